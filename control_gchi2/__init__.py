@@ -1,0 +1,1 @@
+"""Fault detector thresholds for plants with non-Gaussian noise."""

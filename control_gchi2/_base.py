@@ -1,0 +1,77 @@
+"""Types, warnings and the immutable base class that every stage shares."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from typing import Any, NoReturn, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+
+class AccuracyWarning(UserWarning):
+    """A result is less accurate than was asked for, or than it looks."""
+
+
+class DataWarning(UserWarning):
+    """A recording has a flaw, such as a gap or the wrong sample time."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warn at the line of the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    inside = ("control_gchi2._", "functools")
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def read_only(value: Any) -> Any:
+    """Lock an array that the caller owns; other values pass through."""
+    if isinstance(value, np.ndarray):
+        value.setflags(write=False)
+    return value
+
+
+class Immutable:
+    """Base of objects whose attributes and arrays are fixed at construction."""
+
+    def _set(self, **attributes: Any) -> None:
+        self.__dict__.update({k: read_only(v) for k, v in attributes.items()})
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(
+            f"{type(self).__name__} is immutable, so {name!r} cannot change; "
+            "make a new one"
+        )
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**state)  # unpickled arrays are writable again
+
+
+def summary(title: str, rows: dict[str, object]) -> str:
+    """Lay out a title over aligned name and value rows."""
+    width = max(map(len, rows))
+    lines = [title]
+    for name, value in rows.items():
+        if isinstance(value, np.ndarray):
+            value = np.array2string(value, precision=4, threshold=36, edgeitems=2)
+        text = str(value).replace("\n", "\n" + " " * (width + 4))
+        lines.append(f"  {name:<{width}}  {text}")
+    return "\n".join(lines)
+
+
+def count(number: int, noun: str) -> str:
+    """Write '1 mode' or '1,024 modes'; astronomical numbers get an exponent."""
+    if number >= 10**18:
+        exponent = int((number.bit_length() - 1) * np.log10(2))
+        exponent += number >= 10 ** (exponent + 1)
+        return f"{number / 10**exponent:.1f}e{exponent} {noun}s"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,80 @@
+"""Linear algebra that does not depend on the units of states and signals."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ._base import Array
+
+# Relative variance below which a direction cannot be told from round-off.
+RANK_TOLERANCE = 1e-13
+
+
+def symmetric(matrices: Array) -> Array:
+    """Remove round-off asymmetry from a matrix or a stack of them."""
+    return (matrices + matrices.swapaxes(-1, -2)) / 2
+
+
+def deviations(cov: Array) -> Array:
+    """Square roots of the diagonal of a covariance or a stack of them."""
+    return np.sqrt(np.maximum(np.einsum("...ii->...i", cov), 0))
+
+
+def square_root(cov: Array) -> Array:
+    """S with S S' = cov, for singular and badly scaled stacks too."""
+    scale = deviations(cov)
+    safe = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(cov / (safe[..., :, None] * safe[..., None, :]))
+    values = np.where(values > RANK_TOLERANCE, values, 0)
+    return scale[..., :, None] * vectors * np.sqrt(values)[..., None, :]
+
+
+def lyapunov(F: Array, Q: Array) -> Array:
+    """Sum F^k Q F'^k over all k, for a stable F, by Smith's doubling.
+
+    Unlike a Schur or Kronecker solver, this is exact under a change of units,
+    keeps zero variances zero, and returns a semidefinite matrix.
+    """
+    for _ in range(64):
+        step = F @ Q @ F.T
+        Q = Q + step
+        if (np.abs(step.diagonal()) <= 1e-17 * np.abs(Q.diagonal())).all():
+            break
+        F = F @ F
+    return symmetric(Q)
+
+
+def spectral_radius(F: Array) -> float:
+    """Largest modulus of an eigenvalue; zero for a system without states."""
+    return float(np.abs(np.linalg.eigvals(F)).max(initial=0))
+
+
+class Whitening(NamedTuple):
+    """Coordinates in which a covariance is the identity."""
+
+    matrix: Array  # (rank, d), with matrix @ cov @ matrix.T = I
+    null: Array  # (d - rank, d), directions without noise, in units of the scale
+    log_volume: float  # half the log of the pseudo-determinant
+
+
+def whitening(cov: Array, scale: Array | None = None) -> Whitening:
+    """Split a covariance into its noisy and noise-free directions.
+
+    `scale` is the size of what was summed to form each signal, against which
+    round-off is judged. It defaults to the standard deviations.
+    """
+    scale = deviations(cov) if scale is None else scale
+    scale = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    noisy = values > RANK_TOLERANCE
+    rows, roots = vectors.T / scale, np.sqrt(values[noisy])
+    if noisy.all():
+        volume = np.log(scale).sum()
+    else:
+        basis = np.linalg.qr(scale[:, None] * vectors[:, noisy], mode="r")
+        volume = np.log(np.abs(np.diagonal(basis))).sum()
+    return Whitening(
+        rows[noisy] / roots[:, None], rows[~noisy], float(volume + np.log(roots).sum())
+    )

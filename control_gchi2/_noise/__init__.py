@@ -1,0 +1,1 @@
+"""Gaussian-mixture noise: the model, and the ways to obtain one."""

@@ -1,0 +1,116 @@
+"""A flat Gaussian mixture as three plain arrays, and its algebra."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import Array
+from .._linalg import square_root, symmetric, whitening
+
+# A point this close to a subspace, in standard deviations, lies on it.
+_ON_SUBSPACE = 1e-6
+
+
+class Mixture(NamedTuple):
+    """Weights (m), means (m, d) and covariances (m, d, d), taken as valid."""
+
+    weights: Array
+    means: Array
+    covariances: Array
+
+    @classmethod
+    def gaussian(cls, mean: Array, cov: Array) -> Mixture:
+        """The mixture with one mode."""
+        return cls(np.ones(1), mean[None], cov[None])
+
+    def moments(self) -> tuple[Array, Array]:
+        """Overall mean and covariance."""
+        weights, means, covariances = self
+        # Measured from one mode, so that a constant signal has no variance at all.
+        mean = means[0] + weights @ (means - means[0])
+        spread = means - mean
+        within = np.einsum("j,jab->ab", weights, covariances)
+        return mean, symmetric(within + (spread.T * weights) @ spread)
+
+    def transform(self, matrix: Array) -> Mixture:
+        """Distribution of ``matrix @ x``."""
+        covariances = symmetric(matrix @ self.covariances @ matrix.T)
+        return Mixture(self.weights, self.means @ matrix.T, covariances)
+
+    def shift(self, offset: Array) -> Mixture:
+        """Distribution of ``x + offset``."""
+        return self._replace(means=self.means + offset)
+
+    def convolve(self, other: Mixture) -> Mixture:
+        """Distribution of the independent sum; own modes vary fastest."""
+        size, d = len(self.weights) * len(other.weights), self.means.shape[1]
+        return Mixture(
+            np.outer(other.weights, self.weights).ravel(),
+            (other.means[:, None] + self.means).reshape(size, d),
+            (other.covariances[:, None] + self.covariances).reshape(size, d, d),
+        )
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        """Draw (size, d) samples."""
+        m, d = self.means.shape
+        roots, normal = square_root(self.covariances), rng.standard_normal((size, d))
+        if m == 1:
+            return normal @ roots[0].T + self.means[0]
+        edges, uniform = np.cumsum(self.weights)[:-1], rng.random(size)
+        if m > 16:
+            modes = np.searchsorted(edges, uniform, side="right")
+        else:  # a few comparisons beat a binary search
+            modes = sum((uniform >= edge).view(np.uint8) for edge in edges)
+        if d == 1:
+            return normal * roots[:, 0].take(modes, 0) + self.means.take(modes, 0)
+        if m > 16 * d:
+            return np.einsum("nab,nb->na", roots[modes], normal) + self.means[modes]
+        usual = np.argmax(self.weights)
+        samples = normal @ roots[usual].T
+        for j in np.flatnonzero(np.arange(m) != usual):
+            rows = np.flatnonzero(modes == j)
+            samples[rows] = normal.take(rows, 0) @ roots[j].T
+        return samples + self.means.take(modes, 0)
+
+    def logpdf(self, points: Array) -> Array:
+        """Log density at (n, d) points, on the subspace that the mixture spans."""
+        mean, cov = self.moments()
+        white = whitening(cov)
+        centred = points - mean
+        slack = _ON_SUBSPACE + 1e-14 * np.abs(points) @ np.abs(white.null.T)
+        off = (np.abs(centred @ white.null.T) > slack).any(axis=1)
+        standard = self.shift(-mean).transform(white.matrix)
+        values = standard._standard_logpdf(centred @ white.matrix.T)
+        return np.where(off, -np.inf, values - white.log_volume)
+
+    def _standard_logpdf(self, points: Array) -> Array:
+        m, d = self.means.shape
+        if d == 0:
+            return np.full(len(points), np.inf)
+        variances, vectors = np.linalg.eigh(self.covariances)
+        # A flat mode has an infinite density on its support and none elsewhere.
+        flat = variances <= 1e-14 * variances[:, -1:] + 1e-28
+        widths = np.sqrt(np.where(flat, 1, variances))
+        inverse = vectors.swapaxes(1, 2) / widths[:, :, None]
+        centres = inverse @ self.means[:, :, None]
+        with np.errstate(divide="ignore"):
+            heights = np.log(self.weights) - np.log(widths).sum(axis=1)
+        singular = flat.any(axis=1) & (self.weights > 0)
+
+        values = np.empty(len(points))
+        step = max(1, 2**16 // (m * d))
+        for start in range(0, len(points), step):
+            chunk = points[start : start + step].T
+            x = (inverse.reshape(m * d, d) @ chunk).reshape(m, d, -1) - centres
+            logs = heights[:, None] - np.einsum("jan,jan->jn", x, x) / 2
+            if singular.any():
+                away = np.abs(x[singular]) * flat[singular, :, None]
+                logs[singular] = np.where(away.max(axis=1) < 1e-9, np.inf, -np.inf)
+            top = logs.max(axis=0)
+            top = np.where(np.isfinite(top), top, 0)
+            with np.errstate(divide="ignore", over="ignore"):
+                total = np.log(np.exp(logs - top).sum(axis=0))
+            values[start : start + step] = top + total
+        return values - d / 2 * np.log(2 * np.pi)
