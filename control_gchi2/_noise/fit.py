@@ -1,0 +1,187 @@
+"""Fit a Gaussian mixture to samples, with its tails right."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+from scipy import special
+
+from .._base import Array, count, warn
+from .._linalg import deviations, whitening
+from .fit_em import Points, converge, grow, maximise
+from .fit_tails import BLUR, calibrate_tails, inverse_root, standardise
+from .mixture import Mixture
+
+_MAX_MODES = 20
+# Modes this many quantiser steps wide gain nothing by sitting on the levels.
+_LEVEL_WIDTH = 0.75
+
+
+def fit_mixture(
+    samples: Array, n_modes: int | None, rng: np.random.Generator
+) -> Mixture:
+    """Fit finite (n, d) samples; the result has their mean and covariance."""
+    # Measured from one sample, so that a constant column has no variance at all.
+    centred = samples - samples[0]
+    offset = centred.mean(axis=0)
+    centred -= offset
+    mean, cov = samples[0] + offset, centred.T @ centred / len(samples)
+    columns = _independent_columns(cov)
+    if n_modes == 1 or (n_modes is None and not columns):
+        return Mixture.gaussian(mean, cov)
+    if n_modes is not None:
+        _check_support(samples, n_modes, len(columns))
+
+    scale = deviations(cov)[columns]
+    standard = centred[:, columns] / scale
+    whiten = inverse_root(standard.T @ standard / len(samples))
+    x = standard @ whiten
+    steps = np.array([_step(column) for column in standard.T])
+    floor = (whiten * (_LEVEL_WIDTH * steps) ** 2) @ whiten
+
+    mixture = standardise(_search(x, floor, n_modes, rng))
+    mixture, ratio = calibrate_tails(mixture, x, floor, rng)
+    # Regression on the whitened columns restores the dependent ones as well.
+    mixture = mixture.transform((cov[:, columns] / scale) @ whiten)
+    if n_modes is None:
+        _check_tails(mixture, centred, columns, ratio)
+    if len(mixture.weights) == 1:
+        return Mixture.gaussian(mean, cov)
+    return mixture.shift(mean)
+
+
+def _independent_columns(cov: Array) -> list[int]:
+    """Columns of which all the others are linear functions."""
+    kept: list[int] = []
+    for i in range(len(cov)):
+        if not len(whitening(cov[np.ix_([*kept, i], [*kept, i])]).null):
+            kept.append(i)
+    return kept
+
+
+def _check_support(samples: Array, n_modes: int, rank: int) -> None:
+    distinct = len(np.unique(samples[: 100 * n_modes], axis=0))
+    if distinct < n_modes:
+        distinct = len(np.unique(samples, axis=0))
+    most = min(distinct, len(samples) // (rank + 1))
+    if n_modes > most:
+        cause = (
+            f"the samples take only {count(distinct, 'distinct value')}"
+            if most == distinct
+            else f"each mode needs {rank + 1} samples and there are {len(samples)}"
+        )
+        raise ValueError(
+            f"n_modes is {n_modes}, but {cause}; pass at most {most}, or leave "
+            "n_modes out to have it chosen"
+        )
+
+
+def _step(column: Array) -> float:
+    """The usual gap between a standardised column's levels; 0 if it has none.
+
+    A median needs no exact lattice, so levels may have been rounded since.
+    """
+    levels, counts = np.unique(column.round(6), return_counts=True)
+    gaps = np.repeat(np.diff(levels), np.minimum(counts[1:], counts[:-1]))
+    step = float(np.median(gaps))
+    return step if step > 1e-3 and len(levels) < len(column) else 0.0
+
+
+def _thin(x: Array, floor: Array, size: int) -> Points:
+    """Stand for the samples by about `size` points, most densely in the tails."""
+    n, d = x.shape
+    if n <= size:
+        return Points.of(x, np.ones(n), np.ones(n), floor)
+    key = x[:, 0] if d == 1 else -np.einsum("na,na->n", x, x)
+    order = np.argsort(key)
+    # Quantised samples repeat, and then counting them loses nothing.
+    starts = np.flatnonzero(np.diff(x[order], axis=0, prepend=np.inf).any(axis=1))
+    if len(starts) <= size:
+        counts = np.diff(starts, append=n)
+        return Points.of(x[order[starts]], counts, np.ones(len(starts)), floor)
+    t = np.linspace(0, 1, size + 1)
+    edges = np.unique(
+        np.rint(n * (t * t * (3 - 2 * t) if d == 1 else t * t)).astype(int)
+    )
+    counts = np.diff(edges)
+    middles = order[edges[:-1] + counts // 2]
+    # Quantiles of one signal lose next to nothing; otherwise this is a subsample.
+    noise = np.ones(len(counts)) if d == 1 else counts
+    return Points.of(x[middles], counts, noise, floor)
+
+
+def _search(
+    x: Array, floor: Array, n_modes: int | None, rng: np.random.Generator
+) -> Mixture:
+    """Find the clusters, then split modes while that pays or until `n_modes`."""
+    d = x.shape[1]
+    most = n_modes or min(_MAX_MODES, len(x) // (d + 1))
+    points = _thin(x, floor, 1500 if d == 1 else 10_000)
+    fit = converge(points, Mixture.gaussian(np.zeros(d), np.eye(d)), 1)
+    clusters = converge(points, _clusters(x, floor, most, rng), 12)
+    best = fit = max(fit, clusters, key=lambda fit: fit.score)
+    while len(fit.shares) < most:
+        fit = grow(points, fit)
+        if n_modes or fit.score > best.score:
+            best = fit
+        elif len(fit.shares) > len(best.shares) + 1:  # some splits only pay in pairs
+            break
+    mixture = converge(points, best.mixture, 30).mixture
+
+    points = _thin(x, floor, 100_000)
+    shares = converge(points, mixture, 2).shares
+    if n_modes is None:
+        shares = shares[shares @ points.counts > 0.75]
+    return maximise(points, shares, final=True)
+
+
+def _clusters(x: Array, floor: Array, most: int, rng: np.random.Generator) -> Mixture:
+    """Start from scikit-learn's EM, with the number of modes that BIC prefers."""
+    from sklearn.mixture import GaussianMixture  # slow to import
+
+    x = x[rng.choice(len(x), min(len(x), 2000), replace=False)]
+    # Dither keeps the modes off a quantiser's levels.
+    x = x + rng.multivariate_normal(np.zeros(len(floor)), floor, len(x), method="eigh")
+    seed = int(rng.integers(2**32))
+    best, least = None, np.inf
+    for m in range(1, most + 1):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a start need not have converged
+            model = GaussianMixture(m, max_iter=30, random_state=seed).fit(x)
+        if (bic := model.bic(x)) < least or best is None:
+            best, least = model, bic
+        elif m > best.n_components + 1:
+            break
+    assert best is not None
+    return Mixture(best.weights_, best.means_, best.covariances_)
+
+
+def _check_tails(
+    mixture: Mixture, samples: Array, columns: list[int], ratio: float
+) -> None:
+    """Warn if the samples refute the fit's tails, radially or in one column."""
+    if not 1 / 3 < ratio < 3:
+        effect = "often" if ratio > 1 else "seldom"
+        warn(
+            f"the samples' tail holds {ratio:.2g} times the probability that the fit "
+            f"gives it, so a detector will alarm too {effect}; fit more samples, or "
+            "fit independent signals one at a time and join them with "
+            "GMMNoise.independent"
+        )
+        return
+    weights, means, covariances = mixture
+    n, widths = len(samples), deviations(covariances)
+    many = int(0.005 * n) + 5
+    for i in columns if n > 10 * many else []:
+        ordered = np.sort(samples[:, i])
+        for sign, value in (1, ordered[many]), (-1, ordered[-1 - many]):
+            reach = sign * (value - means[:, i]) + 2 * BLUR * ordered.std()
+            if (tail := weights @ special.ndtr(reach / widths[:, i])) < 0.0005:
+                warn(
+                    f"the fit gives a probability of {tail:.1g} to a tail that holds "
+                    f"at least {many / n:.1%} of column {i}, so a detector will alarm "
+                    "too often; for a signal with only a few levels, pass GMMNoise "
+                    "one point mass for each"
+                )
+                return
