@@ -31,9 +31,12 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
 
 
 def read_only(value: Any) -> Any:
-    """Lock an array that the caller owns; other values pass through."""
+    """Lock the arrays in a value that the caller owns, and give it back."""
     if isinstance(value, np.ndarray):
         value.setflags(write=False)
+    elif isinstance(value, tuple):
+        for item in value:
+            read_only(item)
     return value
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import re
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,36 @@ def _from_objects(array: Array, name: str) -> Array:
                 f"{name} holds a {type(item).__name__}; pass real numbers"
             ) from None
     return np.reshape(values, array.shape)
+
+
+def columns(frame: Any, name: str) -> Array:
+    """Give a DataFrame as rows x columns of floats, with NaN for missing values."""
+    table = np.empty(frame.shape)
+    for index, (label, column) in enumerate(frame.items()):
+        values = column.to_numpy()
+        if values.dtype.kind in "OUS":
+            texts = [v for v in values if isinstance(v, str)]
+            if texts:
+                raise TypeError(f"column {label!r} of {name} {_text_problem(texts)}")
+        table[:, index] = real_array(
+            values, f"column {label!r} of {name}", missing=True
+        )
+    return table
+
+
+def _text_problem(texts: list[str]) -> str:
+    for text in texts:
+        try:
+            float(text)
+        except ValueError:
+            if ";" in text:
+                fix = "the file seems to use semicolons: read it with sep=';'"
+            elif re.fullmatch(r"\s*[-+]?[\d.]*,\d+([eE][-+]?\d+)?\s*", text):
+                fix = "the file seems to use a decimal comma: read it with decimal=','"
+            else:
+                fix = "drop the column, or name such marks in read_csv's na_values="
+            return f"holds text such as {text!r}, not numbers; {fix}"
+    return f"holds numbers as text, such as {texts[0]!r}; convert it with astype(float)"
 
 
 def scalar(value: Any, name: str) -> float:

@@ -46,6 +46,24 @@ def lyapunov(F: Array, Q: Array) -> Array:
     return symmetric(Q)
 
 
+def accumulate(
+    F: Array, mean: Array, cov: Array, steps: int
+) -> tuple[Array, Array, Array]:
+    """F^steps, and the moments that x[k+1] = F x[k] + noise builds up from zero."""
+    power, total_mean, total_cov = (
+        np.eye(len(F)),
+        np.zeros_like(mean),
+        np.zeros_like(cov),
+    )
+    while steps:
+        if steps % 2:
+            total_mean, total_cov = mean + F @ total_mean, cov + F @ total_cov @ F.T
+            power = F @ power
+        if steps := steps // 2:
+            mean, cov, F = mean + F @ mean, cov + F @ cov @ F.T, F @ F
+    return power, total_mean, symmetric(total_cov)
+
+
 def spectral_radius(F: Array) -> float:
     """Largest modulus of an eigenvalue; zero for a system without states."""
     return float(np.abs(np.linalg.eigvals(F)).max(initial=0))

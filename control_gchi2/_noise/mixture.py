@@ -82,10 +82,11 @@ class Mixture(NamedTuple):
         slack = _ON_SUBSPACE + 1e-14 * np.abs(points) @ np.abs(white.null.T)
         off = (np.abs(centred @ white.null.T) > slack).any(axis=1)
         standard = self.shift(-mean).transform(white.matrix)
-        values = standard._standard_logpdf(centred @ white.matrix.T)
+        values = standard.standard_logpdf(centred @ white.matrix.T)
         return np.where(off, -np.inf, values - white.log_volume)
 
-    def _standard_logpdf(self, points: Array) -> Array:
+    def standard_logpdf(self, points: Array) -> Array:
+        """Log density of a mixture whose overall covariance is the identity."""
         m, d = self.means.shape
         if d == 0:
             return np.full(len(points), np.inf)

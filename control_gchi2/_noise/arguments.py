@@ -1,0 +1,113 @@
+"""Turning what users pass for a noise into valid arrays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._base import Array
+from .mixture import Mixture
+
+_WEIGHT_ROUNDING = 2e-3
+
+
+def checked_mixture(
+    weights: ArrayLike, means: ArrayLike, covariances: ArrayLike
+) -> Mixture:
+    """Check the constructor's arguments, and normalise the weights."""
+    w = np.atleast_1d(_checks.real_array(weights, "weights"))
+    if w.ndim != 1 or not w.size:
+        raise ValueError(f"weights has shape {w.shape}; pass one weight for each mode")
+    if (w < 0).any():
+        raise ValueError(
+            f"weights holds the negative value {w.min():g}; weights are probabilities"
+        )
+    if abs(w.sum() - 1) > _WEIGHT_ROUNDING:
+        raise ValueError(f"weights sum to {w.sum():g}, not 1; divide them by their sum")
+    m = len(w)
+
+    mu = _checks.real_array(means, "means")
+    if mu.ndim < 2 and (m == 1 or mu.size == m):
+        mu = mu.reshape(m, -1)
+    if mu.ndim != 2 or len(mu) != m or not mu.size:
+        fix = "; transpose it" if mu.ndim == 2 and mu.shape[1] == m else ""
+        raise ValueError(
+            f"means has shape {mu.shape} but must be ({m}, dimensions), a row for "
+            f"each weight{fix}"
+        )
+    d = mu.shape[1]
+
+    K = _checks.real_array(covariances, "covariances")
+    if (d == 1 and K.shape in [(m,), (m, 1)]) or (
+        m == 1 and (K.shape == (d, d) or K.size == d == 1)
+    ):
+        K = K.reshape(m, d, d)
+    if K.shape != (m, d, d):
+        fix = "; transpose the modes to the first axis" if K.shape == (d, d, m) else ""
+        raise ValueError(
+            f"covariances has shape {K.shape} but must be {(m, d, d)}, a matrix for "
+            f"each mode that matches means{fix}"
+        )
+    return Mixture(w / w.sum(), mu, _checks.covariances(K, "covariances"))
+
+
+def checked_covariance(cov: ArrayLike, name: str) -> Array:
+    """Check one covariance: a matrix, a flat array of variances, or a variance."""
+    array = _checks.real_array(cov, name)
+    if array.ndim < 2:
+        array = np.diag(np.atleast_1d(array))
+    if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
+        raise ValueError(
+            f"{name} has shape {array.shape}; a covariance is a square matrix"
+        )
+    return _checks.covariances(array[None], name)[0]
+
+
+def checked_samples(samples: ArrayLike) -> Array:
+    """Check noise samples, and give them as samples x dimensions."""
+    if hasattr(samples, "columns"):
+        samples = _checks.columns(samples, "samples")
+    data = _checks.real_array(samples, "samples")
+    if data.ndim == 1:
+        data = data[:, None]
+    if data.ndim != 2 or not data.size:
+        raise ValueError(f"samples has shape {data.shape}; pass samples x dimensions")
+    if len(data) <= data.shape[1]:
+        raise ValueError(
+            f"samples has shape {data.shape}: no more samples than dimensions; noise "
+            "samples are samples x dimensions, so transpose it or record more"
+        )
+    return data
+
+
+def checked_points(x: ArrayLike, dim: int) -> tuple[Array, tuple[int, ...]]:
+    """Give the points of a density as (n, dim), and the shape of the result."""
+    points = _checks.real_array(x, "x")
+    if dim == 1 and (points.ndim < 2 or points.shape[-1] != 1):
+        points = points[..., None]
+    if points.shape[-1:] != (dim,):
+        fix = "; transpose it" if points.shape[:1] == (dim,) else ""
+        raise ValueError(
+            f"x has shape {points.shape} but its last axis must hold the {dim} "
+            f"dimensions{fix}"
+        )
+    return points.reshape(-1, dim), points.shape[:-1]
+
+
+def sklearn_parameters(model: Any) -> tuple[Array, Array, Array]:
+    """Weights, means and full covariances of a fitted scikit-learn mixture."""
+    if not hasattr(model, "covariance_type"):
+        raise TypeError(
+            f"model is a {type(model).__name__}; pass a fitted GaussianMixture"
+        )
+    if not hasattr(model, "covariances_"):
+        raise ValueError("model is not fitted; call model.fit(samples) first")
+    (m, d), K = model.means_.shape, np.asarray(model.covariances_)
+    if model.covariance_type == "tied":
+        K = np.broadcast_to(K, (m, d, d))
+    elif model.covariance_type != "full":
+        K = K.reshape(m, -1, 1) * np.eye(d)
+    return model.weights_, model.means_, K

@@ -1,0 +1,377 @@
+"""The public noise model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from functools import cached_property, reduce
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks, _limits
+from .._base import Array, Immutable, Seed, count, read_only, summary
+from .._linalg import deviations, symmetric
+from . import arguments
+from .approximate import approximate_distribution
+from .fit import fit_mixture
+from .mixture import Mixture
+from .reduce import reduced_sum, reducer
+
+
+class Factor(NamedTuple):
+    """One independent part of a noise: ``matrix @ x`` with x from the mixture."""
+
+    matrix: Array
+    mixture: Mixture
+
+
+class GMMNoise(Immutable):
+    """Noise that is independent from step to step and a mixture of Gaussians.
+
+    Each sample comes from mode j, a Gaussian with mean ``means[j]`` and
+    covariance ``covariances[j]``, with probability ``weights[j]``.
+
+    Parameters
+    ----------
+    weights : array_like, shape (m,)
+        Probabilities of the modes. A sum within 0.002 of 1 is normalised.
+    means : array_like, shape (m, d)
+        May be flat for one dimension.
+    covariances : array_like, shape (m, d, d)
+        May be flat (variances) for one dimension, and may be singular. A zero
+        covariance is a point mass.
+
+    Attributes
+    ----------
+    mean : ndarray, shape (d,)
+    cov : ndarray, shape (d, d)
+    dim : int
+
+    Examples
+    --------
+    A sensor with 5% outliers:
+
+    >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+    >>> noise.cov
+    array([[2.2]])
+    """
+
+    mean: Array
+    cov: Array
+    dim: int
+    _factors: tuple[Factor, ...]
+
+    def __init__(
+        self, weights: ArrayLike, means: ArrayLike, covariances: ArrayLike
+    ) -> None:
+        mixture = arguments.checked_mixture(weights, means, covariances)
+        self._hold([Factor(np.eye(mixture.means.shape[1]), mixture)])
+
+    def _hold(self, factors: Iterable[Factor]) -> None:
+        factors = tuple(factors)
+        dim = len(factors[0].matrix)
+        mean, cov = np.zeros(dim), np.zeros((dim, dim))
+        for matrix, mixture in factors:
+            own_mean, own_cov = mixture.moments()
+            mean += matrix @ own_mean
+            cov += matrix @ own_cov @ matrix.T
+        self._set(_factors=factors, dim=dim, mean=mean, cov=symmetric(cov))
+
+    @classmethod
+    def _from_factors(cls, factors: Iterable[Factor]) -> Self:
+        noise = cls.__new__(cls)
+        noise._hold(factors)
+        return noise
+
+    @classmethod
+    def _from_mixture(cls, mixture: Mixture) -> Self:
+        return cls._from_factors([Factor(np.eye(mixture.means.shape[1]), mixture)])
+
+    @classmethod
+    def gaussian(cls, cov: ArrayLike, mean: ArrayLike | None = None) -> Self:
+        """Make Gaussian noise.
+
+        Parameters
+        ----------
+        cov : array_like
+            A covariance matrix, a flat array of variances, or one variance.
+        mean : array_like, optional
+            Zero by default.
+
+        Returns
+        -------
+        GMMNoise
+        """
+        K = arguments.checked_covariance(cov, "cov")
+        mu = np.zeros(len(K))
+        if mean is not None:
+            mu = _checks.vector(mean, "mean", len(K), "dimensions of cov")
+        return cls._from_mixture(Mixture.gaussian(mu, K))
+
+    @classmethod
+    def fit(
+        cls, samples: ArrayLike, n_modes: int | None = None, *, rng: Seed = 0
+    ) -> Self:
+        """Fit a mixture to samples of the noise, with care for the tails.
+
+        The fit does not depend on units, and does not collapse onto the levels
+        of quantised data.
+
+        Parameters
+        ----------
+        samples : array_like or DataFrame, shape (n, d) or (n,)
+        n_modes : int, optional
+            Chosen from the data by default.
+        rng : int or numpy.random.Generator, optional
+            Seeds the starting points. The default repeats the same fit.
+
+        Returns
+        -------
+        GMMNoise
+        """
+        data = arguments.checked_samples(samples)
+        if n_modes is not None:
+            n_modes = _checks.integer(n_modes, "n_modes")
+        return cls._from_mixture(fit_mixture(data, n_modes, np.random.default_rng(rng)))
+
+    @classmethod
+    def from_sklearn(cls, model: Any) -> Self:
+        """Take over a fitted scikit-learn mixture.
+
+        Parameters
+        ----------
+        model : sklearn.mixture.GaussianMixture or BayesianGaussianMixture
+            With any covariance type.
+
+        Returns
+        -------
+        GMMNoise
+        """
+        return cls(*arguments.sklearn_parameters(model))
+
+    @classmethod
+    def from_distribution(cls, dist: Any) -> Self:
+        """Approximate a SciPy distribution deterministically, tails included.
+
+        Parameters
+        ----------
+        dist : scipy.stats distribution
+            Old or new style, continuous or discrete, with a finite variance.
+
+        Returns
+        -------
+        GMMNoise
+            With the distribution's mean and variance.
+        """
+        return cls._from_mixture(approximate_distribution(dist))
+
+    @classmethod
+    def independent(cls, *noises: GMMNoise | ArrayLike) -> Self:
+        """Stack independent noises into one, such as a noise for each sensor.
+
+        The parts are held apart, so the cost does not grow with the product of
+        their numbers of modes.
+
+        Parameters
+        ----------
+        *noises : GMMNoise or array_like
+            A plain covariance means Gaussian noise.
+
+        Returns
+        -------
+        GMMNoise
+
+        Examples
+        --------
+        >>> sensor = gc.GMMNoise([0.9, 0.09, 0.01], [0, 0, 0], [1, 4, 100])
+        >>> gc.GMMNoise.independent(*[sensor] * 20).n_modes
+        3486784401
+        """
+        if not noises:
+            raise ValueError("noises is empty; pass at least one noise")
+        parts = [as_noise(noise, f"noises[{i}]") for i, noise in enumerate(noises)]
+        edges = np.cumsum([0, *(part.dim for part in parts)])
+        slots = np.split(np.eye(edges[-1]), edges[1:-1], axis=1)
+        return cls._from_factors(
+            Factor(slot @ matrix, mixture)
+            for slot, part in zip(slots, parts, strict=True)
+            for matrix, mixture in part._factors
+        )
+
+    def transform(self, M: ArrayLike) -> Self:
+        """Give the noise ``M @ x``.
+
+        Parameters
+        ----------
+        M : array_like, shape (k, d)
+            For example ``sys.B``, to move a noise from the inputs to the states.
+            A number scales the noise.
+
+        Returns
+        -------
+        GMMNoise
+        """
+        array = _checks.real_array(M, "M")
+        if array.ndim == 0:
+            array = array * np.eye(self.dim)
+        elif array.ndim == 1:
+            array = array[:, None] if self.dim == 1 else array[None]
+        if array.ndim != 2 or array.shape[1] != self.dim or not array.size:
+            fix = "; transpose it" if array.shape[0] == self.dim else ""
+            raise ValueError(
+                f"M has shape {array.shape} but needs a column for each of the "
+                f"noise's {count(self.dim, 'dimension')}{fix}"
+            )
+        return self._from_factors(Factor(array @ G, mix) for G, mix in self._factors)
+
+    def reduce(
+        self,
+        n_modes: int | None = None,
+        *,
+        d_mu: float | None = None,
+        d_K: float | None = None,
+    ) -> Self:
+        """Merge modes, keeping the mean and the covariance.
+
+        With no argument, modes merge when they differ by less than 1.7% of the
+        standard deviation and 0.5% of the variance, and at most 1,000 remain.
+
+        Parameters
+        ----------
+        n_modes : int, optional
+            Merge down to this many, by a form of Runnalls' cost that spares
+            rare, wide modes.
+        d_mu, d_K : float, optional
+            Merge modes whose means differ by at most `d_mu` and whose covariances
+            differ by at most `d_K` (Euclidean and Frobenius norms).
+
+        Returns
+        -------
+        GMMNoise
+        """
+        merge = reducer(self.cov, n_modes, d_mu, d_K)
+        return self._from_mixture(reduced_sum(self._parts(), merge))
+
+    @property
+    def n_modes(self) -> int:
+        """Number of modes."""
+        return math.prod(len(mixture.weights) for _, mixture in self._factors)
+
+    @property
+    def weights(self) -> Array:
+        """Probabilities of the modes, shape (m,)."""
+        return read_only(self._flat.weights)
+
+    @property
+    def means(self) -> Array:
+        """Means of the modes, shape (m, d)."""
+        return read_only(self._flat.means)
+
+    @property
+    def covariances(self) -> Array:
+        """Covariances of the modes, shape (m, d, d)."""
+        return read_only(self._flat.covariances)
+
+    def _parts(self) -> list[Mixture]:
+        return [mixture.transform(matrix) for matrix, mixture in self._factors]
+
+    @cached_property
+    def _flat(self) -> Mixture:
+        limit = _limits.modes_that_fit(self.dim)
+        fix = "tuning does not need them listed, and reduce(n_modes) gives fewer"
+        _limits.check(self.n_modes, limit, "mode", "the noise", fix)
+        return reduce(Mixture.convolve, self._parts())
+
+    def logpdf(self, x: ArrayLike) -> Any:
+        """Evaluate the logarithm of the density.
+
+        If the whole noise lies in a subspace, this is the density within it. A
+        mode that is flatter still, such as a point mass, has an infinite density
+        on its support and none elsewhere.
+
+        Parameters
+        ----------
+        x : array_like, shape (..., d)
+            May be flat for one dimension.
+
+        Returns
+        -------
+        float or ndarray
+        """
+        points, shape = arguments.checked_points(x, self.dim)
+        mixing = np.hstack([matrix for matrix, _ in self._factors])
+        square = len(self._factors) > 1 and mixing.shape[1] == self.dim
+        sign, volume = np.linalg.slogdet(mixing) if square else (0, 0)
+        if not sign:
+            return self._flat.logpdf(points).reshape(shape)[()]
+        # The parts can be recovered from x, so the density is a product.
+        edges = np.cumsum([matrix.shape[1] for matrix, _ in self._factors])[:-1]
+        sources = np.split(np.linalg.solve(mixing, points.T), edges)
+        logs = np.array(
+            [f.mixture.logpdf(s.T) for f, s in zip(self._factors, sources, strict=True)]
+        )
+        logs[:, np.isneginf(logs).any(axis=0)] = -np.inf
+        return (logs.sum(axis=0) - volume).reshape(shape)[()]
+
+    def pdf(self, x: ArrayLike) -> Any:
+        """Evaluate the density; see `logpdf`.
+
+        Parameters
+        ----------
+        x : array_like, shape (..., d)
+
+        Returns
+        -------
+        float or ndarray
+        """
+        return np.exp(self.logpdf(x))
+
+    def sample(self, size: int, *, rng: Seed = None) -> Array:
+        """Draw independent samples.
+
+        Parameters
+        ----------
+        size : int
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        ndarray, shape (size, d)
+        """
+        size, generator = _checks.integer(size, "size", 0), np.random.default_rng(rng)
+        draws = [mixture.sample(size, generator) for _, mixture in self._factors]
+        mixing = np.hstack([matrix for matrix, _ in self._factors])
+        sources = np.hstack(draws) if len(draws) > 1 else draws[0]
+        return sources * mixing.T if mixing.shape[1] == 1 else sources @ mixing.T
+
+    def _describe(self) -> str:
+        if not self.cov.any() and not self.mean.any():
+            return "none"
+        return "Gaussian" if self.n_modes == 1 else count(self.n_modes, "mode")
+
+    def __repr__(self) -> str:
+        rows: dict[str, object] = {"mean": self.mean, "std": deviations(self.cov)}
+        if len(self._factors) > 1:
+            rows["independent parts"] = len(self._factors)
+        elif self.n_modes > 1:
+            rows["weights"] = self._factors[0].mixture.weights
+            if self.dim == 1:
+                rows["mode means"] = self.means.ravel()
+                rows["mode stds"] = deviations(self.covariances).ravel()
+        modes, dimensions = count(self.n_modes, "mode"), count(self.dim, "dimension")
+        return summary(f"GMMNoise: {modes}, {dimensions}", rows)
+
+
+def as_noise(value: Any, name: str) -> GMMNoise:
+    """Take a GMMNoise as it is, and a plain covariance as Gaussian noise."""
+    if isinstance(value, GMMNoise):
+        return value
+    if hasattr(value, "cdf") or hasattr(value, "covariance_type"):
+        maker = "from_distribution" if hasattr(value, "cdf") else "from_sklearn"
+        raise TypeError(
+            f"{name} must be a GMMNoise or a covariance; wrap it in GMMNoise.{maker}"
+        )
+    cov = arguments.checked_covariance(value, name)
+    return GMMNoise._from_mixture(Mixture.gaussian(np.zeros(len(cov)), cov))

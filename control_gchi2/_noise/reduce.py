@@ -1,0 +1,151 @@
+"""Merging the modes of a mixture. Every merge keeps mean and covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .. import _checks, _limits
+from .._base import Array
+from .._linalg import whitening
+from .mixture import Mixture
+
+# Default distances in whitened units: those of Hashemi and Ruths' example.
+_D_MU, _D_K = 0.017, 0.005
+_DEFAULT_MODES = 1000
+_EXPLICIT_MODES = 200_000
+_NEIGHBOURS = 12
+
+
+def reducer(
+    cov: Array, n_modes: int | None, d_mu: float | None, d_K: float | None
+) -> Callable[[Mixture], Mixture]:
+    """Check the user's options, and give the reduction for a spread `cov`."""
+    white = whitening(cov).matrix
+    if d_mu is None and d_K is None:
+        if n_modes is not None:
+            size = _checks.integer(n_modes, "n_modes")
+            return lambda mixture: merge_to(mixture, size, white)
+        return lambda mixture: merge_to(
+            _merge(mixture, _within(mixture.transform(white), _D_MU, _D_K)),
+            _DEFAULT_MODES,
+            white,
+        )
+    if n_modes is not None:
+        raise ValueError("pass either n_modes or the distances d_mu and d_K, not both")
+    spread = float(np.trace(cov))
+    near_mean = _distance(d_mu, "d_mu", _D_MU * spread**0.5)
+    near_cov = _distance(d_K, "d_K", _D_K * spread)
+
+    def by_distance(mixture: Mixture) -> Mixture:
+        size, fix = len(mixture.weights), "raise d_mu and d_K, or pass n_modes"
+        _limits.check(size, _EXPLICIT_MODES, "mode", "the mixture", fix)
+        return _merge(mixture, _within(mixture, near_mean, near_cov))
+
+    return by_distance
+
+
+def _distance(value: float | None, name: str, default: float) -> float:
+    distance = default if value is None else _checks.scalar(value, name)
+    if distance < 0:
+        raise ValueError(f"{name} is {distance:g}; a distance cannot be negative")
+    return distance
+
+
+def reduced_sum(
+    parts: Iterable[Mixture], reduce: Callable[[Mixture], Mixture]
+) -> Mixture:
+    """Sum independent mixtures, reducing after each so that it never grows large."""
+    first, *rest = parts
+    total = reduce(first)
+    for part in rest:
+        total = reduce(total.convolve(reduce(part) if len(part.weights) > 64 else part))
+    return total
+
+
+def _merge(mixture: Mixture, labels: Array) -> Mixture:
+    """Replace the modes that share a label by one with their first two moments."""
+    weights, means, covariances = mixture
+    _, first, labels = np.unique(labels, return_index=True, return_inverse=True)
+
+    def add(values: Array) -> Array:
+        sums = np.zeros((len(first), *values.shape[1:]))
+        np.add.at(sums, labels, values)
+        return sums
+
+    weights = np.maximum(weights, 1e-300)
+    total = add(weights)
+    share = weights / total[labels]
+    centres = means[first] + add(share[:, None] * (means - means[first][labels]))
+    spread = means - centres[labels]
+    second = covariances + spread[:, :, None] * spread[:, None, :]
+    return Mixture(total, centres, add(share[:, None, None] * second))
+
+
+def _within(mixture: Mixture, d_mu: float, d_K: float) -> Array:
+    """Label by the rule of Hashemi and Ruths: heavy modes absorb their neighbours."""
+    weights, means, covariances = mixture
+    labels = np.full(len(weights), -1)
+    if not means.shape[1]:
+        return labels
+    flat, tree = covariances.reshape(len(weights), -1), KDTree(means)
+    for j in np.argsort(-weights, kind="stable").tolist():
+        if labels[j] < 0:
+            near = np.array(tree.query_ball_point(means[j], d_mu))
+            near = near[labels[near] < 0]
+            labels[near[((flat[near] - flat[j]) ** 2).sum(axis=1) <= d_K**2]] = j
+    return labels
+
+
+def merge_to(mixture: Mixture, n_modes: int, white: Array) -> Mixture:
+    """Merge the cheapest pairs, many a round, until `n_modes` remain."""
+    if n_modes == 1 or not len(white):
+        return _merge(mixture, np.zeros(len(mixture.weights), int))
+    while (size := len(mixture.weights)) > n_modes:
+        partner, cost = _cheapest_partners(mixture.transform(white))
+        # Only the cheapest few, so that no dear merge overtakes a later cheap one.
+        wanted = min(-(-(size - n_modes) * 2 // 3), max(1, size // 4))
+        labels, taken = np.arange(size), set[int]()
+        for i in np.argsort(cost)[: 2 * wanted].tolist():
+            j = int(partner[i])
+            if len(taken) < 2 * wanted and i not in taken and j not in taken:
+                taken.update((i, j))
+                labels[j] = i
+        mixture = _merge(mixture, labels)
+    return mixture
+
+
+def _cheapest_partners(mixture: Mixture) -> tuple[Array, Array]:
+    """Runnalls' (2007) bound on the divergence that a merge adds, among neighbours.
+
+    The weights enter by their square roots. With the weights themselves, modes
+    that are rare enough merge for free, and those are the ones that set a threshold.
+    """
+    size, d = mixture.means.shape
+    weights, means = np.sqrt(np.maximum(mixture.weights, 1e-300)), mixture.means
+    covariances = mixture.covariances + 1e-6 * np.eye(d)  # point masses too
+    volumes = np.linalg.slogdet(covariances)[1]
+    variances = np.einsum("jaa->ja", covariances)
+    width = np.sqrt(np.median(variances))
+    features = np.hstack([means / width, np.log(variances) * 0.7])
+    if d > 1:
+        upper = np.triu_indices(d, 1)
+        scale = np.sqrt(variances[:, upper[0]] * variances[:, upper[1]])
+        features = np.hstack([features, covariances[:, *upper] / scale])
+    near = KDTree(features).query(features, min(size, _NEIGHBOURS + 1), eps=0.5)[1]
+
+    costs = np.empty(near.shape)
+    for column, j in enumerate(near.T):
+        total = weights + weights[j]
+        a, gap = (weights / total)[:, None, None], means - means[j]
+        merged = a * covariances + (1 - a) * (
+            covariances[j] + a * gap[:, :, None] * gap[:, None, :]
+        )
+        volume = np.log(merged[:, 0, 0]) if d == 1 else np.linalg.slogdet(merged)[1]
+        costs[:, column] = total * volume - weights * volumes - weights[j] * volumes[j]
+    rows = np.arange(size)
+    costs[near == rows[:, None]] = np.inf
+    best = costs.argmin(axis=1)
+    return near[rows, best], costs[rows, best]

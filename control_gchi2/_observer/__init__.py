@@ -1,0 +1,1 @@
+"""The plant, its observer, and the ways to design the gain."""

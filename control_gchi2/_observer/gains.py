@@ -1,0 +1,156 @@
+"""The built-in observer gains: Kalman and pole placement."""
+
+from __future__ import annotations
+
+import warnings
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from scipy import linalg, signal
+
+from .._base import Array
+from .._linalg import deviations, lyapunov, spectral_radius, symmetric
+from .stability import MARGIN, hidden_pole, require_detectable, show
+
+
+def kalman_gain(A: Array, C: Array, R: Array, Q: Array) -> Array:
+    """The predictor gain A P C' inv(C P C' + R) that minimises the error."""
+    if not R.any() and not Q.any():
+        raise ValueError(
+            "there is no noise to design a Kalman gain for; pass sensor_noise or "
+            "process_noise, or choose the observer with gain= or poles="
+        )
+    if not Q.any() and spectral_radius(A) < 1 - MARGIN:
+        return np.zeros(C.T.shape)
+    # Outputs in units of their noise, with a trace of it on noise-free directions.
+    scale = np.ones(len(C))
+    for size in np.linalg.norm(C, axis=1), deviations(C @ Q @ C.T), deviations(R):
+        scale = np.where(size > 0, size, scale)
+    C, R = C / scale[:, None], R / np.outer(scale, scale)
+    if np.linalg.eigvalsh(R)[0] < 1e-10:
+        R = R + 1e-10 * np.diag(1 + np.diagonal(C @ Q @ C.T))
+
+    def gain(P: Array) -> Array:
+        return np.linalg.solve(C @ P @ C.T + R, C @ P @ A.T).T
+
+    for solve in _doubling, _schur:
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                L = gain(solve(A, C, R, Q))
+                if spectral_radius(A - L @ C) >= 1 - MARGIN:
+                    continue
+                # Newton's steps (Hewer 1971) remove what bad scaling has cost.
+                for _ in range(2):
+                    L = gain(lyapunov(A - L @ C, Q + L @ R @ L.T))
+                if spectral_radius(A - L @ C) < 1 - MARGIN:
+                    return L / scale
+        except ValueError:  # includes LinAlgError
+            continue
+    require_detectable(A, C)
+    marginal = min(np.linalg.eigvals(A), key=lambda pole: abs(abs(pole) - 1))
+    raise ValueError(
+        f"no stable Kalman gain exists: the plant's pole {show(complex(marginal))} "
+        "lies on the unit circle and process_noise does not drive it enough to be "
+        "seen; add process noise on that state, or pass gain= or poles="
+    )
+
+
+def _doubling(A: Array, C: Array, R: Array, Q: Array) -> Array:
+    """Structure-preserving doubling; needs noise on every unstable pole."""
+    F, G, P, eye = A.T, C.T @ np.linalg.solve(R, C), Q, np.eye(len(A))
+    for _ in range(60):
+        X, Y = np.hsplit(np.linalg.solve(eye + G @ P, np.hstack([F, G])), 2)
+        step = symmetric(F.T @ P @ X)
+        F, G, P = F @ X, symmetric(G + F @ Y @ F.T), P + step
+        if not (np.abs(step.diagonal()) > 1e-14 * P.diagonal()).any():
+            break
+    return P
+
+
+def _schur(A: Array, C: Array, R: Array, Q: Array) -> Array:
+    return linalg.solve_discrete_are(A.T, C.T, Q, R)
+
+
+def placed_gain(A: Array, C: Array, poles: Any) -> Array:
+    """A gain that gives A - LC these poles, repeated ones included."""
+    wanted = _checked_poles(poles, len(A))
+    scale = np.maximum(np.linalg.norm(C, axis=1), 1e-300)
+    rows = C / scale[:, None]
+    for place in _robust_placement, _deflation:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                L = place(A.T, rows.T, wanted).T
+                # Repeated poles are too sensitive to compare one by one.
+                reached, target = np.poly(A - L @ rows), np.poly(wanted)
+        except ValueError:
+            continue
+        if np.abs(reached - target).max() < 1e-6 * np.abs(target).max():
+            return L / scale
+    require_detectable(A, C)
+    pole = hidden_pole(A, C, 0)
+    if pole is not None:
+        raise ValueError(
+            f"poles cannot be placed: the plant's pole {show(pole)} is unobservable "
+            "and cannot move; include it in poles, or use the Kalman gain"
+        )
+    raise ValueError(
+        "poles cannot be placed accurately: the plant is too weakly observable; "
+        "move them closer to the plant's own, or use the Kalman gain"
+    )
+
+
+def _checked_poles(poles: Any, n: int) -> Array:
+    wanted = np.atleast_1d(poles)
+    if wanted.dtype.kind not in "iufc" or not np.isfinite(wanted).all():
+        raise ValueError("poles holds text or NaN; pass finite numbers")
+    if wanted.shape != (n,):
+        raise ValueError(
+            f"poles has shape {wanted.shape}; pass one for each of the {n} states"
+        )
+    wanted = wanted.astype(complex)
+    if not np.allclose(np.sort(wanted.round(9)), np.sort(wanted.conj().round(9))):
+        raise ValueError("poles holds a complex pole without its conjugate; add it")
+    if np.abs(wanted).max(initial=0) >= 1 - MARGIN:
+        raise ValueError(
+            f"poles holds {show(max(wanted, key=abs))}, which is unstable in discrete "
+            "time; all must lie inside the unit circle (a continuous pole s becomes "
+            "exp(s * dt))"
+        )
+    return wanted
+
+
+def _robust_placement(A: Array, B: Array, poles: Array) -> Array:
+    return signal.place_poles(A, B, np.real_if_close(poles)).gain_matrix
+
+
+def _deflation(A: Array, B: Array, poles: Array) -> Array:
+    """Assign eigenvectors of A - BK and project them out, one pole at a time.
+
+    A repeated pole takes as many eigenvectors at once as exist, so a deadbeat
+    observer settles in the fewest steps (Van Dooren 1984).
+    """
+    K, basis = np.zeros(B.T.shape), np.eye(len(A))
+    for pole, left in Counter(poles[poles.imag >= 0].tolist()).items():
+        while left:
+            n = basis.shape[1]
+            shifted = basis.T @ A @ basis - (pole if pole.imag else pole.real) * np.eye(
+                n
+            )
+            null = linalg.null_space(np.hstack([shifted, -basis.T @ B]), rcond=1e-12)
+            _, sizes, directions = np.linalg.svd(null[:n], full_matrices=False)
+            usable = int((sizes > 1e-11).sum())
+            if not usable:
+                raise ValueError("the remaining poles cannot move")
+            if pole.imag:
+                # A generic combination, whose real and imaginary parts differ.
+                pair = null @ directions[:usable].conj().T @ 1j ** np.arange(usable)
+                vectors, left = np.column_stack([pair.real, pair.imag]), left - 1
+            else:
+                vectors = null @ directions[: min(left, usable)].T
+                left -= vectors.shape[1]
+            K += vectors[n:] @ np.linalg.pinv(vectors[:n]) @ basis.T
+            basis = (
+                basis @ np.linalg.qr(vectors[:n], "complete")[0][:, vectors.shape[1] :]
+            )
+    return K
