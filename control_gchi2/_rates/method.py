@@ -1,0 +1,65 @@
+"""What every rate method offers, and the search for a threshold that they share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from .quadratic import ATOM_SLACK
+
+
+class Tail(NamedTuple):
+    """P(|w|^2 > x), its absolute error, and the density of |w|^2 at x."""
+
+    value: float
+    error: float
+    density: float
+
+
+class OutOfReach(Exception):
+    """The method cannot give a useful answer within its budget."""
+
+
+class Method(Protocol):
+    """A way to the tail of |w|^2 for one series. It may keep work between calls."""
+
+    name: str
+    rtol: float
+
+    def tail(self, x: float) -> Tail:
+        """The tail at x > 0."""
+
+    def threshold(self, rate: float) -> tuple[float, Tail]:
+        """The least x whose tail is at most `rate`, and that tail."""
+
+
+def find_threshold(
+    tail_at: Callable[[float], Tail], rate: float, x: float, rtol: float
+) -> tuple[float, Tail]:
+    """Newton's method on the log of the tail, from x, guarded by bisection.
+
+    Where the tail jumps over `rate`, the result lies just above the jump.
+    """
+    low, high, above, last_step = 0.0, math.inf, None, math.inf
+    for _ in range(200):
+        tail = tail_at(x)
+        close = abs(tail.value - rate) <= rtol * min(rate, 1 - rate)
+        if close and tail.density > 0:
+            return x, tail
+        if tail.value > rate * (1 + 1e-13):
+            low = x
+        else:
+            high, above = x, tail
+        if above is not None and (high - low <= ATOM_SLACK * high or high < 1e-24):
+            # Clear of the atom by more than the round-off of a running detector.
+            return (high * (1 + 1e-9) if above.density == 0 else high), above
+        new = math.nan
+        if tail.value > 0 and tail.density > 0:
+            new = x + math.log(tail.value / rate) * tail.value / tail.density
+        if not (max(low, x / 16) < new < min(high, 4 * x)) or (
+            low and above and abs(new - x) > last_step / 2
+        ):
+            new = 2 * x if above is None else (low + high) / 2 if low else x / 4
+        x, last_step = new, abs(new - x)
+    raise OutOfReach

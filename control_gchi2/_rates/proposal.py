@@ -1,0 +1,87 @@
+"""Proposals that favour the mode sequences that alarm."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._base import Array
+from .sequences import Proposal, Sequences
+from .series import Series, tilt
+
+_TILTS = 64
+
+
+def tilted(series: Series, U: Array, x: float) -> Proposal:
+    """For each direction u, tilt by exp(c u.w) until |w|^2 is about x."""
+    p = U.shape[1]
+    U = U / np.maximum(np.linalg.norm(U, axis=1, keepdims=True), 1e-300)
+    projected = [(group, *group.project(U)) for group in series.groups]
+    log_c = np.zeros(len(U))
+    for step in 3.5, 3, 1.5, 0.75, 0.38, 0.19, 0.1, 0.05, 0.025, 0.0125, 0:
+        c = np.exp(log_c)
+        # The mean of |w|^2 under the tilt: squared mean plus variance.
+        centre, spread = series.mean + c[:, None] * U @ series.cov, np.trace(series.cov)
+        tables = []
+        for group, means, variances in projected:
+            weights = tilt(group, means, variances, c)[0].transpose(1, 2, 0)
+            tables.append(weights.swapaxes(0, 1).reshape(len(U), -1))
+            each = weights @ group.means
+            covs = tables[-1] @ group.covs.reshape(group.weights.size, -1)
+            pull = np.einsum("dab,db->da", covs.reshape(len(U), p, p), U)
+            centre = centre + each.sum(axis=0) + c[:, None] * pull
+            spread = spread + tables[-1] @ group.radii.ravel() ** 2
+            spread = spread - np.einsum("tda,tda->d", each, each)
+        log_c += np.where((centre**2).sum(axis=1) + spread < x, step, -step)
+    return Proposal(np.full(len(U), 1 / len(U)), np.hstack(tables))
+
+
+def initial(series: Series, x: float, rng: np.random.Generator) -> Proposal:
+    """Tilts along the longest axes of the largest terms, and in random directions."""
+    axes, reaches = [], []
+    for group in series.groups:
+        top = group.take(slice(_TILTS // 4))
+        widest = np.arange(len(top.reach)), top.radii.argmax(axis=1)
+        means = top.means[widest]
+        second = top.covs[widest] + means[:, :, None] * means[:, None, :]
+        axis = np.linalg.eigh(second)[1][:, :, -1]
+        axes.append(np.where((axis * means).sum(axis=1)[:, None] < 0, -axis, axis))
+        reaches.append(top.reach)
+    U = np.vstack(axes)[np.argsort(-np.concatenate(reaches))[: _TILTS // 4]]
+    random = rng.standard_normal((_TILTS - 2 * len(U), U.shape[1]))
+    return tilted(series, np.vstack([U, -U, random]), x)
+
+
+def improved(
+    series: Series, x: float, pilot: Sequences, weights: Array, rng: np.random.Generator
+) -> Proposal:
+    """Fit a proposal to pilot sequences, weighted by their share of the tail.
+
+    Tilts suit alarms that come from one direction, such as an outlier or a run of
+    skewed terms. The pilot's own marginals suit alarms from many wide modes at
+    once. Expectation-maximisation shares the draws between them.
+    """
+    picks, _, means, covs = pilot
+    size = min(len(picks) // 16, 256)
+    chosen = np.searchsorted(weights.cumsum(), (np.arange(size) + 0.5) / size)
+    # Power iteration from a random start leans toward where each one alarms.
+    U = rng.standard_normal((size, means.shape[1]))
+    for _ in range(2):
+        U = np.einsum("nab,nb->na", covs[chosen], U) + means[chosen] * (
+            np.linalg.norm(U, axis=1, keepdims=True) * 0.5
+        )
+    tilts = tilted(series, U, x)
+
+    # Keep only those departures of the marginals that the pilot can vouch for.
+    prior = 0.5 * series.weights() + 0.5 * tilts.tables.mean(axis=0)
+    change, effective = weights @ picks - prior, 1 / (weights @ weights)
+    sizes = series.mode_counts()
+    evidence = effective * np.add.reduceat(change**2 / prior, sizes.cumsum() - sizes)
+    trust = np.clip(1 - 3 * (sizes - 1) / (evidence + 1e-300), 0, 0.995)
+    tables = np.vstack([prior + np.repeat(trust, sizes) * change, tilts.tables])
+
+    logs = picks @ np.log(np.maximum(tables, 1e-300)).T
+    likelihood = np.exp(logs - logs.max(axis=1, keepdims=True))
+    shares = np.concatenate([[0.5], tilts.shares / 2])
+    for _ in range(size // 16):
+        shares = shares * ((weights / (likelihood @ shares)) @ likelihood)
+    return Proposal(shares, tables)

@@ -1,0 +1,151 @@
+"""P(|w|^2 > x) for many Gaussian vectors w at once, by Laplace inversion."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from .._base import Array
+
+# An atom of |w|^2 this close to x, relatively, lies on it and does not alarm.
+ATOM_SLACK = 1e-11
+
+
+class Rule(NamedTuple):
+    """Trapezoid rule on a hyperbola through the saddle point."""
+
+    nodes: Array
+    weights: Array
+    dtype: type
+    rtol: float  # measured against closed forms, with a margin
+
+
+def _rule(step: float, size: int, width: float, dtype: type, rtol: float) -> Rule:
+    # Every factor decays along rays between 45 and 90 degrees, so the hyperbola
+    # leaves between them and the rule converges geometrically for any spectrum.
+    y, angle = (np.arange(size) + 0.5) * step, np.pi / 8
+    nodes = width * (np.sin(angle) * (np.cosh(y) - 1) + 1j * np.cos(angle) * np.sinh(y))
+    slopes = width * (np.sin(angle) * np.sinh(y) + 1j * np.cos(angle) * np.cosh(y))
+    return Rule(nodes[:, None], slopes * step / (1j * np.pi), dtype, rtol)
+
+
+PRECISE = _rule(0.075, 76, 1.5, np.float64, 2e-9)
+QUICK = _rule(0.25, 18, 2.0, np.float32, 1e-4)
+
+
+class Spectra(NamedTuple):
+    """N Gaussians, each as sum_i (sqrt(variances_i) g_i + sqrt(shifts_i))^2."""
+
+    variances: Array  # (p, N), ascending along p
+    shifts: Array  # (p, N)
+
+    @classmethod
+    def of(cls, means: Array, covs: Array) -> Spectra:
+        """Diagonalise (N, p) means and (N, p, p) covariances."""
+        if means.shape[1] == 1:
+            values, along = covs[:, 0], means
+        else:
+            values, vectors = np.linalg.eigh(covs)
+            along = np.einsum("nab,na->nb", vectors, means)
+        values = np.where(values > 1e-15 * values[:, -1:] + 1e-22, values, 0)
+        return cls(np.ascontiguousarray(values.T), np.ascontiguousarray(along.T**2))
+
+    def tails(self, x: float, rule: Rule) -> tuple[Array, Array]:
+        """Each Gaussian's P(|w|^2 > x) and density of |w|^2 at x > 0."""
+        variances, shifts = self
+        least = np.where(variances > 0, 0, shifts).sum(axis=0)
+        spread = variances[-1] > 0
+        tail = np.where(spread, 1.0, least > x * (1 + ATOM_SLACK))
+        density = np.zeros(len(tail))
+        open_ = np.flatnonzero(spread & (least < x))
+        step = max(64, 16384 // len(rule.nodes))
+        for start in range(0, len(open_), 8 * step):
+            index = open_[start : start + 8 * step]
+            lam, b2 = variances[:, index], shifts[:, index]
+            if len(lam) == 1:
+                tail[index], density[index] = _scalar(lam[0], b2[0], x)
+            else:
+                tail[index], density[index] = _invert(lam, b2, x, rule, step)
+        return tail, density
+
+
+def _scalar(variance: Array, shift: Array, x: float) -> tuple[Array, Array]:
+    ends = (np.sqrt(shift) * [[1], [-1]] - np.sqrt(x)) / np.sqrt(variance)
+    density = np.exp(-(ends**2) / 2).sum(axis=0) / np.sqrt(8 * np.pi * x * variance)
+    return ndtr(ends).sum(axis=0), density
+
+
+def _saddle(lam: Array, b2: Array, x: float) -> Array:
+    """Where MGF(s) exp(-s x) / |s| is least, on the side of the smaller tail."""
+    gap = x - (lam + b2).sum(axis=0)
+    variance = 2 * (lam * (lam + 2 * b2)).sum(axis=0)
+    upper, edge = gap > 0, 0.5 / lam[-1]
+    size = (np.abs(gap) + np.sqrt(gap**2 + 4 * variance)) / (2 * variance)
+    s = np.where(upper, size / (1 + size / edge), -size)
+    low, high = np.where(upper, 0, -np.inf), np.where(upper, edge, 0)
+    for _ in range(100):
+        t = 1 / (1 - 2 * s * lam)
+        a, c = lam * t, b2 * t * t
+        slope = (a + c).sum(axis=0) - x - 1 / s
+        curvature = 2 * (a * (a + 2 * c)).sum(axis=0) + 1 / s**2
+        # Past these values the tail is 0 or 1 to the last digit, wherever s is.
+        hopeless = s * ((b2 * t).sum(axis=0) - x) < -3000
+        moving = (slope**2 > 0.01 * curvature) & ~hopeless
+        if not moving.any():
+            break
+        low, high = np.where(slope < 0, s, low), np.where(slope > 0, s, high)
+        # Newton's step in 1 / (edge - s), in which the slope is nearly linear.
+        step = -slope / curvature
+        new = s + step / np.maximum(1 + 2 * a[-1] * step, 1e-3)
+        fallback = np.where(np.isinf(low), 4 * s, (low + high) / 2)
+        s = np.where(moving, np.where((low < new) & (new < high), new, fallback), s)
+    return s
+
+
+def _invert(
+    lam: Array, b2: Array, x: float, rule: Rule, step: int
+) -> tuple[Array, Array]:
+    s = _saddle(lam, b2, x)
+    t = 1 / (1 - 2 * s * lam)
+    a, c = 2 * lam * t, b2 * t * t
+    width = ((a * (a / 2 + 2 * c)).sum(axis=0) + 1 / s**2) ** -0.5
+    height = np.exp(np.log(t).sum(axis=0) / 2 + s * ((b2 * t).sum(axis=0) - x))
+    # Everything in units of the saddle's width, where single precision is enough.
+    live = height > 0
+    a, c, drift = (
+        (v * width * live).astype(rule.dtype) for v in (a, c, c.sum(axis=0) - x)
+    )
+    re, im = rule.nodes.real.astype(rule.dtype), rule.nodes.imag.astype(rule.dtype)
+    tail, density = np.empty(len(s)), np.empty(len(s))
+    for start in range(0, len(s), step):
+        part = slice(start, start + step)
+        values = _relative_mgf(a[:, part], c[:, part], drift[part], re, im)
+        density[part] = (rule.weights @ values).real
+        tail[part] = (
+            rule.weights @ (values / (s[part] / width[part] + rule.nodes))
+        ).real
+    return np.clip(tail * height + (s < 0), 0, 1), np.maximum(
+        density, 0
+    ) * height * width
+
+
+def _relative_mgf(a: Array, c: Array, drift: Array, re: Array, im: Array) -> Array:
+    """exp(drift d + sum(c a d^2 / (1 - a d) - log(1 - a d) / 2)) at d = re + i im.
+
+    In real arithmetic, which NumPy vectorises far better than complex logarithms.
+    """
+    logs, angles, real, imag = np.zeros((4, len(re), len(drift)), a.dtype)
+    for a_i, ca_i in zip(a, c * a, strict=True):
+        u, v = 1 - a_i * re, a_i * im
+        modulus = u * u + v * v
+        logs += np.log(modulus)
+        angles += np.arctan2(v, u)
+        factor = ca_i / modulus
+        real += factor * u
+        imag += factor * v
+    re2, im2 = re * re - im * im, 2 * re * im
+    size = np.exp(drift * re + re2 * real - im2 * imag - logs / 4)
+    phase = drift * im + re2 * imag + im2 * real + angles / 2
+    return size * np.cos(phase) + 1j * (size * np.sin(phase))

@@ -1,0 +1,1 @@
+"""The residual of an observer: its moments, its terms and its distribution."""

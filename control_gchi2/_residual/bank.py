@@ -1,0 +1,214 @@
+"""Theorem 1 mode by mode, and the detector as a bank of chi-squared detectors."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import chdtri
+
+from .. import _checks
+from .._base import Array, Immutable, count
+from .._linalg import lyapunov, whitening
+from .._noise.arguments import checked_covariance
+from .._noise.gmm import GMMNoise
+from .._noise.mixture import Mixture
+from .._observer.observer import Observer
+from .._rates.quadratic import PRECISE, Spectra
+from .distribution import ResidualDistribution, checked_thresholds
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NO_MEAN = "none: the observer absorbs a constant"
+_NO_COVARIANCE = "none: needs an indefinite covariance"
+
+
+def _mode_rates(
+    mixture: GMMNoise, threshold: float, mean: Array, white: Array
+) -> Array:
+    x = _checks.scalar(checked_thresholds(threshold), "threshold")
+    _, means, covs = mixture._flat.shift(-mean).transform(white)
+    return Spectra.of(means, covs).tails(max(x, 1e-24), PRECISE)[0]
+
+
+def mode_probabilities(
+    mixture: GMMNoise,
+    threshold: float,
+    *,
+    mean: ArrayLike | None = None,
+    cov: ArrayLike | None = None,
+) -> Array:
+    """Compute each mode's probability M_j of raising no alarm (Theorem 1).
+
+    The false-alarm rate is ``1 - mixture.weights @ M``.
+
+    Parameters
+    ----------
+    mixture : GMMNoise
+        The residual, for example from `ResidualDistribution.to_mixture`.
+    threshold : float
+    mean, cov : array_like, optional
+        Centre and shape of the detector's ellipsoid; the mixture's own by default.
+
+    Returns
+    -------
+    ndarray, shape (modes,)
+
+    Examples
+    --------
+    P(6 x1^2 + 3 x2^2 + x3^2 <= 7) for standard normal x:
+
+    >>> gc.mode_probabilities(gc.GMMNoise.gaussian([6, 3, 1]), 7, cov=np.eye(3)).round(4)
+    array([0.4936])
+    """
+    _checks.instance(mixture, GMMNoise, "mixture", "residual.to_mixture()")
+    d = mixture.dim
+    centre = (
+        mixture.mean if mean is None else _checks.vector(mean, "mean", d, "outputs")
+    )
+    shape = mixture.cov if cov is None else checked_covariance(cov, "cov")
+    white = whitening(_checks.matrix(shape, "cov", (d, d), "like the mixture's")).matrix
+    if not len(white):
+        raise ValueError("the covariance is zero, so z is not defined; pass cov=")
+    return 1 - _mode_rates(mixture, threshold, centre, white)
+
+
+class DetectorBank(Immutable):
+    """One chi-squared detector for each mode of the residual (Section IV).
+
+    Made by `detector_bank`. Printing it shows the table.
+
+    Attributes
+    ----------
+    weights : ndarray
+        How often each mode occurs.
+    rates : ndarray
+        Each mode's false-alarm rate, A_j = 1 - M_j.
+    thresholds : ndarray
+        The table's threshold alpha_j for that rate.
+    sensor_noises : tuple of GMMNoise or None
+        The Gaussian sensor noise that alone would give each mode as its steady
+        residual, or None where there is no such noise.
+    false_alarm_rate : float
+        ``weights @ rates``.
+    """
+
+    weights: Array
+    rates: Array
+    thresholds: Array
+    sensor_noises: tuple[GMMNoise | None, ...]
+    false_alarm_rate: float
+    _notes: tuple[str, ...]
+
+    def __init__(
+        self, weights: Array, rates: Array, dof: int, noises: list[GMMNoise | str]
+    ) -> None:
+        self._set(
+            weights=weights,
+            rates=rates,
+            thresholds=chdtri(dof, rates),
+            sensor_noises=tuple(None if isinstance(n, str) else n for n in noises),
+            false_alarm_rate=float(weights @ rates),
+            _notes=tuple(n if isinstance(n, str) else "" for n in noises),
+        )
+
+    def _noise_text(self, j: int) -> str:
+        noise = self.sensor_noises[j]
+        if noise is None:
+            return self._notes[j]
+        mean, cov = (
+            np.array2string(a.squeeze(), precision=3).replace("\n", "")
+            for a in (noise.mean, noise.cov)
+        )
+        return f"N({mean}, {cov})"
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Give the table, a row for each mode.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        import pandas as pd
+
+        noises = [self._noise_text(j) for j in range(len(self.weights))]
+        columns = self.weights, self.rates, self.thresholds, noises
+        names = "weight", "rate", "threshold", "sensor_noise"
+        return pd.DataFrame(dict(zip(names, columns, strict=True))).rename_axis("mode")
+
+    def __repr__(self) -> str:
+        size = len(self.weights)
+        lines = [
+            f"DetectorBank: {count(size, 'detector')}, "
+            f"false-alarm rate {self.false_alarm_rate:.6g}",
+            "   mode     weight   rate A_j    alpha_j  equivalent sensor noise",
+        ]
+        for j in np.argsort(-self.weights, kind="stable")[:12]:
+            lines.append(
+                f"{j:7d} {self.weights[j]:10.4g} {self.rates[j]:10.4g} "
+                f"{self.thresholds[j]:10.4g}  {self._noise_text(j)}"
+            )
+        if size > 12:
+            lines.append(f"  and {size - 12:,} lighter ones")
+        return "\n".join(lines)
+
+
+def detector_bank(
+    observer: Observer, threshold: float, mixture: GMMNoise | None = None
+) -> DetectorBank:
+    """Read a detector as a weighted bank of ordinary chi-squared detectors.
+
+    Parameters
+    ----------
+    observer : Observer
+    threshold : float
+    mixture : GMMNoise, optional
+        The residual as a mixture; by default
+        ``residual_distribution(observer).to_mixture()``.
+
+    Returns
+    -------
+    DetectorBank
+    """
+    residual = ResidualDistribution(observer)
+    mixture = residual.to_mixture() if mixture is None else mixture
+    _checks.instance(mixture, GMMNoise, "mixture", "residual.to_mixture()")
+    _checks.vector(mixture.mean, "mixture.mean", len(residual.mean), "outputs")
+    rates = _mode_rates(mixture, threshold, residual.mean, residual._white)
+    scale = np.sqrt(np.diagonal(residual.cov))
+    noises = _equivalent_noises(observer, mixture._flat, np.where(scale > 0, scale, 1))
+    return DetectorBank(mixture.weights, rates, len(residual._white), noises)
+
+
+def _equivalent_noises(
+    observer: Observer, modes: Mixture, scale: Array
+) -> list[GMMNoise | str]:
+    """Solve E a = mean and sum A_k K A_k' = cov, in units of `scale`."""
+    F, L, C = observer._F, observer.gain * scale, observer._plant.C / scale[:, None]
+    _, means, covs = modes.transform(np.diag(1 / scale))
+    eye = np.eye(len(C))
+    E = eye - C @ np.linalg.solve(np.eye(len(F)) - F, L)
+    left, sizes, right = np.linalg.svd(E)
+    seen = sizes > 1e-9
+    offsets = means @ left[:, seen] / sizes[seen] @ right[seen]
+    absorbed = np.abs(offsets @ E.T - means).max(axis=1) > 1e-8
+
+    upper = np.triu_indices(len(C))
+    basis = np.array([np.outer(u, u) for u in eye[upper[0]] + eye[upper[1]]])
+    images = np.array([(B + C @ lyapunov(F, L @ B @ L.T) @ C.T)[upper] for B in basis])
+    solved = np.tensordot(
+        np.linalg.lstsq(images.T, covs[:, *upper].T, rcond=None)[0].T, basis, 1
+    )
+    indefinite = np.linalg.eigvalsh(solved)[:, 0] < -1e-10
+    return [
+        _NO_MEAN
+        if absorbed[j]
+        else _NO_COVARIANCE
+        if indefinite[j]
+        else GMMNoise._from_mixture(
+            Mixture.gaussian(offsets[j], solved[j]).transform(np.diag(scale))
+        )
+        for j in range(len(means))
+    ]

@@ -1,0 +1,287 @@
+"""The distribution of an observer's residual, and the rate at which it alarms."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks, _limits
+from .._base import Array, Immutable, Seed, count, summary, warn
+from .._estimate import Estimate
+from .._linalg import deviations, whitening
+from .._noise.arguments import checked_points
+from .._noise.gmm import GMMNoise
+from .._noise.mixture import Mixture
+from .._noise.reduce import reduced_sum, reducer
+from .._observer.observer import Observer, check_observer
+from .._rates.series import Series
+from .._rates.solver import Solver
+from .density import fourier_density
+from .expansion import current_series, residual_series
+from .moments import require_noise, residual_moments, settling_horizon
+
+_MERGED_TERMS = 150  # that a reduced mixture takes in one by one
+_DENSITY_MODES = 500
+
+
+class ResidualDistribution(Immutable):
+    """The distribution of the residual r = y - C xh - D u without faults.
+
+    Made by `residual_distribution`.
+
+    Attributes
+    ----------
+    mean : ndarray, shape (outputs,)
+    cov : ndarray, shape (outputs, outputs)
+        Both exact.
+    observer : Observer
+    steps : int or None
+        None in steady state.
+    """
+
+    mean: Array
+    cov: Array
+    observer: Observer
+    steps: int | None
+    _white: Array
+
+    def __init__(self, observer: Observer, steps: int | None = None) -> None:
+        check_observer(observer)
+        steps = None if steps is None else _checks.integer(steps, "steps")
+        moments = residual_moments(observer, steps)
+        white = require_noise(observer, moments.whitening())
+        self._set(observer=observer, steps=steps, _white=white)
+        self._set(mean=moments.mean, cov=moments.cov)
+
+    @cached_property
+    def _series(self) -> Series:
+        return residual_series(self.observer, self._white, self.steps)
+
+    def _coloured(self, series: Series) -> list[Mixture]:
+        """The independent parts of a whitened series, in the outputs' units."""
+        gaussian, *terms = (
+            m.transform(self.cov @ self._white.T) for m in series.mixtures()
+        )
+        return [gaussian.shift(self.mean), *terms]
+
+    def pdf(self, x: ArrayLike) -> Any:
+        """Evaluate the density.
+
+        For one output it is good to 1e-9 of its peak. For more, it is the density
+        of ``to_mixture(500)``, typically good to 1% of its peak.
+
+        Parameters
+        ----------
+        x : array_like, shape (..., outputs)
+            May be flat for one output.
+
+        Returns
+        -------
+        float or ndarray
+        """
+        points, shape = checked_points(x, len(self.mean))
+        if len(self.mean) == 1 and self._series.log_count() > math.log(_DENSITY_MODES):
+            scale = self._white.item()
+            values = fourier_density(self._series, (points[:, 0] - self.mean) * scale)
+            if values is not None:
+                return (values * abs(scale)).reshape(shape)[()]
+            warn(
+                "the noise has modes too narrow to resolve, so the density is smoothed"
+            )
+        return self._density.pdf(points).reshape(shape)[()]
+
+    @cached_property
+    def _density(self) -> GMMNoise:
+        return self.to_mixture(_DENSITY_MODES)
+
+    def sample(self, size: int, *, rng: Seed = None) -> Array:
+        """Draw independent residuals; `simulate` gives a time series instead.
+
+        Parameters
+        ----------
+        size : int
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        ndarray, shape (size, outputs)
+        """
+        size, generator = _checks.integer(size, "size", 0), np.random.default_rng(rng)
+        series = self._series
+        if series.groups:  # terms too small for any sample to show become Gaussian
+            skews = [group.moment(3) for group in series.groups]
+            series = series.fold(series.foldable(skews, 1e-6))[0]
+        samples = np.zeros((size, len(self.mean)))
+        for part in self._coloured(series):
+            samples += part.sample(size, generator)
+        return samples
+
+    def to_mixture(
+        self,
+        n_modes: int | None = None,
+        *,
+        d_mu: float | None = None,
+        d_K: float | None = None,
+        exact: bool = False,
+    ) -> GMMNoise:
+        """Write the residual as an explicit mixture (Lemma 2).
+
+        Modes are merged while the mixture grows, as in `GMMNoise.reduce`. Mean and
+        covariance stay exact. Tuning needs none of this.
+
+        Parameters
+        ----------
+        n_modes : int, optional
+            Keep at most this many modes.
+        d_mu, d_K : float, optional
+            Merge modes whose means and covariances are this close. The default
+            is taken from the residual's spread.
+        exact : bool, optional
+            Merge nothing, and give all m1**k * m2**(k - 1) modes of step k in the
+            order of the lemma. In steady state, k is the `settling_horizon`.
+
+        Returns
+        -------
+        GMMNoise
+
+        Raises
+        ------
+        ValueError
+            If the exact modes do not fit in memory. The message gives their number.
+        """
+        if exact:
+            if (n_modes, d_mu, d_K) != (None, None, None):
+                raise ValueError(
+                    "exact=True merges nothing; drop n_modes, d_mu and d_K"
+                )
+            k = self.steps or settling_horizon(self.observer, 1e-12)
+            return GMMNoise._from_mixture(_all_modes(self.observer, k))
+        merge, series = reducer(self.cov, n_modes, d_mu, d_K), self._series
+        if series.groups:
+            reaches = np.sort(np.concatenate([g.reach for g in series.groups]))
+            least = reaches[-_MERGED_TERMS] if len(reaches) > _MERGED_TERMS else 0
+            # Smaller terms would only be merged again at once.
+            series = series.fold(max(least, 0 if d_mu is not None else 1e-3))[0]
+        return GMMNoise._from_mixture(reduced_sum(self._coloured(series), merge))
+
+    def __repr__(self) -> str:
+        when = "in steady state" if self.steps is None else f"at step {self.steps}"
+        rows: dict[str, object] = {"mean": self.mean, "std": deviations(self.cov)}
+        if len(self._white) < len(self.mean):
+            rows["directions with noise"] = len(self._white)
+        title = f"ResidualDistribution: {count(len(self.mean), 'output')}, {when}"
+        return summary(title, rows)
+
+
+def _all_modes(observer: Observer, k: int) -> Mixture:
+    eta, v, C = observer.sensor_noise, observer.process_noise, observer._plant.C
+    limit = _limits.modes_that_fit(len(C))
+    digits = k * math.log10(eta.n_modes) + (k - 1) * math.log10(v.n_modes)
+    if digits > math.log10(limit):
+        total = f"about 1e{digits:.0f} modes"
+        if digits < 300:
+            total = count(eta.n_modes**k * v.n_modes ** (k - 1), "mode")
+        raise ValueError(
+            f"the exact mixture at step {k} has {total} ({eta.n_modes}^{k} x "
+            f"{v.n_modes}^{k - 1}), past the limit of {limit:,}; use fewer steps, or "
+            "drop exact=True so that modes merge"
+        )
+    if not digits:
+        return Mixture.gaussian(*residual_moments(observer, k)[:2])
+    B = [C @ np.linalg.matrix_power(observer._F, j) for j in range(k - 1)]
+    A = [np.eye(len(C)), *(-b @ observer.gain for b in B)]
+    parts = [eta.transform(a)._flat for a in A] + [v.transform(b)._flat for b in B]
+    return reduce(Mixture.convolve, parts)
+
+
+def residual_distribution(
+    observer: Observer, steps: int | None = None
+) -> ResidualDistribution:
+    """Give the distribution of an observer's residual.
+
+    Parameters
+    ----------
+    observer : Observer
+    steps : int, optional
+        Give the residual at this step, counted from 1, of an observer that starts
+        at the true state. The default is the steady state.
+
+    Returns
+    -------
+    ResidualDistribution
+
+    Examples
+    --------
+    >>> plant = ct.ss(1, 1, 1, 0, dt=1)
+    >>> observer = gc.design_observer(plant, sensor_noise=3, gain=0.5)
+    >>> gc.residual_distribution(observer).cov
+    array([[4.]])
+    """
+    return ResidualDistribution(observer, steps)
+
+
+def false_alarm_rate(
+    observer: Observer | ResidualDistribution | GMMNoise,
+    threshold: ArrayLike,
+    *,
+    rtol: float | None = None,
+) -> Estimate:
+    """Compute how often a chi-squared detector alarms when there is no fault.
+
+    This is P(z > threshold) for ``z = (r - mean)' inv(cov) (r - mean)``. Where the
+    covariance is singular, z is taken in the subspace that has noise.
+
+    Parameters
+    ----------
+    observer : Observer, ResidualDistribution or GMMNoise
+        An observer stands for its steady residual, a mixture for r itself.
+    threshold : float or array_like
+    rtol : float, optional
+        The relative error to aim for. By default 1e-6 for one output, 1e-4 for two
+        or three, and 5e-3 for more.
+
+    Returns
+    -------
+    Estimate
+        In the shape of `threshold`.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the error exceeds `rtol`, or 1% when `rtol` was not given.
+
+    Examples
+    --------
+    The table's threshold for 0.1% gives far more under outliers:
+
+    >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+    >>> observer = gc.design_observer(ct.ss(1, 1, 1, 0, 1), sensor_noise=noise, gain=0.1)
+    >>> print(f"{gc.false_alarm_rate(observer, 10.83):.2%}")
+    1.59%
+    """
+    thresholds = checked_thresholds(threshold)
+    if isinstance(observer, GMMNoise):
+        white = whitening(observer.cov).matrix
+        if not len(white):
+            raise ValueError("the mixture has no noise at all; give it a covariance")
+        series = current_series(list(observer._factors), white)
+    elif isinstance(observer, ResidualDistribution):
+        series = observer._series
+    else:
+        series = ResidualDistribution(observer)._series
+    return Solver(series, rtol).rates(thresholds)
+
+
+def checked_thresholds(threshold: ArrayLike) -> Array:
+    """Check thresholds on z."""
+    thresholds = _checks.real_array(threshold, "threshold")
+    if (thresholds < 0).any():
+        raise ValueError(
+            f"threshold is {thresholds.min():g}, but z is never negative; pass a "
+            "positive number"
+        )
+    return thresholds

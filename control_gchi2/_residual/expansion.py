@@ -1,0 +1,147 @@
+"""Lemma 2 without multiplying it out: the residual as a sum of independent terms.
+
+r[k] = eta[k] + sum over j >= 0 of C F^j (v[k-1-j] - L eta[k-1-j]),  F = A - LC
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import _limits
+from .._base import Array
+from .._linalg import symmetric
+from .._noise.gmm import Factor
+from .._noise.mixture import Mixture
+from .._observer.observer import Observer
+from .._rates.series import Series, Terms
+from .moments import error_moments
+
+_FLOPS = 1.5e11  # spent on the past at most, a few seconds
+
+
+def lagged_maps(F: Array, H: Array, P: Array, size: int) -> Iterator[Array]:
+    """Yield H F^j for j = 0, 1, ... in blocks of at most about `size`.
+
+    The first block stops short where the variance that remains, for a state of
+    covariance P, is negligible.
+    """
+    p, n = H.shape
+    rows = H
+    while len(rows) < size * p:
+        following = rows @ F
+        head = following[:p]
+        if np.vdot(head @ P, head) < 1e-13 and len(rows) >= min(n, 8) * p:
+            break
+        rows, F = np.concatenate([rows, following]), F @ F
+    while True:
+        yield rows.reshape(len(rows) // p, p, n)
+        rows = rows @ F
+
+
+def split_factors(factors: list[Factor], dim: int) -> tuple[Array, list[Factor]]:
+    """Covariance of the Gaussian factors, and the others with zero mean."""
+    cov, others = np.zeros((dim, dim)), []
+    for matrix, (weights, means, covs) in factors:
+        if not weights.all():
+            weights, means, covs = (a[weights > 0] for a in (weights, means, covs))
+        if len(weights) == 1:
+            cov = cov + matrix @ covs[0] @ matrix.T
+        else:
+            others.append(
+                Factor(matrix, Mixture(weights, means - weights @ means, covs))
+            )
+    return cov, others
+
+
+def mapped_terms(maps: Array, factor: Factor) -> Terms:
+    """A term for each of the (T, p, n) maps of a zero-mean factor."""
+    (T, p, n), (weights, means, covs) = maps.shape, factor.mixture
+    m, d = means.shape
+    rows = maps.reshape(T * p, n) @ factor.matrix
+    left = (rows @ covs).reshape(m, T, p, d)
+    if p == 1 or d == 1:  # a batched product of such tiny matrices is slow
+        mapped = np.einsum("jtad,tbd->tjab", left, rows.reshape(T, p, d))
+    else:
+        mapped = (left @ rows.reshape(T, p, d).swapaxes(1, 2)).swapaxes(0, 1)
+    return Terms.of(weights, (rows @ means.T).reshape(T, p, m).swapaxes(1, 2), mapped)
+
+
+def current_series(factors: list[Factor], white: Array) -> Series:
+    """A noise itself, centred and whitened."""
+    cov, others = split_factors(factors, white.shape[1])
+    terms = [mapped_terms(white[None], factor) for factor in others]
+    return Series.gather(np.zeros(len(white)), white @ cov @ white.T, terms)
+
+
+def past_series(observer: Observer, H: Array, lags: int | None = None) -> Series:
+    """H times the centred estimation error that `lags` steps of noise build up.
+
+    Once what remains is Gaussian to all purposes, it enters by its covariance.
+    """
+    F, L, (p, n) = observer._F, observer.gain, H.shape
+    sensor = [Factor(-L @ G, mixture) for G, mixture in observer.sensor_noise._factors]
+    Q, factors = split_factors([*sensor, *observer.process_noise._factors], n)
+    if not factors or lags == 0 or not n:
+        return Series(
+            np.zeros(p), symmetric(H @ error_moments(observer, lags)[1] @ H.T)
+        )
+    fix = "Gaussian noise has no such limit; or give groups of sensors a detector each"
+    _limits.check(p, _limits.OUTPUTS, "output", "the residual", fix)
+
+    shapes = [factor.mixture.means.shape for factor in factors]
+    floats = sum(m * (p * p + p + 2) for m, _ in shapes)
+    flops = 2 * p * (2 * n * n + sum(d * (n + m * (d + p)) for m, d in shapes))
+    horizon = int(min(_limits.HORIZON, _limits.FLOATS / 2 / floats, _FLOPS / flops))
+    widest = max(floats, p * max(n, *(m * d for m, d in shapes)))
+    size = max(1, min(8192, 2**20 // widest, horizon // 2, lags or horizon))
+
+    cov, terms, done = np.zeros((p, p)), list[Terms](), 0
+    for block in lagged_maps(F, H, observer.error_cov, size):
+        maps = block[: None if lags is None else lags - done]
+        done += len(maps)
+        new = [mapped_terms(maps, factor) for factor in factors]
+        terms += new
+        if Q.any():
+            spread = (maps.reshape(-1, n) @ Q).reshape(maps.shape)
+            cov += np.tensordot(spread, maps, axes=([0, 2], [0, 2]))
+        following = maps[-1] @ F
+        P = error_moments(observer, None if lags is None else lags - done)[1]
+        rest = following @ P @ following.T
+        variance = abs(np.trace(rest))
+        neglected = _third_moment(new, variance, done, n)
+        if neglected < (1e-10 if p <= 3 else 1e-7) or done >= horizon:
+            break
+    if neglected > 1e-3:
+        raise ValueError(
+            f"the observer forgets too slowly: after the limit of {done:,} steps its "
+            f"pole {np.abs(observer.poles).max():.10g} still holds {variance / p:.2%} "
+            "of the residual's variance; use a faster observer or a longer sample "
+            "time, or make the noise that drives this pole Gaussian"
+        )
+    if variance > 1e-22:
+        return Series.gather(np.zeros(p), symmetric(cov + rest), terms, neglected)
+    return Series.gather(np.zeros(p), symmetric(cov), terms)
+
+
+def _third_moment(latest: list[Terms], variance: float, done: int, n: int) -> float:
+    """Bound the third moment of the terms to come, which hold `variance`."""
+    ratio, reach = 1.0, 0.0
+    for terms in latest:
+        reach = max(reach, terms.reach[len(terms.reach) // 2 :].max())
+        spread = terms.moment(2).max()
+        ratio = max(ratio, terms.reach.max() ** 2 / spread if spread > 1e-200 else 1)
+    # A delay can hide a large term for as many steps as there are states.
+    share = 1 if done < 2 * n else 1 / done
+    return max(reach * (done >= 2 * n), math.sqrt(ratio * variance * share)) * variance
+
+
+def residual_series(
+    observer: Observer, white: Array, steps: int | None = None
+) -> Series:
+    """The centred, whitened residual in steady state or at step `steps`."""
+    current = current_series(list(observer.sensor_noise._factors), white)
+    H = white @ observer._plant.C
+    return current.plus(past_series(observer, H, None if steps is None else steps - 1))

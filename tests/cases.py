@@ -1,0 +1,97 @@
+"""Plants and noises that several test modules use."""
+
+import json
+import os
+from pathlib import Path
+
+import control as ct
+import numpy as np
+import pytest
+
+import control_gchi2 as gc
+
+REFERENCE = Path(__file__).parent / "reference"
+CASES = {c["name"]: c for c in json.loads((REFERENCE / "rates.json").read_text())}
+
+
+def shared(*parts):
+    """A path among the public recordings and plants, or a skip."""
+    if not os.environ.get("GCHI2_DATA"):
+        pytest.skip("GCHI2_DATA does not name the folder with data/ and plants/")
+    return Path(os.environ["GCHI2_DATA"], *parts)
+
+
+def plant(A, C, B=None, D=None, dt=1, **names):
+    A, C = np.atleast_2d(A), np.atleast_2d(C)
+    B = np.ones((len(A), 1)) if B is None else np.atleast_2d(B)
+    D = np.zeros((len(C), B.shape[1])) if D is None else D
+    return ct.ss(A, B, C, D, dt=dt, **names)
+
+
+def design(name):
+    """The arguments of design_observer for a reference case."""
+    case = CASES[name]
+    noises = {
+        key: case[key] and gc.GMMNoise(**case[key])
+        for key in ("sensor_noise", "process_noise")
+    }
+    return {"sys": plant(case["F"], case["C"]), "gain": np.array(case["L"]), **noises}
+
+
+def observer(name):
+    return gc.design_observer(**design(name))
+
+
+def three_modes(dim, rng, scale=1.0):
+    """A skewed noise with 5% outliers."""
+    roots = rng.normal(size=(3, dim, 2 * dim)) / np.sqrt(2 * dim)
+    widths = scale * np.array([0.4, 0.6, 2.5])[:, None, None]
+    covs = widths**2 * roots @ roots.swapaxes(1, 2)
+    means = scale * rng.normal(size=(3, dim)) * [[0.2], [0.8], [1.2]]
+    return gc.GMMNoise([0.7, 0.25, 0.05], means, covs)
+
+
+def random_plant(n, p, rng, radius=0.85):
+    A = rng.normal(size=(n, n))
+    A *= radius / np.abs(np.linalg.eigvals(A)).max()
+    return plant(A, rng.normal(size=(p, n)) / np.sqrt(n), rng.normal(size=(n, 1)))
+
+
+def draw(noise, size, rng):
+    """Samples of a noise, from its public arrays and NumPy alone."""
+    modes = rng.choice(len(noise.weights), size, p=noise.weights)
+    samples = np.empty((size, noise.dim))
+    for j, (mean, cov) in enumerate(zip(noise.means, noise.covariances, strict=True)):
+        scale = np.sqrt(np.diag(cov)) + 1e-300
+        values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
+        root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+        rows = modes == j
+        samples[rows] = mean + rng.standard_normal((rows.sum(), noise.dim)) @ root.T
+    return samples
+
+
+def simulated_residuals(observer, lanes, steps, burn_in, seed=0, sampler=draw):
+    """Residuals (steps, lanes, p) by the textbook recursion, free of the package."""
+    rng, sys, L = np.random.default_rng(seed), observer.plant, observer.gain
+    error, residuals = np.zeros((lanes, sys.nstates)), []
+    for k in range(burn_in + steps):
+        r = error @ sys.C.T + sampler(observer.sensor_noise, lanes, rng)
+        error = error @ sys.A.T - r @ L.T + sampler(observer.process_noise, lanes, rng)
+        if k >= burn_in:
+            residuals.append(r)
+    return np.array(residuals)
+
+
+def distances(residuals, mean, cov):
+    scale = np.sqrt(np.diag(cov))
+    centred = (residuals - mean) / scale
+    inverse = np.linalg.pinv(cov / np.outer(scale, scale), rcond=1e-12)
+    return ((centred @ inverse) * centred).sum(axis=-1)
+
+
+def assert_frequency(events, rate, sigmas=4.0):
+    """Check (steps, lanes) events against a rate; only the lanes are independent."""
+    per_lane = np.mean(events, axis=0)
+    error = per_lane.std() / np.sqrt(len(per_lane))
+    assert error < 0.1 * rate, "too few events for the check to mean anything"
+    assert abs(per_lane.mean() - rate) < sigmas * error
