@@ -1,0 +1,1 @@
+"""Detectors: their statistics, their tuning, and running them."""

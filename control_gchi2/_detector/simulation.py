@@ -1,0 +1,279 @@
+"""Rates, run lengths and thresholds by simulation, where no exact method exists."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from .._base import Array, Seed, warn
+from .._estimate import Estimate
+from .._rates.solver import checked_rtol
+from .._residual.moments import settling_horizon
+from .lanes import (
+    Experiment,
+    Lanes,
+    alarm_counts,
+    onset_task,
+    rate_task,
+    run_length_task,
+)
+
+Task: TypeAlias = Callable[[np.random.SeedSequence], tuple[Array, Array]]
+
+_COVERAGE = 3.3  # standard errors, for 99.9%
+_BUDGET = 3e9  # about nanoseconds, for one answer
+_BLOCK = 1_000_000  # samples in one task
+_DEFAULT_ALARM = 0.1
+_FEWEST_ALARMS = 30
+
+
+class Simulation:
+    """Seeded blocks of an experiment, added until the error is small enough.
+
+    Which blocks run depends on their results alone, never on the number of workers.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        rtol: float | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self._experiment, self._statistic = experiment, experiment.statistic
+        self._rtol, self._n_jobs = checked_rtol(rtol), n_jobs
+        self._seeds = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63))
+        self._samples = _BUDGET * (1 if rtol is None else 20) / experiment.cost()
+        self._block = min(_BLOCK, int(_BUDGET / 4 / experiment.cost()))
+        self._burn_in = experiment.burn_in()
+
+    def rates(self, thresholds: Array) -> Estimate:
+        """The long-run share of samples that alarm."""
+        grid = thresholds.ravel()
+        values, errors = self._rates(grid, lambda v, e: (v, e))
+        return self._checked(*(a.reshape(thresholds.shape) for a in (values, errors)))
+
+    def run_length(self, threshold: float) -> Estimate:
+        """The mean number of samples up to and including the first alarm."""
+        grid, most = np.array([threshold]), int(self._samples / 300)
+        waited, alarmed = run_length_task(
+            self._experiment, grid, 100, most, self._seed()
+        )
+        if alarmed.sum() < 90:
+            raise ValueError(
+                f"alarms are too rare to simulate: {100 - alarmed.sum()} of 100 runs had "
+                f"none in {most:,} samples; lower the threshold"
+                + ("" if self._rtol else ", or pass rtol= to allow more effort")
+            )
+        guess = waited.sum() / alarmed.sum()
+        value, error = self._run_lengths(grid, guess, lambda v, e: (v, e), 0.01)
+        return self._checked(value.item(), error.item())
+
+    def after_onset(self, threshold: float, steps: Array) -> Estimate:
+        """The alarm probability at these steps after the onset."""
+        warm_up = self._forgetting(threshold) if self._statistic.drift else 0
+        length = self._burn_in + warm_up + int(steps.max()) + 1
+        lanes = int(np.clip(self._block // length, 20, 2e6 // steps.size + 20))
+        task = partial(
+            onset_task, self._experiment, threshold, steps.ravel(), lanes, warm_up
+        )
+        # Steps on which the fault hardly shows yet need no relative accuracy.
+        values, errors = self._pool(
+            task, lanes * length, lambda v, e: (v.max(), e.max()), 0.01
+        )
+        self._checked(values.max(), errors.max())
+        return Estimate(
+            values.reshape(steps.shape), errors.reshape(steps.shape), "simulation"
+        )
+
+    def threshold(self, rate: float) -> tuple[float, Estimate]:
+        """The threshold that gives this rate."""
+        self._require(
+            _FEWEST_ALARMS * 3 / rate, f"false_alarm_rate {rate:g} is too low"
+        )
+        size = min(max(600 / rate, 1e5), self._samples / 4, 1e7)
+        skip, lanes = self._forgetting(0), 250
+        scores = Lanes(self._experiment, lanes, self._seed()).scores(
+            skip + int(size / lanes)
+        )
+        free = self._statistic.accumulate(
+            scores, self._statistic.empty_memory(lanes), np.inf
+        )[0]
+        levels = np.minimum(rate * np.array([1.5, 1 / 1.5]), (1 + rate) / 2)
+        low, high = np.quantile(free[:, skip:], 1 - levels, method="higher")
+        if self._statistic.drift:  # resets lower the rate, so close in from above
+            low = high * 1e-4
+            for _ in range(3):
+                grid = np.linspace(low, high, 9)
+                seen = (
+                    alarm_counts(self._statistic, scores, grid, skip).sum(axis=0) / size
+                )
+                low = grid[max(np.count_nonzero(seen > levels[0]) - 1, 0)]
+                high = grid[min(np.count_nonzero(seen > levels[1]), 8)]
+        return self._solve(self._rates, low, high, rate, -1)
+
+    def threshold_for_run_length(self, target: float) -> tuple[float, Estimate]:
+        """The threshold that gives this mean run length."""
+        self._require(
+            _FEWEST_ALARMS * 10 * target, f"run_length {target:g} is too long"
+        )
+        lanes = int(min(1000, self._samples / 5 / target))
+        runs, peaks = Lanes(self._experiment, lanes, self._seed()), []
+        for start in range(0, round(target), 1000):
+            peaks.append(
+                runs.statistics(min(1000, round(target) - start), np.inf).max(axis=1)
+            )
+        # A geometric run outlasts its mean with probability 1/e.
+        low, high = np.quantile(np.max(peaks, axis=0), [0.29, 0.45])
+        return self._solve(
+            lambda grid, judge: self._run_lengths(grid, target, judge),
+            low,
+            high,
+            target,
+            1,
+        )
+
+    def _solve(
+        self,
+        measure: Callable[..., tuple[Array, Array]],
+        low: float,
+        high: float,
+        target: float,
+        sign: int,
+    ) -> tuple[float, Estimate]:
+        """Interpolate on a grid of thresholds, moving it until it spans the target."""
+
+        def at_target(values: Array, errors: Array) -> tuple[float, float]:
+            if not values.min() <= target <= values.max():
+                return 1, 0  # no use in going on
+            nearest = np.abs(values - target).argmin()
+            return values[nearest], errors[nearest]
+
+        for _ in range(8):
+            width = max(high - low, 1e-6 * abs(high), 1e-12)
+            grid = np.linspace(low, low + width, 6)
+            values, errors = measure(grid, at_target)
+            above = np.count_nonzero(sign * values < sign * target)
+            if 0 < above < len(grid):
+                break
+            if not above and self._statistic.drift and low <= 1e-3 * width:
+                raise ValueError(
+                    f"no threshold alarms that often with drift {self._statistic.drift:g}; "
+                    "lower the drift"
+                )
+            low, high = (
+                (high - width / 5, high + 2 * width)
+                if above
+                else (low - 2 * width, low + width / 5)
+            )
+            low = low if self._statistic.density else max(low, 0)
+        else:
+            raise ValueError(
+                "the simulation found no threshold; choose a less extreme target"
+            )
+        logs = np.log(np.maximum(values, 1e-300))
+        rises = np.abs(np.diff(logs))
+        pair = slice(above - 1, above + 1)
+        if rises[above - 1] > 0.05 + 3 * np.median(
+            rises
+        ):  # an atom: stay on its safe side
+            return float(grid[above]), self._checked(values[above], errors[above])
+        threshold = np.interp(sign * math.log(target), sign * logs[pair], grid[pair])
+        return float(threshold), self._checked(
+            target, target * (errors / values)[pair].mean()
+        )
+
+    def _forgetting(self, threshold: float) -> int:
+        """Steps after which the statistic has forgotten its start."""
+        statistic = self._statistic
+        if statistic.drift is None:
+            return (statistic.window or 1) - 1
+        slope = max(abs(statistic.drift - statistic.dof), 0.1 * statistic.dof)
+        return int(min(100 + 3 * threshold / slope, 3000))
+
+    def _rates(
+        self, grid: Array, judge: Callable[..., tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        observer, _, effect = self._experiment
+        skip = self._forgetting(grid.max())
+        if effect is not None:
+            skip += len(effect.signal) + settling_horizon(observer, 1e-7)
+        steps = max(2000, 4 * (skip + self._burn_in))
+        lanes = max(self._block // steps, 20)
+        task = partial(rate_task, self._experiment, grid, lanes, steps, skip)
+        return self._pool(task, lanes * (steps + skip + self._burn_in), judge)
+
+    def _run_lengths(
+        self,
+        grid: Array,
+        guess: float,
+        judge: Callable[..., tuple[Array, Array]],
+        aim: float = 0.025,
+    ) -> tuple[Array, Array]:
+        each = 1.3 * guess + self._burn_in + 8
+        lanes = int(np.clip(3 * self._block / each, 30, 30_000))
+        task = partial(run_length_task, self._experiment, grid, lanes, int(100 * guess))
+        return self._pool(task, lanes * each, judge, aim)
+
+    def _pool(
+        self,
+        task: Task,
+        size: float,
+        judge: Callable[..., tuple[Array, Array]],
+        aim: float = 0.025,
+    ) -> tuple[Array, Array]:
+        """The ratio of the tasks' sums, and its error. `judge` picks what must meet `aim`."""
+        limit, done, more = max(int(self._samples / size), 1), 0, 1
+        sums = np.zeros(1)
+        with Parallel(self._n_jobs) as parallel:
+            while more > 0:
+                seeds = self._seeds.spawn(more)
+                sums = sums + np.sum(
+                    parallel(delayed(_sums)(task, s) for s in seeds), axis=0
+                )
+                top, bottom, top2, cross, bottom2 = sums
+                bottom = np.maximum(bottom, 1)
+                values = top / bottom
+                scatter = np.maximum(top2 - 2 * values * cross + values**2 * bottom2, 0)
+                # The last term covers events too rare to have been seen yet.
+                errors = (_COVERAGE * np.sqrt(scatter) + 7) / bottom
+                value, error = judge(values, errors)
+                excess = np.max(error / np.maximum(value, 1e-12)) / (self._rtol or aim)
+                done += more
+                wanted = (
+                    math.ceil(done * min(1.05 * excess**2, 8)) if excess > 1 else done
+                )
+                more = min(wanted, limit) - done
+        return values, errors
+
+    def _seed(self) -> np.random.SeedSequence:
+        return self._seeds.spawn(1)[0]
+
+    def _require(self, samples: float, problem: str) -> None:
+        if samples > self._samples:
+            more = (
+                "" if self._rtol else "pass rtol= to allow twenty times the effort, or "
+            )
+            raise ValueError(
+                f"{problem} to tune by simulation within {self._samples:.0e} samples; "
+                f"{more}use kind='chi2' with a false_alarm_rate, which is exact at any rate"
+            )
+
+    def _checked(self, value: Array | float, error: Array | float) -> Estimate:
+        estimate = Estimate(value, error, "simulation")
+        if np.any(error > (self._rtol or _DEFAULT_ALARM) * value):
+            more = (
+                "" if self._rtol else "; passing rtol= allows twenty times the effort"
+            )
+            warn(f"the simulation's bounded effort reached only {estimate}{more}")
+        return estimate
+
+
+def _sums(task: Task, seed: np.random.SeedSequence) -> Array:
+    top, bottom = (part.astype(float) for part in task(seed))
+    return np.sum([top, bottom, top * top, top * bottom, bottom * bottom], axis=1)

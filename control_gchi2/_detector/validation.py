@@ -1,0 +1,206 @@
+"""Whether healthy recordings bear a design out, and if not, why."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._base import Array, Immutable, count, summary
+from .._estimate import Estimate
+from .healthy import (
+    Healthy,
+    autocorrelation,
+    batches,
+    measured,
+    rate_limits,
+    statistic_values,
+    tail_dependence,
+)
+from .statistic import Statistic
+
+_CONSISTENT = "consistent"
+_LEVEL = 0.99  # of the verdict
+_SIGMAS = 4.0  # that a finding must stand out by
+_PARTS = 8
+
+
+class Validation(Immutable):
+    """A detector's alarms on healthy recordings, set against its design.
+
+    Made by `Detector.validate`. It is true when the two are consistent.
+
+    Attributes
+    ----------
+    verdict : str
+        "consistent", "too many alarms" or "too few alarms", at the 99% level.
+    observed_rate : Estimate
+        With a 95% interval that allows for alarms that cluster.
+    expected_rate : Estimate
+    causes : tuple of str
+        How the residual departs from the design, the likeliest cause first:
+        "drift", "bias", "coloured residual", "tails" or "scale". A consistent rate
+        can come with some.
+    samples, alarms : int
+    """
+
+    verdict: str
+    observed_rate: Estimate
+    expected_rate: Estimate
+    causes: tuple[str, ...]
+    samples: int
+    alarms: int
+    _details: tuple[str, ...]
+
+    def __init__(self, findings: dict[str, str], **attributes: object) -> None:
+        self._set(
+            causes=tuple(findings), _details=tuple(findings.values()), **attributes
+        )
+
+    def __bool__(self) -> bool:
+        return self.verdict == _CONSISTENT
+
+    def __repr__(self) -> str:
+        rows: dict[str, object] = {
+            "observed rate": self.observed_rate,
+            "expected rate": self.expected_rate,
+            "counted": f"{count(self.alarms, 'alarm')} in {count(self.samples, 'sample')}",
+        }
+        if self.samples * self.expected_rate.value < 3:
+            rows["caution"] = "too few samples to confirm a rate this low"
+        rows |= zip(self.causes, self._details, strict=True)
+        return summary(f"Validation: {self.verdict}", rows)
+
+
+def validate(
+    healthy: Healthy,
+    statistic: Statistic,
+    threshold: float,
+    expected: Estimate,
+    correlation: Array,
+    labels: tuple[str, ...],
+) -> Validation:
+    """Count the alarms, and look for each cause in turn."""
+
+    def judge(statistic: Statistic) -> tuple[str, Estimate, Array]:
+        values = statistic_values(statistic, healthy.scores(statistic), threshold)
+        alarms = values > threshold
+        counted = alarms.sum(), len(alarms), tail_dependence(values, alarms)
+        low, high = rate_limits(*counted, _LEVEL)
+        verdict = _CONSISTENT
+        if low > expected.interval[1]:
+            verdict = "too many alarms"
+        elif high < expected.interval[0]:
+            verdict = "too few alarms"
+        return (
+            verdict,
+            measured(alarms.mean(), rate_limits(*counted, 0.95), "counted"),
+            alarms,
+        )
+
+    verdict, observed, alarms = judge(statistic)
+    findings = dict(_departures(healthy.pooled(), statistic, correlation, labels))
+    if verdict != _CONSISTENT:
+        # What remains once mean and covariance are put right is down to the shape.
+        own = Statistic(
+            statistic.kind, healthy.moments(), statistic.window, statistic.drift
+        )
+        comparable = statistic.density is None and own.dof == statistic.dof
+        if not findings or (comparable and judge(own)[0] == verdict):
+            weight = "heavier" if verdict == "too many alarms" else "lighter"
+            findings["tails"] = (
+                f"{weight} than designed for; refit the noise, or calibrate"
+            )
+            if "scale" in findings:
+                findings["scale"] = findings.pop("scale")
+    return Validation(
+        findings,
+        verdict=verdict,
+        observed_rate=observed,
+        expected_rate=expected,
+        samples=len(alarms),
+        alarms=int(alarms.sum()),
+    )
+
+
+def _departures(
+    rows: Array, statistic: Statistic, correlation: Array, labels: tuple[str, ...]
+) -> Iterator[tuple[str, str]]:
+    """Departures that are both too large to be chance and large enough to matter."""
+    mean, cov, _ = statistic.moments
+    units = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), np.inf))
+    pieces = batches((rows - mean) / units, _PARTS * min(8, len(rows) // (3 * _PARTS)))
+    pieces = pieces.reshape(_PARTS, -1, *pieces.shape[1:])
+    levels = pieces.mean(axis=2)
+    centred = pieces - levels.mean(axis=1)[:, None, None]
+    log_spreads = np.log(centred.std(axis=2) + 1e-12)
+
+    for what, values, least in ("mean", levels, 0.5), ("spread", log_spreads, 0.4):
+        size, noise = _wander(values)
+        if (found := _stands_out(size, 2 * noise, least)) is not None:
+            amount = f"{size[found]:.2g} standard deviations"
+            if what == "spread":
+                amount = f"a factor of {np.exp(size[found]):.2g}"
+            yield (
+                "drift",
+                f"the {what} of residual {labels[found]} moves by {amount} over time",
+            )
+            break
+    bias = levels.mean(axis=(0, 1))
+    if (found := _stands_out(bias, _wander(levels)[1] / _PARTS**0.5, 0.2)) is not None:
+        yield (
+            "bias",
+            (
+                f"residual {labels[found]} is off by {bias[found]:.2g} standard deviations; "
+                "check the operating point and the sensor's offset"
+            ),
+        )
+
+    centred = centred.reshape(-1, len(units))
+    seen = autocorrelation(centred)
+    noise = np.sqrt((1 + 4 * (correlation**2).sum(axis=0)) / len(centred))
+    lags = np.abs(seen - correlation).argmax(axis=0), np.arange(len(units))
+    if (found := _stands_out((seen - correlation)[lags], noise, 0.1)) is not None:
+        yield (
+            "coloured residual",
+            (
+                f"residual {labels[found]} has autocorrelation {seen[lags][found]:.2f} at lag "
+                f"{lags[0][found] + 1}, not {correlation[lags][found]:.2f}; the plant model is off, "
+                "or the noise is not white"
+            ),
+        )
+
+    w = (np.where(np.isinf(units), 0, units) * centred) @ statistic.white.matrix.T
+    ratios, axes = np.linalg.eigh(w.T @ w / len(w))
+    parts = batches((w @ axes) ** 2, 16).mean(axis=1)
+    noise = (
+        parts.std(axis=0, ddof=1) / 4 + np.sqrt(len(ratios) - 1) / np.sqrt(len(w)) / 2
+    )
+    if (found := _stands_out(ratios - 1, noise, 0.12)) is not None:
+        where = " in its worst direction" if len(ratios) > 1 else ""
+        yield (
+            "scale",
+            (
+                f"the residual's standard deviation is {np.sqrt(max(ratios[found], 0)):.3g} times "
+                f"the design's{where}"
+            ),
+        )
+    elif np.isinf(statistic.scores(rows, np.abs(rows).max(axis=0))).any():
+        yield (
+            "scale",
+            "the residual has noise in a direction that the design takes as noise-free",
+        )
+
+
+def _wander(values: Array) -> tuple[Array, Array]:
+    """Range of the parts' means of (parts, pieces, p) values, and one part's error."""
+    error = np.sqrt(values.var(axis=1, ddof=1).mean(axis=0) / values.shape[1])
+    return np.ptp(values.mean(axis=1), axis=0), error
+
+
+def _stands_out(size: Array, noise: Array, least: float) -> int | None:
+    """The index of the largest departure that counts, if any does."""
+    counts = np.where(
+        np.abs(size) > np.maximum(_SIGMAS * noise, least), np.abs(size), 0
+    )
+    return int(counts.argmax()) if counts.any() else None

@@ -1,0 +1,73 @@
+"""Running a linear system over long records with matrix products, not a loop."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ._base import Array
+
+
+class LinearFilter:
+    """x[k+1] = F x[k] + G s[k], y[k] = H x[k] + J s[k], a block of steps at a time."""
+
+    def __init__(self, F: Array, G: Array, H: Array, J: Array) -> None:
+        (p, q), n = J.shape, len(F)
+        self._size = size = int(
+            np.clip(4 * (n * n + 64) ** 0.5 / (p * q) ** 0.5, 4, 32)
+        )
+        seen, reached, powers = [H], [G], [np.eye(n), F]
+        for _ in range(size - 1):
+            seen.append(seen[-1] @ F)
+            reached.append(F @ reached[-1])
+            powers.append(F @ powers[-1])
+        # Transposed throughout, since time runs down the rows.
+        self._powers = [power.T for power in powers]
+        self._observe = np.vstack(seen).T
+        self._reach = np.hstack(reached[::-1]).T
+        impulse = np.array([np.zeros_like(J), J, *(h @ G for h in seen[:-1])])
+        lags = np.maximum(np.arange(size) - np.arange(size)[:, None] + 1, 0)
+        self._convolve = impulse[lags].transpose(0, 3, 1, 2).reshape(size * q, size * p)
+        self._p = p
+
+    def __call__(self, signals: Array, state: Array) -> tuple[Array, Array]:
+        """Outputs (lanes, T, p) and final states, from (lanes, T, q) and (lanes, n)."""
+        lanes, length, q = signals.shape
+        blocks, rest = divmod(length, self._size)
+        parts = []
+        if blocks:
+            rows = signals[:, : length - rest].reshape(lanes * blocks, self._size * q)
+            starts, state = self._block_states(rows @ self._reach, state)
+            outputs = rows @ self._convolve
+            outputs += starts @ self._observe
+            parts.append(outputs.reshape(lanes, length - rest, self._p))
+        if rest or not blocks:
+            rows, width = (
+                signals[:, length - rest :].reshape(lanes, rest * q),
+                rest * self._p,
+            )
+            outputs = rows @ self._convolve[: rest * q, :width]
+            outputs += state @ self._observe[:, :width]
+            parts.append(outputs.reshape(lanes, rest, self._p))
+            state = (
+                state @ self._powers[rest]
+                + rows @ self._reach[(self._size - rest) * q :]
+            )
+        return (np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]), state
+
+    def _block_states(self, pushes: Array, state: Array) -> tuple[Array, Array]:
+        """The state before each block, and after the last."""
+        (lanes, n), power = state.shape, self._powers[-1]
+        blocks = len(pushes) // lanes
+        states = np.concatenate(
+            [state[None], pushes.reshape(lanes, blocks, n).swapaxes(0, 1)]
+        )
+        if lanes * n * n > 2000:
+            for k in range(blocks):
+                states[k + 1] += states[k] @ power
+        else:  # a doubling scan: more arithmetic, but only log2(blocks) calls
+            flat, span = states.reshape((blocks + 1) * lanes, n), lanes
+            while span < len(flat) and np.abs(power).max(initial=0) > 1e-100:
+                flat[span:] += flat[:-span] @ power
+                span *= 2
+                power = power @ power if span < len(flat) else power
+        return states[:-1].swapaxes(0, 1).reshape(lanes * blocks, n), states[-1]

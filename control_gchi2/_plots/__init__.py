@@ -1,0 +1,1 @@
+"""Plots. They read results through their attributes, and compute nothing."""

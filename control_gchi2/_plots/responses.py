@@ -1,0 +1,53 @@
+"""The plot of a detector's response."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import control as ct
+import numpy as np
+
+from .._base import count
+from .canvas import axes_for, envelope, finish, plain
+
+if TYPE_CHECKING:
+    from .._detector.response import DetectorResponse
+
+_MARKERS = 2000
+
+
+def plot_response(
+    response: DetectorResponse, ax: Any, title: str | None
+) -> ct.ControlPlot:
+    """Residuals above, and the statistic with threshold and alarms below."""
+    labels = () if ax is not None and np.size(ax) == 1 else response.output_labels
+    axes = axes_for(ax, len(labels) + 1, ratios=[1] * len(labels) + [2.2])
+    time, threshold = response.time, response.threshold
+    for panel, label, residual in zip(axes, labels, response.residuals, strict=False):
+        panel.plot(*envelope(time, residual), linewidth=0.7)
+        panel.set_ylabel(f"residual\n{plain(label)}")
+
+    finite = response.statistic[np.isfinite(response.statistic)]
+    top = max(finite.max(initial=0), threshold)
+    statistic, panel = np.minimum(response.statistic, 1.5 * top), axes[-1]
+    panel.plot(*envelope(time, statistic), linewidth=0.7)
+    panel.axhline(threshold, color="k", linestyle="--", linewidth=1, label="threshold")
+    alarms = np.flatnonzero(response.alarms)
+    total = count(len(alarms), "alarm")
+    if len(alarms) > _MARKERS:  # the highest in each stretch of time
+        stretch = alarms * _MARKERS // len(time)
+        order = np.lexsort((-statistic[alarms], stretch))
+        alarms = alarms[order[np.unique(stretch[order], return_index=True)[1]]]
+    panel.plot(
+        time[alarms], statistic[alarms], ".", color="C3", markersize=4, label=total
+    )
+    if top > 10 * threshold > 0:  # a transient must not flatten the rest
+        panel.set_yscale(
+            "symlog", linthresh=10 ** np.ceil(np.log10(threshold)), linscale=2
+        )
+        panel.set_ylim(bottom=min(finite.min(initial=0), 0))
+    panel.set_ylabel("statistic")
+    panel.set_xlabel("Time [s]" if response._timed else "Time [samples]")
+    panel.legend(loc="upper left", fontsize="small", ncols=2)
+    panel.figure.align_ylabels(axes)
+    return finish(axes, title, "Detector response")

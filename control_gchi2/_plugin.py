@@ -1,0 +1,58 @@
+"""The two methods that this package adds to `control.StateSpace`."""
+
+from __future__ import annotations
+
+from inspect import Parameter, signature
+from typing import Any
+
+import control as ct
+
+from ._detector import tuning
+from ._detector.detector import Detector
+from ._observer import design
+from ._observer.observer import Observer
+
+_DESIGN_OPTIONS = {
+    name
+    for name, parameter in signature(design.design_observer).parameters.items()
+    if parameter.kind is Parameter.KEYWORD_ONLY
+}
+
+
+def design_observer(self: ct.StateSpace, **options: Any) -> Observer:
+    """Design an observer for this plant; see `control_gchi2.design_observer`."""
+    return design.design_observer(self, **options)
+
+
+def tune_detector(
+    self: ct.StateSpace, false_alarm_rate: float | None = None, **options: Any
+) -> Detector:
+    """Design an observer for this plant, and tune a detector on it.
+
+    Takes the keywords of both `control_gchi2.design_observer` and
+    `control_gchi2.tune_detector`.
+    """
+    chosen = {name: options.pop(name) for name in _DESIGN_OPTIONS & set(options)}
+    observer = design.design_observer(self, **chosen)
+    return tuning.tune_detector(observer, false_alarm_rate, **options)
+
+
+_METHODS = design_observer, tune_detector
+
+
+def register() -> None:
+    """Add ``design_observer`` and ``tune_detector`` to `control.StateSpace`.
+
+    Importing the package does this. It can be repeated, and it leaves alone any
+    attribute of the same name that is already there.
+    """
+    for method in _METHODS:
+        if not hasattr(ct.StateSpace, method.__name__):
+            setattr(ct.StateSpace, method.__name__, method)
+
+
+def unregister() -> None:
+    """Remove the methods that `register` added, and nothing else."""
+    for method in _METHODS:
+        if vars(ct.StateSpace).get(method.__name__) is method:
+            delattr(ct.StateSpace, method.__name__)

@@ -1,0 +1,120 @@
+"""Writing and reading the files."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+from .._detector.detector import Detector
+from .._noise.gmm import GMMNoise
+from .._observer.observer import Observer
+from .schema import TYPES
+
+_FORMAT, _VERSION = "control_gchi2", 1
+_ROW_OF_NUMBERS = re.compile(r"\[\n[-+.\deE,\s]*\]")
+
+
+def save(obj: GMMNoise | Observer | Detector, path: str | os.PathLike[str]) -> None:
+    """Save a noise, an observer or a detector as readable JSON.
+
+    `load` gives back the same numbers to the last bit. An existing file is replaced
+    in one step, so a failure leaves it as it was.
+
+    Parameters
+    ----------
+    obj : GMMNoise, Observer or Detector
+    path : str or path-like
+    """
+    for name, (kind, write, _) in TYPES.items():
+        if isinstance(obj, kind):
+            record = {
+                "format": _FORMAT,
+                "version": _VERSION,
+                "type": name,
+                **write(obj),
+            }
+            break
+    else:
+        raise TypeError(
+            f"obj is a {type(obj).__name__}; save(obj, path) takes a GMMNoise, an "
+            "Observer or a Detector"
+        )
+    text = json.dumps(record, indent=1, allow_nan=False)
+    text = _ROW_OF_NUMBERS.sub(lambda row: f"[{' '.join(row[0][1:-1].split())}]", text)
+
+    target = Path(path).resolve()  # through a link, so that the link survives
+    if not target.parent.is_dir():
+        raise FileNotFoundError(
+            f"path lies in {target.parent}, which does not exist; create it"
+        )
+    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("x", encoding="utf-8") as file:
+            file.write(text + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Load what `save` wrote. No code in the file is ever run.
+
+    Parameters
+    ----------
+    path : str or path-like
+        In UTF-8, UTF-16 or UTF-32, with any line ends.
+
+    Returns
+    -------
+    GMMNoise, Observer or Detector
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, damaged, foreign or from a newer release.
+    """
+    content = Path(path).read_bytes()
+    foreign = f"{path} is not a {_FORMAT} file; load reads only what save wrote"
+    try:
+        record = json.loads(content)  # which detects the encoding
+    except (ValueError, RecursionError) as error:
+        start = content[:400].replace(b"\0", b"").strip()
+        if (
+            _FORMAT.encode() not in start
+            and not b'{\n "format": "control_gchi2'.startswith(start)
+        ):
+            raise ValueError(foreign) from None
+        raise ValueError(
+            f"{path} is truncated or is no longer valid JSON ({error}); restore it, or "
+            "save it again"
+        ) from None
+    if not isinstance(record, dict) or record.get("format") != _FORMAT:
+        raise ValueError(foreign)
+    version = record.get("version")
+    if isinstance(version, int | float) and version > _VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the {_VERSION} that this "
+            f"release reads; upgrade {_FORMAT}"
+        )
+    try:
+        if version != _VERSION or record["type"] not in TYPES:
+            raise ValueError(
+                f"version {version!r} and type {record['type']!r} are unknown"
+            )
+        return TYPES[record["type"]][2](record)
+    except (LookupError, TypeError, ValueError) as error:
+        problem = (
+            f"the entry {error} is missing" if isinstance(error, KeyError) else error
+        )
+        raise ValueError(
+            f"{path} is damaged: {problem}; restore it, or save it again"
+        ) from None
