@@ -181,7 +181,7 @@ def _histogram(law: _Law) -> tuple[Array, Array]:
         t, first = np.unique(t, return_index=True)
         tail = tail[first]
         scores = special.ndtri(tail.clip(DEPTH / 100, 1 - DEPTH / 100))
-        coarse = np.abs(np.diff(np.where(t < 0, scores, -scores))) > 0.05
+        coarse = np.abs(np.diff(np.where(t < 0, scores, -scores))) > 0.03
         coarse &= np.diff(t) > BLUR / 8
         if not coarse.any() or len(t) > 2000:
             break
@@ -190,7 +190,8 @@ def _histogram(law: _Law) -> tuple[Array, Array]:
     t, first = np.unique(t, return_index=True)
     # Differences of the far tail, which do not cancel; the mean's cell gets the rest.
     masses = np.diff(np.where(t < 0, tail[first], -tail[first])) + np.diff(t >= 0)
-    masses = np.maximum(masses, 0)
+    # Rounding hides the last digits, through which the units would steer the fit.
+    masses = np.maximum(masses, 0).astype(np.float32).astype(float)
     return t, masses / masses.sum()
 
 

@@ -14,7 +14,7 @@ BLUR = 0.02
 # Below this probability, errors count as absolute rather than relative.
 DEPTH = 1e-9
 _NARROWEST = BLUR / 5
-_TOLERANCE = 0.02
+_TOLERANCE = 0.015
 # Moments are fitted this much harder, so that making them exact costs no accuracy.
 _MOMENT_WEIGHT = 100
 _SIZES = (6, 10, 15, 21, 28, 34, 40)
@@ -114,7 +114,7 @@ def _descend(theta: Array, x: Array, target: Array) -> Array:
     """Levenberg-Marquardt, with each mean stepping in units of its mode's width."""
     errors, jacobian = _misfit(theta, x, target)
     damping, costs = 10.0, []
-    for _ in range(120):
+    for _ in range(200):
         units = np.ones_like(theta)
         units[1] = np.sqrt(_unpack(theta)[2] + BLUR**2)
         scaled = jacobian * units.ravel()
@@ -129,7 +129,7 @@ def _descend(theta: Array, x: Array, target: Array) -> Array:
             damping *= 4
         costs.append(errors @ errors)
         worst = np.abs(errors).max()
-        stalled = len(costs) > 10 and costs[-1] > 0.8 * costs[-11]
+        stalled = len(costs) > 20 and costs[-1] > 0.85 * costs[-21]
         if worst < 0.8 * _TOLERANCE or stalled:
             break
     return theta

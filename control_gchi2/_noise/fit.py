@@ -5,17 +5,18 @@ from __future__ import annotations
 import warnings
 
 import numpy as np
-from scipy import special
 
 from .._base import Array, count, warn
 from .._linalg import deviations, whitening
 from .fit_em import Points, converge, grow, maximise
-from .fit_tails import BLUR, calibrate_tails, inverse_root, standardise
+from .fit_tails import calibrate_tails, inverse_root, standardise
 from .mixture import Mixture
 
 _MAX_MODES = 20
 # Modes this many quantiser steps wide gain nothing by sitting on the levels.
 _LEVEL_WIDTH = 0.75
+# Below this standard deviation, in steps, the levels themselves set a threshold.
+_FEW_LEVELS = 0.55
 
 
 def fit_mixture(
@@ -45,7 +46,7 @@ def fit_mixture(
     # Regression on the whitened columns restores the dependent ones as well.
     mixture = mixture.transform((cov[:, columns] / scale) @ whiten)
     if n_modes is None:
-        _check_tails(mixture, centred, columns, ratio)
+        _check_tails(ratio, steps, columns)
     if len(mixture.weights) == 1:
         return Mixture.gaussian(mean, cov)
     return mixture.shift(mean)
@@ -157,31 +158,19 @@ def _clusters(x: Array, floor: Array, most: int, rng: np.random.Generator) -> Mi
     return Mixture(best.weights_, best.means_, best.covariances_)
 
 
-def _check_tails(
-    mixture: Mixture, samples: Array, columns: list[int], ratio: float
-) -> None:
-    """Warn if the samples refute the fit's tails, radially or in one column."""
-    if not 1 / 3 < ratio < 3:
+def _check_tails(ratio: float, steps: Array, columns: list[int]) -> None:
+    """Warn where a smooth mixture cannot give the samples' tails, or has not."""
+    if steps.max() > 1 / _FEW_LEVELS:
+        warn(
+            f"column {columns[steps.argmax()]} of the samples keeps to two or three "
+            "levels, which a smooth fit cannot follow, so the false-alarm rate may be "
+            "far off; pass GMMNoise one point mass for each level"
+        )
+    elif not 1 / 3 < ratio < 3:
         effect = "often" if ratio > 1 else "seldom"
         warn(
             f"the samples' tail holds {ratio:.2g} times the probability that the fit "
-            f"gives it, so a detector will alarm too {effect}; fit more samples, or "
-            "fit independent signals one at a time and join them with "
-            "GMMNoise.independent"
+            f"gives it, so a detector will alarm too {effect}; fit more samples, join "
+            "fits of single signals with GMMNoise.independent, or give a signal "
+            "with few levels one point mass for each"
         )
-        return
-    weights, means, covariances = mixture
-    n, widths = len(samples), deviations(covariances)
-    many = int(0.005 * n) + 5
-    for i in columns if n > 10 * many else []:
-        ordered = np.sort(samples[:, i])
-        for sign, value in (1, ordered[many]), (-1, ordered[-1 - many]):
-            reach = sign * (value - means[:, i]) + 2 * BLUR * ordered.std()
-            if (tail := weights @ special.ndtr(reach / widths[:, i])) < 0.0005:
-                warn(
-                    f"the fit gives a probability of {tail:.1g} to a tail that holds "
-                    f"at least {many / n:.1%} of column {i}, so a detector will alarm "
-                    "too often; for a signal with only a few levels, pass GMMNoise "
-                    "one point mass for each"
-                )
-                return

@@ -14,7 +14,7 @@ from .._linalg import deviations
 from .mixture import Mixture
 
 # The residual's other terms blur a tail by about this many standard deviations.
-BLUR = 0.05
+_BLUR = 0.05
 _LEVELS = (1e-2, 1e-3, 1e-4, 1e-5)
 # A tail within this many standard errors of the samples' is left alone.
 _SLACK = 0.5
@@ -51,7 +51,7 @@ def calibrate_tails(
         return ratios.real.max(axis=1)
 
     sharpest = np.maximum(1.2 * sharpness(mixture), 2)
-    blur = max(BLUR, deviations(floor).max())
+    blur = max(_BLUR, deviations(floor).max())
     limits, levels, errors = _observe(np.linalg.norm(x, axis=1), blur)
     d = x.shape[1]
     normal, masses = _normal_points(d, rng)
