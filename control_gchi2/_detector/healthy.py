@@ -26,6 +26,7 @@ class Healthy(NamedTuple):
 
     records: list[Array]  # (T, p) each
     level: Array  # largest magnitude of each output
+    usable: list[Array]  # for every recording, which of its rows were kept
 
     def pooled(self) -> Array:
         """All rows."""
@@ -79,7 +80,7 @@ def healthy_residuals(
     mean, cov = (
         _rough_moments(observer, logs, offsets) if moments is None else moments[:2]
     )
-    records = []
+    records, masks = [], []
     for log in logs:
         track = Tracker(observer, mean, cov, offsets, "steady").advance(log)
         usable = ~track.missing
@@ -88,6 +89,7 @@ def healthy_residuals(
         usable[
             : _transient(observer, track, usable) if transient is None else transient
         ] = False
+        masks.append(usable)
         if usable.any():
             records.append(track.residuals[usable])
     samples = sum(map(len, records))
@@ -96,7 +98,7 @@ def healthy_residuals(
             f"outputs has {count(samples, 'complete sample')} after the start-up "
             f"transient; record at least {fewest}, and for a rate q several times 1/q"
         )
-    return Healthy(records, level)
+    return Healthy(records, level, masks)
 
 
 def _rough_moments(

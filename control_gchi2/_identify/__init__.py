@@ -1,0 +1,1 @@
+"""Sensor and process noise, estimated from healthy recordings."""

@@ -1,0 +1,159 @@
+"""Scalar filters of the residual, whose distributions the noises must explain.
+
+A probe is a sum over lags of independent terms g' noise, so in the model its
+characteristic function is a product. In the log, it is an average.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+from scipy.signal import fftconvolve
+
+from .._base import Array
+from .._linalg import square_root
+from .covariances import SLOWEST, Covariances, bounded_gain, noise_responses
+from .recordings import MEMORY, Residuals, impulse_response
+
+_FREQUENCIES = 16
+_LAGS = 24  # distinct terms kept for each probe and noise
+_MANY = 1e4  # copies of a small term that add up to a Gaussian
+_BIN = 0.004  # standard deviations
+# Pole radius, and factor on the process noise, of the observers that are probed.
+_GAINS = [(SLOWEST, 1e-4), (SLOWEST, 0.03), (SLOWEST, 1), (SLOWEST, 30), (SLOWEST, 1e4)]
+_GAINS += [(radius, 1) for radius in (0.9, 0.75, 0.55, 0.35, 0.1)]
+
+
+class Lags(NamedTuple):
+    """How one noise, in units of its first estimate, enters each of M probes."""
+
+    maps: Array  # (M, L, d)
+    counts: Array  # (M, L), whole numbers of lags that each map stands for
+
+
+class Probes(NamedTuple):
+    """Each probe's characteristic function, real parts before imaginary ones."""
+
+    frequencies: Array  # (M, F)
+    values: Array  # (M, 2F)
+    weights: Array  # (M, 2F, 2F), which make the sampling errors white
+    freedom: Array  # (M,), the weighted squared error that sampling causes
+    lags: list[Lags]  # for the sensor and the process noise
+
+
+def measure_probes(
+    residuals: Residuals, estimate: Covariances, rng: np.random.Generator
+) -> Probes:
+    """Choose probes, and run the log through them."""
+    responses = [
+        response @ np.linalg.cholesky(cov)
+        for response, cov in zip(noise_responses(residuals), estimate[:2], strict=True)
+    ]
+    length = min(MEMORY, residuals.samples // 20)
+    filters = np.array(list(_filters(residuals, estimate, responses, length, rng)))
+    filters /= np.linalg.norm(filters, axis=(1, 2), keepdims=True)
+
+    size = fft.next_fast_len(len(residuals.white), real=True)
+    spectrum = fft.rfft(residuals.white.T, size)
+    usable, rows = np.pad(residuals.usable, (0, size - len(residuals.usable))), []
+    holes = fft.rfft(~usable)
+    for taps in filters:
+        values = fft.irfft((fft.rfft(taps.T, size) * spectrum).sum(axis=0), size)
+        # The residual is nearly white, so holes take their taps' share of variance.
+        lost = fft.irfft(fft.rfft((taps**2).sum(axis=1), size) * holes, size)
+        kept = lost <= max(0.01, np.quantile(lost[usable], 0.25))
+        values = values[kept] / np.sqrt(np.maximum(1 - lost[kept], 0.01))
+        correlation = fftconvolve(taps, taps[::-1], axes=0).sum(axis=1)
+        rows.append(_characteristic(values, len(values) / (correlation @ correlation)))
+
+    lags = [
+        _group(fftconvolve(filters[..., None], h[None], axes=1).sum(axis=2))
+        for h in responses
+        if h.size
+    ]
+    frequencies, values, weights, freedom = map(np.array, zip(*rows, strict=True))
+    return Probes(frequencies, values, weights, freedom, lags)
+
+
+def _filters(
+    residuals: Residuals,
+    estimate: Covariances,
+    responses: list[Array],
+    length: int,
+    rng: np.random.Generator,
+) -> Iterator[Array]:
+    """Taps (length, p) on the whitened residual."""
+    plant, root = residuals.observer._plant, residuals.root
+    p, n = plant.C.shape
+
+    def directions(d: int, number: int) -> Array:
+        """Random orthonormal bases, one after another."""
+        bases = np.linalg.qr(rng.standard_normal((number, d, d)))[0]
+        return bases.reshape(-1, d)[: number if d > 1 else 1]
+
+    # The residuals of other observers, which is what the noises are wanted for.
+    H = np.linalg.solve(root, plant.C)
+    for radius, factor in _GAINS:
+        try:
+            gain = bounded_gain(plant, estimate.R, factor * estimate.Q, radius)
+        except ValueError:  # too weakly observable to be this fast
+            continue
+        push = (residuals.observer.gain - gain) @ root
+        taps = impulse_response(plant.A - gain @ plant.C, push, H, length)
+        taps[0] = np.eye(p)
+        white = np.linalg.inv(np.linalg.qr(taps.swapaxes(1, 2).reshape(-1, p), "r"))
+        yield from (directions(p, max(4, p)) @ white.T @ taps).swapaxes(0, 1)
+    # The smoother's estimates of each noise, which tell the two apart best.
+    for response in responses:
+        if d := response.shape[2]:
+            for direction in directions(d, 2 * d + 2):
+                yield response[:length][::-1] @ direction
+    # Short windows stand in for all other gains.
+    for k in range(8 + 8 * min(p, 3)):
+        taps, width = np.zeros((length, p)), min(2 + k % (n + 1), length)
+        taps[:width] = rng.standard_normal((width, p))
+        yield taps
+
+
+def _characteristic(values: Array, samples: float) -> tuple[Array, Array, Array, float]:
+    """One row of `Probes`, from values worth this many independent samples."""
+    values = values - values.mean()
+    spread, reach = values.std(), np.abs(values).max()
+    core = np.clip(np.quantile(np.abs(values), 0.9) / 1.645, 0.3 * spread, spread)
+    # The lowest frequency pins the variance; the others go from the tail to the core.
+    t = np.append(0.1 / reach, np.geomspace(1 / reach, 5 / core, _FREQUENCIES - 1))
+    bins = np.rint((values + reach) / (_BIN * spread)).astype(int)
+    counts = np.bincount(bins)
+    centres = np.bincount(bins, values)[counts > 0] / counts[counts > 0]
+    shares, phases = counts[counts > 0] / len(values), np.outer(t, centres)
+    waves = np.vstack([np.cos(phases), np.sin(phases)])
+    mean = waves @ shares
+    waves -= mean[:, None]
+    cov = (waves * shares) @ waves.T
+    # Allow for a few samples beyond those seen, or the fit would cut the tail off.
+    unseen = np.tile(np.minimum(t * reach, 1) ** 4, 2) / samples
+    weights = np.linalg.inv(np.linalg.cholesky(cov + np.diag(unseen)))
+    return t, mean, weights * samples**0.5, float(np.sum(weights @ cov * weights))
+
+
+def _group(maps: Array) -> Lags:
+    """Merge similar lags (M, T, d) by farthest-point clustering; keep the variance."""
+    probes, norms = np.arange(len(maps)), (maps**2).sum(axis=2)
+    distance, label = norms.copy(), np.full(norms.shape, -1)
+    for k in range(_LAGS):
+        far = distance.argmax(axis=1)
+        centre = maps[probes, far, :, None]
+        new = norms - 2 * (maps @ centre)[..., 0] + norms[probes, far, None]
+        label[new < distance], distance = k, np.minimum(new, distance)
+    members = (label[:, None] == np.arange(_LAGS)[:, None]).astype(float)
+    counts = members.sum(axis=2)
+    centres = members @ maps / np.maximum(counts, 1)[..., None]
+    rest = maps - members.swapaxes(1, 2) @ centres
+    small = square_root(rest.swapaxes(1, 2) @ rest / _MANY).swapaxes(1, 2)
+    return Lags(
+        np.hstack([centres, small]),
+        np.hstack([counts, np.full(small.shape[:2], _MANY)]),
+    )

@@ -1,0 +1,149 @@
+"""Healthy recordings, ready to be filtered at any gain."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.signal import fftconvolve
+
+from .._base import Array, DataWarning, count
+from .._detector.healthy import healthy_residuals
+from .._linalg import whitening
+from .._logs.clock import skipped_samples
+from .._logs.read import read_log, read_operating_point, split_recordings
+from .._observer.observer import Observer
+from .._observer.plant import Plant
+
+MEMORY = 512  # steps over which residuals are related to each other
+_LONG_GAP = 50  # steps from which a gap starts a new recording
+_FEWEST_SAMPLES = 200
+
+
+class Residuals(NamedTuple):
+    """One observer's residuals on an even time grid, recordings far apart."""
+
+    observer: Observer
+    white: Array  # (T, p), centred and whitened; zero where not usable
+    usable: Array  # (T,)
+    inputs: Array  # (T, m), NaN where unknown
+    mean: Array
+    root: Array  # Cholesky factor of the covariance
+
+    @property
+    def samples(self) -> int:
+        """Number of usable rows."""
+        return int(self.usable.sum())
+
+    def autocovariances(self, lags: int) -> tuple[Array, Array]:
+        """Whitened cov(r[k + j], r[k]) for j < lags, and the pairs behind each."""
+        x, seen, last = self.white, self.usable.astype(float), len(self.white) - 1
+        sums = fftconvolve(x[:, :, None], x[::-1, None], axes=0)[last : last + lags]
+        pairs = fftconvolve(seen, seen[::-1])[last : last + lags].round()
+        return sums / np.maximum(pairs, 1)[:, None, None], pairs
+
+
+class Recordings:
+    """The user's logs, read once, with a row of NaN for each absent sample."""
+
+    def __init__(
+        self, plant: Plant, outputs: Any, inputs: Any, point: Any, transient: int | None
+    ) -> None:
+        self._offsets, self._transient = read_operating_point(plant, point), transient
+        self._outputs: list[Array] = []
+        self._inputs: list[Array] = []
+        p = len(plant.outputs)
+        for pair in split_recordings(plant, outputs, inputs):
+            log = read_log(plant, *pair)
+            rows = np.tile(self._offsets, (len(log.outputs), 1))
+            rows[:, :p] = log.outputs
+            if log.inputs is not None and (plant.B.any() or plant.D.any()):
+                rows[:, p:] = log.inputs
+            skipped = np.zeros(len(rows), int)
+            if log.stamps is not None:
+                skipped = skipped_samples(log.stamps, plant.period, None)
+            long = skipped >= _LONG_GAP
+            steps = np.arange(len(rows)) + np.where(long, 0, skipped).cumsum()
+            grid = np.full((steps[-1] + 1, rows.shape[1]), np.nan)
+            grid[steps] = np.where(np.isfinite(rows), rows, np.nan)
+            for part in np.split(grid, steps[long]):
+                self._outputs.append(part[:, :p])
+                self._inputs.append(part[:, p:])
+
+        _require_samples(np.isfinite(np.vstack(self._outputs)).all(axis=1).sum())
+        self.scale = _typical_step(self._outputs)
+        if not self.scale.all():
+            raise ValueError(
+                f"outputs holds {plant.outputs[self.scale.argmin()]!r} constant, so it "
+                "shows no noise; check that sensor, or remove its output from sys"
+            )
+
+    def residuals(self, observer: Observer, *, quiet: bool = True) -> Residuals:
+        """Run an observer over all recordings."""
+        with warnings.catch_warnings():
+            if quiet:
+                warnings.simplefilter("ignore", DataWarning)
+            healthy = healthy_residuals(
+                observer,
+                [y.T for y in self._outputs],
+                [u.T for u in self._inputs],
+                self._offsets,
+                self._transient,
+            )
+        usable, inputs = _join(healthy.usable, False), _join(self._inputs, np.nan)
+        rows = np.zeros((len(usable), len(self.scale)))
+        rows[usable] = healthy.pooled()
+        if np.isnan(np.vstack(self._inputs)).any():
+            # Held inputs would pass for outliers of the process noise.
+            error = self._held_input_error(observer)
+            for _ in range(3):
+                _require_samples(usable.sum())
+                usable &= (error <= 0.05 * rows[usable].var(axis=0)).all(axis=1)
+        _require_samples(usable.sum())
+        mean, cov = rows[usable].mean(axis=0), np.atleast_2d(np.cov(rows[usable].T))
+        if len(whitening(cov, np.sqrt(cov.diagonal()) + 1e-6 * healthy.level).null):
+            raise ValueError(
+                "outputs, or a combination of them, follow sys without any noise; pass "
+                "measured signals, and remove outputs that repeat others"
+            )
+        root = np.linalg.cholesky(cov)
+        white = (rows - mean) @ np.linalg.inv(root).T * usable[:, None]
+        return Residuals(observer, white, usable, inputs, mean, root)
+
+    def _held_input_error(self, observer: Observer) -> Array:
+        """The variance (T, p) that guessing missing inputs adds to the residual."""
+        unknown = _join([np.isnan(u) for u in self._inputs], False)
+        _, G, H, _ = observer._residual_filter()
+        pushes = G[:, len(H) :] * _typical_step(self._inputs)
+        effect = impulse_response(observer._F, pushes, H, MEMORY) ** 2
+        return fftconvolve(unknown[:, None], effect, axes=0)[: len(unknown)].sum(axis=2)
+
+
+def impulse_response(F: Array, G: Array, H: Array, steps: int) -> Array:
+    """Zero, then H F^j G for j = 0, 1, ...: (steps, outputs, inputs)."""
+    maps = H[None]
+    while len(maps) < steps:
+        maps, F = np.concatenate([maps, maps @ F]), F @ F
+    return np.concatenate([np.zeros_like(maps[:1]), maps[: steps - 1]]) @ G
+
+
+def _join(parts: list[Array], fill: float) -> Array:
+    pad = np.full((MEMORY, *parts[0].shape[1:]), fill)
+    return np.concatenate([piece for part in parts for piece in (part, pad)])
+
+
+def _typical_step(parts: list[Array]) -> Array:
+    """Root mean square of each signal's change between known values."""
+    columns = np.vstack(parts).T
+    changes = [np.diff(column[~np.isnan(column)]) for column in columns]
+    return np.sqrt([change @ change / max(len(change), 1) for change in changes])
+
+
+def _require_samples(samples: int) -> None:
+    if samples < _FEWEST_SAMPLES:
+        raise ValueError(
+            f"outputs has {count(samples, 'usable sample')}, not counting those at or "
+            f"just after missing values; record at least {_FEWEST_SAMPLES} in a row, "
+            "and for a rate q about 100/q"
+        )
