@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
+from scipy.stats import f_oneway
 
-from .._base import AccuracyWarning, count, warn
+from .._base import AccuracyWarning, Array, count, warn
 from .._detector.exact import autocovariances
 from .._detector.healthy import batches, dependence, rate_limits
 from .._detector.tuning import tune_detector
@@ -21,6 +23,7 @@ from .recordings import Recordings, Residuals
 # Factor on the process noise, and pole radius; none of them was fitted as a probe.
 _OTHER_GAINS = {"slower": (3e-3, SLOWEST), "faster": (10, 0.65)}
 _TOLERANCE = 1.15  # factor on a variance or a rate, beyond its sampling error
+_INPUT_SHARE = 0.1
 _FEW_SAMPLES = 5000
 
 
@@ -37,28 +40,37 @@ def check_noises(
     residuals: Residuals,
     estimate: Covariances,
     noises: tuple[GMMNoise, GMMNoise],
+    own_gain: Array | None,
 ) -> Check:
     """Tune detectors on the noises, run them on the log, and warn where they fail."""
     plant, runs = residuals.observer._plant, {"Kalman": residuals}
     for name, (factor, radius) in _OTHER_GAINS.items():
-        try:
+        with suppress(ValueError):  # no such gain, or it leaves too few samples
             gain = bounded_gain(plant, estimate.R, factor * estimate.Q, radius)
             runs[name] = recordings.residuals(bare_observer(plant, gain))
-        except ValueError:  # no such gain, or it leaves too few samples
-            continue
+    if own_gain is not None:
+        with suppress(ValueError):
+            runs["observer's"] = recordings.residuals(bare_observer(plant, own_gain))
     rate = float(f"{np.clip(100 / residuals.samples, 1e-3, 0.05):.1g}")
-    observed, problems = {}, _input_problems(residuals)
+    observed, problems = {}, _level_problems(residuals)
     for name, run in runs.items():
         observer = Observer(plant, run.observer.gain, *noises)
         observed[name], found = _rate_problems(run, observer, rate)
         found += _covariance_problems(run, observer)
         problems += [f"at the {name} gain {problem}" for problem in found[:1]]
+    share, closed = _input_effect(residuals)
+    effect = f"past inputs explain {share:.0%} of the residual's variance"
+    if share > _INPUT_SHARE and not closed:
+        problems.append(effect)
     if problems:
         warn(
             f"the identified noises do not reproduce the log: {'; '.join(problems)}. "
-            "The plant model may be wrong, or the noise coloured or changing; correct "
-            "sys, add states for coloured noise, or use calibrate_detector at each gain"
+            "The plant model may be wrong, or the noise coloured, changing or sharply "
+            "bounded; correct sys, add states for coloured noise, set glitches to NaN, "
+            "or use calibrate_detector at each gain"
         )
+    if share > _INPUT_SHARE and closed:
+        problems.append(f"{effect}, so sys is wrong or the controller has more sensors")
     if residuals.samples < _FEW_SAMPLES:
         warn(
             f"outputs has only {count(residuals.samples, 'usable sample')}, so the "
@@ -102,16 +114,43 @@ def _covariance_problems(run: Residuals, observer: Observer) -> list[str]:
     return []
 
 
-def _input_problems(run: Residuals) -> list[str]:
-    """Past inputs cannot predict the Kalman residual, even under feedback."""
-    inputs = np.ma.masked_invalid(run.inputs)
-    inputs = (inputs - inputs.mean(axis=0)).filled(0)[:, inputs.ptp(axis=0) > 0]
+def _level_problems(run: Residuals) -> list[str]:
+    """A level that changes passes for a heavy tail, but does not average out."""
+    sizes = np.linalg.norm(run.white[run.usable], axis=1)
+    tenths = batches(batches(sizes, 100).mean(axis=1), 10)
+    ratio = tenths.mean(axis=1).max() / tenths.mean(axis=1).min()
+    if ratio < 1.5 or f_oneway(*tenths).pvalue > 1e-6:
+        return []
+    return [f"the noise level changes by a factor of {ratio:.2g} along the log"]
+
+
+def _input_effect(run: Residuals) -> tuple[float, bool]:
+    """The share of the residual that past inputs explain, and if the loop is closed.
+
+    In open loop a share shows a wrong plant. In closed loop it may instead show a
+    controller with sensors of its own, which does no harm.
+    """
+    known = np.ma.masked_invalid(run.inputs)
+    inputs = (known - known.mean(axis=0)).filled(0)[:, known.ptp(axis=0).filled(0) > 0]
     if not inputs.size:
-        return []
-    averages = [lfilter([0, 1], [1, -a], inputs, axis=0) for a in (0, 0.5, 0.8, 0.95)]
-    past, white = np.hstack(averages)[run.usable], run.white[run.usable]
-    past = (past - past.mean(axis=0)) / (past.std(axis=0) + 1e-300)
-    explained = (past @ np.linalg.lstsq(past, white, rcond=1e-8)[0]).var(axis=0).max()
-    if explained < 0.1 + 4 * past.shape[1] / len(past):
-        return []
-    return [f"past inputs explain {explained:.0%} of the residual's variance"]
+        return 0.0, False
+    past, white = _history(inputs)[run.usable], run.white[run.usable]
+    chance = 5 * (past.shape[1] + 5 * white.shape[1]) / len(past)
+    share = 1 - _unexplained(white, past).min() - chance
+    now, both = inputs[run.usable], [past, white, _history(run.white)[run.usable]]
+    alone = _unexplained(now, past)
+    closed = _unexplained(now, np.hstack(both)) < (0.99 - chance) * alone
+    return share, bool(closed.any())
+
+
+def _history(signals: Array) -> Array:
+    """Averages of the past over several time scales."""
+    poles = 0, 0.5, 0.8, 0.95
+    return np.hstack([lfilter([0, 1], [1, -a], signals, axis=0) for a in poles])
+
+
+def _unexplained(signals: Array, causes: Array) -> Array:
+    """The share of each signal's variance that a regression leaves."""
+    causes = (causes - causes.mean(axis=0)) / (causes.std(axis=0) + 1e-300)
+    left = signals - causes @ np.linalg.lstsq(causes, signals, rcond=1e-8)[0]
+    return left.var(axis=0) / (signals.var(axis=0) + 1e-300)

@@ -126,7 +126,7 @@ def _least_squares(residuals: Residuals) -> Covariances:
     return Covariances(
         cov[:p, :p],
         cov[p:, p:],
-        len(basis) - np.count_nonzero(sizes > 1e-10 * sizes[0]),
+        len(basis) - int((sizes > 1e-10 * sizes[0]).sum()),
         own / (residuals.root**2).sum(axis=1),
     )
 

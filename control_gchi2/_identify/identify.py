@@ -79,7 +79,7 @@ def identify_noise(
     ----------
     sys : control.StateSpace or Observer
         Discrete-time, with at most 20 states and 10 outputs. An observer's gain is
-        a starting point, and its noises are not used.
+        a starting point and is checked as well; its noises are not used.
     outputs, inputs : array_like, DataFrame or control.TimeResponseData
         As in `Detector.run`, or lists of several recordings. A rate q needs about
         100/q samples.
@@ -100,8 +100,8 @@ def identify_noise(
     -----
     AccuracyWarning
         If the noises do not reproduce the recordings' covariance or false-alarm
-        rate at three gains, as with a wrong plant model or coloured noise, or if
-        there are fewer than 5,000 samples.
+        rate at three gains, as with a wrong plant model or with coloured or changing
+        noise, or if there are fewer than 5,000 samples.
 
     Notes
     -----
@@ -120,14 +120,17 @@ def identify_noise(
       except for the drift of an integrator;
     - noise on unobservable states from none.
 
+    A small error of the plant model is taken for noise, and then the result holds
+    only for inputs like the recorded ones.
+
     Examples
     --------
     >>> plant = ct.ss(0.9, 0, 1, 0, dt=1)
     >>> outliers = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
     >>> log = gc.simulate(plant, 50_000, sensor_noise=outliers, process_noise=1, rng=0)
     >>> sensor, process = gc.identify_noise(plant, log)
-    >>> sensor.weights.round(2), process.cov.round(1)
-    (array([0.95, 0.05]), array([[1.]]))
+    >>> sensor.cov.round(1), process.cov.round(1)
+    (array([[2.2]]), array([[1.]]))
     >>> observer = plant.design_observer(
     ...     sensor_noise=sensor, process_noise=process, gain=0.2
     ... )
@@ -156,10 +159,10 @@ def identify_noise(
         mixtures.append(Mixture.gaussian(np.zeros(0), np.zeros((0, 0))))
     sensor, process = map(GMMNoise._from_mixture, mixtures)
 
-    check = check_noises(recordings, residuals, estimate, (sensor, process))
+    check = check_noises(recordings, residuals, estimate, (sensor, process), gain)
     rates = (f"{rate:.2g} ({name} gain)" for name, rate in check.observed.items())
     report = {
-        "samples": f"{residuals.samples:,}",
+        "samples": f"{residuals.samples:,}, enough for rates down to {check.rate:g}",
         f"tuned for {check.rate:g}": f"the log alarms at {', '.join(rates)}",
         "misfit": "\n".join(check.problems) or "none found",
         "not separated": "\n".join(_ambiguities(plant, estimate)),

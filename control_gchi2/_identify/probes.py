@@ -7,24 +7,30 @@ characteristic function is a product. In the log, it is an average.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 from scipy.signal import fftconvolve
+from scipy.special import softmax
 
 from .._base import Array
-from .._linalg import square_root
+from .._linalg import spectral_radius, square_root
+from .._observer.gains import placed_gain
+from .._observer.plant import Plant
 from .covariances import SLOWEST, Covariances, bounded_gain, noise_responses
 from .recordings import MEMORY, Residuals, impulse_response
 
 _FREQUENCIES = 16
 _LAGS = 24  # distinct terms kept for each probe and noise
 _MANY = 1e4  # copies of a small term that add up to a Gaussian
+_BLENDS = 0.3, 0.003  # shares of a Gaussian in the weights, for a search and a finish
 _BIN = 0.004  # standard deviations
 # Pole radius, and factor on the process noise, of the observers that are probed.
 _GAINS = [(SLOWEST, 1e-4), (SLOWEST, 0.03), (SLOWEST, 1), (SLOWEST, 30), (SLOWEST, 1e4)]
-_GAINS += [(radius, 1) for radius in (0.9, 0.75, 0.55, 0.35, 0.1)]
+_GAINS += [(radius, 1) for radius in (0.9, 0.75, 0.5, 0.2)]
+_POLES = 0, 0.35, 0.6, 0.8  # of more observers, each with all its poles there
 
 
 class Lags(NamedTuple):
@@ -40,6 +46,7 @@ class Probes(NamedTuple):
     frequencies: Array  # (M, F)
     values: Array  # (M, 2F)
     weights: Array  # (M, 2F, 2F), which make the sampling errors white
+    final_weights: Array  # the same with more trust in the data
     freedom: Array  # (M,), the weighted squared error that sampling causes
     lags: list[Lags]  # for the sensor and the process noise
 
@@ -52,7 +59,7 @@ def measure_probes(
         response @ np.linalg.cholesky(cov)
         for response, cov in zip(noise_responses(residuals), estimate[:2], strict=True)
     ]
-    length = min(MEMORY, residuals.samples // 20)
+    length = max(2, min(MEMORY, residuals.samples // 20, residuals.span // 3))
     filters = np.array(list(_filters(residuals, estimate, responses, length, rng)))
     filters /= np.linalg.norm(filters, axis=(1, 2), keepdims=True)
 
@@ -64,7 +71,7 @@ def measure_probes(
         values = fft.irfft((fft.rfft(taps.T, size) * spectrum).sum(axis=0), size)
         # The residual is nearly white, so holes take their taps' share of variance.
         lost = fft.irfft(fft.rfft((taps**2).sum(axis=1), size) * holes, size)
-        kept = lost <= max(0.01, np.quantile(lost[usable], 0.25))
+        kept = lost <= max(0.01, np.quantile(lost, usable.mean() / 4))
         values = values[kept] / np.sqrt(np.maximum(1 - lost[kept], 0.01))
         correlation = fftconvolve(taps, taps[::-1], axes=0).sum(axis=1)
         rows.append(_characteristic(values, len(values) / (correlation @ correlation)))
@@ -75,7 +82,19 @@ def measure_probes(
         if h.size
     ]
     frequencies, values, weights, freedom = map(np.array, zip(*rows, strict=True))
-    return Probes(frequencies, values, weights, freedom, lags)
+    return Probes(frequencies, values, weights[:, 0], weights[:, 1], freedom, lags)
+
+
+def _gains(plant: Plant, estimate: Covariances) -> list[Array]:
+    """Gains from slow to deadbeat, as far as the plant is observable enough."""
+    gains = []
+    for radius, factor in _GAINS:
+        with suppress(ValueError):
+            gains.append(bounded_gain(plant, estimate.R, factor * estimate.Q, radius))
+    for pole in _POLES if plant.states else ():
+        with suppress(ValueError):
+            gains.append(placed_gain(plant.A, plant.C, [pole] * len(plant.A)))
+    return [L for L in gains if spectral_radius(plant.A - L @ plant.C) < 1]
 
 
 def _filters(
@@ -96,11 +115,7 @@ def _filters(
 
     # The residuals of other observers, which is what the noises are wanted for.
     H = np.linalg.solve(root, plant.C)
-    for radius, factor in _GAINS:
-        try:
-            gain = bounded_gain(plant, estimate.R, factor * estimate.Q, radius)
-        except ValueError:  # too weakly observable to be this fast
-            continue
+    for gain in _gains(plant, estimate):
         push = (residuals.observer.gain - gain) @ root
         taps = impulse_response(plant.A - gain @ plant.C, push, H, length)
         taps[0] = np.eye(p)
@@ -128,15 +143,25 @@ def _characteristic(values: Array, samples: float) -> tuple[Array, Array, Array,
     bins = np.rint((values + reach) / (_BIN * spread)).astype(int)
     counts = np.bincount(bins)
     centres = np.bincount(bins, values)[counts > 0] / counts[counts > 0]
-    shares, phases = counts[counts > 0] / len(values), np.outer(t, centres)
-    waves = np.vstack([np.cos(phases), np.sin(phases)])
+    shares = counts[counts > 0] / len(values)
+    mean, cov = _wave_moments(t, centres, shares)
+    # Allow for a few samples beyond those seen, or the fit would cut the tail off.
+    unseen = np.diag(np.tile(np.minimum(t * reach, 1) ** 4, 2) / samples)
+    # Where the data have gaps or edges, their own weights trap a search from afar.
+    grid = np.linspace(-6, 6, 241)
+    normal = _wave_moments(t, spread * grid, softmax(-(grid**2) / 2))[1]
+    blends = [(1 - share) * cov + share * normal + unseen for share in _BLENDS]
+    weights = np.linalg.inv(np.linalg.cholesky(blends))
+    freedom = float(np.sum(weights[0] @ cov * weights[0]))
+    return t, mean, weights * samples**0.5, freedom
+
+
+def _wave_moments(t: Array, points: Array, shares: Array) -> tuple[Array, Array]:
+    """Mean and covariance of the cosines and sines of t x."""
+    waves = np.vstack([np.cos(np.outer(t, points)), np.sin(np.outer(t, points))])
     mean = waves @ shares
     waves -= mean[:, None]
-    cov = (waves * shares) @ waves.T
-    # Allow for a few samples beyond those seen, or the fit would cut the tail off.
-    unseen = np.tile(np.minimum(t * reach, 1) ** 4, 2) / samples
-    weights = np.linalg.inv(np.linalg.cholesky(cov + np.diag(unseen)))
-    return t, mean, weights * samples**0.5, float(np.sum(weights @ cov * weights))
+    return mean, (waves * shares) @ waves.T
 
 
 def _group(maps: Array) -> Lags:

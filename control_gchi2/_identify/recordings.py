@@ -30,6 +30,7 @@ class Residuals(NamedTuple):
     inputs: Array  # (T, m), NaN where unknown
     mean: Array
     root: Array  # Cholesky factor of the covariance
+    span: int  # length of the recording that a typical sample is in
 
     @property
     def samples(self) -> int:
@@ -79,11 +80,10 @@ class Recordings:
                 "shows no noise; check that sensor, or remove its output from sys"
             )
 
-    def residuals(self, observer: Observer, *, quiet: bool = True) -> Residuals:
+    def residuals(self, observer: Observer) -> Residuals:
         """Run an observer over all recordings."""
-        with warnings.catch_warnings():
-            if quiet:
-                warnings.simplefilter("ignore", DataWarning)
+        # The user did not choose this observer, so how it settles is no news.
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
             healthy = healthy_residuals(
                 observer,
                 [y.T for y in self._outputs],
@@ -109,7 +109,9 @@ class Recordings:
             )
         root = np.linalg.cholesky(cov)
         white = (rows - mean) @ np.linalg.inv(root).T * usable[:, None]
-        return Residuals(observer, white, usable, inputs, mean, root)
+        lengths = np.array([len(rows) for rows in healthy.records])
+        span = int(lengths @ lengths / lengths.sum())
+        return Residuals(observer, white, usable, inputs, mean, root, span)
 
     def _held_input_error(self, observer: Observer) -> Array:
         """The variance (T, p) that guessing missing inputs adds to the residual."""

@@ -13,7 +13,6 @@ from .._base import Array
 from .._noise.mixture import Mixture
 from .probes import Lags, Probes
 
-_ADDED_MODES = 10  # at most, over both noises
 _CANDIDATES = 12  # new modes tried for each noise
 _STEPS = 20  # of Levenberg and Marquardt's method for each new mode
 _PRICE = 0.5  # squared error a probe that a new mode must save
@@ -38,17 +37,28 @@ def fit_shapes(probes: Probes, rng: np.random.Generator) -> list[Mixture]:
     fit = _converge(probes, [_row(1, np.zeros(d), np.eye(d))[None] for d in dims])
     chance = chdtri(probes.freedom, 1e-3 / len(probes.freedom))
     if ((fit.errors**2).sum(axis=1) > chance).any():
-        failures = 0
-        for _ in range(_ADDED_MODES):
-            trial = _converge(probes, _grown(probes, fit, rng))
-            if trial.cost < 0.98 * fit.cost - _PRICE:
-                fit = trial
-            elif (failures := failures + 1) > 1:
-                break
+        fit = _grow(probes, fit, 7, rng)
+        probes = probes._replace(weights=probes.final_weights)
+        fit = _grow(probes, _converge(probes, fit.tables), 4, rng)
     parts = [_unpack(table, d) for table, d in zip(fit.tables, dims, strict=True)]
     return [
         Mixture(w, means, roots @ roots.swapaxes(1, 2)) for w, means, roots in parts
     ]
+
+
+def _grow(probes: Probes, fit: _Fit, tries: int, rng: np.random.Generator) -> _Fit:
+    """Add modes while they pay, and a few beyond `tries` if the fit is still poor."""
+    failures = 0
+    for done in range(1, tries + 4):
+        trial = _converge(probes, _with_new_mode(probes, fit, rng))
+        if trial.cost < 0.98 * fit.cost - _PRICE:
+            fit = trial
+        else:
+            failures += 1
+        misfit = fit.cost / probes.freedom.mean()
+        if (failures > 1 and misfit < 2) or (done >= tries and misfit < 20):
+            break
+    return fit
 
 
 def _row(weight: float, mean: Array, root: Array) -> Array:
@@ -135,7 +145,7 @@ def _converge(probes: Probes, tables: list[Array]) -> _Fit:
     return fit
 
 
-def _grown(probes: Probes, fit: _Fit, rng: np.random.Generator) -> list[Array]:
+def _with_new_mode(probes: Probes, fit: _Fit, rng: np.random.Generator) -> list[Array]:
     """Add the mode that promises most once the others have adjusted to it."""
     J, t, errors = fit.jacobian, probes.frequencies, fit.errors.ravel()
     ridge = len(t) * fit.cost * np.eye(J.shape[1])
