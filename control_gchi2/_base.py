@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -21,8 +24,27 @@ class DataWarning(UserWarning):
     """A recording has a flaw, such as a gap or the wrong sample time."""
 
 
+_collector: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar(
+    "collector", default=None
+)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Gather this package's warnings in a list; safe in threads, unlike a filter."""
+    raised: list[tuple[str, type[Warning]]] = []
+    token = _collector.set(raised)
+    try:
+        yield raised
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn at the line of the first caller outside this package."""
+    if (raised := _collector.get()) is not None:
+        raised.append((message, category))
+        return
     frame, level = sys._getframe(), 1
     inside = ("control_gchi2._", "functools")
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(inside):

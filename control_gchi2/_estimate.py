@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,16 @@ class Estimate(Immutable):
             method=method,
             interval=(_own(interval[0]), _own(interval[1])),
         )
+
+    @classmethod
+    def _stack(cls, estimates: Sequence[Estimate], shape: tuple[int, ...]) -> Estimate:
+        values, errors = np.array([[e.value, e.error] for e in estimates]).swapaxes(
+            0, 1
+        )
+        methods = dict.fromkeys(
+            name for e in estimates for name in e.method.split(", ")
+        )
+        return cls(values.reshape(shape), errors.reshape(shape), ", ".join(methods))
 
     def __float__(self) -> float:
         if np.size(self.value) != 1:

@@ -60,9 +60,9 @@ class Mixture(NamedTuple):
             return normal @ roots[0].T + self.means[0]
         edges, uniform = np.cumsum(self.weights)[:-1], rng.random(size)
         if m > 16:
-            modes = np.searchsorted(edges, uniform, side="right")
+            modes: Array = np.searchsorted(edges, uniform, side="right")
         else:  # a few comparisons beat a binary search
-            modes = sum((uniform >= edge).view(np.uint8) for edge in edges)
+            modes = (uniform >= edges[:, None]).sum(axis=0, dtype=np.uint8)
         if d == 1:
             return normal * roots[:, 0].take(modes, 0) + self.means.take(modes, 0)
         if m > 16 * d:

@@ -25,11 +25,12 @@ def kalman_gain(A: Array, C: Array, R: Array, Q: Array) -> Array:
         return np.zeros(C.T.shape)
     # Outputs in units of their noise, with a trace of it on noise-free directions.
     scale = np.ones(len(C))
-    for size in np.linalg.norm(C, axis=1), deviations(C @ Q @ C.T), deviations(R):
+    driven = np.abs(C) @ deviations(Q)
+    for size in np.linalg.norm(C, axis=1), driven, deviations(R):
         scale = np.where(size > 0, size, scale)
     C, R = C / scale[:, None], R / np.outer(scale, scale)
     if np.linalg.eigvalsh(R)[0] < 1e-10:
-        R = R + 1e-10 * np.diag(1 + np.diagonal(C @ Q @ C.T))
+        R = R + 1e-10 * np.diag(1 + (driven / scale) ** 2)
 
     def gain(P: Array) -> Array:
         return np.linalg.solve(C @ P @ C.T + R, C @ P @ A.T).T
@@ -49,6 +50,11 @@ def kalman_gain(A: Array, C: Array, R: Array, Q: Array) -> Array:
             continue
     require_detectable(A, C)
     marginal = min(np.linalg.eigvals(A), key=lambda pole: abs(abs(pole) - 1))
+    if abs(abs(marginal) - 1) > 1e-4:
+        raise ValueError(
+            "the Riccati equation of the Kalman gain is too ill-conditioned to solve; "
+            "rescale the states, give every output some sensor noise, or pass gain="
+        )
     raise ValueError(
         f"no stable Kalman gain exists: the plant's pole {show(complex(marginal))} "
         "lies on the unit circle and process_noise does not drive it enough to be "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import control as ct
@@ -99,10 +100,14 @@ class Plant(NamedTuple):
         return noise
 
 
+@lru_cache(maxsize=16)
+def _no_noise(dim: int) -> GMMNoise:
+    return GMMNoise._from_mixture(Mixture.gaussian(np.zeros(dim), np.zeros((dim, dim))))
+
+
 def _noise_or_zero(value: Any, name: str, dim: int) -> GMMNoise:
     if value is None or (isinstance(value, int | float) and value == 0):
-        zero = Mixture.gaussian(np.zeros(dim), np.zeros((dim, dim)))
-        return GMMNoise._from_mixture(zero)
+        return _no_noise(dim)
     noise = as_noise(value, name)
     modes = max(len(mixture.weights) for _, mixture in noise._factors)
     fix = "use reduce(n_modes), or GMMNoise.independent for independent signals"

@@ -103,7 +103,7 @@ class Conditional:
     ) -> float:
         """Improve a proposal on pilot runs; for a given rate, also the threshold."""
         guard, guarded_at = current, x if size == _PILOT else math.nan
-        for round_ in range(6):
+        for round_ in range(6 if size * self._series.size() < 100_000 else 2):
             self._restart(current)
             pilot = self._sampler.draw(size)
             self._draws = [_Draws(pilot.weights, Spectra.of(pilot.means, pilot.covs))]
@@ -170,7 +170,7 @@ class Conditional:
             self._x, self._tails = x, []
         for weights, spectra in self._draws[len(self._tails) :]:
             tails, densities = spectra.tails(x, self._rule)
-            self._tails.append((tails, weights @ densities))
+            self._tails.append((tails, float(weights @ densities)))
         weights = np.concatenate([draws.weights for draws in self._draws])
         tails = np.concatenate([tails for tails, _ in self._tails])
         # Near one, count the sequences that do not alarm: the weights only average 1.
@@ -182,6 +182,8 @@ class Conditional:
         error = (
             _COVERAGE * scale * (replicates / scale).std(ddof=1) / math.sqrt(REPLICATES)
         )
+        # Sequences too rare to have been drawn leave no mark on the replicates.
+        error = math.hypot(error, 5 * min(value, 1 - value) / len(weights))
         if not terms.any():
             error = 7 * (1 if flipped else np.median(weights)) / len(weights)
         density = sum(density for _, density in self._tails) / len(weights)

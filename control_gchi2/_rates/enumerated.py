@@ -5,12 +5,34 @@ from __future__ import annotations
 import math
 from functools import reduce
 
+import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from .._noise.mixture import Mixture
-from .method import Tail, find_threshold
+from .method import OutOfReach, Tail, find_threshold
 from .quadratic import PRECISE, Spectra
 from .series import Series
+
+
+def _convolve(total: Mixture, term: Mixture) -> Mixture:
+    """Add a term. Point masses on a lattice coincide, which keeps them few."""
+    if len(total.weights) == 1:
+        return total.convolve(term)
+    if len(total.weights) * len(term.weights) > most_modes(term.means.shape[1]):
+        raise OutOfReach
+    weights, means, covs = total = total.convolve(term)
+    if np.ptp(covs, axis=0).any():
+        return total
+    keys = np.round(means * 1e12)
+    order = np.lexsort(keys.T)
+    starts = np.flatnonzero(np.diff(keys[order], axis=0, prepend=np.inf).any(axis=1))
+    first = order[starts]
+    return Mixture(np.add.reduceat(weights[order], starts), means[first], covs[first])
+
+
+def most_modes(p: int) -> float:
+    """How many modes may be listed."""
+    return 3e6 / (2 + p) ** 2
 
 
 class ChiSquared:
@@ -37,9 +59,10 @@ class Enumerated:
     name, rtol = "enumerated", 1e-6
 
     def __init__(self, series: Series) -> None:
-        mixture = reduce(Mixture.convolve, series.mixtures())
+        mixture = reduce(_convolve, series.mixtures())
         self._weights, self._neglected = mixture.weights, series.neglected
         self._spectra = Spectra.of(mixture.means, mixture.covariances)
+        self._sharpness = max(self._spectra.variances.min(), 1e-30) ** -0.5
 
     def tail(self, x: float) -> Tail:
         """The tail at x."""
@@ -47,7 +70,8 @@ class Enumerated:
         value, density = float(self._weights @ tails), float(self._weights @ densities)
         # The second part is what round-off in the modes' positions can do.
         error = PRECISE.rtol * value + 1e-14 * x * density
-        return Tail(value, error + self._neglected * value * (1 + x) ** 1.5, density)
+        error += value * min(self._neglected * (self._sharpness + x**0.5) ** 3, 1)
+        return Tail(value, error, density)
 
     def threshold(self, rate: float) -> tuple[float, Tail]:
         """The least x whose tail is at most `rate`."""

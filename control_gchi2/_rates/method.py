@@ -41,7 +41,7 @@ def find_threshold(
 
     Where the tail jumps over `rate`, the result lies just above the jump.
     """
-    low, high, above, last_step = 0.0, math.inf, None, math.inf
+    low, high, last_step = 0.0, math.inf, math.inf
     for _ in range(200):
         tail = tail_at(x)
         close = abs(tail.value - rate) <= rtol * min(rate, 1 - rate)
@@ -50,16 +50,17 @@ def find_threshold(
         if tail.value > rate * (1 + 1e-13):
             low = x
         else:
-            high, above = x, tail
-        if above is not None and (high - low <= ATOM_SLACK * high or high < 1e-24):
+            high = x
+        if high <= low * (1 + ATOM_SLACK) or high < 1e-24:
             # Clear of the atom by more than the round-off of a running detector.
-            return (high * (1 + 1e-9) if above.density == 0 else high), above
+            high *= 1 + 1e-9
+            return high, tail_at(high)
         new = math.nan
         if tail.value > 0 and tail.density > 0:
             new = x + math.log(tail.value / rate) * tail.value / tail.density
         if not (max(low, x / 16) < new < min(high, 4 * x)) or (
-            low and above and abs(new - x) > last_step / 2
+            low and high < math.inf and abs(new - x) > last_step / 2
         ):
-            new = 2 * x if above is None else (low + high) / 2 if low else x / 4
+            new = 2 * x if high == math.inf else (low + high) / 2 if low else x / 4
         x, last_step = new, abs(new - x)
     raise OutOfReach

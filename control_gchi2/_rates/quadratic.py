@@ -18,11 +18,13 @@ class Rule(NamedTuple):
 
     nodes: Array
     weights: Array
-    dtype: type
+    dtype: type[np.floating]
     rtol: float  # measured against closed forms, with a margin
 
 
-def _rule(step: float, size: int, width: float, dtype: type, rtol: float) -> Rule:
+def _rule(
+    step: float, size: int, width: float, dtype: type[np.floating], rtol: float
+) -> Rule:
     # Every factor decays along rays between 45 and 90 degrees, so the hyperbola
     # leaves between them and the rule converges geometrically for any spectrum.
     y, angle = (np.arange(size) + 0.5) * step, np.pi / 8
@@ -56,10 +58,12 @@ class Spectra(NamedTuple):
         """Each Gaussian's P(|w|^2 > x) and density of |w|^2 at x > 0."""
         variances, shifts = self
         least = np.where(variances > 0, 0, shifts).sum(axis=0)
-        spread = variances[-1] > 0
-        tail = np.where(spread, 1.0, least > x * (1 + ATOM_SLACK))
-        density = np.zeros(len(tail))
-        open_ = np.flatnonzero(spread & (least < x))
+        length, width = np.sqrt(shifts.sum(axis=0)), np.sqrt(variances[-1])
+        tail = (length**2 > x * (1 + ATOM_SLACK)) | ((least >= x) & (width > 0))
+        tail, density = tail.astype(float), np.zeros(len(tail))
+        # Further from the sphere than this, the tail is 0 or 1 to the last digit.
+        near = np.abs(length - x**0.5) < (39 + len(shifts) ** 0.5) * width
+        open_ = np.flatnonzero(near & (least < x))
         step = max(64, 16384 // len(rule.nodes))
         for start in range(0, len(open_), 8 * step):
             index = open_[start : start + 8 * step]
@@ -84,7 +88,7 @@ def _saddle(lam: Array, b2: Array, x: float) -> Array:
     upper, edge = gap > 0, 0.5 / lam[-1]
     size = (np.abs(gap) + np.sqrt(gap**2 + 4 * variance)) / (2 * variance)
     s = np.where(upper, size / (1 + size / edge), -size)
-    low, high = np.where(upper, 0, -np.inf), np.where(upper, edge, 0)
+    low, high = np.where(upper, 0, -np.inf), np.where(upper, edge * (1 - 1e-12), 0)
     for _ in range(100):
         t = 1 / (1 - 2 * s * lam)
         a, c = lam * t, b2 * t * t

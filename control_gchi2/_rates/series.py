@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -75,16 +76,16 @@ class Series(NamedTuple):
 
     mean: Array
     cov: Array
-    groups: tuple[Terms, ...] = ()  # one for each number of modes, by falling reach
+    groups: tuple[Terms, ...] = ()
     neglected: float = 0.0  # bounds the third moment of what cov stands in for
 
-    @classmethod
-    def gather(
-        cls, mean: Array, cov: Array, terms: Iterable[Terms], neglected: float = 0.0
-    ) -> Series:
-        """Group and sort terms, and drop those that are only round-off."""
+    def tidy(self) -> Series:
+        """Group terms by their number of modes, sort them, and drop mere round-off.
+
+        Everything below but `plus` needs a tidy series.
+        """
         by_modes: dict[int, list[Terms]] = {}
-        for part in terms:
+        for part in self.groups:
             by_modes.setdefault(part.weights.shape[1], []).append(part)
         groups = []
         for parts in by_modes.values():
@@ -92,16 +93,11 @@ class Series(NamedTuple):
             order = np.argsort(-group.reach, kind="stable")
             if size := np.count_nonzero(group.reach > 1e-11):
                 groups.append(group.take(order[:size]))
-        return cls(mean, cov, tuple(groups), neglected)
+        return self._replace(groups=tuple(groups))
 
     def plus(self, other: Series) -> Series:
-        """The sum with an independent series."""
-        return Series.gather(
-            self.mean + other.mean,
-            self.cov + other.cov,
-            self.groups + other.groups,
-            self.neglected + other.neglected,
-        )
+        """The tidy sum with an independent series."""
+        return Series(*map(operator.add, self, other)).tidy()
 
     def fold(self, reach: float) -> tuple[Series, list[Terms]]:
         """Replace terms up to this reach by a Gaussian; also give those terms."""

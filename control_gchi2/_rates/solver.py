@@ -13,9 +13,10 @@ from .._base import Array, warn
 from .._estimate import Estimate
 from .conditional import Conditional
 from .contour import Contour
-from .enumerated import ChiSquared, Enumerated
+from .enumerated import ChiSquared, Enumerated, most_modes
 from .method import Method, OutOfReach, Tail
 from .series import Series
+from .transforms import real_log_mgf
 
 # Without an `rtol`, each method aims at its own, and only this much is remarked on.
 _DEFAULT_ALARM = 1e-2
@@ -33,7 +34,7 @@ class Solver:
     def __init__(self, series: Series, rtol: float | None = None) -> None:
         self._series, self._rtol = series, checked_rtol(rtol)
         self._makers = _candidates(series, self._rtol)
-        self._methods: list[Method] = []
+        self._methods: dict[Callable[[], Method], Method] = {}
 
     def rates(self, thresholds: Array) -> Estimate:
         """P(|w|^2 > threshold), in the shape of `thresholds`."""
@@ -57,7 +58,18 @@ class Solver:
     def _rate(self, x: float) -> tuple[Tail, str]:
         if x > self._largest():
             return Tail(0.0, 0.0, 0.0), "bounded support"
+        if (miss := self._chance_inside(x)) < min(self._rtol or 1, 1e-6) / 100:
+            return Tail(1.0, miss, 0.0), "Chernoff bound"
         return self._best(lambda method: (x, method.tail(max(x, 1e-24))))[1:]
+
+    def _chance_inside(self, x: float) -> float:
+        """A bound on P(|w|^2 <= x), which is tiny under a large fault."""
+        length = math.hypot(*self._series.mean)
+        if length < math.sqrt(x) + 4:
+            return 1.0
+        c, toward = np.geomspace(0.01, 10, 16), -self._series.mean[None] / length
+        logs = real_log_mgf(self._series, toward, c)[0][:, 0]
+        return math.exp(min((logs + c * math.sqrt(x)).min(), 0))
 
     def _largest(self) -> float:
         """A bound on |w|^2, finite when there are only point masses."""
@@ -72,13 +84,15 @@ class Solver:
         self, ask: Callable[[Method], tuple[float, Tail]]
     ) -> tuple[float, Tail, str]:
         answers = []
-        for index, make in enumerate(self._makers):
-            if index == len(self._methods):
-                self._methods.append(make())
-            method = self._methods[index]
+        for make in list(self._makers):
             try:
+                if make not in self._methods:
+                    self._methods[make] = make()
+                method = self._methods[make]
                 x, tail = ask(method)
             except OutOfReach:
+                if make not in self._methods:
+                    self._makers.remove(make)
                 continue
             answers.append((x, tail, method.name))
             if tail.error <= max(self._rtol or 0, _GOOD_ENOUGH) * tail.value + 1e-299:
@@ -107,16 +121,16 @@ def _candidates(series: Series, rtol: float | None) -> list[Callable[[], Method]
     central = not series.groups and not series.mean.any()
     if central and np.abs(series.cov - np.eye(p)).max() < 1e-13:
         return [partial(ChiSquared, p)]
-    atoms = np.trace(series.narrowest_cov()) < 1e-18
+    terms = sum(len(group.reach) for group in series.groups)
+    listing = partial(Enumerated, series)
     # A mixture that is one term is already listed, however large.
-    listed = sum(len(group.reach) for group in series.groups) <= 1
-    if listed or log_count <= math.log((4096 if p == 1 else 256) if p <= 3 else 2500):
-        return [partial(Enumerated, series)]
-    methods: list[Callable[[], Method]] = []
-    if log_count <= math.log(2e6 / (2 + p) ** 2 if atoms or p == 1 else 1e5 / p):
-        methods.append(partial(Enumerated, series))
-    else:
-        methods.append(partial(Conditional, series, rtol))
-    if p <= 3 and not (atoms and methods[0].func is Enumerated):
+    if terms <= 1 or log_count <= math.log(4096 if p == 1 else 256 if p <= 3 else 2500):
+        return [listing]
+    methods: list[Callable[[], Method]] = [partial(Conditional, series, rtol)]
+    if log_count <= math.log(most_modes(p) / (1 if p == 1 else 4)):
+        methods = [listing]
+    if p <= 3:
         methods.insert(0, partial(Contour, series, rtol))
+    if terms <= 40 and np.trace(series.narrowest_cov()) < 1e-18:
+        methods.insert(0, listing)  # atoms, which only a list resolves
     return methods

@@ -74,18 +74,25 @@ def cumulant_tensors(folded: list[Terms], p: int) -> tuple[Array, Array]:
 
 
 def line_mgf(
-    series: Series, tensors: tuple[Array, Array], U: Array, c: float, h: float, n: int
+    series: Series,
+    tensors: tuple[Array, Array] | None,
+    U: Array,
+    c: float,
+    h: float,
+    n: int,
 ) -> tuple[Array, Array, Array]:
     """The MGF at s = c + i k h, for k < n, along each direction.
 
     `tensors` adds third and fourth cumulants. The result is the log MGF at c, the
     (n, D) ratios to it, and the least variance, which bounds how they decay.
     """
-    UU = squares(U)
+    UU, s = squares(U), c + 1j * h * np.arange(n)[:, None]
     k1, k2 = U @ series.mean, np.maximum(UU @ series.cov.ravel(), 0)
-    k3, k4 = ((UU @ tensors[0]) * U).sum(axis=1), ((UU @ tensors[1]) * UU).sum(axis=1)
-    s = c + 1j * h * np.arange(n)[:, None]
-    logs = s * (k1 + s * (k2 / 2 + s * (k3 / 6 + s * (k4 / 24))))
+    higher = k2 / 2
+    if tensors is not None:
+        k3, k4 = ((UU @ tensors[0]) * U).sum(1), ((UU @ tensors[1]) * UU).sum(1)
+        higher = higher + s * (k3 / 6 + s * (k4 / 24))
+    logs = s * (k1 + s * higher)
     heights, floor = logs[0].real.copy(), k2
     ratios = np.exp(logs - heights)
     for group in series.groups:

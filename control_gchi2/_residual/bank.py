@@ -60,7 +60,8 @@ def mode_probabilities(
     --------
     P(6 x1^2 + 3 x2^2 + x3^2 <= 7) for standard normal x:
 
-    >>> gc.mode_probabilities(gc.GMMNoise.gaussian([6, 3, 1]), 7, cov=np.eye(3)).round(4)
+    >>> mode = gc.GMMNoise.gaussian([6, 3, 1])
+    >>> gc.mode_probabilities(mode, 7, cov=np.eye(3)).round(4)
     array([0.4936])
     """
     _checks.instance(mixture, GMMNoise, "mixture", "residual.to_mixture()")

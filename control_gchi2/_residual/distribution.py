@@ -259,7 +259,8 @@ def false_alarm_rate(
     The table's threshold for 0.1% gives far more under outliers:
 
     >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
-    >>> observer = gc.design_observer(ct.ss(1, 1, 1, 0, 1), sensor_noise=noise, gain=0.1)
+    >>> plant = ct.ss(1, 1, 1, 0, dt=1)
+    >>> observer = gc.design_observer(plant, sensor_noise=noise, gain=0.1)
     >>> print(f"{gc.false_alarm_rate(observer, 10.83):.2%}")
     1.59%
     """
@@ -268,7 +269,7 @@ def false_alarm_rate(
         white = whitening(observer.cov).matrix
         if not len(white):
             raise ValueError("the mixture has no noise at all; give it a covariance")
-        series = current_series(list(observer._factors), white)
+        series = current_series(list(observer._factors), white).tidy()
     elif isinstance(observer, ResidualDistribution):
         series = observer._series
     else:

@@ -22,18 +22,20 @@ from .moments import error_moments
 _FLOPS = 1.5e11  # spent on the past at most, a few seconds
 
 
-def lagged_maps(F: Array, H: Array, P: Array, size: int) -> Iterator[Array]:
+def lagged_maps(
+    F: Array, H: Array, P: Array, size: int, negligible: float
+) -> Iterator[Array]:
     """Yield H F^j for j = 0, 1, ... in blocks of at most about `size`.
 
     The first block stops short where the variance that remains, for a state of
-    covariance P, is negligible.
+    covariance P, is `negligible`.
     """
     p, n = H.shape
     rows = H
     while len(rows) < size * p:
         following = rows @ F
         head = following[:p]
-        if np.vdot(head @ P, head) < 1e-13 and len(rows) >= min(n, 8) * p:
+        if np.vdot(head @ P, head) < negligible and len(rows) >= min(n, 8) * p:
             break
         rows, F = np.concatenate([rows, following]), F @ F
     while True:
@@ -73,7 +75,7 @@ def current_series(factors: list[Factor], white: Array) -> Series:
     """A noise itself, centred and whitened."""
     cov, others = split_factors(factors, white.shape[1])
     terms = [mapped_terms(white[None], factor) for factor in others]
-    return Series.gather(np.zeros(len(white)), white @ cov @ white.T, terms)
+    return Series(np.zeros(len(white)), white @ cov @ white.T, tuple(terms))
 
 
 def past_series(observer: Observer, H: Array, lags: int | None = None) -> Series:
@@ -99,7 +101,9 @@ def past_series(observer: Observer, H: Array, lags: int | None = None) -> Series
     size = max(1, min(8192, 2**20 // widest, horizon // 2, lags or horizon))
 
     cov, terms, done = np.zeros((p, p)), list[Terms](), 0
-    for block in lagged_maps(F, H, observer.error_cov, size):
+    # Point masses smooth nothing, so beside them even the smallest terms show.
+    atoms = not all(covs.any(axis=(1, 2)).all() for _, (_, _, covs) in factors)
+    for block in lagged_maps(F, H, observer.error_cov, size, 1e-23 if atoms else 1e-13):
         maps = block[: None if lags is None else lags - done]
         done += len(maps)
         new = [mapped_terms(maps, factor) for factor in factors]
@@ -108,7 +112,11 @@ def past_series(observer: Observer, H: Array, lags: int | None = None) -> Series
             spread = (maps.reshape(-1, n) @ Q).reshape(maps.shape)
             cov += np.tensordot(spread, maps, axes=([0, 2], [0, 2]))
         following = maps[-1] @ F
-        P = error_moments(observer, None if lags is None else lags - done)[1]
+        P = (
+            observer.error_cov
+            if lags is None
+            else error_moments(observer, lags - done)[1]
+        )
         rest = following @ P @ following.T
         variance = abs(np.trace(rest))
         neglected = _third_moment(new, variance, done, n)
@@ -122,8 +130,8 @@ def past_series(observer: Observer, H: Array, lags: int | None = None) -> Series
             "time, or make the noise that drives this pole Gaussian"
         )
     if variance > 1e-22:
-        return Series.gather(np.zeros(p), symmetric(cov + rest), terms, neglected)
-    return Series.gather(np.zeros(p), symmetric(cov), terms)
+        return Series(np.zeros(p), symmetric(cov + rest), tuple(terms), neglected)
+    return Series(np.zeros(p), symmetric(cov), tuple(terms))
 
 
 def _third_moment(latest: list[Terms], variance: float, done: int, n: int) -> float:
