@@ -81,9 +81,9 @@ def calibrate_detector(
 
     Examples
     --------
-    >>> plant = ct.ss(1, 0, 1, 0, dt=1)
+    >>> observer = gc.design_observer(ct.ss(1, 0, 1, 0, dt=1), gain=0.05)
     >>> log = 20 + np.random.default_rng(0).laplace(size=50_000)
-    >>> detector = gc.calibrate_detector(gc.design_observer(plant, gain=0.05), 1e-3, log)
+    >>> detector = gc.calibrate_detector(observer, 1e-3, log)
     >>> low, high = detector.false_alarm_rate.interval
     >>> 0.0006 < low < 0.001 < high < 0.0015
     True
@@ -107,24 +107,23 @@ def calibrate_detector(
     factor = tail_dependence(values, values > empirical)
     if samples * rate < _SUPPORTED:
         warn(
-            f"false_alarm_rate {rate:g} lies beyond what {count(samples, 'sample')} can "
-            "support, so the threshold is extrapolated from the largest values; see the "
-            f"rate's interval, and record {math.ceil(10 / rate):,} samples or more"
+            f"false_alarm_rate {rate:g} lies beyond what {count(samples, 'sample')} "
+            "can support, so the threshold is extrapolated from the largest values; "
+            f"see the rate's interval, and record {math.ceil(10 / rate):,} samples or "
+            "more"
         )
     allowed = _allowed_alarms(len(values), rate, factor, confidence)
     if allowed >= (_COUNTABLE if confidence is None else 0) or rate > 0.05:
         threshold = _least_threshold(statistic, scores, max(allowed, 0) / len(values))
-        alarms = np.count_nonzero(
-            statistic_values(statistic, scores, threshold) > threshold
-        )
+        alarms = _alarms(statistic, scores, threshold)
         limits = rate_limits(alarms, len(values), factor, 0.95)
         reached = measured(max(alarms, 0.5) / len(values), limits, "empirical quantile")
     else:
         threshold, reached = _extrapolated(statistic, scores, rate, factor, confidence)
     if confidence is not None and allowed < 0 and samples * rate >= _SUPPORTED:
         warn(
-            f"confidence {confidence:g} lies beyond what {count(samples, 'sample')} can "
-            "support, so it rests on a fit to the largest values; record more"
+            f"confidence {confidence:g} lies beyond what {count(samples, 'sample')} "
+            "can support, so it rests on a fit to the largest values; record more"
         )
 
     table = table_threshold(statistic, rate)
@@ -157,14 +156,18 @@ def _statistic(
 def _allowed_alarms(
     samples: int, rate: float, factor: float, confidence: float | None
 ) -> int:
-    """The most alarms that the recordings may hold; -1 if even none prove too little."""
+    """The most alarms that the recordings may hold; -1 if even none is too many."""
     if confidence is None:
         return round(samples * rate)
     k, n = (
         np.arange(min(math.ceil(2 * samples * rate) + 1, samples)) / factor,
         samples / factor,
     )
-    return np.count_nonzero(betaincinv(k + 1, n - k, confidence) <= rate) - 1
+    return int((betaincinv(k + 1, n - k, confidence) <= rate).sum()) - 1
+
+
+def _alarms(statistic: Statistic, scores: list[Array], threshold: float) -> int:
+    return int((statistic_values(statistic, scores, threshold) > threshold).sum())
 
 
 def _least_threshold(statistic: Statistic, scores: list[Array], rate: float) -> float:
@@ -175,9 +178,7 @@ def _least_threshold(statistic: Statistic, scores: list[Array], rate: float) -> 
     if statistic.drift is not None:  # its resets make the path depend on the threshold
         for _ in range(16):
             middle = (low + high) / 2
-            alarms = np.count_nonzero(
-                statistic_values(statistic, scores, middle) > middle
-            )
+            alarms = _alarms(statistic, scores, middle)
             low, high = (middle, high) if alarms > allowed else (low, middle)
     return float(high + 1e-9 * abs(high))  # clear of values that quantisation repeats
 
@@ -196,16 +197,15 @@ def _extrapolated(
         peaks = np.maximum.reduceat(values, starts)
         if np.count_nonzero(peaks) < 20:
             raise ValueError(
-                "the recordings are too short to calibrate a CUSUM for this rate; record "
-                f"{math.ceil(10 / rate):,} samples or more, or change the drift"
+                "the recordings are too short to calibrate a CUSUM for this rate; "
+                f"record {math.ceil(10 / rate):,} samples or more, or change the drift"
             )
         values = np.concatenate([peaks, np.zeros(len(values) - len(peaks))])
-    model = TailModel(values, factor)
+    size = max(10, round(2 * rate * len(values)))
+    model = TailModel(values, size, factor, cautious=confidence is not None)
     threshold = model.threshold(rate, confidence or 0.5)
     value, low, high = (model.rate(threshold, level) for level in (0.5, 0.025, 0.975))
     # Counting assumes nothing of the tail, so its upper limit is the one to trust.
-    counted = rate_limits(
-        np.count_nonzero(values > threshold), len(values), factor, 0.95
-    )
+    counted = rate_limits((values > threshold).sum(), len(values), factor, 0.95)
     limits = min(low, value), max(high, counted[1], value)
     return threshold, measured(value if confidence else rate, limits, "tail fit")

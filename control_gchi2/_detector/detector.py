@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +10,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from .. import _checks
-from .._base import Array, Immutable, count, summary
+from .._base import Array, Immutable, collected_warnings, count, summary
 from .._estimate import Estimate
 from .._logs.read import read_operating_point
 from .._observer.observer import Observer, check_observer
@@ -137,17 +136,19 @@ class Detector(Immutable):
 
     @cached_property
     def run_length(self) -> Estimate:
-        """The mean number of healthy samples up to the first alarm; simulated on first use.
+        """The mean number of healthy samples up to the first alarm.
 
-        It exceeds ``1 / false_alarm_rate`` where alarms come in clusters.
+        It is simulated on first use, and exceeds ``1 / false_alarm_rate`` where
+        alarms come in clusters.
         """
         return Simulation(self._experiment()).run_length(self.threshold)
 
     def _experiment(self) -> Experiment:
         if self._calibration is not None:
             raise ValueError(
-                "the detector was calibrated on recordings, so it has no noise model to "
-                "compute this from; get one with identify_noise and use tune_detector"
+                "the detector was calibrated on recordings, so it has no noise model "
+                "to compute this from; get one with identify_noise and use "
+                "tune_detector"
             )
         return Experiment(self.observer, self._statistic)
 
@@ -280,7 +281,7 @@ class Detector(Immutable):
         ):
             names["mean run length"] = "run_length"
         for label, name in names.items():
-            with warnings.catch_warnings(action="ignore"):  # the error bars say it
+            with collected_warnings():  # the error bars say it
                 try:
                     rows[label] = getattr(self, name)
                 except ValueError:

@@ -30,7 +30,7 @@ def autocovariances(observer: Observer, lags: int) -> Array:
 
 
 def exact_series(observer: Observer, statistic: Statistic) -> Series | None:
-    """A vector whose squared length is the statistic, or None if it must be simulated."""
+    """A vector whose squared length is the statistic, if one is known."""
     white, window = statistic.white.matrix, statistic.window or 1
     if statistic.drift is not None or statistic.density is not None:
         return None

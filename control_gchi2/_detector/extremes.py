@@ -3,50 +3,42 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from .._base import Array
 
-# The prior on the shape spans bounded noise (-0.5) to Student's t(2) (0.5).
-_SHAPES = np.linspace(-0.9, 1.2, 70)[:, None]
-_PRIOR_MEAN, _PRIOR_WIDTH = 0.0, 0.3
-_PEAKS = 2.0
+_LEVELS = (np.arange(200) + 0.5) / 200
 
 
 class TailModel:
-    """Posterior of a generalised Pareto law for the largest values' square roots.
+    """An exponential law for the excess of the largest values over the next one.
 
-    `dependence` is the factor by which clustering thins the evidence.
+    That is the tail of z in any one Gaussian mode. Few values enter, since more
+    would reach back into other modes. A `cautious` model takes logarithms first,
+    which makes the tail a power law. `dependence` thins the evidence.
     """
 
-    def __init__(self, values: Array, dependence: float) -> None:
-        self._origin = min(values.min(), 0)
-        roots = np.sort(np.sqrt(values - self._origin))
-        size = int(min(_PEAKS * np.sqrt(len(roots)), len(roots) / 4))
-        self._start, self._share = roots[-size - 1], (size + 0.5) / len(roots)
-        excess = roots[-size:] - self._start
-        typical = max(np.median(excess), excess.mean() / 10, 1e-9 * roots[-1], 1e-300)
-        self._scales = typical * np.geomspace(0.3, 8, 80)
-        inside = 1 + _SHAPES[..., None] * excess / self._scales[:, None]
-        logs = -(1 + 1 / _SHAPES) * np.log(np.maximum(inside, 1e-300)).sum(axis=2)
-        logs = (logs - size * np.log(self._scales)) / dependence
-        logs = logs - ((_SHAPES - _PRIOR_MEAN) / _PRIOR_WIDTH) ** 2 / 2
-        logs[inside.min(axis=2) <= 0] = -np.inf
-        weights = np.exp(logs - logs.max()).ravel()
-        self._weights = weights / weights.sum()
+    def __init__(
+        self, values: Array, size: int, dependence: float, cautious: bool
+    ) -> None:
+        self._origin, self._cautious = min(values.min(), 0) - 1e-12, cautious
+        top = self._forward(np.sort(values)[-size - 1 :])
+        self._start, excess = top[0], max((top[1:] - top[0]).mean(), 1e-9 * abs(top[0]))
+        # Equally likely values of each parameter, from its gamma posterior.
+        k = max(size / dependence, 2)
+        spread = gammaincinv(k, _LEVELS) / gammaincinv(k, 0.5)
+        self._shares = spread[:, None] * (size + 0.5) / len(values)
+        self._scales = excess / spread
+
+    def _forward(self, values: Array) -> Array:
+        return np.log(values - self._origin) if self._cautious else values
 
     def rate(self, threshold: float, level: float) -> float:
         """The rate that the true one stays under with probability `level`."""
-        excess = max(np.sqrt(threshold - self._origin) - self._start, 0)
-        inside = np.maximum(1 + _SHAPES * excess / self._scales, 0)
-        return self._quantile(self._share * inside ** (-1 / _SHAPES), level)
+        excess = max(float(self._forward(np.array(threshold)) - self._start), 0)
+        return float(np.quantile(self._shares * np.exp(-excess / self._scales), level))
 
     def threshold(self, rate: float, level: float) -> float:
         """The threshold that keeps under `rate` with probability `level`."""
-        excess = self._scales * ((rate / self._share) ** -_SHAPES - 1) / _SHAPES
-        return float((self._start + self._quantile(excess, level)) ** 2 + self._origin)
-
-    def _quantile(self, values: Array, level: float) -> float:
-        order = np.argsort(values.ravel())
-        return float(
-            np.interp(level, self._weights[order].cumsum(), values.ravel()[order])
-        )
+        x = np.quantile(self._start + self._scales * np.log(self._shares / rate), level)
+        return float(np.exp(min(x, 700)) + self._origin if self._cautious else x)

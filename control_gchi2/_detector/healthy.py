@@ -170,17 +170,16 @@ def dependence(events: Array) -> float:
 
 
 def tail_dependence(values: Array, alarms: Array) -> float:
-    """`dependence` of the alarms; where they are few, of the 40 largest values too."""
-    level = np.quantile(values, max(1 - 40 / len(values), 0.9), method="higher")
-    return max(
-        dependence(alarms), dependence(values > level) if alarms.sum() < 40 else 1
-    )
+    """`dependence` of the alarms. Few alarms understate it, so more values join in."""
+    more = min(max(40, 3 * alarms.sum()), 400) / len(values)
+    level = np.quantile(values, max(1 - more, 0.9), method="higher")
+    return max(dependence(alarms), dependence(values > level))
 
 
 def rate_limits(
     alarms: float, samples: int, factor: float, level: float
 ) -> tuple[float, float]:
-    """Clopper and Pearson's limits, for the equivalent number of independent samples."""
+    """Clopper and Pearson's limits, with samples thinned by `factor`."""
     k, n, side = alarms / factor, samples / factor, (1 - level) / 2
     low = betaincinv(k, n - k + 1, side) if k else 0.0
     return float(low), float(betaincinv(k + 1, n - k, 1 - side) if k < n else 1)

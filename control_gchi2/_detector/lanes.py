@@ -64,7 +64,8 @@ class Lanes:
         self._full = LinearFilter(F, entry, C, direct)
         self._sensor_only = LinearFilter(F, -L, C, np.eye(len(C)))
         self._noises = observer.sensor_noise, observer.process_noise
-        self._effect, self._step = None, 0
+        self._effect: Effect | None = None
+        self._step = 0
 
         mean, P = error_moments(observer, None)
         self._state = (

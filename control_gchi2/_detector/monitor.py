@@ -69,11 +69,13 @@ class Monitor:
             _timed=dated or self._plant.period is not None,
         )
         self._samples += len(track.time)
-        self._alarms += np.count_nonzero(response.alarms)
+        self._alarms += int(np.count_nonzero(response.alarms))
         return response
 
     def __repr__(self) -> str:
-        return f"Monitor: {count(self._samples, 'sample')}, {count(int(self._alarms), 'alarm')}"
+        return (
+            f"Monitor: {count(self._samples, 'sample')}, {count(self._alarms, 'alarm')}"
+        )
 
 
 def score_track(

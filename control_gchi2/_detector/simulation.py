@@ -66,8 +66,8 @@ class Simulation:
         )
         if alarmed.sum() < 90:
             raise ValueError(
-                f"alarms are too rare to simulate: {100 - alarmed.sum()} of 100 runs had "
-                f"none in {most:,} samples; lower the threshold"
+                f"alarms are too rare to simulate: {100 - alarmed.sum()} of 100 runs "
+                f"had none in {most:,} samples; lower the threshold"
                 + ("" if self._rtol else ", or pass rtol= to allow more effort")
             )
         guess = waited.sum() / alarmed.sum()
@@ -84,7 +84,7 @@ class Simulation:
         )
         # Steps on which the fault hardly shows yet need no relative accuracy.
         values, errors = self._pool(
-            task, lanes * length, lambda v, e: (v.max(), e.max()), 0.01
+            task, lanes * length, lambda v, e: (v.max(), e.max())
         )
         self._checked(values.max(), errors.max())
         return Estimate(
@@ -93,29 +93,29 @@ class Simulation:
 
     def threshold(self, rate: float) -> tuple[float, Estimate]:
         """The threshold that gives this rate."""
-        self._require(
-            _FEWEST_ALARMS * 3 / rate, f"false_alarm_rate {rate:g} is too low"
-        )
-        size = min(max(600 / rate, 1e5), self._samples / 4, 1e7)
+        around = np.minimum(rate * np.array([1.5, 1 / 1.5]), (1 + rate) / 2)
+        low, high = self.rough_thresholds(around)
+        return self._solve(self._rates, low, high, rate, -1)
+
+    def rough_thresholds(self, rates: Array) -> Array:
+        """Thresholds for about these rates, from one pilot run."""
+        statistic, least = self._statistic, rates.min()
+        self._require(2 * _FEWEST_ALARMS / least, "false_alarm_rate is too low")
+        size = min(max(400 / least, 1e5), self._samples / 4, 1e7)
         skip, lanes = self._forgetting(0), 250
         scores = Lanes(self._experiment, lanes, self._seed()).scores(
             skip + int(size / lanes)
         )
-        free = self._statistic.accumulate(
-            scores, self._statistic.empty_memory(lanes), np.inf
-        )[0]
-        levels = np.minimum(rate * np.array([1.5, 1 / 1.5]), (1 + rate) / 2)
-        low, high = np.quantile(free[:, skip:], 1 - levels, method="higher")
-        if self._statistic.drift:  # resets lower the rate, so close in from above
-            low = high * 1e-4
-            for _ in range(3):
-                grid = np.linspace(low, high, 9)
-                seen = (
-                    alarm_counts(self._statistic, scores, grid, skip).sum(axis=0) / size
-                )
-                low = grid[max(np.count_nonzero(seen > levels[0]) - 1, 0)]
-                high = grid[min(np.count_nonzero(seen > levels[1]), 8)]
-        return self._solve(self._rates, low, high, rate, -1)
+        free = statistic.accumulate(scores, statistic.empty_memory(lanes), np.inf)[0]
+        levels = np.quantile(free[:, skip:], 1 - rates, method="higher")
+        if statistic.drift is None:
+            return levels
+        # Resets lower the rate, so count the alarms at thresholds below those levels.
+        grid = np.append(0, max(levels.max(), 1e-9) * np.geomspace(1e-3, 1, 24))
+        seen = alarm_counts(statistic, scores, grid, skip).sum(axis=0) + 0.1
+        return np.interp(
+            -np.log(rates * size), -np.log(np.minimum.accumulate(seen)), grid
+        )
 
     def threshold_for_run_length(self, target: float) -> tuple[float, Estimate]:
         """The threshold that gives this mean run length."""
@@ -163,8 +163,8 @@ class Simulation:
                 break
             if not above and self._statistic.drift and low <= 1e-3 * width:
                 raise ValueError(
-                    f"no threshold alarms that often with drift {self._statistic.drift:g}; "
-                    "lower the drift"
+                    "no threshold alarms that often with drift "
+                    f"{self._statistic.drift:g}; lower the drift"
                 )
             low, high = (
                 (high - width / 5, high + 2 * width)
@@ -227,7 +227,7 @@ class Simulation:
         judge: Callable[..., tuple[Array, Array]],
         aim: float = 0.025,
     ) -> tuple[Array, Array]:
-        """The ratio of the tasks' sums, and its error. `judge` picks what must meet `aim`."""
+        """The tasks' pooled ratios and errors. `judge` picks what must meet `aim`."""
         limit, done, more = max(int(self._samples / size), 1), 0, 1
         sums = np.zeros(1)
         with Parallel(self._n_jobs) as parallel:
@@ -261,7 +261,8 @@ class Simulation:
             )
             raise ValueError(
                 f"{problem} to tune by simulation within {self._samples:.0e} samples; "
-                f"{more}use kind='chi2' with a false_alarm_rate, which is exact at any rate"
+                f"{more}use kind='chi2' with a false_alarm_rate, which is exact at any "
+                "rate"
             )
 
     def _checked(self, value: Array | float, error: Array | float) -> Estimate:

@@ -77,7 +77,8 @@ def tune_detector(
     Examples
     --------
     >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
-    >>> observer = gc.design_observer(ct.ss(1, 1, 1, 0, 1), sensor_noise=noise, gain=0.1)
+    >>> plant = ct.ss(1, 1, 1, 0, dt=1)
+    >>> observer = gc.design_observer(plant, sensor_noise=noise, gain=0.1)
     >>> round(gc.tune_detector(observer, false_alarm_rate=1e-3).threshold, 2)
     58.69
     """

@@ -64,7 +64,7 @@ class Validation(Immutable):
         rows: dict[str, object] = {
             "observed rate": self.observed_rate,
             "expected rate": self.expected_rate,
-            "counted": f"{count(self.alarms, 'alarm')} in {count(self.samples, 'sample')}",
+            "counted": f"{count(self.alarms, 'alarm')} in {self.samples:,} samples",
         }
         if self.samples * self.expected_rate.value < 3:
             rows["caution"] = "too few samples to confirm a rate this low"
@@ -100,7 +100,9 @@ def validate(
 
     verdict, observed, alarms = judge(statistic)
     findings = dict(_departures(healthy.pooled(), statistic, correlation, labels))
-    if verdict != _CONSISTENT:
+    if verdict == _CONSISTENT:
+        findings.pop("scale", None)  # rare outliers alone can move a sample variance
+    else:
         # What remains once mean and covariance are put right is down to the shape.
         own = Statistic(
             statistic.kind, healthy.moments(), statistic.window, statistic.drift
@@ -151,8 +153,8 @@ def _departures(
         yield (
             "bias",
             (
-                f"residual {labels[found]} is off by {bias[found]:.2g} standard deviations; "
-                "check the operating point and the sensor's offset"
+                f"residual {labels[found]} is off by {bias[found]:.2g} standard "
+                "deviations; check the operating point and the sensor's offset"
             ),
         )
 
@@ -164,9 +166,9 @@ def _departures(
         yield (
             "coloured residual",
             (
-                f"residual {labels[found]} has autocorrelation {seen[lags][found]:.2f} at lag "
-                f"{lags[0][found] + 1}, not {correlation[lags][found]:.2f}; the plant model is off, "
-                "or the noise is not white"
+                f"residual {labels[found]} has autocorrelation {seen[lags][found]:.2f} "
+                f"at lag {lags[0][found] + 1}, not {correlation[lags][found]:.2f}; the "
+                "plant model is off, or the noise is not white"
             ),
         )
 
@@ -181,8 +183,8 @@ def _departures(
         yield (
             "scale",
             (
-                f"the residual's standard deviation is {np.sqrt(max(ratios[found], 0)):.3g} times "
-                f"the design's{where}"
+                "the residual's standard deviation is "
+                f"{np.sqrt(max(ratios[found], 0)):.3g} times the design's{where}"
             ),
         )
     elif np.isinf(statistic.scores(rows, np.abs(rows).max(axis=0))).any():

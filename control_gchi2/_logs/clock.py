@@ -96,7 +96,8 @@ def skipped_samples(stamps: Stamps, period: float | None, last: float | None) ->
         warn(
             f"the recording has {count(int(gaps.sum()), 'gap')} with "
             f"{count(int(lost.sum()), 'sample')} absent, the first before row "
-            f"{np.flatnonzero(skipped)[0]}; the observer coasts across, holding the inputs",
+            f"{np.flatnonzero(skipped)[0]}; the observer coasts across, holding the "
+            "inputs",
             DataWarning,
         )
     return skipped

@@ -63,7 +63,8 @@ def read_log(plant: Plant, outputs: Any, inputs: Any) -> Log:
         kinds = {inputs.index.dtype.kind, index.dtype.kind}
         if kinds in ({"M"}, {"m"}):
             warn(
-                "inputs and outputs differ in their time index; rows are paired in order",
+                "inputs and outputs differ in their time index; rows are paired in "
+                "order",
                 DataWarning,
             )
     return Log(y, u, stamps, index)
@@ -129,12 +130,9 @@ def _signals(value: Any, names: tuple[str, ...], argument: str) -> Array:
         plain = value(squeeze=False, transpose=False)
         parts = [np.asarray(a) for a in (plain.outputs, plain.inputs) if a is not None]
         rows = np.vstack([a.reshape(-1, len(value.time)) for a in parts])
-        own = (
-            range(value.noutputs)
-            if argument == "outputs"
-            else range(value.noutputs, len(rows))
-        )
-        value = rows[_match(labels, list(own), names, argument)]
+        own = list(range(len(rows)))
+        own = own[: value.noutputs] if argument == "outputs" else own[value.noutputs :]
+        value = rows[_match(labels, own, names, argument)]
     elif _is_pandas(value) and value.ndim == 2:
         own = [i for i, label in enumerate(labels) if not is_time_column(label, names)]
         if len(labels) == 1 and len(names) > 1 and any(c in labels[0] for c in ";\t"):

@@ -77,7 +77,7 @@ class Tracker:
         signals[:, :p] = log.outputs - self._offsets[:p]
         if log.inputs is not None:
             signals[:, p:] = log.inputs - self._offsets[p:]
-        missing = np.zeros(length, bool)
+        missing: Any = np.zeros(length, bool)
         if not np.isfinite(signals.sum()):
             absent = ~np.isfinite(signals)
             signals[absent], missing = np.nan, absent.any(axis=1)
