@@ -13,11 +13,18 @@ from ._detector.tuning import chebyshev_threshold, tune_detector
 from ._detector.validation import Validation
 from ._estimate import Estimate
 from ._faults import ActuatorBias, AdditiveFault, NoiseChange, SensorBias
+from ._identify.identify import IdentifiedNoise, identify_noise
 from ._noise.gmm import GMMNoise
 from ._observer.design import design_observer, register_observer_method
 from ._observer.observer import Observer
 from ._plots.densities import density_plot, ellipse_plot, statistic_plot
+from ._plots.designs import roc_plot, tradeoff_plot
 from ._plugin import register, unregister
+from ._power.attack import AttackImpact, attack_impact
+from ._power.codesign import Codesign, codesign
+from ._power.detection import detection_rate, mean_run_length, smallest_bias
+from ._power.roc import RocCurve, roc_curve
+from ._power.sweep import Sweep, sweep
 from ._residual.bank import DetectorBank, detector_bank, mode_probabilities
 from ._residual.distribution import (
     ResidualDistribution,
@@ -32,34 +39,49 @@ __all__ = [
     "AccuracyWarning",
     "ActuatorBias",
     "AdditiveFault",
+    "AttackImpact",
+    "Codesign",
     "DataWarning",
     "Detector",
     "DetectorBank",
     "DetectorResponse",
     "Estimate",
     "GMMNoise",
+    "IdentifiedNoise",
     "Monitor",
     "NoiseChange",
     "Observer",
     "ResidualDistribution",
+    "RocCurve",
     "SensorBias",
+    "Sweep",
     "Validation",
+    "attack_impact",
     "calibrate_detector",
     "chebyshev_threshold",
+    "codesign",
     "density_plot",
     "design_observer",
+    "detection_rate",
     "detector_bank",
     "ellipse_plot",
     "false_alarm_rate",
+    "identify_noise",
     "load",
+    "mean_run_length",
     "mode_probabilities",
     "register",
     "register_observer_method",
     "residual_distribution",
+    "roc_curve",
+    "roc_plot",
     "save",
     "settling_horizon",
     "simulate",
+    "smallest_bias",
     "statistic_plot",
+    "sweep",
+    "tradeoff_plot",
     "tune_detector",
     "unregister",
 ]

@@ -21,6 +21,11 @@ class Effect(NamedTuple):
     sensor_noise: GMMNoise | None = None  # None where it stays as it was
     process_noise: GMMNoise | None = None
 
+    @property
+    def changes_noise(self) -> bool:
+        """Whether either noise is replaced."""
+        return self.sensor_noise is not None or self.process_noise is not None
+
     def rows(self, start: int, length: int) -> Array:
         """The signal from `start` steps after the onset."""
         return self.signal.take(np.arange(start, start + length), axis=0, mode="clip")

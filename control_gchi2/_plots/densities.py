@@ -210,8 +210,8 @@ def ellipse_plot(
     )
     if white.shape != (2, 2):
         raise ValueError(
-            f"distribution has noise in {len(white)} of {len(names)} dimensions, but an "
-            "ellipse needs two; use density_plot"
+            f"distribution has noise in {len(white)} of {len(names)} dimensions, but "
+            "an ellipse needs two; use density_plot"
         )
     axes, span = axes_for(ax), np.sqrt(cov.diagonal()) * max(1.35 * radius, 3)
     panel, (x, y) = axes[0], np.linspace(mean - span, mean + span, 160).T

@@ -1,0 +1,1 @@
+"""What a detector catches and misses: faults, attacks and co-design."""

@@ -1,0 +1,316 @@
+"""What a sensor attacker can do without raising an alarm."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from .. import _checks, _limits
+from .._base import Array, Immutable, summary, warn
+from .._detector.detector import Detector, check_detector
+from .._linalg import spectral_radius
+from .._observer.stability import show
+from .._plots.designs import plot_attack
+from .._residual.moments import error_moments
+
+if TYPE_CHECKING:
+    import control as ct
+
+_MARGINAL = 1 - 1e-7  # the modulus from which a pole counts as not decaying
+_LONGEST = 2**22
+
+
+class _Reach(NamedTuple):
+    """The sums over j of H A^j G rho_j, for all rho_j in the unit ball."""
+
+    A: Array
+    G: Array
+    H: Array
+    steps: int | None
+    escape: Array  # columns along which the set has no end
+
+    @classmethod
+    def of(cls, A: Array, G: Array, H: Array, steps: int | None) -> _Reach:
+        """In the limit, split off the poles that do not decay."""
+        if steps is not None or spectral_radius(A) < _MARGINAL:
+            return cls(A, G, H, steps, H[:, :0])
+        A, scaling = linalg.matrix_balance(A)
+        T, Z, k = linalg.schur(A, sort=lambda re, im: np.hypot(re, im) >= _MARGINAL)
+        G, H = Z.T @ np.linalg.solve(scaling, G), H @ scaling @ Z
+        X = (
+            linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:])
+            if k < len(A)
+            else T[:, :0]
+        )
+        pushed = [G[:k] - X @ G[k:]]
+        for _ in range(k - 1):
+            pushed.append(T[:k, :k] @ pushed[-1] / spectral_radius(T[:k, :k]))
+        escape = H[:, :k] @ np.hstack(pushed)
+        escape[
+            np.abs(escape)
+            <= 1e-10 * np.abs(H).max(axis=1, keepdims=True) * np.abs(G).max()
+        ] = 0
+        return cls(
+            T[k:, k:],
+            G[k:],
+            H[:, :k] @ X + H[:, k:],
+            None,
+            escape[:, escape.any(axis=0)],
+        )
+
+    def blocks(self) -> Iterator[Array]:
+        """H A^j G for all j that matter, as (block, states, inputs)."""
+        n, r = self.G.shape
+        columns, power, done, largest = self.G, self.A, 0, 0.0
+        while (
+            columns.size < 2**14
+            and len(columns) > 0
+            and columns.shape[1] < r * min(self.steps or 256, 256)
+        ):
+            columns, power = np.hstack([columns, power @ columns]), power @ power
+        size = columns.shape[1] // r
+        while done < (self.steps or _LONGEST):
+            block = (self.H @ columns).reshape(len(self.H), size, r).swapaxes(0, 1)
+            yield block[: (self.steps or _LONGEST) - done]
+            sizes = np.abs(columns).max(axis=1)
+            done, largest = done + size, np.maximum(largest, sizes)
+            if done >= n and (sizes <= 1e-15 * largest).all():
+                return
+            columns = power @ columns
+        if self.steps is None:
+            warn(
+                f"a pole is so slow that only the first {done:,} steps are counted; "
+                "pass steps="
+            )
+
+    def extremes(self, directions: Array) -> Array:
+        """For each of (k, states) directions, the point that lies furthest along it."""
+        points = np.zeros(directions.shape)
+        for block in self.blocks():
+            points += np.einsum("jsr,jkr->ks", block, _unit(directions @ block))
+        return points
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
+
+
+class AttackImpact(Immutable):
+    """The sets to which a stealthy attacker can drive the mean error and state.
+
+    Made by `attack_impact`. Both sets are convex, and centred on the healthy means.
+
+    Attributes
+    ----------
+    bounded : bool
+        False if an attack without end can drive the estimation error anywhere in
+        some direction.
+    steps : int or None
+    """
+
+    bounded: bool
+    steps: int | None
+    _detector: Detector
+    _root: Array
+    _sets: dict[str, tuple[Array, _Reach]]
+
+    def __init__(self, detector: Detector, steps: int | None, K: Array | None) -> None:
+        observer, white = detector.observer, detector._statistic.white.matrix
+        (A, B, _, _), n = observer._plant[:4], len(observer._F)
+        root = np.sqrt(detector.threshold) * detector.cov @ white.T
+        # The attacker chooses r, so the error follows e[k+1] = A e[k] - L r[k].
+        G, mean = -observer.gain @ root, error_moments(observer, None)[0]
+        sets = {"error": (mean, _Reach.of(A, G, np.eye(n), steps))}
+        if K is not None:
+            loop = np.block([[A - B @ K, B @ K], [0 * A, A]])
+            centre = np.linalg.solve(
+                np.eye(n) - A + B @ K, observer.process_noise.mean + B @ K @ mean
+            )
+            sets["state"] = (
+                centre,
+                _Reach.of(loop, np.vstack([0 * G, G]), np.eye(n, 2 * n), steps),
+            )
+        self._set(_detector=detector, _root=root, _sets=sets, steps=steps)
+        self._set(bounded=not sets["error"][1].escape.size)
+
+    def _set_of(self, of: str) -> tuple[Array, _Reach]:
+        if of not in self._sets:
+            raise ValueError(
+                f"of is {of!r}; pass 'error', or 'state' after giving attack_impact a "
+                "feedback_gain"
+            )
+        return self._sets[of]
+
+    def support(self, direction: ArrayLike, of: str = "error") -> Any:
+        """Evaluate the support function: the largest ``direction @ point`` in the set.
+
+        Parameters
+        ----------
+        direction : array_like, shape (states,) or (k, states)
+        of : {"error", "state"}, optional
+            The mean of x - xh, or of x.
+
+        Returns
+        -------
+        float or ndarray
+            Infinite where the set is unbounded.
+        """
+        centre, reach = self._set_of(of)
+        given = _checks.real_array(direction, "direction")
+        layout = "a row for each direction"
+        rows = _checks.matrix(
+            given,
+            "direction",
+            (len(given) if given.ndim == 2 else 1, len(centre)),
+            layout,
+        )
+        values = np.einsum("ks,ks->k", rows, centre + reach.extremes(rows))
+        escapes = np.abs(rows @ reach.escape) > 1e-8 * np.abs(rows) @ np.abs(
+            reach.escape
+        )
+        values[escapes.any(axis=1)] = np.inf
+        return values if given.ndim == 2 else float(values[0])
+
+    def worst_residuals(self, direction: ArrayLike, of: str = "error") -> Array:
+        """Give the attack that reaches the boundary in a direction at the horizon.
+
+        The attacker replaces y[k] by ``C xh[k] + D u[k] + r[:, k]``.
+
+        Parameters
+        ----------
+        direction : array_like, shape (states,)
+        of : {"error", "state"}, optional
+
+        Returns
+        -------
+        ndarray, shape (outputs, steps)
+            The residuals r, each with z just under the threshold.
+        """
+        if self.steps is None:
+            raise ValueError("an attack needs a horizon; pass steps= to attack_impact")
+        centre, reach = self._set_of(of)
+        along = _checks.vector(direction, "direction", len(centre), "states")
+        pushes = np.zeros((self.steps, self._root.shape[1]))
+        latest_first = _unit(along @ np.concatenate(list(reach.blocks())))
+        pushes[: len(latest_first)] = latest_first
+        return self._detector.mean[:, None] + (1 - 1e-9) * self._root @ pushes[::-1].T
+
+    def plot(
+        self,
+        states: Sequence[int | str] | None = None,
+        *,
+        ax: Any = None,
+        title: str | None = None,
+    ) -> ct.ControlPlot:
+        """Plot the sets' shadows on two states, or on one.
+
+        Parameters
+        ----------
+        states : sequence of int or str, optional
+            Positions or names; the first two by default.
+        ax : matplotlib.axes.Axes, optional
+        title : str, optional
+
+        Returns
+        -------
+        control.ControlPlot
+        """
+        labels = self._detector.observer._plant.states
+        known = {key: i for i, label in enumerate(labels) for key in (i, label)}
+        chosen = list(range(len(labels))[:2] if states is None else states)
+        if len(chosen) not in (1, 2) or not set(chosen) <= set(known):
+            raise ValueError(f"states is {chosen}; pass one or two of {list(labels)}")
+        index = [known[state] for state in chosen]
+        angles = np.linspace(0, 2 * np.pi, 361 if len(index) == 2 else 3)
+        outlines = {}
+        for name, (centre, reach) in self._sets.items():
+            if reach.escape[index].any():
+                raise ValueError(
+                    f"the {name}'s set is unbounded along these states; pass steps= to "
+                    "attack_impact"
+                )
+            shadow = reach._replace(H=reach.H[index])
+            widths = np.diagonal(shadow.extremes(np.eye(len(index))))
+            directions = np.column_stack([np.cos(angles), np.sin(angles)])[
+                :, : len(index)
+            ]
+            outlines[name] = centre[index] + shadow.extremes(
+                directions / np.where(widths > 0, widths, 1)
+            )
+        return plot_attack(outlines, [labels[i] for i in index], self.steps, ax, title)
+
+    def __repr__(self) -> str:
+        rows: dict[str, object] = {}
+        for name, (centre, _) in self._sets.items():
+            rows[f"largest shift of each {name}"] = (
+                self.support(np.eye(len(centre)), name) - centre
+            )
+        if not self.bounded:
+            poles = np.linalg.eigvals(self._detector.observer._plant.A)
+            rows["unbounded"] = (
+                f"the plant's pole {show(complex(max(poles, key=abs)))} does not decay"
+            )
+        when = "in the limit" if self.steps is None else f"after {self.steps} steps"
+        return summary(f"AttackImpact {when}", rows)
+
+
+def attack_impact(
+    detector: Detector,
+    steps: int | None = None,
+    *,
+    feedback_gain: ArrayLike | None = None,
+) -> AttackImpact:
+    """Find how far a sensor attacker can push the plant without an alarm.
+
+    The attacker knows the observer and writes all outputs, and so can choose any
+    residual with z at most the threshold. The error's support function is then::
+
+        h(d) = d' mean + sqrt(threshold) * sum over j < steps of |cov^(1/2) L' A'^j d|
+
+    Parameters
+    ----------
+    detector : Detector
+        Of kind "chi2".
+    steps : int, optional
+        How long the attack lasts; without end by default.
+    feedback_gain : array_like, shape (inputs, states), optional
+        K of the controller ``u = -K xh``, as `control.dlqr` returns it. With it, the
+        state's set is found too.
+
+    Returns
+    -------
+    AttackImpact
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.5, 1, 1, 0, dt=1)
+    >>> observer = gc.design_observer(plant, sensor_noise=0.8, gain=0.5)
+    >>> round(gc.attack_impact(gc.Detector(observer, 9)).support([1]), 6)
+    3.0
+    """
+    check_detector(detector)
+    if detector.kind != "chi2":
+        raise ValueError(
+            f"detector is of kind {detector.kind!r}; the set is known for 'chi2' only"
+        )
+    if steps is not None:
+        steps = _checks.integer(steps, "steps")
+        _limits.check(steps, _limits.HORIZON, "step", "steps", "omit it for the limit")
+    (A, B, _, _), K = detector.observer._plant[:4], None
+    if steps is not None and steps * np.log(max(spectral_radius(A), 1)) > 300:
+        raise ValueError(
+            f"the plant is unstable, and in {steps:,} steps the set outgrows any "
+            "number; pass fewer"
+        )
+    if feedback_gain is not None:
+        K = _checks.matrix(feedback_gain, "feedback_gain", B.T.shape, "inputs x states")
+        if (radius := spectral_radius(A - B @ K)) >= 1:
+            raise ValueError(
+                f"feedback_gain leaves A - BK with a pole of modulus {radius:.6g}; "
+                "pass a stabilising K for u = -K xh"
+            )
+    return AttackImpact(detector, steps, K)

@@ -1,0 +1,329 @@
+"""The probability of an alarm under a fault, and the time that it takes."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import brentq
+
+from .. import _checks, _limits
+from .._base import Array, Seed, collected_warnings, warn
+from .._detector.detector import Detector, check_detector
+from .._detector.exact import exact_series
+from .._detector.lanes import Experiment
+from .._detector.simulation import Simulation
+from .._estimate import Estimate
+from .._faults import ActuatorBias, Effect, Fault, SensorBias, effect_of
+from .._filter import LinearFilter
+from .._observer.observer import Observer
+from .._parallel import parallel_map
+from .._rates.series import Series
+from .._rates.solver import Solver
+from .._residual.expansion import past_series, residual_series
+
+Bias = TypeVar("Bias", SensorBias, ActuatorBias)
+
+ABSORBED = (
+    "the observer absorbs this fault in steady state (as it does a sensor bias on an "
+    "integrating plant), so it alarms no more than without it; pass steps= to see "
+    "what shows just after the onset"
+)
+
+
+def checked_steps(steps: ArrayLike | None) -> Array | None:
+    """Check steps after the onset."""
+    if steps is None:
+        return None
+    array = _checks.real_array(steps, "steps")
+    if not array.size or (array < 0).any() or (array % 1).any():
+        raise ValueError("steps must hold whole numbers, with 0 for the onset itself")
+    fix = "omit it for the steady state"
+    _limits.check(int(array.max()), _limits.HORIZON, "step", "steps", fix)
+    return array.astype(int)
+
+
+def faulty(observer: Observer, effect: Effect) -> Observer:
+    """The observer under the noises that the fault brings."""
+    if not effect.changes_noise:
+        return observer
+    eta, v = (
+        effect.sensor_noise or observer.sensor_noise,
+        effect.process_noise or observer.process_noise,
+    )
+    return Observer(observer._plant, observer.gain, eta, v)
+
+
+def mean_shift(observer: Observer, effect: Effect, last: int | None) -> Array:
+    """The change of the residual's mean at steps 0 to `last`, or one steady row."""
+    F, L, C = observer._F, observer.gain, observer._plant.C
+    noises = observer.sensor_noise, observer.process_noise
+    change = np.hstack(
+        [
+            (new or old).mean - old.mean
+            for new, old in zip(effect[1:], noises, strict=True)
+        ]
+    )
+    entry = np.hstack([-L, np.eye(len(F))])
+    if last is not None:
+        dynamics = LinearFilter(F, entry, C, np.eye(len(C), len(change)))
+        return dynamics(
+            (effect.rows(0, last + 1) + change)[None], np.zeros((1, len(F)))
+        )[0][0]
+    signal = effect.signal[-1] + change
+    inverse = np.linalg.inv(np.eye(len(F)) - F)
+    shift = signal[: len(C)] + C @ inverse @ entry @ signal
+    # What is left of an absorbed fault is round-off; make it exactly nothing.
+    size = np.abs(signal[: len(C)]) + np.abs(C) @ np.abs(inverse) @ np.abs(
+        entry
+    ) @ np.abs(signal)
+    return np.where(np.abs(shift) > 1e-11 * size, shift, 0)[None]
+
+
+def is_absorbed(observer: Observer, effect: Effect) -> bool:
+    """Whether a fault leaves no trace in the steady residual."""
+    additive = effect.signal.any() and not effect.changes_noise
+    return bool(additive and not mean_shift(observer, effect, None).any())
+
+
+def detection_rates(
+    experiment: Experiment,
+    thresholds: Array,
+    steps: Array | None,
+    rtol: float | None = None,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+) -> Estimate:
+    """Alarm probabilities for one threshold and any steps, or the other way round."""
+    observer, statistic, effect = experiment
+    assert effect is not None
+    window, white = statistic.window or 1, statistic.white.matrix
+    base = exact_series(observer, statistic)
+    if base is None or (
+        effect.changes_noise and (window > 1 or len(statistic.white.null))
+    ):
+        simulation = Simulation(experiment, rtol, rng, n_jobs)
+        if steps is None:
+            return simulation.rates(thresholds)
+        found = [simulation.after_onset(x, steps) for x in thresholds.ravel().tolist()]
+        return Estimate._stack(found, thresholds.shape + steps.shape)
+
+    shifts = mean_shift(observer, effect, None if steps is None else int(steps.max()))
+    shifts = np.vstack(
+        [np.repeat(shifts[:1] * (steps is None), window - 1, axis=0), shifts]
+    )
+    outside = np.isinf(statistic.scores(shifts + statistic.moments.mean))
+    after = faulty(observer, effect)
+    # Steps at which the shift has settled share one computation.
+    jobs: dict[object, tuple] = {}
+    keys: list[object] = []
+    for step in [None] if steps is None else steps.ravel().tolist():
+        rows = slice(step or 0, (step or 0) + window)
+        mean = (shifts[rows] @ white.T).ravel()
+        keys.append(
+            None
+            if outside[rows].any()
+            else (mean.round(12).tobytes(), effect.changes_noise and step)
+        )
+        if keys[-1] is not None:
+            change = (observer, after, white, step) if effect.changes_noise else None
+            jobs[keys[-1]] = base, change, mean, thresholds, rtol
+    found_at = dict(
+        zip(jobs, parallel_map(_exact_rates, jobs.values(), n_jobs), strict=True)
+    )
+    found_at[None] = Estimate(
+        np.ones(thresholds.shape), 0 * thresholds, "noise-free direction"
+    )
+    return Estimate._stack(
+        [found_at[key] for key in keys],
+        thresholds.shape if steps is None else thresholds.shape + steps.shape,
+    )
+
+
+def _exact_rates(
+    series: Series,
+    change: tuple[Observer, Observer, Array, int | None] | None,
+    mean: Array,
+    thresholds: Array,
+    rtol: float | None,
+) -> Estimate:
+    if change is not None:
+        before, after, white, step = change
+        series = residual_series(after, white, None if step is None else step + 1)
+        if step is not None:  # the older terms still come from the healthy noises
+            H = white @ before._plant.C @ np.linalg.matrix_power(before._F, step)
+            series = series.plus(past_series(before, H))
+    return Solver(series._replace(mean=mean), rtol).rates(thresholds)
+
+
+def experiment_for(detector: Detector, fault: Fault) -> Experiment:
+    """Check the arguments called `detector` and `fault`."""
+    check_detector(detector)
+    return detector._experiment()._replace(
+        effect=effect_of(fault, detector.observer._plant)
+    )
+
+
+def detection_rate(
+    detector: Detector,
+    fault: Fault,
+    steps: ArrayLike | None = None,
+    *,
+    rtol: float | None = None,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+) -> Estimate:
+    """Compute the probability that a sample alarms under a fault.
+
+    For a "chi2" detector this uses the exact methods of `false_alarm_rate`. The
+    other kinds are simulated.
+
+    Parameters
+    ----------
+    detector : Detector
+    fault : SensorBias, ActuatorBias, AdditiveFault or NoiseChange
+    steps : int or array_like of int, optional
+        Steps after the onset, which is step 0; ``range(50)`` gives the first fifty.
+        The default is the steady state.
+    rtol, rng, n_jobs : optional
+        As in `tune_detector`.
+
+    Returns
+    -------
+    Estimate
+        In the shape of `steps`.
+
+    Warns
+    -----
+    UserWarning
+        If the steady state is asked for, and the observer absorbs the fault there.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+    >>> gc.detection_rate(detector, gc.SensorBias(4), steps=range(3)).value.round(2)
+    array([0.91, 0.84, 0.75])
+    """
+    experiment, when = experiment_for(detector, fault), checked_steps(steps)
+    warn_if_absorbed(experiment, when)
+    return detection_rates(
+        experiment, np.array(detector.threshold), when, rtol, rng, n_jobs
+    )
+
+
+def warn_if_absorbed(experiment: Experiment, steps: Array | None) -> None:
+    """Say so when a steady detection rate is only the false-alarm rate."""
+    observer, _, effect = experiment
+    if steps is None and effect is not None and is_absorbed(observer, effect):
+        passing = "the fault ends at zero, so it leaves no steady trace; pass steps="
+        warn(ABSORBED if effect.signal[-1].any() else passing, UserWarning)
+
+
+def mean_run_length(
+    detector: Detector,
+    fault: Fault | None = None,
+    *,
+    rtol: float | None = None,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+) -> Estimate:
+    """Simulate the mean number of samples up to and including the first alarm.
+
+    Runs start with the residual in its healthy steady state, a window full and a
+    CUSUM at zero.
+
+    Parameters
+    ----------
+    detector : Detector
+    fault : SensorBias, ActuatorBias, AdditiveFault or NoiseChange, optional
+        Acts from the first sample, which makes the result the mean detection delay.
+    rtol : float, optional
+        The relative error to aim for, 1% by default.
+    rng, n_jobs : optional
+        As in `tune_detector`.
+
+    Returns
+    -------
+    Estimate
+    """
+    check_detector(detector)
+    experiment = (
+        detector._experiment() if fault is None else experiment_for(detector, fault)
+    )
+    return Simulation(experiment, rtol, rng, n_jobs).run_length(detector.threshold)
+
+
+def smallest_bias(
+    detector: Detector, direction: Bias, probability: float, steps: int | None = None
+) -> Bias:
+    """Find the smallest bias in a direction that alarms with a given probability.
+
+    Parameters
+    ----------
+    detector : Detector
+    direction : SensorBias or ActuatorBias
+        Only the direction of its offset matters.
+    probability : float
+    steps : int, optional
+        The step after the onset; the steady state by default.
+
+    Returns
+    -------
+    SensorBias or ActuatorBias
+        A positive multiple of `direction`.
+
+    Raises
+    ------
+    ValueError
+        If no bias in this direction shows in the residual.
+
+    Examples
+    --------
+    >>> detector = ct.ss(0.9, 1, 1, 0, dt=1).tune_detector(0.01, sensor_noise=1)
+    >>> gc.smallest_bias(detector, gc.SensorBias(1), 0.9)
+    SensorBias(offset=[3.857381])
+    """
+    if not isinstance(direction, SensorBias | ActuatorBias):
+        raise TypeError(
+            "direction must be a SensorBias or an ActuatorBias; wrap the vector in one"
+        )
+    wanted = _checks.probability(probability, "probability")
+    when = None if steps is None else checked_steps(_checks.integer(steps, "steps", 0))
+    observer, statistic, effect = experiment = experiment_for(detector, direction)
+    assert effect is not None
+    shifts = mean_shift(observer, effect, None if when is None else int(when))
+    seen = shifts if statistic.window or statistic.drift else shifts[-1:]
+    unit = np.linalg.norm(seen @ np.vstack(statistic.white[:2]).T, axis=1).max()
+    if unit == 0:
+        absorbed = when is None and is_absorbed(observer, effect)
+        raise ValueError(
+            ABSORBED
+            if absorbed
+            else "direction does not reach the residual; try another, or a later step"
+        )
+
+    @cache
+    def excess(size: float, rtol: float | None = None) -> float:
+        scaled = experiment._replace(effect=Effect(effect.signal * size / unit))
+        return (
+            detection_rates(scaled, np.array(detector.threshold), when, rtol).value
+            - wanted
+        )
+
+    if detector.false_alarm_rate.value >= wanted:
+        return type(direction)(0 * direction.offset)
+    # A multimodal noise can alarm less for a larger bias, so walk up from zero.
+    precise = statistic.kind == "chi2" and statistic.dof <= 3
+    strides, growth = (16, 1.05) if precise else (4, 1.3)
+    stride = np.sqrt(abs(detector.threshold) / (statistic.window or 1) + 1) / strides
+    low, high = 0.0, stride
+    with collected_warnings():
+        while excess(high, 0.2) < -0.2 * wanted or excess(high) < 0:
+            low, high = high, max(high + stride, growth * high)
+        while low and excess(low) > 0:
+            low = max(low - stride, 0)
+    size = brentq(excess, low, high, rtol=1e-8 if precise else 2e-3)
+    return type(direction)(direction.offset * size / unit)

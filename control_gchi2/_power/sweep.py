@@ -1,0 +1,184 @@
+"""Tuning a grid of designs in parallel."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._base import Array, Immutable, summary
+from .._detector.detector import Detector
+from .._detector.tuning import tune_detector
+from .._estimate import Estimate
+from .._faults import Fault, effect_of
+from .._observer.design import design_observer
+from .._observer.observer import Observer
+from .._parallel import parallel_map
+from .detection import detection_rate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_AXES = "gain", "sensor_noise", "process_noise", "rate"
+
+
+class Sweep(Immutable):
+    """A detector for each combination of gain, noises and rate.
+
+    Made by `sweep`. Every array has the shape (gains, sensor noises, process
+    noises, rates).
+
+    Attributes
+    ----------
+    detectors : ndarray of Detector
+    thresholds : ndarray
+    error_traces : ndarray
+        The trace of each observer's error covariance.
+    false_alarm_rates : Estimate
+    detection_rates : Estimate or None
+        None if no fault was given.
+    """
+
+    detectors: Array
+    thresholds: Array
+    error_traces: Array
+    false_alarm_rates: Estimate
+    detection_rates: Estimate | None
+
+    def __init__(
+        self, results: list[tuple[Detector, Any]], shape: tuple[int, ...]
+    ) -> None:
+        detectors, powers = zip(*results, strict=True)
+        self._set(
+            detectors=np.array(detectors, object).reshape(shape),
+            thresholds=np.reshape([d.threshold for d in detectors], shape),
+            error_traces=np.reshape(
+                [d.observer.error_cov.trace() for d in detectors], shape
+            ),
+            false_alarm_rates=Estimate._stack(
+                [d.false_alarm_rate for d in detectors], shape
+            ),
+            detection_rates=powers[0] and Estimate._stack(powers, shape),
+        )
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Give a row for each design, indexed by its positions in the four lists.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        import pandas as pd
+
+        columns: dict[str, Any] = {
+            "threshold": self.thresholds,
+            "error_trace": self.error_traces,
+            "false_alarm_rate": self.false_alarm_rates,
+            "detection_rate": self.detection_rates,
+        }
+        index = pd.MultiIndex.from_product(
+            map(range, self.thresholds.shape), names=_AXES
+        )
+        return pd.DataFrame(
+            {k: np.ravel(v) for k, v in columns.items() if v is not None}, index
+        )
+
+    def __repr__(self) -> str:
+        rows: dict[str, object] = {"thresholds": self.thresholds.squeeze()}
+        if self.detection_rates is not None:
+            rows["detection rates"] = self.detection_rates.value.squeeze()
+        return summary(
+            f"Sweep: shape {self.thresholds.shape} over {', '.join(_AXES)}", rows
+        )
+
+
+def sweep(
+    sys: ct.StateSpace,
+    false_alarm_rates: ArrayLike,
+    *,
+    gains: Iterable[ArrayLike | None] = (None,),
+    sensor_noises: Iterable[Any] = (None,),
+    process_noises: Iterable[Any] = (None,),
+    fault: Fault | None = None,
+    steps: int | None = None,
+    n_jobs: int | None = None,
+    **options: Any,
+) -> Sweep:
+    """Tune a detector for every combination of gain, noises and rate.
+
+    The work runs on joblib, so ``joblib.parallel_config`` can send it to any
+    backend, a Dask cluster included. Results do not depend on the workers.
+
+    Parameters
+    ----------
+    sys : control.StateSpace
+    false_alarm_rates : array_like
+    gains, sensor_noises, process_noises : list, optional
+        Each item as in `design_observer`. A gain of None is the Kalman gain.
+    fault, steps : optional
+        Also compute this `detection_rate`, at one step or in steady state.
+    n_jobs : int, optional
+        As in joblib; -1 uses every core.
+    **options
+        For `tune_detector`, such as ``kind``.
+
+    Returns
+    -------
+    Sweep
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> bias = gc.SensorBias(4)
+    >>> result = gc.sweep(plant, 0.01, gains=[0, 0.1], sensor_noises=[1], fault=bias)
+    >>> result.detection_rates.value.squeeze().round(2)
+    array([0.92, 0.27])
+    """
+    rates = _checks.real_array(false_alarm_rates, "false_alarm_rates").ravel()
+    given = {
+        "gains": gains,
+        "sensor_noises": sensor_noises,
+        "process_noises": process_noises,
+    }
+    lists = [list(v) if isinstance(v, Iterable) else [v] for v in given.values()]
+    lists.append([_checks.probability(rate, "false_alarm_rates") for rate in rates])
+    for name, items in zip([*given, "false_alarm_rates"], lists, strict=True):
+        if not items:
+            raise ValueError(f"{name} is empty; list at least one")
+    observers = []
+    for (i, gain), eta, v in product(enumerate(lists[0]), *lists[1:3]):
+        try:
+            observers.append(
+                design_observer(sys, gain=gain, sensor_noise=eta, process_noise=v)
+            )
+        except ValueError as error:
+            raise ValueError(f"with gains[{i}]: {error}") from None
+    if fault is not None:
+        effect_of(fault, observers[0]._plant)
+    steps = None if steps is None else _checks.integer(steps, "steps", 0)
+    # A shared generator would advance differently with the number of workers.
+    if isinstance(options.get("rng"), np.random.Generator):
+        options["rng"] = int(options["rng"].integers(2**63))
+    calls = (
+        (observer, rate, fault, steps, options)
+        for observer, rate in product(observers, lists[3])
+    )
+    return Sweep(parallel_map(_evaluate, calls, n_jobs), tuple(map(len, lists)))
+
+
+def _evaluate(
+    observer: Observer,
+    rate: float,
+    fault: Fault | None,
+    steps: int | None,
+    options: dict[str, Any],
+) -> tuple[Detector, Estimate | None]:
+    detector = tune_detector(observer, rate, n_jobs=1, **options)
+    if fault is None:
+        return detector, None
+    return detector, detection_rate(detector, fault, steps, n_jobs=1)
