@@ -7,6 +7,7 @@ from pathlib import Path
 import control as ct
 import numpy as np
 import pytest
+from scipy import linalg
 
 import control_gchi2 as gc
 
@@ -70,10 +71,17 @@ def draw(noise, size, rng):
     return samples
 
 
-def simulated_residuals(observer, lanes, steps, burn_in, seed=0, sampler=draw):
+def simulated_residuals(
+    observer, lanes, steps, burn_in, seed=0, sampler=draw, steady_start=False
+):
     """Residuals (steps, lanes, p) by the textbook recursion, free of the package."""
     rng, sys, L = np.random.default_rng(seed), observer.plant, observer.gain
     error, residuals = np.zeros((lanes, sys.nstates)), []
+    if steady_start:  # slow modes start from a Gaussian with SciPy's steady moments
+        F, eta, v = sys.A - L @ sys.C, observer.sensor_noise, observer.process_noise
+        P = linalg.solve_discrete_lyapunov(F, v.cov + L @ eta.cov @ L.T, "bilinear")
+        mean = np.linalg.solve(np.eye(len(F)) - F, v.mean - L @ eta.mean)
+        error = rng.multivariate_normal(mean, P, lanes, check_valid="ignore")
     for k in range(burn_in + steps):
         r = error @ sys.C.T + sampler(observer.sensor_noise, lanes, rng)
         error = error @ sys.A.T - r @ L.T + sampler(observer.process_noise, lanes, rng)

@@ -1,0 +1,226 @@
+"""Calibrating and validating on recordings."""
+
+import json
+
+import control as ct
+import numpy as np
+import pandas as pd
+import pytest
+from cases import observer, plant, shared
+from scipy import signal, stats
+
+import control_gchi2 as gc
+
+AT_REST = gc.design_observer(plant(0, 1, B=0), gain=0)
+
+
+def true_rate(detector, distribution):
+    """For AT_REST, whose residual is the output itself."""
+    radius = np.sqrt(detector.threshold * detector.cov.item())
+    return distribution.cdf(detector.mean[0] - radius) + distribution.sf(
+        detector.mean[0] + radius
+    )
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [{}, {"kind": "windowed", "window": 5}, {"kind": "cusum"}, {"kind": "likelihood"}],
+)
+def test_every_kind_holds_its_rate_on_a_new_recording(kind):
+    truth, u = observer("two_outputs"), np.sin(np.arange(30_000) / 9)
+    logs = [
+        gc.simulate(truth, 30_000, u, initial_state=[500] * 4, rng=seed)
+        for seed in range(6)
+    ]
+    gain_only = gc.design_observer(truth.plant, gain=truth.gain)
+    detector = gc.calibrate_detector(gain_only, 0.01, logs[:2], **kind)
+    np.testing.assert_allclose(
+        detector.cov, gc.residual_distribution(truth).cov, atol=0.06
+    )
+    seen = np.mean([detector.run(log).alarms[50:].mean() for log in logs[2:]])
+    assert seen == pytest.approx(0.01, rel=0.2)
+    assert detector.validate(logs[2:]).verdict == "consistent"
+    with pytest.raises(ValueError, match="no noise model"):
+        gc.detection_rate(detector, gc.SensorBias([1, 1]))
+
+
+@pytest.mark.parametrize("pole", [0, 0.95])
+def test_interval_and_confidence_allow_for_dependence(pole):
+    truth, covered, under, widths = stats.norm(scale=(1 - pole**2) ** -0.5), [], [], []
+    for seed in range(100):
+        y = signal.lfilter(
+            [1], [1, -pole], np.random.default_rng(seed).normal(size=10_200)
+        )[200:]
+        detector = gc.calibrate_detector(AT_REST, 0.01, y)
+        low, high = detector.false_alarm_rate.interval
+        covered.append(low <= true_rate(detector, truth) <= high)
+        widths.append(high / low)
+        under.append(
+            true_rate(gc.calibrate_detector(AT_REST, 0.01, y, confidence=0.9), truth)
+            <= 0.01
+        )
+    assert np.mean(covered) >= 0.9
+    assert np.mean(under) >= 0.85
+    assert np.median(widths) < (6 if pole else 1.7)
+
+
+@pytest.mark.parametrize(
+    "truth", [stats.norm(), stats.laplace(), stats.t(4), stats.lognorm(0.5)]
+)
+def test_short_logs_beat_the_empirical_quantile(truth):
+    ours, plain = [], []
+    for seed in range(150):
+        y = truth.rvs(1000, random_state=seed)
+        with pytest.warns(gc.AccuracyWarning, match="beyond what 1,000 samples"):
+            detector = gc.calibrate_detector(AT_REST, 1e-3, y, transient=0)
+        radius = np.quantile(np.abs(y - y.mean()), 0.999)
+        ours.append(true_rate(detector, truth))
+        plain.append(truth.cdf(y.mean() - radius) + truth.sf(y.mean() + radius))
+    misses = np.abs(np.log(np.array([ours, plain]) / 1e-3)).mean(axis=1)
+    assert misses[0] < misses[1]
+
+
+def test_confidence_on_a_short_log_warns_and_errs_high():
+    truth, under = stats.t(4), []
+    for seed in range(60):
+        with pytest.warns(gc.AccuracyWarning, match="beyond"):
+            detector = gc.calibrate_detector(
+                AT_REST, 1e-3, truth.rvs(1000, random_state=seed), confidence=0.9
+            )
+        under.append(true_rate(detector, truth) <= 1e-3)
+    assert np.mean(under) >= 0.85
+
+
+def test_the_operating_point_is_kept():
+    truth = observer("six_modes")
+    y = gc.simulate(truth, 5000, rng=0).outputs
+    plain = gc.calibrate_detector(truth, 0.01, y, 0).run(y, 0)
+    for point in {"outputs": 300, "inputs": 50}, ct.OperatingPoint([0, 0], [50], [300]):
+        detector = gc.calibrate_detector(
+            truth, 0.01, y + 300, 50, operating_point=point
+        )
+        np.testing.assert_allclose(
+            detector.run(y + 300, 50).residuals, plain.residuals, atol=1e-9
+        )
+
+
+def test_calibration_survives_missing_samples():
+    truth = observer("two_outputs")
+    y = gc.simulate(truth, 20_000, rng=0).outputs
+    whole = gc.calibrate_detector(truth, 0.01, y, 0)
+    y[np.random.default_rng(0).random(y.shape) < 0.02] = np.nan
+    assert gc.calibrate_detector(truth, 0.01, y, 0).threshold == pytest.approx(
+        whole.threshold, rel=0.05
+    )
+
+
+def test_a_stuck_sensor_has_no_degree_of_freedom():
+    both = gc.design_observer(
+        plant(np.eye(2), np.eye(2), B=[[0], [0]]), gain=0.1 * np.eye(2)
+    )
+    y = np.vstack([np.random.default_rng(0).normal(size=20_000), np.full(20_000, 21.3)])
+    detector = gc.calibrate_detector(both, 0.01, y)
+    assert detector.run(y).alarm_rate == pytest.approx(0.01, rel=0.05)
+    y[1, 500] += 0.1
+    assert detector.run(y).alarms[500]
+
+
+@pytest.mark.parametrize(
+    ("y", "options", "message"),
+    [
+        (np.arange(20.0) % 3, {}, "record at least 50"),
+        (np.ones(500), {}, "constant"),
+        (np.arange(500.0) % 7, {"confidence": 95}, "confidence is 95"),
+        (np.arange(500.0) % 7, {"transient": -1}, "transient is -1"),
+    ],
+)
+def test_errors(y, options, message):
+    with pytest.raises(ValueError, match=message):
+        gc.calibrate_detector(AT_REST, 0.05, y, **options)
+
+
+def disturbed(cause, rng, size=40_000):
+    y = rng.normal(size=(2, size))
+    y[1] = {
+        None: y[1],
+        "bias": y[1] + 1.5,
+        "scale": y[1] * 1.4,
+        "tails": rng.standard_t(5, size) * 0.6**0.5,
+        "drift": y[1] + np.linspace(-2, 2, size),
+        "coloured residual": signal.lfilter([1], [1, -0.7], y[1]),
+    }[cause]
+    return y
+
+
+@pytest.mark.parametrize(
+    "cause", [None, "bias", "scale", "tails", "drift", "coloured residual"]
+)
+@pytest.mark.parametrize("calibrated", [False, True])
+def test_validation_names_the_cause(cause, calibrated):
+    rng = np.random.default_rng(0)
+    system = plant(0.5 * np.eye(2), np.eye(2), B=[[0], [0]], outputs=["flow", "level"])
+    design = gc.design_observer(system, sensor_noise=np.eye(2), gain=0.2 * np.eye(2))
+    detector = gc.tune_detector(design, 1e-3)
+    if calibrated:
+        detector = gc.calibrate_detector(design, 1e-3, disturbed(None, rng))
+    result = detector.validate(disturbed(cause, rng))
+    assert result.verdict == ("too many alarms" if cause else "consistent")
+    assert bool(result) == (cause is None)
+    assert result.causes[:1] == ((cause,) if cause else ())
+    assert result.observed_rate.value == result.alarms / result.samples
+    if cause in ("bias", "drift", "coloured residual"):
+        assert "residual level" in repr(result)
+
+
+def test_validation_sees_too_few_alarms():
+    detector = plant(0, 1, B=0).tune_detector(0.01, sensor_noise=1)
+    rng = np.random.default_rng(0)
+    small, bounded = (
+        detector.validate(y)
+        for y in (0.7 * rng.normal(size=9000), rng.uniform(-1.73, 1.73, 9000))
+    )
+    assert small.verdict == bounded.verdict == "too few alarms"
+    assert (small.causes, bounded.causes) == (("scale",), ("tails",))
+
+
+@pytest.mark.parametrize(
+    "name", ["six_modes", "three_outputs", "slow_observer", "rare_outliers"]
+)
+def test_validation_finds_nothing_in_the_designs_own_noise(name):
+    detector = gc.tune_detector(observer(name), 0.01)
+    results = [
+        detector.validate(gc.simulate(detector.observer, 20_000, rng=seed))
+        for seed in range(15)
+    ]
+    assert sum(not result or bool(result.causes) for result in results) <= 1
+
+
+def real_logs(name):
+    if name != "tclab":
+        eye = np.eye(3)
+        design = gc.design_observer(
+            ct.ss(eye, 0 * eye, eye, 0, dt=True), gain=0.05 * eye
+        )
+        return design, [pd.read_csv(shared("data", "imu", f"{name}_counts.csv"))], None
+    model = json.loads(shared("plants", "tclab_identified.json").read_text())
+    system = ct.ss(
+        *(model[key] for key in "ABCD"), dt=1, inputs=["u1", "u2"], outputs=["y1", "y2"]
+    )
+    runs = pd.read_csv(shared("data", "tclab", "tclab_cl.csv")).groupby("run")
+    healthy = [log for run, log in runs if run not in (2, 3)]
+    return (
+        gc.design_observer(system, gain=model["L"]),
+        healthy,
+        {"outputs": model["y0"], "inputs": model["u0"]},
+    )
+
+
+@pytest.mark.parametrize("name", ["magnetometer", "gyro", "tclab"])
+@pytest.mark.parametrize(("rate", "factor"), [(1e-2, 1.6), (1e-3, 2)])
+def test_real_recordings(name, rate, factor):
+    design, logs, point = real_logs(name)
+    detector = gc.calibrate_detector(
+        design, rate, [log[: len(log) // 2] for log in logs], operating_point=point
+    )
+    seen = np.mean([detector.run(log[len(log) // 2 :]).alarm_rate for log in logs])
+    assert rate / factor < seen < rate * factor
