@@ -54,8 +54,10 @@ def driven():
 
 
 def test_detectors_at_other_gains_have_their_rate():
-    true = cases.observer("two_outputs")
-    sys, truth = true.plant, (true.sensor_noise, true.process_noise)
+    sys = cases.plant([[0.8, 0.3], [-0.2, 0.7]], [[1, 0], [1, 1]], D=[[0.5], [0]])
+    sensor = gc.GMMNoise([0.95, 0.05], [[0, 0], [2, -1]], [np.eye(2), 16 * np.eye(2)])
+    truth = sensor, OUTLIERS.transform([1, -0.5])
+    true = gc.design_observer(sys, sensor_noise=truth[0], process_noise=truth[1])
     found = gc.identify_noise(true, *record(sys, *truth, 100_000))
     assert_tunes(sys, truth, found, 1e-3, method="deadbeat")
     assert_tunes(sys, truth, found, 1e-3, gain=true.gain / 5)
