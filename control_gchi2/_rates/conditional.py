@@ -86,17 +86,12 @@ class Conditional:
 
     def _solve(self, x: float, rate: float | None) -> tuple[float, Tail]:
         self._fold(x)
-        x = self._adapt(self._guard(x), x, rate, _PILOT)
+        x = self._adapt(proposal.initial(self._series, x, self._rng), x, rate, _PILOT)
         tail = self._estimate(x)
         if tail.error > 6 * self.rtol * tail.value and self._limit() > 16 * _PILOT:
             # A long run lies ahead, so a larger pilot pays for itself.
             x = self._adapt(self._sampler.proposal, x, rate, 4 * _PILOT)
         return self._refine(x, rate)
-
-    def _guard(self, x: float) -> Proposal:
-        """A proposal that favours no way to alarm over another."""
-        plain = Proposal(np.ones(1), self._series.weights()[None])
-        return proposal.initial(self._series, x, self._rng).blend(plain, 0.15)
 
     def _adapt(
         self, current: Proposal, x: float, rate: float | None, size: int
@@ -115,10 +110,10 @@ class Conditional:
                 break
             shares /= shares.sum()
             if not 0.7 < x / guarded_at < 1.4:
-                guard, guarded_at = self._guard(x), x
+                guard, guarded_at = proposal.initial(self._series, x, self._rng), x
             # The guard keeps ways to alarm that the pilot missed within sight.
             current = proposal.improved(self._series, x, pilot, shares, self._rng)
-            current = current.blend(guard, 0.04)
+            current = current.blend(guard, 0.06)
             if round_ and 1 / (shares @ shares) > 2 * size:
                 break
         self._restart(current)

@@ -93,7 +93,8 @@ class Contour:
             distance = 0 if rate is None else abs(tail.value - rate)
             if tail.error <= max(self.rtol * tail.value, distance / 8):
                 return tail
-            if self._spent > self._budget:
+            # Giving up on a poor answer would only hand it to a dearer method.
+            if self._spent > self._budget * (6 if tail.error > tail.value / 500 else 1):
                 break
             radial = 10 * gap < tail.error / 2
             if radial and replan:

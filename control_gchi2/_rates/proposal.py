@@ -35,8 +35,28 @@ def tilted(series: Series, U: Array, x: float) -> Proposal:
     return Proposal(np.full(len(U), 1 / len(U)), np.hstack(tables))
 
 
+def jumps(series: Series, x: float) -> Array:
+    """A table under which about one rare mode occurs, any that could matter.
+
+    A tilt stops at the widest rare mode, and would leave the others unseen.
+    """
+    weights, sizes = series.weights(), series.mode_counts()
+    radii = np.concatenate([group.radii.ravel() for group in series.groups])
+    promise = (np.log(weights) - x / (2 + 2 * radii**2)) / 2
+    rare = (weights < 0.02) & (radii > 0.2)
+    if not rare.any():
+        return weights
+    boost = np.exp(np.where(rare, promise - promise[rare].max(), -np.inf))
+    table = weights + boost / boost.sum()
+    return table / np.repeat(np.add.reduceat(table, sizes.cumsum() - sizes), sizes)
+
+
 def initial(series: Series, x: float, rng: np.random.Generator) -> Proposal:
-    """Tilts along the longest axes of the largest terms, and in random directions."""
+    """A proposal that favours no way to alarm over another.
+
+    It tilts along the longest axes of the largest terms and in random directions,
+    and leaves some draws to single rare modes and to the true probabilities.
+    """
     axes, reaches = [], []
     for group in series.groups:
         top = group.take(slice(_TILTS // 4))
@@ -48,7 +68,10 @@ def initial(series: Series, x: float, rng: np.random.Generator) -> Proposal:
         reaches.append(top.reach)
     U = np.vstack(axes)[np.argsort(-np.concatenate(reaches))[: _TILTS // 4]]
     random = rng.standard_normal((_TILTS - 2 * len(U), U.shape[1]))
-    return tilted(series, np.vstack([U, -U, random]), x)
+    others = Proposal(
+        np.array([0.7, 0.3]), np.array([jumps(series, x), series.weights()])
+    )
+    return tilted(series, np.vstack([U, -U, random]), x).blend(others, 0.45)
 
 
 def improved(
@@ -77,11 +100,12 @@ def improved(
     sizes = series.mode_counts()
     evidence = effective * np.add.reduceat(change**2 / prior, sizes.cumsum() - sizes)
     trust = np.clip(1 - 3 * (sizes - 1) / (evidence + 1e-300), 0, 0.995)
-    tables = np.vstack([prior + np.repeat(trust, sizes) * change, tilts.tables])
+    marginals = prior + np.repeat(trust, sizes) * change
+    tables = np.vstack([marginals, jumps(series, x), tilts.tables])
 
     logs = picks @ np.log(np.maximum(tables, 1e-300)).T
     likelihood = np.exp(logs - logs.max(axis=1, keepdims=True))
-    shares = np.concatenate([[0.5], tilts.shares / 2])
+    shares = np.concatenate([[0.5, 0.1], 0.4 * tilts.shares])
     for _ in range(size // 16):
         shares = shares * ((weights / (likelihood @ shares)) @ likelihood)
     return Proposal(shares, tables)
