@@ -100,7 +100,7 @@ class Conditional:
         guard, guarded_at = current, x if size == _PILOT else math.nan
         for round_ in range(6 if size * self._series.size() < 100_000 else 2):
             self._restart(current)
-            pilot = self._sampler.draw(size)
+            pilot = self._sampler.draw(size if round_ else size // 4)
             self._draws = [_Draws(pilot.weights, Spectra.of(pilot.means, pilot.covs))]
             if rate is not None:
                 x = find_threshold(self._estimate, rate, x, 0.1)[0]

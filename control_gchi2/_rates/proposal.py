@@ -84,7 +84,7 @@ def improved(
     once. Expectation-maximisation shares the draws between them.
     """
     picks, _, means, covs = pilot
-    size = min(len(picks) // 16, 256)
+    size = int(np.clip(len(picks) // 16, _TILTS, 4 * _TILTS))
     chosen = np.searchsorted(weights.cumsum(), (np.arange(size) + 0.5) / size)
     # Power iteration from a random start leans toward where each one alarms.
     U = rng.standard_normal((size, means.shape[1]))
