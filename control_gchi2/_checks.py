@@ -16,7 +16,11 @@ _ROUND_OFF = 1e-6
 
 
 def real_array(value: Any, name: str, *, missing: bool = False) -> Array:
-    """Copy `value` to a float array. With `missing`, NaN and masks pass as NaN."""
+    """Copy `value` to a float array.
+
+    With `missing`, meant for long recordings that are only read, NaN and masks pass
+    as NaN and the result may share the user's memory.
+    """
     if value is None:
         raise TypeError(f"{name} is None; pass real numbers")
     try:
@@ -33,9 +37,9 @@ def real_array(value: Any, name: str, *, missing: bool = False) -> Array:
         raise TypeError(f"{name} is complex; pass real numbers")
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} holds {array.dtype} values; pass real numbers")
-    array = array.astype(float)
+    array = array.astype(float, copy=not missing)
     if isinstance(value, np.ma.MaskedArray):
-        array[np.ma.getmaskarray(value)] = np.nan
+        array = np.where(np.ma.getmaskarray(value), np.nan, array)
     if not missing and not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(array))[0].tolist()
         raise ValueError(

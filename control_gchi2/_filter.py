@@ -66,7 +66,7 @@ class LinearFilter:
                 states[k + 1] += states[k] @ power
         else:  # a doubling scan: more arithmetic, but only log2(blocks) calls
             flat, span = states.reshape((blocks + 1) * lanes, n), lanes
-            while span < len(flat) and np.abs(power).max(initial=0) > 1e-100:
+            while span < len(flat) and np.abs(power).max(initial=0) > 1e-32:
                 flat[span:] += flat[:-span] @ power
                 span *= 2
                 power = power @ power if span < len(flat) else power

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import control as ct
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg
 
@@ -103,3 +104,24 @@ def assert_frequency(events, rate, sigmas=4.0):
     error = per_lane.std() / np.sqrt(len(per_lane))
     assert error < 0.1 * rate, "too few events for the check to mean anything"
     assert abs(per_lane.mean() - rate) < sigmas * error
+
+
+def real_logs(name):
+    """An observer, healthy recordings and their operating point."""
+    if name != "tclab":
+        eye = np.eye(3)
+        design = gc.design_observer(
+            ct.ss(eye, 0 * eye, eye, 0, dt=True), gain=0.05 * eye
+        )
+        return design, [pd.read_csv(shared("data", "imu", f"{name}_counts.csv"))], None
+    model = json.loads(shared("plants", "tclab_identified.json").read_text())
+    system = ct.ss(
+        *(model[key] for key in "ABCD"), dt=1, inputs=["u1", "u2"], outputs=["y1", "y2"]
+    )
+    runs = pd.read_csv(shared("data", "tclab", "tclab_cl.csv")).groupby("run")
+    healthy = [log for run, log in runs if run not in (2, 3)]
+    return (
+        gc.design_observer(system, gain=model["L"]),
+        healthy,
+        {"outputs": model["y0"], "inputs": model["u0"]},
+    )

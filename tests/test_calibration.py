@@ -1,12 +1,9 @@
 """Calibrating and validating on recordings."""
 
-import json
-
 import control as ct
 import numpy as np
-import pandas as pd
 import pytest
-from cases import observer, plant, shared
+from cases import observer, plant, real_logs
 from scipy import signal, stats
 
 import control_gchi2 as gc
@@ -193,26 +190,6 @@ def test_validation_finds_nothing_in_the_designs_own_noise(name):
         for seed in range(15)
     ]
     assert sum(not result or bool(result.causes) for result in results) <= 1
-
-
-def real_logs(name):
-    if name != "tclab":
-        eye = np.eye(3)
-        design = gc.design_observer(
-            ct.ss(eye, 0 * eye, eye, 0, dt=True), gain=0.05 * eye
-        )
-        return design, [pd.read_csv(shared("data", "imu", f"{name}_counts.csv"))], None
-    model = json.loads(shared("plants", "tclab_identified.json").read_text())
-    system = ct.ss(
-        *(model[key] for key in "ABCD"), dt=1, inputs=["u1", "u2"], outputs=["y1", "y2"]
-    )
-    runs = pd.read_csv(shared("data", "tclab", "tclab_cl.csv")).groupby("run")
-    healthy = [log for run, log in runs if run not in (2, 3)]
-    return (
-        gc.design_observer(system, gain=model["L"]),
-        healthy,
-        {"outputs": model["y0"], "inputs": model["u0"]},
-    )
 
 
 @pytest.mark.parametrize("name", ["magnetometer", "gyro", "tclab"])

@@ -122,6 +122,14 @@ def test_bad_files_get_a_clear_error(edit, message, tmp_path):
         gc.load(tmp_path / "bad.json")
 
 
+def test_an_edited_threshold_does_not_keep_the_old_rate(tmp_path):
+    record = json.loads((FIXTURES / "detector_v1.json").read_text())
+    (tmp_path / "edited.json").write_text(json.dumps(record | {"threshold": 20}))
+    detector = gc.load(tmp_path / "edited.json")
+    expected = gc.false_alarm_rate(detector.observer, 20).value
+    assert detector.false_alarm_rate.value == pytest.approx(expected)
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     path = tmp_path / "kept.json"
     path.write_text("old")

@@ -285,7 +285,7 @@ class Detector(Immutable):
                 try:
                     rows[label] = getattr(self, name)
                 except ValueError:
-                    rows[label] = "too rare to simulate"
+                    rows[label] = "not known"
         if self._calibration is not None:
             rows["empirical quantile"] = f"{self._calibration.empirical_threshold:.6g}"
             rows["calibrated on"] = count(self._calibration.samples, "sample")

@@ -134,7 +134,7 @@ def _transient(observer: Observer, track: Track, usable: Array) -> int:
     seen = (track.residuals[steps] - late.mean(axis=0)) @ white.T
     fit, _, rank, _ = np.linalg.lstsq(basis, seen.ravel(), rcond=1e-10)
     energy = ((basis @ fit).reshape(seen.shape) ** 2).sum(axis=1)
-    end = int(steps[energy > max(0.1, 5 * rank / length)].max(initial=0)) + 1
+    end = int(steps[energy > max(0.5, 5 * rank / length)].max(initial=0)) + 1
     if end > length // 2:
         warn(
             f"the observer has not settled by the middle of a recording of {length:,} "

@@ -45,7 +45,7 @@ class Experiment(NamedTuple):
         for noise in observer.sensor_noise, observer.process_noise:
             for _, (weights, means, _) in noise._factors if noise.cov.any() else ():
                 d = means.shape[1]
-                cost += d * (14 + d / 15) + 15 * (len(weights) > 1)
+                cost += d * (18 + d / 15) + 25 * (len(weights) > 1)
         scoring = 0 if density is None else len(density.weights) * (4 + 2 * p)
         return cost + scoring + (n + p) * (2 + (n + p) / 10)
 
@@ -57,7 +57,7 @@ class Lanes:
         self, experiment: Experiment, lanes: int, seed: np.random.SeedSequence
     ) -> None:
         observer, self._statistic, effect = experiment
-        self._rng = np.random.default_rng(seed)
+        self._rng = np.random.Generator(np.random.SFC64(seed))
         F, L, C = observer._F, observer.gain, observer._plant.C
         entry = np.hstack([-L, np.eye(len(F))])
         direct = np.eye(len(C), entry.shape[1])

@@ -13,6 +13,8 @@ from .._observer.observer import Observer
 from .response import DetectorResponse
 from .statistic import Statistic
 
+_CACHEFUL = 2**14  # rows to score at a time
+
 
 class Monitor:
     """A detector that takes samples as they arrive, in constant memory.
@@ -30,7 +32,7 @@ class Monitor:
         initial_state: Any,
     ) -> None:
         self._plant, self._statistic = observer._plant, statistic
-        self._threshold, self._offsets = threshold, offsets
+        self._threshold = threshold
         self._tracker = Tracker(
             observer, *statistic.moments[:2], offsets, initial_state
         )
@@ -85,12 +87,14 @@ def score_track(
     residuals, rows = track.residuals, track.doubted
     levels = np.broadcast_to(level, residuals.shape)
     if len(statistic.white.null):  # only a noise-free direction needs to know round-off
-        levels = np.fmax.accumulate(
-            np.fmax(np.abs(track.signals[:, : len(level)]), level)
-        )
-    scores = statistic.scores(
-        np.nan_to_num(residuals) if len(rows) else residuals, levels
+        levels = np.fmax.accumulate(np.fmax(np.abs(track.outputs), level))
+    filled, scores = (
+        np.nan_to_num(residuals) if len(rows) else residuals,
+        np.empty(len(residuals)),
     )
+    for start in range(0, len(scores), _CACHEFUL):
+        part = slice(start, start + _CACHEFUL)
+        scores[part] = statistic.scores(filled[part], levels[part])
     if len(rows):
         scores[rows] = statistic.partial_scores(
             residuals[rows], track.extra, levels[rows]

@@ -28,6 +28,7 @@ Task: TypeAlias = Callable[[np.random.SeedSequence], tuple[Array, Array]]
 _COVERAGE = 3.3  # standard errors, for 99.9%
 _BUDGET = 3e9  # about nanoseconds, for one answer
 _BLOCK = 1_000_000  # samples in one task
+_AIM = 0.03
 _DEFAULT_ALARM = 0.1
 _FEWEST_ALARMS = 30
 
@@ -213,7 +214,7 @@ class Simulation:
         grid: Array,
         guess: float,
         judge: Callable[..., tuple[Array, Array]],
-        aim: float = 0.025,
+        aim: float = _AIM,
     ) -> tuple[Array, Array]:
         each = 1.3 * guess + self._burn_in + 8
         lanes = int(np.clip(3 * self._block / each, 30, 30_000))
@@ -225,7 +226,7 @@ class Simulation:
         task: Task,
         size: float,
         judge: Callable[..., tuple[Array, Array]],
-        aim: float = 0.025,
+        aim: float = _AIM,
     ) -> tuple[Array, Array]:
         """The tasks' pooled ratios and errors. `judge` picks what must meet `aim`."""
         limit, done, more = max(int(self._samples / size), 1), 0, 1

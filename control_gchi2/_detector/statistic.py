@@ -107,7 +107,7 @@ class Statistic(Immutable):
         return np.zeros((lanes, size))
 
     def accumulate(
-        self, scores: Array, memory: Array, threshold: float | Array
+        self, scores: Array, memory: Array, threshold: float
     ) -> tuple[Array, Array]:
         """The statistic over (lanes, T) scores, and the memory after them.
 
@@ -159,7 +159,7 @@ def _window_sums(scores: Array, memory: Array) -> tuple[Array, Array]:
     ].copy()
 
 
-def _cusum(steps: Array, memory: Array, threshold: float | Array) -> Array:
+def _cusum(steps: Array, memory: Array, threshold: float) -> Array:
     if len(steps) == 1:
 
         def update(total: float, step: float) -> float:
@@ -168,6 +168,9 @@ def _cusum(steps: Array, memory: Array, threshold: float | Array) -> Array:
 
         totals = accumulate(steps[0].tolist(), update, initial=memory.item())
         return np.fromiter(totals, float, steps.size + 1)[None, 1:]
+    if threshold == np.inf and np.isfinite(steps).all():  # Lindley's closed form
+        walk = steps.cumsum(axis=1) + memory
+        return walk - np.minimum(np.minimum.accumulate(walk, axis=1), 0)
     values, total = np.ascontiguousarray(steps.T), memory[:, 0]
     for row in values:
         np.maximum(row + total, 0, out=row)

@@ -51,7 +51,7 @@ def tune_detector(
     kind : {"chi2", "windowed", "cusum", "likelihood"}, optional
     rtol : float, optional
         The relative error to aim for; see `false_alarm_rate`. Simulations aim for
-        2.5% by default.
+        3% by default.
     run_length : float, optional
         In place of a rate: the mean number of samples up to the first false alarm.
     window : int, optional

@@ -23,7 +23,7 @@ class Track(NamedTuple):
 
     time: Array
     residuals: Array  # (T, p), NaN where an output is missing
-    signals: Array  # (T, p + m), outputs and inputs less the operating point
+    outputs: Array  # (T, p)
     missing: Array  # (T,), where any output or input is
     doubted: Array  # rows that are incomplete, or follow such rows closely
     extra: Array  # (len(doubted), p, p), the covariance that coasting adds there
@@ -62,58 +62,66 @@ class Tracker:
         self._doubt: Array | None = None
         self._maps: Array | None = None
         self._units = np.where(cov.diagonal() > 0, cov.diagonal(), np.inf)
-        self._held = np.zeros(len(self._plant.inputs))
+        self._held = offsets[len(mean) :]
         self._steps = 0
         self._first_stamp = 0.0
         self._last_stamp: float | None = None
 
     def advance(self, log: Log) -> Track:
         """Take in the next rows."""
-        (length, p), stamps = log.outputs.shape, log.stamps
+        length, p = log.outputs.shape
         skipped = np.zeros(length, int)
-        if stamps is not None:
-            skipped = skipped_samples(stamps, self._plant.period, self._last_stamp)
-        signals = np.zeros((length, len(self._offsets)))
-        signals[:, :p] = log.outputs - self._offsets[:p]
-        if log.inputs is not None:
-            signals[:, p:] = log.inputs - self._offsets[p:]
-        missing: Any = np.zeros(length, bool)
-        if not np.isfinite(signals.sum()):
-            absent = ~np.isfinite(signals)
-            signals[absent], missing = np.nan, absent.any(axis=1)
-            signals[:, p:] = _fill_forward(signals[:, p:], self._held)
-        if self._settle:
-            self._state, self._settle = self._steady_state(signals), False
+        if log.stamps is not None:
+            skipped = skipped_samples(log.stamps, self._plant.period, self._last_stamp)
+        y, u, missing = self._patched(log)
 
+        def signals(start: int, stop: int) -> Array:
+            rows = np.concatenate([y[start:stop], u[start:stop]], axis=1)
+            return rows - self._offsets if self._offsets.any() else rows
+
+        if self._settle:
+            self._state, self._settle = self._steady_state(signals(0, _PIECE)), False
         residuals, doubted, extra, start = np.empty((length, p)), [], [], 0
-        breaks = np.flatnonzero(missing | (skipped > 0)).tolist()
-        for stop in [*breaks, length]:
+        cacheful = max(2**16 // len(self._offsets), 2048)
+        for stop in [*np.flatnonzero(missing | (skipped > 0)).tolist(), length]:
             while start < stop:
-                end = stop if self._doubt is None else min(stop, start + _PIECE)
+                end = min(stop, start + (cacheful if self._doubt is None else _PIECE))
                 if self._doubt is not None:
                     doubted.append(np.arange(start, end))
                     extra.append(self._fade(self._doubt, end - start))
                 outputs, state = self._filter(
-                    signals[None, start:end], self._state[None]
+                    signals(start, end)[None], self._state[None]
                 )
                 residuals[start:end], self._state, start = outputs[0], state[0], end
             if stop < length:
                 if skipped[stop]:
-                    held = signals[stop - 1, p:] if stop else self._held
-                    self._coast(held, int(skipped[stop]))
-                residuals[stop], added = self._partial_step(signals[stop])
+                    held = u[stop - 1] if stop else self._held
+                    self._coast(held - self._offsets[p:], int(skipped[stop]))
+                residuals[stop], added = self._partial_step(signals(stop, stop + 1)[0])
                 doubted.append(np.array([stop]))
                 extra.append(added[None])
                 start = stop + 1
-        self._held = signals[-1, p:].copy()
+        self._held = u[-1].copy()
         return Track(
             self._times(log, skipped),
             residuals,
-            signals,
+            y,
             missing,
             np.concatenate([np.empty(0, int), *doubted]),
             np.concatenate([np.empty((0, p, p)), *extra]),
         )
+
+    def _patched(self, log: Log) -> tuple[Array, Array, Array]:
+        """Outputs with NaN and inputs held where they are missing, and those rows."""
+        y, u = log.outputs, log.inputs
+        if u is None:
+            u = np.broadcast_to(self._offsets[y.shape[1] :], (len(y), len(self._held)))
+        with np.errstate(invalid="ignore"):
+            if np.isfinite(y.sum() + u.sum()):
+                return y, u, np.zeros(len(y), bool)
+        y, u = (np.where(np.isfinite(a), a, np.nan) for a in (y, u))
+        missing = np.asarray(np.isnan(np.hstack([y, u])).any(axis=1))
+        return y, _fill_forward(u, self._held), missing
 
     def _times(self, log: Log, skipped: Array) -> Array:
         stamps, first = log.stamps, self._steps

@@ -344,6 +344,8 @@ class GMMNoise(Immutable):
         draws = [mixture.sample(size, generator) for _, mixture in self._factors]
         mixing = np.hstack([matrix for matrix, _ in self._factors])
         sources = np.hstack(draws) if len(draws) > 1 else draws[0]
+        if np.array_equal(mixing, np.eye(self.dim)):
+            return sources
         return sources * mixing.T if mixing.shape[1] == 1 else sources @ mixing.T
 
     def _describe(self) -> str:

@@ -72,7 +72,8 @@ class Mixture(NamedTuple):
         for j in np.flatnonzero(np.arange(m) != usual):
             rows = np.flatnonzero(modes == j)
             samples[rows] = normal.take(rows, 0) @ roots[j].T
-        return samples + self.means.take(modes, 0)
+        samples += self.means.take(modes, 0)
+        return samples
 
     def logpdf(self, points: Array) -> Array:
         """Log density at (n, d) points, on the subspace that the mixture spans."""

@@ -37,14 +37,16 @@ def axes_for(
     return axes
 
 
-def finish(axes: Array, title: str | None, default: str) -> ct.ControlPlot:
+def finish(
+    axes: Array, title: str | None, default: str, legend: str = "best"
+) -> ct.ControlPlot:
     """Add title, grid and legends, and wrap the result as python-control does."""
     lines = np.empty((len(axes), 1), object)
     for index, ax in enumerate(axes):
         ax.grid(True, alpha=0.3)
         lines[index, 0] = list(ax.lines)
-        if ax.get_legend_handles_labels()[0] and ax.get_legend() is None:
-            ax.legend(fontsize="small")
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(fontsize="small", loc=legend)
     if title is not None or not axes[0].get_title():
         axes[0].set_title(plain(default) if title is None else title)
     return ct.ControlPlot(

@@ -47,7 +47,6 @@ def roc_plot(
             rates, low, high, color=line.get_color(), alpha=0.2, linewidth=0
         )
     axes[0].set(xlabel="false-alarm rate", ylabel="detection rate", ylim=(-0.02, 1.02))
-    axes[0].legend(fontsize="small")
     return finish(axes, title, "Receiver operating characteristic")
 
 
@@ -86,7 +85,6 @@ def tradeoff_plot(
         ylabel="detection rate",
         ylim=(-0.02, 1.02),
     )
-    axes[0].legend(fontsize="small")
     return finish(axes, title, "Estimation error against detection")
 
 
@@ -99,17 +97,17 @@ def plot_attack(
 ) -> ct.ControlPlot:
     """Closed outlines in two states, or intervals in one."""
     axes = axes_for(ax)
-    for row, (name, points) in enumerate(outlines.items()):
-        label = {"error": "mean estimation error", "state": "mean state"}[name]
+    for row, (name, points) in enumerate(outlines.items(), len(axes[0].lines)):
+        label = plain(name)
         if len(states) == 1:
             axes[0].plot(
                 points[:2, 0], [row, row], "|-", markersize=14, linewidth=3, label=label
             )
-            axes[0].set(yticks=[], ylim=(-1, len(outlines)))
+            axes[0].set(yticks=[], ylim=(-1, row + 1))
         else:
             (line,) = axes[0].plot(*points.T, label=label)
             axes[0].fill(*points.T, color=line.get_color(), alpha=0.15)
             axes[0].set_ylabel(plain(states[1]))
     axes[0].set_xlabel(plain(states[0]))
     when = "without end" if steps is None else f"of {steps} steps"
-    return finish(axes, title, f"Reach of a stealthy attack {when}")
+    return finish(axes, title, f"Reach of a stealthy attack {when}", "upper left")

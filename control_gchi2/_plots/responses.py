@@ -48,6 +48,5 @@ def plot_response(
         panel.set_ylim(bottom=min(finite.min(initial=0), 0))
     panel.set_ylabel("statistic")
     panel.set_xlabel("Time [s]" if response._timed else "Time [samples]")
-    panel.legend(loc="upper left", fontsize="small", ncols=2)
     panel.figure.align_ylabels(axes)
     return finish(axes, title, "Detector response")

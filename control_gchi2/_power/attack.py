@@ -203,6 +203,7 @@ class AttackImpact(Immutable):
         self,
         states: Sequence[int | str] | None = None,
         *,
+        label: str | None = None,
         ax: Any = None,
         title: str | None = None,
     ) -> ct.ControlPlot:
@@ -212,6 +213,8 @@ class AttackImpact(Immutable):
         ----------
         states : sequence of int or str, optional
             Positions or names; the first two by default.
+        label : str, optional
+            Tells this design from others on the same axes.
         ax : matplotlib.axes.Axes, optional
         title : str, optional
 
@@ -238,7 +241,8 @@ class AttackImpact(Immutable):
             directions = np.column_stack([np.cos(angles), np.sin(angles)])[
                 :, : len(index)
             ]
-            outlines[name] = centre[index] + shadow.extremes(
+            key = f"{label + ': ' if label else ''}mean {name}"
+            outlines[key] = centre[index] + shadow.extremes(
                 directions / np.where(widths > 0, widths, 1)
             )
         return plot_attack(outlines, [labels[i] for i in index], self.steps, ax, title)

@@ -105,6 +105,7 @@ def write_detector(detector: Detector) -> Record:
         "threshold": detector.threshold,
         "window": statistic.window,
         "drift": statistic.drift,
+        "tuned_threshold": detector.threshold,  # the one that the rates belong to
         **{name: value and vars(value) for name, value in known.items()},
         "residual": _record(statistic.moments),
         "density": _record(statistic.density),
@@ -131,13 +132,15 @@ def read_detector(record: Record) -> Detector:
     if calibration := record["calibration"]:
         correlation = _array(calibration, "autocorrelation", LAGS, p)
         calibration = Calibration(**calibration | {"autocorrelation": correlation})
+    threshold = _checks.scalar(record["threshold"], "threshold")
+    known = {name: Estimate(**record[name]) for name in _ESTIMATES if record[name]}
     return Detector._assemble(
         observer,
-        _checks.scalar(record["threshold"], "threshold"),
+        threshold,
         Statistic(record["kind"], moments, record["window"], record["drift"], density),
         read_operating_point(observer._plant, record["operating_point"]),
         calibration,
-        **{name: Estimate(**record[name]) for name in _ESTIMATES if record[name]},
+        **(known if threshold == record["tuned_threshold"] else {}),
     )
 
 

@@ -1,0 +1,92 @@
+"""The manual's figures on real recordings."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import real_logs, shared
+from scipy import stats
+
+import control_gchi2 as gc
+
+NAMES = ["magnetometer", "gyro", "tclab"]
+
+
+def statistics(detector, logs):
+    return np.concatenate([detector.run(log).statistic[50:] for log in logs])
+
+
+@pytest.mark.parametrize("rate", [1e-2, 1e-3])
+@pytest.mark.parametrize("name", NAMES)
+def test_first_half_against_second(name, rate, report):
+    design, logs, point = real_logs(name)
+    first, second = (
+        [log[: len(log) // 2] for log in logs],
+        [log[len(log) // 2 :] for log in logs],
+    )
+    detector = gc.calibrate_detector(design, rate, first, operating_point=point)
+    z = statistics(detector, second)
+    thresholds = {
+        "calibrated": detector.threshold,
+        "quantile": np.quantile(statistics(detector, first), 1 - rate),
+        "table": stats.chi2.isf(rate, len(detector.mean)),
+    }
+    ratios = {key: float(np.mean(z > x) / rate) for key, x in thresholds.items()}
+    report(**ratios)
+    assert 0.5 < ratios["calibrated"] < 2
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_short_logs(name, report):
+    """Calibrate for 0.1% on each 1,000 samples, and count on all the data."""
+    design, logs, point = real_logs(name)
+    rates = []
+    for piece in (
+        log[k : k + 1000] for log in logs for k in range(0, len(log) - 999, 1000)
+    ):
+        with warnings.catch_warnings(action="ignore", category=gc.AccuracyWarning):
+            detector = gc.calibrate_detector(design, 1e-3, piece, operating_point=point)
+        z, plain = (
+            statistics(detector, logs),
+            np.quantile(statistics(detector, [piece]), 0.999),
+        )
+        rates.append(
+            [max(np.sum(z > x), 0.5) / len(z) for x in (detector.threshold, plain)]
+        )
+    ours, plain = np.exp(np.abs(np.log(np.array(rates) / 1e-3)).mean(axis=0))
+    report(typical_factor=float(ours), quantile=float(plain))
+    assert ours < plain
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [{}, {"kind": "windowed", "window": 30}, {"kind": "cusum"}],
+    ids=["chi2", "windowed", "cusum"],
+)
+def test_tclab_faults(kind, report):
+    """A fault is a step in a labelled offset; it is caught by an alarm before the next."""
+    design, logs, point = real_logs("tclab")
+    detector = gc.calibrate_detector(design, 1e-3, logs, operating_point=point, **kind)
+    delays = {"sensor": [], "heater": []}
+    for _, log in pd.read_csv(shared("data", "tclab", "tclab_cl_dist.csv")).groupby(
+        "run"
+    ):
+        alarms, labels = (
+            detector.run(log).alarms,
+            log[["dout1", "dout2", "din1", "din2"]].to_numpy(),
+        )
+        changes = np.flatnonzero(np.diff(labels, axis=0).any(axis=1)) + 1
+        for start, stop in zip(changes, [*changes[1:], len(log)], strict=True):
+            if labels[start].any():
+                seen = np.flatnonzero(alarms[start:stop])
+                delays["sensor" if labels[start, :2].any() else "heater"].append(
+                    seen[0] if len(seen) else np.nan
+                )
+    for part, values in delays.items():
+        caught = np.isfinite(values)
+        report(
+            **{f"{part}_faults_caught": f"{caught.sum()} of {len(values)}"},
+            median_delay_s=float(np.nanmedian(values)),
+        )
+    assert np.isfinite(delays["sensor"]).all()
