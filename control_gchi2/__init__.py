@@ -17,12 +17,11 @@ from ._identify.identify import IdentifiedNoise, identify_noise
 from ._noise.gmm import GMMNoise
 from ._observer.design import design_observer, register_observer_method
 from ._observer.observer import Observer
-from ._plots.densities import density_plot, ellipse_plot, statistic_plot
-from ._plots.designs import roc_plot, tradeoff_plot
 from ._plugin import register, unregister
 from ._power.attack import AttackImpact, attack_impact
 from ._power.codesign import Codesign, codesign
 from ._power.detection import detection_rate, mean_run_length, smallest_bias
+from ._power.plots import roc_plot, tradeoff_plot
 from ._power.roc import RocCurve, roc_curve
 from ._power.sweep import Sweep, sweep
 from ._residual.bank import DetectorBank, detector_bank, mode_probabilities
@@ -32,6 +31,7 @@ from ._residual.distribution import (
     residual_distribution,
 )
 from ._residual.moments import settling_horizon
+from ._residual.plots import density_plot, ellipse_plot, statistic_plot
 from ._simulate import simulate
 from ._storage.files import load, save
 

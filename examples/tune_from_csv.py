@@ -77,9 +77,7 @@ except (OSError, TypeError, ValueError) as error:
 
 print(f"Columns: {names}", noise, detector, sep="\n")
 table_rate = np.mean(response.statistic > chi2.isf(args.rate, noise.dim))
-print(
-    f"\nAlarms in the second half ({len(second):,} samples), with {args.rate:.3%} wanted:"
-)
+print(f"\nAlarms in the last {len(second):,} samples, with {args.rate:.3%} wanted:")
 print(f"  this threshold  {response.alarm_rate:.3%}")
 print(f"  the table's     {table_rate:.3%}")
 if args.plot:

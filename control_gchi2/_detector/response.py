@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base import Array, Immutable, count, summary
-from .._plots.responses import plot_response
+from .plots import plot_response
 
 if TYPE_CHECKING:
     import control as ct

@@ -62,6 +62,7 @@ class Simulation:
     def run_length(self, threshold: float) -> Estimate:
         """The mean number of samples up to and including the first alarm."""
         grid, most = np.array([threshold]), int(self._samples / 300)
+        self._samples *= 2  # for the finer aim
         waited, alarmed = run_length_task(
             self._experiment, grid, 100, most, self._seed()
         )

@@ -14,8 +14,8 @@ from .._base import Array, Immutable, summary, warn
 from .._detector.detector import Detector, check_detector
 from .._linalg import spectral_radius
 from .._observer.stability import show
-from .._plots.designs import plot_attack
 from .._residual.moments import error_moments
+from .plots import plot_attack
 
 if TYPE_CHECKING:
     import control as ct
@@ -228,7 +228,7 @@ class AttackImpact(Immutable):
         if len(chosen) not in (1, 2) or not set(chosen) <= set(known):
             raise ValueError(f"states is {chosen}; pass one or two of {list(labels)}")
         index = [known[state] for state in chosen]
-        angles = np.linspace(0, 2 * np.pi, 361 if len(index) == 2 else 3)
+        angles = np.radians(np.arange(0, 361, 1 if len(index) == 2 else 180) % 360)
         outlines = {}
         for name, (centre, reach) in self._sets.items():
             if reach.escape[index].any():

@@ -179,7 +179,7 @@ def codesign(
     >>> noises = {"sensor_noise": 1, "process_noise": 0.05}
     >>> best = gc.codesign(plant, gc.SensorBias(6), 0.01, **noises)
     >>> print(f"{best.kalman_detection_rate:.2f} -> {best.detection_rate:.2f}")
-    0.48 -> 0.86
+    0.45 -> 0.80
     """
     rate = _checks.probability(false_alarm_rate, "false_alarm_rate")
     ratio = _checks.scalar(max_error_ratio, "max_error_ratio")

@@ -15,9 +15,9 @@ from .._detector.simulation import Simulation
 from .._estimate import Estimate
 from .._faults import Fault
 from .._observer.observer import Observer
-from .._plots.designs import roc_plot
 from .._rates.solver import Solver
 from .detection import checked_steps, detection_rates, experiment_for, warn_if_absorbed
+from .plots import roc_plot
 
 if TYPE_CHECKING:
     import control as ct

@@ -65,7 +65,7 @@ def test_short_logs(name, report):
     ids=["chi2", "windowed", "cusum"],
 )
 def test_tclab_faults(kind, report):
-    """A fault is a step in a labelled offset; it is caught by an alarm before the next."""
+    """A fault is a step to a labelled offset, caught by an alarm before the next."""
     design, logs, point = real_logs("tclab")
     detector = gc.calibrate_detector(design, 1e-3, logs, operating_point=point, **kind)
     delays = {"sensor": [], "heater": []}

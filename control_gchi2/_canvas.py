@@ -9,7 +9,7 @@ import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
 
-from .._base import Array
+from ._base import Array
 
 _COLUMNS = 1500
 

@@ -8,10 +8,10 @@ import control as ct
 import numpy as np
 
 from .._base import count
-from .canvas import axes_for, envelope, finish, plain
+from .._canvas import axes_for, envelope, finish, plain
 
 if TYPE_CHECKING:
-    from .._detector.response import DetectorResponse
+    from .response import DetectorResponse
 
 _MARKERS = 2000
 

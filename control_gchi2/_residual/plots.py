@@ -11,11 +11,11 @@ from scipy import stats
 
 from .. import _checks
 from .._base import Array
+from .._canvas import axes_for, finish, plain
 from .._linalg import square_root, whitening
 from .._noise.arguments import checked_samples
 from .._noise.gmm import GMMNoise
-from .._residual.distribution import ResidualDistribution, false_alarm_rate
-from .canvas import axes_for, finish, plain
+from .distribution import ResidualDistribution, false_alarm_rate
 
 
 def _inputs(

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import control as ct
 
 from .._base import Array
-from .canvas import axes_for, finish, plain
+from .._canvas import axes_for, finish, plain
 
 if TYPE_CHECKING:
-    from .._power.codesign import Codesign
-    from .._power.roc import RocCurve
+    from .codesign import Codesign
+    from .roc import RocCurve
 
 
 def roc_plot(

@@ -1,1 +1,0 @@
-"""Plots. They read results through their attributes, and compute nothing."""

@@ -1,0 +1,88 @@
+"""The manual's figures on fitted, approximated and identified noises."""
+
+import control as ct
+import numpy as np
+import pandas as pd
+import pytest
+from cases import distances, observer, shared, simulated_residuals
+from scipy import stats
+from test_from_distribution import true_rates
+
+import control_gchi2 as gc
+
+DISTRIBUTIONS = {
+    "laplace": stats.laplace(),
+    "t4": stats.t(4),
+    "uniform": stats.uniform(),
+    "lognormal": stats.lognorm(0.5),
+}
+
+
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
+def test_rate_under_the_true_noise(name, report):
+    dist, wanted = DISTRIBUTIONS[name], np.array([1e-2, 1e-3, 1e-4])
+    worst = np.abs(
+        true_rates(gc.GMMNoise.from_distribution(dist), dist, wanted) / wanted - 1
+    ).max()
+    fits = (gc.GMMNoise.fit(dist.rvs(20_000, random_state=seed)) for seed in range(10))
+    low, median, high = np.quantile(
+        [true_rates(fit, dist, [1e-3]) / 1e-3 for fit in fits], [0, 0.5, 1]
+    )
+    report(from_distribution_error=worst, fit_median=median, low=low, high=high)
+    assert worst < 0.1
+    assert 1 / 1.3 < median < 1.3
+
+
+@pytest.mark.parametrize("axes", ["xyz", "z"])
+@pytest.mark.parametrize("name", ["magnetometer", "gyro"])
+def test_fitted_sensor(name, axes, report):
+    log, eye = (
+        pd.read_csv(shared("data", "imu", f"{name}_counts.csv"))[list(axes)],
+        np.eye(len(axes)),
+    )
+    noise, second = gc.GMMNoise.fit(log[: len(log) // 2]), log[len(log) // 2 :]
+    detector = ct.ss(eye, 0 * eye, eye, 0, dt=True).tune_detector(
+        1e-3, sensor_noise=noise, gain=0.05 * eye
+    )
+    z, table = (
+        detector.run(second, initial_state=noise.mean).statistic,
+        stats.chi2.isf(1e-3, len(axes)),
+    )
+    ratio = np.mean(z > detector.threshold) / 1e-3
+    report(
+        threshold=detector.threshold,
+        ratio=ratio,
+        table=table,
+        table_ratio=np.mean(z > table) / 1e-3,
+    )
+    assert 0.5 < ratio < 2
+
+
+@pytest.mark.parametrize(
+    "name", ["six_modes", "one_output", "two_outputs", "quadruple_tank_minphase"]
+)
+def test_identified_noise_at_other_gains(name, report):
+    truth, ratios = observer(name), {}
+    sys, n = truth.plant, len(truth.poles)
+    sensor, process = gc.identify_noise(truth, gc.simulate(truth, 100_000, rng=0))
+    designs = {
+        "slow": {"gain": truth.gain / 4},
+        "placed": {"poles": np.linspace(0.4, 0.6, n)},
+        "deadbeat": {"method": "deadbeat"},
+    }
+    for label, choice in designs.items():
+        detector = sys.tune_detector(
+            1e-3, sensor_noise=sensor, process_noise=process, **choice
+        )
+        real = gc.design_observer(
+            sys,
+            sensor_noise=truth.sensor_noise,
+            process_noise=truth.process_noise,
+            gain=detector.observer.gain,
+        )
+        z = distances(
+            simulated_residuals(real, 4000, 500, 100), detector.mean, detector.cov
+        )
+        ratios[label] = np.mean(z > detector.threshold) / 1e-3
+    report(**ratios)
+    assert all(1 / 1.5 < ratio < 1.5 for ratio in ratios.values())

@@ -1,0 +1,149 @@
+"""Everything that the manual shows must run."""
+
+import ast
+import doctest
+import importlib
+import inspect
+import pkgutil
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import control as ct
+import matplotlib.pyplot as plt
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+
+import control_gchi2 as gc
+
+ROOT = Path(__file__).parent.parent
+MODULES = [
+    module.name for module in pkgutil.walk_packages(gc.__path__, "control_gchi2.")
+]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+
+
+def test_docstring_examples():
+    names = {"ct": ct, "gc": gc, "np": np}
+    results = [
+        doctest.testmod(importlib.import_module(m), extraglobs=names) for m in MODULES
+    ]
+    assert sum(result.attempted for result in results) > 30
+    assert not any(result.failed for result in results)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [p for p in PAGES if "```python" in p.read_text("utf-8")],
+    ids=lambda p: p.name,
+)
+def test_pages(page, tmp_path, monkeypatch, capsys):
+    """A page's blocks run in order, and print what the text block after them shows."""
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code, shown in BLOCK.findall(page.read_text("utf-8")):
+        exec(compile(code, page.name, "exec"), names)
+        printed = capsys.readouterr().out
+        flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+        assert not shown or doctest.OutputChecker().check_output(
+            shown, printed, flags
+        ), printed
+
+
+def run_example(name, arguments, monkeypatch):
+    monkeypatch.setattr(plt, "show", lambda: None)
+    monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+
+
+@pytest.mark.parametrize(
+    "name", sorted({p.name for p in ROOT.glob("examples/*.py")} - {"tune_from_csv.py"})
+)
+def test_examples(name, monkeypatch, capsys):
+    run_example(name, [], monkeypatch)
+    assert capsys.readouterr().out or plt.get_fignums()
+
+
+@pytest.mark.parametrize(("encoding", "separator"), [("utf-8", ","), ("utf-16", ";")])
+def test_the_csv_example(encoding, separator, tmp_path, monkeypatch, capsys):
+    counts = np.round(200 + 4 * np.random.default_rng(0).laplace(size=20_000))
+    lines = [
+        f"time{separator}field",
+        *(f"{k}{separator}{y:.0f}" for k, y in enumerate(counts)),
+    ]
+    (tmp_path / "log.csv").write_text("\n".join(lines), encoding)
+    run_example(
+        "tune_from_csv.py",
+        [tmp_path / "log.csv", "--rate", 0.005, "--plot"],
+        monkeypatch,
+    )
+    ours, table = map(float, re.findall(r"([\d.]+)%\n", capsys.readouterr().out))
+    assert 0.35 < ours < 0.7 < 1.3 < table
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted(ROOT.glob("examples/labs/*.ipynb"))
+    + sorted(ROOT.glob("examples/labs/solutions/*.ipynb")),
+    ids=lambda p: p.name,
+)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_labs(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.execute(notebook, timeout=120)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any("Warning" in output.get("text", "") for output in outputs)
+
+
+def test_the_site_builds_without_warnings(tmp_path):
+    command = [sys.executable, "-m", "sphinx", "-q", "-W", ROOT / "docs", tmp_path]
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert result.returncode == 0, result.stderr
+    index = (tmp_path / "genindex.html").read_text("utf-8")
+    assert [name for name in gc.__all__ if f"control_gchi2.{name}" not in index] == []
+
+
+def test_every_public_name_documents_its_parameters():
+    for name in gc.__all__:
+        item = getattr(gc, name)
+        members = (
+            inspect.getmembers(item, callable)
+            if inspect.isclass(item)
+            else [(name, item)]
+        )
+        for label, function in members:
+            if not label.startswith("_") and not issubclass(
+                item if inspect.isclass(item) else object, Warning
+            ):
+                for parameter in set(inspect.signature(function).parameters) - {"self"}:
+                    assert parameter in inspect.getdoc(function), (
+                        name,
+                        label,
+                        parameter,
+                    )
+
+
+def test_imports_point_one_way():
+    """No module imports from a later stage than its own, as the manual lists them."""
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    rows = re.findall(r"^\| (`_.*?) \|", page, re.MULTILINE)
+    order = [name for row in rows for name in re.findall(r"`(\w+)", row)]
+    for module in MODULES:
+        source = ast.parse(inspect.getsource(importlib.import_module(module)))
+        depth, stage = module.count("."), module.split(".")[1]
+        for node in source.body:  # which leaves out imports made only for type checks
+            if isinstance(node, ast.ImportFrom) and node.level == depth:
+                for target in (
+                    [node.module] if node.module else [a.name for a in node.names]
+                ):
+                    assert order.index(target.split(".")[0]) < order.index(stage), (
+                        module,
+                        target,
+                    )
