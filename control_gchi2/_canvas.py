@@ -60,9 +60,15 @@ def plain(label: str) -> str:
 
 
 def envelope(time: Array, values: Array) -> tuple[Array, Array]:
-    """Thin a record to the least and greatest value in each column of pixels."""
-    if len(time) <= 4 * _COLUMNS:
-        return time, values
-    starts = np.linspace(0, len(time), _COLUMNS, endpoint=False).astype(int)
-    extremes = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
-    return np.repeat(time[starts], 2), np.column_stack(extremes).ravel()
+    """Thin a record to its extremes in each column of pixels, and break it at gaps."""
+    steps = np.diff(time)
+    pixel = (time[-1] - time[0]) / _COLUMNS
+    usual = np.median(steps) if len(steps) else 0
+    gaps = np.flatnonzero(steps > max(3 * usual, pixel)) + 1
+    if len(time) > 4 * _COLUMNS:
+        starts = np.linspace(0, len(time), _COLUMNS, endpoint=False).astype(int)
+        starts = np.union1d(starts, gaps)
+        extremes = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+        time, values = np.repeat(time[starts], 2), np.column_stack(extremes).ravel()
+        gaps = 2 * np.searchsorted(starts, gaps)
+    return np.insert(time, gaps, np.nan), np.insert(values, gaps, np.nan)

@@ -115,9 +115,10 @@ def probability(value: Any, name: str) -> float:
     """Check for one number strictly between 0 and 1."""
     number = scalar(value, name)
     if not 0 < number < 1:
+        percent = number if 1 <= number < 100 else 0.1
         raise ValueError(
             f"{name} is {number:g}; it must lie strictly between 0 and 1 "
-            "(write 0.1% as 0.001)"
+            f"(write {percent:g}% as {percent / 100:g})"
         )
     return number
 
@@ -193,7 +194,7 @@ def covariances(array: Array, name: str) -> Array:
 def instance(value: Any, kind: type, name: str, source: str) -> None:
     """Check the type of one of the package's objects, and say where to get one."""
     if not isinstance(value, kind):
+        fix = f"pass its .{name}" if hasattr(value, name) else f"make one with {source}"
         raise TypeError(
-            f"{name} must be of type {kind.__name__}, not {type(value).__name__}; "
-            f"make one with {source}"
+            f"{name} must be of type {kind.__name__}, not {type(value).__name__}; {fix}"
         )

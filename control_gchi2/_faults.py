@@ -128,12 +128,15 @@ class AdditiveFault(Fault):
             "state": eye[p:],
         }
         parts = [
-            Effect(time_rows(value, len(entry), name) @ entry)
+            Effect(time_rows(value, len(entry), name, missing=False) @ entry)
             for name, entry in entries.items()
             if (value := getattr(self, name)) is not None
         ]
         length = max(len(part.signal) for part in parts)
-        return Effect(np.sum([part.rows(0, length) for part in parts], axis=0))
+        signal = np.sum([part.rows(0, length) for part in parts], axis=0)
+        # A sine that ends at zero does so only to round-off, which must not hold.
+        signal[-1] *= np.abs(signal[-1]) > 1e-12 * np.abs(signal).max(axis=0)
+        return Effect(signal)
 
 
 class NoiseChange(Fault):

@@ -32,8 +32,8 @@ def simulate(
 
     Parameters
     ----------
-    sys : control.StateSpace or Observer
-        An observer stands for its plant, and its noises are then the default.
+    sys : control.StateSpace, Observer or Detector
+        The last two stand for their plant, and their noises are then the default.
     steps : int
     inputs : array_like, optional
         Inputs x time, or one constant for each input. Zero by default.
@@ -57,6 +57,7 @@ def simulate(
     >>> gc.simulate(plant, 100, sensor_noise=0.01, rng=0).outputs.shape
     (100,)
     """
+    sys = getattr(sys, "observer", sys)
     if isinstance(sys, Observer):
         sensor_noise = sys.sensor_noise if sensor_noise is None else sensor_noise
         process_noise = sys.process_noise if process_noise is None else process_noise

@@ -111,6 +111,20 @@ def test_calibration_survives_missing_samples():
     )
 
 
+def test_a_glitch_that_would_deafen_the_detector_is_reported():
+    design = observer("two_outputs")
+    logs = [gc.simulate(design, 5000, rng=seed).outputs for seed in range(2)]
+    logs[1][0, 1234] = -9999
+    with pytest.warns(gc.DataWarning, match="row 1234 of recording 1"):
+        gc.calibrate_detector(design, 0.01, iter(logs), 0)
+
+
+def test_a_log_too_short_for_the_rate_is_inconclusive():
+    detector = plant(0, 1, B=0).tune_detector(1e-6, sensor_noise=1)
+    result = detector.validate(np.random.default_rng(0).normal(size=500))
+    assert (result.verdict, bool(result)) == ("inconclusive", False)
+
+
 def test_a_stuck_sensor_has_no_degree_of_freedom():
     both = gc.design_observer(
         plant(np.eye(2), np.eye(2), B=[[0], [0]]), gain=0.1 * np.eye(2)

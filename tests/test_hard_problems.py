@@ -68,8 +68,12 @@ def test_point_masses_behind_an_observer_with_memory(gain, p):
         plant(np.eye(p), np.eye(p)), sensor_noise=noise, gain=gain * np.eye(p)
     )
     detector = gc.tune_detector(design, 0.02)
-    assert detector.false_alarm_rate.value == pytest.approx(0.02, rel=0.01)
-    assert_frequency(simulated_alarms(detector, burn_in=300), 0.02)
+    reached = detector.false_alarm_rate
+    if reached.method == "enumerated":  # atoms closer than round-off go together
+        assert 0.015 < reached.value <= 0.02
+    else:
+        assert reached.value == pytest.approx(0.02, rel=0.01)
+    assert_frequency(simulated_alarms(detector, burn_in=300), reached.value)
 
 
 def test_no_alarm_beyond_a_bounded_noise():

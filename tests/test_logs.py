@@ -38,6 +38,9 @@ DATES = pd.Timestamp("2026-03-29 00:59:50", tz="UTC") + pd.to_timedelta(
         (TABLE, TABLE),
         (TABLE[["level", "flow"]], TABLE["valve"]),
         (TABLE.convert_dtypes(),),
+        (TABLE.rename(columns=str.upper),),
+        (TABLE.assign(logged=DATES),),
+        (TABLE.assign(time=DATES.astype(str)),),
         (TABLE.rename(columns=lambda name: f" {name}"),),
         (pd.DataFrame(Y.T), pd.DataFrame(U)),
         (pd.DataFrame({"time": SECONDS, "a": Y[0], "b": Y[1]}), U),
@@ -168,6 +171,51 @@ def test_forgotten_inputs_are_reported():
         DETECTOR.run(Y)
 
 
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((TABLE[::5],), "only one row in 5"),
+        ((TABLE[::-1],), "out of order"),
+        ((TABLE[1:-9], TABLE[10:]), "differ in their index"),
+        ((TABLE.assign(time="noon"),), "are text"),
+        ((TABLE.assign(flow=np.nan),), "no value at all for 'flow'"),
+        (
+            (ct.forced_response(ct.feedback(SYS, np.ones((1, 2)) / 9), SECONDS, U),),
+            "closed loop",
+        ),
+    ],
+)
+def test_doubtful_logs_are_reported(arguments, message):
+    with pytest.warns(gc.DataWarning, match=message):
+        DETECTOR.run(*arguments)
+
+
+def test_most_rows_lost_are_still_counted_in_periods():
+    kept = np.flatnonzero(np.random.default_rng(0).random(300) < 0.3)
+    lost = kept[-1] - kept[0] + 1 - len(kept)
+    with pytest.warns(gc.DataWarning, match=f"with {lost} samples absent"):
+        DETECTOR.run(TABLE.assign(t=SECONDS).iloc[kept])
+
+
+def test_holes_in_the_inputs_raise_no_alarms_and_spoil_no_calibration():
+    u = 30 * np.sin(np.arange(20_000) / 40)
+    y = gc.simulate(DETECTOR, 20_000, u, rng=0).outputs
+    holed = np.where(np.arange(20_000) % 200 > 150, np.nan, u)
+    assert DETECTOR.run(y, holed).alarm_rate < 0.012
+    assert DETECTOR.validate(y, holed).verdict == "consistent"
+    calibrated = gc.calibrate_detector(DETECTOR.observer, 0.01, y, holed)
+    assert calibrated.run(y, u).alarm_rate == pytest.approx(0.01, rel=0.2)
+
+
+def test_an_operating_point_is_matched_by_name():
+    point = {"outputs": pd.Series({"level": 20, "flow": 10}), "inputs": {"valve": 3}}
+    detector = gc.Detector(DETECTOR.observer, 9, operating_point=point)
+    assert detector.operating_point["outputs"].tolist() == [10, 20]
+    np.testing.assert_allclose(
+        detector.run(Y + np.array([[10], [20]]), U + 3).statistic, EXPECTED
+    )
+
+
 def semicolons(**options):
     return pd.read_csv(
         io.StringIO("flow;level;valve\n1,5;2,5;0\n1,6;2,4;0\n"), **options
@@ -185,6 +233,10 @@ def semicolons(**options):
         ((TABLE[["level", "valve"]], U), r"lack the plant's \['flow'\]"),
         ((semicolons(sep=";"),), "column 'flow'.*'1,5'.*decimal=','"),
         ((semicolons(),), "sep=';'"),
+        ((TABLE[["valve"]], TABLE[["flow", "level"]]), "outputs, then inputs"),
+        ((Y, TABLE["flow"]), "outputs, then inputs"),
+        ((pd.concat([TABLE, TABLE["flow"]], axis=1),), "several signals named 'flow'"),
+        (([TABLE, TABLE],), "several recordings"),
         ((TABLE.assign(level="ERR"),), "column 'level'.*'ERR'.*na_values"),
         ((TABLE.set_index(SECONDS[::-1]),), "go back.*row 1"),
     ],

@@ -122,12 +122,22 @@ def test_bad_files_get_a_clear_error(edit, message, tmp_path):
         gc.load(tmp_path / "bad.json")
 
 
-def test_an_edited_threshold_does_not_keep_the_old_rate(tmp_path):
+def test_an_edited_file_does_not_keep_the_old_rate(tmp_path):
     record = json.loads((FIXTURES / "detector_v1.json").read_text())
     (tmp_path / "edited.json").write_text(json.dumps(record | {"threshold": 20}))
     detector = gc.load(tmp_path / "edited.json")
     expected = gc.false_alarm_rate(detector.observer, 20).value
     assert detector.false_alarm_rate.value == pytest.approx(expected)
+
+    record = json.loads((FIXTURES / "calibrated_detector_v1.json").read_text())
+    (tmp_path / "tidied.json").write_text(
+        json.dumps(record, sort_keys=True).replace(".0]", "]")
+    )
+    assert gc.load(tmp_path / "tidied.json").threshold == record["threshold"]
+    record["observer"]["gain"] = [[0.5]]
+    (tmp_path / "edited.json").write_text(json.dumps(record))
+    with pytest.raises(ValueError, match="edited, so its calibrated rate"):
+        gc.load(tmp_path / "edited.json")
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

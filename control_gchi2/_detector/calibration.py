@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from .. import _checks
-from .._base import Array, count, warn
+from .._base import Array, DataWarning, count, warn
 from .._estimate import Estimate
 from .._logs.read import read_operating_point
 from .._noise.fit import fit_mixture
@@ -78,6 +78,8 @@ def calibrate_detector(
     -----
     AccuracyWarning
         If the rate lies beyond what the recordings can support.
+    DataWarning
+        If a few glitches dominate the covariance, or the time stamps are amiss.
 
     Examples
     --------
@@ -98,6 +100,7 @@ def calibrate_detector(
     statistic = _statistic(healthy, kind, window, drift)
     scores = healthy.scores(statistic)
     samples = sum(map(len, scores))
+    _report_glitches(healthy, statistic)
     # A sample pulls the covariance's shape toward itself, which new ones cannot do.
     pull = (1 - 1 / statistic.dof) / samples
     scores = [z / np.maximum(1 - pull * z, 0.7) for z in scores]
@@ -151,6 +154,31 @@ def _statistic(
     if kind == "likelihood":
         density = fit_mixture(healthy.pooled(), None, np.random.default_rng(0))
     return Statistic(kind, moments, window, drift, density)
+
+
+def _report_glitches(healthy: Healthy, statistic: Statistic) -> None:
+    """Warn if a few rows hold nearly all the variance in some direction."""
+    w = (healthy.pooled() - statistic.moments.mean) @ statistic.white.matrix.T
+    z = np.einsum("ta,ta->t", w, w)
+    rest = (
+        np.atleast_2d(np.cov(w[z < np.quantile(z, 0.995)].T))
+        if np.ptp(z) > 100
+        else np.eye(1)
+    )
+    if np.linalg.eigvalsh(rest)[0] < 0.05:
+        rows = [
+            (i, row)
+            for i, mask in enumerate(healthy.usable)
+            for row in np.flatnonzero(mask)
+        ]
+        recording, row = rows[z.argmax()]
+        where = f" of recording {recording}" if len(healthy.usable) > 1 else ""
+        warn(
+            "a few rows hold nearly all of the residual's variance, most of all row "
+            f"{row}{where}, which leaves the detector deaf in their direction; if "
+            "they are glitches or error codes, set them to NaN",
+            DataWarning,
+        )
 
 
 def _allowed_alarms(

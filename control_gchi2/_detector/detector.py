@@ -129,6 +129,12 @@ class Detector(Immutable):
         """The healthy residual's covariance."""
         return self._statistic.moments.cov
 
+    @property
+    def operating_point(self) -> dict[str, Array]:
+        """The ``outputs`` and ``inputs`` that are taken off every recording."""
+        p = len(self.mean)
+        return {"outputs": self._offsets[:p], "inputs": self._offsets[p:]}
+
     @cached_property
     def false_alarm_rate(self) -> Estimate:
         """The long-run share of healthy samples that alarm."""
@@ -289,6 +295,10 @@ class Detector(Immutable):
         if self._calibration is not None:
             rows["empirical quantile"] = f"{self._calibration.empirical_threshold:.6g}"
             rows["calibrated on"] = count(self._calibration.samples, "sample")
+        if self._offsets.any():
+            rows |= {
+                f"operating {key}": value for key, value in self.operating_point.items()
+            }
         rows["plant"] = self.observer._describe()
         shown = {label: value for label, value in rows.items() if value != ""}
         return summary(f"Detector: {self._statistic.describe()}", shown)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from .. import _checks
-from .._base import Array, DataWarning, count, warn
+from .._base import Array, DataWarning, collected_warnings, count, warn
 from .._estimate import Estimate
 from .._linalg import deviations, whitening
 from .._logs.read import Log, read_log, split_recordings
@@ -69,34 +69,50 @@ def healthy_residuals(
     moments: Moments | None = None,
 ) -> Healthy:
     """Run the observer over one recording or several. `moments` guide its coasting."""
-    plant, p = observer._plant, len(observer._plant.outputs)
+    plant = observer._plant
     if transient is not None:
         transient = _checks.integer(transient, "transient", 0)
     logs = [read_log(plant, *pair) for pair in split_recordings(plant, outputs, inputs)]
-    level = np.max(
-        [np.nan_to_num(np.abs(log.outputs), posinf=0).max(axis=0) for log in logs],
-        axis=0,
-    )
     mean, cov = (
         _rough_moments(observer, logs, offsets) if moments is None else moments[:2]
     )
-    records, masks = [], []
-    for log in logs:
-        track = Tracker(observer, mean, cov, offsets, "steady").advance(log)
+    for last in False, False, True:
+        with collected_warnings() as raised:
+            tracks = [
+                Tracker(observer, mean, cov, offsets, "steady").advance(log)
+                for log in logs
+            ]
+            healthy = _settled(observer, tracks, cov, transient)
+        # Holes inflate a first guess of the moments, and with it what passes as clean.
+        if last or moments or not any(len(track.doubted) for track in tracks):
+            break
+        mean, cov, _ = healthy.moments()
+    for warning in raised:
+        warn(*warning)
+    return healthy
+
+
+def _settled(
+    observer: Observer, tracks: list[Track], cov: Array, transient: int | None
+) -> Healthy:
+    records, masks, level = [], [], np.zeros(len(cov))
+    for track in tracks:
         usable = ~track.missing
         blur = np.einsum("taa->ta", track.extra) > 0.1 * cov.diagonal() + 1e-300
         usable[track.doubted[blur.any(axis=1)]] = False
-        usable[
-            : _transient(observer, track, usable) if transient is None else transient
-        ] = False
+        start = _transient(observer, track, usable) if transient is None else transient
+        usable[:start] = False
         masks.append(usable)
         if usable.any():
             records.append(track.residuals[usable])
+            level = np.maximum(level, np.abs(track.outputs[usable]).max(axis=0))
     samples = sum(map(len, records))
-    if samples < (fewest := max(_FEWEST_SAMPLES, 10 * p)):
+    if samples < (fewest := max(_FEWEST_SAMPLES, 10 * len(cov))):
+        incomplete = sum(int(track.missing.sum()) for track in tracks)
         raise ValueError(
-            f"outputs has {count(samples, 'complete sample')} after the start-up "
-            f"transient; record at least {fewest}, and for a rate q several times 1/q"
+            f"outputs has {count(samples, 'sample')} left without the start-up "
+            f"transient, {count(incomplete, 'incomplete row')} and what follows holes; "
+            f"record at least {fewest}, and for a rate q several times 1/q"
         )
     return Healthy(records, level, masks)
 
@@ -104,7 +120,7 @@ def healthy_residuals(
 def _rough_moments(
     observer: Observer, logs: list[Log], offsets: Array
 ) -> tuple[Array, Array]:
-    """Robust moments from a first pass, which ignores time stamps."""
+    """Moments from a first pass, which ignores time stamps."""
     p, rows = len(observer._plant.outputs), []
     for log in logs:
         tracker = Tracker(observer, np.zeros(p), np.zeros((p, p)), offsets, "steady")

@@ -33,7 +33,8 @@ class Validation(Immutable):
     Attributes
     ----------
     verdict : str
-        "consistent", "too many alarms" or "too few alarms", at the 99% level.
+        "consistent", "too many alarms" or "too few alarms", at the 99% level; or
+        "inconclusive" if the recordings are too short to expect three alarms.
     observed_rate : Estimate
         With a 95% interval that allows for alarms that cluster.
     expected_rate : Estimate
@@ -66,8 +67,6 @@ class Validation(Immutable):
             "expected rate": self.expected_rate,
             "counted": f"{count(self.alarms, 'alarm')} in {self.samples:,} samples",
         }
-        if self.samples * self.expected_rate.value < 3:
-            rows["caution"] = "too few samples to confirm a rate this low"
         rows |= zip(self.causes, self._details, strict=True)
         return summary(f"Validation: {self.verdict}", rows)
 
@@ -101,6 +100,8 @@ def validate(
     verdict, observed, alarms = judge(statistic)
     findings = dict(_departures(healthy.pooled(), statistic, correlation, labels))
     if verdict == _CONSISTENT:
+        if len(alarms) * expected.value < 3:
+            verdict = "inconclusive"
         findings.pop("scale", None)  # rare outliers alone can move a sample variance
     else:
         # What remains once mean and covariance are put right is down to the shape.

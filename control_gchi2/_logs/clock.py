@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base import Array, DataWarning, count, warn
 
-TIME_COLUMNS = ("t", "time", "timestamp", "time_s")
+# A capital T is left out, as it is more often a temperature.
+_TIME_NAME = re.compile(r"t|(?i:time|timestamp|date|datetime|time_s|time ?[\[(]s[])])")
 _GAP = 1.75  # a step of this many periods is no longer jitter
 
 
@@ -21,37 +23,71 @@ class Stamps(NamedTuple):
 
 def table_stamps(table: Any, signals: tuple[str, ...]) -> Stamps | None:
     """Take stamps from a time index, a time column, or the rows' numbers."""
-    index = table.index
-    numbered = index.dtype.kind in "iu" and str(index.name).lower() not in TIME_COLUMNS
-    if not numbered and (stamps := _seconds(index)) is not None:
-        return stamps
-    for label in getattr(table, "columns", ()):
-        if is_time_column(label, signals) and (stamps := _seconds(table[label])):
-            return stamps
+    index = table.index.get_level_values(-1)
+    named = _TIME_NAME.fullmatch(str(index.name))
+    if named or index.dtype.kind in "fmM":
+        return _seconds(index)
+    if columns := time_columns(table, signals):
+        return _seconds(table.iloc[:, columns[0]])
+    if index.dtype.kind not in "iu" or len(index) < 2:
+        return None
     # Rows that were dropped leave holes in the numbering.
-    if numbered and len(index) > 1:
-        steps = np.diff(index.to_numpy(dtype=float))
-        if steps.min() > 0 and np.median(steps) == 1:
-            return Stamps(index.to_numpy(dtype=float), "rows")
+    if index.is_monotonic_increasing and index.is_unique:
+        return Stamps(index.to_numpy(dtype=float), "rows")
+    warn(
+        "the rows' numbers are out of order, as after shuffling or joining recordings; "
+        "pass one recording in the order of time, after reset_index(drop=True)",
+        DataWarning,
+    )
     return None
 
 
-def is_time_column(label: Any, signals: tuple[str, ...]) -> bool:
-    """Whether a column holds time stamps. A capital T is taken for a temperature."""
-    name = str(label).strip()
-    return name.lower() in TIME_COLUMNS and name != "T" and name not in signals
+def time_columns(table: Any, signals: tuple[str, ...]) -> list[int]:
+    """Positions of the columns that hold time stamps."""
+    return [
+        i
+        for i, (label, kind) in enumerate(
+            table.dtypes.items() if table.ndim == 2 else ()
+        )
+        if (name := str(label).strip()) not in signals
+        and (_TIME_NAME.fullmatch(name) or kind.kind in "mM")
+    ]
+
+
+def check_same_rows(outputs: Any, inputs: Any) -> None:
+    """Report the indexes of two tables if they place their rows differently."""
+    counting = (
+        i.dtype.kind in "iu" and i[0] == 0 and i[-1] == len(i) - 1
+        for i in (outputs, inputs)
+    )
+    if not outputs.equals(inputs) and not any(counting):
+        warn(
+            "inputs and outputs differ in their index, but their rows are paired in "
+            "order; align them first, for example with pandas.merge_asof",
+            DataWarning,
+        )
 
 
 def _seconds(column: Any) -> Stamps | None:
+    if column.dtype.kind not in "iufmM":
+        import pandas as pd
+
+        try:
+            column = pd.to_datetime(column, format="ISO8601", utc=True)
+        except (TypeError, ValueError):
+            warn(
+                f"the time stamps in {column.name!r} are text, so gaps cannot be seen; "
+                "convert them with pandas.to_datetime",
+                DataWarning,
+            )
+            return None
     kind = column.dtype.kind
     if kind in "iuf":
         return Stamps(column.to_numpy(dtype=float, na_value=np.nan), "time")
     if kind == "m":
         return Stamps(column.to_numpy() / np.timedelta64(1, "s"), "time")
-    if kind == "M":
-        since = column.to_numpy(dtype="datetime64[us]") - np.datetime64(0, "us")
-        return Stamps(since / np.timedelta64(1, "s"), "date")
-    return None
+    since = column.to_numpy(dtype="datetime64[us]") - np.datetime64(0, "us")
+    return Stamps(since / np.timedelta64(1, "s"), "date")
 
 
 def skipped_samples(stamps: Stamps, period: float | None, last: float | None) -> Array:
@@ -65,7 +101,7 @@ def skipped_samples(stamps: Stamps, period: float | None, last: float | None) ->
         row = int(np.argmin(steps >= 0)) + len(skipped) - len(steps)
         raise ValueError(
             f"the time stamps of outputs go back or are missing at row {row}; sort "
-            "the rows, or if they hold several recordings pass each on its own"
+            "the rows, drop those without a stamp, and pass each recording on its own"
         )
     if not steps.any():
         return skipped
@@ -73,16 +109,26 @@ def skipped_samples(stamps: Stamps, period: float | None, last: float | None) ->
     # Stamps coarser than the period repeat, and then advance by one tick.
     coarse = np.mean(steps == 0) > 0.1
     tick = float(np.median(steps[steps > 0]))
-    trusted = period is not None and (len(steps) < 4 or 0.55 < tick / period < 1.7)
-    gaps = steps > _GAP * (period if period and trusted and not coarse else tick)
-    usual = steps[~gaps].mean() if not gaps.all() else period or tick
-    if period and abs(usual - period) > 0.01 * period + tick * (1 + gaps.sum()) / len(
-        steps
-    ):
+    # However many samples are lost, some neighbours are still one period apart.
+    single = (
+        len(steps) < 4 or np.mean((steps > 0) & (steps < _GAP * (period or 0))) > 0.05
+    )
+    if period and single and not coarse and tick > 0.55 * period:
+        tick = period
+    gaps = steps > _GAP * tick
+    usual = tick if gaps.all() else steps[~gaps].mean()
+    agrees = period and abs(usual - period) <= 0.01 * period + tick * (
+        1 + gaps.sum()
+    ) / len(steps)
+    if period and not agrees:
         warn(
-            f"the time stamps are {usual:.6g} apart but the plant's dt is {period:g}, "
-            "so the model does not describe this recording; resample one of them, or "
-            "give the stamps in the unit of dt",
+            f"only one row in {usual:.3g} is there, so the model does not describe "
+            "this recording; pass every row, or reset_index(drop=True) if its dt is "
+            "theirs"
+            if by_row
+            else f"the time stamps are {usual:.6g} apart but the plant's dt is "
+            f"{period:g}, so the model does not describe this recording; resample one "
+            "of them, or give the stamps in the unit of dt",
             DataWarning,
         )
     elif not coarse and not steps.all():
@@ -90,7 +136,7 @@ def skipped_samples(stamps: Stamps, period: float | None, last: float | None) ->
         warn(f"the time stamp repeats in {repeats}; drop duplicate rows", DataWarning)
     if gaps.any():
         lost = np.where(
-            gaps, np.round(steps / (period if period and trusted else usual)) - 1, 0
+            gaps, np.round(steps / (period if period and agrees else usual)) - 1, 0
         )
         skipped[len(skipped) - len(steps) :] = lost
         warn(

@@ -12,6 +12,7 @@ from .._filter import LinearFilter
 from .._linalg import accumulate, deviations
 from .._observer.observer import Observer
 from .clock import skipped_samples
+from .inputs import InputHold
 from .read import Log
 
 _PIECE = 256  # steps over which the doubt after a missing sample is followed at once
@@ -34,7 +35,8 @@ class Tracker:
 
     A missing residual is replaced by its mean. The estimate then departs from the
     one that a full record would give. Taking residuals as white, which is exact
-    for the Kalman gain, the covariance of that departure is tracked as `doubt`.
+    for the Kalman gain, the covariance of that departure is tracked as `doubt`. So is
+    what a missing input may add to it.
     """
 
     def __init__(
@@ -62,7 +64,7 @@ class Tracker:
         self._doubt: Array | None = None
         self._maps: Array | None = None
         self._units = np.where(cov.diagonal() > 0, cov.diagonal(), np.inf)
-        self._held = offsets[len(mean) :]
+        self._hold = InputHold(offsets[len(mean) :])
         self._steps = 0
         self._first_stamp = 0.0
         self._last_stamp: float | None = None
@@ -73,14 +75,10 @@ class Tracker:
         skipped = np.zeros(length, int)
         if log.stamps is not None:
             skipped = skipped_samples(log.stamps, self._plant.period, self._last_stamp)
-        y, u, missing = self._patched(log)
-
-        def signals(start: int, stop: int) -> Array:
-            rows = np.concatenate([y[start:stop], u[start:stop]], axis=1)
-            return rows - self._offsets if self._offsets.any() else rows
-
+        y, u, missing = self._marked(log)
         if self._settle:
-            self._state, self._settle = self._steady_state(signals(0, _PIECE)), False
+            first = np.hstack([y[:_PIECE], u[:_PIECE]]) - self._offsets
+            self._state, self._settle = self._steady_state(first), False
         residuals, doubted, extra, start = np.empty((length, p)), [], [], 0
         cacheful = max(2**16 // len(self._offsets), 2048)
         for stop in [*np.flatnonzero(missing | (skipped > 0)).tolist(), length]:
@@ -89,19 +87,14 @@ class Tracker:
                 if self._doubt is not None:
                     doubted.append(np.arange(start, end))
                     extra.append(self._fade(self._doubt, end - start))
-                outputs, state = self._filter(
-                    signals(start, end)[None], self._state[None]
-                )
-                residuals[start:end], self._state, start = outputs[0], state[0], end
+                residuals[start:end] = self._full_steps(y[start:end], u[start:end])
+                start = end
             if stop < length:
-                if skipped[stop]:
-                    held = u[stop - 1] if stop else self._held
-                    self._coast(held - self._offsets[p:], int(skipped[stop]))
-                residuals[stop], added = self._partial_step(signals(stop, stop + 1)[0])
+                self._coast(int(skipped[stop]))
+                residuals[stop], added = self._partial_step(y[stop], u[stop])
                 doubted.append(np.array([stop]))
                 extra.append(added[None])
                 start = stop + 1
-        self._held = u[-1].copy()
         return Track(
             self._times(log, skipped),
             residuals,
@@ -111,17 +104,17 @@ class Tracker:
             np.concatenate([np.empty((0, p, p)), *extra]),
         )
 
-    def _patched(self, log: Log) -> tuple[Array, Array, Array]:
-        """Outputs with NaN and inputs held where they are missing, and those rows."""
+    def _marked(self, log: Log) -> tuple[Array, Array, Array]:
+        """Outputs and inputs with NaN where they are missing, and those rows."""
         y, u = log.outputs, log.inputs
         if u is None:
-            u = np.broadcast_to(self._offsets[y.shape[1] :], (len(y), len(self._held)))
+            point = self._offsets[y.shape[1] :]
+            u = np.broadcast_to(point, (len(y), len(point)))
         with np.errstate(invalid="ignore"):
             if np.isfinite(y.sum() + u.sum()):
                 return y, u, np.zeros(len(y), bool)
         y, u = (np.where(np.isfinite(a), a, np.nan) for a in (y, u))
-        missing = np.asarray(np.isnan(np.hstack([y, u])).any(axis=1))
-        return y, _fill_forward(u, self._held), missing
+        return y, u, np.asarray(np.isnan(np.hstack([y, u])).any(axis=1))
 
     def _times(self, log: Log, skipped: Array) -> Array:
         stamps, first = log.stamps, self._steps
@@ -164,15 +157,26 @@ class Tracker:
         seen = C @ (spread + np.abs(self._observer._F) @ spread)
         return float((seen**2 / self._units).max())
 
-    def _partial_step(self, sample: Array) -> tuple[Array, Array]:
-        (A, B, C, D), L, p = self._plant[:4], self._observer.gain, len(self._mean)
+    def _full_steps(self, y: Array, u: Array) -> Array:
+        rows = np.concatenate([y, u], axis=1)
+        if self._offsets.any():
+            rows -= self._offsets
+        residuals, (self._state,) = self._filter(rows[None], self._state[None])
+        self._hold.follow(u)
+        return residuals[0]
+
+    def _partial_step(self, y: Array, u: Array) -> tuple[Array, Array]:
+        """The residual of an incomplete row, and the covariance that is added to it."""
+        (A, B, C, D), L = self._plant[:4], self._observer.gain
         doubt = np.zeros_like(A) if self._doubt is None else self._doubt
-        residual = sample[:p] - C @ self._state - D @ sample[p:]
+        u, variance = self._hold.step(u)
+        y, u = y - self._offsets[: len(y)], u - self._offsets[len(y) :]
+        residual = y - C @ self._state - D @ u
         absent = np.isnan(residual)
-        lost, F = L * absent, A - (L * ~absent) @ C
-        correction = L @ np.where(absent, self._mean, residual)
-        state = A @ self._state + B @ sample[p:] + correction
-        extra, doubt = C @ doubt @ C.T, F @ doubt @ F.T + lost @ self._cov @ lost.T
+        state = A @ self._state + B @ u + L @ np.where(absent, self._mean, residual)
+        extra = C @ doubt @ C.T + D * variance @ D.T
+        lost, F, G = L * absent, A - (L * ~absent) @ C, B - (L * ~absent) @ D
+        doubt = F @ doubt @ F.T + lost @ self._cov @ lost.T + G * variance @ G.T
         # An unstable mode whose sensor stays away would overflow; rein it in.
         while absent.any() and self._size(doubt) > _BLIND:
             mode = np.linalg.eigh(doubt)[1][:, -1]
@@ -181,10 +185,13 @@ class Tracker:
         self._state, self._doubt = state, doubt
         return residual, extra
 
-    def _coast(self, inputs: Array, steps: int) -> None:
+    def _coast(self, steps: int) -> None:
         """Cross a gap, or for an unstable plant as much of it as says anything."""
-        A, L = self._plant.A, self._observer.gain
-        push, noise = self._plant.B @ inputs + L @ self._mean, L @ self._cov @ L.T
+        if not steps:
+            return
+        (A, B, C, _), L = self._plant[:4], self._observer.gain
+        push = B @ (self._hold.value - self._offsets[len(C) :]) + L @ self._mean
+        noise = L @ self._cov @ L.T + B * self._hold.skip(steps) @ B.T
         while steps:
             with np.errstate(all="ignore"):
                 power, pushed, doubt = accumulate(A, push, noise, steps)
@@ -194,9 +201,3 @@ class Tracker:
                     self._state, self._doubt = power @ self._state + pushed, doubt
                     return
             steps //= 2
-
-
-def _fill_forward(values: Array, before: Array) -> Array:
-    values = np.vstack([before, values])
-    rows = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
-    return np.take_along_axis(values, np.maximum.accumulate(rows), axis=0)[1:]

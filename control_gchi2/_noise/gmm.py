@@ -191,6 +191,12 @@ class GMMNoise(Immutable):
         """
         if not noises:
             raise ValueError("noises is empty; pass at least one noise")
+        if isinstance(noises[0], list | tuple) and any(
+            isinstance(n, GMMNoise) for n in noises[0]
+        ):
+            raise TypeError(
+                "noises holds a list; unpack it, as in independent(*noises)"
+            )
         parts = [as_noise(noise, f"noises[{i}]") for i, noise in enumerate(noises)]
         edges = np.cumsum([0, *(part.dim for part in parts)])
         slots = np.split(np.eye(edges[-1]), edges[1:-1], axis=1)

@@ -65,7 +65,13 @@ def _find_hook(method: str | Hook) -> Hook:
         return _hooks[method]
     installed = entry_points(group=_ENTRY_POINTS)
     if method in installed.names:
-        return installed[method].load()
+        try:
+            return installed[method].load()
+        except (ImportError, AttributeError) as error:
+            raise ImportError(
+                f"method {method!r} is an entry point to {installed[method].value}, "
+                "which does not load; mend or reinstall the package that declares it"
+            ) from error
     raise ValueError(
         f"method {method!r} is unknown; choose from "
         f"{sorted({*_hooks, *installed.names})}, pass poles= or gain= instead, or add "

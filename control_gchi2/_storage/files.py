@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 import re
@@ -13,10 +14,21 @@ from typing import Any
 from .._detector.detector import Detector
 from .._noise.gmm import GMMNoise
 from .._observer.observer import Observer
-from .schema import TYPES
+from .schema import TYPES, retuned
 
 _FORMAT, _VERSION = "control_gchi2", 1
 _ROW_OF_NUMBERS = re.compile(r"\[\n[-+.\deE,\s]*\]")
+
+
+def _checksum(record: dict[str, Any]) -> str:
+    """A digest of the content that ignores layout, key order, and 1 against 1.0."""
+    content = json.loads(json.dumps(record), parse_int=float)
+    text = (
+        json.dumps(content, sort_keys=True)
+        .replace("-0.0,", "0.0,")
+        .replace("-0.0]", "0.0]")
+    )
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def save(obj: GMMNoise | Observer | Detector, path: str | os.PathLike[str]) -> None:
@@ -44,6 +56,8 @@ def save(obj: GMMNoise | Observer | Detector, path: str | os.PathLike[str]) -> N
             f"obj is a {type(obj).__name__}; save(obj, path) takes a GMMNoise, an "
             "Observer or a Detector"
         )
+    if isinstance(obj, Detector):
+        record["checksum"] = _checksum(record)
     text = json.dumps(record, indent=1, allow_nan=False)
     text = _ROW_OF_NUMBERS.sub(lambda row: f"[{' '.join(row[0][1:-1].split())}]", text)
 
@@ -110,7 +124,11 @@ def load(path: str | os.PathLike[str]) -> Any:
             raise ValueError(
                 f"version {version!r} and type {record['type']!r} are unknown"
             )
-        return TYPES[record["type"]][2](record)
+        obj = TYPES[record["type"]][2](record)
+        edited = isinstance(obj, Detector) and record.pop("checksum") != _checksum(
+            record
+        )
+        return retuned(obj) if edited else obj
     except (LookupError, TypeError, ValueError) as error:
         problem = (
             f"the entry {error} is missing" if isinstance(error, KeyError) else error

@@ -98,21 +98,17 @@ def read_observer(record: Record) -> Observer:
 
 def write_detector(detector: Detector) -> Record:
     """Everything that running needs, so that loading computes no rate."""
-    statistic, p = detector._statistic, len(detector.mean)
+    statistic = detector._statistic
     known = {name: vars(detector).get(name) for name in _ESTIMATES}
     return {
         "kind": statistic.kind,
         "threshold": detector.threshold,
         "window": statistic.window,
         "drift": statistic.drift,
-        "tuned_threshold": detector.threshold,  # the one that the rates belong to
         **{name: value and vars(value) for name, value in known.items()},
         "residual": _record(statistic.moments),
         "density": _record(statistic.density),
-        "operating_point": {
-            "outputs": detector._offsets[:p].tolist(),
-            "inputs": detector._offsets[p:].tolist(),
-        },
+        "operating_point": {k: v.tolist() for k, v in detector.operating_point.items()},
         "calibration": _record(detector._calibration),
         "observer": write_observer(detector.observer),
     }
@@ -140,8 +136,17 @@ def read_detector(record: Record) -> Detector:
         Statistic(record["kind"], moments, record["window"], record["drift"], density),
         read_operating_point(observer._plant, record["operating_point"]),
         calibration,
-        **(known if threshold == record["tuned_threshold"] else {}),
+        **known,
     )
+
+
+def retuned(detector: Detector) -> Detector:
+    """A detector whose file was edited, with nothing kept that was derived."""
+    if detector._calibration is not None:
+        raise ValueError("it was edited, so its calibrated rate no longer holds")
+    names = "kind", "window", "drift", "operating_point"
+    options = {name: getattr(detector, name) for name in names}
+    return Detector(detector.observer, detector.threshold, **options)
 
 
 TYPES: dict[str, tuple[type, Any, Any]] = {
