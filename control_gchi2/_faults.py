@@ -11,6 +11,7 @@ from . import _checks
 from ._base import Array, Immutable
 from ._logs.read import time_rows
 from ._noise.gmm import GMMNoise, as_noise
+from ._observer.observer import Observer
 from ._observer.plant import Plant
 
 
@@ -25,6 +26,19 @@ class Effect(NamedTuple):
     def changes_noise(self) -> bool:
         """Whether either noise is replaced."""
         return self.sensor_noise is not None or self.process_noise is not None
+
+    def renoised(self, observer: Observer, *, held: bool = False) -> Observer:
+        """The observer under the new noises; with `held`, plus the final signal."""
+        noises = [
+            self.sensor_noise or observer.sensor_noise,
+            self.process_noise or observer.process_noise,
+        ]
+        if held:
+            offsets = np.split(self.signal[-1], [noises[0].dim])
+            noises = [
+                noise._shifted(x) for noise, x in zip(noises, offsets, strict=True)
+            ]
+        return Observer(observer._plant, observer.gain, *noises)
 
     def rows(self, start: int, length: int) -> Array:
         """The signal from `start` steps after the onset."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ._base import Array
+from ._linalg import tamed
 
 
 class LinearFilter:
@@ -12,6 +13,9 @@ class LinearFilter:
 
     def __init__(self, F: Array, G: Array, H: Array, J: Array) -> None:
         (p, q), n = J.shape, len(F)
+        self._form = tamed(F)
+        if self._form is not None:
+            F, G, H = self._form[0], self._form[2] @ G, H @ self._form[1]
         self._size = size = int(
             np.clip(4 * (n * n + 64) ** 0.5 / (p * q) ** 0.5, 4, 32)
         )
@@ -31,6 +35,12 @@ class LinearFilter:
 
     def __call__(self, signals: Array, state: Array) -> tuple[Array, Array]:
         """Outputs (lanes, T, p) and final states, from (lanes, T, q) and (lanes, n)."""
+        if self._form is None:
+            return self._run(signals, state)
+        outputs, state = self._run(signals, state @ self._form[2].T)
+        return outputs, state @ self._form[1].T
+
+    def _run(self, signals: Array, state: Array) -> tuple[Array, Array]:
         lanes, length, q = signals.shape
         blocks, rest = divmod(length, self._size)
         parts = []
@@ -58,9 +68,8 @@ class LinearFilter:
         """The state before each block, and after the last."""
         (lanes, n), power = state.shape, self._powers[-1]
         blocks = len(pushes) // lanes
-        states = np.concatenate(
-            [state[None], pushes.reshape(lanes, blocks, n).swapaxes(0, 1)]
-        )
+        states = np.empty((blocks + 1, lanes, n))  # contiguous, so `flat` is a view
+        states[0], states[1:] = state, pushes.reshape(lanes, blocks, n).swapaxes(0, 1)
         if lanes * n * n > 2000:
             for k in range(blocks):
                 states[k + 1] += states[k] @ power

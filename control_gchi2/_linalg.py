@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from ._base import Array
 
@@ -31,8 +32,37 @@ def square_root(cov: Array) -> Array:
     return scale[..., :, None] * vectors * np.sqrt(values)[..., None, :]
 
 
+def tamed(F: Array) -> tuple[Array, Array, Array] | None:
+    """(S, T, inv(T)) with F = T S inv(T), if F's powers are unsafe to find by squaring.
+
+    Those of a companion matrix with clustered poles grow huge and then cancel. A
+    balanced Schur form S has no such trouble, but it blurs exact zeros, so it is
+    used only where needed.
+    """
+    power, span = F, 1
+    while span < 2**30:
+        # Products of opposite entries measure growth whatever the states' units.
+        growth = np.abs(power * power.T).max(initial=0)
+        if growth > 1e3:
+            balanced, scaling = linalg.matrix_balance(F)
+            S, Z = linalg.schur(balanced)
+            return S, scaling @ Z, Z.T @ np.linalg.inv(scaling)
+        if growth < 1e-2 and span >= len(F):
+            break
+        power, span = power @ power, 2 * span
+    return None
+
+
 def lyapunov(F: Array, Q: Array) -> Array:
-    """Sum F^k Q F'^k over all k, for a stable F, by Smith's doubling.
+    """Sum F^k Q F'^k over all k, for any stable F."""
+    if (form := tamed(F)) is None:
+        return doubled_sum(F, Q)
+    S, T, inverse = form
+    return symmetric(T @ doubled_sum(S, inverse @ Q @ inverse.T) @ T.T)
+
+
+def doubled_sum(F: Array, Q: Array) -> Array:
+    """Sum F^k Q F'^k over all k, for a stable and tame F, by Smith's doubling.
 
     Unlike a Schur or Kronecker solver, this is exact under a change of units,
     keeps zero variances zero, and returns a semidefinite matrix.

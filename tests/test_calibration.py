@@ -111,6 +111,15 @@ def test_calibration_survives_missing_samples():
     )
 
 
+def test_an_unstable_plant_calibrates_across_a_long_hole():
+    y = np.random.default_rng(0).normal(size=20_000)
+    y[5000:9000] = np.nan
+    detector = gc.calibrate_detector(
+        gc.design_observer(plant(1.3, 1, B=0), gain=1), 0.01, y
+    )
+    assert detector.threshold == pytest.approx(stats.chi2.isf(0.01, 1), rel=0.1)
+
+
 def test_a_glitch_that_would_deafen_the_detector_is_reported():
     design = observer("two_outputs")
     logs = [gc.simulate(design, 5000, rng=seed).outputs for seed in range(2)]

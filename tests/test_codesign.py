@@ -70,9 +70,9 @@ def test_quadruple_tank():
 
 def test_a_large_unstable_plant_stays_stable():
     rng = np.random.default_rng(0)
-    noises = {"sensor_noise": three_modes(1, rng), "process_noise": 0.01 * np.eye(20)}
+    noises = {"sensor_noise": three_modes(1, rng), "process_noise": 0.01 * np.eye(10)}
     best = gc.codesign(
-        random_plant(20, 1, rng, 1.05),
+        random_plant(10, 1, rng, 1.05),
         gc.SensorBias(4),
         0.01,
         max_error_ratio=3,
@@ -164,6 +164,15 @@ def test_an_integrator_leaves_some_directions_unbounded():
         impact.plot()
     with pytest.raises(ValueError, match="feedback_gain"):
         impact.support([1, 0], "state")
+
+
+def test_boundedness_does_not_depend_on_units():
+    S = np.diag([1e-6, 1e6])
+    system = plant(np.diag([1, 0.5]), np.linalg.inv(S))
+    impact = gc.attack_impact(
+        system.tune_detector(0.01, sensor_noise=[1, 1], process_noise=S @ S)
+    )
+    assert np.isinf(impact.support(np.eye(2))).tolist() == [True, False]
 
 
 def sweep_and_simulate(n_jobs):

@@ -6,6 +6,7 @@ from cases import assert_frequency, distances, draw, observer, plant, three_mode
 from scipy import stats
 
 import control_gchi2 as gc
+from control_gchi2._detector.simulation import Simulation
 
 RNG = np.random.default_rng(0)
 SYS = plant([[0.9, 0.2], [0, 0.7]], np.eye(2), B=[[0.3], [1]], D=[[0], [0.5]])
@@ -123,6 +124,63 @@ def test_an_absorbed_fault_is_named():
     with pytest.raises(ValueError, match="absorbs"):
         gc.smallest_bias(detector, gc.SensorBias(1), 0.9)
     assert gc.detection_rate(detector, gc.SensorBias(10), 0).value > 0.999
+
+
+@pytest.mark.parametrize(
+    "name", ["slow_observer", "unstable_plant_rank_one_noise", "mixed_units"]
+)
+def test_the_simulation_engine_reproduces_exact_rates(name):
+    detector = gc.tune_detector(observer(name), 0.02)
+    rate = Simulation(detector._experiment()).rates(np.array(detector.threshold))
+    assert rate.value == pytest.approx(0.02, abs=rate.error)
+
+
+def test_a_simulated_steady_rate_waits_for_a_slow_fault():
+    design = gc.design_observer(
+        plant(0.999, 1, B=0.001), sensor_noise=three_modes(1, np.random.default_rng(0))
+    )
+    detector = gc.Detector(design, 30, kind="windowed", window=5)
+    slow, prompt = (
+        gc.detection_rate(detector, kind(3))
+        for kind in (gc.ActuatorBias, gc.SensorBias)
+    )
+    assert slow.value == pytest.approx(prompt.value, abs=slow.error + prompt.error)
+    assert slow.value > 0.3
+
+
+def test_a_simulation_burns_in_for_rare_slow_jumps():
+    jumps = gc.GMMNoise([1 - 2e-4, 2e-4], [0, 0], [0, 100])
+    design = gc.design_observer(
+        plant(0.998, 1), sensor_noise=1, process_noise=jumps, gain=0
+    )
+    single = gc.tune_detector(design, 0.02)
+    # A jump dwarfs the sensor's noise and lasts, so two samples sum to twice one.
+    double = gc.Detector(design, 2 * single.threshold, kind="windowed", window=2)
+    assert double.false_alarm_rate.value == pytest.approx(0.02, rel=0.15)
+
+
+def test_the_delay_of_a_fading_fault_counts_the_runs_that_miss_it():
+    detector = plant(1, 1).tune_detector(1e-3, sensor_noise=1, process_noise=1)
+    fault = gc.SensorBias(9)
+    # The Kalman residual is white, so the steps alarm independently.
+    survival = np.cumprod(1 - gc.detection_rate(detector, fault, range(40)).value)
+    delay = gc.mean_run_length(detector, fault)
+    assert delay.value == pytest.approx(
+        1 + survival.sum() + survival[-1] * 999, abs=delay.error
+    )
+    with pytest.raises(ValueError, match="shows enough at that step"):
+        gc.smallest_bias(detector, gc.SensorBias(1), 0.9, steps=200)
+
+
+def test_a_far_larger_noise_nearly_always_alarms():
+    detector = gc.tune_detector(observer("one_output"), 1e-3)
+    assert (
+        0.99
+        < gc.detection_rate(
+            detector, gc.NoiseChange(process_noise=1e8 * np.eye(3))
+        ).value
+        < 1
+    )
 
 
 def test_a_bias_in_a_noise_free_direction_is_always_seen():

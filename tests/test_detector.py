@@ -19,6 +19,7 @@ from cases import (
 from scipy import stats
 
 import control_gchi2 as gc
+from control_gchi2._filter import LinearFilter
 
 KINDS = [
     {},
@@ -54,6 +55,22 @@ def test_run_agrees_with_forced_response(n, p, length):
     np.testing.assert_array_equal(
         response.alarms, response.statistic > detector.threshold
     )
+
+
+@pytest.mark.parametrize("lanes", [1, 7, 3000])
+@pytest.mark.parametrize(("n", "length"), [(1, 3), (1, 200), (3, 131)])
+def test_the_block_filter_follows_the_recursion_in_every_lane(lanes, n, length):
+    rng = np.random.default_rng(0)
+    F = random_plant(n, 1, rng, 0.99).A
+    G, H, J = (rng.normal(size=shape) for shape in [(n, 2), (1, n), (1, 2)])
+    signals, state = rng.normal(size=(lanes, length, 2)), rng.normal(size=(lanes, n))
+    outputs, final = LinearFilter(F, G, H, J)(signals, state)
+    for k in range(length):
+        np.testing.assert_allclose(
+            outputs[:, k], state @ H.T + signals[:, k] @ J.T, atol=1e-10
+        )
+        state = state @ F.T + signals[:, k] @ G.T
+    np.testing.assert_allclose(final, state, atol=1e-10)
 
 
 def test_simulate_follows_the_plant_and_repeats():
@@ -203,7 +220,7 @@ def test_results_pickle_and_are_immutable():
         ({"false_alarm_rate": 0.1, "kind": "windowed"}, "needs window="),
         ({"false_alarm_rate": 0.1, "window": 3}, "kind='windowed'"),
         ({"false_alarm_rate": 0.1, "drift": 3}, "kind='cusum'"),
-        ({"false_alarm_rate": 1e-9, "kind": "cusum"}, "too low to tune by simulation"),
+        ({"false_alarm_rate": 1e-9, "kind": "cusum"}, "too low to simulate"),
         (
             {"false_alarm_rate": 0.1, "operating_point": (1, 2)},
             "operating_point must be",

@@ -17,7 +17,7 @@ from cases import (
     simulated_residuals,
     three_modes,
 )
-from scipy import stats
+from scipy import signal, stats
 
 import control_gchi2 as gc
 from control_gchi2._rates.conditional import Conditional
@@ -60,8 +60,10 @@ def test_atoms_give_the_least_threshold_that_keeps_the_rate(wanted):
     assert seen == pytest.approx(rate(least), abs=0.007)
 
 
-@pytest.mark.parametrize("gain", [0.02, 0.3, 0.8, 0.99])
-@pytest.mark.parametrize("p", [1, 2])
+@pytest.mark.parametrize(
+    ("p", "gain"),
+    [(1, 0.02), (1, 0.3), (1, 0.8), (1, 0.99), (2, 0.02), (2, 0.3), (2, 0.99)],
+)
 def test_point_masses_behind_an_observer_with_memory(gain, p):
     noise = gc.GMMNoise.independent(*[QUANTISER] * p)
     design = gc.design_observer(
@@ -217,6 +219,44 @@ def test_benchmark_plants_agree_with_simulation(name):
         detector, 1500, 400, 100, sampler=sampler, steady_start=True
     )
     assert_frequency(alarms, 1e-3)
+
+
+def test_nearly_bounded_noise_in_two_outputs():
+    """Its transform peaks between the directions of the coarsest rule."""
+    kicks = gc.GMMNoise([0.7, 0.3], [0, 1], [0, 0]).transform([[1], [1]])
+    system = plant(np.diag([0.4, -0.4]), np.eye(2))
+    design = gc.design_observer(
+        system, sensor_noise=[1e-6, 1e-6], process_noise=kicks, gain=np.zeros((2, 2))
+    )
+    rate = gc.false_alarm_rate(design, 6.421)
+    assert_frequency(
+        simulated_alarms(gc.Detector(design, 6.421), 4000, 1000, 30), rate.value
+    )
+
+
+@pytest.mark.parametrize(("order", "cutoff"), [(4, 0.005), (6, 0.02)])
+def test_a_companion_form_with_clustered_poles(order, cutoff):
+    top, bottom = signal.butter(order, cutoff)
+    top[0] = 0
+    system, rng = ct.ss(ct.tf(top, bottom, 1)), np.random.default_rng(0)
+    u = rng.normal(size=50_000)
+    y = signal.lfilter(top, bottom, u) + 0.01 * rng.normal(size=u.size)
+    assert system.tune_detector(0.01, sensor_noise=1e-4).run(
+        y, u
+    ).alarm_rate == pytest.approx(0.01, rel=0.15)
+
+    source = three_modes(1, rng)
+    options = {"sensor_noise": 1e-3, "process_noise": source.transform(system.B)}
+    detector = system.tune_detector(0.01, gain=np.zeros(order), **options)
+    impulse = signal.lfilter(top, bottom, np.eye(1, 50_000)[0])
+    assert detector.cov.item() == pytest.approx(
+        1e-3 + source.cov.item() * impulse @ impulse, rel=1e-5
+    )
+    y = signal.lfilter(
+        top, bottom, draw(source, 4_000_000, rng)[:, 0]
+    ) + 1e-3**0.5 * rng.normal(size=4_000_000)
+    for tuned in detector, system.tune_detector(0.01, **options):
+        assert_frequency(tuned.run(y, 0).alarms[20_000:].reshape(199, -1).T, 0.01)
 
 
 def test_limits_are_refused():

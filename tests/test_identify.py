@@ -189,7 +189,7 @@ NOISE = np.random.default_rng(0).standard_normal(1000)
         (ct.ss(1.1, 0, 0, 0, dt=1), NOISE, "sys is not detectable"),
         (cases.plant(np.eye(21) / 2, np.ones(21)), NOISE, "sys has 21 states"),
         (LAG, NOISE[:100], "outputs has 100 usable samples"),
-        (LAG, np.full(1000, np.nan), "outputs has 0 usable samples"),
+        (LAG, np.full(99, np.nan), "outputs has 0 usable samples"),
         (LAG, np.ones(1000), r"outputs holds 'y\[0\]' constant"),
         (cases.plant(0.5, [[1], [1]], 0), np.array([NOISE, NOISE]), "repeat others"),
     ],

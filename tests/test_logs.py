@@ -113,6 +113,8 @@ def test_a_missing_sample_is_marked_and_coasted_over(form):
         np.testing.assert_allclose(
             np.nan_to_num(response.residuals[:, k]), residual, atol=1e-9
         )
+        if k == 100:  # for the Kalman gain, the conditional mean stands in
+            residual[0] = DETECTOR.cov[0, 1] / DETECTOR.cov[1, 1] * residual[1]
         estimate = SYS.A @ estimate + SYS.B[:, 0] * U[k] + gain @ residual
 
 
@@ -122,12 +124,46 @@ def test_the_other_channel_still_alarms():
     assert DETECTOR.run(y, U).alarms[100]
 
 
-def test_coasting_does_not_raise_the_false_alarm_rate():
-    detector = plant(1, 1, B=0).tune_detector(0.05, sensor_noise=1, process_noise=1)
+@pytest.mark.parametrize("gain", [None, 0.1])
+def test_coasting_does_not_raise_the_false_alarm_rate(gain):
+    detector = plant(1, 1, B=0).tune_detector(
+        0.05, sensor_noise=1, process_noise=1, gain=gain
+    )
     y = gc.simulate(detector.observer, 30_000, rng=0).outputs.reshape(-1, 20)
     y[:, :10] = np.nan
     first_after_the_hole = detector.run(y.ravel()).statistic.reshape(-1, 20)[:, 10]
     assert first_after_the_hole.mean() == pytest.approx(1, abs=0.12)
+
+
+def test_the_remaining_sensor_is_not_blinded_by_an_unstable_partial_gain():
+    noises = {"sensor_noise": [[1, 1.98], [1.98, 4]], "process_noise": 1}
+    detector = plant(0.9, [[1], [1]], B=0).tune_detector(1e-4, **noises)
+    y = gc.simulate(detector, 3000, rng=0).outputs
+    y[0, 500:2500] = np.nan
+    y[1, 2000] += 20
+    assert np.flatnonzero(detector.run(y).alarms[500:2500])[0] == 1500
+
+
+def test_an_overload_does_not_mask_a_later_disagreement():
+    detector = plant(0.5, [[1], [1]], B=0).tune_detector(
+        0.01, sensor_noise=np.ones((2, 2))
+    )
+    y = gc.simulate(detector, 3000, rng=0).outputs
+    y[:, 5] = 9.9e37
+    y[0, 2000:] += 0.5
+    assert detector.run(y).alarms[2000:].all()
+
+
+def test_a_monitor_keeps_doubt_that_a_delay_hides():
+    A = np.eye(5, k=-1) + np.diag([1, 0, 0, 0, 0])
+    noises = {"sensor_noise": 1, "process_noise": [1, 0, 0, 0, 0]}
+    detector = plant(A, np.eye(5)[-1], B=np.zeros((5, 1))).tune_detector(
+        0.01, gain=[0.2, 0, 0, 0, 0], **noises
+    )
+    y, monitor = gc.simulate(detector, 60, rng=0).outputs, detector.monitor()
+    y[20] = np.nan
+    stepped = np.hstack([monitor.step(sample).statistic for sample in y])
+    np.testing.assert_allclose(stepped, detector.run(y).statistic)
 
 
 def test_an_unstable_plant_recovers_from_a_long_outage():

@@ -36,6 +36,14 @@ def test_kalman_with_one_noise_only():
     ).gain.item() == pytest.approx(2)
 
 
+def test_a_noise_free_sensor_gives_the_same_gain_in_any_units():
+    for size in 1, 1e-14:
+        observer = gc.design_observer(
+            plant([[1, 1], [0, 1]], [[1, 0]]), process_noise=[0, size]
+        )
+        np.testing.assert_allclose(observer.gain, [[2], [1]], atol=1e-6)
+
+
 @pytest.mark.parametrize("p", [1, 2, 4])
 @pytest.mark.parametrize(
     "poles",

@@ -207,10 +207,16 @@ class Detector(Immutable):
         -------
         Monitor
         """
+        modelled = self._calibration is None
         if initial_state is None:
-            initial_state = 0 if self._calibration is None else "steady"
+            initial_state = 0 if modelled else "steady"
         return Monitor(
-            self.observer, self._statistic, self.threshold, self._offsets, initial_state
+            self.observer,
+            self._statistic,
+            self.threshold,
+            self._offsets,
+            initial_state,
+            modelled,
         )
 
     def validate(

@@ -20,6 +20,7 @@ def is_gaussian(observer: Observer) -> bool:
 
 def autocovariances(observer: Observer, lags: int) -> Array:
     """cov(r[k + j], r[k]) in steady state for j < lags, as (lags, p, p)."""
+    observer = observer._tame
     F, L, C = observer._F, observer.gain, observer._plant.C
     P, R = observer.error_cov, observer.sensor_noise.cov
     covs, cross = [C @ P @ C.T + R], F @ P @ C.T - L @ R

@@ -73,9 +73,7 @@ def healthy_residuals(
     if transient is not None:
         transient = _checks.integer(transient, "transient", 0)
     logs = [read_log(plant, *pair) for pair in split_recordings(plant, outputs, inputs)]
-    mean, cov = (
-        _rough_moments(observer, logs, offsets) if moments is None else moments[:2]
-    )
+    mean, cov = _first_guess(logs) if moments is None else moments[:2]
     for last in False, False, True:
         with collected_warnings() as raised:
             tracks = [
@@ -83,13 +81,21 @@ def healthy_residuals(
                 for log in logs
             ]
             healthy = _settled(observer, tracks, cov, transient)
-        # Holes inflate a first guess of the moments, and with it what passes as clean.
+        # Only coasting over holes needs the moments, and it needs good ones.
         if last or moments or not any(len(track.doubted) for track in tracks):
             break
         mean, cov, _ = healthy.moments()
     for warning in raised:
         warn(*warning)
     return healthy
+
+
+def _first_guess(logs: list[Log]) -> tuple[Array, Array]:
+    """Moments of the right order of size, from the steps of the outputs."""
+    steps = np.ma.diff(
+        np.ma.masked_invalid(np.vstack([log.outputs for log in logs])), axis=0
+    )
+    return np.zeros(steps.shape[1]), np.diag(steps.var(axis=0).filled(0))
 
 
 def _settled(
@@ -117,23 +123,9 @@ def _settled(
     return Healthy(records, level, masks)
 
 
-def _rough_moments(
-    observer: Observer, logs: list[Log], offsets: Array
-) -> tuple[Array, Array]:
-    """Moments from a first pass, which ignores time stamps."""
-    p, rows = len(observer._plant.outputs), []
-    for log in logs:
-        tracker = Tracker(observer, np.zeros(p), np.zeros((p, p)), offsets, "steady")
-        track = tracker.advance(log._replace(stamps=None))
-        rows.append(track.residuals[~track.missing])
-    late = np.vstack([part[len(part) // 4 :] for part in rows])
-    if len(late) < 2:
-        return np.zeros(p), np.zeros((p, p))
-    return late.mean(axis=0), np.atleast_2d(np.cov(late.T))
-
-
 def _transient(observer: Observer, track: Track, usable: Array) -> int:
     """Fit the response to a wrong initial state, and see how long it stands out."""
+    observer = observer._tame
     F, length = observer._F, len(usable)
     late = track.residuals[length // 2 :][usable[length // 2 :]]
     if len(late) < 4 or not len(F):

@@ -15,6 +15,7 @@ from .._faults import Effect
 from .._filter import LinearFilter
 from .._linalg import square_root
 from .._observer.observer import Observer
+from .._residual.expansion import older_series
 from .._residual.moments import error_moments, settling_horizon
 from .exact import is_gaussian
 from .statistic import Statistic
@@ -28,15 +29,34 @@ class Experiment(NamedTuple):
     observer: Observer
     statistic: Statistic
     effect: Effect | None = None
+    burn_in: int = 0  # steps before step zero
 
-    def burn_in(self) -> int:
-        """Steps for the residual to lose a Gaussian start, and the window to fill."""
-        settle = (
-            0
-            if is_gaussian(self.observer)
-            else min(settling_horizon(self.observer, 3e-3) - 1, 500)
+    def warmed(self) -> Experiment:
+        """With a burn-in that fills the window and outlasts a Gaussian start."""
+        steps = 0
+        if not is_gaussian(self.observer):
+            settled = settling_horizon(self.observer, 3e-3) - 1
+            steps = min(settled, 200)
+            # The start stands in for older noise, which it may if that is Gaussian.
+            while steps < settled:
+                older = older_series(self.observer, self.statistic.white.matrix, steps)
+                if (
+                    sum(
+                        g.moment(3).sum() / 10 + g.moment(4).sum() for g in older.groups
+                    )
+                    < 3e-3
+                ):
+                    break
+                steps = min(2 * steps, settled)
+        return self._replace(burn_in=steps + (self.statistic.window or 1) - 1)
+
+    def settled(self) -> Experiment:
+        """Long after the onset, when the fault is just another noise."""
+        if self.effect is None:
+            return self
+        return Experiment(
+            self.effect.renoised(self.observer, held=True), self.statistic
         )
-        return settle + (self.statistic.window or 1) - 1
 
     def cost(self) -> float:
         """About how many nanoseconds one sample takes."""
@@ -56,23 +76,21 @@ class Lanes:
     def __init__(
         self, experiment: Experiment, lanes: int, seed: np.random.SeedSequence
     ) -> None:
-        observer, self._statistic, effect = experiment
+        observer, self._statistic, effect, steps = experiment
         self._rng = np.random.Generator(np.random.SFC64(seed))
-        F, L, C = observer._F, observer.gain, observer._plant.C
-        entry = np.hstack([-L, np.eye(len(F))])
-        direct = np.eye(len(C), entry.shape[1])
+        F, entry, C, direct = observer._noise_filter()
         self._full = LinearFilter(F, entry, C, direct)
-        self._sensor_only = LinearFilter(F, -L, C, np.eye(len(C)))
+        self._sensor_only = LinearFilter(F, entry[:, : len(C)], C, np.eye(len(C)))
         self._noises = observer.sensor_noise, observer.process_noise
         self._effect: Effect | None = None
         self._step = 0
 
-        mean, P = error_moments(observer, None)
+        mean, P = error_moments(observer._tame, None)
         self._state = (
             mean + self._rng.standard_normal((lanes, len(F))) @ square_root(P).T
         )
         self._memory = self._statistic.empty_memory(lanes)
-        if steps := experiment.burn_in():
+        if steps:
             scores = self.scores(steps)
             if self._statistic.window:
                 self._memory = scores[:, steps - self._memory.shape[1] :]

@@ -30,14 +30,16 @@ class Monitor:
         threshold: float,
         offsets: Array,
         initial_state: Any,
+        modelled: bool,
     ) -> None:
         self._plant, self._statistic = observer._plant, statistic
         self._threshold = threshold
         self._tracker = Tracker(
-            observer, *statistic.moments[:2], offsets, initial_state
+            observer, *statistic.moments[:2], offsets, initial_state, modelled
         )
         self._memory = statistic.empty_memory(1)
-        self._level = np.abs(offsets[: len(self._plant.outputs)])
+        self._level = np.zeros(len(self._plant.outputs))
+        self._fading = np.log(max(np.abs(observer.poles).max(initial=0), 0.9)) / 2
         self._samples = self._alarms = 0
 
     def step(self, outputs: Any, inputs: Any = None) -> DetectorResponse:
@@ -55,7 +57,7 @@ class Monitor:
         """
         log = read_log(self._plant, outputs, inputs)
         track = self._tracker.advance(log)
-        scores, self._level = score_track(self._statistic, track, self._level)
+        scores = self._score(track)
         values, self._memory = self._statistic.accumulate(
             scores[None], self._memory, self._threshold
         )
@@ -74,29 +76,28 @@ class Monitor:
         self._alarms += int(np.count_nonzero(response.alarms))
         return response
 
+    def _score(self, track: Track) -> Array:
+        statistic, residuals, rows = self._statistic, track.residuals, track.doubted
+        levels = np.broadcast_to(0.0, residuals.shape)
+        if len(statistic.white.null):
+            # Round-off follows the outputs' size, and fades as the observer forgets.
+            age = self._fading * np.arange(1, len(residuals) + 1)[:, None]
+            logs = np.log(np.fmax(np.abs(track.outputs), 1e-300)) - age
+            logs = np.maximum(logs, np.log(self._level + 1e-300))
+            levels = np.exp(np.maximum.accumulate(logs) + age)
+            self._level = levels[-1].copy()
+        filled = np.nan_to_num(residuals) if len(rows) else residuals
+        scores = np.empty(len(residuals))
+        for start in range(0, len(scores), _CACHEFUL):
+            part = slice(start, start + _CACHEFUL)
+            scores[part] = statistic.scores(filled[part], levels[part])
+        if len(rows):
+            scores[rows] = statistic.partial_scores(
+                residuals[rows], track.extra, levels[rows]
+            )
+        return scores
+
     def __repr__(self) -> str:
         return (
             f"Monitor: {count(self._samples, 'sample')}, {count(self._alarms, 'alarm')}"
         )
-
-
-def score_track(
-    statistic: Statistic, track: Track, level: Array
-) -> tuple[Array, Array]:
-    """Score each row; also give the outputs' largest magnitudes, from `level` on."""
-    residuals, rows = track.residuals, track.doubted
-    levels = np.broadcast_to(level, residuals.shape)
-    if len(statistic.white.null):  # only a noise-free direction needs to know round-off
-        levels = np.fmax.accumulate(np.fmax(np.abs(track.outputs), level))
-    filled, scores = (
-        np.nan_to_num(residuals) if len(rows) else residuals,
-        np.empty(len(residuals)),
-    )
-    for start in range(0, len(scores), _CACHEFUL):
-        part = slice(start, start + _CACHEFUL)
-        scores[part] = statistic.scores(filled[part], levels[part])
-    if len(rows):
-        scores[rows] = statistic.partial_scores(
-            residuals[rows], track.extra, levels[rows]
-        )
-    return scores, levels[-1].copy()

@@ -13,7 +13,6 @@ from joblib import Parallel, delayed
 from .._base import Array, Seed, warn
 from .._estimate import Estimate
 from .._rates.solver import checked_rtol
-from .._residual.moments import settling_horizon
 from .lanes import (
     Experiment,
     Lanes,
@@ -46,21 +45,25 @@ class Simulation:
         rng: Seed = 0,
         n_jobs: int | None = None,
     ) -> None:
-        self._experiment, self._statistic = experiment, experiment.statistic
+        self._experiment, self._statistic = experiment.warmed(), experiment.statistic
         self._rtol, self._n_jobs = checked_rtol(rtol), n_jobs
         self._seeds = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63))
         self._samples = _BUDGET * (1 if rtol is None else 20) / experiment.cost()
         self._block = min(_BLOCK, int(_BUDGET / 4 / experiment.cost()))
-        self._burn_in = experiment.burn_in()
+        self._burn_in = self._experiment.burn_in
+        self._require(300 * self._burn_in, "the observer or the window is too slow")
 
     def rates(self, thresholds: Array) -> Estimate:
-        """The long-run share of samples that alarm."""
+        """The long-run share of samples that alarm, in an experiment without fault."""
         grid = thresholds.ravel()
         values, errors = self._rates(grid, lambda v, e: (v, e))
         return self._checked(*(a.reshape(thresholds.shape) for a in (values, errors)))
 
-    def run_length(self, threshold: float) -> Estimate:
-        """The mean number of samples up to and including the first alarm."""
+    def run_length(self, threshold: float, slowest: float = 1.0) -> Estimate:
+        """The mean number of samples up to and including the first alarm.
+
+        `slowest` is the length of runs that may be too rare to be seen.
+        """
         grid, most = np.array([threshold]), int(self._samples / 300)
         self._samples *= 2  # for the finer aim
         waited, alarmed = run_length_task(
@@ -72,8 +75,16 @@ class Simulation:
                 f"had none in {most:,} samples; lower the threshold"
                 + ("" if self._rtol else ", or pass rtol= to allow more effort")
             )
+        if slowest > most:
+            raise ValueError(
+                f"a run that misses the fault's onset lasts some {slowest:.1g} "
+                "samples, too long to simulate, and such runs decide the mean; use "
+                "detection_rate with steps="
+            )
         guess = waited.sum() / alarmed.sum()
-        value, error = self._run_lengths(grid, guess, lambda v, e: (v, e), 0.01)
+        value, error = self._run_lengths(
+            grid, guess, lambda v, e: (v, e), 0.01, slowest
+        )
         return self._checked(value.item(), error.item())
 
     def after_onset(self, threshold: float, steps: Array) -> Estimate:
@@ -201,10 +212,7 @@ class Simulation:
     def _rates(
         self, grid: Array, judge: Callable[..., tuple[Array, Array]]
     ) -> tuple[Array, Array]:
-        observer, _, effect = self._experiment
         skip = self._forgetting(grid.max())
-        if effect is not None:
-            skip += len(effect.signal) + settling_horizon(observer, 1e-7)
         steps = max(2000, 4 * (skip + self._burn_in))
         lanes = max(self._block // steps, 20)
         task = partial(rate_task, self._experiment, grid, lanes, steps, skip)
@@ -216,11 +224,13 @@ class Simulation:
         guess: float,
         judge: Callable[..., tuple[Array, Array]],
         aim: float = _AIM,
+        slowest: float = 1.0,
     ) -> tuple[Array, Array]:
         each = 1.3 * guess + self._burn_in + 8
         lanes = int(np.clip(3 * self._block / each, 30, 30_000))
-        task = partial(run_length_task, self._experiment, grid, lanes, int(100 * guess))
-        return self._pool(task, lanes * each, judge, aim)
+        most = int(100 * max(guess, slowest))
+        task = partial(run_length_task, self._experiment, grid, lanes, most)
+        return self._pool(task, lanes * each, judge, aim, slowest)
 
     def _pool(
         self,
@@ -228,9 +238,10 @@ class Simulation:
         size: float,
         judge: Callable[..., tuple[Array, Array]],
         aim: float = _AIM,
+        unseen: float = 1.0,
     ) -> tuple[Array, Array]:
         """The tasks' pooled ratios and errors. `judge` picks what must meet `aim`."""
-        limit, done, more = max(int(self._samples / size), 1), 0, 1
+        done, more = 0, 1
         sums = np.zeros(1)
         with Parallel(self._n_jobs) as parallel:
             while more > 0:
@@ -242,14 +253,15 @@ class Simulation:
                 bottom = np.maximum(bottom, 1)
                 values = top / bottom
                 scatter = np.maximum(top2 - 2 * values * cross + values**2 * bottom2, 0)
-                # The last term covers events too rare to have been seen yet.
-                errors = (_COVERAGE * np.sqrt(scatter) + 7) / bottom
+                # The last term covers lanes too rare to have been seen yet.
+                errors = (_COVERAGE * np.sqrt(scatter) + 7 * unseen) / bottom
                 value, error = judge(values, errors)
                 excess = np.max(error / np.maximum(value, 1e-12)) / (self._rtol or aim)
                 done += more
                 wanted = (
                     math.ceil(done * min(1.05 * excess**2, 8)) if excess > 1 else done
                 )
+                limit = int(self._samples / max(size, top.max() / done))
                 more = min(wanted, limit) - done
         return values, errors
 
@@ -262,7 +274,7 @@ class Simulation:
                 "" if self._rtol else "pass rtol= to allow twenty times the effort, or "
             )
             raise ValueError(
-                f"{problem} to tune by simulation within {self._samples:.0e} samples; "
+                f"{problem} to simulate within {self._samples:.0e} samples; "
                 f"{more}use kind='chi2' with a false_alarm_rate, which is exact at any "
                 "rate"
             )

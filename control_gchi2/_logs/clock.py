@@ -29,7 +29,7 @@ def table_stamps(table: Any, signals: tuple[str, ...]) -> Stamps | None:
         return _seconds(index)
     if columns := time_columns(table, signals):
         return _seconds(table.iloc[:, columns[0]])
-    if index.dtype.kind not in "iu" or len(index) < 2:
+    if index.dtype.kind not in "iu":
         return None
     # Rows that were dropped leave holes in the numbering.
     if index.is_monotonic_increasing and index.is_unique:

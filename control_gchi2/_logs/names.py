@@ -40,7 +40,7 @@ def find(labels: list[str], names: tuple[str, ...]) -> list[list[int]]:
 
 
 def match(labels: list[str], own: list[int], plant: Plant, argument: str) -> list[int]:
-    """Positions of the plant's outputs or inputs; `own` if it fits and no name objects."""
+    """Positions of the plant's outputs or inputs; else `own`, if no name objects."""
     names, others = plant.outputs, plant.inputs
     if argument == "inputs":
         names, others = others, names

@@ -158,7 +158,7 @@ def _signals(value: Any, plant: Plant, argument: str) -> Array:
         for i in np.flatnonzero(np.isnan(rows[0])):
             if np.isnan(rows[:, i]).all():
                 warn(
-                    f"{argument} has no value at all for {names[i]!r}; check that signal",
+                    f"{argument} has no value at all for {names[i]!r}; check it",
                     DataWarning,
                 )
     return rows

@@ -280,6 +280,12 @@ class GMMNoise(Immutable):
         """Covariances of the modes, shape (m, d, d)."""
         return read_only(self._flat.covariances)
 
+    def _shifted(self, offset: Array) -> Self:
+        if not offset.any():
+            return self
+        one = Mixture.gaussian(np.ones(1), np.zeros((1, 1)))
+        return self._from_factors([*self._factors, Factor(offset[:, None], one)])
+
     def _parts(self) -> list[Mixture]:
         return [mixture.transform(matrix) for matrix, mixture in self._factors]
 

@@ -25,7 +25,12 @@ def kalman_gain(A: Array, C: Array, R: Array, Q: Array) -> Array:
         return np.zeros(C.T.shape)
     # Outputs in units of their noise, with a trace of it on noise-free directions.
     scale = np.ones(len(C))
-    driven = np.abs(C) @ deviations(Q)
+    driven, spread = np.zeros(len(C)), deviations(Q)
+    for _ in range(len(A)):  # the noise may take some steps to reach an output
+        driven = np.where(driven > 0, driven, np.abs(C) @ spread)
+        spread = np.abs(A) @ spread
+        if (driven + R.diagonal() > 0).all():
+            break
     for size in np.linalg.norm(C, axis=1), driven, deviations(R):
         scale = np.where(size > 0, size, scale)
     C, R = C / scale[:, None], R / np.outer(scale, scale)

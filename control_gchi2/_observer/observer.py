@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._base import Array, Immutable, count, read_only, summary
-from .._linalg import lyapunov
+from .._linalg import doubled_sum, symmetric, tamed
 from .._noise.gmm import GMMNoise
 from .plant import Plant
 from .stability import stable_poles
@@ -70,7 +70,38 @@ class Observer(Immutable):
 
     @cached_property
     def _error_cov(self) -> Array:
-        return lyapunov(self._F, self._drive[1])
+        if self._twin is None:
+            return doubled_sum(self._F, self._drive[1])
+        twin, T, _ = self._twin
+        return symmetric(T @ twin.error_cov @ T.T)
+
+    @cached_property
+    def _twin(self) -> tuple[Observer, Array, Array] | None:
+        """The same observer in tame coordinates if it needs them, T and inv(T)."""
+        if (form := tamed(self._F)) is None:
+            return None
+        (F, T, inverse), plant, twin = form, self._plant, Observer.__new__(Observer)
+        L, C = inverse @ self.gain, plant.C @ T
+        twin._set(_plant=plant._replace(A=F + L @ C, B=inverse @ plant.B, C=C), _F=F)
+        twin._set(gain=L, poles=self.poles, sensor_noise=self.sensor_noise, _twin=None)
+        twin._set(process_noise=self.process_noise.transform(inverse))
+        return twin, T, inverse
+
+    @property
+    def _tame(self) -> Observer:
+        """An observer with the same residual, whose F may be squared."""
+        return self if self._twin is None else self._twin[0]
+
+    @property
+    def _taming(self) -> Array:
+        """The matrix from the plant's states to those of `_tame`."""
+        return np.eye(len(self._F)) if self._twin is None else self._twin[2]
+
+    def _noise_filter(self) -> tuple[Array, Array, Array, Array]:
+        """State-space matrices from eta and v to residuals, in tame coordinates."""
+        tame, C = self._tame, self._tame._plant.C
+        entry = np.hstack([-tame.gain, self._taming])
+        return tame._F, entry, C, np.eye(len(C), entry.shape[1])
 
     @cached_property
     def _drive(self) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from scipy import linalg
 from .. import _checks, _limits
 from .._base import Array, Immutable, summary, warn
 from .._detector.detector import Detector, check_detector
-from .._linalg import spectral_radius
+from .._linalg import accumulate, deviations, spectral_radius, tamed
 from .._observer.stability import show
 from .._residual.moments import error_moments
 from .plots import plot_attack
@@ -37,10 +37,20 @@ class _Reach(NamedTuple):
     def of(cls, A: Array, G: Array, H: Array, steps: int | None) -> _Reach:
         """In the limit, split off the poles that do not decay."""
         if steps is not None or spectral_radius(A) < _MARGINAL:
+            if (form := tamed(A)) is not None:
+                A, G, H = form[0], form[2] @ G, H @ form[1]
             return cls(A, G, H, steps, H[:, :0])
-        A, scaling = linalg.matrix_balance(A)
+        # Each state in units of how far a short attack moves it, if it does at all.
+        reach = deviations(
+            accumulate(A / spectral_radius(A), G[:, 0], G @ G.T, len(A))[2]
+        )
+        moved, scale = reach > 0, reach[reach > 0]
+        A = A[np.ix_(moved, moved)] * scale / scale[:, None]
+        G, H = G[moved] / scale[:, None], H[:, moved] * scale
+        if spectral_radius(A) < _MARGINAL:
+            return cls(A, G, H, steps, H[:, :0])
         T, Z, k = linalg.schur(A, sort=lambda re, im: np.hypot(re, im) >= _MARGINAL)
-        G, H = Z.T @ np.linalg.solve(scaling, G), H @ scaling @ Z
+        G, H = Z.T @ G, H @ Z
         X = (
             linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:])
             if k < len(A)

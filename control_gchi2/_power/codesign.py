@@ -26,7 +26,6 @@ from .detection import (
     ABSORBED,
     checked_steps,
     detection_rates,
-    faulty,
     is_absorbed,
     mean_shift,
 )
@@ -100,7 +99,7 @@ class _Judge:
             means.append(shift @ shift + 1e-6)
             if effect.changes_noise:
                 means[-1] += np.vdot(
-                    white @ residual_moments(faulty(observer, effect)).cov, white
+                    white @ residual_moments(effect.renoised(observer)).cov, white
                 )
         return np.log(means)
 

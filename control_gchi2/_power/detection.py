@@ -15,6 +15,7 @@ from .._detector.detector import Detector, check_detector
 from .._detector.exact import exact_series
 from .._detector.lanes import Experiment
 from .._detector.simulation import Simulation
+from .._detector.statistic import Statistic
 from .._estimate import Estimate
 from .._faults import ActuatorBias, Effect, Fault, SensorBias, effect_of
 from .._filter import LinearFilter
@@ -22,7 +23,7 @@ from .._observer.observer import Observer
 from .._parallel import parallel_map
 from .._rates.series import Series
 from .._rates.solver import Solver
-from .._residual.expansion import past_series, residual_series
+from .._residual.expansion import older_series, residual_series
 
 Bias = TypeVar("Bias", SensorBias, ActuatorBias)
 
@@ -31,6 +32,7 @@ ABSORBED = (
     "integrating plant), so it alarms no more than without it; pass steps= to see "
     "what shows just after the onset"
 )
+_UNSEEN = "no bias in this direction shows enough at that step; try another step"
 
 
 def checked_steps(steps: ArrayLike | None) -> Array | None:
@@ -45,41 +47,23 @@ def checked_steps(steps: ArrayLike | None) -> Array | None:
     return array.astype(int)
 
 
-def faulty(observer: Observer, effect: Effect) -> Observer:
-    """The observer under the noises that the fault brings."""
-    if not effect.changes_noise:
-        return observer
-    eta, v = (
-        effect.sensor_noise or observer.sensor_noise,
-        effect.process_noise or observer.process_noise,
-    )
-    return Observer(observer._plant, observer.gain, eta, v)
-
-
 def mean_shift(observer: Observer, effect: Effect, last: int | None) -> Array:
     """The change of the residual's mean at steps 0 to `last`, or one steady row."""
-    F, L, C = observer._F, observer.gain, observer._plant.C
-    noises = observer.sensor_noise, observer.process_noise
-    change = np.hstack(
-        [
-            (new or old).mean - old.mean
-            for new, old in zip(effect[1:], noises, strict=True)
-        ]
+    F, entry, C, direct = observer._noise_filter()
+    noises = zip(
+        effect[1:], (observer.sensor_noise, observer.process_noise), strict=True
     )
-    entry = np.hstack([-L, np.eye(len(F))])
-    if last is not None:
-        dynamics = LinearFilter(F, entry, C, np.eye(len(C), len(change)))
-        return dynamics(
-            (effect.rows(0, last + 1) + change)[None], np.zeros((1, len(F)))
-        )[0][0]
-    signal = effect.signal[-1] + change
-    inverse = np.linalg.inv(np.eye(len(F)) - F)
-    shift = signal[: len(C)] + C @ inverse @ entry @ signal
+    change = np.hstack([(new or old).mean - old.mean for new, old in noises])
+    if last is None:
+        signal, held = effect.signal[-1] + change, np.linalg.inv(np.eye(len(F)) - F)
+        shifts = ((direct + C @ held @ entry) @ signal)[None]
+        size = (direct + np.abs(C) @ np.abs(held) @ np.abs(entry)) @ np.abs(signal)
+    else:
+        signals, start = effect.rows(0, last + 1) + change, np.zeros((1, len(F)))
+        shifts = LinearFilter(F, entry, C, direct)(signals[None], start)[0][0]
+        size = np.maximum.accumulate(np.abs(shifts))
     # What is left of an absorbed fault is round-off; make it exactly nothing.
-    size = np.abs(signal[: len(C)]) + np.abs(C) @ np.abs(inverse) @ np.abs(
-        entry
-    ) @ np.abs(signal)
-    return np.where(np.abs(shift) > 1e-11 * size, shift, 0)[None]
+    return np.where(np.abs(shifts) > 1e-13 * size, shifts, 0)
 
 
 def is_absorbed(observer: Observer, effect: Effect) -> bool:
@@ -97,16 +81,16 @@ def detection_rates(
     n_jobs: int | None = None,
 ) -> Estimate:
     """Alarm probabilities for one threshold and any steps, or the other way round."""
-    observer, statistic, effect = experiment
+    observer, statistic, effect = experiment[:3]
     assert effect is not None
     window, white = statistic.window or 1, statistic.white.matrix
     base = exact_series(observer, statistic)
     if base is None or (
         effect.changes_noise and (window > 1 or len(statistic.white.null))
     ):
-        simulation = Simulation(experiment, rtol, rng, n_jobs)
         if steps is None:
-            return simulation.rates(thresholds)
+            return Simulation(experiment.settled(), rtol, rng, n_jobs).rates(thresholds)
+        simulation = Simulation(experiment, rtol, rng, n_jobs)
         found = [simulation.after_onset(x, steps) for x in thresholds.ravel().tolist()]
         return Estimate._stack(found, thresholds.shape + steps.shape)
 
@@ -115,7 +99,7 @@ def detection_rates(
         [np.repeat(shifts[:1] * (steps is None), window - 1, axis=0), shifts]
     )
     outside = np.isinf(statistic.scores(shifts + statistic.moments.mean))
-    after = faulty(observer, effect)
+    after = effect.renoised(observer)
     # Steps at which the shift has settled share one computation.
     jobs: dict[object, tuple] = {}
     keys: list[object] = []
@@ -153,8 +137,7 @@ def _exact_rates(
         before, after, white, step = change
         series = residual_series(after, white, None if step is None else step + 1)
         if step is not None:  # the older terms still come from the healthy noises
-            H = white @ before._plant.C @ np.linalg.matrix_power(before._F, step)
-            series = series.plus(past_series(before, H))
+            series = series.plus(older_series(before, white, step))
     return Solver(series._replace(mean=mean), rtol).rates(thresholds)
 
 
@@ -216,7 +199,7 @@ def detection_rate(
 
 def warn_if_absorbed(experiment: Experiment, steps: Array | None) -> None:
     """Say so when a steady detection rate is only the false-alarm rate."""
-    observer, _, effect = experiment
+    observer, _, effect = experiment[:3]
     if steps is None and effect is not None and is_absorbed(observer, effect):
         passing = "the fault ends at zero, so it leaves no steady trace; pass steps="
         warn(ABSORBED if effect.signal[-1].any() else passing, UserWarning)
@@ -253,7 +236,27 @@ def mean_run_length(
     experiment = (
         detector._experiment() if fault is None else experiment_for(detector, fault)
     )
-    return Simulation(experiment, rtol, rng, n_jobs).run_length(detector.threshold)
+    slowest = 1.0 if fault is None else _slowest_wait(detector, experiment)
+    simulation = Simulation(experiment, rtol, rng, n_jobs)
+    return simulation.run_length(detector.threshold, slowest)
+
+
+def _slowest_wait(detector: Detector, experiment: Experiment) -> float:
+    """How long a run lasts that misses the onset, if such runs can matter.
+
+    A fault that fades is nearly always caught at once, and otherwise only after a
+    very long time. Those rare runs can make up most of the mean.
+    """
+    threshold, statistic = np.array(detector.threshold), experiment.statistic
+    with collected_warnings():
+        steady = detection_rates(experiment, threshold, None, 0.5)
+        wait = 1 / max(steady.value, steady.error / 7, 1e-300)
+        if statistic.density is not None:
+            return wait
+        # Every other statistic is at least z less the drift.
+        plain = experiment._replace(statistic=Statistic("chi2", statistic.moments))
+        first = detection_rates(plain, threshold + (statistic.drift or 0), np.array(0))
+    return wait if (1 - first.value) * wait > 1e-3 else 1.0
 
 
 def smallest_bias(
@@ -292,18 +295,15 @@ def smallest_bias(
         )
     wanted = _checks.probability(probability, "probability")
     when = None if steps is None else checked_steps(_checks.integer(steps, "steps", 0))
-    observer, statistic, effect = experiment = experiment_for(detector, direction)
+    experiment = experiment_for(detector, direction)
+    observer, statistic, effect = experiment[:3]
     assert effect is not None
     shifts = mean_shift(observer, effect, None if when is None else int(when))
-    seen = shifts if statistic.window or statistic.drift else shifts[-1:]
+    seen = shifts if statistic.drift else shifts[-(statistic.window or 1) :]
     unit = np.linalg.norm(seen @ np.vstack(statistic.white[:2]).T, axis=1).max()
     if unit == 0:
         absorbed = when is None and is_absorbed(observer, effect)
-        raise ValueError(
-            ABSORBED
-            if absorbed
-            else "direction does not reach the residual; try another, or a later step"
-        )
+        raise ValueError(ABSORBED if absorbed else _UNSEEN)
 
     @cache
     def excess(size: float, rtol: float | None = None) -> float:
@@ -322,6 +322,8 @@ def smallest_bias(
     low, high = 0.0, stride
     with collected_warnings():
         while excess(high, 0.2) < -0.2 * wanted or excess(high) < 0:
+            if high > 1e4 * stride * strides:
+                raise ValueError(_UNSEEN)
             low, high = high, max(high + stride, growth * high)
         while low and excess(low) > 0:
             low = max(low - stride, 0)

@@ -30,8 +30,11 @@ class Contour:
         self._budget, self._spent = _BUDGET * (1 if rtol is None else 8), 0.0
         self._averages: list[Average] = []  # under the last two rules for directions
         self._level = min(self._p - 1, 1)
+        self._table_level = 0
         reach = max(group.reach[0] for group in series.groups)
-        lowest = 0.4 / (1 + reach + math.hypot(*series.mean))
+        lowest = 0.4 / (
+            1 + reach + math.hypot(*series.mean) + abs(series.cov.trace()) ** 0.5
+        )
         self._c, self._K, floor = self._tabulate(lowest, 32.0 if self._p == 1 else 12.0)
         narrowest = series.narrowest_cov()
         least = narrowest.item() if self._p == 1 else np.linalg.eigvalsh(narrowest)[0]
@@ -40,7 +43,7 @@ class Contour:
     def _tabulate(self, low: float, high: float) -> tuple[Array, Array, float]:
         """Real tilts, log M there, and the least variance in any direction."""
         c = low * _RATIO ** np.arange(math.ceil(math.log(high / low, _RATIO)))
-        (U, weights), series = directions(self._p, 0), self._series
+        (U, weights), series = directions(self._p, self._table_level), self._series
         if series.size() * len(U) > 300:
             series = series.fold(0.25 / c[-1])[0]
         logs, floors = real_log_mgf(series, U, c)
@@ -101,6 +104,10 @@ class Contour:
                 if self._line.cut_off or scale < 1e-4 * tail.value:
                     break
                 scale = min(scale, max(tail.value, tail.error)) / 300
+            if radial and self._p > 1 and self._table_level < self._level:
+                # Nearly bounded noise peaks between the coarsest rule's directions.
+                self._table_level = self._level
+                self._c, self._K, _ = self._tabulate(self._c[0], self._c[-1] * 1.1)
             if not (replan := radial):
                 if self._level + 1 == direction_levels(self._p):
                     break

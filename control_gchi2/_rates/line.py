@@ -21,7 +21,7 @@ from scipy.special import gammaincc, kve
 from .._base import Array
 from .method import OutOfReach, Tail
 from .series import Series
-from .transforms import cumulant_tensors, directions, line_mgf
+from .transforms import cumulant_tensors, directions, line_mgf, real_log_mgf
 
 _MAX_NODES = 2**16
 _LEAST_BAND = 30.0  # of frequencies, for a cut-off line to be worth trying
@@ -33,6 +33,7 @@ class Average(NamedTuple):
     height: float
     values: Array
     moduli: Array
+    beyond: float  # log M at the tilt that bounds the aliasing
     cut: float  # bounds the sum of the moduli past the last node
 
 
@@ -100,7 +101,7 @@ class Line:
         i = periods.argmin()
         j = above[i].argmin()
         self._c, self._step = float(tilts[i]), float(2 * math.pi / periods[i])
-        self._alias = float(K[j] - gaps[i, j] * periods[i]), float(tilts[j])
+        self._far, self._far_log = float(tilts[j]), float(K[j])
         return max(float(bounds[i]), 2.0)
 
     def _truncate(
@@ -137,7 +138,15 @@ class Line:
         shares = weights * np.exp(logs - height)
         decay = np.maximum(floors * (self._step**2 * n), 1e-300)
         cut = shares @ (np.exp(-n / 2 * decay) / -np.expm1(-decay))
-        return Average(height, ratios @ shares, np.abs(ratios) @ shares, float(cut))
+        beyond = self._far_log
+        if self._p > 1:  # the table's directions may have missed a peak
+            far = real_log_mgf(self._kept, U, np.array([self._far]))[0][0]
+            beyond = max(
+                beyond, far.max() + math.log(np.exp(far - far.max()) @ np.abs(weights))
+            )
+        return Average(
+            height, ratios @ shares, np.abs(ratios) @ shares, beyond, float(cut)
+        )
 
     def integrate(self, R: float, coarse: Average, fine: Average) -> tuple[Tail, float]:
         """The tail at R^2 by the fine rule, and how far the coarse one is from it."""
@@ -163,8 +172,9 @@ class Line:
             if gaps < error:
                 window, error = self._windows[0], gaps
                 values = values * window
-        aliasing = math.exp(-2 * math.pi * self._c / self._step)
-        aliasing += math.exp(min(self._alias[0] - self._alias[1] * R, 0))
+        period = 2 * math.pi / self._step
+        above = fine.beyond - self._far * (R + period) + self._c * period
+        aliasing = math.exp(-self._c * period) + math.exp(min(above, 0))
         error += sizes @ self._slack + aliasing * (2.5 if self._p == 1 else 10)
 
         total, gap = complex(values @ kernel), 0.0

@@ -77,7 +77,7 @@ class Series(NamedTuple):
     mean: Array
     cov: Array
     groups: tuple[Terms, ...] = ()
-    neglected: float = 0.0  # bounds the third moment of what cov stands in for
+    neglected: float = 0.0  # at most about the third moment of what cov stands in for
 
     def tidy(self) -> Series:
         """Group terms by their number of modes, sort them, and drop mere round-off.

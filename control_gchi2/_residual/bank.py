@@ -179,7 +179,9 @@ def detector_bank(
     _checks.vector(mixture.mean, "mixture.mean", len(residual.mean), "outputs")
     rates = _mode_rates(mixture, threshold, residual.mean, residual._white)
     scale = np.sqrt(np.diagonal(residual.cov))
-    noises = _equivalent_noises(observer, mixture._flat, np.where(scale > 0, scale, 1))
+    noises = _equivalent_noises(
+        observer._tame, mixture._flat, np.where(scale > 0, scale, 1)
+    )
     return DetectorBank(mixture.weights, rates, len(residual._white), noises)
 
 

@@ -159,7 +159,7 @@ class ResidualDistribution(Immutable):
                     "exact=True merges nothing; drop n_modes, d_mu and d_K"
                 )
             k = self.steps or settling_horizon(self.observer, 1e-12)
-            return GMMNoise._from_mixture(_all_modes(self.observer, k))
+            return GMMNoise._from_mixture(_all_modes(self.observer._tame, k))
         merge, series = reducer(self.cov, n_modes, d_mu, d_K), self._series
         if series.groups:
             reaches = np.sort(np.concatenate([g.reach for g in series.groups]))

@@ -81,7 +81,8 @@ def current_series(factors: list[Factor], white: Array) -> Series:
 def past_series(observer: Observer, H: Array, lags: int | None = None) -> Series:
     """H times the centred estimation error that `lags` steps of noise build up.
 
-    Once what remains is Gaussian to all purposes, it enters by its covariance.
+    Once what remains is Gaussian to all purposes, it enters by its covariance. The
+    observer must be tame.
     """
     F, L, (p, n) = observer._F, observer.gain, H.shape
     sensor = [Factor(-L @ G, mixture) for G, mixture in observer.sensor_noise._factors]
@@ -134,8 +135,16 @@ def past_series(observer: Observer, H: Array, lags: int | None = None) -> Series
     return Series(np.zeros(p), symmetric(cov), tuple(terms))
 
 
+def older_series(observer: Observer, white: Array, lags: int) -> Series:
+    """What noise from before the last `lags` steps adds to the whitened residual."""
+    tame = observer._tame
+    return past_series(
+        tame, white @ tame._plant.C @ np.linalg.matrix_power(tame._F, lags)
+    )
+
+
 def _third_moment(latest: list[Terms], variance: float, done: int, n: int) -> float:
-    """Bound the third moment of the terms to come, which hold `variance`."""
+    """Extrapolate the third moment of the terms to come, which hold `variance`."""
     ratio, reach = 1.0, 0.0
     for terms in latest:
         reach = max(reach, terms.reach[len(terms.reach) // 2 :].max())
@@ -150,6 +159,7 @@ def residual_series(
     observer: Observer, white: Array, steps: int | None = None
 ) -> Series:
     """The centred, whitened residual in steady state or at step `steps`."""
+    observer = observer._tame
     current = current_series(list(observer.sensor_noise._factors), white)
     H = white @ observer._plant.C
     return current.plus(past_series(observer, H, None if steps is None else steps - 1))

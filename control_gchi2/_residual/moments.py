@@ -36,9 +36,14 @@ def error_moments(observer: Observer, steps: int | None) -> tuple[Array, Array]:
 
 def residual_moments(observer: Observer, steps: int | None = None) -> Moments:
     """Moments in steady state, or at step `steps` of an observer that starts exact."""
+    observer = observer._tame
     C, eta = observer._plant.C, observer.sensor_noise
     mean, P = error_moments(observer, None if steps is None else steps - 1)
     cov = symmetric(C @ P @ C.T + eta.cov)
+    if not np.isfinite(cov).all():
+        raise ValueError(
+            "the residual's covariance overflows; rescale sys and its noises"
+        )
     # A sensor's own noise is never round-off, however much cancels in C P C'.
     parts = np.hypot(np.abs(C) @ deviations(P), deviations(eta.cov))
     own = deviations(eta.cov)
@@ -85,6 +90,7 @@ def settling_horizon(observer: Observer, tolerance: float = 1e-6) -> int:
     5
     """
     check_observer(observer)
+    observer = observer._tame
     tolerance = _checks.probability(tolerance, "tolerance")
     H = require_noise(observer, residual_moments(observer).whitening())
     H = H @ observer._plant.C
