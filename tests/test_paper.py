@@ -133,6 +133,24 @@ def test_theorem_1_gives_the_noncentral_chi_squared(p, shift):
         assert M[0] == pytest.approx(level, rel=1e-8)
 
 
+def test_theorem_1_for_very_unequal_axes():
+    rng = np.random.default_rng(0)
+    variances = np.vstack(
+        [[0.000996, 0.1385], 10 ** rng.uniform([-5, -1], [-2, 0], (300, 2))]
+    )
+    means = np.vstack([[5.572, 1.125], rng.uniform([4.5, 0], [5.7, 3], (300, 2))])
+    mixture = gc.GMMNoise(np.full(301, 1 / 301), means, variances[:, None] * np.eye(2))
+    M = gc.mode_probabilities(mixture, 25.977, mean=[0, 0], cov=np.eye(2))
+    # Integrate over the angle on the circle; the narrow axis has a closed form.
+    angle, (sx, sy) = (
+        np.linspace(-np.pi / 2, np.pi / 2, 20_001)[:, None],
+        np.sqrt(variances.T),
+    )
+    x, y = 25.977**0.5 * np.cos(angle), 25.977**0.5 * np.sin(angle)
+    inside = stats.norm.cdf(x, means[:, 0], sx) * stats.norm.pdf(y, means[:, 1], sy) * x
+    np.testing.assert_allclose(M, integrate.trapezoid(inside, angle, axis=0), atol=1e-9)
+
+
 def test_theorem_1_is_the_integral_over_the_ellipse():
     mixture = observer("two_outputs").sensor_noise
     root = np.linalg.cholesky(mixture.cov)

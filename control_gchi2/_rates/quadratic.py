@@ -89,7 +89,7 @@ def _saddle(lam: Array, b2: Array, x: float) -> Array:
     size = (np.abs(gap) + np.sqrt(gap**2 + 4 * variance)) / (2 * variance)
     s = np.where(upper, size / (1 + size / edge), -size)
     low, high = np.where(upper, 0, -np.inf), np.where(upper, edge * (1 - 1e-12), 0)
-    for _ in range(100):
+    for iteration in range(400):
         t = 1 / (1 - 2 * s * lam)
         a, c = lam * t, b2 * t * t
         slope = (a + c).sum(axis=0) - x - 1 / s
@@ -104,7 +104,11 @@ def _saddle(lam: Array, b2: Array, x: float) -> Array:
         step = -slope / curvature
         new = s + step / np.maximum(1 + 2 * a[-1] * step, 1e-3)
         fallback = np.where(np.isinf(low), 4 * s, (low + high) / 2)
-        s = np.where(moving, np.where((low < new) & (new < high), new, fallback), s)
+        # Newton alone can leap and then crawl back, so bisect now and then as well.
+        trusted = (
+            (np.maximum(low, 4 * s * ~upper) < new) & (new < high) & (iteration % 4 < 3)
+        )
+        s = np.where(moving, np.where(trusted, new, fallback), s)
     return s
 
 
