@@ -19,8 +19,10 @@ from ._observer.design import design_observer, register_observer_method
 from ._observer.observer import Observer
 from ._plugin import register, unregister
 from ._power.attack import AttackImpact, attack_impact
+from ._power.bias import smallest_bias
 from ._power.codesign import Codesign, codesign
-from ._power.detection import detection_rate, mean_run_length, smallest_bias
+from ._power.delay import mean_run_length
+from ._power.detection import detection_rate
 from ._power.plots import roc_plot, tradeoff_plot
 from ._power.roc import RocCurve, roc_curve
 from ._power.sweep import Sweep, sweep

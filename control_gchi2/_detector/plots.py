@@ -47,7 +47,7 @@ def plot_response(
         )
         decades = 10 ** np.arange(np.ceil(np.log10(2 * threshold)), np.log10(top))
         ticks = [0, threshold, *decades[:: len(decades) // 5 + 1]]
-        panel.set_yticks(ticks, [f"{tick:.3g}" for tick in ticks])
+        panel.set_yticks(ticks, [f"{tick:.4g}" for tick in ticks])
         panel.set_ylim(bottom=min(finite.min(initial=0), 0))
     panel.set_ylabel("statistic")
     panel.set_xlabel("Time [s]" if response._timed else "Time [samples]")

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.stats import f_oneway
 
-from .._base import AccuracyWarning, Array, count, warn
+from .._base import AccuracyWarning, Array, collected_warnings, count, warn
 from .._detector.exact import autocovariances
 from .._detector.healthy import batches, dependence, rate_limits
 from .._detector.tuning import tune_detector
@@ -83,7 +83,7 @@ def check_noises(
 def _rate_problems(
     run: Residuals, observer: Observer, rate: float
 ) -> tuple[float, list[str]]:
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+    with collected_warnings():
         threshold = tune_detector(observer, rate, rtol=0.03).threshold
     moments = residual_moments(observer)
     centred = run.white[run.usable] @ run.root.T + run.mean - moments.mean

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.signal import fftconvolve
 
-from .._base import Array, DataWarning, count
+from .._base import Array, collected_warnings, count
 from .._detector.healthy import healthy_residuals
 from .._linalg import whitening
 from .._logs.clock import skipped_samples
@@ -83,7 +83,7 @@ class Recordings:
     def residuals(self, observer: Observer) -> Residuals:
         """Run an observer over all recordings."""
         # The user did not choose this observer, so how it settles is no news.
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
+        with collected_warnings():
             healthy = healthy_residuals(
                 observer,
                 [y.T for y in self._outputs],
@@ -94,12 +94,6 @@ class Recordings:
         usable, inputs = _join(healthy.usable, False), _join(self._inputs, np.nan)
         rows = np.zeros((len(usable), len(self.scale)))
         rows[usable] = healthy.pooled()
-        if np.isnan(np.vstack(self._inputs)).any():
-            # Held inputs would pass for outliers of the process noise.
-            error = self._held_input_error(observer)
-            for _ in range(3):
-                _require_samples(usable.sum())
-                usable &= (error <= 0.05 * rows[usable].var(axis=0)).all(axis=1)
         _require_samples(usable.sum())
         mean, cov = rows[usable].mean(axis=0), np.atleast_2d(np.cov(rows[usable].T))
         if len(whitening(cov, np.sqrt(cov.diagonal()) + 1e-6 * healthy.level).null):
@@ -112,14 +106,6 @@ class Recordings:
         lengths = np.array([len(rows) for rows in healthy.records])
         span = int(lengths @ lengths / lengths.sum())
         return Residuals(observer, white, usable, inputs, mean, root, span)
-
-    def _held_input_error(self, observer: Observer) -> Array:
-        """The variance (T, p) that guessing missing inputs adds to the residual."""
-        unknown = _join([np.isnan(u) for u in self._inputs], False)
-        _, G, H, _ = observer._residual_filter()
-        pushes = G[:, len(H) :] * _typical_step(self._inputs)
-        effect = impulse_response(observer._F, pushes, H, MEMORY) ** 2
-        return fftconvolve(unknown[:, None], effect, axes=0)[: len(unknown)].sum(axis=2)
 
 
 def impulse_response(F: Array, G: Array, H: Array, steps: int) -> Array:

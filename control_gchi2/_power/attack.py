@@ -2,111 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg
 
 from .. import _checks, _limits
-from .._base import Array, Immutable, summary, warn
+from .._base import Array, Immutable, summary
 from .._detector.detector import Detector, check_detector
-from .._linalg import accumulate, deviations, spectral_radius, tamed
+from .._linalg import spectral_radius
 from .._observer.stability import show
 from .._residual.moments import error_moments
 from .plots import plot_attack
+from .reach import Reach, unit
 
 if TYPE_CHECKING:
     import control as ct
-
-_MARGINAL = 1 - 1e-7  # the modulus from which a pole counts as not decaying
-_LONGEST = 2**22
-
-
-class _Reach(NamedTuple):
-    """The sums over j of H A^j G rho_j, for all rho_j in the unit ball."""
-
-    A: Array
-    G: Array
-    H: Array
-    steps: int | None
-    escape: Array  # columns along which the set has no end
-
-    @classmethod
-    def of(cls, A: Array, G: Array, H: Array, steps: int | None) -> _Reach:
-        """In the limit, split off the poles that do not decay."""
-        if steps is not None or spectral_radius(A) < _MARGINAL:
-            if (form := tamed(A)) is not None:
-                A, G, H = form[0], form[2] @ G, H @ form[1]
-            return cls(A, G, H, steps, H[:, :0])
-        # Each state in units of how far a short attack moves it, if it does at all.
-        reach = deviations(
-            accumulate(A / spectral_radius(A), G[:, 0], G @ G.T, len(A))[2]
-        )
-        moved, scale = reach > 0, reach[reach > 0]
-        A = A[np.ix_(moved, moved)] * scale / scale[:, None]
-        G, H = G[moved] / scale[:, None], H[:, moved] * scale
-        if spectral_radius(A) < _MARGINAL:
-            return cls(A, G, H, steps, H[:, :0])
-        T, Z, k = linalg.schur(A, sort=lambda re, im: np.hypot(re, im) >= _MARGINAL)
-        G, H = Z.T @ G, H @ Z
-        X = (
-            linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:])
-            if k < len(A)
-            else T[:, :0]
-        )
-        pushed = [G[:k] - X @ G[k:]]
-        for _ in range(k - 1):
-            pushed.append(T[:k, :k] @ pushed[-1] / spectral_radius(T[:k, :k]))
-        escape = H[:, :k] @ np.hstack(pushed)
-        escape[
-            np.abs(escape)
-            <= 1e-10 * np.abs(H).max(axis=1, keepdims=True) * np.abs(G).max()
-        ] = 0
-        return cls(
-            T[k:, k:],
-            G[k:],
-            H[:, :k] @ X + H[:, k:],
-            None,
-            escape[:, escape.any(axis=0)],
-        )
-
-    def blocks(self) -> Iterator[Array]:
-        """H A^j G for all j that matter, as (block, states, inputs)."""
-        n, r = self.G.shape
-        columns, power, done, largest = self.G, self.A, 0, 0.0
-        while (
-            columns.size < 2**14
-            and len(columns) > 0
-            and columns.shape[1] < r * min(self.steps or 256, 256)
-        ):
-            columns, power = np.hstack([columns, power @ columns]), power @ power
-        size = columns.shape[1] // r
-        while done < (self.steps or _LONGEST):
-            block = (self.H @ columns).reshape(len(self.H), size, r).swapaxes(0, 1)
-            yield block[: (self.steps or _LONGEST) - done]
-            sizes = np.abs(columns).max(axis=1)
-            done, largest = done + size, np.maximum(largest, sizes)
-            if done >= n and (sizes <= 1e-15 * largest).all():
-                return
-            columns = power @ columns
-        if self.steps is None:
-            warn(
-                f"a pole is so slow that only the first {done:,} steps are counted; "
-                "pass steps="
-            )
-
-    def extremes(self, directions: Array) -> Array:
-        """For each of (k, states) directions, the point that lies furthest along it."""
-        points = np.zeros(directions.shape)
-        for block in self.blocks():
-            points += np.einsum("jsr,jkr->ks", block, _unit(directions @ block))
-        return points
-
-
-def _unit(vectors: Array) -> Array:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
 
 
 class AttackImpact(Immutable):
@@ -126,7 +38,7 @@ class AttackImpact(Immutable):
     steps: int | None
     _detector: Detector
     _root: Array
-    _sets: dict[str, tuple[Array, _Reach]]
+    _sets: dict[str, tuple[Array, Reach]]
 
     def __init__(self, detector: Detector, steps: int | None, K: Array | None) -> None:
         observer, white = detector.observer, detector._statistic.white.matrix
@@ -134,7 +46,7 @@ class AttackImpact(Immutable):
         root = np.sqrt(detector.threshold) * detector.cov @ white.T
         # The attacker chooses r, so the error follows e[k+1] = A e[k] - L r[k].
         G, mean = -observer.gain @ root, error_moments(observer, None)[0]
-        sets = {"error": (mean, _Reach.of(A, G, np.eye(n), steps))}
+        sets = {"error": (mean, Reach.of(A, G, np.eye(n), steps))}
         if K is not None:
             loop = np.block([[A - B @ K, B @ K], [0 * A, A]])
             centre = np.linalg.solve(
@@ -142,12 +54,12 @@ class AttackImpact(Immutable):
             )
             sets["state"] = (
                 centre,
-                _Reach.of(loop, np.vstack([0 * G, G]), np.eye(n, 2 * n), steps),
+                Reach.of(loop, np.vstack([0 * G, G]), np.eye(n, 2 * n), steps),
             )
         self._set(_detector=detector, _root=root, _sets=sets, steps=steps)
         self._set(bounded=not sets["error"][1].escape.size)
 
-    def _set_of(self, of: str) -> tuple[Array, _Reach]:
+    def _set_of(self, of: str) -> tuple[Array, Reach]:
         if of not in self._sets:
             raise ValueError(
                 f"of is {of!r}; pass 'error', or 'state' after giving attack_impact a "
@@ -205,7 +117,7 @@ class AttackImpact(Immutable):
         centre, reach = self._set_of(of)
         along = _checks.vector(direction, "direction", len(centre), "states")
         pushes = np.zeros((self.steps, self._root.shape[1]))
-        latest_first = _unit(along @ np.concatenate(list(reach.blocks())))
+        latest_first = unit(along @ np.concatenate(list(reach.blocks())))
         pushes[: len(latest_first)] = latest_first
         return self._detector.mean[:, None] + (1 - 1e-9) * self._root @ pushes[::-1].T
 

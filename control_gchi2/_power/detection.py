@@ -1,23 +1,18 @@
-"""The probability of an alarm under a fault, and the time that it takes."""
+"""The probability of an alarm under a fault."""
 
 from __future__ import annotations
 
-from functools import cache
-from typing import TypeVar
-
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 
 from .. import _checks, _limits
-from .._base import Array, Seed, collected_warnings, warn
+from .._base import Array, Seed, warn
 from .._detector.detector import Detector, check_detector
 from .._detector.exact import exact_series
 from .._detector.lanes import Experiment
 from .._detector.simulation import Simulation
-from .._detector.statistic import Statistic
 from .._estimate import Estimate
-from .._faults import ActuatorBias, Effect, Fault, SensorBias, effect_of
+from .._faults import Effect, Fault, effect_of
 from .._filter import LinearFilter
 from .._observer.observer import Observer
 from .._parallel import parallel_map
@@ -25,14 +20,11 @@ from .._rates.series import Series
 from .._rates.solver import Solver
 from .._residual.expansion import older_series, residual_series
 
-Bias = TypeVar("Bias", SensorBias, ActuatorBias)
-
 ABSORBED = (
     "the observer absorbs this fault in steady state (as it does a sensor bias on an "
     "integrating plant), so it alarms no more than without it; pass steps= to see "
     "what shows just after the onset"
 )
-_UNSEEN = "no bias in this direction shows enough at that step; try another step"
 
 
 def checked_steps(steps: ArrayLike | None) -> Array | None:
@@ -203,129 +195,3 @@ def warn_if_absorbed(experiment: Experiment, steps: Array | None) -> None:
     if steps is None and effect is not None and is_absorbed(observer, effect):
         passing = "the fault ends at zero, so it leaves no steady trace; pass steps="
         warn(ABSORBED if effect.signal[-1].any() else passing, UserWarning)
-
-
-def mean_run_length(
-    detector: Detector,
-    fault: Fault | None = None,
-    *,
-    rtol: float | None = None,
-    rng: Seed = 0,
-    n_jobs: int | None = None,
-) -> Estimate:
-    """Simulate the mean number of samples up to and including the first alarm.
-
-    Runs start with the residual in its healthy steady state, a window full and a
-    CUSUM at zero.
-
-    Parameters
-    ----------
-    detector : Detector
-    fault : SensorBias, ActuatorBias, AdditiveFault or NoiseChange, optional
-        Acts from the first sample, which makes the result the mean detection delay.
-    rtol : float, optional
-        The relative error to aim for, 1% by default.
-    rng, n_jobs : optional
-        As in `tune_detector`.
-
-    Returns
-    -------
-    Estimate
-    """
-    check_detector(detector)
-    experiment = (
-        detector._experiment() if fault is None else experiment_for(detector, fault)
-    )
-    slowest = 1.0 if fault is None else _slowest_wait(detector, experiment)
-    simulation = Simulation(experiment, rtol, rng, n_jobs)
-    return simulation.run_length(detector.threshold, slowest)
-
-
-def _slowest_wait(detector: Detector, experiment: Experiment) -> float:
-    """How long a run lasts that misses the onset, if such runs can matter.
-
-    A fault that fades is nearly always caught at once, and otherwise only after a
-    very long time. Those rare runs can make up most of the mean.
-    """
-    threshold, statistic = np.array(detector.threshold), experiment.statistic
-    with collected_warnings():
-        steady = detection_rates(experiment, threshold, None, 0.5)
-        wait = 1 / max(steady.value, steady.error / 7, 1e-300)
-        if statistic.density is not None:
-            return wait
-        # Every other statistic is at least z less the drift.
-        plain = experiment._replace(statistic=Statistic("chi2", statistic.moments))
-        first = detection_rates(plain, threshold + (statistic.drift or 0), np.array(0))
-    return wait if (1 - first.value) * wait > 1e-3 else 1.0
-
-
-def smallest_bias(
-    detector: Detector, direction: Bias, probability: float, steps: int | None = None
-) -> Bias:
-    """Find the smallest bias in a direction that alarms with a given probability.
-
-    Parameters
-    ----------
-    detector : Detector
-    direction : SensorBias or ActuatorBias
-        Only the direction of its offset matters.
-    probability : float
-    steps : int, optional
-        The step after the onset; the steady state by default.
-
-    Returns
-    -------
-    SensorBias or ActuatorBias
-        A positive multiple of `direction`.
-
-    Raises
-    ------
-    ValueError
-        If no bias in this direction shows in the residual.
-
-    Examples
-    --------
-    >>> detector = ct.ss(0.9, 1, 1, 0, dt=1).tune_detector(0.01, sensor_noise=1)
-    >>> gc.smallest_bias(detector, gc.SensorBias(1), 0.9)
-    SensorBias(offset=[3.857381])
-    """
-    if not isinstance(direction, SensorBias | ActuatorBias):
-        raise TypeError(
-            "direction must be a SensorBias or an ActuatorBias; wrap the vector in one"
-        )
-    wanted = _checks.probability(probability, "probability")
-    when = None if steps is None else checked_steps(_checks.integer(steps, "steps", 0))
-    experiment = experiment_for(detector, direction)
-    observer, statistic, effect = experiment[:3]
-    assert effect is not None
-    shifts = mean_shift(observer, effect, None if when is None else int(when))
-    seen = shifts if statistic.drift else shifts[-(statistic.window or 1) :]
-    unit = np.linalg.norm(seen @ np.vstack(statistic.white[:2]).T, axis=1).max()
-    if unit == 0:
-        absorbed = when is None and is_absorbed(observer, effect)
-        raise ValueError(ABSORBED if absorbed else _UNSEEN)
-
-    @cache
-    def excess(size: float, rtol: float | None = None) -> float:
-        scaled = experiment._replace(effect=Effect(effect.signal * size / unit))
-        return (
-            detection_rates(scaled, np.array(detector.threshold), when, rtol).value
-            - wanted
-        )
-
-    if detector.false_alarm_rate.value >= wanted:
-        return type(direction)(0 * direction.offset)
-    # A multimodal noise can alarm less for a larger bias, so walk up from zero.
-    precise = statistic.kind == "chi2" and statistic.dof <= 3
-    strides, growth = (16, 1.05) if precise else (4, 1.3)
-    stride = np.sqrt(abs(detector.threshold) / (statistic.window or 1) + 1) / strides
-    low, high = 0.0, stride
-    with collected_warnings():
-        while excess(high, 0.2) < -0.2 * wanted or excess(high) < 0:
-            if high > 1e4 * stride * strides:
-                raise ValueError(_UNSEEN)
-            low, high = high, max(high + stride, growth * high)
-        while low and excess(low) > 0:
-            low = max(low - stride, 0)
-    size = brentq(excess, low, high, rtol=1e-8 if precise else 2e-3)
-    return type(direction)(direction.offset * size / unit)

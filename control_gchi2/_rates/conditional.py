@@ -76,9 +76,9 @@ class Conditional:
             )
         reach = series.foldable(costs, self.rtol / 20)
         reach = min(reach, 1e-11 if floor < 1e-12 else math.sqrt(floor) / 2)
-        reach = min(reach, max(group.reach[0] for group in series.groups) * 0.999)
-        while series.size(reach) > max(_MAX_MODES, series.groups[-1].weights.shape[1]):
-            reach *= 1.2
+        counts = [np.full(*group.weights.shape) for group in series.groups]
+        reach = max(reach, series.foldable(counts, series.size() - _MAX_MODES))
+        reach = min(reach, max(group.reach[0] for group in series.groups) * (1 - 1e-12))
         self._series = series.fold(reach)[0]
         self._bias = series.neglected / 3 * sharpness**3 + self._rule.rtol
         for group, cost in zip(series.groups, costs, strict=True):
