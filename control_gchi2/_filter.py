@@ -68,15 +68,27 @@ class LinearFilter:
         """The state before each block, and after the last."""
         (lanes, n), power = state.shape, self._powers[-1]
         blocks = len(pushes) // lanes
-        states = np.empty((blocks + 1, lanes, n))  # contiguous, so `flat` is a view
+        states = np.empty((blocks + 1, lanes, n))
         states[0], states[1:] = state, pushes.reshape(lanes, blocks, n).swapaxes(0, 1)
         if lanes * n * n > 2000:
             for k in range(blocks):
                 states[k + 1] += states[k] @ power
-        else:  # a doubling scan: more arithmetic, but only log2(blocks) calls
-            flat, span = states.reshape((blocks + 1) * lanes, n), lanes
-            while span < len(flat) and np.abs(power).max(initial=0) > 1e-32:
-                flat[span:] += flat[:-span] @ power
-                span *= 2
-                power = power @ power if span < len(flat) else power
+        else:
+            _scan(states, power)
         return states[:-1].swapaxes(0, 1).reshape(lanes * blocks, n), states[-1]
+
+
+def _scan(states: Array, power: Array) -> None:
+    """Do ``states[k] += states[k - 1] @ power`` in order, in log2(k) array steps."""
+    if len(states) < 2 or not np.abs(power).max(initial=0) > 1e-32:
+        return
+
+    def add(later: Array, earlier: Array) -> None:
+        rows = earlier[: len(later)].reshape(len(later) * later.shape[1], len(power))
+        later += (rows @ power).reshape(later.shape)
+
+    even, odd = states[::2], states[1::2]
+    add(odd, even)
+    if len(odd) > 1:
+        _scan(odd, power @ power)
+    add(even[1:], odd)

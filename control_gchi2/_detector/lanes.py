@@ -20,7 +20,7 @@ from .._residual.moments import error_moments, settling_horizon
 from .exact import is_gaussian
 from .statistic import Statistic
 
-_CHUNK = 2**16  # samples at a time, to stay in the cache
+_CHUNK = 2**15  # samples at a time, to stay in the cache
 
 
 class Experiment(NamedTuple):

@@ -13,7 +13,7 @@ from .._observer.observer import Observer
 from .response import DetectorResponse
 from .statistic import Statistic
 
-_CACHEFUL = 2**14  # rows to score at a time
+_CACHEFUL = 2**12  # rows to score at a time
 
 
 class Monitor:

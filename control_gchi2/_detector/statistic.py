@@ -54,14 +54,15 @@ class Statistic(Immutable):
 
     def scores(self, residuals: Array, level: float | Array = 0.0) -> Array:
         """Score (..., p) residuals of outputs whose magnitude is at most `level`."""
-        centred = (residuals - self.moments.mean).reshape(-1, residuals.shape[-1])
+        rows, mean = residuals.reshape(-1, residuals.shape[-1]), self.moments.mean
         matrix = self.white.matrix
-        w = centred * matrix if matrix.size == 1 else centred @ matrix.T
+        w = matrix * rows.T if matrix.size == 1 else matrix @ rows.T
+        w -= (matrix @ mean)[:, None]
         if self.density is None:
-            scores = np.einsum("ta,ta->t", w, w)
+            scores = np.einsum("at,at->t", w, w)
         else:
-            standard = self.density.shift(-self.moments.mean).transform(matrix)
-            scores = -2 * standard.standard_logpdf(w) - self.dof * np.log(2 * np.pi)
+            standard = self.density.shift(-mean).transform(matrix)
+            scores = -2 * standard.standard_logpdf(w.T) - self.dof * np.log(2 * np.pi)
         if len(null := self.white.null):
             # Far above both the noise that the rank test ignores and round-off.
             noisy = self.moments.scale > 0
@@ -69,7 +70,7 @@ class Statistic(Immutable):
                 null.T
             )
             allowed = allowed + 1e-12 * np.abs(null[:, ~noisy]).sum(axis=1)
-            scores[(np.abs(centred @ null.T) > allowed).any(axis=1)] = np.inf
+            scores[(np.abs((rows - mean) @ null.T) > allowed).any(axis=1)] = np.inf
         return scores.reshape(residuals.shape[:-1])
 
     def partial_scores(self, residuals: Array, extra: Array, level: Array) -> Array:

@@ -69,7 +69,7 @@ class Tracker:
             estimator.settle(rows(0, PIECE))
             self._settle = False
         residuals, doubted, extra, start = np.empty((length, p)), [], [], 0
-        cacheful = max(2**16 // len(self._offsets), 2048)
+        cacheful = 1024 * max(64 // len(self._offsets), 2)
         for stop in [*np.flatnonzero(missing | (skipped > 0)).tolist(), length]:
             while start < stop:
                 end = min(

@@ -108,6 +108,7 @@ def plot_attack(
             (line,) = axes[0].plot(*points.T, label=label)
             axes[0].fill(*points.T, color=line.get_color(), alpha=0.15)
             axes[0].set_ylabel(plain(states[1]))
+            axes[0].margins(y=0.18)  # room for the legend
     axes[0].set_xlabel(plain(states[0]))
     when = "without end" if steps is None else f"of {steps} steps"
     return finish(axes, title, f"Reach of a stealthy attack {when}", "upper left")
