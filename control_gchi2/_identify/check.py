@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.stats import f_oneway
 
-from .._base import AccuracyWarning, Array, collected_warnings, count, warn
+from .._base import Array, collected_warnings, count, warn
 from .._detector.exact import autocovariances
 from .._detector.healthy import batches, dependence, rate_limits
 from .._detector.tuning import tune_detector
