@@ -1,6 +1,7 @@
 """Co-design, stealthy attacks and parallel sweeps."""
 
 import json
+import pickle
 
 import control as ct
 import joblib
@@ -204,6 +205,7 @@ def test_a_sweep_does_not_depend_on_the_workers():
         CASE["kalman"]["threshold"]
     )
     assert sweep_and_simulate(2)[1] == alone
+    assert "0.8251" in repr(pickle.loads(pickle.dumps(grid)))
 
 
 def test_a_sweep_passes_warnings_on_and_names_a_bad_gain():

@@ -150,8 +150,8 @@ def test_an_overload_does_not_mask_a_later_disagreement():
     )
     y = gc.simulate(detector, 3000, rng=0).outputs
     y[:, 5] = 9.9e37
-    y[0, 2000:] += 0.5
-    assert detector.run(y).alarms[2000:].all()
+    y[0, 300:] += 0.5
+    assert detector.run(y).alarms[300:].all()
 
 
 def test_a_monitor_keeps_doubt_that_a_delay_hides():
@@ -247,6 +247,7 @@ def test_an_operating_point_is_matched_by_name():
     point = {"outputs": pd.Series({"level": 20, "flow": 10}), "inputs": {"valve": 3}}
     detector = gc.Detector(DETECTOR.observer, 9, operating_point=point)
     assert detector.operating_point["outputs"].tolist() == [10, 20]
+    assert "[10. 20.]" in repr(detector)
     np.testing.assert_allclose(
         detector.run(Y + np.array([[10], [20]]), U + 3).statistic, EXPECTED
     )

@@ -306,7 +306,7 @@ class Detector(Immutable):
                 f"operating {key}": value for key, value in self.operating_point.items()
             }
         rows["plant"] = self.observer._describe()
-        shown = {label: value for label, value in rows.items() if value != ""}
+        shown = {label: value for label, value in rows.items() if str(value)}
         return summary(f"Detector: {self._statistic.describe()}", shown)
 
 

@@ -39,7 +39,7 @@ class Monitor:
         )
         self._memory = statistic.empty_memory(1)
         self._level = np.zeros(len(self._plant.outputs))
-        self._fading = np.log(max(np.abs(observer.poles).max(initial=0), 0.9)) / 2
+        self._fading = np.log(max(np.abs(observer.poles).max(initial=0), 0.25)) / 2
         self._samples = self._alarms = 0
 
     def step(self, outputs: Any, inputs: Any = None) -> DetectorResponse:

@@ -198,7 +198,7 @@ class Simulation:
             return float(grid[above]), self._checked(values[above], errors[above])
         threshold = np.interp(sign * math.log(target), sign * logs[pair], grid[pair])
         return float(threshold), self._checked(
-            target, target * (errors / values)[pair].mean()
+            target, target * errors[pair].sum() / values[pair].sum()
         )
 
     def _forgetting(self, threshold: float) -> int:
