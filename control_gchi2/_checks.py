@@ -123,6 +123,11 @@ def probability(value: Any, name: str) -> float:
     return number
 
 
+def probabilities(value: Any, name: str) -> Array:
+    """Check for any number of probabilities, and give them flat."""
+    return np.array([probability(item, name) for item in real_array(value, name).flat])
+
+
 def integer(value: Any, name: str, minimum: int = 1) -> int:
     """Check for a whole number; 1e6 counts as one."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

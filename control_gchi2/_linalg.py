@@ -94,6 +94,14 @@ def accumulate(
     return power, total_mean, symmetric(total_cov)
 
 
+def observed_powers(F: Array, H: Array, steps: int) -> Array:
+    """H F^j for j < steps, as (steps, outputs, states)."""
+    maps = H[None]
+    while len(maps) < steps:
+        maps, F = np.concatenate([maps, maps @ F]), F @ F
+    return maps[:steps]
+
+
 def spectral_radius(F: Array) -> float:
     """Largest modulus of an eigenvalue; zero for a system without states."""
     return float(np.abs(np.linalg.eigvals(F)).max(initial=0))

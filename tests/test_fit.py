@@ -1,11 +1,9 @@
 """GMMNoise.fit, against the noise that made the samples and real recordings."""
 
-import os
-from pathlib import Path
-
 import control as ct
 import numpy as np
 import pytest
+from cases import shared
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from test_from_distribution import true_rates
@@ -147,9 +145,7 @@ def test_tails_that_the_samples_refute_warn(rng):
 
 
 def tune_on_first_half(name, columns):
-    if "GCHI2_DATA" not in os.environ:
-        pytest.skip("set GCHI2_DATA to the folder that holds data/imu")
-    path = Path(os.environ["GCHI2_DATA"], "data", "imu", f"{name}_counts.csv")
+    path = shared("data", "imu", f"{name}_counts.csv")
     counts = np.loadtxt(path, delimiter=",", skiprows=1, usecols=columns, ndmin=2)
     first, second = np.array_split(counts - counts[0], 2)
     eye = np.eye(len(columns))

@@ -1,20 +1,16 @@
 """GMMNoise.from_distribution, against SciPy's own tails and convolution."""
 
-import json
-from pathlib import Path
-
 import control as ct
 import numpy as np
 import pytest
+from cases import CASES
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
 
 import control_gchi2 as gc
 
 approximate = gc.GMMNoise.from_distribution
-CASES = json.loads((Path(__file__).parent / "reference" / "rates.json").read_text())
-PAPER = next(case for case in CASES if case["name"] == "six_modes")
-F, C, L = (np.array(PAPER[name]) for name in "FCL")
+F, C, L = (np.array(CASES["six_modes"][name]) for name in "FCL")
 
 
 def true_rates(noise, dist, wanted):

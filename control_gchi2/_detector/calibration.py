@@ -160,18 +160,13 @@ def _report_glitches(healthy: Healthy, statistic: Statistic) -> None:
     """Warn if a few rows hold nearly all the variance in some direction."""
     w = (healthy.pooled() - statistic.moments.mean) @ statistic.white.matrix.T
     z = np.einsum("ta,ta->t", w, w)
-    rest = (
-        np.atleast_2d(np.cov(w[z < np.quantile(z, 0.995)].T))
-        if np.ptp(z) > 100
-        else np.eye(1)
-    )
+    if np.ptp(z) <= 100:
+        return
+    rest = np.atleast_2d(np.cov(w[z < np.quantile(z, 0.995)].T))
     if np.linalg.eigvalsh(rest)[0] < 0.05:
-        rows = [
-            (i, row)
-            for i, mask in enumerate(healthy.usable)
-            for row in np.flatnonzero(mask)
-        ]
-        recording, row = rows[z.argmax()]
+        kept = [np.flatnonzero(mask) for mask in healthy.usable]
+        row = np.concatenate(kept)[z.argmax()]
+        recording = np.repeat(range(len(kept)), list(map(len, kept)))[z.argmax()]
         where = f" of recording {recording}" if len(healthy.usable) > 1 else ""
         warn(
             "a few rows hold nearly all of the residual's variance, most of all row "

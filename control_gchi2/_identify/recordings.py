@@ -9,7 +9,7 @@ from scipy.signal import fftconvolve
 
 from .._base import Array, collected_warnings, count
 from .._detector.healthy import healthy_residuals
-from .._linalg import whitening
+from .._linalg import observed_powers, whitening
 from .._logs.clock import skipped_samples
 from .._logs.read import read_log, read_operating_point, split_recordings
 from .._observer.observer import Observer
@@ -109,9 +109,7 @@ class Recordings:
 
 def impulse_response(F: Array, G: Array, H: Array, steps: int) -> Array:
     """Zero, then H F^j G for j = 0, 1, ...: (steps, outputs, inputs)."""
-    maps = H[None]
-    while len(maps) < steps:
-        maps, F = np.concatenate([maps, maps @ F]), F @ F
+    maps = observed_powers(F, H, steps)
     return np.concatenate([np.zeros_like(maps[:1]), maps[: steps - 1]]) @ G
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base import Array
 from .._filter import LinearFilter
-from .._linalg import accumulate, deviations
+from .._linalg import accumulate, deviations, observed_powers
 from .._observer.observer import Observer
 from .inputs import InputHold
 
@@ -46,10 +46,7 @@ class Estimator:
     @cached_property
     def _maps(self) -> Array:
         """C F^j for the steps of one piece."""
-        maps = [self._observer._plant.C]
-        for _ in range(PIECE - 1):
-            maps.append(maps[-1] @ self._observer._F)
-        return np.array(maps)
+        return observed_powers(self._observer._F, self._observer._plant.C, PIECE)
 
     @cached_property
     def _view(self) -> Array:

@@ -14,7 +14,7 @@ from .._detector.detector import Detector
 from .._faults import ActuatorBias, Effect, SensorBias
 from .detection import (
     ABSORBED,
-    checked_steps,
+    checked_step,
     detection_rates,
     experiment_for,
     is_absorbed,
@@ -60,7 +60,7 @@ def smallest_bias(
             "direction must be a SensorBias or an ActuatorBias; wrap the vector in one"
         )
     wanted = _checks.probability(probability, "probability")
-    when = None if steps is None else checked_steps(_checks.integer(steps, "steps", 0))
+    when = checked_step(steps)
     experiment = experiment_for(detector, direction)
     observer, statistic, effect = experiment[:3]
     assert effect is not None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys as system
 import time
 from collections.abc import Sequence
+from functools import cache
 
 import control as ct
 import numpy as np
@@ -24,7 +25,7 @@ from .._observer.observer import Observer
 from .._residual.moments import residual_moments
 from .detection import (
     ABSORBED,
-    checked_steps,
+    checked_step,
     detection_rates,
     is_absorbed,
     mean_shift,
@@ -187,7 +188,7 @@ def codesign(
             f"max_error_ratio is {ratio:g}, but no gain beats the Kalman gain; pass 1 "
             "or more"
         )
-    when = None if steps is None else checked_steps(_checks.integer(steps, "steps", 0))
+    when = checked_step(steps)
     kalman = design_observer(
         sys, sensor_noise=sensor_noise, process_noise=process_noise
     )
@@ -224,8 +225,12 @@ def _search(space: GainSpace, judge: _Judge) -> Observer:
     def observer_at(x: Array) -> Observer:
         return space.pulled_in(x, 1)[1]
 
+    @cache
+    def merit(x: tuple[float, ...]) -> float:
+        return judge.probits(observer_at(np.array(x))).min()
+
     def ranked(points: list[Array]) -> list[Array]:
-        return sorted(points, key=lambda x: -judge.probits(observer_at(x)).min())
+        return sorted(points, key=lambda x: -merit(tuple(x)))
 
     size, eye = space.size, np.eye(space.size)
     directions = np.random.default_rng(0).standard_normal((4, size))
@@ -243,7 +248,7 @@ def _search(space: GainSpace, judge: _Judge) -> Observer:
         outputs, (20, 0.05)
     )
     starts = ranked([np.zeros(size), *peaks, *(edge if outputs <= 3 else [])])
-    if judge.probits(observer_at(starts[0])).min() >= ndtri(_CERTAIN):
+    if merit(tuple(starts[0])) >= ndtri(_CERTAIN):
         return observer_at(starts[0])
     basis = eye if 5 * size < budget else orth(np.transpose([*peaks[:3], edge[0]]))
     chosen = starts[: 2 if 20 * size < budget else 1]

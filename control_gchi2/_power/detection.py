@@ -39,6 +39,11 @@ def checked_steps(steps: ArrayLike | None) -> Array | None:
     return array.astype(int)
 
 
+def checked_step(steps: int | None) -> Array | None:
+    """Check an argument that names one step after the onset."""
+    return None if steps is None else checked_steps(_checks.integer(steps, "steps", 0))
+
+
 def mean_shift(observer: Observer, effect: Effect, last: int | None) -> Array:
     """The change of the residual's mean at steps 0 to `last`, or one steady row."""
     F, entry, C, direct = observer._noise_filter()
@@ -91,7 +96,7 @@ def detection_rates(
         [np.repeat(shifts[:1] * (steps is None), window - 1, axis=0), shifts]
     )
     outside = np.isinf(statistic.scores(shifts + statistic.moments.mean))
-    after = effect.renoised(observer)
+    after = effect.renoised(observer) if effect.changes_noise else None
     # Steps at which the shift has settled share one computation.
     jobs: dict[object, tuple] = {}
     keys: list[object] = []
@@ -104,7 +109,7 @@ def detection_rates(
             else (mean.round(12).tobytes(), effect.changes_noise and step)
         )
         if keys[-1] is not None:
-            change = (observer, after, white, step) if effect.changes_noise else None
+            change = None if after is None else (observer, after, white, step)
             jobs[keys[-1]] = base, change, mean, thresholds, rtol
     found_at = dict(
         zip(jobs, parallel_map(_exact_rates, jobs.values(), n_jobs), strict=True)

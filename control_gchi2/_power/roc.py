@@ -16,7 +16,7 @@ from .._estimate import Estimate
 from .._faults import Fault
 from .._observer.observer import Observer
 from .._rates.solver import Solver
-from .detection import checked_steps, detection_rates, experiment_for, warn_if_absorbed
+from .detection import checked_step, detection_rates, experiment_for, warn_if_absorbed
 from .plots import roc_plot
 
 if TYPE_CHECKING:
@@ -107,7 +107,7 @@ def roc_curve(
     if isinstance(detector, Observer):
         detector = Detector(detector, 0)
     experiment = experiment_for(detector, fault)
-    when = None if steps is None else checked_steps(_checks.integer(steps, "steps", 0))
+    when = checked_step(steps)
     warn_if_absorbed(experiment, when)
     series = exact_series(experiment.observer, experiment.statistic)
     if false_alarm_rates is None:
@@ -115,8 +115,7 @@ def roc_curve(
         false_alarm_rates = np.geomspace(
             1e-3 if series is None else 1e-6, 0.5, 49 if fine else 13
         )
-    rates = _checks.real_array(false_alarm_rates, "false_alarm_rates").ravel()
-    rates = np.array([_checks.probability(rate, "false_alarm_rates") for rate in rates])
+    rates = _checks.probabilities(false_alarm_rates, "false_alarm_rates")
 
     if series is None:
         simulation = Simulation(experiment._replace(effect=None), None, rng, n_jobs)

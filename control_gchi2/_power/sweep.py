@@ -139,14 +139,14 @@ def sweep(
     >>> result.detection_rates.value.squeeze().round(2)
     array([0.92, 0.27])
     """
-    rates = _checks.real_array(false_alarm_rates, "false_alarm_rates").ravel()
+    rates = _checks.probabilities(false_alarm_rates, "false_alarm_rates")
     given = {
         "gains": gains,
         "sensor_noises": sensor_noises,
         "process_noises": process_noises,
     }
     lists = [list(v) if isinstance(v, Iterable) else [v] for v in given.values()]
-    lists.append([_checks.probability(rate, "false_alarm_rates") for rate in rates])
+    lists.append(rates.tolist())
     for name, items in zip([*given, "false_alarm_rates"], lists, strict=True):
         if not items:
             raise ValueError(f"{name} is empty; list at least one")
