@@ -63,16 +63,6 @@ class Estimate(Immutable):
             interval=(_own(interval[0]), _own(interval[1])),
         )
 
-    @classmethod
-    def _stack(cls, estimates: Sequence[Estimate], shape: tuple[int, ...]) -> Estimate:
-        values, errors = np.array([[e.value, e.error] for e in estimates]).swapaxes(
-            0, 1
-        )
-        methods = dict.fromkeys(
-            name for e in estimates for name in e.method.split(", ")
-        )
-        return cls(values.reshape(shape), errors.reshape(shape), ", ".join(methods))
-
     def __float__(self) -> float:
         if np.size(self.value) != 1:
             raise TypeError("this Estimate holds several values; use .value")
@@ -99,6 +89,18 @@ class Estimate(Immutable):
         ratio = self.value / self.error if 0 < self.error < np.inf else 1e7
         digits = int(np.clip(np.log10(max(ratio, 1)) + 2, 2, 7))
         return f"{self.value:.{digits}g} ± {self.error:.2g} ({self.method})"
+
+
+def stack(estimates: Sequence[Estimate], shape: tuple[int, ...]) -> Estimate:
+    """Join the values and errors of several estimates into one of this shape."""
+    values, errors = np.array([[e.value, e.error] for e in estimates]).swapaxes(0, 1)
+    return Estimate(values.reshape(shape), errors.reshape(shape), _methods(estimates))
+
+
+def _methods(estimates: Sequence[Estimate]) -> str:
+    """The methods behind these estimates, each named once."""
+    names = (name for e in estimates for name in e.method.split(", "))
+    return ", ".join(dict.fromkeys(names))
 
 
 def _own(value: ArrayLike) -> Any:

@@ -11,7 +11,7 @@ from .._detector.detector import Detector, check_detector
 from .._detector.exact import exact_series
 from .._detector.lanes import Experiment
 from .._detector.simulation import Simulation
-from .._estimate import Estimate
+from .._estimate import Estimate, stack
 from .._faults import Effect, Fault, effect_of
 from .._filter import LinearFilter
 from .._observer.observer import Observer
@@ -89,7 +89,7 @@ def detection_rates(
             return Simulation(experiment.settled(), rtol, rng, n_jobs).rates(thresholds)
         simulation = Simulation(experiment, rtol, rng, n_jobs)
         found = [simulation.after_onset(x, steps) for x in thresholds.ravel().tolist()]
-        return Estimate._stack(found, thresholds.shape + steps.shape)
+        return stack(found, thresholds.shape + steps.shape)
 
     shifts = mean_shift(observer, effect, None if steps is None else int(steps.max()))
     shifts = np.vstack(
@@ -117,7 +117,7 @@ def detection_rates(
     found_at[None] = Estimate(
         np.ones(thresholds.shape), 0 * thresholds, "noise-free direction"
     )
-    return Estimate._stack(
+    return stack(
         [found_at[key] for key in keys],
         thresholds.shape if steps is None else thresholds.shape + steps.shape,
     )

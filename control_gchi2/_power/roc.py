@@ -12,7 +12,7 @@ from .._base import Array, Immutable, Seed, count
 from .._detector.detector import Detector
 from .._detector.exact import exact_series
 from .._detector.simulation import Simulation
-from .._estimate import Estimate
+from .._estimate import Estimate, stack
 from .._faults import Fault
 from .._observer.observer import Observer
 from .._rates.solver import Solver
@@ -124,7 +124,7 @@ def roc_curve(
     else:
         solver = Solver(series)
         levels, estimates = zip(*map(solver.threshold, rates), strict=True)
-        thresholds, reached = np.array(levels), Estimate._stack(estimates, rates.shape)
+        thresholds, reached = np.array(levels), stack(estimates, rates.shape)
     return RocCurve(
         thresholds=thresholds,
         false_alarm_rates=reached,

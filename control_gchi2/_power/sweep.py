@@ -14,7 +14,7 @@ from .. import _checks
 from .._base import Array, Immutable, summary
 from .._detector.detector import Detector
 from .._detector.tuning import tune_detector
-from .._estimate import Estimate
+from .._estimate import Estimate, stack
 from .._faults import Fault, effect_of
 from .._observer.design import design_observer
 from .._observer.observer import Observer
@@ -60,10 +60,8 @@ class Sweep(Immutable):
             error_traces=np.reshape(
                 [d.observer.error_cov.trace() for d in detectors], shape
             ),
-            false_alarm_rates=Estimate._stack(
-                [d.false_alarm_rate for d in detectors], shape
-            ),
-            detection_rates=powers[0] and Estimate._stack(powers, shape),
+            false_alarm_rates=stack([d.false_alarm_rate for d in detectors], shape),
+            detection_rates=powers[0] and stack(powers, shape),
         )
 
     def to_pandas(self) -> pd.DataFrame:
