@@ -1,7 +1,8 @@
-"""Linear algebra that does not depend on the units of states and signals."""
+"""Linear algebra that does not depend on units, and shared numerical kernels."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,13 @@ from ._base import Array
 
 # Relative variance below which a direction cannot be told from round-off.
 RANK_TOLERANCE = 1e-13
+# Squaring powers that have grown this much costs three digits or more.
+_UNSAFE_GROWTH = 1e3
+_DECAYED = 1e-2  # powers that have fallen to this are past their hump
+_MAX_SPAN = 2**30  # the highest power to look at, far past any horizon
+_MAX_DOUBLINGS = 64  # 2^64 steps outlast any pole that differs from 1 in a float
+_DOUBLING_RTOL = 1e-17  # a step that no longer changes the sum
+_LOWEST = np.finfo(float).min
 
 
 def symmetric(matrices: Array) -> Array:
@@ -40,14 +48,14 @@ def tamed(F: Array) -> tuple[Array, Array, Array] | None:
     used only where needed.
     """
     power, span = F, 1
-    while span < 2**30:
+    while span < _MAX_SPAN:
         # Products of opposite entries measure growth whatever the states' units.
         growth = np.abs(power * power.T).max(initial=0)
-        if growth > 1e3:
+        if growth > _UNSAFE_GROWTH:
             balanced, scaling = linalg.matrix_balance(F)
             S, Z = linalg.schur(balanced)
             return S, scaling @ Z, Z.T @ np.linalg.inv(scaling)
-        if growth < 1e-2 and span >= len(F):
+        if growth < _DECAYED and span >= len(F):
             break
         power, span = power @ power, 2 * span
     return None
@@ -67,10 +75,10 @@ def doubled_sum(F: Array, Q: Array) -> Array:
     Unlike a Schur or Kronecker solver, this is exact under a change of units,
     keeps zero variances zero, and returns a semidefinite matrix.
     """
-    for _ in range(64):
+    for _ in range(_MAX_DOUBLINGS):
         step = F @ Q @ F.T
         Q = Q + step
-        if (np.abs(step.diagonal()) <= 1e-17 * np.abs(Q.diagonal())).all():
+        if (np.abs(step.diagonal()) <= _DOUBLING_RTOL * np.abs(Q.diagonal())).all():
             break
         F = F @ F
     return symmetric(Q)
@@ -105,6 +113,81 @@ def observed_powers(F: Array, H: Array, steps: int) -> Array:
 def spectral_radius(F: Array) -> float:
     """Largest modulus of an eigenvalue; zero for a system without states."""
     return float(np.abs(np.linalg.eigvals(F)).max(initial=0))
+
+
+def log_sum_exp(
+    logs: Array,
+    weights: Array | None = None,
+    *,
+    normalise: bool = False,
+    floor: float | None = None,
+) -> Array:
+    """Log of the weighted sum of exp(logs) over the first axis. Overwrites `logs`.
+
+    `normalise` leaves their softmax there. Terms further below the largest than
+    `floor` are raised to it.
+
+    SciPy's `logsumexp` made tuning one output 1.4 times slower, and fitting 1.9 times.
+    """
+    top = logs.max(axis=0, initial=_LOWEST)  # finite even if every term is -inf
+    logs -= top
+    if floor is not None:
+        np.maximum(logs, floor, out=logs)
+    np.exp(logs, out=logs)
+    total = logs.sum(axis=0) if weights is None else weights @ logs
+    if normalise:
+        logs /= total
+    return top + np.log(total)
+
+
+class Linearised(NamedTuple):
+    """Flat parameters of a least-squares problem, and its errors and slopes there."""
+
+    parameters: Array
+    errors: Array
+    jacobian: Array
+
+    @property
+    def cost(self) -> float:
+        """The sum of squared errors."""
+        return float(self.errors @ self.errors)
+
+
+class Damping(NamedTuple):
+    """A ridge: at first, its factors after a good and a bad step, and its least."""
+
+    first: float
+    divisor: float
+    multiplier: float
+    least: float = 0.0
+
+
+def levenberg_marquardt(
+    linearise: Callable[[Array], Linearised],
+    point: Linearised,
+    damping: Damping,
+    units: Callable[[Array], Array] = np.ones_like,
+    max_step: float = np.inf,
+) -> Iterator[tuple[Linearised, float]]:
+    """The best point and the ridge after each trial step, until the caller stops.
+
+    Steps are damped, and cut to `max_step`, in the `units` of the parameters.
+
+    SciPy's `least_squares` took 7 times as long to match tails; identifying noises
+    took it 1.4 times as long, and failed with its steps scaled by the Jacobian.
+    """
+    ridge = damping.first
+    while True:
+        scale = units(point.parameters)
+        J = point.jacobian * scale
+        step = np.linalg.solve(J.T @ J + ridge * np.eye(len(scale)), -point.errors @ J)
+        excess = max(1, np.abs(step).max() / max_step)
+        trial = linearise(point.parameters + scale * step / excess)
+        if trial.cost < point.cost:
+            point, ridge = trial, max(ridge / damping.divisor, damping.least)
+        else:
+            ridge *= damping.multiplier
+        yield point, ridge
 
 
 class Whitening(NamedTuple):

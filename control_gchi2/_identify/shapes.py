@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,21 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.special import chdtri, softmax
 
 from .._base import Array
+from .._linalg import Damping, Linearised, levenberg_marquardt
 from .._noise.mixture import Mixture
 from .probes import Lags, Probes
 
 _CANDIDATES = 12  # new modes tried for each noise
 _STEPS = 20  # of Levenberg and Marquardt's method for each new mode
 _PRICE = 0.5  # squared error a probe that a new mode must save
+_RELATIVE_PRICE = 0.02  # and the share of the cost that it must save besides
+_CONVERGED = 1e-3  # share of the cost; a lightly damped step that saves less is last
+_SIGNIFICANCE = 1e-3  # chance that Gaussian noise is given further modes
+# New modes tried under the first and the final weights, and beyond if still poor.
+_FIRST_TRIES, _FINAL_TRIES, _EXTRA_TRIES = 7, 4, 3
+_GOOD_MISFIT, _POOR_MISFIT = 2, 20  # cost per degree of freedom; chance gives 1
+_TRIAL_WEIGHT = 1e-5  # of a candidate mode, as the step of a finite difference
+_LEAST_WEIGHT = 1e-6  # of a new mode, whose logarithm must be finite
 
 # A noise is a table with a row for each mode: the logarithm of its weight, its
 # mean, and the lower triangle of a square root of its covariance.
@@ -35,11 +45,11 @@ def fit_shapes(probes: Probes, rng: np.random.Generator) -> list[Mixture]:
     """Zero-mean mixtures, in the units of `probes.lags`."""
     dims = [lags.maps.shape[2] for lags in probes.lags]
     fit = _converge(probes, [_row(1, np.zeros(d), np.eye(d))[None] for d in dims])
-    chance = chdtri(probes.freedom, 1e-3 / len(probes.freedom))
+    chance = chdtri(probes.freedom, _SIGNIFICANCE / len(probes.freedom))
     if ((fit.errors**2).sum(axis=1) > chance).any():
-        fit = _grow(probes, fit, 7, rng)
+        fit = _grow(probes, fit, _FIRST_TRIES, rng)
         probes = probes._replace(weights=probes.final_weights)
-        fit = _grow(probes, _converge(probes, fit.tables), 4, rng)
+        fit = _grow(probes, _converge(probes, fit.tables), _FINAL_TRIES, rng)
     parts = [_unpack(table, d) for table, d in zip(fit.tables, dims, strict=True)]
     return [
         Mixture(w, means, roots @ roots.swapaxes(1, 2)) for w, means, roots in parts
@@ -49,14 +59,15 @@ def fit_shapes(probes: Probes, rng: np.random.Generator) -> list[Mixture]:
 def _grow(probes: Probes, fit: _Fit, tries: int, rng: np.random.Generator) -> _Fit:
     """Add modes while they pay, and a few beyond `tries` if the fit is still poor."""
     failures = 0
-    for done in range(1, tries + 4):
+    for done in range(1, tries + _EXTRA_TRIES + 1):
         trial = _converge(probes, _with_new_mode(probes, fit, rng))
-        if trial.cost < 0.98 * fit.cost - _PRICE:
+        if trial.cost < (1 - _RELATIVE_PRICE) * fit.cost - _PRICE:
             fit = trial
         else:
             failures += 1
         misfit = fit.cost / probes.freedom.mean()
-        if (failures > 1 and misfit < 2) or (done >= tries and misfit < 20):
+        settled = failures > 1 and misfit < _GOOD_MISFIT
+        if settled or (done >= tries and misfit < _POOR_MISFIT):
             break
     return fit
 
@@ -114,7 +125,7 @@ def _errors(probes: Probes, logs: Array) -> Array:
     return (probes.weights @ difference[..., None])[..., 0]
 
 
-def _evaluate(probes: Probes, tables: list[Array]) -> _Fit:
+def _linearise(probes: Probes, tables: list[Array]) -> Linearised:
     parts = [
         _log_characteristic(table, lags, probes.frequencies, slopes=True)
         for table, lags in zip(tables, probes.lags, strict=True)
@@ -122,27 +133,29 @@ def _evaluate(probes: Probes, tables: list[Array]) -> _Fit:
     logs = np.sum([part[0] for part in parts], axis=0)
     slopes = np.exp(logs)[..., None] * np.dstack([part[1] for part in parts])
     jacobian = _weighted(probes, slopes).reshape(-1, slopes.shape[2])
-    return _Fit(tables, _errors(probes, logs), jacobian)
+    flat = np.concatenate(tables, axis=None)
+    return Linearised(flat, _errors(probes, logs).ravel(), jacobian)
 
 
 def _converge(probes: Probes, tables: list[Array]) -> _Fit:
     """Levenberg and Marquardt's method, which leaves alone what the probes miss."""
-    fit = _evaluate(probes, tables)
-    damping, edges = 10 * fit.errors.size**0.5 * fit.cost, [tables[0].size]
-    for _ in range(_STEPS):
-        J = fit.jacobian
-        curvature = J.T @ J + damping * np.eye(J.shape[1])
-        step = np.linalg.solve(curvature, J.T @ fit.errors.ravel())
-        parts = zip(fit.tables, np.split(step, edges), strict=False)
-        trial = _evaluate(probes, [a - b.reshape(a.shape) for a, b in parts])
-        saved = fit.cost - trial.cost
-        if saved > 0:
-            fit, damping = trial, damping / 5
-            if saved < 1e-3 * fit.cost and damping < len(fit.errors) * fit.cost:
-                break
-        else:
-            damping *= 6
-    return fit
+    count, edges = len(probes.values), np.cumsum([table.size for table in tables])[:-1]
+
+    def split(flat: Array) -> list[Array]:
+        parts = zip(np.split(flat, edges), tables, strict=True)
+        return [part.reshape(table.shape) for part, table in parts]
+
+    point = _linearise(probes, tables)
+    # A ridge in proportion to the misfit keeps the first steps from a poor start short.
+    first = 10 * point.errors.size**0.5 * point.cost / count
+    damping, cost = Damping(first, divisor=5, multiplier=6), point.cost
+    steps = levenberg_marquardt(lambda x: _linearise(probes, split(x)), point, damping)
+    for point, ridge in islice(steps, _STEPS):
+        saved, cost = cost - point.cost, point.cost
+        if 0 < saved < _CONVERGED * cost and ridge < cost:
+            break
+    errors = point.errors.reshape(count, -1)
+    return _Fit(split(point.parameters), errors, point.jacobian)
 
 
 def _with_new_mode(probes: Probes, fit: _Fit, rng: np.random.Generator) -> list[Array]:
@@ -158,13 +171,16 @@ def _with_new_mode(probes: Probes, fit: _Fit, rng: np.random.Generator) -> list[
     for k, (table, lags) in enumerate(zip(fit.tables, probes.lags, strict=True)):
         total = np.exp(table[:, 0]).sum()
         for mean, root in _candidates(table, lags.maps.shape[2], rng):
-            trial = np.vstack([table, _row(1e-5 * total, mean, root)])
+            trial = np.vstack([table, _row(_TRIAL_WEIGHT * total, mean, root)])
             change = _log_characteristic(trial, lags, t)[0] - logs[k]
-            slope = (_errors(probes, sum(logs) + change).ravel() - errors) / 1e-5
+            moved = _errors(probes, sum(logs) + change).ravel()
+            slope = (moved - errors) / _TRIAL_WEIGHT
             slope -= J @ cho_solve(curvature, J.T @ slope)
             # No new mode may hold more than half of the weight or the variance.
             most = 0.5 / max(1, (mean @ mean + (root**2).sum()) / len(mean))
-            weight = np.clip(-(slope @ errors) / (slope @ slope + 1e-9), 1e-6, most)
+            weight = np.clip(
+                -(slope @ errors) / (slope @ slope + 1e-9), _LEAST_WEIGHT, most
+            )
             saved = -weight * (2 * slope @ errors + weight * slope @ slope)
             if saved > best:
                 trial[-1, 0] = np.log(weight * total)

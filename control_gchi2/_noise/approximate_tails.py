@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from itertools import islice
+
 import numpy as np
 from scipy import special
 
 from .._base import Array
+from .._linalg import Damping, Linearised, levenberg_marquardt
 from .mixture import Mixture
 
 # Tails are compared after both are blurred by this many standard deviations, as
@@ -13,11 +16,16 @@ from .mixture import Mixture
 BLUR = 0.02
 # Below this probability, errors count as absolute rather than relative.
 DEPTH = 1e-9
-_NARROWEST = BLUR / 5
-_TOLERANCE = 0.015
+_NARROWEST = BLUR / 5  # a narrower mode looks the same after the blur
+_TOLERANCE = 0.015  # relative error of a tail at which no more modes are added
+_AIM = 0.8 * _TOLERANCE  # leaves room for making the moments exact
 # Moments are fitted this much harder, so that making them exact costs no accuracy.
 _MOMENT_WEIGHT = 100
-_SIZES = (6, 10, 15, 21, 28, 34, 40)
+_SIZES = (6, 10, 15, 21, 28, 34, 40)  # numbers of modes, tried in turn
+_DAMPING = Damping(first=10.0, divisor=3, multiplier=4, least=1e-7)
+# A descent ends after `_MAX_STEPS`, or once `_PATIENCE` steps have left more than
+# `_STALL` of the cost, when more modes are the quicker way down.
+_MAX_STEPS, _PATIENCE, _STALL = 200, 20, 0.85
 
 
 def match_tails(edges: Array, masses: Array) -> tuple[Mixture, float]:
@@ -36,7 +44,7 @@ def match_tails(edges: Array, masses: Array) -> tuple[Mixture, float]:
     for size in (1, *_SIZES):
         theta = best if size == 1 else _descend(_start(edges, masses, size), x, target)
         theta = _standardise(theta)
-        error = np.abs(_misfit(theta, x, target)[0]).max()
+        error = np.abs(_misfit(theta, x, target).errors).max()
         if error < least:
             best, least = theta, error
         if least < _TOLERANCE:
@@ -53,8 +61,7 @@ def _log_odds(below: Array, above: Array) -> Array:
 
 def _unpack(theta: Array) -> tuple[Array, Array, Array]:
     """Weights, means and variances from (3, m) unconstrained parameters."""
-    weights = np.exp(theta[0] - theta[0].max())
-    return weights / weights.sum(), theta[1], np.exp(2 * theta[2]) + _NARROWEST**2
+    return special.softmax(theta[0]), theta[1], np.exp(2 * theta[2]) + _NARROWEST**2
 
 
 def _standardise(theta: Array) -> Array:
@@ -83,7 +90,7 @@ def _start(edges: Array, masses: Array, size: int) -> Array:
     return np.array([np.log(weights), means, np.log(2.5 * spread / weights) / 2])
 
 
-def _misfit(theta: Array, x: Array, target: Array) -> tuple[Array, Array]:
+def _misfit(theta: Array, x: Array, target: Array) -> Linearised:
     """Errors of the log odds at `x` and of two moments, and their Jacobian."""
     weights, means, variances = _unpack(theta)
     widths, free = np.sqrt(variances + BLUR**2), variances - _NARROWEST**2
@@ -107,29 +114,24 @@ def _misfit(theta: Array, x: Array, target: Array) -> tuple[Array, Array]:
         ]
     )
     errors = np.r_[_log_odds(below, above)[:, 0] - target, _MOMENT_WEIGHT * moments]
-    return errors, jacobian * np.tile(weights, 3)
+    return Linearised(theta.ravel(), errors, jacobian * np.tile(weights, 3))
 
 
 def _descend(theta: Array, x: Array, target: Array) -> Array:
     """Levenberg-Marquardt, with each mean stepping in units of its mode's width."""
-    errors, jacobian = _misfit(theta, x, target)
-    damping, costs = 10.0, []
-    for _ in range(200):
-        units = np.ones_like(theta)
-        units[1] = np.sqrt(_unpack(theta)[2] + BLUR**2)
-        scaled = jacobian * units.ravel()
-        normal = scaled.T @ scaled + damping * np.eye(theta.size)
-        step = np.linalg.solve(normal, -errors @ scaled).reshape(theta.shape)
-        trial = theta + units * step / max(1, np.abs(step).max())
-        new_errors, new_jacobian = _misfit(trial, x, target)
-        if new_errors @ new_errors < errors @ errors:
-            theta, errors, jacobian = trial, new_errors, new_jacobian
-            damping = max(damping / 3, 1e-7)
-        else:
-            damping *= 4
-        costs.append(errors @ errors)
-        worst = np.abs(errors).max()
-        stalled = len(costs) > 20 and costs[-1] > 0.85 * costs[-21]
-        if worst < 0.8 * _TOLERANCE or stalled:
+
+    def linearise(flat: Array) -> Linearised:
+        return _misfit(flat.reshape(3, -1), x, target)
+
+    def units(flat: Array) -> Array:
+        widths = np.sqrt(_unpack(flat.reshape(3, -1))[2] + BLUR**2)
+        return np.concatenate([np.ones_like(widths), widths, np.ones_like(widths)])
+
+    start, costs = linearise(theta), []
+    steps = levenberg_marquardt(linearise, start, _DAMPING, units, max_step=1)
+    for point, _ in islice(steps, _MAX_STEPS):
+        costs.append(point.cost)
+        stalled = len(costs) > _PATIENCE and point.cost > _STALL * costs[-1 - _PATIENCE]
+        if np.abs(point.errors).max() < _AIM or stalled:
             break
-    return theta
+    return point.parameters.reshape(3, -1)

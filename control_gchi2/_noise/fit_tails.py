@@ -41,8 +41,10 @@ def calibrate_tails(
     """Move a standardised mixture as little as gives it the tails of whitened `x`.
 
     Tails are compared at a few radii, each softened a little. The steps are
-    Gauss-Newton, least in the Fisher metric. Also returns the samples' tail over
-    the mixture's, where they still differ beyond doubt, or else 1.
+    Gauss-Newton, least in the Fisher metric: there are fewer tails than parameters,
+    and a least-squares solver would not keep to the nearest solution. Also returns
+    the samples' tail over the mixture's, where they still differ beyond doubt, or
+    else 1.
     """
 
     def sharpness(mixture: Mixture) -> Array:

@@ -7,10 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import Array
-from .._linalg import square_root, symmetric, whitening
+from .._linalg import log_sum_exp, square_root, symmetric, whitening
 
 # A point this close to a subspace, in standard deviations, lies on it.
 _ON_SUBSPACE = 1e-6
+_ON_FLAT_MODE = 1e-9  # the same for one mode's support, where the density is infinite
+_ROUND_OFF = 1e-14  # relative; some tens of units in the last place
+_BLOCK_FLOATS = 2**16  # to work on at a time, so that they stay in the cache
+_FEW_MODES = 16  # up to which a pass for each mode beats a look-up for each sample
 
 
 class Mixture(NamedTuple):
@@ -59,13 +63,13 @@ class Mixture(NamedTuple):
         if m == 1:
             return normal @ roots[0].T + self.means[0]
         edges, uniform = np.cumsum(self.weights)[:-1], rng.random(size)
-        if m > 16:
+        if m > _FEW_MODES:
             modes: Array = np.searchsorted(edges, uniform, side="right")
         else:  # a few comparisons beat a binary search
             modes = (uniform >= edges[:, None]).sum(axis=0, dtype=np.uint8)
         if d == 1:
             return normal * roots[:, 0].take(modes, 0) + self.means.take(modes, 0)
-        if m > 16 * d:
+        if m > _FEW_MODES * d:
             return np.einsum("nab,nb->na", roots[modes], normal) + self.means[modes]
         usual = np.argmax(self.weights)
         samples = normal @ roots[usual].T
@@ -80,7 +84,7 @@ class Mixture(NamedTuple):
         mean, cov = self.moments()
         white = whitening(cov)
         centred = points - mean
-        slack = _ON_SUBSPACE + 1e-14 * np.abs(points) @ np.abs(white.null.T)
+        slack = _ON_SUBSPACE + _ROUND_OFF * np.abs(points) @ np.abs(white.null.T)
         off = (np.abs(centred @ white.null.T) > slack).any(axis=1)
         standard = self.shift(-mean).transform(white.matrix)
         values = standard.standard_logpdf(centred @ white.matrix.T)
@@ -93,7 +97,7 @@ class Mixture(NamedTuple):
             return np.full(len(points), np.inf)
         variances, vectors = np.linalg.eigh(self.covariances)
         # A flat mode has an infinite density on its support and none elsewhere.
-        flat = variances <= 1e-14 * variances[:, -1:] + 1e-28
+        flat = variances <= _ROUND_OFF * variances[:, -1:] + _ROUND_OFF**2
         widths = np.sqrt(np.where(flat, 1, variances))
         inverse = vectors.swapaxes(1, 2) / widths[:, :, None]
         centres = inverse @ self.means[:, :, None]
@@ -102,17 +106,16 @@ class Mixture(NamedTuple):
         singular = flat.any(axis=1) & (self.weights > 0)
 
         values = np.empty(len(points))
-        step = max(1, 2**16 // (m * d))
-        for start in range(0, len(points), step):
-            chunk = points[start : start + step].T
+        block_size = max(1, _BLOCK_FLOATS // (m * d))
+        for start in range(0, len(points), block_size):
+            chunk = points[start : start + block_size].T
             x = (inverse.reshape(m * d, d) @ chunk).reshape(m, d, -1) - centres
             logs = heights[:, None] - np.einsum("jan,jan->jn", x, x) / 2
+            logs[singular] = -np.inf
+            with np.errstate(divide="ignore"):
+                total = log_sum_exp(logs)
             if singular.any():
                 away = np.abs(x[singular]) * flat[singular, :, None]
-                logs[singular] = np.where(away.max(axis=1) < 1e-9, np.inf, -np.inf)
-            top = logs.max(axis=0)
-            top = np.where(np.isfinite(top), top, 0)
-            with np.errstate(divide="ignore", over="ignore"):
-                total = np.log(np.exp(logs - top).sum(axis=0))
-            values[start : start + step] = top + total
+                total[(away.max(axis=1) < _ON_FLAT_MODE).any(axis=0)] = np.inf
+            values[start : start + block_size] = total
         return values - d / 2 * np.log(2 * np.pi)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base import Array
+from .._linalg import log_sum_exp
 from .line import Average, Line
 from .method import OutOfReach, Tail, find_threshold
 from .series import Series
@@ -47,8 +48,7 @@ class Contour:
         if series.size() * len(U) > 300:
             series = series.fold(0.25 / c[-1])[0]
         logs, floors = real_log_mgf(series, U, c)
-        top = logs.max(axis=1)
-        return c, top + np.log(np.exp(logs - top[:, None]) @ weights), floors.min()
+        return c, log_sum_exp(logs.T, weights), floors.min()
 
     def _minimise(self, function: Callable[[], Array]) -> tuple[int, float]:
         """Minimise over the table, extending it until some tilts lie beyond."""

@@ -19,6 +19,7 @@ import numpy as np
 from scipy.special import gammaincc, kve
 
 from .._base import Array
+from .._linalg import log_sum_exp
 from .method import OutOfReach, Tail
 from .series import Series
 from .transforms import cumulant_tensors, directions, line_mgf, real_log_mgf
@@ -141,9 +142,7 @@ class Line:
         beyond = self._far_log
         if self._p > 1:  # the table's directions may have missed a peak
             far = real_log_mgf(self._kept, U, np.array([self._far]))[0][0]
-            beyond = max(
-                beyond, far.max() + math.log(np.exp(far - far.max()) @ np.abs(weights))
-            )
+            beyond = max(beyond, float(log_sum_exp(far, np.abs(weights))))
         return Average(
             height, ratios @ shares, np.abs(ratios) @ shares, beyond, float(cut)
         )

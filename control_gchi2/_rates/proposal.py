@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import softmax
 
 from .._base import Array
 from .sequences import Proposal, Sequences
@@ -46,8 +47,7 @@ def jumps(series: Series, x: float) -> Array:
     rare = (weights < 0.02) & (radii > 0.2)
     if not rare.any():
         return weights
-    boost = np.exp(np.where(rare, promise - promise[rare].max(), -np.inf))
-    table = weights + boost / boost.sum()
+    table = weights + softmax(np.where(rare, promise, -np.inf))
     return table / np.repeat(np.add.reduceat(table, sizes.cumsum() - sizes), sizes)
 
 
@@ -104,7 +104,7 @@ def improved(
     tables = np.vstack([marginals, jumps(series, x), tilts.tables])
 
     logs = picks @ np.log(np.maximum(tables, 1e-300)).T
-    likelihood = np.exp(logs - logs.max(axis=1, keepdims=True))
+    likelihood = softmax(logs, axis=1)
     shares = np.concatenate([[0.5, 0.1], 0.4 * tilts.shares])
     for _ in range(size // 16):
         shares = shares * ((weights / (likelihood @ shares)) @ likelihood)

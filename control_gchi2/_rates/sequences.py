@@ -8,6 +8,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from .._base import Array
+from .._linalg import log_sum_exp
 from .series import Series
 
 REPLICATES = 16
@@ -118,8 +119,7 @@ class Sampler:
         np.put_along_axis(picks, modes + self._starts, 1, axis=1)
 
         logs = picks @ self._log_ratios
-        top = logs.max(axis=1)
-        weights = np.exp(-top) / (np.exp(logs - top[:, None]) @ self.proposal.shares)
+        weights = np.exp(-log_sum_exp(logs.T, self.proposal.shares))
         sums = picks @ self._features
         covs = sums.take(self._place, axis=1) + self._series.cov
         return Sequences(picks, weights, sums[:, :p] + self._series.mean, covs)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import Array
+from .._linalg import log_sum_exp
 from .._noise.mixture import Mixture
 
 
@@ -64,11 +65,9 @@ def tilt(
     terms: Terms, means: Array, variances: Array, c: Array | float
 ) -> tuple[Array, Array]:
     """Tilt projected terms by exp(c x): their new weights, and the sum's log MGF."""
-    exponent = np.log(terms.weights.T)[:, :, None] + c * (means + c / 2 * variances)
-    top = exponent.max(axis=0)
-    weights = np.exp(exponent - top)
-    total = weights.sum(axis=0)
-    return weights / total, (top + np.log(total)).sum(axis=0)
+    weights = np.log(terms.weights.T)[:, :, None] + c * (means + c / 2 * variances)
+    log_mgf = log_sum_exp(weights, normalise=True).sum(axis=0)
+    return weights, log_mgf
 
 
 class Series(NamedTuple):

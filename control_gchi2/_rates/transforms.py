@@ -9,6 +9,7 @@ from scipy.integrate import lebedev_rule
 from scipy.spatial.transform import Rotation
 
 from .._base import Array
+from .._linalg import log_sum_exp
 from .series import Series, Terms, squares, tilt
 
 _CIRCLE = (24, 36, 54, 82, 124, 186, 280, 420, 630, 946, 1420, 2130)
@@ -52,10 +53,7 @@ def real_log_mgf(series: Series, U: Array, c: Array) -> tuple[Array, Array]:
             exponent = means[:, :, None] + c[:, None] / 2 * variances[:, :, None]
             exponent = (exponent * c[:, None]).reshape(shape)
             exponent += np.log(terms.weights.T)[:, :, None]
-            top = exponent.max(axis=0)
-            exponent -= top
-            total = np.exp(exponent, out=exponent).sum(axis=0)
-            logs += (top + np.log(total)).sum(axis=0).reshape(logs.shape)
+            logs += log_sum_exp(exponent).sum(axis=0).reshape(logs.shape)
     return logs, floor
 
 
