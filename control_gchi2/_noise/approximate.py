@@ -2,21 +2,31 @@
 
 from __future__ import annotations
 
-import warnings
+import copy
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import integrate, special, stats
 
 from .._base import Array, warn
 from .approximate_tails import BLUR, DEPTH, match_tails
 from .mixture import Mixture
 
-_MAX_ATOMS = 256
+_MAX_ATOMS = 256  # every level of an 8-bit converter
+_MAX_TERMS = 100_000  # each way, in a moment of a lattice that has no formula for it
 # A lattice with this many steps in a standard deviation counts as continuous.
 _FINE_LATTICE = 16
 _POOR = 0.05  # relative error of a tail probability that earns a warning
+_LATTICE_REACH = 4096  # integers searched each way; 256 deviations if it is coarse
+_LEAST_MASS = 1e-15  # round-off in a sum of probabilities
+_NEGLIGIBLE_VARIANCE = 1e-10  # share that a far tail may hold and be ignored
+_POOR_REMAINDER = 1e-7  # probability in that mode that earns a warning
+# The histogram starts with this many cells and halves those over which the normal
+# score changes by more than the step, until the rounds or the cells run out.
+_FIRST_CELLS, _SCORE_STEP, _MAX_HALVINGS, _MAX_CELLS = 64, 0.03, 16, 2000
+_FAR_TAIL = 1e-6  # probability from which a density shows its asymptotic power
 
 
 class _Law(NamedTuple):
@@ -30,12 +40,65 @@ class _Law(NamedTuple):
     on_integers: bool
 
 
+def _integral(function: Callable[..., Any], low: float, high: float, *args: Any) -> Any:
+    """SciPy's `quad`, which with `full_output` returns its complaints unraised."""
+    return integrate.quad(function, low, high, args, full_output=True)[0]
+
+
+class _QuietContinuous(stats.rv_continuous):
+    """SciPy's fallbacks for a family without formulas, less their warnings."""
+
+    def _cdf(self, x: Array, *shapes: Array) -> Array:
+        def below(x: float, *shapes: float) -> float:
+            return _integral(self._pdf, self.support(*shapes)[0], x, *shapes)
+
+        return np.vectorize(below, "d")(x, *shapes)
+
+    def _munp(self, n: int, *shapes: Array) -> Array:
+        def moment(*shapes: float) -> float:
+            if self.moment_type == 0:
+                low, high = self.support(*shapes)
+                return _integral(lambda x: x**n * self.pdf(x, *shapes), low, high)
+            return _integral(lambda q: self.ppf(q, *shapes) ** n, 0, 1)
+
+        return np.vectorize(moment, "d")(*shapes)
+
+
+class _QuietDiscrete(stats.rv_discrete):
+    """SciPy's fallback for moments, with a sum that ends before it would warn."""
+
+    def _munp(self, n: int, *shapes: Array) -> Array:
+        def moment(*shapes: float) -> float:
+            median = self.median(*shapes)
+
+            def power(k: Array) -> Array:
+                return np.where(np.abs(k - median) < _MAX_TERMS, k**n, 0)
+
+            return self.expect(power, shapes, maxcount=np.inf)
+
+        return np.vectorize(moment, "d")(*shapes)
+
+
+@cache
+def _quiet_type(family: type) -> type:
+    """A subclass that keeps the family's own formulas and has the quiet fallbacks."""
+    discrete = issubclass(family, stats.rv_discrete)
+    fallbacks = _QuietDiscrete if discrete else _QuietContinuous
+    return type(family.__name__, (family, fallbacks), {})
+
+
+def _quiet(family: Any) -> Any:
+    """A copy of a family of distributions whose numerical integrals do not warn."""
+    family = copy.copy(family)
+    family.__class__ = _quiet_type(family.__class__)
+    return family
+
+
 def approximate_distribution(dist: Any) -> Mixture:
     """A mixture with the mean, variance and tails of a SciPy distribution."""
-    # SciPy complains of overflow and slow quadrature far out in the tails. What
-    # matters is the error of the result, which is measured.
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    # Densities overflow far out in the tails. What matters is the error of the
+    # result, which is measured.
+    with np.errstate(all="ignore"):
         mixture, flaw = _approximate(dist)
     if flaw:
         warn(
@@ -47,8 +110,6 @@ def approximate_distribution(dist: Any) -> Mixture:
 
 def _approximate(dist: Any) -> tuple[Mixture, str]:
     """The mixture, and what is wrong with it if anything is."""
-    from scipy import stats  # slow to import
-
     if isinstance(dist, type(stats.multivariate_normal())):
         return Mixture.gaussian(
             np.array(dist.mean, float), np.array(dist.cov, float)
@@ -71,15 +132,18 @@ def _approximate(dist: Any) -> tuple[Mixture, str]:
         # The mass function misses a lattice that is shifted by a fraction.
         shapes, named = dist.args[: family.numargs], dict(dist.kwds)
         offset = named.pop("loc", sum(dist.args[family.numargs :]))
-        _moments(dist.mean(), dist.var())  # refuses an array of offsets too
         if hasattr(family, "xk"):
+            _moments(dist.mean(), dist.var())  # refuses an array of offsets too
             return _atoms(family.xk + offset, family.pk), ""
+        family = _quiet(family)
+        _moments(*family(*dist.args, **dist.kwds).stats())
         dist = family(*shapes, **named)
-    if isinstance(family, stats.rv_discrete):
         law = _Law(
             *_moments(dist.mean(), dist.var()), dist.cdf, dist.sf, dist.pmf, True
         )
     elif isinstance(family, stats.rv_continuous):
+        dist = copy.copy(dist)
+        dist.dist = _quiet(family)
         law = _Law(
             *_moments(dist.mean(), dist.var()), dist.cdf, dist.sf, dist.pdf, False
         )
@@ -139,17 +203,17 @@ def _atoms(values: Array, masses: Array) -> Mixture:
 
 def _coarse_lattice(law: _Law) -> tuple[Mixture, str]:
     """Point masses on the likeliest integers, and one mode for the rest."""
-    values = np.round(law.mean) + np.arange(-4096, 4097)
+    values = np.round(law.mean) + np.arange(-_LATTICE_REACH, _LATTICE_REACH + 1)
     masses = np.nan_to_num(law.density(values))
     kept = np.sort(np.argsort(-masses, kind="stable")[:_MAX_ATOMS])
-    kept = kept[masses[kept] > 1e-15]
+    kept = kept[masses[kept] > _LEAST_MASS]
     values, masses = values[kept], masses[kept]
     atoms = _atoms(values, masses)
     offsets = values - law.mean
     lost = law.sd**2 - masses @ offsets**2
-    if lost < 1e-10 * law.sd**2:
+    if lost < _NEGLIGIBLE_VARIANCE * law.sd**2:
         return atoms, ""
-    rest = max(1 - masses.sum(), 1e-15)
+    rest = max(1 - masses.sum(), _LEAST_MASS)
     centre = -(masses @ offsets) / rest
     mixture = Mixture(
         np.append(atoms.weights * (1 - rest), rest),
@@ -157,7 +221,7 @@ def _coarse_lattice(law: _Law) -> tuple[Mixture, str]:
         np.vstack([atoms.covariances, [[[max(lost / rest - centre**2, 0)]]]]),
     )
     flaw = f"one mode stands for the outer {rest:.1g} of its probability"
-    return mixture, flaw if rest > 1e-7 else ""
+    return mixture, flaw if rest > _POOR_REMAINDER else ""
 
 
 def _histogram(law: _Law) -> tuple[Array, Array]:
@@ -176,14 +240,15 @@ def _histogram(law: _Law) -> tuple[Array, Array]:
         return t, np.nan_to_num(values).clip(0, 1)
 
     low, high = (_reach(law, lambda t: tails(t)[1], sign) for sign in (-1, 1))
-    t, tail = tails(np.sinh(np.linspace(np.arcsinh(low), np.arcsinh(high), 65)))
-    for _ in range(16):
+    grid = np.linspace(np.arcsinh(low), np.arcsinh(high), _FIRST_CELLS + 1)
+    t, tail = tails(np.sinh(grid))
+    for _ in range(_MAX_HALVINGS):
         t, first = np.unique(t, return_index=True)
         tail = tail[first]
         scores = special.ndtri(tail.clip(DEPTH / 100, 1 - DEPTH / 100))
-        coarse = np.abs(np.diff(np.where(t < 0, scores, -scores))) > 0.03
+        coarse = np.abs(np.diff(np.where(t < 0, scores, -scores))) > _SCORE_STEP
         coarse &= np.diff(t) > BLUR / 8
-        if not coarse.any() or len(t) > 2000:
+        if not coarse.any() or len(t) > _MAX_CELLS:
             break
         middles, values = tails((t[:-1] + t[1:])[coarse] / 2)
         t, tail = np.r_[t, middles], np.r_[tail, values]
@@ -201,7 +266,10 @@ def _reach(law: _Law, tail: Callable[[Array], Array], sign: int) -> float:
     while DEPTH / 100 < (value := tail(t)[0]) < last:
         t, last = 2 * t, value
     # SciPy can integrate a divergent variance to a finite number.
-    near, far = law.density(law.mean + law.sd * t * [1, 2])
-    if value < 1e-6 and far >= near / 8 > 0:
+    x = law.mean + law.sd * t
+    near = law.density(x).item()
+    # A light tail is not probed further out, where SciPy's densities can fail.
+    heavy = value < _FAR_TAIL and near * law.sd * abs(t[0]) ** 3 > _NEGLIGIBLE_VARIANCE
+    if heavy and law.density(x + law.sd * t).item() >= near / 8:
         raise _no_variance("its density falls no faster than 1 / x^3")
     return t.item()

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
 from .._base import Array, count, warn
 from .._linalg import deviations, whitening
-from .fit_em import Points, converge, grow, maximise
+from .fit_em import Points, cluster, converge, grow, maximise
 from .fit_tails import calibrate_tails, inverse_root, standardise
 from .mixture import Mixture
 
@@ -138,24 +136,19 @@ def _search(
 
 
 def _clusters(x: Array, floor: Array, most: int, rng: np.random.Generator) -> Mixture:
-    """Start from scikit-learn's EM, with the number of modes that BIC prefers."""
-    from sklearn.mixture import GaussianMixture  # slow to import
-
+    """Start from plain EM, with the number of modes that BIC prefers."""
     x = x[rng.choice(len(x), min(len(x), 2000), replace=False)]
     # Dither keeps the modes off a quantiser's levels.
     x = x + rng.multivariate_normal(np.zeros(len(floor)), floor, len(x), method="eigh")
     seed = int(rng.integers(2**32))
-    best, least = None, np.inf
-    for m in range(1, most + 1):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a start need not have converged
-            model = GaussianMixture(m, max_iter=30, random_state=seed).fit(x)
-        if (bic := model.bic(x)) < least or best is None:
-            best, least = model, bic
-        elif m > best.n_components + 1:
+    best, least = cluster(x, 1, seed)
+    for m in range(2, most + 1):
+        mixture, bic = cluster(x, m, seed)
+        if bic < least:
+            best, least = mixture, bic
+        elif m > len(best.weights) + 1:
             break
-    assert best is not None
-    return Mixture(best.weights_, best.means_, best.covariances_)
+    return best
 
 
 def _check_tails(ratio: float, steps: Array, columns: list[int]) -> None:

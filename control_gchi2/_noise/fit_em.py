@@ -1,7 +1,9 @@
 """EM on weighted, whitened points, which grows a mixture by splitting modes.
 
 scikit-learn's EM takes no weights and no floor on a mode's width, and stops long
-before the tails have settled, since they hold little of the likelihood.
+before the tails have settled, since they hold little of the likelihood. Its
+input checks also swap the process's warning filters, which is unsafe on threads, so
+`cluster` stands in for it as the start.
 """
 
 from __future__ import annotations
@@ -11,15 +13,26 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.cluster.vq import vq
+from scipy.spatial.distance import cdist
 
 from .._base import Array
-from .._linalg import symmetric
+from .._linalg import log_sum_exp, symmetric
 from .mixture import Mixture
 
 # Log-likelihood that a parameter must earn. Akaike's 1 splits Gaussian data, and
 # Schwarz's log(n) / 2 turns away the rare modes that make the tails.
 _PRICE = 2.0
-_SPLITS_TRIED = 3
+_SPLITS_TRIED = 3  # the most promising ones, since each costs a run of EM
+_SPLIT_CYCLES = 12  # enough to tell whether a split pays
+_LEAST_LOG_SHARE = -80  # keeps clear of subnormal numbers, which are slow
+_LEAST_GAIN = 0.02  # log-likelihood per dimension and cycle; far below `_PRICE`
+_FIRST_LEAP = 4.0  # longest extrapolation until one succeeds, in EM steps
+_ROUND_OFF = 1e-12  # variance that cancellation can cost a whitened mode
+# The defaults of scikit-learn's GaussianMixture and KMeans, for whitened points.
+_START_RIDGE, _START_TOLERANCE = 1e-6, 1e-3
+_KMEANS_STEPS, _KMEANS_TOLERANCE = 300, 1e-4
+_START_STEPS = 30  # a start need not have converged
 
 
 class Points(NamedTuple):
@@ -47,8 +60,55 @@ class Fit(NamedTuple):
     score: float  # log-likelihood less the price of the parameters
 
 
-def expect(points: Points, mixture: Mixture) -> Fit:
-    """The E step."""
+def cluster(x: Array, m: int, seed: int) -> tuple[Mixture, float]:
+    """Textbook EM on (n, d) points from k-means: m modes, and their BIC."""
+    n, d = x.shape
+    points = Points.of(x, np.ones(n), np.ones(n), np.zeros((d, d)))
+    shares = (_kmeans(x, m, seed) == np.arange(m)[:, None]).astype(float)
+    likelihoods = [-np.inf]
+    for _ in range(_START_STEPS + 1):
+        sizes = shares.sum(axis=1) + 10 * np.finfo(float).eps  # a mode may be empty
+        means = shares @ x / sizes[:, None]
+        spread = x - means[:, None]
+        scatter = (spread.swapaxes(1, 2) * shares[:, None]) @ spread
+        covariances = scatter / sizes[:, None, None] + _START_RIDGE * np.eye(d)
+        mixture = Mixture(sizes / sizes.sum(), means, covariances)
+        shares = _log_densities(points, mixture)
+        likelihood = log_sum_exp(shares, normalise=True).mean()
+        if len(likelihoods) > 1 and (
+            abs(likelihoods[-1] - likelihoods[-2]) < _START_TOLERANCE
+        ):
+            break
+        likelihoods.append(likelihood)
+    parameters = m * (d + 1) * (d + 2) / 2 - 1
+    return mixture, parameters * np.log(n) - 2 * n * likelihood
+
+
+def _kmeans(x: Array, m: int, seed: int) -> Array:
+    """Labels by Lloyd's method, from greedy k-means++ (Arthur and Vassilvitskii)."""
+    n, rng = len(x), np.random.RandomState(seed)  # draws as scikit-learn's KMeans
+    chosen = [rng.choice(n, p=np.full(n, 1 / n))]
+    nearest = cdist(x[chosen], x, "sqeuclidean")[0]
+    for _ in range(1, m):
+        draws = rng.uniform(size=2 + int(np.log(m))) * nearest.sum()
+        candidates = np.searchsorted(nearest.cumsum(), draws).clip(max=n - 1)
+        trials = np.minimum(nearest, cdist(x[candidates], x, "sqeuclidean"))
+        best = trials.sum(axis=1).argmin()
+        chosen.append(candidates[best])
+        nearest = trials[best]
+    centres, tolerance = x[chosen], _KMEANS_TOLERANCE * x.var(axis=0).mean()
+    for _ in range(_KMEANS_STEPS):
+        members = vq(x, centres)[0] == np.arange(m)[:, None]
+        sizes = members.sum(axis=1, keepdims=True)
+        moved = np.where(sizes, members @ x / np.maximum(sizes, 1), centres)
+        shift, centres = ((moved - centres) ** 2).sum(), moved
+        if shift <= tolerance:
+            break
+    return vq(x, centres)[0]
+
+
+def _log_densities(points: Points, mixture: Mixture) -> Array:
+    """Log of each mode's weighted density at each point, (m, n), less a constant."""
     weights, means, covariances = mixture
     m, d = means.shape
     precisions = np.linalg.inv(covariances)
@@ -58,17 +118,17 @@ def expect(points: Points, mixture: Mixture) -> Fit:
     form[:, 0, 0] -= 2 * np.log(weights)
     form[:, 0, 1:], form[:, 1:, 1:] = -pull, precisions
     i, j = _pairs(d)
-    shares = (form[:, i, j] * np.where(i == j, -0.5, -1)) @ points.products.T
-    top = shares.max(axis=0)
-    shares -= top
-    np.exp(np.maximum(shares, -80, out=shares), out=shares)  # subnormals are slow
-    total = shares.sum(axis=0)
-    shares /= total
+    return (form[:, i, j] * np.where(i == j, -0.5, -1)) @ points.products.T
 
+
+def expect(points: Points, mixture: Mixture) -> Fit:
+    """The E step."""
+    d, shares = len(points.x), _log_densities(points, mixture)
+    likelihoods = log_sum_exp(shares, normalise=True, floor=_LEAST_LOG_SHARE)
     sizes = shares.sum(axis=1)
     parameters = 2 + d + (d * (d + 1) / 2 - 1) * _own_shape(sizes, d)
     price = _PRICE * parameters @ (shares @ points.noise / sizes)
-    return Fit(mixture, shares, points.counts @ (top + np.log(total)) - price)
+    return Fit(mixture, shares, points.counts @ likelihoods - price)
 
 
 def maximise(points: Points, shares: Array, *, final: bool = False) -> Mixture:
@@ -88,7 +148,7 @@ def maximise(points: Points, shares: Array, *, final: bool = False) -> Mixture:
 
     # No mode is narrower than its points can resolve.
     sizes = np.maximum(shares.sum(axis=1), 1)[:, None, None]
-    round_off = 1e-12 * (1 + (means**2).sum(axis=1))[:, None, None]
+    round_off = _ROUND_OFF * (1 + (means**2).sum(axis=1))[:, None, None]
     covariances += np.eye(d) * (sizes ** (-4 if final else -2) + round_off)
     if d > 1:  # a small mode keeps its size but borrows the others' shape
         pooled = np.einsum("j,jab->ab", weights, covariances)
@@ -116,7 +176,7 @@ def _own_shape(sizes: Array, d: int) -> Array:
 
 def converge(points: Points, mixture: Mixture, cycles: int) -> Fit:
     """Run EM, extrapolating pairs of steps (Varadhan and Roland's SQUAREM)."""
-    fit, limit = expect(points, mixture), 4.0
+    fit, limit = expect(points, mixture), _FIRST_LEAP
     for _ in range(cycles):
         first = expect(points, maximise(points, fit.shares))
         second = maximise(points, first.shares)
@@ -131,7 +191,7 @@ def converge(points: Points, mixture: Mixture, cycles: int) -> Fit:
         else:
             leap, limit = expect(points, second), max(length / 4, 2)
         fit, gain = leap, leap.score - fit.score
-        if abs(gain) < 0.02 * len(points.x) * points.noise.mean():
+        if abs(gain) < _LEAST_GAIN * len(points.x) * points.noise.mean():
             break
     return fit
 
@@ -146,9 +206,9 @@ def _flatten(mixture: Mixture) -> Array:
 
 
 def _unflatten(flat: Array) -> Mixture:
-    weights = np.exp(np.maximum(flat[:, 0, 0] - flat[:, 0, 0].max(), -80))
+    weights = np.exp(np.maximum(flat[:, 0, 0] - flat[:, 0, 0].max(), _LEAST_LOG_SHARE))
     roots = flat[:, 2:]
-    covariances = roots @ roots.swapaxes(1, 2) + 1e-12 * np.eye(flat.shape[2])
+    covariances = roots @ roots.swapaxes(1, 2) + _ROUND_OFF * np.eye(flat.shape[2])
     return Mixture(weights / weights.sum(), flat[:, 1], covariances)
 
 
@@ -165,7 +225,7 @@ def grow(points: Points, fit: Fit) -> Fit:
         moved = fit.shares[j] * np.where(part, 0.98, 0.02 * part.mean() + 1e-9)
         shares = np.vstack([fit.shares, moved])
         shares[j] -= moved
-        trials.append(converge(points, maximise(points, shares), 12))
+        trials.append(converge(points, maximise(points, shares), _SPLIT_CYCLES))
         if trials[-1].score > fit.score:
             break
     return max(trials, key=lambda trial: trial.score)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from typing import Any
 
@@ -12,6 +11,19 @@ from scipy import linalg, signal
 from .._base import Array
 from .._linalg import deviations, lyapunov, spectral_radius, symmetric
 from .stability import MARGIN, hidden_pole, require_detectable, show
+
+# Variance given to noise-free outputs, relative to their size, so that R inverts.
+_LEAST_NOISE = 1e-10
+_NEWTON_STEPS = 2  # each squares the error of a gain that is already close
+_NEAR_CIRCLE = 1e-4  # a pole this close to the unit circle is blamed for a failure
+_MAX_DOUBLINGS = 60  # 2^60 steps outlast any pole that differs from 1 in a float
+_DOUBLING_RTOL = 1e-14  # some tens of round-offs
+# On the characteristic polynomial's coefficients, relative to the largest.
+_PLACEMENT_RTOL = 1e-6
+_CONDITIONING_RTOL = 1e-3  # the default of SciPy's place_poles
+# Singular values that deflation takes for round-off: of [A - pole I, -B], and of
+# the state part of its null space.
+_NULL_RCOND, _LEAST_EIGENVECTOR = 1e-12, 1e-11
 
 
 def kalman_gain(A: Array, C: Array, R: Array, Q: Array) -> Array:
@@ -34,20 +46,20 @@ def kalman_gain(A: Array, C: Array, R: Array, Q: Array) -> Array:
     for size in np.linalg.norm(C, axis=1), driven, deviations(R):
         scale = np.where(size > 0, size, scale)
     C, R = C / scale[:, None], R / np.outer(scale, scale)
-    if np.linalg.eigvalsh(R)[0] < 1e-10:
-        R = R + 1e-10 * np.diag(1 + (driven / scale) ** 2)
+    if np.linalg.eigvalsh(R)[0] < _LEAST_NOISE:
+        R = R + _LEAST_NOISE * np.diag(1 + (driven / scale) ** 2)
 
     def gain(P: Array) -> Array:
         return np.linalg.solve(C @ P @ C.T + R, C @ P @ A.T).T
 
     for solve in _doubling, _schur:
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            with np.errstate(all="ignore"):
                 L = gain(solve(A, C, R, Q))
                 if spectral_radius(A - L @ C) >= 1 - MARGIN:
                     continue
                 # Newton's steps (Hewer 1971) remove what bad scaling has cost.
-                for _ in range(2):
+                for _ in range(_NEWTON_STEPS):
                     L = gain(lyapunov(A - L @ C, Q + L @ R @ L.T))
                 if spectral_radius(A - L @ C) < 1 - MARGIN:
                     return L / scale
@@ -55,7 +67,7 @@ def kalman_gain(A: Array, C: Array, R: Array, Q: Array) -> Array:
             continue
     require_detectable(A, C)
     marginal = min(np.linalg.eigvals(A), key=lambda pole: abs(abs(pole) - 1))
-    if abs(abs(marginal) - 1) > 1e-4:
+    if abs(abs(marginal) - 1) > _NEAR_CIRCLE:
         raise ValueError(
             "the Riccati equation of the Kalman gain is too ill-conditioned to solve; "
             "rescale the states, give every output some sensor noise, or pass gain="
@@ -70,11 +82,11 @@ def kalman_gain(A: Array, C: Array, R: Array, Q: Array) -> Array:
 def _doubling(A: Array, C: Array, R: Array, Q: Array) -> Array:
     """Structure-preserving doubling; needs noise on every unstable pole."""
     F, G, P, eye = A.T, C.T @ np.linalg.solve(R, C), Q, np.eye(len(A))
-    for _ in range(60):
+    for _ in range(_MAX_DOUBLINGS):
         X, Y = np.hsplit(np.linalg.solve(eye + G @ P, np.hstack([F, G])), 2)
         step = symmetric(F.T @ P @ X)
         F, G, P = F @ X, symmetric(G + F @ Y @ F.T), P + step
-        if not (np.abs(step.diagonal()) > 1e-14 * P.diagonal()).any():
+        if not (np.abs(step.diagonal()) > _DOUBLING_RTOL * P.diagonal()).any():
             break
     return P
 
@@ -90,13 +102,13 @@ def placed_gain(A: Array, C: Array, poles: Any) -> Array:
     rows = C / scale[:, None]
     for place in _robust_placement, _deflation:
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with np.errstate(all="ignore"):
                 L = place(A.T, rows.T, wanted).T
                 # Repeated poles are too sensitive to compare one by one.
                 reached, target = np.poly(A - L @ rows), np.poly(wanted)
         except ValueError:
             continue
-        if np.abs(reached - target).max() < 1e-6 * np.abs(target).max():
+        if np.abs(reached - target).max() < _PLACEMENT_RTOL * np.abs(target).max():
             return L / scale
     require_detectable(A, C)
     pole = hidden_pole(A, C, 0)
@@ -131,8 +143,22 @@ def _checked_poles(poles: Any, n: int) -> Array:
     return wanted
 
 
+class _QuietTolerance(float):
+    """An `rtol` at which `place_poles` stops, but which it may miss in silence.
+
+    It warns of a miss if ``rtol > 0``, though the poles are placed all the same and
+    only their conditioning could improve. A plain zero would never stop early.
+    """
+
+    __array_ufunc__ = None  # so that ``change < rtol`` comes here too
+
+    def __gt__(self, other: float) -> bool:
+        return not isinstance(other, int) and float(self) > other
+
+
 def _robust_placement(A: Array, B: Array, poles: Array) -> Array:
-    return signal.place_poles(A, B, np.real_if_close(poles)).gain_matrix
+    rtol = _QuietTolerance(_CONDITIONING_RTOL)
+    return signal.place_poles(A, B, np.real_if_close(poles), rtol=rtol).gain_matrix
 
 
 def _deflation(A: Array, B: Array, poles: Array) -> Array:
@@ -145,12 +171,13 @@ def _deflation(A: Array, B: Array, poles: Array) -> Array:
     for pole, left in Counter(poles[poles.imag >= 0].tolist()).items():
         while left:
             n = basis.shape[1]
-            shifted = basis.T @ A @ basis - (pole if pole.imag else pole.real) * np.eye(
-                n
+            shift = pole if pole.imag else pole.real
+            shifted = basis.T @ A @ basis - shift * np.eye(n)
+            null = linalg.null_space(
+                np.hstack([shifted, -basis.T @ B]), rcond=_NULL_RCOND
             )
-            null = linalg.null_space(np.hstack([shifted, -basis.T @ B]), rcond=1e-12)
             _, sizes, directions = np.linalg.svd(null[:n], full_matrices=False)
-            usable = int((sizes > 1e-11).sum())
+            usable = int((sizes > _LEAST_EIGENVECTOR).sum())
             if not usable:
                 raise ValueError("the remaining poles cannot move")
             if pole.imag:
