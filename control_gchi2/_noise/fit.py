@@ -10,11 +10,20 @@ from .fit_em import Points, cluster, converge, grow, maximise
 from .fit_tails import calibrate_tails, inverse_root, standardise
 from .mixture import Mixture
 
-_MAX_MODES = 20
+_MAX_MODES = 20  # unless the user asks for more; bounds the time of the search
 # Modes this many quantiser steps wide gain nothing by sitting on the levels.
 _LEVEL_WIDTH = 0.75
 # Below this standard deviation, in steps, the levels themselves set a threshold.
 _FEW_LEVELS = 0.55
+_FINEST_STEP = 1e-3  # in standard deviations; a finer quantiser is ignored
+# Points that stand for the samples: in the start, in the search for one signal and
+# for several, and in the last steps. Each bounds the time of its stage.
+_START_POINTS, _SCALAR_POINTS, _VECTOR_POINTS = 2000, 1500, 10_000
+_FINAL_POINTS = 100_000
+# Cycles of EM: to rank the start, to settle the best fit, and on the final points.
+_START_CYCLES, _SETTLE_CYCLES, _FINAL_CYCLES = 12, 30, 2
+_LEAST_SAMPLES = 0.75  # a mode that holds less has not even one sample of its own
+_POOR_TAIL = 3  # factor between the samples' tail and the fit's that earns a warning
 
 
 def fit_mixture(
@@ -84,7 +93,7 @@ def _step(column: Array) -> float:
     levels, counts = np.unique(column.round(6), return_counts=True)
     gaps = np.repeat(np.diff(levels), np.minimum(counts[1:], counts[:-1]))
     step = float(np.median(gaps))
-    return step if step > 1e-3 and len(levels) < len(column) else 0.0
+    return step if step > _FINEST_STEP and len(levels) < len(column) else 0.0
 
 
 def _thin(x: Array, floor: Array, size: int) -> Points:
@@ -116,9 +125,9 @@ def _search(
     """Find the clusters, then split modes while that pays or until `n_modes`."""
     d = x.shape[1]
     most = n_modes or min(_MAX_MODES, len(x) // (d + 1))
-    points = _thin(x, floor, 1500 if d == 1 else 10_000)
+    points = _thin(x, floor, _SCALAR_POINTS if d == 1 else _VECTOR_POINTS)
     fit = converge(points, Mixture.gaussian(np.zeros(d), np.eye(d)), 1)
-    clusters = converge(points, _clusters(x, floor, most, rng), 12)
+    clusters = converge(points, _clusters(x, floor, most, rng), _START_CYCLES)
     best = fit = max(fit, clusters, key=lambda fit: fit.score)
     while len(fit.shares) < most:
         fit = grow(points, fit)
@@ -126,18 +135,18 @@ def _search(
             best = fit
         elif len(fit.shares) > len(best.shares) + 1:  # some splits only pay in pairs
             break
-    mixture = converge(points, best.mixture, 30).mixture
+    mixture = converge(points, best.mixture, _SETTLE_CYCLES).mixture
 
-    points = _thin(x, floor, 100_000)
-    shares = converge(points, mixture, 2).shares
+    points = _thin(x, floor, _FINAL_POINTS)
+    shares = converge(points, mixture, _FINAL_CYCLES).shares
     if n_modes is None:
-        shares = shares[shares @ points.counts > 0.75]
+        shares = shares[shares @ points.counts > _LEAST_SAMPLES]
     return maximise(points, shares, final=True)
 
 
 def _clusters(x: Array, floor: Array, most: int, rng: np.random.Generator) -> Mixture:
     """Start from plain EM, with the number of modes that BIC prefers."""
-    x = x[rng.choice(len(x), min(len(x), 2000), replace=False)]
+    x = x[rng.choice(len(x), min(len(x), _START_POINTS), replace=False)]
     # Dither keeps the modes off a quantiser's levels.
     x = x + rng.multivariate_normal(np.zeros(len(floor)), floor, len(x), method="eigh")
     seed = int(rng.integers(2**32))
@@ -159,7 +168,7 @@ def _check_tails(ratio: float, steps: Array, columns: list[int]) -> None:
             "levels, which a smooth fit cannot follow, so the false-alarm rate may be "
             "far off; pass GMMNoise one point mass for each level"
         )
-    elif not 1 / 3 < ratio < 3:
+    elif not 1 / _POOR_TAIL < ratio < _POOR_TAIL:
         effect = "often" if ratio > 1 else "seldom"
         warn(
             f"the samples' tail holds {ratio:.2g} times the probability that the fit "

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import linalg, optimize, special
+from scipy.stats import qmc
 
 from .._base import Array
 from .._linalg import deviations
@@ -15,12 +16,20 @@ from .mixture import Mixture
 
 # The residual's other terms blur a tail by about this many standard deviations.
 _BLUR = 0.05
-_LEVELS = (1e-2, 1e-3, 1e-4, 1e-5)
+_LEVELS = (1e-2, 1e-3, 1e-4, 1e-5)  # the usual false-alarm rates
+_LEAST_BEYOND = 3  # samples past a radius, for its tail to be compared
 # A tail within this many standard errors of the samples' is left alone.
 _SLACK = 0.5
 # Ridge on the steps, so that the better-observed tails count for more.
 _DAMPING = 0.003
-_LARGEST_STEP = 0.4
+_LARGEST_STEP = 0.4  # in log weight, deviations or log variance; about linear so far
+_MAX_STEPS = 40  # lets a weight move by e^16
+_CLOSE_ENOUGH = 0.2  # standard errors beyond `_SLACK`, over all levels
+# A gap is beyond doubt at this many standard errors, each at most this large.
+_CERTAIN_GAP, _CERTAIN_ERROR = 3, 0.3
+# The quantiser's floor over a mode's variance may grow by this factor, or up to this.
+_SHARPENING, _SHARPEST = 1.2, 2
+_NORMAL_POINTS = 2**13  # Sobol points for each mode's tail
 
 
 def inverse_root(cov: Array) -> Array:
@@ -52,7 +61,7 @@ def calibrate_tails(
         ratios = np.linalg.eigvals(np.linalg.inv(mixture.covariances) @ floor)
         return ratios.real.max(axis=1)
 
-    sharpest = np.maximum(1.2 * sharpness(mixture), 2)
+    sharpest = np.maximum(_SHARPENING * sharpness(mixture), _SHARPEST)
     blur = max(_BLUR, deviations(floor).max())
     limits, levels, errors = _observe(np.linalg.norm(x, axis=1), blur)
     d = x.shape[1]
@@ -60,7 +69,7 @@ def calibrate_tails(
     metric = np.full((d + 1, d + 1), 0.5)  # Fisher's, on a mode's block of slopes
     metric[0, 0] = 1
     best, least, ratio = mixture, np.inf, 1.0
-    for _ in range(40 if len(mixture.weights) > 1 else 1):
+    for _ in range(_MAX_STEPS if len(mixture.weights) > 1 else 1):
         weights, means, covariances = mixture
         roots = np.linalg.cholesky(covariances)
         slopes = _tail_sums(means, roots, limits, blur, normal, masses)
@@ -69,9 +78,9 @@ def calibrate_tails(
         gaps -= gaps.clip(-_SLACK * errors, _SLACK * errors)
         if (misfit := float(np.linalg.norm(gaps / errors))) < least:
             best, least = mixture, misfit
-            certain = gaps * (np.abs(gaps) > 3 * errors) * (errors < 0.3)
-            ratio = np.exp(max(certain, key=abs))
-        if misfit < 0.2:
+            certain = (np.abs(gaps) > _CERTAIN_GAP * errors) & (errors < _CERTAIN_ERROR)
+            ratio = np.exp(max(gaps * certain, key=abs))
+        if misfit < _CLOSE_ENOUGH:
             break
 
         # Further rows hold the mean and the total variance where they are.
@@ -130,7 +139,7 @@ def _moment_sums(means: Array, roots: Array) -> Array:
 def _observe(radii: Array, blur: float) -> tuple[Array, Array, Array]:
     """Radii, the share of samples beyond each, and its relative standard error."""
     n = len(radii)
-    levels = np.unique(np.maximum(_LEVELS, min(3 / n, 0.25)))
+    levels = np.unique(np.maximum(_LEVELS, min(_LEAST_BEYOND / n, 0.25)))
     radii = radii[radii > np.quantile(radii, 1 - 2 * levels[-1]) - 8 * blur]
 
     def excess(limit: float, level: float) -> float:
@@ -144,9 +153,7 @@ def _observe(radii: Array, blur: float) -> tuple[Array, Array, Array]:
 
 def _normal_points(d: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Points [1, u] and masses that integrate over a normal u, far out too."""
-    from scipy.stats import qmc  # slow to import
-
-    u = special.ndtri(qmc.Sobol(d, rng=rng).random(2**13).clip(1e-12))
+    u = special.ndtri(qmc.Sobol(d, rng=rng).random(_NORMAL_POINTS).clip(1e-12))
     stretch = 1 + 2.5 / np.sqrt(d)
     masses = special.softmax((1 - stretch) / 2 * (u * u).sum(axis=1))
     return np.column_stack([np.ones(len(u)), np.sqrt(stretch) * u]), masses

@@ -14,9 +14,12 @@ from .mixture import Mixture
 
 # Default distances in whitened units: those of Hashemi and Ruths' example.
 _D_MU, _D_K = 0.017, 0.005
-_DEFAULT_MODES = 1000
-_EXPLICIT_MODES = 200_000
-_NEIGHBOURS = 12
+_DEFAULT_MODES = 1000  # caps what the default distances leave
+_EXPLICIT_MODES = 200_000  # merging by distance visits each in a Python loop
+_NEIGHBOURS = 12  # partners priced for each mode, in place of all pairs
+_SMALL_PART = 64  # modes; a larger part is reduced before it multiplies the sum's
+_POINT_VARIANCE = 1e-6  # whitened; gives point masses a finite log volume
+_LOG_VARIANCE_SCALE = 0.7  # about 1 / sqrt(2), as in the Fisher metric of a Gaussian
 
 
 def reducer(
@@ -61,7 +64,8 @@ def reduced_sum(
     first, *rest = parts
     total = reduce(first)
     for part in rest:
-        total = reduce(total.convolve(reduce(part) if len(part.weights) > 64 else part))
+        small = len(part.weights) <= _SMALL_PART
+        total = reduce(total.convolve(part if small else reduce(part)))
     return total
 
 
@@ -125,11 +129,11 @@ def _cheapest_partners(mixture: Mixture) -> tuple[Array, Array]:
     """
     size, d = mixture.means.shape
     weights, means = np.sqrt(np.maximum(mixture.weights, 1e-300)), mixture.means
-    covariances = mixture.covariances + 1e-6 * np.eye(d)  # point masses too
+    covariances = mixture.covariances + _POINT_VARIANCE * np.eye(d)
     volumes = np.linalg.slogdet(covariances)[1]
     variances = np.einsum("jaa->ja", covariances)
     width = np.sqrt(np.median(variances))
-    features = np.hstack([means / width, np.log(variances) * 0.7])
+    features = np.hstack([means / width, np.log(variances) * _LOG_VARIANCE_SCALE])
     if d > 1:
         upper = np.triu_indices(d, 1)
         scale = np.sqrt(variances[:, upper[0]] * variances[:, upper[1]])

@@ -15,7 +15,18 @@ from .series import Series
 from .transforms import direction_levels, directions, real_log_mgf
 
 _BUDGET = 1.5e8  # modes x directions x nodes for one answer, about half a second
-_MAX_TILT = 1e6
+_EXTRA_EFFORT = 8  # times the budget, when the user names a tolerance
+_POOR, _POOR_EFFORT = 2e-3, 6  # a relative error that earns so many budgets more
+_USELESS = 0.3  # relative error at which another method must take over
+_SCALAR_RTOL, _RTOL = 1e-6, 1e-4  # by default; several outputs also need directions
+_MAX_REFINEMENTS = 16  # room for every rule for the directions, and a few new lines
+_GAP_FACTOR = 10  # two rules can agree by chance, so their gap counts tenfold
+_LINE_MARGIN = 600  # by which a line aims below the tolerance, as its bounds are loose
+_REPLAN_MARGIN = 300  # by which a line that fell short lowers its aim
+_SCALAR_TILT, _TILT = 32.0, 12.0  # where the first table ends; it grows on demand
+_MAX_TILT = 1e6  # resolves a bound on the noise to a millionth of a deviation
+_LOG_UNDERFLOW = -760  # below the logarithm of the smallest float
+_SMALL_TABLE = 300  # modes x directions, up to which folding terms saves nothing
 _RATIO = 1.26  # between neighbouring tilts
 
 
@@ -27,8 +38,9 @@ class Contour:
 
     def __init__(self, series: Series, rtol: float | None) -> None:
         self._series, self._p = series, len(series.mean)
-        self.rtol = rtol or (1e-6 if self._p == 1 else 1e-4)
-        self._budget, self._spent = _BUDGET * (1 if rtol is None else 8), 0.0
+        self.rtol = rtol or (_SCALAR_RTOL if self._p == 1 else _RTOL)
+        self._budget = _BUDGET * (1 if rtol is None else _EXTRA_EFFORT)
+        self._spent = 0.0
         self._averages: list[Average] = []  # under the last two rules for directions
         self._level = min(self._p - 1, 1)
         self._table_level = 0
@@ -36,7 +48,8 @@ class Contour:
         lowest = 0.4 / (
             1 + reach + math.hypot(*series.mean) + abs(series.cov.trace()) ** 0.5
         )
-        self._c, self._K, floor = self._tabulate(lowest, 32.0 if self._p == 1 else 12.0)
+        highest = _SCALAR_TILT if self._p == 1 else _TILT
+        self._c, self._K, floor = self._tabulate(lowest, highest)
         narrowest = series.narrowest_cov()
         least = narrowest.item() if self._p == 1 else np.linalg.eigvalsh(narrowest)[0]
         self._floor = max(min(floor, least), 1e-30)
@@ -45,7 +58,7 @@ class Contour:
         """Real tilts, log M there, and the least variance in any direction."""
         c = low * _RATIO ** np.arange(math.ceil(math.log(high / low, _RATIO)))
         (U, weights), series = directions(self._p, self._table_level), self._series
-        if series.size() * len(U) > 300:
+        if series.size() * len(U) > _SMALL_TABLE:
             series = series.fold(0.25 / c[-1])[0]
         logs, floors = real_log_mgf(series, U, c)
         return c, log_sum_exp(logs.T, weights), floors.min()
@@ -55,7 +68,8 @@ class Contour:
         while True:
             values = function()
             best = int(values.argmin())
-            if best < len(values) - 3 or self._c[-1] > _MAX_TILT or values[best] < -760:
+            inside = best < len(values) - 3
+            if inside or self._c[-1] > _MAX_TILT or values[best] < _LOG_UNDERFLOW:
                 return best, float(values[best])
             c, K, _ = self._tabulate(self._c[-1] * _RATIO, self._c[-1] * 16)
             self._c, self._K = np.append(self._c, c), np.append(self._K, K)
@@ -77,7 +91,7 @@ class Contour:
 
     def _tail(self, x: float, rate: float | None) -> Tail:
         R, scale, replan = math.sqrt(x), rate or 1.0, not self._averages
-        for _ in range(16):
+        for _ in range(_MAX_REFINEMENTS):
             if replan:
                 best, log_bound = self._minimise(
                     lambda: self._K - self._c * R - np.log(self._c)
@@ -89,21 +103,21 @@ class Contour:
                 self._plan(R, best, scale)
             tail, gap = self._line.integrate(R, self._averages[0], self._averages[-1])
             if self._p > 1:
-                # Two rules can agree by chance, so their gap counts tenfold.
-                margin = 10 * gap + 0.1 * self.rtol * tail.value
+                margin = _GAP_FACTOR * gap + 0.1 * self.rtol * tail.value
                 tail = tail._replace(error=tail.error + margin)
             # Far from the wanted rate, it is enough to know on which side it lies.
             distance = 0 if rate is None else abs(tail.value - rate)
             if tail.error <= max(self.rtol * tail.value, distance / 8):
                 return tail
             # Giving up on a poor answer would only hand it to a dearer method.
-            if self._spent > self._budget * (6 if tail.error > tail.value / 500 else 1):
+            effort = _POOR_EFFORT if tail.error > _POOR * tail.value else 1
+            if self._spent > self._budget * effort:
                 break
-            radial = 10 * gap < tail.error / 2
+            radial = _GAP_FACTOR * gap < tail.error / 2
             if radial and replan:
                 if self._line.cut_off or scale < 1e-4 * tail.value:
                     break
-                scale = min(scale, max(tail.value, tail.error)) / 300
+                scale = min(scale, max(tail.value, tail.error)) / _REPLAN_MARGIN
             if radial and self._p > 1 and self._table_level < self._level:
                 # Nearly bounded noise peaks between the coarsest rule's directions.
                 self._table_level = self._level
@@ -113,13 +127,13 @@ class Contour:
                     break
                 self._level += 1
                 self._averages = [self._averages[-1], self._average(self._level)]
-        if not tail.error < 0.3 * max(tail.value, rate or 0):
+        if not tail.error < _USELESS * max(tail.value, rate or 0):
             raise OutOfReach
         return tail
 
     def _plan(self, R: float, saddle: int, scale: float) -> None:
         """Lay a new line for a tail of about `scale`."""
-        log_atol = math.log(max(self.rtol * scale / 600, 1e-302))
+        log_atol = math.log(max(self.rtol * scale / _LINE_MARGIN, 1e-302))
         work = self._budget / len(directions(self._p, self._level)[0]) / 1.4
         tilts, K = self._c[saddle:], self._K[saddle:]
         self._line = Line(self._series, tilts, K, R, log_atol, self._floor, work)

@@ -13,6 +13,10 @@ from .method import OutOfReach, Tail, find_threshold
 from .quadratic import PRECISE, Spectra
 from .series import Series
 
+_MAX_FLOATS = 3e6  # in the list of modes, about 24 MB
+_LATTICE_SCALE = 1e12  # means that agree to twelve decimals are one point mass
+_THRESHOLD_RTOL = 1e-10  # on the rate; below the error of the rule for the tails
+
 
 def _convolve(total: Mixture, term: Mixture) -> Mixture:
     """Add a term. Point masses on a lattice coincide, which keeps them few."""
@@ -20,10 +24,11 @@ def _convolve(total: Mixture, term: Mixture) -> Mixture:
         return total.convolve(term)
     if len(total.weights) * len(term.weights) > most_modes(term.means.shape[1]):
         raise OutOfReach
-    weights, means, covs = total = total.convolve(term)
+    total = total.convolve(term)
+    weights, means, covs = total
     if np.ptp(covs, axis=0).any():
         return total
-    keys = np.round(means * 1e12)
+    keys = np.round(means * _LATTICE_SCALE)
     order = np.lexsort(keys.T)
     starts = np.flatnonzero(np.diff(keys[order], axis=0, prepend=np.inf).any(axis=1))
     first = order[starts]
@@ -32,7 +37,7 @@ def _convolve(total: Mixture, term: Mixture) -> Mixture:
 
 def most_modes(p: int) -> float:
     """How many modes may be listed."""
-    return 3e6 / (2 + p) ** 2
+    return _MAX_FLOATS / (2 + p) ** 2
 
 
 class ChiSquared:
@@ -76,4 +81,4 @@ class Enumerated:
     def threshold(self, rate: float) -> tuple[float, Tail]:
         """The least x whose tail is at most `rate`."""
         guess = chdtri(len(self._spectra.variances), rate)
-        return find_threshold(self.tail, rate, float(guess), 1e-10)
+        return find_threshold(self.tail, rate, float(guess), _THRESHOLD_RTOL)

@@ -24,7 +24,14 @@ from .method import OutOfReach, Tail
 from .series import Series
 from .transforms import cumulant_tensors, directions, line_mgf, real_log_mgf
 
-_MAX_NODES = 2**16
+_MAX_NODES = 2**16  # a megabyte for each direction
+_FEW_NODES = 256  # a line is not shortened further to save work
+_SMALL_LINE = 6000  # modes x nodes, below which sorting terms out costs more
+_CUT_OFF_RESERVE = 12  # a cut-off line will need finer directions too
+_MAX_OVERRUN = 40  # times the affordable work, past which sampling is left to try
+_MAX_LOG_SCALE = 40  # an integrand of e^40 leaves no digit of a probability
+# Log of the cancellation that a tilt past the saddle may add.
+_SCALAR_CANCELLATION, _CANCELLATION = 2, 5
 _LEAST_BAND = 30.0  # of frequencies, for a cut-off line to be worth trying
 
 
@@ -93,7 +100,8 @@ class Line:
         this asks for, at some cost in cancellation.
         """
         bounds = K - tilts * R - log_atol
-        usable = np.count_nonzero(bounds[:-1] < bounds[0] + (5 if self._p > 1 else 2))
+        allowed = _CANCELLATION if self._p > 1 else _SCALAR_CANCELLATION
+        usable = np.count_nonzero(bounds[:-1] < bounds[0] + allowed)
         if not usable:
             raise OutOfReach
         gaps = np.maximum(tilts - tilts[:usable, None], 1e-30)
@@ -110,10 +118,10 @@ class Line:
     ) -> tuple[int, float]:
         """The number of nodes, and the reach up to which terms enter by cumulants."""
         n, several = min(needed, _MAX_NODES), self._p > 1
-        if n == needed and not several and series.size() * n < 6000:
-            return n, 0.0  # cheaper to keep every term than to sort them out
+        if n == needed and not several and series.size() * n < _SMALL_LINE:
+            return n, 0.0
         if needed > n and several:
-            work /= 12  # a cut-off line will need finer directions too
+            work /= _CUT_OFF_RESERVE
         fifths = [group.moment(5) / 12 for group in series.groups]
         while True:
             top = math.hypot(self._c, n * self._step)
@@ -121,11 +129,11 @@ class Line:
             reach = min(series.foldable(fifths, allowed), 1 / top)
             if n < needed and several:
                 reach = max(reach, 0.4 / top)
-            if series.size(reach) * n <= work or n < 256:
+            if series.size(reach) * n <= work or n < _FEW_NODES:
                 break
             n = n * 3 // 4
         narrow = n < needed and n * self._step < _LEAST_BAND
-        if several and (narrow or series.size(reach) * n > 40 * work):
+        if several and (narrow or series.size(reach) * n > _MAX_OVERRUN * work):
             raise OutOfReach
         return n, reach
 
@@ -150,7 +158,7 @@ class Line:
     def integrate(self, R: float, coarse: Average, fine: Average) -> tuple[Tail, float]:
         """The tail at R^2 by the fine rule, and how far the coarse one is from it."""
         s, log_scale = self._s, fine.height - self._c * R
-        if log_scale > 40:
+        if log_scale > _MAX_LOG_SCALE:
             return Tail(0.0, math.inf, 0.0), 0.0
         wave = np.exp(log_scale + math.log(2 * self._step / math.pi) - 1j * R * s.imag)
         wave[0] /= 2
@@ -178,7 +186,7 @@ class Line:
 
         total, gap = complex(values @ kernel), 0.0
         if coarse is not fine:
-            rescale = math.exp(min(coarse.height - fine.height, 40))
+            rescale = math.exp(min(coarse.height - fine.height, _MAX_LOG_SCALE))
             gap = abs(complex((coarse.values * window) @ kernel) * rescale - total)
         density = max(float((values @ slope).real) / (2 * R), 0.0)
         return Tail(min(max(total.real, 0.0), 1.0), float(error), density), gap

@@ -8,6 +8,11 @@ from typing import NamedTuple, Protocol
 
 from .quadratic import ATOM_SLACK
 
+LEAST_THRESHOLD = 1e-24  # a squared length that is only round-off
+_MAX_STEPS = 200  # enough to bracket any threshold and bisect down to `ATOM_SLACK`
+_RATE_ROUND_OFF = 1e-13  # a tail this close to the rate, relatively, meets it
+_ATOM_CLEARANCE = 1e-9  # relative; more than the round-off of a running detector
+
 
 class Tail(NamedTuple):
     """P(|w|^2 > x), its absolute error, and the density of |w|^2 at x."""
@@ -42,18 +47,17 @@ def find_threshold(
     Where the tail jumps over `rate`, the result lies just above the jump.
     """
     low, high, last_step = 0.0, math.inf, math.inf
-    for _ in range(200):
+    for _ in range(_MAX_STEPS):
         tail = tail_at(x)
         close = abs(tail.value - rate) <= rtol * min(rate, 1 - rate)
         if close and tail.density > 0:
             return x, tail
-        if tail.value > rate * (1 + 1e-13):
+        if tail.value > rate * (1 + _RATE_ROUND_OFF):
             low = x
         else:
             high = x
-        if high <= low * (1 + ATOM_SLACK) or high < 1e-24:
-            # Clear of the atom by more than the round-off of a running detector.
-            high *= 1 + 1e-9
+        if high <= low * (1 + ATOM_SLACK) or high < LEAST_THRESHOLD:
+            high *= 1 + _ATOM_CLEARANCE
             return high, tail_at(high)
         new = math.nan
         if tail.value > 0 and tail.density > 0:

@@ -9,7 +9,16 @@ from .._base import Array
 from .sequences import Proposal, Sequences
 from .series import Series, tilt
 
-_TILTS = 64
+_TILTS = 64  # directions in the first proposal, and the fewest in a later one
+# Steps in log c: two to bracket the tilt, a bisection to 1%, and a last evaluation.
+_TILT_STEPS = 3.5, 3, 1.5, 0.75, 0.38, 0.19, 0.1, 0.05, 0.025, 0.0125, 0
+# A mode is a jump if it is this rare and this long, in deviations of the residual.
+_RARE_WEIGHT, _JUMP_RADIUS = 0.02, 0.2
+_UNTILTED_SHARE = 0.45  # of the first proposal's draws
+_UNTILTED_SPLIT = 0.7, 0.3  # of those, between jumps and the true probabilities
+_MARGINAL_SHARE, _JUMP_SHARE, _TILT_SHARE = 0.5, 0.1, 0.4  # from which EM starts
+_EVIDENCE = 3  # chi-squared per degree of freedom that a marginal's change must pass
+_MAX_TRUST = 0.995  # leaves every mode some probability
 
 
 def tilted(series: Series, U: Array, x: float) -> Proposal:
@@ -18,7 +27,7 @@ def tilted(series: Series, U: Array, x: float) -> Proposal:
     U = U / np.maximum(np.linalg.norm(U, axis=1, keepdims=True), 1e-300)
     projected = [(group, *group.project(U)) for group in series.groups]
     log_c = np.zeros(len(U))
-    for step in 3.5, 3, 1.5, 0.75, 0.38, 0.19, 0.1, 0.05, 0.025, 0.0125, 0:
+    for step in _TILT_STEPS:
         c = np.exp(log_c)
         # The mean of |w|^2 under the tilt: squared mean plus variance.
         centre, spread = series.mean + c[:, None] * U @ series.cov, np.trace(series.cov)
@@ -44,7 +53,7 @@ def jumps(series: Series, x: float) -> Array:
     weights, sizes = series.weights(), series.mode_counts()
     radii = np.concatenate([group.radii.ravel() for group in series.groups])
     promise = (np.log(weights) - x / (2 + 2 * radii**2)) / 2
-    rare = (weights < 0.02) & (radii > 0.2)
+    rare = (weights < _RARE_WEIGHT) & (radii > _JUMP_RADIUS)
     if not rare.any():
         return weights
     table = weights + softmax(np.where(rare, promise, -np.inf))
@@ -69,9 +78,9 @@ def initial(series: Series, x: float, rng: np.random.Generator) -> Proposal:
     U = np.vstack(axes)[np.argsort(-np.concatenate(reaches))[: _TILTS // 4]]
     random = rng.standard_normal((_TILTS - 2 * len(U), U.shape[1]))
     others = Proposal(
-        np.array([0.7, 0.3]), np.array([jumps(series, x), series.weights()])
+        np.array(_UNTILTED_SPLIT), np.array([jumps(series, x), series.weights()])
     )
-    return tilted(series, np.vstack([U, -U, random]), x).blend(others, 0.45)
+    return tilted(series, np.vstack([U, -U, random]), x).blend(others, _UNTILTED_SHARE)
 
 
 def improved(
@@ -83,7 +92,7 @@ def improved(
     skewed terms. The pilot's own marginals suit alarms from many wide modes at
     once. Expectation-maximisation shares the draws between them.
     """
-    picks, _, means, covs = pilot
+    picks, means, covs = pilot.picks, pilot.means, pilot.covs
     size = int(np.clip(len(picks) // 16, _TILTS, 4 * _TILTS))
     chosen = np.searchsorted(weights.cumsum(), (np.arange(size) + 0.5) / size)
     # Power iteration from a random start leans toward where each one alarms.
@@ -99,13 +108,15 @@ def improved(
     change, effective = weights @ picks - prior, 1 / (weights @ weights)
     sizes = series.mode_counts()
     evidence = effective * np.add.reduceat(change**2 / prior, sizes.cumsum() - sizes)
-    trust = np.clip(1 - 3 * (sizes - 1) / (evidence + 1e-300), 0, 0.995)
+    trust = np.clip(1 - _EVIDENCE * (sizes - 1) / (evidence + 1e-300), 0, _MAX_TRUST)
     marginals = prior + np.repeat(trust, sizes) * change
     tables = np.vstack([marginals, jumps(series, x), tilts.tables])
 
     logs = picks @ np.log(np.maximum(tables, 1e-300)).T
     likelihood = softmax(logs, axis=1)
-    shares = np.concatenate([[0.5, 0.1], 0.4 * tilts.shares])
+    shares = np.concatenate(
+        [[_MARGINAL_SHARE, _JUMP_SHARE], _TILT_SHARE * tilts.shares]
+    )
     for _ in range(size // 16):
         shares = shares * ((weights / (likelihood @ shares)) @ likelihood)
     return Proposal(shares, tables)

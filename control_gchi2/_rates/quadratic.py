@@ -11,6 +11,13 @@ from .._base import Array
 
 # An atom of |w|^2 this close to x, relatively, lies on it and does not alarm.
 ATOM_SLACK = 1e-11
+# Variances that are round-off: relative to a Gaussian's largest, and absolute.
+_VARIANCE_RTOL, _VARIANCE_ATOL = 1e-15, 1e-22
+_UNDERFLOW_DEVIATIONS = 39  # where the normal tail falls below the smallest float
+_HOPELESS_EXPONENT = -3000  # four times that of the smallest float
+_BLOCK_FLOATS = 16384  # nodes x Gaussians at a time, so that they stay in the cache
+_MAX_SADDLE_STEPS = 400  # every fourth bisects, and 100 halvings exhaust a float
+_SADDLE_MISS = 0.01  # squared distance from the saddle, in its widths, that will do
 
 
 class Rule(NamedTuple):
@@ -33,8 +40,8 @@ def _rule(
     return Rule(nodes[:, None], slopes * step / (1j * np.pi), dtype, rtol)
 
 
-PRECISE = _rule(0.075, 76, 1.5, np.float64, 2e-9)
-QUICK = _rule(0.25, 18, 2.0, np.float32, 1e-4)
+PRECISE = _rule(step=0.075, size=76, width=1.5, dtype=np.float64, rtol=2e-9)
+QUICK = _rule(step=0.25, size=18, width=2.0, dtype=np.float32, rtol=1e-4)
 
 
 class Spectra(NamedTuple):
@@ -51,7 +58,9 @@ class Spectra(NamedTuple):
         else:
             values, vectors = np.linalg.eigh(covs)
             along = np.einsum("nab,na->nb", vectors, means)
-        values = np.where(values > 1e-15 * values[:, -1:] + 1e-22, values, 0)
+        values = np.where(
+            values > _VARIANCE_RTOL * values[:, -1:] + _VARIANCE_ATOL, values, 0
+        )
         return cls(np.ascontiguousarray(values.T), np.ascontiguousarray(along.T**2))
 
     def tails(self, x: float, rule: Rule) -> tuple[Array, Array]:
@@ -62,16 +71,17 @@ class Spectra(NamedTuple):
         tail = (length**2 > x * (1 + ATOM_SLACK)) | ((least >= x) & (width > 0))
         tail, density = tail.astype(float), np.zeros(len(tail))
         # Further from the sphere than this, the tail is 0 or 1 to the last digit.
-        near = np.abs(length - x**0.5) < (39 + len(shifts) ** 0.5) * width
+        reach = (_UNDERFLOW_DEVIATIONS + len(shifts) ** 0.5) * width
+        near = np.abs(length - x**0.5) < reach
         open_ = np.flatnonzero(near & (least < x))
-        step = max(64, 16384 // len(rule.nodes))
-        for start in range(0, len(open_), 8 * step):
-            index = open_[start : start + 8 * step]
+        block_size = max(64, _BLOCK_FLOATS // len(rule.nodes))
+        for start in range(0, len(open_), 8 * block_size):
+            index = open_[start : start + 8 * block_size]
             lam, b2 = variances[:, index], shifts[:, index]
             if len(lam) == 1:
                 tail[index], density[index] = _scalar(lam[0], b2[0], x)
             else:
-                tail[index], density[index] = _invert(lam, b2, x, rule, step)
+                tail[index], density[index] = _invert(lam, b2, x, rule, block_size)
         return tail, density
 
 
@@ -89,14 +99,14 @@ def _saddle(lam: Array, b2: Array, x: float) -> Array:
     size = (np.abs(gap) + np.sqrt(gap**2 + 4 * variance)) / (2 * variance)
     s = np.where(upper, size / (1 + size / edge), -size)
     low, high = np.where(upper, 0, -np.inf), np.where(upper, edge * (1 - 1e-12), 0)
-    for iteration in range(400):
+    for iteration in range(_MAX_SADDLE_STEPS):
         t = 1 / (1 - 2 * s * lam)
         a, c = lam * t, b2 * t * t
         slope = (a + c).sum(axis=0) - x - 1 / s
         curvature = 2 * (a * (a + 2 * c)).sum(axis=0) + 1 / s**2
         # Past these values the tail is 0 or 1 to the last digit, wherever s is.
-        hopeless = s * ((b2 * t).sum(axis=0) - x) < -3000
-        moving = (slope**2 > 0.01 * curvature) & ~hopeless
+        hopeless = s * ((b2 * t).sum(axis=0) - x) < _HOPELESS_EXPONENT
+        moving = (slope**2 > _SADDLE_MISS * curvature) & ~hopeless
         if not moving.any():
             break
         low, high = np.where(slope < 0, s, low), np.where(slope > 0, s, high)
@@ -113,7 +123,7 @@ def _saddle(lam: Array, b2: Array, x: float) -> Array:
 
 
 def _invert(
-    lam: Array, b2: Array, x: float, rule: Rule, step: int
+    lam: Array, b2: Array, x: float, rule: Rule, block_size: int
 ) -> tuple[Array, Array]:
     s = _saddle(lam, b2, x)
     t = 1 / (1 - 2 * s * lam)
@@ -127,8 +137,8 @@ def _invert(
     )
     re, im = rule.nodes.real.astype(rule.dtype), rule.nodes.imag.astype(rule.dtype)
     tail, density = np.empty(len(s)), np.empty(len(s))
-    for start in range(0, len(s), step):
-        part = slice(start, start + step)
+    for start in range(0, len(s), block_size):
+        part = slice(start, start + block_size)
         values = _relative_mgf(a[:, part], c[:, part], drift[part], re, im)
         density[part] = (rule.weights @ values).real
         tail[part] = (

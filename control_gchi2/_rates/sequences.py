@@ -11,9 +11,9 @@ from .._base import Array
 from .._linalg import log_sum_exp
 from .series import Series
 
-REPLICATES = 16
-_CELLS = 250
-_SOBOL_DIMENSIONS = 48
+REPLICATES = 16  # independent shifts of the points, whose spread is the error bar
+_CELLS = 250  # most joint modes to stratify; about the draws of one replicate
+_SOBOL_DIMENSIONS = 48  # smaller terms gain little, and take plain random numbers
 
 
 class Proposal(NamedTuple):

@@ -13,6 +13,8 @@ from .._base import Array
 from .._linalg import log_sum_exp
 from .._noise.mixture import Mixture
 
+LEAST_REACH = 1e-11  # a term shorter than this, in deviations, is round-off
+
 
 class Terms(NamedTuple):
     """T independent, zero-mean mixtures of m modes each, in p dimensions."""
@@ -90,7 +92,7 @@ class Series(NamedTuple):
         for parts in by_modes.values():
             group = Terms(*map(np.concatenate, zip(*parts, strict=True)))
             order = np.argsort(-group.reach, kind="stable")
-            if size := np.count_nonzero(group.reach > 1e-11):
+            if size := np.count_nonzero(group.reach > LEAST_REACH):
                 groups.append(group.take(order[:size]))
         return self._replace(groups=tuple(groups))
 

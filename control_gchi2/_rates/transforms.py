@@ -12,9 +12,12 @@ from .._base import Array
 from .._linalg import log_sum_exp
 from .series import Series, Terms, squares, tilt
 
+# Points on the circle, growing by half, and orders of Lebedev's rules on the sphere.
 _CIRCLE = (24, 36, 54, 82, 124, 186, 280, 420, 630, 946, 1420, 2130)
 _SPHERE = (17, 23, 31, 41, 53, 71, 95, 131)
-_CACHE_SIZE = 12_000  # complex numbers to work on at a time
+_BLOCK_SIZE = 12_000  # complex numbers to work on at a time
+_REAL_BLOCK_SIZE = 100_000  # the same for real tilts, which take one pass
+_LONGEST_RUN = 256  # steps of a recurrence, before its round-off calls for a restart
 
 
 def direction_levels(p: int) -> int:
@@ -44,7 +47,7 @@ def real_log_mgf(series: Series, U: Array, c: Array) -> tuple[Array, Array]:
     floor = np.maximum(((U @ series.cov) * U).sum(axis=1), 0)
     logs = c[:, None] * (U @ series.mean + c[:, None] / 2 * floor)
     for group in series.groups:
-        step = max(1, 100_000 // (group.weights.shape[1] * logs.size))
+        step = max(1, _REAL_BLOCK_SIZE // (group.weights.shape[1] * logs.size))
         for start in range(0, len(group.reach), step):
             terms = group.take(slice(start, start + step))
             means, variances = terms.project(U)
@@ -94,7 +97,7 @@ def line_mgf(
     heights, floor = logs[0].real.copy(), k2
     ratios = np.exp(logs - heights)
     for group in series.groups:
-        step = max(1, _CACHE_SIZE // group.weights.size)
+        step = max(1, _BLOCK_SIZE // group.weights.size)
         for start in range(0, len(U), step):
             part = slice(start, start + step)
             means, variances = group.project(U[part])
@@ -112,15 +115,15 @@ def _product(weights: Array, means: Array, variances: Array, h: float, n: int) -
     Small problems start several runs side by side, to keep the loop short.
     """
     runs = max(
-        min(_CACHE_SIZE // weights.size, int((300 * n / weights.size) ** 0.5)), 1
+        min(_BLOCK_SIZE // weights.size, int((300 * n / weights.size) ** 0.5)), 1
     )
-    runs = min(max(runs, n // 256), n)
+    runs = min(max(runs, n // _LONGEST_RUN), n)
     length = -(-n // runs)
     out = np.empty((length, runs, weights.shape[2]), complex)
     weights, means, variances = (a[:, :, None] for a in (weights, means, variances))
     second = np.exp(-h * h * variances).astype(complex)
     first = np.exp(1j * h * means)
-    at_once = max(1, _CACHE_SIZE // weights.size)
+    at_once = max(1, _BLOCK_SIZE // weights.size)
     for start in range(0, runs, at_once):
         omega = h * length * np.arange(start, min(start + at_once, runs))[:, None]
         if runs == 1:
