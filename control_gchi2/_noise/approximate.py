@@ -21,7 +21,7 @@ _FINE_LATTICE = 16
 _POOR = 0.05  # relative error of a tail probability that earns a warning
 _LATTICE_REACH = 4096  # integers searched each way; 256 deviations if it is coarse
 _LEAST_MASS = 1e-15  # round-off in a sum of probabilities
-_NEGLIGIBLE_VARIANCE = 1e-10  # share that a far tail may hold and be ignored
+_NEGLIGIBLE_VARIANCE = 1e-10  # share that the atoms may leave without a mode
 _POOR_REMAINDER = 1e-7  # probability in that mode that earns a warning
 # The histogram starts with this many cells and halves those over which the normal
 # score changes by more than the step, until the rounds or the cells run out.
@@ -266,10 +266,9 @@ def _reach(law: _Law, tail: Callable[[Array], Array], sign: int) -> float:
     while DEPTH / 100 < (value := tail(t)[0]) < last:
         t, last = 2 * t, value
     # SciPy can integrate a divergent variance to a finite number.
-    x = law.mean + law.sd * t
-    near = law.density(x).item()
-    # A light tail is not probed further out, where SciPy's densities can fail.
-    heavy = value < _FAR_TAIL and near * law.sd * abs(t[0]) ** 3 > _NEGLIGIBLE_VARIANCE
-    if heavy and law.density(x + law.sd * t).item() >= near / 8:
+    inner, near = law.density(law.mean + law.sd * t * [0.5, 1])
+    # A tail that has plunged is not probed further, where SciPy's densities can fail.
+    heavy = value < _FAR_TAIL and near > DEPTH * inner
+    if heavy and law.density(law.mean + 2 * law.sd * t).item() >= near / 8 > 0:
         raise _no_variance("its density falls no faster than 1 / x^3")
     return t.item()
