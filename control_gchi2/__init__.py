@@ -10,22 +10,23 @@ from ._detector.detector import Detector
 from ._detector.monitor import Monitor
 from ._detector.response import DetectorResponse
 from ._detector.tuning import chebyshev_threshold, tune_detector
-from ._detector.validation import Validation
 from ._estimate import Estimate
-from ._faults import ActuatorBias, AdditiveFault, NoiseChange, SensorBias
+from ._faults.faults import ActuatorBias, AdditiveFault, NoiseChange, SensorBias
+from ._faults.simulate import simulate
 from ._identify.identify import IdentifiedNoise, identify_noise
+from ._noise.filtered import FilteredNoise
 from ._noise.gmm import GMMNoise
 from ._observer.design import design_observer, register_observer_method
 from ._observer.observer import Observer
 from ._plugin import register, unregister
 from ._power.attack import AttackImpact, attack_impact
 from ._power.bias import smallest_bias
-from ._power.codesign import Codesign, codesign
+from ._power.codesign import Codesign, codesign, tradeoff_plot
 from ._power.delay import mean_run_length
 from ._power.detection import detection_rate
-from ._power.plots import roc_plot, tradeoff_plot
-from ._power.roc import RocCurve, roc_curve
+from ._power.roc import RocCurve, roc_curve, roc_plot
 from ._power.sweep import Sweep, sweep
+from ._recordings.validation import Validation
 from ._residual.bank import DetectorBank, detector_bank, mode_probabilities
 from ._residual.distribution import (
     ResidualDistribution,
@@ -34,7 +35,6 @@ from ._residual.distribution import (
 )
 from ._residual.moments import settling_horizon
 from ._residual.plots import density_plot, ellipse_plot, statistic_plot
-from ._simulate import simulate
 from ._storage.files import load, save
 
 __all__ = [
@@ -48,6 +48,7 @@ __all__ = [
     "DetectorBank",
     "DetectorResponse",
     "Estimate",
+    "FilteredNoise",
     "GMMNoise",
     "IdentifiedNoise",
     "Monitor",

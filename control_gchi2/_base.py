@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NoReturn, TypeAlias
@@ -54,10 +54,10 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
 
 def read_only(value: Any) -> Any:
     """Lock the arrays in a value that the caller owns, and give it back."""
-    if isinstance(value, np.ndarray):
-        value.setflags(write=False)
-    elif isinstance(value, tuple):
-        for item in value:
+    for item in value if isinstance(value, tuple) else (value,):
+        if isinstance(item, np.ndarray):
+            item.setflags(write=False)
+        elif isinstance(item, tuple):
             read_only(item)
     return value
 
@@ -66,7 +66,8 @@ class Immutable:
     """Base of objects whose attributes and arrays are fixed at construction."""
 
     def _set(self, **attributes: Any) -> None:
-        self.__dict__.update({k: read_only(v) for k, v in attributes.items()})
+        read_only(tuple(attributes.values()))
+        self.__dict__.update(attributes)
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(
@@ -81,7 +82,7 @@ class Immutable:
         self._set(**state)  # unpickled arrays are writable again
 
 
-def summary(title: str, rows: dict[str, object]) -> str:
+def summary(title: str, rows: Mapping[str, object]) -> str:
     """Lay out a title over aligned name and value rows."""
     width = max(map(len, rows))
     lines = [title]

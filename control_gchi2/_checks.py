@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ._base import Array
+from ._base import Array, count
 from ._linalg import symmetric
 
 # Wide enough for float32 arithmetic, measured against each entry's own scale.
@@ -160,6 +160,23 @@ def matrix(value: Any, name: str, shape: tuple[int, int], layout: str) -> Array:
             f"{name} has shape {array.shape} but must be {shape}, {layout}{fix}"
         )
     return array
+
+
+def time_rows(value: Any, size: int, argument: str, *, missing: bool = True) -> Array:
+    """Check a signals x time array, and give it as time x signals.
+
+    A flat array is a record of one signal, or one sample of several.
+    """
+    array = real_array(value, argument, missing=missing)
+    if array.ndim < 2 and (size == 1 or array.size == size):
+        return array.reshape(-1, size)
+    if array.ndim != 2 or len(array) != size:
+        fix = "; transpose it" if array.ndim == 2 and array.shape[1] == size else ""
+        raise ValueError(
+            f"{argument} has shape {array.shape} but must be signals x time, with "
+            f"{count(size, 'row')}{fix}"
+        )
+    return array.T
 
 
 def covariances(array: Array, name: str) -> Array:

@@ -16,14 +16,6 @@ from ._base import Array, Immutable, read_only
 
 _Operator = Callable[[Any, Any], Any]
 
-# What NumPy calls when an array or one of its scalars stands left of an operator.
-_ARITHMETIC: dict[np.ufunc, _Operator] = {
-    np.add: operator.add,
-    np.subtract: operator.sub,
-    np.multiply: operator.mul,
-    np.divide: operator.truediv,
-}
-
 
 class Estimate(Immutable):
     """A rate or run length, with an error bar and the method that gave it.
@@ -53,8 +45,7 @@ class Estimate(Immutable):
 
     Notes
     -----
-    Comparisons, ``==`` included, look at the value alone, element by element. A
-    scalar estimate hashes as its value, and one that holds an array has no hash.
+    Comparisons, ``==`` included, look at the value alone, element by element.
     Unlike a number, every estimate is true, even one of zero.
 
     ``+``, ``-``, ``*``, ``/``, ``abs`` and ``round`` give an `Estimate`. Two
@@ -62,8 +53,8 @@ class Estimate(Immutable):
     between them. Division by an interval that reaches zero gives an infinite limit
     and error. Rounding adds what it moves the value to the error.
 
-    With a time span, a complex number or a pandas object, arithmetic uses the value
-    and gives that type.
+    With a time span, a complex number or a pandas object, or with a NumPy object on
+    the left, arithmetic uses the value and gives that type.
 
     Examples
     --------
@@ -85,9 +76,6 @@ class Estimate(Immutable):
     error: Any
     method: str
     interval: tuple[Any, Any]
-
-    # Above a DataFrame's, or pandas would fill a column with estimates of arrays.
-    __pandas_priority__ = 5000
 
     def __init__(
         self,
@@ -115,24 +103,11 @@ class Estimate(Immutable):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.value, dtype=dtype)
 
-    def __array_ufunc__(
-        self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any
-    ) -> Any:
-        if any(isinstance(out, Estimate) for out in options.get("out", ())):
-            return NotImplemented
-        # Options include the `out` of `array *= estimate`, which must stay an array.
-        binary = ufunc in _ARITHMETIC and method == "__call__" and not options
-        if binary and isinstance(inputs[0], np.ndarray | np.generic):
-            return _calculate(_ARITHMETIC[ufunc], *inputs)
-        return getattr(ufunc, method)(*map(_value, inputs), **options)
-
     def __bool__(self) -> bool:
         return True
 
     def __hash__(self) -> int:
-        if np.ndim(self.value):
-            raise TypeError("an Estimate that holds an array is unhashable")
-        return hash(self.value)
+        return hash(tuple(self.value.flat) if np.ndim(self.value) else self.value)
 
     def __eq__(self, other: object) -> Any:
         return _on_values(operator.eq, self, other)

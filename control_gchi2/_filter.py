@@ -5,19 +5,21 @@ from __future__ import annotations
 import numpy as np
 
 from ._base import Array
-from ._linalg import tamed
+from ._dynamics import Dynamics
+
+# Runs x states^2 from which a plain loop over the blocks beats a parallel scan.
+_SCAN_LIMIT = 2000
 
 
 class LinearFilter:
-    """x[k+1] = F x[k] + G s[k], y[k] = H x[k] + J s[k], a block of steps at a time."""
+    """Runs a linear system a block of steps at a time, for many runs at once."""
 
-    def __init__(self, F: Array, G: Array, H: Array, J: Array) -> None:
+    def __init__(self, dynamics: Dynamics) -> None:
+        (F, G, H, J), self._basis = dynamics.balanced()
         (p, q), n = J.shape, len(F)
-        self._form = tamed(F)
-        if self._form is not None:
-            F, G, H = self._form[0], self._form[2] @ G, H @ self._form[1]
+        # A block costs size * p * q for each step inside it, and n^2 to cross it.
         self._size = size = int(
-            np.clip(4 * (n * n + 64) ** 0.5 / (p * q) ** 0.5, 4, 32)
+            np.clip(4 * ((n * n + 64) / max(p * q, 1)) ** 0.5, 4, 32)
         )
         seen, reached, powers = [H], [G], [np.eye(n), F]
         for _ in range(size - 1):
@@ -34,30 +36,34 @@ class LinearFilter:
         self._p = p
 
     def __call__(self, signals: Array, state: Array) -> tuple[Array, Array]:
-        """Outputs (lanes, T, p) and final states, from (lanes, T, q) and (lanes, n)."""
-        if self._form is None:
+        """Outputs (runs, T, p) and final states, from (runs, T, q) and (runs, n)."""
+        if self._basis is None:
             return self._run(signals, state)
-        outputs, state = self._run(signals, state @ self._form[2].T)
-        return outputs, state @ self._form[1].T
+        outputs, state = self._run(signals, state @ self._basis.inverse.T)
+        return outputs, state @ self._basis.matrix.T
+
+    def from_rest(self, signals: Array) -> Array:
+        """Outputs (T, p) of one run that starts at zero, from (T, q) signals."""
+        return self._run(signals[None], np.zeros((1, len(self._observe))))[0][0]
 
     def _run(self, signals: Array, state: Array) -> tuple[Array, Array]:
-        lanes, length, q = signals.shape
+        runs, length, q = signals.shape
         blocks, rest = divmod(length, self._size)
         parts = []
         if blocks:
-            rows = signals[:, : length - rest].reshape(lanes * blocks, self._size * q)
+            rows = signals[:, : length - rest].reshape(runs * blocks, self._size * q)
             starts, state = self._block_states(rows @ self._reach, state)
             outputs = rows @ self._convolve
             outputs += starts @ self._observe
-            parts.append(outputs.reshape(lanes, length - rest, self._p))
+            parts.append(outputs.reshape(runs, length - rest, self._p))
         if rest or not blocks:
             rows, width = (
-                signals[:, length - rest :].reshape(lanes, rest * q),
+                signals[:, length - rest :].reshape(runs, rest * q),
                 rest * self._p,
             )
             outputs = rows @ self._convolve[: rest * q, :width]
             outputs += state @ self._observe[:, :width]
-            parts.append(outputs.reshape(lanes, rest, self._p))
+            parts.append(outputs.reshape(runs, rest, self._p))
             state = (
                 state @ self._powers[rest]
                 + rows @ self._reach[(self._size - rest) * q :]
@@ -66,16 +72,16 @@ class LinearFilter:
 
     def _block_states(self, pushes: Array, state: Array) -> tuple[Array, Array]:
         """The state before each block, and after the last."""
-        (lanes, n), power = state.shape, self._powers[-1]
-        blocks = len(pushes) // lanes
-        states = np.empty((blocks + 1, lanes, n))
-        states[0], states[1:] = state, pushes.reshape(lanes, blocks, n).swapaxes(0, 1)
-        if lanes * n * n > 2000:
+        (runs, n), power = state.shape, self._powers[-1]
+        blocks = len(pushes) // runs
+        states = np.empty((blocks + 1, runs, n))
+        states[0], states[1:] = state, pushes.reshape(runs, blocks, n).swapaxes(0, 1)
+        if runs * n * n > _SCAN_LIMIT:
             for k in range(blocks):
                 states[k + 1] += states[k] @ power
         else:
             _scan(states, power)
-        return states[:-1].swapaxes(0, 1).reshape(lanes * blocks, n), states[-1]
+        return states[:-1].swapaxes(0, 1).reshape(runs * blocks, n), states[-1]
 
 
 def _scan(states: Array, power: Array) -> None:

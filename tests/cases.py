@@ -14,6 +14,7 @@ import control_gchi2 as gc
 
 REFERENCE = Path(__file__).parent / "reference"
 CASES = {c["name"]: c for c in json.loads((REFERENCE / "rates.json").read_text())}
+MEMORY = {c["name"]: c for c in json.loads((REFERENCE / "memory.json").read_text())}
 
 
 def shared(*parts):
@@ -30,9 +31,9 @@ def plant(A, C, B=None, D=None, dt=1, **names):
     return ct.ss(A, B, C, D, dt=dt, **names)
 
 
-def design(name):
+def design(name, cases=CASES):
     """The arguments of design_observer for a reference case."""
-    case = CASES[name]
+    case = cases[name]
     noises = {
         key: case[key] and gc.GMMNoise(**case[key])
         for key in ("sensor_noise", "process_noise")
@@ -40,8 +41,8 @@ def design(name):
     return {"sys": plant(case["F"], case["C"]), "gain": np.array(case["L"]), **noises}
 
 
-def observer(name):
-    return gc.design_observer(**design(name))
+def observer(name, cases=CASES):
+    return gc.design_observer(**design(name, cases))
 
 
 def three_modes(dim, rng, scale=1.0):
@@ -98,12 +99,22 @@ def distances(residuals, mean, cov):
     return ((centred @ inverse) * centred).sum(axis=-1)
 
 
-def assert_frequency(events, rate, sigmas=4.0):
+def assert_frequency(events, rate, sigmas=4.0, allowed=0.0, largest_error=0.1):
     """Check (steps, lanes) events against a rate; only the lanes are independent."""
     per_lane = np.mean(events, axis=0)
     error = per_lane.std() / np.sqrt(len(per_lane))
-    assert error < 0.1 * rate, "too few events for the check to mean anything"
-    assert abs(per_lane.mean() - rate) < sigmas * error
+    assert error < largest_error * rate, "too few events for the check to mean anything"
+    assert abs(per_lane.mean() - rate) < sigmas * error + allowed
+
+
+def round_trip(obj, tmp_path):
+    gc.save(obj, tmp_path / "first.json")
+    loaded = gc.load(tmp_path / "first.json")
+    gc.save(loaded, str(tmp_path / "second.json"))
+    assert (tmp_path / "first.json").read_bytes() == (
+        tmp_path / "second.json"
+    ).read_bytes()
+    return loaded
 
 
 def real_logs(name):

@@ -1,12 +1,16 @@
 """Faults, run lengths and the simulated kinds of detector."""
 
+from datetime import timedelta
+
 import numpy as np
 import pytest
 from cases import assert_frequency, distances, draw, observer, plant, three_modes
 from scipy import stats
 
 import control_gchi2 as gc
-from control_gchi2._detector.simulation import Simulation
+from control_gchi2._detector.detector import parts_of
+from control_gchi2._tuning.experiment import Effort
+from control_gchi2._tuning.simulation import Simulation
 
 RNG = np.random.default_rng(0)
 SYS = plant([[0.9, 0.2], [0, 0.7]], np.eye(2), B=[[0.3], [1]], D=[[0], [0.5]])
@@ -80,10 +84,10 @@ def test_detection_rates_match_simulation(fault, effect, kind):
         np.append(early.error, steady.error),
     )
     seen = alarms[[*steps, -1]].mean(axis=1)
-    assert (
-        np.abs(seen - expected)
-        < errors + 4 * np.sqrt(expected * (1 - expected) / 12_000)
-    ).all()
+    # The count's own spread, at the least certain rate that the error bar allows.
+    least_certain = np.clip(0.5, expected - errors, expected + errors)
+    spread = np.sqrt(least_certain * (1 - least_certain) / 12_000)
+    assert (np.abs(seen - expected) < errors + 4 * spread).all()
 
 
 def test_simulate_injects_the_same_fault():
@@ -113,6 +117,38 @@ def test_gaussian_detection_is_a_noncentral_chi_squared():
     )
 
 
+def test_a_bias_may_name_its_signal():
+    system = plant(
+        SYS.A, SYS.C, np.eye(2), outputs=["angle", "i [A]"], inputs=["v", "w"]
+    )
+    detector = system.tune_detector(0.01, sensor_noise=[1, 2], process_noise=[1, 1])
+    for named, listed in [
+        (gc.SensorBias(angle=4), gc.SensorBias([4, 0])),
+        (gc.SensorBias({"i [A]": 3, "angle": 1}), gc.SensorBias([1, 3])),
+        (gc.ActuatorBias(w=2), gc.ActuatorBias([0, 2])),
+    ]:
+        assert gc.detection_rate(detector, named) == gc.detection_rate(detector, listed)
+    least = gc.smallest_bias(detector, gc.ActuatorBias(w=2), 0.9)
+    assert least.signals == ("w",)
+    assert gc.detection_rate(detector, least).value == pytest.approx(0.9)
+    with pytest.raises(ValueError, match=r"names \['speed'\].*outputs are \['angle'"):
+        gc.detection_rate(detector, gc.SensorBias(speed=1))
+    with pytest.raises(TypeError, match="either offset"):
+        gc.SensorBias([1, 0], angle=1)
+
+
+def test_a_run_length_may_be_a_time():
+    design = gc.design_observer(plant(0, 1, dt=0.5), sensor_noise=1)
+    expected = gc.tune_detector(design, run_length=120).threshold
+    for minute in timedelta(minutes=1), np.timedelta64(1, "m"):
+        assert gc.tune_detector(design, run_length=minute).threshold == expected
+    untimed = gc.design_observer(plant(0, 1, dt=True), sensor_noise=1)
+    with pytest.raises(
+        ValueError, match="run_length is a time, but the plant has dt=True"
+    ):
+        gc.tune_detector(untimed, run_length=timedelta(hours=1))
+
+
 def test_an_absorbed_fault_is_named():
     detector = plant([[1, 0.1], [0, 0.9]], [[1, 0]]).tune_detector(
         0.01, sensor_noise=1, process_noise=[0.1, 0.1]
@@ -131,7 +167,9 @@ def test_an_absorbed_fault_is_named():
 )
 def test_the_simulation_engine_reproduces_exact_rates(name):
     detector = gc.tune_detector(observer(name), 0.02)
-    rate = Simulation(detector._experiment()).rates(np.array(detector.threshold))
+    rate = Simulation(parts_of(detector).healthy(), Effort()).rates(
+        np.array(detector.threshold)
+    )
     assert rate.value == pytest.approx(0.02, abs=rate.error)
 
 

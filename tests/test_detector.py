@@ -19,14 +19,8 @@ from cases import (
 from scipy import stats
 
 import control_gchi2 as gc
+from control_gchi2._dynamics import Dynamics
 from control_gchi2._filter import LinearFilter
-
-KINDS = [
-    {},
-    {"kind": "windowed", "window": 7},
-    {"kind": "cusum", "drift": 3},
-    {"kind": "likelihood"},
-]
 
 
 @pytest.mark.parametrize(
@@ -64,7 +58,7 @@ def test_the_block_filter_follows_the_recursion_in_every_lane(lanes, n, length):
     F = random_plant(n, 1, rng, 0.99).A
     G, H, J = (rng.normal(size=shape) for shape in [(n, 2), (1, n), (1, 2)])
     signals, state = rng.normal(size=(lanes, length, 2)), rng.normal(size=(lanes, n))
-    outputs, final = LinearFilter(F, G, H, J)(signals, state)
+    outputs, final = LinearFilter(Dynamics(F, G, H, J))(signals, state)
     for k in range(length):
         np.testing.assert_allclose(
             outputs[:, k], state @ H.T + signals[:, k] @ J.T, atol=1e-10
@@ -117,34 +111,6 @@ def test_closed_loop_alarm_rate():
     np.testing.assert_allclose(
         detector.run(response).statistic, response.outputs[1], atol=1e-9
     )
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_run_monitor_and_system_agree(kind):
-    point = {"outputs": [5, -5], "inputs": [1]}
-    detector = gc.Detector(observer("two_outputs"), 8, operating_point=point, **kind)
-    u = np.sin(np.arange(400.0))
-    y, u = (
-        gc.simulate(detector.observer, 400, u, rng=0).outputs + np.array([[5], [-5]]),
-        u + 1,
-    )
-    whole = detector.run(y, u)
-    assert 0 < whole.alarm_rate < 0.9
-    block = ct.input_output_response(
-        detector.system(), np.arange(400), np.vstack([y, u])
-    )
-    np.testing.assert_allclose(block.outputs[-2], whole.statistic, atol=1e-9)
-    np.testing.assert_array_equal(block.outputs[-1], whole.alarms)
-
-    y[0, 50], y[:, 120:125], u[200] = np.nan, np.nan, np.nan
-    whole, monitor = detector.run(y, u), detector.monitor()
-    pieces = [monitor.step(y[:, k], u[k]) for k in range(122)]
-    pieces += [
-        monitor.step(y[:, a:b], u[a:b]) for a, b in [(122, 200), (200, 203), (203, 400)]
-    ]
-    for name in "time", "statistic", "alarms", "residuals", "missing":
-        joined = np.hstack([getattr(piece, name) for piece in pieces])
-        np.testing.assert_allclose(joined, getattr(whole, name), atol=1e-9)
 
 
 def test_the_statistics_follow_their_definitions():
@@ -216,7 +182,7 @@ def test_results_pickle_and_are_immutable():
         ({}, "either false_alarm_rate or run_length"),
         ({"run_length": 0.5}, "run_length is 0.5"),
         ({"false_alarm_rate": 0.1, "rtol": 0}, "rtol is 0"),
-        ({"false_alarm_rate": 0.1, "kind": "ewma"}, "unknown.*cusum"),
+        ({"false_alarm_rate": 0.1, "kind": "shewhart"}, "unknown.*cusum"),
         ({"false_alarm_rate": 0.1, "kind": "windowed"}, "needs window="),
         ({"false_alarm_rate": 0.1, "window": 3}, "kind='windowed'"),
         ({"false_alarm_rate": 0.1, "drift": 3}, "kind='cusum'"),

@@ -36,8 +36,7 @@ def test_hash_and_truth():
     assert len({RATE, Estimate(0.25, 0, "other"), 0.25}) == 1
     assert Estimate(0, 0, "bounded support")
     assert RATES
-    with pytest.raises(TypeError, match="unhashable"):
-        hash(RATES)
+    assert {RATES: 1}[RATES] == 1
 
 
 @pytest.mark.parametrize("other", [None, "0.25", {}])
@@ -52,7 +51,7 @@ def test_other_types_are_unequal_and_refused(other):
     ("result", "value", "error", "interval"),
     [
         (lambda: 3600 * RATE, 900, 180, (720, 1080)),
-        (lambda: np.float64(2) * RATE, 0.5, 0.1, (0.4, 0.6)),
+        (lambda: RATE * np.float64(2), 0.5, 0.1, (0.4, 0.6)),
         (lambda: RATE * Fraction(2), 0.5, 0.1, (0.4, 0.6)),
         (lambda: RARE / -2, -0.05, 0.15, (-0.2, 0)),
         (lambda: -RATE, -0.25, 0.05, (-0.3, -0.2)),
@@ -96,6 +95,9 @@ def test_result_covers_every_true_value(operation, estimate, other):
 
     for a, b in (estimate, other), (other, estimate):
         found = operation(a, b)
+        if isinstance(a, np.ndarray | np.generic):  # NumPy keeps its own types
+            assert_array_equal(found, operation(a, np.asarray(b)), strict=True)
+            continue
         low, high = found.interval
         assert_array_equal(found.value, operation(np.asarray(a), np.asarray(b)))
         assert np.shape(found.error) == np.shape(low) == np.shape(found.value)

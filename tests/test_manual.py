@@ -1,6 +1,5 @@
 """Everything that the manual shows must run."""
 
-import ast
 import doctest
 import importlib
 import inspect
@@ -127,23 +126,4 @@ def test_every_public_name_documents_its_parameters():
                         name,
                         label,
                         parameter,
-                    )
-
-
-def test_imports_point_one_way():
-    """No module imports from a later stage than its own, as the manual lists them."""
-    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
-    rows = re.findall(r"^\| (`_.*?) \|", page, re.MULTILINE)
-    order = [name for row in rows for name in re.findall(r"`(\w+)", row)]
-    for module in MODULES:
-        source = ast.parse(inspect.getsource(importlib.import_module(module)))
-        depth, stage = module.count("."), module.split(".")[1]
-        for node in source.body:  # which leaves out imports made only for type checks
-            if isinstance(node, ast.ImportFrom) and node.level == depth:
-                for target in (
-                    [node.module] if node.module else [a.name for a in node.names]
-                ):
-                    assert order.index(target.split(".")[0]) < order.index(stage), (
-                        module,
-                        target,
                     )

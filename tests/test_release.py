@@ -155,7 +155,7 @@ def test_names_and_arguments_stay(release):
             continue
         new = {argument: rest for argument, *rest in now[name]}
         for position, (argument, kind, default) in enumerate(old):
-            if kind == "KEYWORD_ONLY":
+            if kind in ("KEYWORD_ONLY", "VAR_KEYWORD"):
                 assert new[argument][1] == default, (name, argument)
             else:
                 assert now[name][position][:2] == [argument, kind], name

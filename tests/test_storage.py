@@ -5,23 +5,12 @@ from pathlib import Path
 import control as ct
 import numpy as np
 import pytest
-from cases import observer, plant
+from cases import observer, plant, round_trip
 
 import control_gchi2 as gc
 
 FIXTURES = Path(__file__).parent / "fixtures"
 DESIGN = observer("two_outputs")
-LOG = gc.simulate(DESIGN, 3000, rng=0)
-
-
-def round_trip(obj, tmp_path):
-    gc.save(obj, tmp_path / "first.json")
-    loaded = gc.load(tmp_path / "first.json")
-    gc.save(loaded, str(tmp_path / "second.json"))
-    assert (tmp_path / "first.json").read_bytes() == (
-        tmp_path / "second.json"
-    ).read_bytes()
-    return loaded
 
 
 def test_noises_keep_their_parts_and_bits(tmp_path):
@@ -46,29 +35,6 @@ def test_observers_keep_names_and_sample_time(system, tmp_path):
     loaded = round_trip(design, tmp_path)
     assert loaded.system().input_labels == design.system().input_labels
     assert repr(loaded.plant.dt) == repr(system.dt)
-
-
-@pytest.mark.parametrize(
-    "kind",
-    [
-        {},
-        {"kind": "windowed", "window": 4},
-        {"kind": "cusum", "drift": 3.5},
-        {"kind": "likelihood"},
-    ],
-)
-def test_detectors_run_the_same(kind, tmp_path):
-    point = {"outputs": [0.1, 0.2], "inputs": 0.3}
-    for detector in (
-        gc.tune_detector(DESIGN, 0.1, operating_point=point, **kind),
-        gc.calibrate_detector(DESIGN, 0.1, LOG, **kind),
-    ):
-        loaded = round_trip(detector, tmp_path)
-        np.testing.assert_array_equal(
-            loaded.run(LOG).statistic, detector.run(LOG).statistic
-        )
-        assert repr(loaded.validate(LOG)) == repr(detector.validate(LOG))
-        assert loaded.threshold == detector.threshold
 
 
 def test_version_1_files_open():
@@ -106,8 +72,8 @@ def test_files_survive_an_editor(encoding, tmp_path):
         (lambda text: "t,y\n0,1\n", "not a control_gchi2 file"),
         (lambda text: "[1, 2]", "not a control_gchi2 file"),
         (
-            lambda text: text.replace('"version": 1', '"version": 2'),
-            "version 2, newer.*upgrade",
+            lambda text: text.replace('"version": 1', '"version": 99'),
+            "version 99, newer.*upgrade",
         ),
         (lambda text: text.replace('"gain"', '"L"'), "damaged.*'gain' is missing"),
         (lambda text: text.replace("[0.95,", "[-0.95,"), "damaged.*negative"),

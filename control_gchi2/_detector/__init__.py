@@ -1,1 +1,1 @@
-"""Detectors: their statistics, their tuning, and running them."""
+"""The detector: making it, and running it."""

@@ -2,42 +2,33 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import control as ct
 import numpy as np
-from scipy.special import chdtri
 
 from .. import _checks
 from .._base import Array, Immutable, collected_warnings, count, summary
 from .._estimate import Estimate
 from .._logs.read import read_operating_point
-from .._observer.observer import Observer, check_observer
-from .._rates.solver import Solver
-from .._residual.distribution import ResidualDistribution, checked_thresholds
-from .._residual.moments import require_noise, residual_moments
-from .exact import autocovariances, exact_series, is_gaussian
-from .healthy import LAGS, healthy_residuals
-from .lanes import Experiment
+from .._observer.observer import Observer, model_of
+from .._recordings.counting import LAGS
+from .._recordings.healthy import healthy_residuals
+from .._recordings.validation import Validation, validate
+from .._residual.distribution import checked_thresholds
+from .._statistics.baseline import ModelBaseline
+from .._statistics.kinds import Choice, kinds_with
+from .._tuning.exact import is_exact
+from .._tuning.experiment import Effort
+from .._tuning.rates import alarm_rates, run_length
 from .monitor import Monitor
+from .parts import Parts
 from .response import DetectorResponse
-from .simulation import Simulation
-from .statistic import Statistic, check_kind
 from .system import detector_system
-from .validation import Validation, validate
 
-DENSITY_MODES = 24
-
-
-class Calibration(NamedTuple):
-    """What a detector keeps of the recordings that it was tuned on."""
-
-    samples: int
-    autocorrelation: Array  # (LAGS, p)
-    empirical_threshold: float
-    table_threshold: float | None
-    table_rate: float | None
+_ESTIMATES = "false_alarm_rate", "run_length"
 
 
 class Detector(Immutable):
@@ -52,6 +43,9 @@ class Detector(Immutable):
     threshold : float
     kind, window, drift, operating_point : optional
         As in `tune_detector`.
+    **settings
+        The kind's other settings. Each setting, such as ``smoothing``, is also an
+        attribute, which is None for the kinds that lack it.
 
     Attributes
     ----------
@@ -67,9 +61,7 @@ class Detector(Immutable):
 
     observer: Observer
     threshold: float
-    _statistic: Statistic
-    _offsets: Array
-    _calibration: Calibration | None
+    _parts: Parts
 
     def __init__(
         self,
@@ -80,89 +72,70 @@ class Detector(Immutable):
         window: int | None = None,
         drift: float | None = None,
         operating_point: Any = None,
+        **settings: Any,
     ) -> None:
-        statistic = model_statistic(observer, kind, window, drift)
+        model = model_of(observer)
+        choice = Choice.of(kind, window=window, drift=drift, **settings)
         threshold = _checks.scalar(threshold, "threshold")
-        if kind != "likelihood":
+        statistic = choice.build(ModelBaseline(model))
+        if statistic.lowest == 0:
             checked_thresholds(threshold)
-        offsets = read_operating_point(observer._plant, operating_point)
-        self._set(observer=observer, threshold=threshold, _statistic=statistic)
-        self._set(_offsets=offsets, _calibration=None)
-
-    @classmethod
-    def _assemble(
-        cls,
-        observer: Observer,
-        threshold: float,
-        statistic: Statistic,
-        offsets: Array,
-        calibration: Calibration | None = None,
-        **known: Estimate,
-    ) -> Self:
-        detector = cls.__new__(cls)
-        detector._set(observer=observer, threshold=threshold, _statistic=statistic)
-        detector._set(_offsets=offsets, _calibration=calibration, **known)
-        return detector
+        offsets = read_operating_point(model.plant, operating_point)
+        parts = Parts(model, statistic, threshold, offsets)
+        self._set(observer=observer, threshold=threshold, _parts=parts)
 
     @property
     def kind(self) -> str:
-        """One of "chi2", "windowed", "cusum" and "likelihood"."""
-        return self._statistic.kind
+        """The name of its statistic, as `tune_detector` takes it."""
+        return self._parts.statistic.kind
 
     @property
     def window(self) -> int | None:
-        """How many samples a windowed detector sums."""
-        return self._statistic.window
+        """How many samples it looks back over, if its kind has a window."""
+        return self._parts.statistic.settings.get("window")
 
     @property
     def drift(self) -> float | None:
         """What a CUSUM detector takes off at each step."""
-        return self._statistic.drift
+        return self._parts.statistic.settings.get("drift")
+
+    def __getattr__(self, name: str) -> Any:
+        if not kinds_with(name):
+            raise AttributeError(f"'Detector' object has no attribute {name!r}")
+        return self._parts.statistic.settings.get(name)
 
     @property
     def mean(self) -> Array:
         """The healthy residual's mean."""
-        return self._statistic.moments.mean
+        return self._parts.statistic.whitener.moments.mean
 
     @property
     def cov(self) -> Array:
         """The healthy residual's covariance."""
-        return self._statistic.moments.cov
+        return self._parts.statistic.whitener.moments.cov
 
     @property
     def operating_point(self) -> dict[str, Array]:
         """The ``outputs`` and ``inputs`` that are taken off every recording."""
-        p = len(self.mean)
-        return {"outputs": self._offsets[:p], "inputs": self._offsets[p:]}
+        offsets, p = self._parts.offsets, len(self.mean)
+        return {"outputs": offsets[:p], "inputs": offsets[p:]}
 
     @cached_property
     def false_alarm_rate(self) -> Estimate:
         """The long-run share of healthy samples that alarm."""
-        return self._rates(np.array(self.threshold))
+        return self._rate_at(self.threshold)
 
     @cached_property
     def run_length(self) -> Estimate:
         """The mean number of healthy samples up to the first alarm.
 
-        It is simulated on first use, and exceeds ``1 / false_alarm_rate`` where
+        It is computed on first use, and exceeds ``1 / false_alarm_rate`` where
         alarms come in clusters.
         """
-        return Simulation(self._experiment()).run_length(self.threshold)
+        return run_length(self._parts.healthy(), self.threshold, Effort())
 
-    def _experiment(self) -> Experiment:
-        if self._calibration is not None:
-            raise ValueError(
-                "the detector was calibrated on recordings, so it has no noise model "
-                "to compute this from; get one with identify_noise and use "
-                "tune_detector"
-            )
-        return Experiment(self.observer, self._statistic)
-
-    def _rates(self, thresholds: Array) -> Estimate:
-        experiment = self._experiment()
-        series = exact_series(self.observer, self._statistic)
-        engine = Simulation(experiment) if series is None else Solver(series)
-        return engine.rates(thresholds)
+    def _rate_at(self, threshold: float) -> Estimate:
+        return alarm_rates(self._parts.healthy(), np.array(threshold), None, Effort())
 
     def run(
         self, outputs: Any, inputs: Any = None, *, initial_state: Any = None
@@ -207,17 +180,7 @@ class Detector(Immutable):
         -------
         Monitor
         """
-        modelled = self._calibration is None
-        if initial_state is None:
-            initial_state = 0 if modelled else "steady"
-        return Monitor(
-            self.observer,
-            self._statistic,
-            self.threshold,
-            self._offsets,
-            initial_state,
-            modelled,
-        )
+        return Monitor(self._parts, initial_state)
 
     def validate(
         self, outputs: Any, inputs: Any = None, *, transient: int | None = None
@@ -235,24 +198,17 @@ class Detector(Immutable):
         -------
         Validation
         """
-        moments = self._statistic.moments
+        model, statistic, threshold, offsets, calibration = self._parts
         healthy = healthy_residuals(
-            self.observer, outputs, inputs, self._offsets, transient, moments
+            model, outputs, inputs, offsets, transient, statistic.whitener.moments
         )
-        if self._calibration is None:
-            covs = np.einsum("jaa->ja", autocovariances(self.observer, LAGS + 1))
+        if calibration is None:
+            covs = np.einsum("jaa->ja", model.autocovariances(LAGS + 1))
             correlation = covs[1:] / np.where(covs[0] > 0, covs[0], 1)
         else:
-            correlation = self._calibration.autocorrelation
-        labels = self.observer._plant.outputs
-        return validate(
-            healthy,
-            self._statistic,
-            self.threshold,
-            self.false_alarm_rate,
-            correlation,
-            labels,
-        )
+            correlation = calibration.autocorrelation
+        expected, labels = self.false_alarm_rate, model.plant.outputs
+        return validate(healthy, statistic, threshold, expected, correlation, labels)
 
     def system(self, *, name: str | None = None) -> ct.NonlinearIOSystem:
         """Give the detector as a system that `control.interconnect` can wire.
@@ -268,71 +224,59 @@ class Detector(Immutable):
             With the inputs and outputs of `Observer.system`, and two more outputs:
             ``statistic``, and ``alarm``, which is 0 or 1.
         """
-        return detector_system(
-            self.observer, self._statistic, self.threshold, self._offsets, name
-        )
+        return detector_system(self.observer.system(), self._parts, name)
 
     @cached_property
-    def _table(self) -> str:
-        """The table's threshold for the same rate, and the rate that it would give."""
-        if (calibration := self._calibration) is not None:
-            threshold, rate = calibration.table_threshold, calibration.table_rate
-        elif (
-            threshold := table_threshold(self._statistic, self.false_alarm_rate.value)
-        ) is not None:
-            rate = self._rates(np.array(threshold)).value
-        if threshold is None:
-            return ""
-        return f"{threshold:.6g}, which would give a rate of {rate:.3g}"
+    def _exact_rows(self) -> dict[str, object]:
+        """The rate and the table's threshold, as far as they need no simulation."""
+        statistic, calibration = self._parts.statistic, self._parts.calibration
+        if calibration is None and not is_exact(self._parts.healthy()):
+            return {}
+        rows: dict[str, object] = {"false-alarm rate": self.false_alarm_rate}
+        if calibration is not None:
+            table, rate = calibration.table_threshold, calibration.table_rate
+        elif table := statistic.table_threshold(self.false_alarm_rate.value):
+            rate = self._rate_at(table).value
+        if table:
+            rows["table threshold"] = (
+                f"{table:.6g}, which would give a rate of {rate:.3g}"
+            )
+        return rows
 
     def __repr__(self) -> str:
-        rows: dict[str, object] = {"threshold": f"{self.threshold:.6g}"}
-        names = {"false-alarm rate": "false_alarm_rate", "table threshold": "_table"}
-        if "run_length" in vars(self) or (
-            self.kind != "chi2" and not self._calibration
-        ):
-            names["mean run length"] = "run_length"
-        for label, name in names.items():
-            with collected_warnings():  # the error bars say it
-                try:
-                    rows[label] = getattr(self, name)
-                except ValueError:
-                    rows[label] = "not known"
-        if self._calibration is not None:
-            rows["empirical quantile"] = f"{self._calibration.empirical_threshold:.6g}"
-            rows["calibrated on"] = count(self._calibration.samples, "sample")
-        if self._offsets.any():
-            rows |= {
-                f"operating {key}": value for key, value in self.operating_point.items()
-            }
-        rows["plant"] = self.observer._describe()
-        shown = {label: value for label, value in rows.items() if str(value)}
-        return summary(f"Detector: {self._statistic.describe()}", shown)
+        known, calibration = known_estimates(self), self._parts.calibration
+        rows: dict[str, object] = {
+            "threshold": f"{self.threshold:.6g}",
+            "false-alarm rate": known.get(
+                "false_alarm_rate", "not computed yet; read .false_alarm_rate"
+            ),
+        }
+        with collected_warnings(), suppress(ValueError):  # the error bars say it
+            rows |= self._exact_rows
+        if "run_length" in known:
+            rows["mean run length"] = known["run_length"]
+        if calibration is not None:
+            rows["empirical quantile"] = f"{calibration.empirical_threshold:.6g}"
+            rows["calibrated on"] = count(calibration.samples, "sample")
+        if self._parts.offsets.any():
+            rows |= {f"operating {k}": v for k, v in self.operating_point.items()}
+        rows["plant"] = self._parts.model.plant.describe()
+        return summary(f"Detector: {self._parts.statistic.describe()}", rows)
 
 
-def check_detector(value: object) -> None:
-    """Check an argument called `detector`."""
-    _checks.instance(value, Detector, "detector", "tune_detector(observer, rate)")
+def assemble(observer: Observer, parts: Parts, **known: Estimate) -> Detector:
+    """A detector from checked parts, with any estimates that are already known."""
+    detector = Detector.__new__(Detector)
+    detector._set(observer=observer, threshold=parts.threshold, _parts=parts, **known)
+    return detector
 
 
-def table_threshold(statistic: Statistic, rate: float) -> float | None:
-    """The chi-squared table's threshold, for the kinds that have one."""
-    if statistic.kind not in ("chi2", "windowed") or not 0 < rate < 1:
-        return None
-    return float(chdtri(statistic.dof * (statistic.window or 1), rate))
+def parts_of(detector: Detector) -> Parts:
+    """Check an argument called `detector`, and give its parts."""
+    _checks.instance(detector, Detector, "detector", "tune_detector(observer, rate)")
+    return detector._parts
 
 
-def model_statistic(
-    observer: Observer, kind: str, window: int | None, drift: float | None
-) -> Statistic:
-    """The statistic for the residual that the observer's noises give."""
-    check_observer(observer)
-    check_kind(kind, window, drift)
-    moments, density = residual_moments(observer), None
-    if kind == "likelihood" and not is_gaussian(observer):
-        density = ResidualDistribution(observer).to_mixture(DENSITY_MODES)._flat
-        # A trace of width gives point masses a density.
-        density = density._replace(covariances=density.covariances + 1e-8 * moments.cov)
-    statistic = Statistic(kind, moments, window, drift, density)
-    require_noise(observer, statistic.white)
-    return statistic
+def known_estimates(detector: Detector) -> dict[str, Estimate]:
+    """Those of its rate and run length that have been computed."""
+    return {name: vars(detector)[name] for name in _ESTIMATES if name in vars(detector)}

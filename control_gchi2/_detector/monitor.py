@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._base import Array, count
+from .._dynamics import Dynamics
 from .._logs.read import read_log
 from .._logs.tracker import Track, Tracker
-from .._observer.observer import Observer
+from .parts import Parts
 from .response import DetectorResponse
-from .statistic import Statistic
 
-_CACHEFUL = 2**12  # rows to score at a time
+_BLOCK_FLOATS = 2**15  # of residuals at a time, to stay in the cache
 
 
 class Monitor:
@@ -23,23 +23,20 @@ class Monitor:
     the observer's estimate and the statistic's memory.
     """
 
-    def __init__(
-        self,
-        observer: Observer,
-        statistic: Statistic,
-        threshold: float,
-        offsets: Array,
-        initial_state: Any,
-        modelled: bool,
-    ) -> None:
-        self._plant, self._statistic = observer._plant, statistic
-        self._threshold = threshold
+    def __init__(self, parts: Parts, initial_state: Any) -> None:
+        model, statistic, self._threshold, offsets, calibration = parts
+        self._plant, self._statistic, self._model = model.plant, statistic, model
+        whitener, form, watched = statistic.whitener, statistic.squared_length, None
+        if form is not None and form.filter is not None:
+            watched = Dynamics.static(whitener.matrix).then(form.filter)
+        if initial_state is None:
+            initial_state = 0 if calibration is None else "steady"
+        mean, cov, _ = whitener.moments
         self._tracker = Tracker(
-            observer, *statistic.moments[:2], offsets, initial_state, modelled
+            model, mean, cov, offsets, initial_state, calibration is None, watched
         )
-        self._memory = statistic.empty_memory(1)
-        self._level = np.zeros(len(self._plant.outputs))
-        self._fading = np.log(max(np.abs(observer.poles).max(initial=0), 0.25)) / 2
+        self._memory = statistic.initial_memory(1)
+        self._level = np.zeros(len(mean))
         self._samples = self._alarms = 0
 
     def step(self, outputs: Any, inputs: Any = None) -> DetectorResponse:
@@ -57,15 +54,11 @@ class Monitor:
         """
         log = read_log(self._plant, outputs, inputs)
         track = self._tracker.advance(log)
-        scores = self._score(track)
-        values, self._memory = self._statistic.accumulate(
-            scores[None], self._memory, self._threshold
-        )
         dated = log.stamps is not None and log.stamps.unit == "date"
         response = DetectorResponse(
             time=track.time,
             residuals=track.residuals.T,
-            statistic=values[0],
+            statistic=self._values(track),
             missing=track.missing,
             threshold=self._threshold,
             output_labels=self._plant.outputs,
@@ -76,26 +69,39 @@ class Monitor:
         self._alarms += int(np.count_nonzero(response.alarms))
         return response
 
-    def _score(self, track: Track) -> Array:
-        statistic, residuals, rows = self._statistic, track.residuals, track.doubted
-        levels = np.broadcast_to(0.0, residuals.shape)
-        if len(statistic.white.null):
-            # Round-off follows the outputs' size, and fades as the observer forgets.
-            age = self._fading * np.arange(1, len(residuals) + 1)[:, None]
-            logs = np.log(np.fmax(np.abs(track.outputs), 1e-300)) - age
-            logs = np.maximum(logs, np.log(self._level + 1e-300))
-            levels = np.exp(np.maximum.accumulate(logs) + age)
-            self._level = levels[-1].copy()
-        filled = np.nan_to_num(residuals) if len(rows) else residuals
-        scores = np.empty(len(residuals))
-        for start in range(0, len(scores), _CACHEFUL):
-            part = slice(start, start + _CACHEFUL)
-            scores[part] = statistic.scores(filled[part], levels[part])
-        if len(rows):
-            scores[rows] = statistic.partial_scores(
-                residuals[rows], track.extra, levels[rows]
+    def _values(self, track: Track) -> Array:
+        """The statistic of each row."""
+        statistic, residuals = self._statistic, track.residuals
+        whitener, levels = statistic.whitener, self._levels(track)
+        values, (length, p) = np.empty(len(residuals)), residuals.shape
+        block_size = max(_BLOCK_FLOATS // p, 8 * statistic.filling, 1024)
+        for start in range(0, length, block_size):
+            block = slice(start, start + block_size)
+            hit = slice(*np.searchsorted(track.affected, [block.start, block.stop]))
+            if hit.start == hit.stop:
+                samples = whitener(residuals[None, block], levels[block])
+            else:
+                rows, extra_cov = track.affected[hit] - start, track.extra_cov[hit]
+                samples = whitener.with_holes(
+                    residuals[block], levels[block], rows, extra_cov
+                )
+            values[block], self._memory = statistic.update(
+                samples, self._memory, self._threshold
             )
-        return scores
+        return values
+
+    def _levels(self, track: Track) -> Array:
+        """The outputs' recent size, which round-off in a residual follows."""
+        if not len(self._statistic.whitener.null):
+            return np.broadcast_to(0.0, track.residuals.shape)
+        # It fades half as fast as the observer forgets.
+        fading = np.log(max(self._model.slowest_pole, 0.25)) / 2
+        age = fading * np.arange(1, len(track.outputs) + 1)[:, None]
+        logs = np.log(np.fmax(np.abs(track.outputs), 1e-300)) - age
+        logs = np.maximum(logs, np.log(self._level + 1e-300))
+        levels = np.exp(np.maximum.accumulate(logs) + age)
+        self._level = levels[-1].copy()
+        return levels
 
     def __repr__(self) -> str:
         return (

@@ -2,37 +2,39 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import control as ct
 import numpy as np
 
-from .._base import count
+from .._base import Array, count
 from .._canvas import axes_for, envelope, finish, plain
-
-if TYPE_CHECKING:
-    from .response import DetectorResponse
 
 _MARKERS = 2000
 
 
 def plot_response(
-    response: DetectorResponse, ax: Any, title: str | None
+    time: Array,
+    residuals: dict[str, Array],
+    statistic: Array,
+    threshold: float,
+    time_label: str,
+    ax: Any,
+    title: str | None,
 ) -> ct.ControlPlot:
     """Residuals above, and the statistic with threshold and alarms below."""
-    labels = () if ax is not None and np.size(ax) == 1 else response.output_labels
-    axes = axes_for(ax, len(labels) + 1, ratios=[1] * len(labels) + [2.2])
-    time, threshold = response.time, response.threshold
-    for panel, label, residual in zip(axes, labels, response.residuals, strict=False):
+    residuals = {} if ax is not None and np.size(ax) == 1 else residuals
+    axes = axes_for(ax, len(residuals) + 1, ratios=[1] * len(residuals) + [2.2])
+    for panel, (label, residual) in zip(axes, residuals.items(), strict=False):
         panel.plot(*envelope(time, residual), linewidth=0.7)
         panel.set_ylabel(f"residual\n{plain(label)}")
 
-    finite = response.statistic[np.isfinite(response.statistic)]
+    alarms = np.flatnonzero(statistic > threshold)
+    finite = statistic[np.isfinite(statistic)]
     top = max(finite.max(initial=0), threshold)
-    statistic, panel = np.minimum(response.statistic, 1.5 * top), axes[-1]
+    statistic, panel = np.minimum(statistic, 1.5 * top), axes[-1]
     panel.plot(*envelope(time, statistic), linewidth=0.7)
     panel.axhline(threshold, color="k", linestyle="--", linewidth=1, label="threshold")
-    alarms = np.flatnonzero(response.alarms)
     total = count(len(alarms), "alarm")
     if len(alarms) > _MARKERS:  # the highest in each stretch of time
         stretch = alarms * _MARKERS // len(time)
@@ -50,6 +52,6 @@ def plot_response(
         panel.set_yticks(ticks, [f"{tick:.4g}" for tick in ticks])
         panel.set_ylim(bottom=min(finite.min(initial=0), 0))
     panel.set_ylabel("statistic")
-    panel.set_xlabel("Time [s]" if response._timed else "Time [samples]")
+    panel.set_xlabel(time_label)
     panel.figure.align_ylabels(axes)
     return finish(axes, title, "Detector response")

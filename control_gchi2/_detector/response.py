@@ -72,7 +72,11 @@ class DetectorResponse(Immutable):
         -------
         control.ControlPlot
         """
-        return plot_response(self, ax, title)
+        residuals = dict(zip(self.output_labels, self.residuals, strict=True))
+        label = "Time [s]" if self._timed else "Time [samples]"
+        return plot_response(
+            self.time, residuals, self.statistic, self.threshold, label, ax, title
+        )
 
     def to_pandas(self) -> pd.DataFrame:
         """Give a table with a row for each sample.

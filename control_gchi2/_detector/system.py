@@ -8,36 +8,34 @@ import control as ct
 import numpy as np
 
 from .._base import Array
-from .._observer.observer import Observer
-from .statistic import Statistic
+from .parts import Parts
 
 
 def detector_system(
-    observer: Observer,
-    statistic: Statistic,
-    threshold: float,
-    offsets: Array,
-    name: str | None,
+    linear: ct.StateSpace, parts: Parts, name: str | None
 ) -> ct.NonlinearIOSystem:
     """The observer's system with the statistic's memory, statistic and alarm added."""
-    linear, (F, G, H, J) = observer.system(), observer._residual_filter()
-    n, p = len(F), len(H)
-    memory = [f"memory[{i}]" for i in range(statistic.empty_memory(1).size)]
+    statistic, threshold, offsets = parts.statistic, parts.threshold, parts.offsets
+    F, G, H, J = linear.A, linear.B, linear.C, linear.D
+    n, p = len(F), len(parts.model.plant.outputs)
+    # The block's own state starts at zero, so it holds the change since the start.
+    start = statistic.initial_memory(1)
+    memory = [f"memory[{i}]" for i in range(start.size)]
 
     def evaluate(x: Array, u: Array) -> tuple[Array, Array, Array]:
-        residual = H @ x[:n] + J @ (u - offsets)
-        level = np.abs(u[:p]) + np.abs(H) @ np.abs(x[:n])
-        score = statistic.scores(residual[None, None], level)
-        value, after = statistic.accumulate(score, x[None, n:], threshold)
-        return residual, value[0], after[0]
+        signals = H @ x[:n] + J @ (u - offsets)
+        level = np.abs(u[:p]) + np.abs(H[-p:]) @ np.abs(x[:n])
+        sample = statistic.whitener(signals[None, None, -p:], level)
+        value, after = statistic.update(sample, start + x[n:], threshold)
+        return signals, value[0], (after - start)[0]
 
     def update(t: float, x: Array, u: Array, params: Any) -> Array:
         after = evaluate(x, u)[2] if memory else x[n:]
         return np.concatenate([F @ x[:n] + G @ (u - offsets), after])
 
     def output(t: float, x: Array, u: Array, params: Any) -> Array:
-        residual, value, _ = evaluate(x, u)
-        return np.concatenate([x[:n], residual, value, value > threshold])
+        signals, value, _ = evaluate(x, u)
+        return np.concatenate([signals, value, value > threshold])
 
     return ct.NonlinearIOSystem(
         update,

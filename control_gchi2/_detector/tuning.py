@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from datetime import timedelta
 from typing import Any
+
+import numpy as np
 
 from .. import _checks
 from .._base import Seed
+from .._faults.scenario import Scenario
 from .._logs.read import read_operating_point
-from .._observer.observer import Observer
-from .._rates.solver import Solver
-from .detector import Detector, model_statistic
-from .exact import exact_series
-from .lanes import Experiment
-from .simulation import Simulation
+from .._observer.observer import Observer, model_of
+from .._observer.plant import Plant
+from .._statistics.baseline import ModelBaseline
+from .._statistics.kinds import Choice
+from .._tuning.experiment import Effort, Experiment
+from .._tuning.rates import threshold_for_rate, threshold_for_run_length
+from .detector import Detector, assemble
+from .parts import Parts
 
 
 def tune_detector(
@@ -21,12 +27,13 @@ def tune_detector(
     *,
     kind: str = "chi2",
     rtol: float | None = None,
-    run_length: float | None = None,
+    run_length: float | timedelta | None = None,
     window: int | None = None,
     drift: float | None = None,
     operating_point: Any = None,
     rng: Seed = 0,
     n_jobs: int | None = None,
+    **settings: Any,
 ) -> Detector:
     """Find the threshold that delivers a false-alarm rate under the observer's noises.
 
@@ -37,10 +44,11 @@ def tune_detector(
     "windowed"    the sum of z over the last `window` samples
     "cusum"       S = max(0, S + z - `drift`), reset to zero after an alarm
     "likelihood"  -2 log of the residual's density, plus a constant
+    "ewma"        the same as z, for a moving average of the residual
     ============  =========================================================
 
-    "chi2" is tuned to a rate by exact methods. The other kinds, and run lengths,
-    need a seeded simulation of a few seconds.
+    "chi2" and "ewma" are tuned to a rate by exact methods. The other kinds, and run
+    lengths, need a seeded simulation of a few seconds.
 
     Parameters
     ----------
@@ -48,12 +56,14 @@ def tune_detector(
     false_alarm_rate : float
         The share of healthy samples that may alarm. Where point masses leave no
         threshold with this rate, the least one that stays below it is taken.
-    kind : {"chi2", "windowed", "cusum", "likelihood"}, optional
+    kind : str, optional
+        A name from the table above.
     rtol : float, optional
         The relative error to aim for; see `false_alarm_rate`. Simulations aim for
         3% by default.
-    run_length : float, optional
-        In place of a rate: the mean number of samples up to the first false alarm.
+    run_length : float or timedelta, optional
+        In place of a rate: the mean number of samples, or the mean time, up to the
+        first false alarm. A time takes the plant's ``dt`` to be in seconds.
     window : int, optional
         Required for "windowed".
     drift : float, optional
@@ -64,6 +74,9 @@ def tune_detector(
         Seeds a simulation. The default repeats the same threshold.
     n_jobs : int, optional
         Workers for a simulation, as in joblib. The result does not depend on it.
+    **settings
+        ``smoothing``, which "ewma" requires, is the weight s of the newest sample in
+        m[k] = (1 - s) m[k-1] + s (r[k] - mean).
 
     Returns
     -------
@@ -84,29 +97,37 @@ def tune_detector(
     """
     if (false_alarm_rate is None) == (run_length is None):
         raise ValueError("pass either false_alarm_rate or run_length, to tune for")
-    statistic = model_statistic(observer, kind, window, drift)
-    offsets = read_operating_point(observer._plant, operating_point)
+    model = model_of(observer)
+    choice = Choice.of(kind, window=window, drift=drift, **settings)
+    if run_length is None:
+        target = _checks.probability(false_alarm_rate, "false_alarm_rate")
+    else:
+        target = _samples_in(run_length, model.plant)
+    offsets = read_operating_point(model.plant, operating_point)
+    statistic = choice.build(ModelBaseline(model))
+    experiment = Experiment(statistic, Scenario.steady(model))
+    solve = threshold_for_rate if run_length is None else threshold_for_run_length
+    threshold, reached = solve(experiment, target, Effort(rtol, rng, n_jobs))
+    parts = Parts(model, statistic, threshold, offsets)
+    name = "false_alarm_rate" if run_length is None else "run_length"
+    return assemble(observer, parts, **{name: reached})
 
-    def simulation() -> Simulation:
-        return Simulation(Experiment(observer, statistic), rtol, rng, n_jobs)
 
-    if run_length is not None:
-        target = _checks.scalar(run_length, "run_length")
-        if target <= 1:
+def _samples_in(run_length: Any, plant: Plant) -> float:
+    """Check a run length, and give it in samples."""
+    if isinstance(run_length, np.timedelta64):
+        run_length = timedelta(seconds=run_length / np.timedelta64(1, "s"))
+    if isinstance(run_length, timedelta):
+        if plant.period is None:
             raise ValueError(
-                f"run_length is {target:g}; it counts samples, so exceed 1"
+                f"run_length is a time, but the plant has dt={plant.dt}; give it a "
+                "sample time in seconds, or pass a number of samples"
             )
-        threshold, reached = simulation().threshold_for_run_length(target)
-        return Detector._assemble(
-            observer, threshold, statistic, offsets, run_length=reached
-        )
-    rate = _checks.probability(false_alarm_rate, "false_alarm_rate")
-    series = exact_series(observer, statistic)
-    engine = simulation() if series is None else Solver(series, rtol)
-    threshold, reached = engine.threshold(rate)
-    return Detector._assemble(
-        observer, threshold, statistic, offsets, false_alarm_rate=reached
-    )
+        run_length = run_length.total_seconds() / plant.period
+    samples = _checks.scalar(run_length, "run_length")
+    if samples <= 1:
+        raise ValueError(f"run_length is {samples:g} samples; it must exceed 1")
+    return samples
 
 
 def chebyshev_threshold(observer: Observer, false_alarm_rate: float) -> float:
@@ -124,5 +145,5 @@ def chebyshev_threshold(observer: Observer, false_alarm_rate: float) -> float:
     -------
     float
     """
-    dof = model_statistic(observer, "chi2", None, None).dof
+    dof = ModelBaseline(model_of(observer)).whitener.dof
     return dof / _checks.probability(false_alarm_rate, "false_alarm_rate")

@@ -10,13 +10,13 @@ from scipy.signal import lfilter
 from scipy.stats import f_oneway
 
 from .._base import Array, collected_warnings, count, warn
-from .._detector.exact import autocovariances
-from .._detector.healthy import batches, dependence, rate_limits
 from .._detector.tuning import tune_detector
 from .._noise.gmm import GMMNoise
-from .._observer.observer import Observer
+from .._observer.model import ResidualModel
+from .._observer.observer import observer_of
+from .._recordings.counting import batches, dependence, rate_limits
 from .._residual.moments import residual_moments
-from .covariances import SLOWEST, Covariances, bare_observer, bounded_gain
+from .covariances import SLOWEST, Covariances, bounded_gain, residual_model
 from .recordings import Recordings, Residuals
 
 # Factor on the process noise, and pole radius; none of them was fitted as a probe.
@@ -42,20 +42,20 @@ def check_noises(
     own_gain: Array | None,
 ) -> Check:
     """Tune detectors on the noises, run them on the log, and warn where they fail."""
-    plant, runs = residuals.observer._plant, {"Kalman": residuals}
+    plant, runs = residuals.model.plant, {"Kalman": residuals}
     for name, (factor, radius) in _OTHER_GAINS.items():
         with suppress(ValueError):  # no such gain, or it leaves too few samples
             gain = bounded_gain(plant, estimate.R, factor * estimate.Q, radius)
-            runs[name] = recordings.residuals(bare_observer(plant, gain))
+            runs[name] = recordings.residuals(residual_model(plant, gain))
     if own_gain is not None:
         with suppress(ValueError):
-            runs["observer's"] = recordings.residuals(bare_observer(plant, own_gain))
+            runs["observer's"] = recordings.residuals(residual_model(plant, own_gain))
     rate = float(f"{np.clip(100 / residuals.samples, 1e-3, 0.05):.1g}")
     observed, problems = {}, _level_problems(residuals)
     for name, run in runs.items():
-        observer = Observer(plant, run.observer.gain, *noises)
-        observed[name], found = _rate_problems(run, observer, rate)
-        found += _covariance_problems(run, observer)
+        model = residual_model(plant, run.model.gain, *noises)
+        observed[name], found = _rate_problems(run, model, rate)
+        found += _covariance_problems(run, model)
         problems += [f"at the {name} gain {problem}" for problem in found[:1]]
     share, closed = _input_effect(residuals)
     effect = f"past inputs explain {share:.0%} of the residual's variance"
@@ -80,11 +80,11 @@ def check_noises(
 
 
 def _rate_problems(
-    run: Residuals, observer: Observer, rate: float
+    run: Residuals, model: ResidualModel, rate: float
 ) -> tuple[float, list[str]]:
     with collected_warnings():
-        threshold = tune_detector(observer, rate, rtol=0.03).threshold
-    moments = residual_moments(observer)
+        threshold = tune_detector(observer_of(model), rate, rtol=0.03).threshold
+    moments = residual_moments(model)
     centred = run.white[run.usable] @ run.root.T + run.mean - moments.mean
     alarms = ((centred @ moments.whitening().matrix.T) ** 2).sum(axis=1) > threshold
     low, high = rate_limits(alarms.sum(), len(alarms), dependence(alarms), 0.99)
@@ -94,17 +94,17 @@ def _rate_problems(
     return share, [f"a detector tuned for {rate:g} alarms at {share:.2g}"]
 
 
-def _covariance_problems(run: Residuals, observer: Observer) -> list[str]:
+def _covariance_problems(run: Residuals, model: ResidualModel) -> list[str]:
     """Compare the covariance and the first autocovariances."""
     white, lags = np.linalg.inv(run.root), 10
-    model = white @ autocovariances(observer, lags) @ white.T
+    expected = white @ model.autocovariances(lags) @ white.T
     sample, pairs = run.autocovariances(lags)
     parts = batches(run.white[run.usable], 20)
     for lag in np.flatnonzero(pairs > 100):
         steps = parts.shape[1] - lag
         products = parts[:, lag:].swapaxes(1, 2) @ parts[:, :steps] / steps
         chance = 4 * products.std(axis=0, ddof=1) / len(parts) ** 0.5
-        error = np.abs(model[lag] - sample[lag])
+        error = np.abs(expected[lag] - sample[lag])
         if (error > chance + (_TOLERANCE - 1) / 2).any():
             what = f"autocovariance at lag {lag}" if lag else "covariance"
             return [

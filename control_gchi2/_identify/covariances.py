@@ -14,8 +14,11 @@ from scipy.signal import fftconvolve
 
 from .._base import Array
 from .._linalg import spectral_radius
+from .._noise.gmm import GMMNoise
 from .._observer.gains import kalman_gain
-from .._observer.observer import Observer
+from .._observer.model import ResidualModel
+from .._observer.noises import Noises
+from .._observer.observer import Observer, model_of
 from .._observer.plant import Plant
 from .recordings import MEMORY, Recordings, Residuals, impulse_response
 
@@ -36,7 +39,7 @@ def observable_part(
     plant: Plant, scale: Array, rng: np.random.Generator
 ) -> tuple[Plant, Array, Array]:
     """The plant in coordinates that its outputs alone define, and maps to and fro."""
-    A, B, C = plant[:3]
+    A, B, C = plant.A, plant.B, plant.C
     decaying = A * SLOWEST / max(1, spectral_radius(A))
     seen = impulse_response(decaying, np.eye(len(A)), C / scale[:, None], 256)
     seen = seen.reshape(256 * len(C), len(A))
@@ -64,17 +67,17 @@ def bounded_gain(plant: Plant, R: Array, Q: Array, radius: float = SLOWEST) -> A
     return radius * kalman_gain(A / radius, C, R, Q)
 
 
-def bare_observer(plant: Plant, gain: Array) -> Observer:
-    """An observer without a noise model."""
-    return Observer(plant, gain, plant.sensor_noise(None), plant.process_noise(None))
+def residual_model(plant: Plant, gain: Array, *noises: GMMNoise) -> ResidualModel:
+    """The residual at a stable gain, with or without a noise model."""
+    return model_of(Observer(plant, Noises.of(plant, *noises), gain))
 
 
 def noise_responses(residuals: Residuals) -> tuple[Array, Array]:
     """The whitened residual's impulse responses to sensor and to process noise."""
-    observer, white = residuals.observer, np.linalg.inv(residuals.root)
-    F, H = observer._F, white @ observer._plant.C
-    process = impulse_response(F, np.eye(len(F)), H, 2 * MEMORY)
-    sensor = -process @ observer.gain
+    model, white = residuals.model, np.linalg.inv(residuals.root)
+    F, H = model.dynamics.F, white @ model.dynamics.H
+    process = impulse_response(F, model.basis.inverse, H, 2 * MEMORY)
+    sensor = -process @ model.gain
     sensor[0] = white
     return sensor, process
 
@@ -85,11 +88,11 @@ def whitest_residuals(
     """Estimate the covariances, and give the residuals at their Kalman gain."""
     if gain is None or spectral_radius(plant.A - gain @ plant.C) > SLOWEST:
         gain = bounded_gain(plant, np.diag(recordings.scale**2), np.eye(len(plant.A)))
-    residuals = recordings.residuals(bare_observer(plant, gain))
+    residuals = recordings.residuals(residual_model(plant, gain))
     for left in reversed(range(5)):
         estimate, before = _least_squares(residuals), residuals.root.diagonal()
-        observer = bare_observer(plant, bounded_gain(plant, estimate.R, estimate.Q))
-        residuals = recordings.residuals(observer)
+        model = residual_model(plant, bounded_gain(plant, estimate.R, estimate.Q))
+        residuals = recordings.residuals(model)
         if not left or np.log(before / residuals.root.diagonal()).sum() < 0.02:
             break
     return residuals, _least_squares(residuals)

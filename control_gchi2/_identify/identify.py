@@ -11,9 +11,11 @@ import numpy as np
 from .. import _limits
 from .._base import Array, Immutable, Seed, count, summary
 from .._linalg import deviations
-from .._noise.gmm import Factor, GMMNoise
+from .._noise.algebra import describe
+from .._noise.gmm import GMMNoise, from_factors, from_mixture
 from .._noise.mixture import Mixture
-from .._observer.observer import Observer
+from .._noise.process import Factor
+from .._observer.observer import Observer, model_of
 from .._observer.plant import Plant
 from .._observer.stability import require_detectable
 from .check import check_noises
@@ -56,7 +58,7 @@ class IdentifiedNoise(Immutable):
     def __repr__(self) -> str:
         rows: dict[str, object] = {}
         for name, noise in zip(("sensor", "process"), self, strict=True):
-            rows[f"{name} noise"] = noise._describe()
+            rows[f"{name} noise"] = describe(noise)
             rows[f"{name} std"] = deviations(noise.cov)
         return summary("IdentifiedNoise", rows | dict(self._report))
 
@@ -136,7 +138,7 @@ def identify_noise(
     ... )
     >>> detector = gc.tune_detector(observer, 1e-3)
     """
-    plant = sys._plant if isinstance(sys, Observer) else Plant.from_system(sys)
+    plant = model_of(sys).plant if isinstance(sys, Observer) else Plant.from_system(sys)
     fix = "reduce the model, or use calibrate_detector at each gain"
     _limits.check(len(plant.states), _MOST_STATES, "state", "sys", fix)
     _limits.check(len(plant.outputs), _MOST_OUTPUTS, "output", "sys", fix)
@@ -146,18 +148,20 @@ def identify_noise(
     recordings = Recordings(plant, outputs, inputs, operating_point, transient)
 
     part, to, back = observable_part(plant, recordings.scale, generator)
-    gain = to @ sys.gain if isinstance(sys, Observer) else None
+    # A gain that also serves noise filters need not be stable without them.
+    own = isinstance(sys, Observer) and len(sys.gain) == len(plant.A)
+    gain = to @ sys.gain if own else None
     residuals, estimate = whitest_residuals(part, recordings, gain)
     shapes = fit_shapes(measure_probes(residuals, estimate, generator), generator)
     mixtures = [
         shape.transform(np.linalg.cholesky(cov)).shift(mean)
         for shape, cov, mean in zip(
-            shapes, estimate[:2], _means(residuals), strict=False
+            shapes, (estimate.R, estimate.Q), _means(residuals), strict=False
         )
     ]
     if not part.states:
         mixtures.append(Mixture.gaussian(np.zeros(0), np.zeros((0, 0))))
-    sensor, process = map(GMMNoise._from_mixture, mixtures)
+    sensor, process = map(from_mixture, mixtures)
 
     check = check_noises(recordings, residuals, estimate, (sensor, process), gain)
     rates = (f"{rate:.2g} ({name} gain)" for name, rate in check.observed.items())
@@ -167,16 +171,19 @@ def identify_noise(
         "misfit": "\n".join(check.problems) or "none found",
         "not separated": "\n".join(_ambiguities(plant, estimate)),
     }
-    process = GMMNoise._from_factors([Factor(back, mixtures[1])])
+    process = from_factors([Factor(back, mixtures[1])])
     return IdentifiedNoise(sensor, process, report)
 
 
 def _means(residuals: Residuals) -> list[Array]:
     """Means of the two noises that give the residual's, mostly the sensor's."""
-    observer, root = residuals.observer, residuals.root
-    white, F = np.linalg.inv(root), observer._F
-    process = white @ observer._plant.C @ np.linalg.inv(np.eye(len(F)) - F)
-    sensor = np.eye(len(root)) - process @ observer.gain @ root
+    path, root = residuals.model.fault_path, residuals.root
+    white, held = (
+        np.linalg.inv(root),
+        np.linalg.solve(np.eye(len(path.F)) - path.F, path.G),
+    )
+    sensor, process = np.hsplit(white @ (path.J + path.H @ held), [len(root)])
+    sensor = sensor @ root
     cheap = 1e-3 / (np.linalg.norm(process) or 1)
     both = np.hstack([sensor, cheap * process])
     means = np.linalg.lstsq(both, white @ residuals.mean, rcond=1e-10)[0]

@@ -57,7 +57,9 @@ def measure_probes(
     """Choose probes, and run the log through them."""
     responses = [
         response @ np.linalg.cholesky(cov)
-        for response, cov in zip(noise_responses(residuals), estimate[:2], strict=True)
+        for response, cov in zip(
+            noise_responses(residuals), (estimate.R, estimate.Q), strict=True
+        )
     ]
     length = max(2, min(MEMORY, residuals.samples // 20, residuals.span // 3))
     filters = np.array(list(_filters(residuals, estimate, responses, length, rng)))
@@ -105,7 +107,7 @@ def _filters(
     rng: np.random.Generator,
 ) -> Iterator[Array]:
     """Taps (length, p) on the whitened residual."""
-    plant, root = residuals.observer._plant, residuals.root
+    plant, root = residuals.model.plant, residuals.root
     p, n = plant.C.shape
 
     def directions(d: int, number: int) -> Array:
@@ -116,7 +118,7 @@ def _filters(
     # The residuals of other observers, which is what the noises are wanted for.
     H = np.linalg.solve(root, plant.C)
     for gain in _gains(plant, estimate):
-        push = (residuals.observer.gain - gain) @ root
+        push = (residuals.model.gain - gain) @ root
         taps = impulse_response(plant.A - gain @ plant.C, push, H, length)
         taps[0] = np.eye(p)
         white = np.linalg.inv(np.linalg.qr(taps.swapaxes(1, 2).reshape(-1, p), "r"))

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from .._base import Array, collected_warnings, count
-from .._detector.healthy import healthy_residuals
 from .._linalg import observed_powers, whitening
 from .._logs.clock import skipped_samples
 from .._logs.read import read_log, read_operating_point, split_recordings
-from .._observer.observer import Observer
+from .._observer.model import ResidualModel
 from .._observer.plant import Plant
+from .._recordings.healthy import healthy_residuals
 
 MEMORY = 512  # steps over which residuals are related to each other
 _LONG_GAP = 50  # steps from which a gap starts a new recording
@@ -23,7 +23,7 @@ _FEWEST_SAMPLES = 200
 class Residuals(NamedTuple):
     """One observer's residuals on an even time grid, recordings far apart."""
 
-    observer: Observer
+    model: ResidualModel
     white: Array  # (T, p), centred and whitened; zero where not usable
     usable: Array  # (T,)
     inputs: Array  # (T, m), NaN where unknown
@@ -79,12 +79,12 @@ class Recordings:
                 "shows no noise; check that sensor, or remove its output from sys"
             )
 
-    def residuals(self, observer: Observer) -> Residuals:
+    def residuals(self, model: ResidualModel) -> Residuals:
         """Run an observer over all recordings."""
         # The user did not choose this observer, so how it settles is no news.
         with collected_warnings():
             healthy = healthy_residuals(
-                observer,
+                model,
                 [y.T for y in self._outputs],
                 [u.T for u in self._inputs],
                 self._offsets,
@@ -104,7 +104,7 @@ class Recordings:
         white = (rows - mean) @ np.linalg.inv(root).T * usable[:, None]
         lengths = np.array([len(rows) for rows in healthy.records])
         span = int(lengths @ lengths / lengths.sum())
-        return Residuals(observer, white, usable, inputs, mean, root, span)
+        return Residuals(model, white, usable, inputs, mean, root, span)
 
 
 def impulse_response(F: Array, G: Array, H: Array, steps: int) -> Array:

@@ -153,7 +153,7 @@ def _signals(value: Any, plant: Plant, argument: str) -> Array:
         value = _checks.columns(
             table.iloc[:, match(labels, own, plant, argument)], argument
         ).T
-    rows = time_rows(value, len(names), argument)
+    rows = _checks.time_rows(value, len(names), argument)
     if len(rows) >= 100:
         for i in np.flatnonzero(np.isnan(rows[0])):
             if np.isnan(rows[:, i]).all():
@@ -164,28 +164,12 @@ def _signals(value: Any, plant: Plant, argument: str) -> Array:
     return rows
 
 
-def time_rows(value: Any, size: int, argument: str, *, missing: bool = True) -> Array:
-    """Check a signals x time array, and give it as time x signals.
-
-    A flat array is a record of one signal, or one sample of several.
-    """
-    array = _checks.real_array(value, argument, missing=missing)
-    if array.ndim < 2 and (size == 1 or array.size == size):
-        return array.reshape(-1, size)
-    if array.ndim != 2 or len(array) != size:
-        fix = "; transpose it" if array.ndim == 2 and array.shape[1] == size else ""
-        raise ValueError(
-            f"{argument} has shape {array.shape} but must be signals x time, with "
-            f"{count(size, 'row')}{fix}"
-        )
-    return array.T
-
-
 def read_operating_point(plant: Plant, point: Any) -> Array:
     """The outputs, then the inputs, around which the plant's model holds."""
+    if point is None:
+        return np.zeros(len(plant.outputs) + len(plant.inputs))
     if isinstance(point, ct.OperatingPoint):
         point = {"outputs": point.outputs, "inputs": point.inputs}
-    point = {} if point is None else point
     if not isinstance(point, Mapping) or not set(point) <= {"outputs", "inputs"}:
         raise TypeError(
             "operating_point must be a control.OperatingPoint or a dictionary such as "

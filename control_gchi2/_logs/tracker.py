@@ -8,10 +8,13 @@ import numpy as np
 
 from .. import _checks
 from .._base import Array
-from .._observer.observer import Observer
+from .._dynamics import Dynamics
+from .._observer.model import ResidualModel
 from .clock import skipped_samples
 from .estimator import PIECE, Estimator
 from .read import Log
+
+_BLOCK_FLOATS = 2**16  # of a recording at a time, to stay in the cache
 
 
 class Track(NamedTuple):
@@ -21,8 +24,8 @@ class Track(NamedTuple):
     residuals: Array  # (T, p), NaN where an output is missing
     outputs: Array  # (T, p)
     missing: Array  # (T,), where any output or input is
-    doubted: Array  # rows that are incomplete, or follow such rows closely
-    extra: Array  # (len(doubted), p, p), the covariance that coasting adds there
+    affected: Array  # rows that are incomplete, or follow such rows closely
+    extra_cov: Array  # for each of those, the covariance that coasting adds
 
 
 class Tracker:
@@ -30,26 +33,29 @@ class Tracker:
 
     def __init__(
         self,
-        observer: Observer,
+        model: ResidualModel,
         mean: Array,
         cov: Array,
         offsets: Array,
         initial_state: Any,
         modelled: bool = False,
+        watched: Dynamics | None = None,
     ) -> None:
-        n, self._settle = len(observer._F), isinstance(initial_state, str)
+        self._settle = isinstance(initial_state, str)
         if self._settle and initial_state != "steady":
             raise ValueError(
                 f"initial_state is {initial_state!r}; pass a state or 'steady'"
             )
-        if self._settle:
-            state = np.zeros(n)
-        elif np.isscalar(initial_state):
-            state = np.full(n, _checks.scalar(initial_state, "initial_state"))
+        state, n = np.zeros(len(model.gain)), len(model.plant.A)
+        if np.isscalar(initial_state):
+            state[:n] = (
+                0 if self._settle else _checks.scalar(initial_state, "initial_state")
+            )
         else:
-            state = _checks.vector(initial_state, "initial_state", n, "states")
-        self._estimator = Estimator(observer, mean, cov, modelled, state)
-        self._plant, self._offsets = observer._plant, offsets
+            n = model.estimated if np.size(initial_state) == model.estimated else n
+            state[:n] = _checks.vector(initial_state, "initial_state", n, "states")
+        self._estimator = Estimator(model, mean, cov, modelled, state, watched)
+        self._plant, self._offsets = model.plant, offsets
         self._steps, self._first_stamp = 0, 0.0
         self._last_stamp: float | None = None
 
@@ -68,23 +74,23 @@ class Tracker:
         if self._settle:
             estimator.settle(rows(0, PIECE))
             self._settle = False
-        residuals, doubted, extra, start = np.empty((length, p)), [], [], 0
-        cacheful = 1024 * max(64 // len(self._offsets), 2)
+        residuals, affected, extra, start = np.empty((length, p)), [], [], 0
+        block_size = max(_BLOCK_FLOATS // len(self._offsets) // 1024, 2) * 1024
         for stop in [*np.flatnonzero(missing | (skipped > 0)).tolist(), length]:
             while start < stop:
                 end = min(
-                    stop, start + (cacheful if estimator.doubt is None else PIECE)
+                    stop, start + (block_size if estimator.extra_cov is None else PIECE)
                 )
                 residuals[start:end], added = estimator.full_steps(rows(start, end))
                 if added is not None:
-                    doubted.append(np.arange(start, end))
+                    affected.append(np.arange(start, end))
                     extra.append(added)
                 start = end
             if stop < length:
                 if skipped[stop]:
                     estimator.coast(int(skipped[stop]))
                 residuals[stop], added = estimator.partial_step(rows(stop, stop + 1)[0])
-                doubted.append(np.array([stop]))
+                affected.append(np.array([stop]))
                 extra.append(added[None])
                 start = stop + 1
         return Track(
@@ -92,8 +98,8 @@ class Tracker:
             residuals,
             y,
             missing,
-            np.concatenate([np.empty(0, int), *doubted]),
-            np.concatenate([np.empty((0, p, p)), *extra]),
+            np.concatenate([np.empty(0, int), *affected]),
+            np.concatenate([np.empty((0, estimator.width, estimator.width)), *extra]),
         )
 
     def _marked(self, log: Log) -> tuple[Array, Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._base import Array
+from .._base import Array, count
 from .mixture import Mixture
 
 _WEIGHT_ROUNDING = 2e-3
@@ -54,6 +54,21 @@ def checked_mixture(
     return Mixture(w / w.sum(), mu, _checks.covariances(K, "covariances"))
 
 
+def stored_mixture(stored: Any) -> Mixture:
+    """Check a mixture from a file, and keep its bits: normalising could change one."""
+    if isinstance(stored, Mixture):
+        return stored
+    arrays = Mixture(*(_checks.real_array(stored[key], key) for key in Mixture._fields))
+    if not arrays.means.size:  # the process noise of a plant without states
+        return Mixture.gaussian(np.zeros(0), np.zeros((0, 0)))
+    checked = checked_mixture(*arrays)
+    exact = all(
+        a.shape == b.shape and np.abs(a - b).max() <= 1e-12 * np.abs(b).max()
+        for a, b in zip(arrays, checked, strict=True)
+    )
+    return arrays if exact else checked
+
+
 def checked_covariance(cov: ArrayLike, name: str) -> Array:
     """Check one covariance: a matrix, a flat array of variances, or a variance."""
     array = _checks.real_array(cov, name)
@@ -64,6 +79,22 @@ def checked_covariance(cov: ArrayLike, name: str) -> Array:
             f"{name} has shape {array.shape}; a covariance is a square matrix"
         )
     return _checks.covariances(array[None], name)[0]
+
+
+def checked_map(M: ArrayLike, dim: int) -> Array:
+    """Check a matrix that is to multiply a noise."""
+    array = _checks.real_array(M, "M")
+    if array.ndim == 0:
+        array = array * np.eye(dim)
+    elif array.ndim == 1:
+        array = array[:, None] if dim == 1 else array[None]
+    if array.ndim != 2 or array.shape[1] != dim or not array.size:
+        fix = "; transpose it" if array.shape[0] == dim else ""
+        raise ValueError(
+            f"M has shape {array.shape} but needs a column for each of the "
+            f"noise's {count(dim, 'dimension')}{fix}"
+        )
+    return array
 
 
 def checked_samples(samples: ArrayLike) -> Array:

@@ -5,33 +5,34 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from functools import cached_property, reduce
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
+import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks, _limits
-from .._base import Array, Immutable, Seed, count, read_only, summary
+from .._base import Array, Seed, count, read_only, summary
+from .._dynamics import Dynamics
 from .._linalg import deviations, symmetric
-from . import arguments
+from . import arguments, datasheet
+from .algebra import Noise
 from .approximate import approximate_distribution
+from .filtered import FilteredNoise, filtered
 from .fit import fit_mixture
 from .mixture import Mixture
+from .process import Factor, Process
 from .reduce import reduced_sum, reducer
 
 
-class Factor(NamedTuple):
-    """One independent part of a noise: ``matrix @ x`` with x from the mixture."""
-
-    matrix: Array
-    mixture: Mixture
-
-
-class GMMNoise(Immutable):
+class GMMNoise(Noise):
     """Noise that is independent from step to step and a mixture of Gaussians.
 
     Each sample comes from mode j, a Gaussian with mean ``means[j]`` and
     covariance ``covariances[j]``, with probability ``weights[j]``.
+
+    ``a + b`` is the sum of two independent noises. ``2 * a`` has twice the standard
+    deviation, and an array scales each dimension.
 
     Parameters
     ----------
@@ -56,11 +57,13 @@ class GMMNoise(Immutable):
     >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
     >>> noise.cov
     array([[2.2]])
+
+    The same in other units, with a converter's rounding added:
+
+    >>> (0.1 * noise + gc.GMMNoise.quantiser(0.06)).cov
+    array([[0.0223]])
     """
 
-    mean: Array
-    cov: Array
-    dim: int
     _factors: tuple[Factor, ...]
 
     def __init__(
@@ -168,7 +171,81 @@ class GMMNoise(Immutable):
         return cls._from_mixture(approximate_distribution(dist))
 
     @classmethod
-    def independent(cls, *noises: GMMNoise | ArrayLike) -> Self:
+    def quantiser(cls, step: ArrayLike) -> Self:
+        """Make the rounding error of an encoder or a converter.
+
+        The error is taken as uniform within half a step, and independent from sample
+        to sample. That holds while the signal moves by a step or more between
+        samples, or carries other noise of half a step or more.
+
+        Parameters
+        ----------
+        step : float or array_like
+            The value of one count, or one for each of several signals.
+
+        Returns
+        -------
+        GMMNoise
+
+        Examples
+        --------
+        >>> gc.GMMNoise.quantiser(0.6).cov
+        array([[0.03]])
+        """
+        steps = datasheet.amplitudes(step, "step")
+        return cls._from_factors(
+            Factor(column[:, None], datasheet.unit_rounding())
+            for column in np.diag(steps)
+        )
+
+    @classmethod
+    def from_density(
+        cls,
+        density: ArrayLike,
+        dt: float,
+        *,
+        bandwidth: float | None = None,
+        plant: ct.StateSpace | None = None,
+    ) -> Self:
+        """Make Gaussian noise from a noise density, in units per root hertz.
+
+        The density is one-sided, as on a data sheet. A continuous white noise of
+        intensity q, as `control.lqe` takes it, has the density ``sqrt(2 * q)``.
+
+        Parameters
+        ----------
+        density : float or array_like
+            One for each sensor, or for each input of `plant`.
+        dt : float
+            The sample time in seconds.
+        bandwidth : float, optional
+            A sensor's noise bandwidth in hertz; half the sampling rate by default.
+            The variance is ``density**2 * bandwidth``.
+        plant : control.StateSpace, optional
+            A continuous plant on whose inputs the noise acts. The result is then the
+            process noise of ``plant.sample(dt)``, by Van Loan's method.
+
+        Returns
+        -------
+        GMMNoise
+
+        Examples
+        --------
+        A sensor with 0.01 units per root hertz, sampled at 1 kHz:
+
+        >>> gc.GMMNoise.from_density(0.01, 1e-3).cov
+        array([[0.05]])
+
+        The same noise on the input of an integrator:
+
+        >>> gc.GMMNoise.from_density(0.01, 1e-3, plant=ct.ss(0, 1, 1, 0)).cov
+        array([[5.e-08]])
+        """
+        cov = datasheet.density_covariance(density, dt, bandwidth, plant)
+        return cls._from_mixture(Mixture.gaussian(np.zeros(len(cov)), cov))
+
+    @classmethod
+    def independent(cls, *noises: Noise | ArrayLike) -> Any:
         """Stack independent noises into one, such as a noise for each sensor.
 
         The parts are held apart, so the cost does not grow with the product of
@@ -176,12 +253,13 @@ class GMMNoise(Immutable):
 
         Parameters
         ----------
-        *noises : GMMNoise or array_like
+        *noises : GMMNoise, FilteredNoise or array_like
             A plain covariance means Gaussian noise.
 
         Returns
         -------
-        GMMNoise
+        GMMNoise or FilteredNoise
+            The latter if any part is filtered.
 
         Examples
         --------
@@ -191,20 +269,39 @@ class GMMNoise(Immutable):
         """
         if not noises:
             raise ValueError("noises is empty; pass at least one noise")
-        if isinstance(noises[0], list | tuple) and any(
-            isinstance(n, GMMNoise) for n in noises[0]
-        ):
-            raise TypeError(
-                "noises holds a list; unpack it, as in independent(*noises)"
-            )
-        parts = [as_noise(noise, f"noises[{i}]") for i, noise in enumerate(noises)]
-        edges = np.cumsum([0, *(part.dim for part in parts)])
-        slots = np.split(np.eye(edges[-1]), edges[1:-1], axis=1)
-        return cls._from_factors(
-            Factor(slot @ matrix, mixture)
-            for slot, part in zip(slots, parts, strict=True)
-            for matrix, mixture in part._factors
-        )
+        return _stacked([as_noise(x, f"noises[{i}]") for i, x in enumerate(noises)])
+
+    def filtered(self, shaping: ct.StateSpace | ct.TransferFunction) -> FilteredNoise:
+        """Give this noise after a filter, which correlates it over time.
+
+        Parameters
+        ----------
+        shaping : control.StateSpace or control.TransferFunction
+            Stable and discrete, with an input for each dimension. A filter with one
+            input and one output acts on each dimension.
+
+        Returns
+        -------
+        FilteredNoise
+
+        Examples
+        --------
+        A Gauss-Markov drift, d[k+1] = 0.8 d[k] + noise:
+
+        >>> gc.GMMNoise.gaussian(0.36).filtered(ct.ss(0.8, 1, 1, 0, dt=0.1)).cov
+        array([[1.]])
+        """
+        return filtered(self, shaping)
+
+    def _plus(self, other: Noise) -> Any:
+        if not isinstance(other, GMMNoise):
+            return other._plus(self)
+        return self._from_factors([*self._factors, *other._factors])
+
+    @cached_property
+    def _process(self) -> Process:  # type: ignore[override]
+        mixing = np.hstack([factor.matrix for factor in self._factors])
+        return Process(Dynamics.static(mixing), [f.mixture for f in self._factors])
 
     def transform(self, M: ArrayLike) -> Self:
         """Give the noise ``M @ x``.
@@ -219,17 +316,7 @@ class GMMNoise(Immutable):
         -------
         GMMNoise
         """
-        array = _checks.real_array(M, "M")
-        if array.ndim == 0:
-            array = array * np.eye(self.dim)
-        elif array.ndim == 1:
-            array = array[:, None] if self.dim == 1 else array[None]
-        if array.ndim != 2 or array.shape[1] != self.dim or not array.size:
-            fix = "; transpose it" if array.shape[0] == self.dim else ""
-            raise ValueError(
-                f"M has shape {array.shape} but needs a column for each of the "
-                f"noise's {count(self.dim, 'dimension')}{fix}"
-            )
+        array = arguments.checked_map(M, self.dim)
         return self._from_factors(Factor(array @ G, mix) for G, mix in self._factors)
 
     def reduce(
@@ -279,12 +366,6 @@ class GMMNoise(Immutable):
     def covariances(self) -> Array:
         """Covariances of the modes, shape (m, d, d)."""
         return read_only(self._flat.covariances)
-
-    def _shifted(self, offset: Array) -> Self:
-        if not offset.any():
-            return self
-        one = Mixture.gaussian(np.ones(1), np.zeros((1, 1)))
-        return self._from_factors([*self._factors, Factor(offset[:, None], one)])
 
     def _parts(self) -> list[Mixture]:
         return [mixture.transform(matrix) for matrix, mixture in self._factors]
@@ -361,7 +442,7 @@ class GMMNoise(Immutable):
         return sources * mixing.T if mixing.shape[1] == 1 else sources @ mixing.T
 
     def _describe(self) -> str:
-        if not self.cov.any() and not self.mean.any():
+        if self._is_zero:
             return "none"
         return "Gaussian" if self.n_modes == 1 else count(self.n_modes, "mode")
 
@@ -378,14 +459,46 @@ class GMMNoise(Immutable):
         return summary(f"GMMNoise: {modes}, {dimensions}", rows)
 
 
-def as_noise(value: Any, name: str) -> GMMNoise:
-    """Take a GMMNoise as it is, and a plain covariance as Gaussian noise."""
-    if isinstance(value, GMMNoise):
+def as_noise(value: Any, name: str) -> Any:
+    """Take a noise as it is, a covariance as Gaussian, and a list as independent."""
+    if isinstance(value, Noise):
         return value
-    if hasattr(value, "cdf") or hasattr(value, "covariance_type"):
+    if isinstance(value, list | tuple) and any(map(_is_noise_like, value)):
+        return _stacked([as_noise(x, f"{name}[{i}]") for i, x in enumerate(value)])
+    if _is_noise_like(value):
         maker = "from_distribution" if hasattr(value, "cdf") else "from_sklearn"
         raise TypeError(
             f"{name} must be a GMMNoise or a covariance; wrap it in GMMNoise.{maker}"
         )
     cov = arguments.checked_covariance(value, name)
-    return GMMNoise._from_mixture(Mixture.gaussian(np.zeros(len(cov)), cov))
+    return from_mixture(Mixture.gaussian(np.zeros(len(cov)), cov))
+
+
+def _is_noise_like(value: Any) -> bool:
+    marks = "cdf", "covariance_type"  # of SciPy's and of scikit-learn's models
+    return isinstance(value, Noise) or any(hasattr(value, mark) for mark in marks)
+
+
+def _stacked(parts: list[Noise]) -> Any:
+    edges = np.cumsum([0, *(part.dim for part in parts)])
+    slots = np.split(np.eye(edges[-1]), edges[1:-1], axis=1)
+    placed = [part.transform(slot) for slot, part in zip(slots, parts, strict=True)]
+    white = [part for part in placed if isinstance(part, GMMNoise)]
+    if len(white) < len(placed):
+        return sum(placed)
+    return from_factors(factor for part in white for factor in part._factors)
+
+
+def from_factors(factors: Iterable[Factor]) -> GMMNoise:
+    """The sum of independent factors, which are taken as valid."""
+    return GMMNoise._from_factors(factors)
+
+
+def from_mixture(mixture: Mixture) -> GMMNoise:
+    """A mixture that is taken as valid, as a noise."""
+    return GMMNoise._from_mixture(mixture)
+
+
+def flat_mixture(noise: GMMNoise) -> Mixture:
+    """All modes of a noise, multiplied out."""
+    return noise._flat

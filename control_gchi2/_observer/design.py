@@ -3,37 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from importlib.metadata import entry_points
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
 from .._base import Array
-from .._noise.gmm import GMMNoise
+from .._linalg import square_root, symmetric, whitening
 from .gains import kalman_gain, placed_gain
-from .observer import Observer
+from .noises import NoiseLike, Noises, NoisyPlant
+from .observer import Observer, checked_gain
 from .plant import Plant
 
-Hook: TypeAlias = Callable[[ct.StateSpace, GMMNoise, GMMNoise], ArrayLike]
+Hook: TypeAlias = Callable[[ct.StateSpace, Any, Any], ArrayLike]
 _ENTRY_POINTS = "control_gchi2.observers"
+_CANCELLED = 1e-12  # share of a state's noise that is round-off once the rest is known
 
 
-def _kalman(sys: ct.StateSpace, sensor: GMMNoise, process: GMMNoise) -> Array:
-    return kalman_gain(sys.A, sys.C, sensor.cov, process.cov)
+def _kalman(plant: Plant, whole: NoisyPlant) -> Array:
+    """The Kalman gain, for noises that may be correlated with each other."""
+    A, _, C, _, G, J, noise = whole
+    W = noise.input.cov
+    R, cross = symmetric(J @ W @ J.T), G @ W @ J.T
+    if not cross.any():
+        return kalman_gain(A, C, R, symmetric(G @ W @ G.T))
+    # The sensor noise tells a part of the process noise; the rest is independent.
+    white, root = whitening(R).matrix, square_root(W)
+    told = cross @ white.T @ white
+    rest = (G - told @ J) @ root
+    sizes = np.linalg.norm(G @ root, axis=1)
+    rest[np.linalg.norm(rest, axis=1) < _CANCELLED * sizes] = 0
+    return told + kalman_gain(A - told @ C, C, R, rest @ rest.T)
 
 
-def _place(
-    sys: ct.StateSpace, sensor: GMMNoise, process: GMMNoise, poles: object = None
-) -> Array:
-    return placed_gain(sys.A, sys.C, np.zeros(sys.nstates) if poles is None else poles)
+def _deadbeat(plant: Plant, whole: NoisyPlant) -> Array:
+    return placed_gain(plant.A, plant.C, np.zeros(len(plant.A)))
 
 
-_BUILT_IN: dict[str, Hook] = {"kalman": _kalman, "deadbeat": _place}
-_hooks = dict(_BUILT_IN)
+_BUILT_IN = {"kalman": _kalman, "deadbeat": _deadbeat}
+_hooks: dict[str, Hook] = {}
 
 
 def register_observer_method(name: str, function: Hook) -> None:
@@ -49,7 +59,8 @@ def register_observer_method(name: str, function: Hook) -> None:
         reserved.
     function : callable
         Takes ``(sys, sensor_noise, process_noise)`` and returns the gain, states x
-        outputs. The noises are `GMMNoise` objects, zero where none was given.
+        outputs. The noises are `GMMNoise` or `FilteredNoise` objects, zero where
+        none was given. Each includes its part of any joint noise.
     """
     if not isinstance(name, str) or not callable(function):
         raise TypeError("pass a name and then a function(sys, sensor, process)")
@@ -74,17 +85,19 @@ def _find_hook(method: str | Hook) -> Hook:
             ) from error
     raise ValueError(
         f"method {method!r} is unknown; choose from "
-        f"{sorted({*_hooks, *installed.names})}, pass poles= or gain= instead, or add "
-        "it with register_observer_method"
+        f"{sorted({*_BUILT_IN, *_hooks, *installed.names})}, pass poles= or gain= "
+        "instead, or add it with register_observer_method"
     )
 
 
 def design_observer(
     sys: ct.StateSpace,
     *,
-    sensor_noise: GMMNoise | ArrayLike | None = None,
-    process_noise: GMMNoise | ArrayLike | None = None,
+    sensor_noise: NoiseLike | None = None,
+    process_noise: NoiseLike | None = None,
+    joint_noise: NoiseLike | None = None,
     gain: ArrayLike | None = None,
+    filter_gain: ArrayLike | None = None,
     poles: ArrayLike | None = None,
     method: str | Hook | None = None,
 ) -> Observer:
@@ -95,21 +108,30 @@ def design_observer(
         x[k+1] = A x[k] + B u[k] + v[k]
         y[k] = C x[k] + D u[k] + eta[k]
 
-    Give at most one of `gain`, `poles` and `method`. The default is the Kalman
-    gain for the noises' covariances.
+    Give at most one of `gain`, `filter_gain`, `poles` and `method`. The default is
+    the Kalman gain, which allows for noises that are correlated with each other or
+    over time. Under filtered noise it estimates the filters' states too; the other
+    designs keep to the plant's.
 
     Parameters
     ----------
     sys : control.StateSpace
         Discrete-time; ``dt=None`` counts as discrete.
-    sensor_noise : GMMNoise or array_like, optional
+    sensor_noise : GMMNoise, FilteredNoise, array_like, list or dict, optional
         eta, with a dimension for each output. A plain covariance means Gaussian
-        noise, and an omitted noise is zero.
-    process_noise : GMMNoise or array_like, optional
-        v, with a dimension for each state. For a noise that enters with the
-        inputs, pass ``noise.transform(sys.B)``.
+        noise, and an omitted noise is zero. A list holds independent noises in the
+        order of the outputs, and a dict holds them by name.
+    process_noise : optional
+        v in the same forms, with a dimension for each state. For a noise that
+        enters with the inputs, pass ``noise.transform(sys.B)``.
+    joint_noise : optional
+        One noise over v and then eta, so that the two may be correlated. It adds to
+        the others. An innovations model is ``e.transform(np.vstack([K, I]))``.
     gain : array_like, shape (states, outputs), optional
         The predictor gain L, as `control.dlqe` returns it.
+    filter_gain : array_like, shape (states, outputs), optional
+        The gain M of a measurement update, as in FilterPy or MATLAB's ``kalman``.
+        It stands for L = A M.
     poles : array_like, optional
         Poles of A - LC. They may repeat.
     method : str or callable, optional
@@ -130,21 +152,36 @@ def design_observer(
     >>> plant = ct.ss(1, 1, 1, 0, dt=0.1)
     >>> gc.design_observer(plant, sensor_noise=2, process_noise=1).gain
     array([[0.5]])
+
+    The Kalman gain of an innovations model is its own K, here 0.6:
+
+    >>> innovation = gc.GMMNoise.gaussian(1).transform([[0.6], [1]])
+    >>> gc.design_observer(plant, joint_noise=innovation).gain
+    array([[0.6]])
     """
     plant = Plant.from_system(sys)
-    noises = plant.sensor_noise(sensor_noise), plant.process_noise(process_noise)
-    choices = {"gain": gain, "poles": poles, "method": method}
+    noises = Noises.of(plant, sensor_noise, process_noise, joint_noise)
+    whole = NoisyPlant.of(plant, noises)
+    choices = {
+        "gain": gain,
+        "filter_gain": filter_gain,
+        "poles": poles,
+        "method": method,
+    }
     given = [name for name, value in choices.items() if value is not None]
     if len(given) > 1:
         raise ValueError(f"{' and '.join(given)} each set the gain; pass only one")
-    if gain is None:
-        hook = _find_hook("kalman" if method is None else method)
-        if poles is not None:
-            hook = partial(_place, poles=poles)
-        gain = _checks.matrix(
-            hook(plant.system(), *noises),
-            f"the gain from method {method!r}",
-            plant.C.T.shape,
-            "states x outputs",
-        )
-    return Observer(plant, gain, *noises)
+    method = "kalman" if method is None else method
+    if gain is not None:
+        L = gain
+    elif filter_gain is not None:
+        M = checked_gain(filter_gain, "filter_gain", plant, whole)
+        L = whole.A[: len(M), : len(M)] @ M
+    elif poles is not None:
+        L = placed_gain(plant.A, plant.C, poles)
+    elif isinstance(method, str) and method in _BUILT_IN:
+        L = _BUILT_IN[method](plant, whole)
+    else:
+        found = _find_hook(method)(plant.system(), *noises.marginals())
+        L = checked_gain(found, f"the gain from method {method!r}", plant, whole)
+    return Observer(plant, noises, L, whole)

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import linalg, signal
 
 from .._base import Array
+from .._limits import STABILITY_MARGIN
 from .._linalg import deviations, lyapunov, spectral_radius, symmetric
-from .stability import MARGIN, hidden_pole, require_detectable, show
+from .stability import hidden_pole, require_detectable, show
 
 # Variance given to noise-free outputs, relative to their size, so that R inverts.
 _LEAST_NOISE = 1e-10
@@ -33,7 +34,7 @@ def kalman_gain(A: Array, C: Array, R: Array, Q: Array) -> Array:
             "there is no noise to design a Kalman gain for; pass sensor_noise or "
             "process_noise, or choose the observer with gain= or poles="
         )
-    if not Q.any() and spectral_radius(A) < 1 - MARGIN:
+    if not Q.any() and spectral_radius(A) < 1 - STABILITY_MARGIN:
         return np.zeros(C.T.shape)
     # Outputs in units of their noise, with a trace of it on noise-free directions.
     scale = np.ones(len(C))
@@ -56,12 +57,12 @@ def kalman_gain(A: Array, C: Array, R: Array, Q: Array) -> Array:
         try:
             with np.errstate(all="ignore"):
                 L = gain(solve(A, C, R, Q))
-                if spectral_radius(A - L @ C) >= 1 - MARGIN:
+                if spectral_radius(A - L @ C) >= 1 - STABILITY_MARGIN:
                     continue
                 # Newton's steps (Hewer 1971) remove what bad scaling has cost.
                 for _ in range(_NEWTON_STEPS):
                     L = gain(lyapunov(A - L @ C, Q + L @ R @ L.T))
-                if spectral_radius(A - L @ C) < 1 - MARGIN:
+                if spectral_radius(A - L @ C) < 1 - STABILITY_MARGIN:
                     return L / scale
         except ValueError:  # includes LinAlgError
             continue
@@ -134,7 +135,7 @@ def _checked_poles(poles: Any, n: int) -> Array:
     wanted = wanted.astype(complex)
     if not np.allclose(np.sort(wanted.round(9)), np.sort(wanted.conj().round(9))):
         raise ValueError("poles holds a complex pole without its conjugate; add it")
-    if np.abs(wanted).max(initial=0) >= 1 - MARGIN:
+    if np.abs(wanted).max(initial=0) >= 1 - STABILITY_MARGIN:
         raise ValueError(
             f"poles holds {show(max(wanted, key=abs))}, which is unstable in discrete "
             "time; all must lie inside the unit circle (a continuous pole s becomes "

@@ -1,17 +1,18 @@
-"""A plant, a gain and the noises: everything that shapes the residual."""
+"""The observer, as the user sees it."""
 
 from __future__ import annotations
 
-from functools import cached_property
+from typing import Any
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._base import Array, Immutable, count, read_only, summary
-from .._linalg import doubled_sum, symmetric, tamed
-from .._noise.gmm import GMMNoise
+from .._base import Array, Immutable, read_only, summary
+from .._noise.algebra import describe, is_zero
+from .model import Predictor, ResidualModel
+from .noises import Noises, NoisyPlant
 from .plant import Plant
 from .stability import stable_poles
 
@@ -24,94 +25,54 @@ class Observer(Immutable):
         r[k] = y[k] - C xh[k] - D u[k]
         xh[k+1] = A xh[k] + B u[k] + L r[k]
 
+    Under filtered noise, a Kalman observer also estimates the filters' states, which
+    follow the plant's.
+
     Attributes
     ----------
     gain : ndarray, shape (states, outputs)
         The predictor gain L.
     poles : ndarray
         Eigenvalues of A - LC.
-    sensor_noise, process_noise : GMMNoise
+    sensor_noise, process_noise, joint_noise : GMMNoise or FilteredNoise
         Zero where none was given.
     """
 
     gain: Array
     poles: Array
-    sensor_noise: GMMNoise
-    process_noise: GMMNoise
-    _plant: Plant
-    _F: Array
+    sensor_noise: Any
+    process_noise: Any
+    joint_noise: Any
+    _model: ResidualModel
 
     def __init__(
         self,
         plant: Plant,
+        noises: Noises,
         gain: ArrayLike,
-        sensor_noise: GMMNoise,
-        process_noise: GMMNoise,
+        noisy_plant: NoisyPlant | None = None,
     ) -> None:
-        L = _checks.matrix(gain, "gain", plant.C.T.shape, "states x outputs")
+        noisy_plant = noisy_plant or NoisyPlant.of(plant, noises)
+        L = checked_gain(gain, "gain", plant, noisy_plant)
+        A, C = noisy_plant.A[: len(L), : len(L)], noisy_plant.C[:, : len(L)]
         self._set(
-            _plant=plant,
-            _F=plant.A - L @ plant.C,
             gain=L,
-            poles=stable_poles(plant.A, plant.C, L),
-            sensor_noise=sensor_noise,
-            process_noise=process_noise,
+            poles=stable_poles(A, C, L),
+            sensor_noise=noises.sensor,
+            process_noise=noises.process,
+            joint_noise=noises.joint,
+            _model=ResidualModel(plant, noises, noisy_plant, L),
         )
 
     @property
     def plant(self) -> ct.StateSpace:
         """A copy of the plant."""
-        return self._plant.system()
+        return self._model.plant.system()
 
     @property
     def error_cov(self) -> Array:
-        """Steady covariance of the estimation error x - xh."""
-        return read_only(self._error_cov)
-
-    @cached_property
-    def _error_cov(self) -> Array:
-        if self._twin is None:
-            return doubled_sum(self._F, self._drive[1])
-        twin, T, _ = self._twin
-        return symmetric(T @ twin.error_cov @ T.T)
-
-    @cached_property
-    def _twin(self) -> tuple[Observer, Array, Array] | None:
-        """The same observer in tame coordinates if it needs them, T and inv(T)."""
-        if (form := tamed(self._F)) is None:
-            return None
-        (F, T, inverse), plant, twin = form, self._plant, Observer.__new__(Observer)
-        L, C = inverse @ self.gain, plant.C @ T
-        twin._set(_plant=plant._replace(A=F + L @ C, B=inverse @ plant.B, C=C), _F=F)
-        twin._set(gain=L, poles=self.poles, sensor_noise=self.sensor_noise, _twin=None)
-        twin._set(process_noise=self.process_noise.transform(inverse))
-        return twin, T, inverse
-
-    @property
-    def _tame(self) -> Observer:
-        """An observer with the same residual, whose F may be squared."""
-        return self if self._twin is None else self._twin[0]
-
-    @property
-    def _taming(self) -> Array:
-        """The matrix from the plant's states to those of `_tame`."""
-        return np.eye(len(self._F)) if self._twin is None else self._twin[2]
-
-    def _noise_filter(self) -> tuple[Array, Array, Array, Array]:
-        """State-space matrices from eta and v to residuals, in tame coordinates."""
-        tame, C = self._tame, self._tame._plant.C
-        entry = np.hstack([-tame.gain, self._taming])
-        return tame._F, entry, C, np.eye(len(C), entry.shape[1])
-
-    @cached_property
-    def _drive(self) -> tuple[Array, Array]:
-        """Mean and covariance of v - L eta, which drives the estimation error."""
-        L, eta, v = self.gain, self.sensor_noise, self.process_noise
-        return v.mean - L @ eta.mean, v.cov + L @ eta.cov @ L.T
-
-    @property
-    def _noisy(self) -> bool:
-        return bool(self.sensor_noise.cov.any() or self.process_noise.cov.any())
+        """Steady covariance of the error x - xh in the plant's states."""
+        return read_only(self._model.error.cov)
 
     def system(self, *, name: str | None = None) -> ct.StateSpace:
         """Give the observer as a system that `control.interconnect` can wire.
@@ -125,49 +86,55 @@ class Observer(Immutable):
         -------
         control.StateSpace
             Its inputs are the plant's outputs, then the plant's inputs, under the
-            same names. Its outputs are ``estimate_<state>`` for each state, then
-            ``residual_<output>`` for each output.
+            same names. Its outputs are ``estimate_<state>`` for each state of the
+            plant, then ``residual_<output>`` for each output.
         """
-        plant, n = self._plant, len(self._F)
-        F, G, H, J = self._residual_filter()
-        estimates = [f"estimate_{label}" for label in plant.states]
+        plant, whole, own = self._model.plant, self._model.noisy_plant, len(self.gain)
+        F, G, H, J = Predictor(
+            whole.A[:own, :own], whole.B[:own], whole.C[:, :own], whole.D, self.gain
+        ).twin()
+        estimates, n = [f"estimate_{label}" for label in plant.states], len(plant.A)
         return ct.StateSpace(
-            F.copy(),
+            F,
             G,
-            np.vstack([np.eye(n), H]),
+            np.vstack([np.eye(n, own), H]),
             np.vstack([np.zeros((n, J.shape[1])), J]),
             dt=plant.dt,
             inputs=[*plant.outputs, *plant.inputs],
             outputs=[*estimates, *(f"residual_{label}" for label in plant.outputs)],
-            states=estimates,
+            states=[*estimates, *(f"noise_filter[{i}]" for i in range(own - n))],
             name=name,
             remove_useless_states=False,
-        )
-
-    def _residual_filter(self) -> tuple[Array, Array, Array, Array]:
-        """State-space matrices from outputs and inputs to residuals."""
-        (_, B, C, D), L = self._plant[:4], self.gain
-        return self._F, np.hstack([L, B - L @ D]), -C, np.hstack([np.eye(len(C)), -D])
-
-    def _describe(self) -> str:
-        plant = self._plant
-        return (
-            f"{count(len(plant.states), 'state')}, {count(len(plant.inputs), 'input')}"
-            f", {count(len(plant.outputs), 'output')}, dt = {plant.dt}"
         )
 
     def __repr__(self) -> str:
         rows = {
             "gain": self.gain,
             "largest |pole|": f"{np.abs(self.poles).max(initial=0):.6g}",
-            "sensor noise": self.sensor_noise._describe(),
-            "process noise": self.process_noise._describe(),
+            "sensor noise": describe(self.sensor_noise),
+            "process noise": describe(self.process_noise),
         }
-        if self._noisy:
+        if not is_zero(self.joint_noise):
+            rows["joint noise"] = describe(self.joint_noise)
+        if self._model.input.cov.any():
             rows["trace(error_cov)"] = f"{np.trace(self.error_cov):.6g}"
-        return summary(f"Observer: {self._describe()}", rows)
+        return summary(f"Observer: {self._model.plant.describe()}", rows)
 
 
-def check_observer(value: object) -> None:
-    """Check an argument called `observer`."""
-    _checks.instance(value, Observer, "observer", "design_observer(sys, ...)")
+def checked_gain(gain: ArrayLike, name: str, plant: Plant, whole: NoisyPlant) -> Array:
+    """Check a gain for the plant's states, or for those and the noise filters'."""
+    array = _checks.real_array(gain, name)
+    shape = whole.C.T.shape if array.size == whole.C.size else plant.C.T.shape
+    return _checks.matrix(array, name, shape, "states x outputs")
+
+
+def model_of(observer: Observer) -> ResidualModel:
+    """Check an argument called `observer`, and give its residual model."""
+    _checks.instance(observer, Observer, "observer", "design_observer(sys, ...)")
+    return observer._model
+
+
+def observer_of(model: ResidualModel) -> Observer:
+    """The user's view of a residual model."""
+    gain = model.gain[: model.estimated]
+    return Observer(model.plant, model.noises, gain, model.noisy_plant)

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import control as ct
-import numpy as np
 
 from .. import _checks, _limits
 from .._base import Array, count
-from .._noise.gmm import GMMNoise, as_noise
-from .._noise.mixture import Mixture
 
 
 class Plant(NamedTuple):
@@ -59,7 +55,7 @@ class Plant(NamedTuple):
     def system(self) -> ct.StateSpace:
         """A fresh StateSpace with the same matrices and names."""
         return ct.StateSpace(
-            *(matrix.copy() for matrix in self[:4]),
+            *(matrix.copy() for matrix in (self.A, self.B, self.C, self.D)),
             dt=self.dt,
             inputs=list(self.inputs),
             outputs=list(self.outputs),
@@ -72,44 +68,9 @@ class Plant(NamedTuple):
         """The sample time, if the plant states one."""
         return None if self.dt is None or self.dt is True else self.dt
 
-    def sensor_noise(self, value: Any) -> GMMNoise:
-        """Check the user's sensor noise against the outputs."""
-        noise = _noise_or_zero(value, "sensor_noise", len(self.outputs))
-        if noise.dim != len(self.outputs):
-            raise ValueError(
-                f"sensor_noise has {count(noise.dim, 'dimension')} but sys has "
-                f"{count(len(self.outputs), 'output')}; give each output a noise, for "
-                "example with GMMNoise.independent or a full covariance matrix"
-            )
-        return noise
-
-    def process_noise(self, value: Any) -> GMMNoise:
-        """Check the user's process noise against the states."""
-        noise = _noise_or_zero(value, "process_noise", len(self.states))
-        if noise.dim != len(self.states):
-            fix = "give each state a noise, or map it with noise.transform(G)"
-            if noise.dim == len(self.inputs):
-                fix = (
-                    "it is sized for the inputs, so move it to the states with "
-                    "noise.transform(sys.B), or sys.B @ Q @ sys.B.T for a covariance"
-                )
-            raise ValueError(
-                f"process_noise has {count(noise.dim, 'dimension')} but sys has "
-                f"{count(len(self.states), 'state')}; {fix}"
-            )
-        return noise
-
-
-@lru_cache(maxsize=16)
-def _no_noise(dim: int) -> GMMNoise:
-    return GMMNoise._from_mixture(Mixture.gaussian(np.zeros(dim), np.zeros((dim, dim))))
-
-
-def _noise_or_zero(value: Any, name: str, dim: int) -> GMMNoise:
-    if value is None or (isinstance(value, int | float) and value == 0):
-        return _no_noise(dim)
-    noise = as_noise(value, name)
-    modes = max(len(mixture.weights) for _, mixture in noise._factors)
-    fix = "use reduce(n_modes), or GMMNoise.independent for independent signals"
-    _limits.check(modes, _limits.MODES, "mode", name, fix)
-    return noise
+    def describe(self) -> str:
+        """Its sizes and sample time."""
+        return (
+            f"{count(len(self.states), 'state')}, {count(len(self.inputs), 'input')}, "
+            f"{count(len(self.outputs), 'output')}, dt = {self.dt}"
+        )

@@ -6,9 +6,7 @@ import numpy as np
 from scipy.linalg import matrix_balance
 
 from .._base import Array
-
-# A pole this close to the unit circle never settles, whichever side it is on.
-MARGIN = 1e-10
+from .._limits import STABILITY_MARGIN
 
 
 def show(pole: complex) -> str:
@@ -45,7 +43,7 @@ def require_detectable(A: Array, C: Array) -> None:
 def stable_poles(A: Array, C: Array, L: Array) -> Array:
     """Give the poles of A - LC, or refuse them."""
     poles = np.linalg.eigvals(A - L @ C)
-    if np.abs(poles).max(initial=0) >= 1 - MARGIN:
+    if np.abs(poles).max(initial=0) >= 1 - STABILITY_MARGIN:
         require_detectable(A, C)
         raise ValueError(
             "gain makes the observer unstable: A - LC has the pole "

@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 
 from .. import _checks, _limits
 from .._base import Array, Immutable, summary
-from .._detector.detector import Detector, check_detector
+from .._detector.detector import Detector, parts_of
 from .._linalg import spectral_radius
 from .._observer.stability import show
-from .._residual.moments import error_moments
 from .plots import plot_attack
 from .reach import Reach, unit
 
@@ -41,21 +40,22 @@ class AttackImpact(Immutable):
     _sets: dict[str, tuple[Array, Reach]]
 
     def __init__(self, detector: Detector, steps: int | None, K: Array | None) -> None:
-        observer, white = detector.observer, detector._statistic.white.matrix
-        (A, B, _, _), n = observer._plant[:4], len(observer._F)
-        root = np.sqrt(detector.threshold) * detector.cov @ white.T
+        model, whitener = (
+            parts_of(detector).model,
+            parts_of(detector).statistic.whitener,
+        )
+        plant, whole, n = model.plant, model.noisy_plant, len(model.plant.A)
+        root = np.sqrt(detector.threshold) * whitener.colouring
         # The attacker chooses r, so the error follows e[k+1] = A e[k] - L r[k].
-        G, mean = -observer.gain @ root, error_moments(observer, None)[0]
-        sets = {"error": (mean, Reach.of(A, G, np.eye(n), steps))}
+        G, mean, own = -model.gain @ root, model.error.mean, np.eye(n, len(whole.A))
+        sets = {"error": (mean, Reach.of(whole.A, G, own, steps))}
         if K is not None:
-            loop = np.block([[A - B @ K, B @ K], [0 * A, A]])
-            centre = np.linalg.solve(
-                np.eye(n) - A + B @ K, observer.process_noise.mean + B @ K @ mean
-            )
-            sets["state"] = (
-                centre,
-                Reach.of(loop, np.vstack([0 * G, G]), np.eye(n, 2 * n), steps),
-            )
+            closed, coupling = plant.A - plant.B @ K, plant.B @ K
+            loop = np.block([[closed, coupling @ own], [0 * own.T, whole.A]])
+            push = model.noises.marginals()[1].mean + coupling @ mean
+            entry = np.vstack([0 * G[:n], G])
+            reach = Reach.of(loop, entry, np.eye(n, len(loop)), steps)
+            sets["state"] = np.linalg.solve(np.eye(n) - closed, push), reach
         self._set(_detector=detector, _root=root, _sets=sets, steps=steps)
         self._set(bounded=not sets["error"][1].escape.size)
 
@@ -144,7 +144,7 @@ class AttackImpact(Immutable):
         -------
         control.ControlPlot
         """
-        labels = self._detector.observer._plant.states
+        labels = parts_of(self._detector).model.plant.states
         known = {key: i for i, label in enumerate(labels) for key in (i, label)}
         chosen = list(range(len(labels))[:2] if states is None else states)
         if len(chosen) not in (1, 2) or not set(chosen) <= set(known):
@@ -176,7 +176,7 @@ class AttackImpact(Immutable):
                 self.support(np.eye(len(centre)), name) - centre
             )
         if not self.bounded:
-            poles = np.linalg.eigvals(self._detector.observer._plant.A)
+            poles = np.linalg.eigvals(parts_of(self._detector).model.plant.A)
             rows["unbounded"] = (
                 f"the plant's pole {show(complex(max(poles, key=abs)))} does not decay"
             )
@@ -218,15 +218,17 @@ def attack_impact(
     >>> round(gc.attack_impact(gc.Detector(observer, 9)).support([1]), 6)
     3.0
     """
-    check_detector(detector)
-    if detector.kind != "chi2":
+    parts = parts_of(detector)
+    form = parts.statistic.squared_length
+    if form is None or form.filter is not None or form.window > 1:
         raise ValueError(
-            f"detector is of kind {detector.kind!r}; the set is known for 'chi2' only"
+            f"detector is of kind {detector.kind!r}, but the set is known for 'chi2' "
+            "only, which bounds each residual on its own"
         )
     if steps is not None:
         steps = _checks.integer(steps, "steps")
         _limits.check(steps, _limits.HORIZON, "step", "steps", "omit it for the limit")
-    (A, B, _, _), K = detector.observer._plant[:4], None
+    A, B, K = parts.model.plant.A, parts.model.plant.B, None
     if steps is not None and steps * np.log(max(spectral_radius(A), 1)) > 300:
         raise ValueError(
             f"the plant is unstable, and in {steps:,} steps the set outgrows any "

@@ -10,16 +10,12 @@ from scipy.optimize import brentq
 
 from .. import _checks
 from .._base import collected_warnings
-from .._detector.detector import Detector
-from .._faults import ActuatorBias, Effect, SensorBias
-from .detection import (
-    ABSORBED,
-    checked_step,
-    detection_rates,
-    experiment_for,
-    is_absorbed,
-    mean_shift,
-)
+from .._detector.detector import Detector, parts_of
+from .._faults.faults import ActuatorBias, SensorBias, scaled
+from .._tuning.exact import is_exact
+from .._tuning.experiment import Effort
+from .._tuning.rates import alarm_rates
+from .detection import ABSORBED, checked_step
 
 Bias = TypeVar("Bias", SensorBias, ActuatorBias)
 _UNSEEN = "no bias in this direction shows enough at that step; try another step"
@@ -61,30 +57,32 @@ def smallest_bias(
         )
     wanted = _checks.probability(probability, "probability")
     when = checked_step(steps)
-    experiment = experiment_for(detector, direction)
-    observer, statistic, effect = experiment[:3]
-    assert effect is not None
-    shifts = mean_shift(observer, effect, None if when is None else int(when))
-    seen = shifts if statistic.drift else shifts[-(statistic.window or 1) :]
-    unit = np.linalg.norm(seen @ np.vstack(statistic.white[:2]).T, axis=1).max()
+    experiment = parts_of(detector).under(direction)
+    (statistic, scenario), threshold = experiment, detector.threshold
+    whitener, span = statistic.whitener, statistic.memory_span(threshold)
+    if when is None:
+        seen = scenario.steady_shift()[None]
+    else:
+        seen = scenario.shifts(int(when) + 1)[-span - 1 :]
+    # Sizes are measured by the largest shift, in standard deviations, still in memory.
+    directions = np.vstack([whitener.matrix, whitener.null])
+    unit = np.linalg.norm(seen @ directions.T, axis=1).max()
     if unit == 0:
-        absorbed = when is None and is_absorbed(observer, effect)
-        raise ValueError(ABSORBED if absorbed else _UNSEEN)
+        raise ValueError(ABSORBED if when is None and scenario.is_absorbed else _UNSEEN)
 
     @cache
     def excess(size: float, rtol: float | None = None) -> float:
-        scaled = experiment._replace(effect=Effect(effect.signal * size / unit))
+        trial = experiment._replace(scenario=scenario.scaled(size / unit))
         return (
-            detection_rates(scaled, np.array(detector.threshold), when, rtol).value
-            - wanted
+            alarm_rates(trial, np.array(threshold), when, Effort(rtol)).value - wanted
         )
 
     if detector.false_alarm_rate.value >= wanted:
-        return type(direction)(0 * direction.offset)
+        return scaled(direction, 0)
     # A multimodal noise can alarm less for a larger bias, so walk up from zero.
-    precise = statistic.kind == "chi2" and statistic.dof <= 3
+    precise = is_exact(experiment) and not statistic.filling and whitener.dof <= 3
     strides, growth = (16, 1.05) if precise else (4, 1.3)
-    stride = np.sqrt(abs(detector.threshold) / (statistic.window or 1) + 1) / strides
+    stride = np.sqrt(abs(threshold) / (statistic.filling + 1) + 1) / strides
     low, high = 0.0, stride
     with collected_warnings():
         while excess(high, 0.2) < -0.2 * wanted or excess(high) < 0:
@@ -94,4 +92,4 @@ def smallest_bias(
         while low and excess(low) > 0:
             low = max(low - stride, 0)
     size = brentq(excess, low, high, rtol=1e-8 if precise else 2e-3)
-    return type(direction)(direction.offset * size / unit)
+    return scaled(direction, size / unit)

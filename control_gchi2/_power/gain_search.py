@@ -10,8 +10,8 @@ from scipy.linalg import orth
 from scipy.optimize import minimize
 
 from .._base import Array
-from .._linalg import lyapunov, whitening
-from .._observer.observer import Observer
+from .._linalg import lyapunov, spectral_radius, whitening
+from .._observer.model import ResidualModel
 from .._residual.moments import residual_moments
 
 
@@ -19,15 +19,19 @@ class GainSpace:
     """Coordinates around the Kalman gain in which the cap is about the unit sphere.
 
     Moving the gain by dL adds trace(dL' O dL S) to the error, where O sums
-    F'^k F^k and S is the residual's covariance.
+    F'^k F^k as seen in the plant's states, and S is the residual's covariance.
     """
 
-    def __init__(self, kalman: Observer, max_ratio: float, steps: int | None) -> None:
-        self.kalman, self._least = kalman, float(kalman.error_cov.trace())
+    def __init__(
+        self, kalman: ResidualModel, max_ratio: float, steps: int | None
+    ) -> None:
+        self.kalman, self._least = kalman, float(kalman.error.cov.trace())
         self._allowed = (max_ratio - 1) * self._least
-        F, C, eye = kalman._F, kalman._plant.C, np.eye(len(kalman._F))
+        self._A, self._C = kalman.noisy_plant.A, kalman.noisy_plant.C
+        F, C, eye = self._A - kalman.gain @ self._C, self._C, np.eye(len(self._A))
         self._rows = residual_moments(kalman).whitening().matrix
-        columns = whitening(lyapunov(F.T, eye)).matrix.T
+        weights = np.where(np.arange(len(F)) < len(kalman.plant.A), 1, 0)
+        columns = whitening(lyapunov(F.T, np.diag(weights))).matrix.T
         if len(F) > max(3 * len(C), 8):
             # Keep what moves a constant fault's effect, and the first two lags.
             H = self._rows @ C
@@ -41,38 +45,35 @@ class GainSpace:
         self._columns = columns * np.sqrt(self._allowed)
         self.size = columns.shape[1] * len(self._rows)
         # A steady state that takes for ever to reach would detect nothing in time.
-        self._slowest = 1 - min(1e-3, (1 - np.abs(kalman.poles).max()) / 10)
+        self._slowest = 1 - min(1e-3, (1 - kalman.slowest_pole) / 10)
 
-    def _at(self, x: Array) -> tuple[Observer | None, float]:
-        """The observer at x, and the share of the allowance that it uses."""
-        base = self.kalman
-        gain = base.gain + self._columns @ x.reshape(-1, len(self._rows)) @ self._rows
-        if (
-            np.abs(np.linalg.eigvals(base._plant.A - gain @ base._plant.C)).max()
-            > self._slowest
-        ):
+    def _at(self, x: Array) -> tuple[ResidualModel | None, float]:
+        """The residual model at x, and the share of the allowance that it uses."""
+        change = self._columns @ x.reshape(-1, len(self._rows)) @ self._rows
+        gain = self.kalman.gain + change
+        if spectral_radius(self._A - gain @ self._C) > self._slowest:
             return None, np.inf
-        observer = Observer(base._plant, gain, base.sensor_noise, base.process_noise)
-        return observer, (observer.error_cov.trace() - self._least) / self._allowed
+        model = self.kalman.with_gain(gain)
+        return model, (model.error.cov.trace() - self._least) / self._allowed
 
-    def pulled_in(self, x: Array, most: float) -> tuple[Array, Observer, float]:
-        """The point toward x that uses at most this share, its observer and share."""
-        observer, share = self._at(x)
-        if observer is not None and share <= most:
-            return x, observer, share
+    def pulled_in(self, x: Array, most: float) -> tuple[Array, ResidualModel, float]:
+        """The point toward x that uses at most this share, its model and share."""
+        model, share = self._at(x)
+        if model is not None and share <= most:
+            return x, model, share
         low, high, best = 0.0, 1.0, (0 * x, self.kalman, 0.0)
         for _ in range(24):
             middle = (low + high) / 2
-            observer, share = self._at(middle * x)
-            if observer is not None and share <= most:
-                low, best = middle, (middle * x, observer, share)
+            model, share = self._at(middle * x)
+            if model is not None and share <= most:
+                low, best = middle, (middle * x, model, share)
             else:
                 high = middle
         return best
 
     def climb(
         self,
-        merits: Callable[[Observer], Array],
+        merits: Callable[[ResidualModel], Array],
         start: Array,
         basis: Array,
         step: float,
@@ -83,8 +84,8 @@ class GainSpace:
         @cache
         def margins(y: tuple[float, ...]) -> tuple[Array, float]:
             x = start + basis @ y
-            inside, observer, share = self.pulled_in(x, 3)
-            return merits(observer), 1 - share - 10 * float(np.linalg.norm(x - inside))
+            inside, model, share = self.pulled_in(x, 3)
+            return merits(model), 1 - share - 10 * float(np.linalg.norm(x - inside))
 
         def constraints(point: Array) -> Array:
             values, slack = margins(tuple(point[1:]))

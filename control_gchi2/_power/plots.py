@@ -2,45 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import control as ct
 
 from .._base import Array
 from .._canvas import axes_for, finish, plain
-
-if TYPE_CHECKING:
-    from .codesign import Codesign
-    from .roc import RocCurve
+from .._estimate import Estimate
 
 
-def roc_plot(
-    curves: Mapping[str, RocCurve] | Iterable[RocCurve],
-    *,
-    ax: Any = None,
-    title: str | None = None,
+def plot_roc(
+    curves: dict[str, tuple[Estimate, Estimate]], ax: Any, title: str | None
 ) -> ct.ControlPlot:
-    """Plot the ROC curves of several designs on one figure.
-
-    Parameters
-    ----------
-    curves : dict of RocCurve, or list
-        The keys label the curves.
-    ax : matplotlib.axes.Axes, optional
-    title : str, optional
-
-    Returns
-    -------
-    control.ControlPlot
-    """
-    if not isinstance(curves, Mapping):
-        listed = curves if isinstance(curves, Iterable) else [curves]
-        curves = {f"{i}: {curve._name}": curve for i, curve in enumerate(listed)}
+    """Detection rates against false-alarm rates, with a band for their errors."""
     axes = axes_for(ax)
-    for label, curve in curves.items():
-        order = curve.false_alarm_rates.value.argsort()
-        rates, power = curve.false_alarm_rates.value[order], curve.detection_rates
+    for label, (false_alarms, power) in curves.items():
+        order = false_alarms.value.argsort()
+        rates = false_alarms.value[order]
         (line,) = axes[0].semilogx(rates, power.value[order], label=plain(str(label)))
         low, high = (limit[order] for limit in power.interval)
         axes[0].fill_between(
@@ -50,34 +28,15 @@ def roc_plot(
     return finish(axes, title, "Receiver operating characteristic")
 
 
-def tradeoff_plot(
-    designs: Iterable[Codesign],
-    *,
-    label: str = "co-design",
-    ax: Any = None,
-    title: str | None = None,
+def plot_tradeoff(
+    points: list[tuple[float, float]],
+    kalman: float,
+    label: str,
+    ax: Any,
+    title: str | None,
 ) -> ct.ControlPlot:
-    """Plot what estimation error buys in detection.
-
-    Parameters
-    ----------
-    designs : list of Codesign
-        Results of `codesign` for one problem and several `max_error_ratio`.
-    label : str, optional
-    ax : matplotlib.axes.Axes, optional
-    title : str, optional
-
-    Returns
-    -------
-    control.ControlPlot
-    """
-    listed = list(designs) if isinstance(designs, Iterable) else [designs]
-    if not listed:
-        raise ValueError("designs is empty; pass results of codesign")
-    axes, kalman = axes_for(ax), listed[0].kalman_detection_rate.value
-    points = sorted(
-        [(1.0, kalman), *((d.error_ratio, d.detection_rate.value) for d in listed)]
-    )
+    """Detection rates against error ratios, from the Kalman gain's rate on."""
+    axes, points = axes_for(ax), sorted([(1.0, kalman), *points])
     axes[0].plot(*zip(*points, strict=True), "o-", markersize=4, label=plain(label))
     axes[0].plot(1, kalman, "ks", label="Kalman gain")
     axes[0].set(

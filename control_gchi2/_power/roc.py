@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping
+from typing import Any
 
+import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._base import Array, Immutable, Seed, count
-from .._detector.detector import Detector
-from .._detector.exact import exact_series
-from .._detector.simulation import Simulation
-from .._estimate import Estimate, stack
-from .._faults import Fault
+from .._detector.detector import Detector, parts_of
+from .._estimate import Estimate
+from .._faults.faults import Fault
 from .._observer.observer import Observer
-from .._rates.solver import Solver
-from .detection import checked_step, detection_rates, experiment_for, warn_if_absorbed
-from .plots import roc_plot
-
-if TYPE_CHECKING:
-    import control as ct
+from .._tuning.exact import is_exact
+from .._tuning.experiment import Effort
+from .._tuning.rates import alarm_rates, thresholds_near
+from .detection import checked_step, warn_if_absorbed
+from .plots import plot_roc
 
 
 class RocCurve(Immutable):
@@ -106,30 +105,44 @@ def roc_curve(
     """
     if isinstance(detector, Observer):
         detector = Detector(detector, 0)
-    experiment = experiment_for(detector, fault)
-    when = checked_step(steps)
-    warn_if_absorbed(experiment, when)
-    series = exact_series(experiment.observer, experiment.statistic)
+    experiment, when = parts_of(detector).under(fault), checked_step(steps)
+    warn_if_absorbed(experiment.scenario, when)
+    healthy, effort = experiment.healthy(), Effort(None, rng, n_jobs)
     if false_alarm_rates is None:
-        fine = series is not None and experiment.statistic.dof <= 3
-        false_alarm_rates = np.geomspace(
-            1e-3 if series is None else 1e-6, 0.5, 49 if fine else 13
-        )
+        exact = is_exact(healthy)
+        points = 49 if exact and experiment.statistic.whitener.dof <= 3 else 13
+        false_alarm_rates = np.geomspace(1e-6 if exact else 1e-3, 0.5, points)
     rates = _checks.probabilities(false_alarm_rates, "false_alarm_rates")
-
-    if series is None:
-        simulation = Simulation(experiment._replace(effect=None), None, rng, n_jobs)
-        thresholds = simulation.rough_thresholds(rates)
-        reached = simulation.rates(thresholds)
-    else:
-        solver = Solver(series)
-        levels, estimates = zip(*map(solver.threshold, rates), strict=True)
-        thresholds, reached = np.array(levels), stack(estimates, rates.shape)
+    thresholds, reached = thresholds_near(healthy, rates, effort)
     return RocCurve(
         thresholds=thresholds,
         false_alarm_rates=reached,
-        detection_rates=detection_rates(
-            experiment, thresholds, when, None, rng, n_jobs
-        ),
+        detection_rates=alarm_rates(experiment, thresholds, when, effort),
         _name=experiment.statistic.describe(),
     )
+
+
+def roc_plot(
+    curves: Mapping[str, RocCurve] | Iterable[RocCurve],
+    *,
+    ax: Any = None,
+    title: str | None = None,
+) -> ct.ControlPlot:
+    """Plot the ROC curves of several designs on one figure.
+
+    Parameters
+    ----------
+    curves : dict of RocCurve, or list
+        The keys label the curves.
+    ax : matplotlib.axes.Axes, optional
+    title : str, optional
+
+    Returns
+    -------
+    control.ControlPlot
+    """
+    if not isinstance(curves, Mapping):
+        listed = curves if isinstance(curves, Iterable) else [curves]
+        curves = {f"{i}: {curve._name}": curve for i, curve in enumerate(listed)}
+    rates = {k: (c.false_alarm_rates, c.detection_rates) for k, c in curves.items()}
+    return plot_roc(rates, ax, title)

@@ -15,9 +15,9 @@ from .._base import Array, Immutable, summary
 from .._detector.detector import Detector
 from .._detector.tuning import tune_detector
 from .._estimate import Estimate, stack
-from .._faults import Fault, effect_of
+from .._faults.faults import Fault, effect_of
 from .._observer.design import design_observer
-from .._observer.observer import Observer
+from .._observer.observer import Observer, model_of
 from .._parallel import parallel_map
 from .detection import detection_rate
 
@@ -61,7 +61,7 @@ class Sweep(Immutable):
                 [d.observer.error_cov.trace() for d in detectors], shape
             ),
             false_alarm_rates=stack([d.false_alarm_rate for d in detectors], shape),
-            detection_rates=powers[0] and stack(powers, shape),
+            detection_rates=None if powers[0] is None else stack(powers, shape),
         )
 
     def to_pandas(self) -> pd.DataFrame:
@@ -102,6 +102,7 @@ def sweep(
     gains: Iterable[ArrayLike | None] = (None,),
     sensor_noises: Iterable[Any] = (None,),
     process_noises: Iterable[Any] = (None,),
+    joint_noise: Any = None,
     fault: Fault | None = None,
     steps: int | None = None,
     n_jobs: int | None = None,
@@ -118,6 +119,8 @@ def sweep(
     false_alarm_rates : array_like
     gains, sensor_noises, process_noises : list, optional
         Each item as in `design_observer`. A gain of None is the Kalman gain.
+    joint_noise : optional
+        As in `design_observer`; the same in every design.
     fault, steps : optional
         Also compute this `detection_rate`, at one step or in steady state.
     n_jobs : int, optional
@@ -152,12 +155,18 @@ def sweep(
     for (i, gain), eta, v in product(enumerate(lists[0]), *lists[1:3]):
         try:
             observers.append(
-                design_observer(sys, gain=gain, sensor_noise=eta, process_noise=v)
+                design_observer(
+                    sys,
+                    gain=gain,
+                    sensor_noise=eta,
+                    process_noise=v,
+                    joint_noise=joint_noise,
+                )
             )
         except ValueError as error:
             raise ValueError(f"with gains[{i}]: {error}") from None
     if fault is not None:
-        effect_of(fault, observers[0]._plant)
+        effect_of(fault, model_of(observers[0]).plant)
     steps = None if steps is None else _checks.integer(steps, "steps", 0)
     # A shared generator would advance differently with the number of workers.
     if isinstance(options.get("rng"), np.random.Generator):

@@ -10,11 +10,12 @@ from scipy.special import chdtri
 
 from .. import _checks
 from .._base import Array, Immutable, count
-from .._linalg import lyapunov, whitening
+from .._linalg import doubled_sum, whitening
 from .._noise.arguments import checked_covariance
-from .._noise.gmm import GMMNoise
+from .._noise.gmm import GMMNoise, flat_mixture, from_mixture
 from .._noise.mixture import Mixture
-from .._observer.observer import Observer
+from .._observer.model import ResidualModel
+from .._observer.observer import Observer, model_of
 from .._rates.quadratic import PRECISE, Spectra
 from .distribution import ResidualDistribution, checked_thresholds
 
@@ -29,7 +30,7 @@ def _mode_rates(
     mixture: GMMNoise, threshold: float, mean: Array, white: Array
 ) -> Array:
     x = _checks.scalar(checked_thresholds(threshold), "threshold")
-    _, means, covs = mixture._flat.shift(-mean).transform(white)
+    _, means, covs = flat_mixture(mixture).shift(-mean).transform(white)
     return Spectra.of(means, covs).tails(max(x, 1e-24), PRECISE)[0]
 
 
@@ -180,16 +181,17 @@ def detector_bank(
     rates = _mode_rates(mixture, threshold, residual.mean, residual._white)
     scale = np.sqrt(np.diagonal(residual.cov))
     noises = _equivalent_noises(
-        observer._tame, mixture._flat, np.where(scale > 0, scale, 1)
+        model_of(observer), flat_mixture(mixture), np.where(scale > 0, scale, 1)
     )
     return DetectorBank(mixture.weights, rates, len(residual._white), noises)
 
 
 def _equivalent_noises(
-    observer: Observer, modes: Mixture, scale: Array
+    model: ResidualModel, modes: Mixture, scale: Array
 ) -> list[GMMNoise | str]:
     """Solve E a = mean and sum A_k K A_k' = cov, in units of `scale`."""
-    F, L, C = observer._F, observer.gain * scale, observer._plant.C / scale[:, None]
+    F, L = model.dynamics.F, model.predictor.L * scale
+    C = model.dynamics.H / scale[:, None]
     _, means, covs = modes.transform(np.diag(1 / scale))
     eye = np.eye(len(C))
     E = eye - C @ np.linalg.solve(np.eye(len(F)) - F, L)
@@ -200,7 +202,9 @@ def _equivalent_noises(
 
     upper = np.triu_indices(len(C))
     basis = np.array([np.outer(u, u) for u in eye[upper[0]] + eye[upper[1]]])
-    images = np.array([(B + C @ lyapunov(F, L @ B @ L.T) @ C.T)[upper] for B in basis])
+    images = np.array(
+        [(B + C @ doubled_sum(F, L @ B @ L.T) @ C.T)[upper] for B in basis]
+    )
     solved = np.tensordot(
         np.linalg.lstsq(images.T, covs[:, *upper].T, rcond=None)[0].T, basis, 1
     )
@@ -210,7 +214,7 @@ def _equivalent_noises(
         if absorbed[j]
         else _NO_COVARIANCE
         if indefinite[j]
-        else GMMNoise._from_mixture(
+        else from_mixture(
             Mixture.gaussian(offsets[j], solved[j]).transform(np.diag(scale))
         )
         for j in range(len(means))

@@ -12,19 +12,24 @@ from numpy.typing import ArrayLike
 from .. import _checks, _limits
 from .._base import Array, Immutable, Seed, count, summary, warn
 from .._estimate import Estimate
-from .._linalg import deviations, whitening
+from .._linalg import deviations, observed_powers, whitening
+from .._noise.algebra import is_zero, process_of
 from .._noise.arguments import checked_points
-from .._noise.gmm import GMMNoise
+from .._noise.filtered import FilteredNoise
+from .._noise.gmm import GMMNoise, flat_mixture, from_mixture
 from .._noise.mixture import Mixture
 from .._noise.reduce import reduced_sum, reducer
-from .._observer.observer import Observer, check_observer
+from .._observer.model import ResidualModel
+from .._observer.observer import Observer, model_of
 from .._rates.series import Series
 from .._rates.solver import Solver
 from .density import fourier_density
-from .expansion import current_series, residual_series
-from .moments import require_noise, residual_moments, settling_horizon
+from .expansion import current_series, past_series, residual_series
+from .moments import moments_at, require_noise, settling_horizon
 
 _MERGED_TERMS = 150  # that a reduced mixture takes in one by one
+_MERGED_REACH = 1e-3  # in standard deviations; smaller terms would merge again at once
+_UNSEEN_SKEW = 1e-6  # third moment of the terms that no sample could show
 _DENSITY_MODES = 500
 
 
@@ -50,23 +55,22 @@ class ResidualDistribution(Immutable):
     _white: Array
 
     def __init__(self, observer: Observer, steps: int | None = None) -> None:
-        check_observer(observer)
+        model = model_of(observer)
         steps = None if steps is None else _checks.integer(steps, "steps")
-        moments = residual_moments(observer, steps)
-        white = require_noise(observer, moments.whitening())
+        moments = moments_at(model, steps)
+        white = require_noise(model, moments.whitening().matrix)
         self._set(observer=observer, steps=steps, _white=white)
         self._set(mean=moments.mean, cov=moments.cov)
 
     @cached_property
     def _series(self) -> Series:
-        return residual_series(self.observer, self._white, self.steps)
-
-    def _coloured(self, series: Series) -> list[Mixture]:
-        """The independent parts of a whitened series, in the outputs' units."""
-        gaussian, *terms = (
-            m.transform(self.cov @ self._white.T) for m in series.mixtures()
-        )
-        return [gaussian.shift(self.mean), *terms]
+        model, white = model_of(self.observer), self._white
+        if self.steps is None:
+            return residual_series(model, white)
+        series = residual_series(model, white, self.steps - 1)
+        if (left := model.left_at_start(self.steps - 1)) is None:
+            return series
+        return series.plus(past_series(model, white @ model.dynamics.H @ left))
 
     def pdf(self, x: ArrayLike) -> Any:
         """Evaluate the density.
@@ -112,11 +116,11 @@ class ResidualDistribution(Immutable):
         """
         size, generator = _checks.integer(size, "size", 0), np.random.default_rng(rng)
         series = self._series
-        if series.groups:  # terms too small for any sample to show become Gaussian
+        if series.groups:
             skews = [group.moment(3) for group in series.groups]
-            series = series.fold(series.foldable(skews, 1e-6))[0]
+            series = series.fold(series.foldable(skews, _UNSEEN_SKEW))[0]
         samples = np.zeros((size, len(self.mean)))
-        for part in self._coloured(series):
+        for part in _coloured(series, self.mean, self.cov @ self._white.T):
             samples += part.sample(size, generator)
         return samples
 
@@ -151,7 +155,8 @@ class ResidualDistribution(Immutable):
         Raises
         ------
         ValueError
-            If the exact modes do not fit in memory. The message gives their number.
+            If the exact modes do not fit in memory, or the noises are not white and
+            independent as the lemma takes them.
         """
         if exact:
             if (n_modes, d_mu, d_K) != (None, None, None):
@@ -159,14 +164,11 @@ class ResidualDistribution(Immutable):
                     "exact=True merges nothing; drop n_modes, d_mu and d_K"
                 )
             k = self.steps or settling_horizon(self.observer, 1e-12)
-            return GMMNoise._from_mixture(_all_modes(self.observer._tame, k))
-        merge, series = reducer(self.cov, n_modes, d_mu, d_K), self._series
-        if series.groups:
-            reaches = np.sort(np.concatenate([g.reach for g in series.groups]))
-            least = reaches[-_MERGED_TERMS] if len(reaches) > _MERGED_TERMS else 0
-            # Smaller terms would only be merged again at once.
-            series = series.fold(max(least, 0 if d_mu is not None else 1e-3))[0]
-        return GMMNoise._from_mixture(reduced_sum(self._coloured(series), merge))
+            return from_mixture(_all_modes(model_of(self.observer), k))
+        colouring, merging = self.cov @ self._white.T, (n_modes, d_mu, d_K)
+        return from_mixture(
+            merged_mixture(self._series, self.mean, colouring, *merging)
+        )
 
     def __repr__(self) -> str:
         when = "in steady state" if self.steps is None else f"at step {self.steps}"
@@ -177,8 +179,37 @@ class ResidualDistribution(Immutable):
         return summary(title, rows)
 
 
-def _all_modes(observer: Observer, k: int) -> Mixture:
-    eta, v, C = observer.sensor_noise, observer.process_noise, observer._plant.C
+def _coloured(series: Series, mean: Array, colouring: Array) -> list[Mixture]:
+    """The independent parts of a whitened series, in the outputs' units."""
+    gaussian, *terms = (part.transform(colouring) for part in series.mixtures())
+    return [gaussian.shift(mean), *terms]
+
+
+def merged_mixture(
+    series: Series,
+    mean: Array,
+    colouring: Array,
+    n_modes: int | None,
+    d_mu: float | None = None,
+    d_K: float | None = None,
+) -> Mixture:
+    """``mean + colouring @ series`` as an explicit mixture, merged while it grows."""
+    merge = reducer(colouring @ colouring.T, n_modes, d_mu, d_K)
+    if series.groups:
+        reaches = np.sort(np.concatenate([g.reach for g in series.groups]))
+        least = reaches[-_MERGED_TERMS] if len(reaches) > _MERGED_TERMS else 0
+        series = series.fold(max(least, 0 if d_mu is not None else _MERGED_REACH))[0]
+    return reduced_sum(_coloured(series, mean, colouring), merge)
+
+
+def _all_modes(model: ResidualModel, k: int) -> Mixture:
+    (eta, v, joint), C = model.noises, model.plant.C
+    if not (is_zero(joint) and isinstance(eta, GMMNoise) and isinstance(v, GMMNoise)):
+        raise ValueError(
+            "exact=True lists the modes of Lemma 2, which takes the sensor and process "
+            "noise as white and independent of each other; with joint or filtered "
+            "noise, drop exact=True"
+        )
     limit = _limits.modes_that_fit(len(C))
     digits = k * math.log10(eta.n_modes) + (k - 1) * math.log10(v.n_modes)
     if digits > math.log10(limit):
@@ -191,10 +222,11 @@ def _all_modes(observer: Observer, k: int) -> Mixture:
             "drop exact=True so that modes merge"
         )
     if not digits:
-        return Mixture.gaussian(*residual_moments(observer, k)[:2])
-    B = [C @ np.linalg.matrix_power(observer._F, j) for j in range(k - 1)]
-    A = [np.eye(len(C)), *(-b @ observer.gain for b in B)]
-    parts = [eta.transform(a)._flat for a in A] + [v.transform(b)._flat for b in B]
+        moments = moments_at(model, k)
+        return Mixture.gaussian(moments.mean, moments.cov)
+    B = observed_powers(model.dynamics.F, model.dynamics.H, k - 1) @ model.basis.inverse
+    A = [np.eye(len(C)), *(-B @ model.gain)]
+    parts = map(flat_mixture, [*map(eta.transform, A), *map(v.transform, B)])
     return reduce(Mixture.convolve, parts)
 
 
@@ -225,7 +257,7 @@ def residual_distribution(
 
 
 def false_alarm_rate(
-    observer: Observer | ResidualDistribution | GMMNoise,
+    observer: Observer | ResidualDistribution | GMMNoise | FilteredNoise,
     threshold: ArrayLike,
     *,
     rtol: float | None = None,
@@ -237,8 +269,8 @@ def false_alarm_rate(
 
     Parameters
     ----------
-    observer : Observer, ResidualDistribution or GMMNoise
-        An observer stands for its steady residual, a mixture for r itself.
+    observer : Observer, ResidualDistribution, GMMNoise or FilteredNoise
+        An observer stands for its steady residual, a noise for r itself.
     threshold : float or array_like
     rtol : float, optional
         The relative error to aim for. By default 1e-6 for one output, 1e-4 for two
@@ -269,7 +301,11 @@ def false_alarm_rate(
         white = whitening(observer.cov).matrix
         if not len(white):
             raise ValueError("the mixture has no noise at all; give it a covariance")
-        series = current_series(list(observer._factors), white).tidy()
+        series = current_series(process_of(observer), white).tidy()
+    elif isinstance(observer, FilteredNoise):
+        process = process_of(observer)
+        white = require_noise(process, whitening(observer.cov).matrix)
+        series = residual_series(process, white)
     elif isinstance(observer, ResidualDistribution):
         series = observer._series
     else:

@@ -1,6 +1,6 @@
 """Lemma 2 without multiplying it out: the residual as a sum of independent terms.
 
-r[k] = eta[k] + sum over j >= 0 of C F^j (v[k-1-j] - L eta[k-1-j]),  F = A - LC
+r[k] = J s[k] + sum over j >= 0 of H F^j G s[k-1-j], for the independent sources s.
 """
 
 from __future__ import annotations
@@ -12,14 +12,22 @@ import numpy as np
 
 from .. import _limits
 from .._base import Array
-from .._linalg import symmetric
-from .._noise.gmm import Factor
+from .._linalg import spectral_radius, symmetric
 from .._noise.mixture import Mixture
-from .._observer.observer import Observer
+from .._noise.process import Factor, Process
 from .._rates.series import Series, Terms
-from .moments import error_moments
 
 _FLOPS = 1.5e11  # spent on the past at most, a few seconds
+_BLOCK_FLOATS = 2**20  # of terms that are built at a time
+_BLOCK_LAGS = 8192
+# Whitened variance at which the first block of lags ends. Point masses smooth
+# nothing, so beside them far smaller terms show.
+_NEGLIGIBLE, _NEGLIGIBLE_BESIDE_ATOMS = 1e-13, 1e-23
+_ROUND_OFF = 1e-22  # a whitened variance that is no longer told from zero
+# Third moment of the lags that may be taken as Gaussian: four orders of magnitude
+# under the default tolerance of the contour (up to three outputs), and of sampling.
+_GAUSSIAN_REST, _GAUSSIAN_REST_SAMPLED = 1e-10, 1e-7
+_INTOLERABLE_REST = 1e-3
 
 
 def lagged_maps(
@@ -71,40 +79,36 @@ def mapped_terms(maps: Array, factor: Factor) -> Terms:
     return Terms.of(weights, (rows @ means.T).reshape(T, p, m).swapaxes(1, 2), mapped)
 
 
-def current_series(factors: list[Factor], white: Array) -> Series:
-    """A noise itself, centred and whitened."""
-    cov, others = split_factors(factors, white.shape[1])
+def current_series(process: Process, white: Array) -> Series:
+    """What this step's own noise adds to the centred, whitened output."""
+    cov, others = split_factors(process.factors(process.dynamics.J), white.shape[1])
     terms = [mapped_terms(white[None], factor) for factor in others]
     return Series(np.zeros(len(white)), white @ cov @ white.T, tuple(terms))
 
 
-def past_series(observer: Observer, H: Array, lags: int | None = None) -> Series:
-    """H times the centred estimation error that `lags` steps of noise build up.
+def past_series(process: Process, H: Array, lags: int | None = None) -> Series:
+    """H times the centred state that `lags` steps of noise build up.
 
-    Once what remains is Gaussian to all purposes, it enters by its covariance. The
-    observer must be tame.
+    Once what remains is Gaussian to all purposes, it enters by its covariance.
     """
-    F, L, (p, n) = observer._F, observer.gain, H.shape
-    sensor = [Factor(-L @ G, mixture) for G, mixture in observer.sensor_noise._factors]
-    Q, factors = split_factors([*sensor, *observer.process_noise._factors], n)
+    F, (p, n) = process.dynamics.F, H.shape
+    Q, factors = split_factors(process.factors(process.dynamics.G), n)
     if not factors or lags == 0 or not n:
-        return Series(
-            np.zeros(p), symmetric(H @ error_moments(observer, lags)[1] @ H.T)
-        )
-    fix = "Gaussian noise has no such limit; or give groups of sensors a detector each"
-    _limits.check(p, _limits.OUTPUTS, "output", "the residual", fix)
-
+        return Series(np.zeros(p), symmetric(H @ process.state_after(lags).cov @ H.T))
     shapes = [factor.mixture.means.shape for factor in factors]
     floats = sum(m * (p * p + p + 2) for m, _ in shapes)
     flops = 2 * p * (2 * n * n + sum(d * (n + m * (d + p)) for m, d in shapes))
     horizon = int(min(_limits.HORIZON, _limits.FLOATS / 2 / floats, _FLOPS / flops))
     widest = max(floats, p * max(n, *(m * d for m, d in shapes)))
-    size = max(1, min(8192, 2**20 // widest, horizon // 2, lags or horizon))
+    size = max(
+        1, min(_BLOCK_LAGS, _BLOCK_FLOATS // widest, horizon // 2, lags or horizon)
+    )
 
     cov, terms, done = np.zeros((p, p)), list[Terms](), 0
-    # Point masses smooth nothing, so beside them even the smallest terms show.
-    atoms = not all(covs.any(axis=(1, 2)).all() for _, (_, _, covs) in factors)
-    for block in lagged_maps(F, H, observer.error_cov, size, 1e-23 if atoms else 1e-13):
+    atoms = not all(f.mixture.covariances.any(axis=(1, 2)).all() for f in factors)
+    negligible = _NEGLIGIBLE_BESIDE_ATOMS if atoms else _NEGLIGIBLE
+    allowed = _GAUSSIAN_REST if p <= 3 else _GAUSSIAN_REST_SAMPLED
+    for block in lagged_maps(F, H, process.state.cov, size, negligible):
         maps = block[: None if lags is None else lags - done]
         done += len(maps)
         new = [mapped_terms(maps, factor) for factor in factors]
@@ -113,34 +117,28 @@ def past_series(observer: Observer, H: Array, lags: int | None = None) -> Series
             spread = (maps.reshape(-1, n) @ Q).reshape(maps.shape)
             cov += np.tensordot(spread, maps, axes=([0, 2], [0, 2]))
         following = maps[-1] @ F
-        P = (
-            observer.error_cov
-            if lags is None
-            else error_moments(observer, lags - done)[1]
-        )
+        P = process.state_after(None if lags is None else lags - done).cov
         rest = following @ P @ following.T
         variance = abs(np.trace(rest))
         neglected = _third_moment(new, variance, done, n)
-        if neglected < (1e-10 if p <= 3 else 1e-7) or done >= horizon:
+        if neglected < allowed or done >= horizon:
             break
-    if neglected > 1e-3:
+    if neglected > _INTOLERABLE_REST:
         raise ValueError(
-            f"the observer forgets too slowly: after the limit of {done:,} steps its "
-            f"pole {np.abs(observer.poles).max():.10g} still holds {variance / p:.2%} "
-            "of the residual's variance; use a faster observer or a longer sample "
-            "time, or make the noise that drives this pole Gaussian"
+            f"the residual forgets too slowly: after the limit of {done:,} steps its "
+            f"pole {spectral_radius(F):.10g} still holds {variance / p:.2%} "
+            "of the residual's variance; use a faster observer, a larger smoothing or "
+            "a longer sample time, or make the noise that drives this pole Gaussian"
         )
-    if variance > 1e-22:
+    if variance > _ROUND_OFF:
         return Series(np.zeros(p), symmetric(cov + rest), tuple(terms), neglected)
     return Series(np.zeros(p), symmetric(cov), tuple(terms))
 
 
-def older_series(observer: Observer, white: Array, lags: int) -> Series:
-    """What noise from before the last `lags` steps adds to the whitened residual."""
-    tame = observer._tame
-    return past_series(
-        tame, white @ tame._plant.C @ np.linalg.matrix_power(tame._F, lags)
-    )
+def older_series(process: Process, white: Array, lags: int) -> Series:
+    """What noise from before the last `lags` steps adds to the whitened output."""
+    F, _, H, _ = process.dynamics
+    return past_series(process, white @ H @ np.linalg.matrix_power(F, lags))
 
 
 def _third_moment(latest: list[Terms], variance: float, done: int, n: int) -> float:
@@ -155,11 +153,10 @@ def _third_moment(latest: list[Terms], variance: float, done: int, n: int) -> fl
     return max(reach * (done >= 2 * n), math.sqrt(ratio * variance * share)) * variance
 
 
-def residual_series(
-    observer: Observer, white: Array, steps: int | None = None
-) -> Series:
-    """The centred, whitened residual in steady state or at step `steps`."""
-    observer = observer._tame
-    current = current_series(list(observer.sensor_noise._factors), white)
-    H = white @ observer._plant.C
-    return current.plus(past_series(observer, H, None if steps is None else steps - 1))
+def residual_series(process: Process, white: Array, lags: int | None = None) -> Series:
+    """The centred, whitened output: steady, or with `lags` steps of the past."""
+    if not process.is_gaussian:
+        fix = "Gaussian noise has none; or give groups of sensors a detector each"
+        _limits.check(len(white), _limits.OUTPUTS, "output", "the residual", fix)
+    past = past_series(process, white @ process.dynamics.H, lags)
+    return current_series(process, white).plus(past)

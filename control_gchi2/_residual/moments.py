@@ -8,8 +8,14 @@ import numpy as np
 
 from .. import _checks
 from .._base import Array
-from .._linalg import Whitening, accumulate, deviations, lyapunov, symmetric, whitening
-from .._observer.observer import Observer, check_observer
+from .._linalg import Whitening, deviations, doubled_sum, whitening
+from .._noise.process import Gaussian, Process
+from .._observer.model import ResidualModel
+from .._observer.observer import Observer, model_of
+
+# A sensor's own noise is never round-off, however much cancels in C P C'. So its
+# scale is at most this many of the residual's standard deviations.
+_CANCELLATION = 30
 
 
 class Moments(NamedTuple):
@@ -24,47 +30,47 @@ class Moments(NamedTuple):
         return whitening(self.cov, self.scale)
 
 
-def error_moments(observer: Observer, steps: int | None) -> tuple[Array, Array]:
-    """Mean and covariance of x - xh, `steps` steps after it was zero."""
-    F, (mean, cov) = observer._F, observer._drive
-    if steps is None:
-        if mean.any():
-            mean = np.linalg.solve(np.eye(len(F)) - F, mean)
-        return mean, observer.error_cov
-    return accumulate(F, mean, cov, steps)[1:]
-
-
-def residual_moments(observer: Observer, steps: int | None = None) -> Moments:
-    """Moments in steady state, or at step `steps` of an observer that starts exact."""
-    observer = observer._tame
-    C, eta = observer._plant.C, observer.sensor_noise
-    mean, P = error_moments(observer, None if steps is None else steps - 1)
-    cov = symmetric(C @ P @ C.T + eta.cov)
+def residual_moments(process: Process, state: Gaussian | None = None) -> Moments:
+    """Moments of the output, given the state's; by default in steady state."""
+    state, (_, _, H, J) = state or process.state, process.dynamics
+    mean, cov = process.output(state)
     if not np.isfinite(cov).all():
         raise ValueError(
             "the residual's covariance overflows; rescale sys and its noises"
         )
-    # A sensor's own noise is never round-off, however much cancels in C P C'.
-    parts = np.hypot(np.abs(C) @ deviations(P), deviations(eta.cov))
-    own = deviations(eta.cov)
-    scale = np.where(own > 0, np.minimum(parts, 30 * deviations(cov)), parts)
-    return Moments(C @ mean + eta.mean, cov, scale)
+    own = deviations(J @ process.input.cov @ J.T)
+    parts = np.hypot(np.abs(H) @ deviations(state.cov), own)
+    scale = np.where(own > 0, np.minimum(parts, _CANCELLATION * deviations(cov)), parts)
+    return Moments(mean, cov, scale)
 
 
-def require_noise(observer: Observer, white: Whitening) -> Array:
-    """Give the whitening matrix, or refuse a residual that is constant."""
-    if not observer._noisy:
+def moments_at(model: ResidualModel, step: int | None) -> Moments:
+    """Moments at a step, counted from 1, of an observer that starts exact."""
+    if step is None:
+        return residual_moments(model)
+    mean, cov = model.state_after(step - 1)
+    if (left := model.left_at_start(step - 1)) is not None:
+        mean, cov = (
+            mean + left @ model.state.mean,
+            cov + left @ model.state.cov @ left.T,
+        )
+    return residual_moments(model, Gaussian(mean, cov))
+
+
+def require_noise(process: Process, white: Array) -> Array:
+    """Give the whitening matrix back, or refuse a residual that is constant."""
+    if not process.input.cov.any():
         raise ValueError(
             "the observer has no noise at all, so there is no rate to compute; pass "
             "sensor_noise or process_noise to design_observer, or tune on healthy "
             "recordings with calibrate_detector"
         )
-    if not len(white.matrix):
+    if not len(white):
         raise ValueError(
             "no noise reaches the residual, so there is no rate to compute; add "
             "sensor_noise, or process_noise on states that the outputs see"
         )
-    return white.matrix
+    return white
 
 
 def settling_horizon(observer: Observer, tolerance: float = 1e-6) -> int:
@@ -89,21 +95,23 @@ def settling_horizon(observer: Observer, tolerance: float = 1e-6) -> int:
     >>> gc.settling_horizon(observer, 1e-3)
     5
     """
-    check_observer(observer)
-    observer = observer._tame
-    tolerance = _checks.probability(tolerance, "tolerance")
-    H = require_noise(observer, residual_moments(observer).whitening())
-    H = H @ observer._plant.C
-    mean, P = error_moments(observer, None)
+    model, tolerance = model_of(observer), _checks.probability(tolerance, "tolerance")
+    white = require_noise(model, residual_moments(model).whitening().matrix)
+    return settling_steps(model, white, tolerance)
+
+
+def settling_steps(process: Process, white: Array, tolerance: float) -> int:
+    """The step from which ``white @ output`` has forgotten a start at zero."""
+    F, H, (mean, P) = process.dynamics.F, white @ process.dynamics.H, process.state
     # Summing the mean's whole future makes the measure fall steadily.
-    P = P + lyapunov(observer._F, np.outer(mean, mean))
+    P = P + doubled_sum(F, np.outer(mean, mean))
 
     def unsettled(rows: Array) -> bool:
         return bool(np.linalg.eigvalsh(rows @ P @ rows.T)[-1] > tolerance)
 
     if not unsettled(H):
         return 1
-    powers, steps = [observer._F], 2
+    powers, steps = [F], 2
     while unsettled(H @ powers[-1]):
         powers.append(powers[-1] @ powers[-1])
     for exponent, power in reversed(list(enumerate(powers))):

@@ -15,6 +15,7 @@ from .._canvas import axes_for, finish, plain
 from .._linalg import square_root, whitening
 from .._noise.arguments import checked_samples
 from .._noise.gmm import GMMNoise
+from .._observer.observer import model_of
 from .distribution import ResidualDistribution, false_alarm_rate
 
 
@@ -23,7 +24,8 @@ def _inputs(
 ) -> tuple[list[str], Array | None]:
     """The signals' names, and the checked samples."""
     if isinstance(distribution, ResidualDistribution):
-        names = [f"residual {plain(y)}" for y in distribution.observer._plant.outputs]
+        outputs = model_of(distribution.observer).plant.outputs
+        names = [f"residual {plain(y)}" for y in outputs]
     else:
         source = "GMMNoise(...) or residual_distribution(observer)"
         _checks.instance(distribution, GMMNoise, "distribution", source)

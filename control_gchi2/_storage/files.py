@@ -12,11 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from .._detector.detector import Detector
-from .._noise.gmm import GMMNoise
+from .._noise.algebra import Noise
 from .._observer.observer import Observer
+from .migrations import VERSION, migrated
 from .schema import TYPES, retuned
 
-_FORMAT, _VERSION = "control_gchi2", 1
+_FORMAT = "control_gchi2"
 _ROW_OF_NUMBERS = re.compile(r"\[\n[-+.\deE,\s]*\]")
 
 
@@ -31,7 +32,7 @@ def _checksum(record: dict[str, Any]) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
-def save(obj: GMMNoise | Observer | Detector, path: str | os.PathLike[str]) -> None:
+def save(obj: Noise | Observer | Detector, path: str | os.PathLike[str]) -> None:
     """Save a noise, an observer or a detector as readable JSON.
 
     `load` gives back the same numbers to the last bit. An existing file is replaced
@@ -39,21 +40,21 @@ def save(obj: GMMNoise | Observer | Detector, path: str | os.PathLike[str]) -> N
 
     Parameters
     ----------
-    obj : GMMNoise, Observer or Detector
+    obj : GMMNoise, FilteredNoise, Observer or Detector
     path : str or path-like
     """
     for name, (kind, write, _) in TYPES.items():
         if isinstance(obj, kind):
             record = {
                 "format": _FORMAT,
-                "version": _VERSION,
+                "version": VERSION,
                 "type": name,
                 **write(obj),
             }
             break
     else:
         raise TypeError(
-            f"obj is a {type(obj).__name__}; save(obj, path) takes a GMMNoise, an "
+            f"obj is a {type(obj).__name__}; save(obj, path) takes a noise, an "
             "Observer or a Detector"
         )
     if isinstance(obj, Detector):
@@ -89,7 +90,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    GMMNoise, Observer or Detector
+    GMMNoise, FilteredNoise, Observer or Detector
 
     Raises
     ------
@@ -114,17 +115,17 @@ def load(path: str | os.PathLike[str]) -> Any:
     if not isinstance(record, dict) or record.get("format") != _FORMAT:
         raise ValueError(foreign)
     version = record.get("version")
-    if isinstance(version, int | float) and version > _VERSION:
+    if isinstance(version, int | float) and version > VERSION:
         raise ValueError(
-            f"{path} has format version {version}, newer than the {_VERSION} that this "
+            f"{path} has format version {version}, newer than the {VERSION} that this "
             f"release reads; upgrade {_FORMAT}"
         )
     try:
-        if version != _VERSION or record["type"] not in TYPES:
+        if version not in range(1, VERSION + 1) or record["type"] not in TYPES:
             raise ValueError(
                 f"version {version!r} and type {record['type']!r} are unknown"
             )
-        obj = TYPES[record["type"]][2](record)
+        obj = TYPES[record["type"]].read(migrated(record))
         edited = isinstance(obj, Detector) and record.pop("checksum") != _checksum(
             record
         )

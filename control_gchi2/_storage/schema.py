@@ -1,35 +1,47 @@
-"""Version 1 of the file format: objects to and from plain dictionaries."""
+"""The current file format: objects to and from plain dictionaries."""
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .. import _checks
 from .._base import Array
-from .._detector.detector import Calibration, Detector
-from .._detector.healthy import LAGS
-from .._detector.statistic import Statistic
+from .._detector.detector import Detector, assemble, known_estimates, parts_of
+from .._detector.parts import Parts
+from .._dynamics import Dynamics
 from .._estimate import Estimate
 from .._logs.read import read_operating_point
-from .._noise.arguments import checked_covariance, checked_mixture
-from .._noise.gmm import Factor, GMMNoise
-from .._noise.mixture import Mixture
-from .._observer.observer import Observer
+from .._noise.algebra import Noise, is_zero, period_of, process_of
+from .._noise.arguments import checked_covariance, stored_mixture
+from .._noise.filtered import FilteredNoise, checked_filter
+from .._noise.gmm import from_factors
+from .._noise.process import Factor, Process
+from .._observer.noises import Noises
+from .._observer.observer import Observer, model_of
 from .._observer.plant import Plant
+from .._recordings.calibration import Calibration
+from .._recordings.counting import LAGS
 from .._residual.moments import Moments
+from .._residual.whitener import Whitener
+from .._statistics.kinds import Choice
 
 Record: TypeAlias = dict[str, Any]
 _ESTIMATES = "false_alarm_rate", "run_length"
+_NOISES = "sensor_noise", "process_noise", "joint_noise"
 
 
-def _record(value: Any) -> Any:
-    """A named tuple of arrays as a dictionary of lists."""
-    if value is None:
-        return None
-    items = value._asdict().items()
-    return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in items}
+def _plain(value: Any) -> Any:
+    """Arrays as lists and named tuples as dictionaries, at any depth."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray) else value
 
 
 def _array(record: Record, key: str, *shape: int) -> Array:
@@ -39,45 +51,42 @@ def _array(record: Record, key: str, *shape: int) -> Array:
     return array.reshape(shape)
 
 
-def _mixture(record: Record) -> Mixture:
-    stored = [_checks.real_array(record[key], key) for key in Mixture._fields]
-    if not stored[1].size:  # the process noise of a plant without states
-        return Mixture.gaussian(np.zeros(0), np.zeros((0, 0)))
-    # Keep the stored bits: normalising again could change the last one.
-    checked = checked_mixture(*stored)
-    exact = all(
-        a.shape == b.shape and np.abs(a - b).max() <= 1e-12 * np.abs(b).max()
-        for a, b in zip(stored, checked, strict=True)
-    )
-    return Mixture(*stored) if exact else checked
+def write_noise(noise: Noise) -> Record:
+    """Independent parts, each a mixture behind a matrix; and any filter."""
+    process = process_of(noise)
+    F, G, H, J = process.dynamics
+    edges = np.cumsum([source.means.shape[1] for source in process.sources])[:-1]
+    parts = zip(np.hsplit(J, edges), process.sources, strict=True)
+    record: Record = {"parts": [{"matrix": M, **mix._asdict()} for M, mix in parts]}
+    if isinstance(noise, FilteredNoise):
+        record["filter"] = {"A": F, "B": G, "C": H, "dt": period_of(noise)}
+    return _plain(record)
 
 
-def write_noise(noise: GMMNoise) -> Record:
-    """Independent parts, each a mixture behind a matrix."""
-    return {
-        "parts": [{"matrix": G.tolist(), **_record(mix)} for G, mix in noise._factors]
-    }
-
-
-def read_noise(record: Record) -> GMMNoise:
+def read_noise(record: Record) -> Noise:
     """The inverse of `write_noise`."""
     dim, factors = len(record["parts"][0]["matrix"]), []
     for part in record["parts"]:
-        mixture = _mixture(part)
-        factors.append(
-            Factor(_array(part, "matrix", dim, mixture.means.shape[1]), mixture)
-        )
-    return GMMNoise._from_factors(factors)
+        mixture = stored_mixture(part)
+        matrix = _array(part, "matrix", dim, mixture.means.shape[1])
+        factors.append(Factor(matrix, mixture))
+    if (stored := record.get("filter")) is None:
+        return from_factors(factors)
+    n, J = len(stored["A"]), np.hstack([factor.matrix for factor in factors])
+    shapes = {"A": (n, n), "B": (n, J.shape[1]), "C": (dim, n)}
+    F, G, H = (_array(stored, key, *shape) for key, shape in shapes.items())
+    dynamics = checked_filter(Dynamics(F, G, H, J), "filter")
+    period = None if stored["dt"] is None else _checks.positive(stored["dt"], "dt")
+    return FilteredNoise(Process(dynamics, (f.mixture for f in factors)), period)
 
 
 def write_observer(observer: Observer) -> Record:
     """Plant, gain and noises."""
-    return {
-        "plant": _record(observer._plant),
-        "gain": observer.gain.tolist(),
-        "sensor_noise": write_noise(observer.sensor_noise),
-        "process_noise": write_noise(observer.process_noise),
-    }
+    model = model_of(observer)
+    noises: Record = dict(zip(_NOISES, map(write_noise, model.noises), strict=True))
+    if is_zero(model.noises.joint):  # which would be the largest entry by far
+        noises["joint_noise"] = None
+    return {"plant": _plain(model.plant), "gain": observer.gain.tolist(), **noises}
 
 
 def read_observer(record: Record) -> Observer:
@@ -88,69 +97,75 @@ def read_observer(record: Record) -> Observer:
     shapes = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m)}
     A, B, C, D = (_array(stored, key, *shape) for key, shape in shapes.items())
     plant = Plant.from_system(Plant(A, B, C, D, stored["dt"], *names).system())
-    return Observer(
-        plant,
-        _array(record, "gain", n, p),
-        plant.sensor_noise(read_noise(record["sensor_noise"])),
-        plant.process_noise(read_noise(record["process_noise"])),
-    )
+    noises = Noises.of(plant, *(record[k] and read_noise(record[k]) for k in _NOISES))
+    return Observer(plant, noises, _array(record, "gain", len(record["gain"]), p))
 
 
 def write_detector(detector: Detector) -> Record:
     """Everything that running needs, so that loading computes no rate."""
-    statistic = detector._statistic
-    known = {name: vars(detector).get(name) for name in _ESTIMATES}
-    return {
-        "kind": statistic.kind,
+    parts, known = parts_of(detector), known_estimates(detector)
+    record = {
+        "kind": detector.kind,
         "threshold": detector.threshold,
-        "window": statistic.window,
-        "drift": statistic.drift,
-        **{name: value and vars(value) for name, value in known.items()},
-        "residual": _record(statistic.moments),
-        "density": _record(statistic.density),
-        "operating_point": {k: v.tolist() for k, v in detector.operating_point.items()},
-        "calibration": _record(detector._calibration),
-        "observer": write_observer(detector.observer),
+        "statistic": parts.statistic.record(),
+        **{name: vars(known[name]) if name in known else None for name in _ESTIMATES},
+        "residual": parts.statistic.whitener.moments,
+        "operating_point": detector.operating_point,
+        "calibration": parts.calibration,
     }
+    return _plain(record) | {"observer": write_observer(detector.observer)}
 
 
 def read_detector(record: Record) -> Detector:
     """The inverse of `write_detector`."""
     observer = read_observer(record["observer"])
-    p, residual = len(observer._plant.outputs), record["residual"]
+    model, residual = model_of(observer), record["residual"]
+    p = len(model.plant.outputs)
     moments = Moments(
         _array(residual, "mean", p),
         _array(residual, "cov", p, p),
         _array(residual, "scale", p),
     )
     checked_covariance(moments.cov + np.diag(1e-12 * moments.scale**2), "cov")
-    density = record["density"] and _mixture(record["density"])
+    kind = Choice.of(record["kind"]).statistic
     if calibration := record["calibration"]:
         correlation = _array(calibration, "autocorrelation", LAGS, p)
         calibration = Calibration(**calibration | {"autocorrelation": correlation})
-    threshold = _checks.scalar(record["threshold"], "threshold")
-    known = {name: Estimate(**record[name]) for name in _ESTIMATES if record[name]}
-    return Detector._assemble(
-        observer,
-        threshold,
-        Statistic(record["kind"], moments, record["window"], record["drift"], density),
-        read_operating_point(observer._plant, record["operating_point"]),
+    parts = Parts(
+        model,
+        kind(Whitener(moments), **record["statistic"]),
+        _checks.scalar(record["threshold"], "threshold"),
+        read_operating_point(model.plant, record["operating_point"]),
         calibration,
-        **known,
     )
+    known = {name: Estimate(**record[name]) for name in _ESTIMATES if record[name]}
+    return assemble(observer, parts, **known)
 
 
 def retuned(detector: Detector) -> Detector:
     """A detector whose file was edited, with nothing kept that was derived."""
-    if detector._calibration is not None:
+    parts = parts_of(detector)
+    if parts.calibration is not None:
         raise ValueError("it was edited, so its calibrated rate no longer holds")
-    names = "kind", "window", "drift", "operating_point"
-    options = {name: getattr(detector, name) for name in names}
-    return Detector(detector.observer, detector.threshold, **options)
+    return Detector(
+        detector.observer,
+        detector.threshold,
+        kind=detector.kind,
+        operating_point=detector.operating_point,
+        **parts.statistic.settings,
+    )
 
 
-TYPES: dict[str, tuple[type, Any, Any]] = {
-    "noise": (GMMNoise, write_noise, read_noise),
-    "observer": (Observer, write_observer, read_observer),
-    "detector": (Detector, write_detector, read_detector),
+class Type(NamedTuple):
+    """One type of file."""
+
+    cls: type
+    write: Callable[[Any], Record]
+    read: Callable[[Record], Any]
+
+
+TYPES = {
+    "noise": Type(Noise, write_noise, read_noise),
+    "observer": Type(Observer, write_observer, read_observer),
+    "detector": Type(Detector, write_detector, read_detector),
 }

@@ -10,21 +10,16 @@ from typing import TypeAlias
 import numpy as np
 from joblib import Parallel, delayed
 
-from .._base import Array, Seed, warn
+from .._base import Array, warn
 from .._estimate import Estimate
 from .._rates.solver import checked_rtol
-from .lanes import (
-    Experiment,
-    Lanes,
-    alarm_counts,
-    onset_task,
-    rate_task,
-    run_length_task,
-)
+from .experiment import Effort, Experiment
+from .runs import Runs, Setup, onset_task, rate_task, run_length_task, warm_up_steps
 
 Task: TypeAlias = Callable[[np.random.SeedSequence], tuple[Array, Array]]
 
 _COVERAGE = 3.3  # standard errors, for 99.9%
+_UNSEEN = 7  # events that could have failed to show, at 99.9%: -log(0.001)
 _BUDGET = 3e9  # about nanoseconds, for one answer
 _BLOCK = 1_000_000  # samples in one task
 _AIM = 0.03
@@ -39,18 +34,16 @@ class Simulation:
     """
 
     def __init__(
-        self,
-        experiment: Experiment,
-        rtol: float | None = None,
-        rng: Seed = 0,
-        n_jobs: int | None = None,
+        self, experiment: Experiment, effort: Effort, *, steady: bool = True
     ) -> None:
-        self._experiment, self._statistic = experiment.warmed(), experiment.statistic
-        self._rtol, self._n_jobs = checked_rtol(rtol), n_jobs
-        self._seeds = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63))
-        self._samples = _BUDGET * (1 if rtol is None else 20) / experiment.cost()
-        self._block = min(_BLOCK, int(_BUDGET / 4 / experiment.cost()))
-        self._burn_in = self._experiment.burn_in
+        self._setup = Setup.of(experiment, steady=steady)
+        self._statistic, cost = experiment.statistic, self._setup.cost()
+        self._rtol, self._n_jobs = checked_rtol(effort.rtol), effort.n_jobs
+        entropy = np.random.default_rng(effort.rng).integers(2**63)
+        self._seeds = np.random.SeedSequence(entropy)
+        self._samples = _BUDGET * (1 if effort.rtol is None else 20) / cost
+        self._block = min(_BLOCK, int(_BUDGET / 4 / cost))
+        self._burn_in = self._setup.burn_in + self._statistic.filling
         self._require(300 * self._burn_in, "the observer or the window is too slow")
 
     def rates(self, thresholds: Array) -> Estimate:
@@ -66,9 +59,7 @@ class Simulation:
         """
         grid, most = np.array([threshold]), int(self._samples / 300)
         self._samples *= 2  # for the finer aim
-        waited, alarmed = run_length_task(
-            self._experiment, grid, 100, most, self._seed()
-        )
+        waited, alarmed = run_length_task(self._setup, grid, 100, most, self._seed())
         if alarmed.sum() < 90:
             raise ValueError(
                 f"alarms are too rare to simulate: {100 - alarmed.sum()} of 100 runs "
@@ -89,15 +80,13 @@ class Simulation:
 
     def after_onset(self, threshold: float, steps: Array) -> Estimate:
         """The alarm probability at these steps after the onset."""
-        warm_up = self._forgetting(threshold) if self._statistic.drift else 0
+        warm_up = warm_up_steps(self._statistic, threshold)
         length = self._burn_in + warm_up + int(steps.max()) + 1
-        lanes = int(np.clip(self._block // length, 20, 2e6 // steps.size + 20))
-        task = partial(
-            onset_task, self._experiment, threshold, steps.ravel(), lanes, warm_up
-        )
+        runs = int(np.clip(self._block // length, 20, 2e6 // steps.size + 20))
+        task = partial(onset_task, self._setup, threshold, steps.ravel(), runs)
         # Steps on which the fault hardly shows yet need no relative accuracy.
         values, errors = self._pool(
-            task, lanes * length, lambda v, e: (v.max(), e.max())
+            task, runs * length, lambda v, e: (v.max(), e.max())
         )
         self._checked(values.max(), errors.max())
         return Estimate(
@@ -115,17 +104,17 @@ class Simulation:
         statistic, least = self._statistic, rates.min()
         self._require(2 * _FEWEST_ALARMS / least, "false_alarm_rate is too low")
         size = min(max(400 / least, 1e5), self._samples / 4, 1e7)
-        skip, lanes = self._forgetting(0), 250
-        scores = Lanes(self._experiment, lanes, self._seed()).scores(
-            skip + int(size / lanes)
-        )
-        free = statistic.accumulate(scores, statistic.empty_memory(lanes), np.inf)[0]
-        levels = np.quantile(free[:, skip:], 1 - rates, method="higher")
-        if statistic.drift is None:
+        runs, seed = 250, self._seed()
+        batch, steps = Runs(self._setup, runs, seed), int(size / runs)
+        batch.warm_up(np.zeros(1))
+        levels = np.quantile(batch.values(steps, np.inf), 1 - rates, method="higher")
+        if not statistic.resets:
             return levels
         # Resets lower the rate, so count the alarms at thresholds below those levels.
-        grid = np.append(0, max(levels.max(), 1e-9) * np.geomspace(1e-3, 1, 24))
-        seen = alarm_counts(statistic, scores, grid, skip).sum(axis=0) + 0.1
+        grid = np.append(0, max(levels.max(), 1e-9) * np.geomspace(1e-3, 1, 18))
+        batch = Runs(self._setup, runs, seed)
+        batch.warm_up(0 * grid)
+        seen = batch.alarm_counts(steps, grid).sum(axis=0) + 0.1
         return np.interp(
             -np.log(rates * size), -np.log(np.minimum.accumulate(seen)), grid
         )
@@ -135,12 +124,11 @@ class Simulation:
         self._require(
             _FEWEST_ALARMS * 10 * target, f"run_length {target:g} is too long"
         )
-        lanes = int(min(1000, self._samples / 5 / target))
-        runs, peaks = Lanes(self._experiment, lanes, self._seed()), []
+        runs = int(min(1000, self._samples / 5 / target))
+        batch, peaks = Runs(self._setup, runs, self._seed()), []
         for start in range(0, round(target), 1000):
-            peaks.append(
-                runs.statistics(min(1000, round(target) - start), np.inf).max(axis=1)
-            )
+            steps = min(1000, round(target) - start)
+            peaks.append(batch.values(steps, np.inf).max(axis=1))
         # A geometric run outlasts its mean with probability 1/e.
         low, high = np.quantile(np.max(peaks, axis=0), [0.29, 0.45])
         return self._solve(
@@ -174,17 +162,17 @@ class Simulation:
             above = np.count_nonzero(sign * values < sign * target)
             if 0 < above < len(grid):
                 break
-            if not above and self._statistic.drift and low <= 1e-3 * width:
+            if not above and self._statistic.resets and low <= 1e-3 * width:
                 raise ValueError(
-                    "no threshold alarms that often with drift "
-                    f"{self._statistic.drift:g}; lower the drift"
+                    f"no threshold alarms that often for {self._statistic.describe()}; "
+                    "lower that setting"
                 )
             low, high = (
                 (high - width / 5, high + 2 * width)
                 if above
                 else (low - 2 * width, low + width / 5)
             )
-            low = low if self._statistic.density else max(low, 0)
+            low = max(low, self._statistic.lowest)
         else:
             raise ValueError(
                 "the simulation found no threshold; choose a less extreme target"
@@ -201,22 +189,14 @@ class Simulation:
             target, target * errors[pair].sum() / values[pair].sum()
         )
 
-    def _forgetting(self, threshold: float) -> int:
-        """Steps after which the statistic has forgotten its start."""
-        statistic = self._statistic
-        if statistic.drift is None:
-            return (statistic.window or 1) - 1
-        slope = max(abs(statistic.drift - statistic.dof), 0.1 * statistic.dof)
-        return int(min(100 + 3 * threshold / slope, 3000))
-
     def _rates(
         self, grid: Array, judge: Callable[..., tuple[Array, Array]]
     ) -> tuple[Array, Array]:
-        skip = self._forgetting(grid.max())
+        skip = warm_up_steps(self._statistic, grid.max())
         steps = max(2000, 4 * (skip + self._burn_in))
-        lanes = max(self._block // steps, 20)
-        task = partial(rate_task, self._experiment, grid, lanes, steps, skip)
-        return self._pool(task, lanes * (steps + skip + self._burn_in), judge)
+        runs = max(self._block // steps, 20)
+        task = partial(rate_task, self._setup, grid, runs, steps)
+        return self._pool(task, runs * (steps + skip + self._burn_in), judge)
 
     def _run_lengths(
         self,
@@ -227,10 +207,10 @@ class Simulation:
         slowest: float = 1.0,
     ) -> tuple[Array, Array]:
         each = 1.3 * guess + self._burn_in + 8
-        lanes = int(np.clip(3 * self._block / each, 30, 30_000))
+        runs = int(np.clip(3 * self._block / each, 30, 30_000))
         most = int(100 * max(guess, slowest))
-        task = partial(run_length_task, self._experiment, grid, lanes, most)
-        return self._pool(task, lanes * each, judge, aim, slowest)
+        task = partial(run_length_task, self._setup, grid, runs, most)
+        return self._pool(task, runs * each, judge, aim, slowest)
 
     def _pool(
         self,
@@ -253,8 +233,8 @@ class Simulation:
                 bottom = np.maximum(bottom, 1)
                 values = top / bottom
                 scatter = np.maximum(top2 - 2 * values * cross + values**2 * bottom2, 0)
-                # The last term covers lanes too rare to have been seen yet.
-                errors = (_COVERAGE * np.sqrt(scatter) + 7 * unseen) / bottom
+                # The last term covers runs too rare to have been seen yet.
+                errors = (_COVERAGE * np.sqrt(scatter) + _UNSEEN * unseen) / bottom
                 value, error = judge(values, errors)
                 excess = np.max(error / np.maximum(value, 1e-12)) / (self._rtol or aim)
                 done += more

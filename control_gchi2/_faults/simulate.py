@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._base import Seed, warn
-from ._faults import Fault, effect_of
-from ._filter import LinearFilter
-from ._logs.read import time_rows
-from ._noise.gmm import GMMNoise
-from ._observer.observer import Observer
-from ._observer.plant import Plant
+from .. import _checks
+from .._base import Array, Seed, warn
+from .._dynamics import Dynamics
+from .._filter import LinearFilter
+from .._noise.algebra import is_zero, process_of
+from .._observer.noises import NoiseLike, Noises
+from .._observer.observer import Observer, model_of
+from .._observer.plant import Plant
+from .faults import Fault, effect_of, held_rows
+
+_OUTGROWN = 1e11  # outputs this far above the noise keep only five digits of it
 
 
 def simulate(
@@ -21,8 +26,9 @@ def simulate(
     steps: int,
     inputs: ArrayLike | None = None,
     *,
-    sensor_noise: GMMNoise | ArrayLike | None = None,
-    process_noise: GMMNoise | ArrayLike | None = None,
+    sensor_noise: NoiseLike | None = None,
+    process_noise: NoiseLike | None = None,
+    joint_noise: NoiseLike | None = None,
     initial_state: ArrayLike | None = None,
     fault: Fault | None = None,
     onset: int = 0,
@@ -37,7 +43,8 @@ def simulate(
     steps : int
     inputs : array_like, optional
         Inputs x time, or one constant for each input. Zero by default.
-    sensor_noise, process_noise : GMMNoise or array_like, optional
+    sensor_noise, process_noise, joint_noise : optional
+        As in `design_observer`. A filtered noise starts in its steady state.
     initial_state : array_like, optional
         Zero by default.
     fault : SensorBias, ActuatorBias, AdditiveFault or NoiseChange, optional
@@ -58,15 +65,17 @@ def simulate(
     (100,)
     """
     sys = getattr(sys, "observer", sys)
+    given = [sensor_noise, process_noise, joint_noise]
     if isinstance(sys, Observer):
-        sensor_noise = sys.sensor_noise if sensor_noise is None else sensor_noise
-        process_noise = sys.process_noise if process_noise is None else process_noise
-    plant = sys._plant if isinstance(sys, Observer) else Plant.from_system(sys)
-    (A, B, C, D), (p, n) = plant[:4], plant.C.shape
+        plant, own = model_of(sys).plant, model_of(sys).noises
+        given = [b if a is None else a for a, b in zip(given, own, strict=True)]
+    else:
+        plant = Plant.from_system(sys)
+    A, B, C, D, (p, n) = plant.A, plant.B, plant.C, plant.D, plant.C.shape
     steps, generator = _checks.integer(steps, "steps"), np.random.default_rng(rng)
     u = np.zeros((1, len(plant.inputs)))
     if inputs is not None:
-        u = time_rows(inputs, len(plant.inputs), "inputs", missing=False)
+        u = _checks.time_rows(inputs, len(plant.inputs), "inputs", missing=False)
     if len(u) not in (1, steps):
         raise ValueError(
             f"inputs has {len(u):,} samples but steps is {steps:,}; match them"
@@ -76,24 +85,33 @@ def simulate(
     if initial_state is not None:
         x0 = _checks.vector(initial_state, "initial_state", n, "states")
 
-    eta = plant.sensor_noise(sensor_noise).sample(steps, rng=generator)
-    v = plant.process_noise(process_noise).sample(steps, rng=generator)
+    noises = Noises.of(plant, *given)
+    draws = Noises(
+        noises.sensor.sample(steps, rng=generator),
+        noises.process.sample(steps, rng=generator),
+        np.zeros((steps, n + p))
+        if is_zero(noises.joint)
+        else noises.joint.sample(steps, rng=generator),
+    )
     if fault is not None:
         effect, onset = effect_of(fault, plant), _checks.integer(onset, "onset", 0)
         if onset >= steps:
             raise ValueError(f"onset is {onset:,}, past the {steps:,} steps; lower it")
-        added = np.hsplit(effect.rows(0, steps - onset), [p])
-        for noise, changed, signal in zip((eta, v), effect[1:], added, strict=True):
-            if changed is not None:
-                noise[onset:] = changed.sample(steps - onset, rng=generator)
-            noise[onset:] += signal
+        changes = zip(draws, noises, effect.new_noises or (), strict=False)
+        for samples, old, new in changes:
+            if new is not None:
+                _replace(samples, old, new, onset, generator)
+        added = held_rows(effect.signal, 0, steps - onset)
+        draws.sensor[onset:] += added[:, :p]
+        draws.process[onset:] += added[:, p:]
+    eta, v = draws.sensor + draws.joint[:, n:], draws.process + draws.joint[:, :n]
 
     with np.errstate(all="ignore"):
-        dynamics = LinearFilter(A, np.eye(n), np.eye(n), np.zeros((n, n)))
-        x = dynamics((u @ B.T + v)[None], x0[None])[0][0]
+        states = LinearFilter(Dynamics(A, np.eye(n), np.eye(n), np.zeros((n, n))))
+        x = states((u @ B.T + v)[None], x0[None])[0][0]
         y = x @ C.T + u @ D.T + eta
     size = np.abs(np.hstack([eta, v @ C.T, u @ (C @ B).T])).max() + np.abs(x0).sum()
-    if not np.abs(y).max() <= 1e11 * (size + np.abs(v).max(initial=0)):
+    if not np.abs(y).max() <= _OUTGROWN * (size + np.abs(v).max(initial=0)):
         warn(
             "the plant is unstable and its outputs have outgrown the precision of the "
             "noise; simulate fewer steps, or close the loop first"
@@ -109,3 +127,15 @@ def simulate(
         input_labels=list(plant.inputs) or None,
         title="Simulation under mixture noise",
     )
+
+
+def _replace(
+    samples: Array, old: Any, new: Any, onset: int, rng: np.random.Generator
+) -> None:
+    """Draw the samples from the onset on from a new noise; see `NoiseChange`."""
+    before, after = process_of(old), process_of(new)
+    if before.shares_filter(after):
+        samples[:onset], state = before.run(onset, before.steady_state_sample(rng), rng)
+        samples[onset:] = after.run(len(samples) - onset, state, rng)[0]
+    else:
+        samples[onset:] = new.sample(len(samples) - onset, rng=rng)

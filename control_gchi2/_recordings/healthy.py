@@ -1,24 +1,28 @@
-"""The settled residuals of healthy recordings, and rates measured on them."""
+"""The settled residuals of healthy recordings."""
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv
 
 from .. import _checks
 from .._base import Array, DataWarning, collected_warnings, count, warn
-from .._estimate import Estimate
+from .._dynamics import Dynamics
+from .._filter import LinearFilter
 from .._linalg import deviations, whitening
 from .._logs.read import Log, read_log, split_recordings
 from .._logs.tracker import Track, Tracker
-from .._observer.observer import Observer
+from .._noise.fit import fit_mixture
+from .._noise.mixture import Mixture
+from .._observer.model import ResidualModel
 from .._residual.moments import Moments
-from .statistic import Statistic
+from .._residual.whitener import Whitened, Whitener
+from .._statistics.statistic import Statistic
 
-LAGS = 5
 _FEWEST_SAMPLES = 50
+_STUCK = 1e-12  # of a signal's size: a spread below this is round-off
+_BLURRED = 0.1  # share of its variance that coasting may add to a usable residual
 
 
 class Healthy(NamedTuple):
@@ -37,23 +41,44 @@ class Healthy(NamedTuple):
         rows = self.pooled()
         cov = np.atleast_2d(np.cov(rows.T))
         # A stuck sensor leaves round-off, which must not pass for noise.
-        live = deviations(cov) > 1e-12 * self.level
+        live = deviations(cov) > _STUCK * self.level
         cov = cov * np.outer(live, live)
         return Moments(rows.mean(axis=0), cov, deviations(cov))
 
-    def scores(self, statistic: Statistic) -> list[Array]:
-        """Each recording's scores."""
-        return [statistic.scores(rows, self.level) for rows in self.records]
+    def whitened(self, whitener: Whitener) -> list[Whitened]:
+        """Each recording, as a run."""
+        return [whitener(rows[None], self.level) for rows in self.records]
+
+
+class RecordedBaseline:
+    """The healthy residual as recordings show it; see `Baseline`."""
+
+    def __init__(self, model: ResidualModel, healthy: Healthy) -> None:
+        self.model, self._healthy = model, healthy
+        self.whitener = Whitener(healthy.moments())
+        if not self.whitener.dof:
+            raise ValueError(
+                "the residual is constant, so the recordings hold no noise to tune on; "
+                "check that outputs are the measured signals"
+            )
+
+    def density(self, n_modes: int) -> Mixture:
+        """A mixture fitted to all rows, with as many modes as they support."""
+        return fit_mixture(self._healthy.pooled(), None, np.random.default_rng(0))
+
+    def filtered_cov(self, dynamics: Dynamics) -> Array:
+        """The second moment of the filter's output over all recordings."""
+        run, runs = LinearFilter(dynamics), self._healthy.whitened(self.whitener)
+        outputs = np.vstack([run.from_rest(samples.w[0]) for samples in runs])
+        return outputs.T @ outputs / len(outputs)
 
 
 def statistic_values(
-    statistic: Statistic, scores: list[Array], threshold: float
+    statistic: Statistic, runs: list[Whitened], threshold: float
 ) -> Array:
-    """The statistic over all recordings, each from its first full window on."""
-    empty, start = statistic.empty_memory(1), (statistic.window or 1) - 1
-    parts = [
-        statistic.accumulate(z[None], empty, threshold)[0][0, start:] for z in scores
-    ]
+    """The statistic over all recordings, each from its first full value on."""
+    memory, start = statistic.initial_memory(1), statistic.filling
+    parts = [statistic.update(run, memory, threshold)[0][0, start:] for run in runs]
     values = np.concatenate(parts)
     if len(values) < _FEWEST_SAMPLES / 2:
         raise ValueError("the recordings are too short for this window; shorten it")
@@ -61,7 +86,7 @@ def statistic_values(
 
 
 def healthy_residuals(
-    observer: Observer,
+    model: ResidualModel,
     outputs: Any,
     inputs: Any,
     offsets: Array,
@@ -69,20 +94,20 @@ def healthy_residuals(
     moments: Moments | None = None,
 ) -> Healthy:
     """Run the observer over one recording or several. `moments` guide its coasting."""
-    plant = observer._plant
+    plant = model.plant
     if transient is not None:
         transient = _checks.integer(transient, "transient", 0)
     logs = [read_log(plant, *pair) for pair in split_recordings(plant, outputs, inputs)]
-    mean, cov = _first_guess(logs) if moments is None else moments[:2]
+    mean, cov = _first_guess(logs) if moments is None else (moments.mean, moments.cov)
     for last in False, False, True:
         with collected_warnings() as raised:
             tracks = [
-                Tracker(observer, mean, cov, offsets, "steady").advance(log)
+                Tracker(model, mean, cov, offsets, "steady").advance(log)
                 for log in logs
             ]
-            healthy = _settled(observer, tracks, cov, transient)
+            healthy = _settled(model, tracks, cov, transient)
         # Only coasting over holes needs the moments, and it needs good ones.
-        if last or moments or not any(len(track.doubted) for track in tracks):
+        if last or moments or not any(len(track.affected) for track in tracks):
             break
         mean, cov, _ = healthy.moments()
     for warning in raised:
@@ -99,14 +124,16 @@ def _first_guess(logs: list[Log]) -> tuple[Array, Array]:
 
 
 def _settled(
-    observer: Observer, tracks: list[Track], cov: Array, transient: int | None
+    model: ResidualModel, tracks: list[Track], cov: Array, transient: int | None
 ) -> Healthy:
     records, masks, level = [], [], np.zeros(len(cov))
     for track in tracks:
         usable = ~track.missing
-        blur = np.einsum("taa->ta", track.extra) > 0.1 * cov.diagonal() + 1e-300
-        usable[track.doubted[blur.any(axis=1)]] = False
-        start = _transient(observer, track, usable) if transient is None else transient
+        blur = (
+            np.einsum("taa->ta", track.extra_cov) > _BLURRED * cov.diagonal() + 1e-300
+        )
+        usable[track.affected[blur.any(axis=1)]] = False
+        start = _transient(model, track, usable) if transient is None else transient
         usable[:start] = False
         masks.append(usable)
         if usable.any():
@@ -123,15 +150,14 @@ def _settled(
     return Healthy(records, level, masks)
 
 
-def _transient(observer: Observer, track: Track, usable: Array) -> int:
+def _transient(model: ResidualModel, track: Track, usable: Array) -> int:
     """Fit the response to a wrong initial state, and see how long it stands out."""
-    observer = observer._tame
-    F, length = observer._F, len(usable)
+    (F, _, C, _), length = model.dynamics, len(usable)
     late = track.residuals[length // 2 :][usable[length // 2 :]]
     if len(late) < 4 or not len(F):
         return 0
     white = whitening(np.atleast_2d(np.cov(late.T))).matrix
-    maps, power = (white @ observer._plant.C)[None], F
+    maps, power = (white @ C)[None], F
     while len(maps) < length and maps.size < 2e6 and np.abs(power).max() > 1e-12:
         maps, power = np.concatenate([maps, maps @ power]), power @ power
     steps = np.flatnonzero(usable[: len(maps)])
@@ -150,49 +176,3 @@ def _transient(observer: Observer, track: Track, usable: Array) -> int:
             DataWarning,
         )
     return min(end, length // 2)
-
-
-def autocorrelation(rows: Array) -> Array:
-    """Of each column of centred rows, at lags 1 to `LAGS`."""
-    products = [
-        np.einsum("ta,ta->a", rows[j:], rows[: len(rows) - j]) for j in range(LAGS + 1)
-    ]
-    return np.array(products[1:]) / np.where(products[0] > 0, products[0], 1)
-
-
-def batches(values: Array, number: int) -> Array:
-    """Split along the first axis into equal batches, dropping what is left over."""
-    size = len(values) // number
-    return values[: size * number].reshape(number, size, *values.shape[1:])
-
-
-def dependence(events: Array) -> float:
-    """By what factor clustering inflates the variance of a count (batch means)."""
-    share, factor = events.mean(), 1.0
-    for number in (25, 100):  # long batches see slow changes, short ones are steadier
-        if 0 < share < 1 and len(events) >= 2 * number:
-            parts = batches(events, number)
-            variance = parts.mean(axis=1).var(ddof=1) * parts.shape[1]
-            factor = max(factor, variance / (share * (1 - share)))
-    return factor
-
-
-def tail_dependence(values: Array, alarms: Array) -> float:
-    """`dependence` of the alarms. Few alarms understate it, so more values join in."""
-    more = min(max(40, 3 * alarms.sum()), 400) / len(values)
-    level = np.quantile(values, max(1 - more, 0.9), method="higher")
-    return max(dependence(alarms), dependence(values > level))
-
-
-def rate_limits(
-    alarms: float, samples: int, factor: float, level: float
-) -> tuple[float, float]:
-    """Clopper and Pearson's limits, with samples thinned by `factor`."""
-    k, n, side = alarms / factor, samples / factor, (1 - level) / 2
-    low = betaincinv(k, n - k + 1, side) if k else 0.0
-    return float(low), float(betaincinv(k + 1, n - k, 1 - side) if k < n else 1)
-
-
-def measured(value: float, limits: tuple[float, float], method: str) -> Estimate:
-    """A rate with unequal limits."""
-    return Estimate(value, max(value - limits[0], limits[1] - value), method, limits)

@@ -8,16 +8,10 @@ import numpy as np
 
 from .._base import Array, Immutable, count, summary
 from .._estimate import Estimate
-from .healthy import (
-    Healthy,
-    autocorrelation,
-    batches,
-    measured,
-    rate_limits,
-    statistic_values,
-    tail_dependence,
-)
-from .statistic import Statistic
+from .._residual.whitener import Whitener
+from .._statistics.statistic import Statistic
+from .counting import autocorrelation, batches, measured, rate_limits, tail_dependence
+from .healthy import Healthy, statistic_values
 
 _CONSISTENT = "consistent"
 _LEVEL = 0.99  # of the verdict
@@ -80,9 +74,10 @@ def validate(
     labels: tuple[str, ...],
 ) -> Validation:
     """Count the alarms, and look for each cause in turn."""
+    whitener = statistic.whitener
 
-    def judge(statistic: Statistic) -> tuple[str, Estimate, Array]:
-        values = statistic_values(statistic, healthy.scores(statistic), threshold)
+    def judge(healthy: Healthy) -> tuple[str, Estimate, Array]:
+        values = statistic_values(statistic, healthy.whitened(whitener), threshold)
         alarms = values > threshold
         counted = alarms.sum(), len(alarms), tail_dependence(values, alarms)
         low, high = rate_limits(*counted, _LEVEL)
@@ -97,19 +92,16 @@ def validate(
             alarms,
         )
 
-    verdict, observed, alarms = judge(statistic)
-    findings = dict(_departures(healthy.pooled(), statistic, correlation, labels))
+    verdict, observed, alarms = judge(healthy)
+    findings = dict(_departures(healthy.pooled(), whitener, correlation, labels))
     if verdict == _CONSISTENT:
         if len(alarms) * expected.value < 3:
             verdict = "inconclusive"
         findings.pop("scale", None)  # rare outliers alone can move a sample variance
     else:
         # What remains once mean and covariance are put right is down to the shape.
-        own = Statistic(
-            statistic.kind, healthy.moments(), statistic.window, statistic.drift
-        )
-        comparable = statistic.density is None and own.dof == statistic.dof
-        if not findings or (comparable and judge(own)[0] == verdict):
+        corrected = _with_moments_of(whitener, healthy)
+        if not findings or (corrected and judge(corrected)[0] == verdict):
             weight = "heavier" if verdict == "too many alarms" else "lighter"
             findings["tails"] = (
                 f"{weight} than designed for; refit the noise, or calibrate"
@@ -126,11 +118,26 @@ def validate(
     )
 
 
+def _with_moments_of(whitener: Whitener, healthy: Healthy) -> Healthy | None:
+    """The recordings, moved and stretched to the design's mean and covariance."""
+    own = Whitener(healthy.moments())
+    if own.dof != whitener.dof:
+        return None
+    # The nearest rotation keeps each direction's shape where the design expects it.
+    left, _, right = np.linalg.svd(whitener.matrix @ own.colouring)
+    stretch = whitener.colouring @ left @ right @ own.matrix
+    records = [
+        whitener.moments.mean + (rows - own.moments.mean) @ stretch.T
+        for rows in healthy.records
+    ]
+    return healthy._replace(records=records)
+
+
 def _departures(
-    rows: Array, statistic: Statistic, correlation: Array, labels: tuple[str, ...]
+    rows: Array, whitener: Whitener, correlation: Array, labels: tuple[str, ...]
 ) -> Iterator[tuple[str, str]]:
     """Departures that are both too large to be chance and large enough to matter."""
-    mean, cov, _ = statistic.moments
+    mean, cov, _ = whitener.moments
     units = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), np.inf))
     pieces = batches((rows - mean) / units, _PARTS * min(8, len(rows) // (3 * _PARTS)))
     pieces = pieces.reshape(_PARTS, -1, *pieces.shape[1:])
@@ -173,7 +180,7 @@ def _departures(
             ),
         )
 
-    w = (np.where(np.isinf(units), 0, units) * centred) @ statistic.white.matrix.T
+    w = (np.where(np.isinf(units), 0, units) * centred) @ whitener.matrix.T
     ratios, axes = np.linalg.eigh(w.T @ w / len(w))
     parts = batches((w @ axes) ** 2, 16).mean(axis=1)
     noise = (
@@ -188,7 +195,7 @@ def _departures(
                 f"{np.sqrt(max(ratios[found], 0)):.3g} times the design's{where}"
             ),
         )
-    elif np.isinf(statistic.scores(rows, np.abs(rows).max(axis=0))).any():
+    elif whitener.outside(rows - mean, np.abs(rows).max(axis=0)).any():
         yield (
             "scale",
             "the residual has noise in a direction that the design takes as noise-free",

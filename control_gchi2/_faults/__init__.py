@@ -1,0 +1,1 @@
+"""What can go wrong, what that does to a residual, and simulating a plant."""

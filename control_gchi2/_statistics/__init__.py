@@ -1,0 +1,1 @@
+"""From whitened residuals to the number that is compared with a threshold."""

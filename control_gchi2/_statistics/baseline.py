@@ -1,0 +1,50 @@
+"""What a statistic may ask about the healthy residual while it is being built."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from .._base import Array
+from .._dynamics import Dynamics
+from .._noise.mixture import Mixture
+from .._observer.model import ResidualModel
+from .._residual.distribution import merged_mixture
+from .._residual.expansion import residual_series
+from .._residual.moments import require_noise, residual_moments
+from .._residual.whitener import Whitener
+
+_POINT_MASS_WIDTH = 1e-8  # of the residual's variance, which gives atoms a density
+
+
+class Baseline(Protocol):
+    """The healthy residual, as a noise model or recordings show it."""
+
+    model: ResidualModel
+    whitener: Whitener
+
+    def density(self, n_modes: int) -> Mixture | None:
+        """Its density in about so many modes at most; None if that is Gaussian."""
+
+    def filtered_cov(self, dynamics: Dynamics) -> Array:
+        """The steady covariance of w after a stable filter."""
+
+
+class ModelBaseline:
+    """The healthy residual under an observer's noises."""
+
+    def __init__(self, model: ResidualModel) -> None:
+        self.model, self.whitener = model, Whitener(residual_moments(model))
+        require_noise(model, self.whitener.matrix)
+
+    def density(self, n_modes: int) -> Mixture | None:
+        """The residual's mixture, merged down to so many modes."""
+        if self.model.is_gaussian:
+            return None
+        whitener, (mean, cov, _) = self.whitener, self.whitener.moments
+        series = residual_series(self.model, whitener.matrix)
+        merged = merged_mixture(series, mean, whitener.colouring, n_modes)
+        return merged._replace(covariances=merged.covariances + _POINT_MASS_WIDTH * cov)
+
+    def filtered_cov(self, dynamics: Dynamics) -> Array:
+        """Exact, from the Lyapunov equation."""
+        return self.model.transform(self.whitener.matrix).then(dynamics).output().cov

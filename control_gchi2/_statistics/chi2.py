@@ -1,0 +1,28 @@
+"""The chi-squared statistic: z, the squared length of the whitened residual."""
+
+from __future__ import annotations
+
+from .._base import Array
+from .._residual.whitener import Whitened
+from .statistic import SquaredLength, Statistic
+
+
+class Chi2(Statistic):
+    """z itself."""
+
+    kind = "chi2"
+
+    def update(
+        self, samples: Whitened, memory: Array, threshold: float | Array
+    ) -> tuple[Array, Array]:
+        """See `Statistic.update`."""
+        return samples.z, memory
+
+    @property
+    def squared_length(self) -> SquaredLength:
+        """Of w."""
+        return SquaredLength()
+
+    def sure_alarm(self, threshold: float) -> float:
+        """The threshold."""
+        return threshold

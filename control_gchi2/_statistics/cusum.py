@@ -1,0 +1,86 @@
+"""The cumulative sum of z."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._base import Array
+from .._residual.whitener import Whitened, Whitener
+from .statistic import Statistic
+
+_DRIFT = 1.5  # times the mean of z; about the best for a variance that doubles
+_FEW_RUNS = 32  # up to which Python's floats beat one NumPy call for each step
+_HUGE = 1e300  # stands for an infinite increment, since 0 * inf is NaN
+_SHORTEST_SPAN = 100  # samples; covers the single large z that a diffusion omits
+_CROSSINGS = 3  # of the whole range at the mean slope, to forget the start
+
+
+class Cusum(Statistic):
+    """S = max(0, S + z - drift), which is reset to zero after an alarm."""
+
+    kind, setting_names, resets = "cusum", ("drift",), True
+    drift: float
+
+    def __init__(self, whitener: Whitener, drift: float | None = None) -> None:
+        drift = _DRIFT * whitener.dof if drift is None else drift
+        self._set(whitener=whitener, drift=_checks.positive(drift, "drift"))
+
+    def describe(self) -> str:
+        """See `Statistic.describe`."""
+        return f"cusum with drift {self.drift:g}"
+
+    def initial_memory(self, runs: int) -> Array:
+        """A sum of zero."""
+        return np.zeros((runs, 1))
+
+    def update(
+        self, samples: Whitened, memory: Array, threshold: float | Array
+    ) -> tuple[Array, Array]:
+        """See `Statistic.update`."""
+        increments, absent = samples.z - self.drift, np.isnan(samples.z)
+        increments[absent] = 0
+        values = cumulative_sums(increments, memory[..., 0], threshold)
+        after = np.where(values[..., -1] > threshold, 0, values[..., -1])
+        if absent.any():
+            values[..., absent] = np.nan
+        return values, after[..., None]
+
+    def memory_span(self, threshold: float) -> int:
+        """The time to cross its range, by its mean slope or else by diffusion."""
+        dof = self.whitener.dof
+        slope, diffusion = abs(dof - self.drift), threshold**2 / (2 * dof)
+        crossing = _CROSSINGS * threshold / slope if slope else np.inf
+        return _SHORTEST_SPAN + int(min(crossing, diffusion))
+
+    def sure_alarm(self, threshold: float) -> float:
+        """The threshold and the drift together."""
+        return threshold + self.drift
+
+
+def cumulative_sums(increments: Array, start: Array, threshold: float | Array) -> Array:
+    """Page's sums of (runs, T) increments, with a reset after each alarm."""
+    runs, length = increments.shape
+    if infinite := increments.max() > _HUGE:
+        increments = np.minimum(increments, _HUGE)
+    if start.ndim == 1 and runs <= _FEW_RUNS:
+        each = zip(increments.tolist(), start.tolist(), strict=True)
+        sums = np.array(
+            [np.fromiter(_page(*run, threshold), float, length) for run in each]
+        )
+    else:
+        steps = _page(np.ascontiguousarray(increments.T), start, threshold)
+        sums = np.moveaxis(np.fromiter(steps, (float, start.shape), length), 0, -1)
+    return np.where(sums < _HUGE, sums, np.inf) if infinite else sums
+
+
+def _page(increments: Iterable[Any], total: Any, threshold: Any) -> Iterator[Any]:
+    """The recursion, on floats or on arrays of runs."""
+    for increment in increments:
+        total = total + increment
+        total = (total + abs(total)) * 0.5
+        yield total
+        total = total * (total <= threshold)

@@ -1,0 +1,81 @@
+"""How unlikely each residual is under its healthy density."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import logsumexp
+
+from .._base import Array
+from .._noise.arguments import stored_mixture
+from .._noise.mixture import Mixture
+from .._residual.whitener import Incomplete, Whitened, Whitener
+from .baseline import Baseline
+from .statistic import SquaredLength, Statistic
+
+_MODES = 24  # of the density; the threshold is tuned on the true noise all the same
+
+
+class Likelihood(Statistic):
+    """-2 log of the density, less the constant that makes it z for a Gaussian."""
+
+    kind = "likelihood"
+    density: Mixture | None  # in the outputs' units; None for a Gaussian
+    _standard: Mixture | None
+
+    def __init__(self, whitener: Whitener, density: Any = None) -> None:
+        standard = None
+        if density is not None:
+            density = stored_mixture(density)
+            standard = density.shift(-whitener.moments.mean).transform(whitener.matrix)
+        self._set(whitener=whitener, density=density, _standard=standard)
+
+    @classmethod
+    def build(cls, baseline: Baseline, **settings: Any) -> Self:
+        """With the baseline's density."""
+        return cls(baseline.whitener, baseline.density(_MODES))
+
+    def record(self) -> dict[str, Any]:
+        """See `Statistic.record`."""
+        return {"density": self.density}
+
+    def update(
+        self, samples: Whitened, memory: Array, threshold: float | Array
+    ) -> tuple[Array, Array]:
+        """See `Statistic.update`."""
+        if self._standard is None:
+            return samples.z, memory
+        (w, z, incomplete), dof = samples, self.whitener.dof
+        logs = self._standard.standard_logpdf(w.reshape(-1, dof)).reshape(z.shape)
+        values = -2 * logs - dof * np.log(2 * np.pi)
+        if incomplete is not None:
+            values[0, incomplete.rows] = _marginal(self._standard, incomplete)
+        return np.where(np.isfinite(z), values, z), memory
+
+    @property
+    def lowest(self) -> float:
+        """A narrow mode makes it negative."""
+        return 0.0 if self.density is None else -np.inf
+
+    @property
+    def cost(self) -> float:
+        """Of evaluating every mode."""
+        modes = 0 if self.density is None else len(self.density.weights)
+        return modes * (4.0 + 2 * self.whitener.dof)
+
+    @property
+    def squared_length(self) -> SquaredLength | None:
+        """Of w, if the density is Gaussian."""
+        return SquaredLength() if self.density is None else None
+
+
+def _marginal(standard: Mixture, incomplete: Incomplete) -> Array:
+    """The statistic from the density of what an incomplete row shows."""
+    view, logs = incomplete.view, []
+    for weight, mean, cov in zip(*standard, strict=True):
+        excess = view @ (cov - np.eye(len(cov))) @ view.swapaxes(1, 2)
+        seen, gap = np.eye(view.shape[1]) + excess, incomplete.values - view @ mean
+        z = np.einsum("ta,ta->t", gap, np.linalg.solve(seen, gap[..., None])[..., 0])
+        logs.append(np.log(weight) - (z + np.linalg.slogdet(seen)[1]) / 2)
+    return -2 * logsumexp(logs, axis=0)

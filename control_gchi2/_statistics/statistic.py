@@ -1,0 +1,116 @@
+"""What every kind of statistic tells the rest of the package."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from scipy.special import chdtri
+
+from .._base import Array, Immutable
+from .._dynamics import Dynamics
+from .._residual.whitener import Whitened, Whitener
+from .baseline import Baseline
+
+
+class SquaredLength(NamedTuple):
+    """The sum over `window` samples of the squared length of w, after any `filter`.
+
+    Such a statistic has exact rates. The filter's healthy output is whitened.
+    """
+
+    filter: Dynamics | None = None
+    window: int = 1
+
+
+class Range(NamedTuple):
+    """A setting that co-design may choose, from the quickest value to the slowest."""
+
+    name: str
+    quickest: float
+    slowest: float
+
+
+class Statistic(Immutable):
+    """Base of the kinds. The defaults describe a statistic without memory.
+
+    A kind's constructor takes a whitener, then its settings and what it has learned
+    from a baseline as keywords. It checks them, since they may come from a file.
+    """
+
+    kind: ClassVar[str]
+    setting_names: ClassVar[tuple[str, ...]] = ()  # keywords, and attributes
+    resets: ClassVar[bool] = False  # whether an alarm changes its later values
+    free_setting: ClassVar[Range | None] = None
+
+    whitener: Whitener
+
+    def __init__(self, whitener: Whitener) -> None:
+        self._set(whitener=whitener)
+
+    @classmethod
+    def build(cls, baseline: Baseline, **settings: Any) -> Self:
+        """Make it from the user's settings, for this healthy residual."""
+        return cls(baseline.whitener, **settings)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords that make it again, with the defaults filled in."""
+        return {name: getattr(self, name) for name in self.setting_names}
+
+    def record(self) -> dict[str, Any]:
+        """The constructor's keywords as plain data, in the outputs' own units."""
+        return self.settings
+
+    def describe(self) -> str:
+        """The kind and its settings, in words."""
+        return self.kind
+
+    def initial_memory(self, runs: int) -> Array:
+        """The memory before the first sample, as (runs, size)."""
+        return np.zeros((runs, 0))
+
+    def update(
+        self, samples: Whitened, memory: Array, threshold: float | Array
+    ) -> tuple[Array, Array]:
+        """Its (runs, T) values, and the memory after them. No argument is changed.
+
+        A sample whose z is NaN gives NaN, and adds nothing to the memory. An infinite
+        threshold never resets. A kind that resets also takes (paths, 1) thresholds,
+        and then memory and values have the paths as their first axis.
+        """
+        raise NotImplementedError
+
+    @property
+    def filling(self) -> int:
+        """How many samples it takes in before its first full value."""
+        return 0
+
+    def memory_span(self, threshold: float) -> int:
+        """After how many healthy samples it has forgotten how it started."""
+        return self.filling
+
+    @property
+    def lowest(self) -> float:
+        """The least value that it can take."""
+        return 0.0
+
+    @property
+    def squared_length(self) -> SquaredLength | None:
+        """Its exact form, if it has one."""
+        return None
+
+    @property
+    def cost(self) -> float:
+        """About how many nanoseconds a sample takes, beyond what z does."""
+        return 0.0
+
+    def table_threshold(self, rate: float) -> float | None:
+        """The chi-squared table's threshold, for the kinds that have one."""
+        if (form := self.squared_length) is None or not 0 < rate < 1:
+            return None
+        return float(chdtri(self.whitener.dof * form.window, rate))
+
+    def sure_alarm(self, threshold: float) -> float:
+        """A z that alarms whatever the memory holds; infinite if none is known."""
+        return np.inf

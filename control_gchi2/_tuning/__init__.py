@@ -1,0 +1,1 @@
+"""Rates, run lengths and thresholds of any statistic, from a noise model."""
