@@ -18,6 +18,7 @@ SETTINGS = {
     "cusum": {"drift": 3},
     "likelihood": {},
     "ewma": {"smoothing": 0.2},
+    "persistence": {"count": 2, "window": 4},
 }
 DESIGN, RATE = observer("two_outputs"), 0.03
 POINT = {"outputs": [5, -5], "inputs": [1]}

@@ -130,6 +130,22 @@ def test_the_statistics_follow_their_definitions():
     np.testing.assert_allclose(cusum.statistic, expected, atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("count", "window"), [(1, 1), (3, None), (1, 4), (3, 5), (2, 6), (7, 20), (15, 31)]
+)
+def test_persistence_follows_its_definition(count, window):
+    design = observer("two_outputs")
+    y = gc.simulate(design, 300, rng=1).outputs
+    y[:, [0, 50, 51, 120, 299]] = np.nan
+    z = gc.Detector(design, 1).run(y, 0).statistic
+    detector = gc.Detector(design, 1, kind="persistence", count=count, window=window)
+    history, expected = [0] * (window or count), []
+    for value in z:
+        history = history if np.isnan(value) else [*history[1:], value]
+        expected.append(value if np.isnan(value) else sorted(history)[-count])
+    np.testing.assert_allclose(detector.run(y, 0).statistic, expected)
+
+
 def test_a_monitor_holds_constant_memory():
     monitor = gc.Detector(
         observer("six_modes"), 9, kind="windowed", window=20

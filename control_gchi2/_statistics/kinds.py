@@ -9,6 +9,7 @@ from .chi2 import Chi2
 from .cusum import Cusum
 from .ewma import Ewma
 from .likelihood import Likelihood
+from .persistence import Persistence
 from .statistic import Statistic
 from .windowed import Windowed
 
@@ -20,6 +21,7 @@ KINDS: dict[str, type[Statistic]] = {
         Cusum,
         Likelihood,
         Ewma,
+        Persistence,
     )
 }
 

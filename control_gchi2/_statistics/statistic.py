@@ -111,6 +111,13 @@ class Statistic(Immutable):
             return None
         return float(chdtri(self.whitener.dof * form.window, rate))
 
+    def progress(self, memory: Array, threshold: float) -> Array:
+        """For each run, any number that is larger the nearer an alarm has come.
+
+        It steers the search for rare alarms, and only its order matters.
+        """
+        return np.einsum("ra,ra->r", memory, memory)
+
     def sure_alarm(self, threshold: float) -> float:
         """A z that alarms whatever the memory holds; infinite if none is known."""
         return np.inf

@@ -55,6 +55,10 @@ class Windowed(Statistic):
         """Of the window's w, stacked."""
         return SquaredLength(window=self.window)
 
+    def progress(self, memory: Array, threshold: float) -> Array:
+        """The sum of what stays in the window."""
+        return memory.sum(axis=1)
+
     def sure_alarm(self, threshold: float) -> float:
         """The threshold."""
         return threshold

@@ -13,11 +13,13 @@ import pytest
 ROOT = Path(__file__).parents[2]
 RELEASE = "507e83d"
 WORKER = """
-import sys, time
+import os, sys, time
 import numpy as np
 from cases import design, observer
 import control_gchi2 as gc
 
+if hasattr(os, "sched_setaffinity"):  # cores differ in speed, so both take the same
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 for line in sys.stdin:
     setup, job = line.split("|")
     exec(setup)

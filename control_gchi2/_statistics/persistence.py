@@ -1,0 +1,100 @@
+"""Alarm only when several of the last samples are large, as in "three in a row"."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.ndimage import rank_filter
+
+from .. import _checks
+from .._base import Array
+from .._residual.whitener import Whitened, Whitener
+from .statistic import SquaredLength, Statistic
+
+_FEW_COMPARISONS = 40  # for each sample, up to which sorting by hand beats SciPy
+
+
+class Persistence(Statistic):
+    """The `count`-th largest z of the last `window` samples, which are its memory."""
+
+    kind, setting_names = "persistence", ("count", "window")
+    count: int
+    window: int
+
+    def __init__(
+        self, whitener: Whitener, count: int | None = None, window: int | None = None
+    ) -> None:
+        if count is None:
+            raise ValueError(
+                "kind='persistence' needs count=, how many samples must pass the "
+                "threshold; count=3 is three in a row"
+            )
+        count = _checks.integer(count, "count")
+        window = count if window is None else _checks.integer(window, "window")
+        if count > window:
+            raise ValueError(
+                f"count is {count} but window is only {window}, so it could never "
+                "alarm; it alarms when count of the last window samples are large"
+            )
+        self._set(whitener=whitener, count=count, window=window)
+
+    def describe(self) -> str:
+        """See `Statistic.describe`."""
+        if self.count == self.window:
+            return f"persistence, {self.count} in a row"
+        return f"persistence, {self.count} of {self.window}"
+
+    def initial_memory(self, runs: int) -> Array:
+        """An empty window."""
+        return np.zeros((runs, self.filling))
+
+    def update(
+        self, samples: Whitened, memory: Array, threshold: float | Array
+    ) -> tuple[Array, Array]:
+        """A sample without any output takes no place in the window."""
+        joined, length = np.hstack([memory, samples.z]), samples.z.shape[1]
+        absent = np.isnan(joined)
+        if not absent.any():
+            return self._ranked(joined), joined[:, length:].copy()
+        # Move the absent samples to the front, and look each present one up there.
+        order = np.argsort(~absent, axis=1, kind="stable")
+        packed = np.take_along_axis(np.where(absent, 0, joined), order, axis=1)
+        absent = absent[:, self.filling :]
+        later = (~absent)[:, ::-1].cumsum(axis=1)[:, ::-1]
+        places = np.minimum(length - later, length - 1)
+        values = np.take_along_axis(self._ranked(packed), places, axis=1)
+        return np.where(absent, np.nan, values), packed[:, length:].copy()
+
+    def _ranked(self, z: Array) -> Array:
+        """The statistic of each full window."""
+        count, window, length = self.count, self.window, z.shape[1] - self.filling
+        rank = min(count, window - count + 1)
+        if rank * window > _FEW_COMPARISONS:
+            ranked = rank_filter(z.ravel(), -count, window, origin=(window - 1) // 2)
+            return ranked.reshape(z.shape)[:, self.filling :]
+        # Keep the `rank` most extreme so far, from the nearer end of the order.
+        first, second = (np.maximum, np.minimum)[:: 1 if rank == count else -1]
+        kept: list[Array] = []
+        for start in range(window):
+            new = z[:, start : start + length]
+            for i, old in enumerate(kept):
+                kept[i], new = first(old, new), second(old, new)
+            kept = [*kept, new][:rank]
+        return kept[-1].copy()
+
+    @property
+    def filling(self) -> int:
+        """All of the window but the newest sample."""
+        return self.window - 1
+
+    @property
+    def squared_length(self) -> SquaredLength | None:
+        """Of w, for a window of one sample."""
+        return SquaredLength() if self.window == 1 else None
+
+    def progress(self, memory: Array, threshold: float) -> Array:
+        """The count, less the fewest further large samples that would alarm."""
+        # With k small ones among them, the last j samples leave room for window - j
+        # more, so they help as long as k is at most window - count.
+        large = memory[:, ::-1] > threshold
+        helping = (~large).cumsum(axis=1) <= self.window - self.count
+        return np.minimum(np.count_nonzero(large & helping, axis=1), self.count)
