@@ -48,10 +48,11 @@ class Estimate(Immutable):
     Comparisons, ``==`` included, look at the value alone, element by element.
     Unlike a number, every estimate is true, even one of zero.
 
-    ``+``, ``-``, ``*``, ``/``, ``abs`` and ``round`` give an `Estimate`. Two
-    estimates combine by interval arithmetic, which allows for any dependence
+    ``+``, ``-``, ``*``, ``/``, ``abs`` and rounding to some digits give an `Estimate`.
+    Two estimates combine by interval arithmetic, which allows for any dependence
     between them. Division by an interval that reaches zero gives an infinite limit
-    and error. Rounding adds what it moves the value to the error.
+    and error. Rounding adds what it moves the value to the error. ``**``, ``//``,
+    ``int`` and ``round`` without digits give plain numbers.
 
     With a time span, a complex number or a pandas object, or with a NumPy object on
     the left, arithmetic uses the value and gives that type.
@@ -162,7 +163,18 @@ class Estimate(Immutable):
         limits = np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high)
         return Estimate(abs(self.value), self.error, self.method, limits)
 
-    def __round__(self, ndigits: int | None = None) -> Estimate:
+    def __pow__(self, other: Any) -> Any:
+        return _on_values(operator.pow, self, other)
+
+    def __floordiv__(self, other: Any) -> Any:
+        return _on_values(operator.floordiv, self, other)
+
+    def __int__(self) -> int:
+        return int(float(self))
+
+    def __round__(self, ndigits: int | None = None) -> Any:
+        if ndigits is None and not np.ndim(self.value):
+            return round(self.value)
         rounded = np.round if np.ndim(self.value) else round
         value, (low, high) = rounded(self.value, ndigits or 0), self.interval
         error = self.error + _distance(value, self.value)

@@ -154,6 +154,36 @@ def test_a_noise_that_replaces_itself_changes_nothing(design):
     assert np.abs(np.diff(y.outputs)).max() < 0.08  # the drift does not jump
 
 
+def test_a_noise_change_depends_on_the_noises_not_on_how_they_are_written():
+    g, pair = gc.GMMNoise.gaussian, plant(0.9, [[1], [1]], outputs=["a", "b"])
+    drifting = g(0.01) + g(1).filtered(ct.tf(0.01, [1, -0.99], 1))
+    detector = pair.tune_detector(
+        0.01, sensor_noise=[drifting, 0.01], process_noise=1e-3
+    )
+    for same in (
+        [g(0.01) + g(1e-4).filtered(ct.ss(0.99, -1, -1, 0, 1)), 0.01],
+        [drifting, g(0.01) + g(1e-14).filtered(ct.ss(0.5, 1, 1, 0, 1))],
+        {"b": 0.01},
+    ):
+        rates = gc.detection_rate(
+            detector, gc.NoiseChange(sensor_noise=same), [0, 1, 10]
+        )
+        np.testing.assert_allclose(rates.value, 0.01, rtol=1e-5)
+    assert repr(gc.NoiseChange(sensor_noise={"b": 4})).endswith("{'b': <Gaussian>})")
+
+
+def test_a_filtered_noise_can_be_plotted():
+    noise = noises()["sensor_noise"]
+    x, density = gc.density_plot(noise.transform([1, 0])).lines[0, 0][0].get_data()
+    counted = np.histogram(
+        textbook_noises(200, 500, 0, (0, {"shared": 0 * SOURCES["shared"]}))[0][..., 0],
+        x[::40],
+        density=False,
+    )[0]
+    expected = np.add.reduceat(density[:-1] + density[1:], range(0, 800, 40)) / 2
+    np.testing.assert_allclose(counted / 1e5, expected * (x[1] - x[0]), atol=0.006)
+
+
 def test_the_first_steps(design):
     """The observer starts exact, but cannot on filter states that it lacks."""
     if len(design.gain) == 2:
@@ -282,6 +312,12 @@ def test_a_sharp_filter_in_companion_form():
                 sensor_noise=e.filtered(ct.tf(*DRIFT, 2))
             ),
             "filtered at the sample time 2 but sys has dt = 1",
+        ),
+        (
+            lambda e: plant(0.5, 1).design_observer(
+                sensor_noise=e.filtered(ct.tf([1, 1], [2, 0], 1))
+            ),
+            "zero on the unit circle; add a little white sensor noise",
         ),
         (lambda e: plant(0.5, 1).design_observer(joint_noise=e), "stack the process"),
         (

@@ -3,6 +3,7 @@
 from datetime import timedelta
 
 import numpy as np
+import pandas as pd
 import pytest
 from cases import assert_frequency, distances, draw, observer, plant, three_modes
 from scipy import stats
@@ -125,6 +126,8 @@ def test_a_bias_may_name_its_signal():
     for named, listed in [
         (gc.SensorBias(angle=4), gc.SensorBias([4, 0])),
         (gc.SensorBias({"i [A]": 3, "angle": 1}), gc.SensorBias([1, 3])),
+        (gc.ActuatorBias(pd.Series({"w": 2, "v": 1})), gc.ActuatorBias([1, 2])),
+        (gc.ActuatorBias(pd.Series({"p": 2, "q": 1})), gc.ActuatorBias([2, 1])),
         (gc.ActuatorBias(w=2), gc.ActuatorBias([0, 2])),
     ]:
         assert gc.detection_rate(detector, named) == gc.detection_rate(detector, listed)

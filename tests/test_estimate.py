@@ -71,7 +71,7 @@ def test_other_types_are_unequal_and_refused(other):
         (lambda: RATE * SIGNED, 0.025, 0.095, (-0.06, 0.12)),
         (lambda: abs(-RATE), 0.25, 0.05, (0.2, 0.3)),
         (lambda: abs(-SIGNED), 0.1, 0.3, (0, 0.4)),
-        (lambda: round(RATE), 0, 0.3, (0, 0.3)),
+        (lambda: round(RATE, 0), 0, 0.3, (0, 0.3)),
         (lambda: round(Estimate(0.26, 0.01, ""), 1), 0.3, 0.05, (0.25, 0.3)),
         (lambda: Estimate(-1, 0.5, ""), -1, 0.5, (-1.5, -0.5)),
     ],
@@ -104,6 +104,12 @@ def test_result_covers_every_true_value(operation, estimate, other):
         for true in (operation(x, y) for x in within(a) for y in within(b)):
             assert np.all((low <= true) & (true <= high))
             assert np.all(abs(true - found.value) <= found.error)
+
+
+def test_whole_numbers_and_powers_are_plain():
+    length = Estimate(125.7, 2, "simulation")
+    assert [round(length), int(length), length // 60, RATE**2] == [126, 125, 2, 0.0625]
+    assert type(round(length)) is int
 
 
 def test_methods_are_named_once():

@@ -34,5 +34,5 @@ class Parts(NamedTuple):
 
     def under(self, fault: Fault) -> Experiment:
         """The same, with a fault from step zero on."""
-        effect = effect_of(fault, self.model.plant)
+        effect = effect_of(fault, self.model.plant, self.model.noises)
         return self.healthy()._replace(scenario=Scenario.of(self.model, effect))

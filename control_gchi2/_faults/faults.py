@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -33,7 +34,7 @@ def held_rows(signal: Array, start: int, length: int) -> Array:
 class Fault(Immutable):
     """Base of the faults."""
 
-    def _effect(self, plant: Plant) -> Effect:
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -41,6 +42,9 @@ class Fault(Immutable):
         for name, value in vars(self).items():
             if isinstance(value, Noise):
                 parts.append(f"{name}=<{describe(value)}>")
+            elif isinstance(value, dict):
+                named = (f"{key!r}: <{describe(item)}>" for key, item in value.items())
+                parts.append(f"{name}={{{', '.join(named)}}}")
             elif isinstance(value, np.ndarray):
                 text = np.array2string(value, precision=6, threshold=12, separator=", ")
                 parts.append(f"{name}={' '.join(text.split())}")
@@ -52,6 +56,7 @@ class Bias(Fault):
 
     offset: Array
     signals: tuple[str, ...] | None
+    _labels: tuple[Any, ...]  # of a Series, which count if they are the plant's names
 
     def __init__(
         self, offset: ArrayLike | Mapping[str, float] | None = None, **named: float
@@ -62,23 +67,25 @@ class Bias(Fault):
                 f"as in {type(self).__name__}(current=1)"
             )
         given: Any = named or offset
-        if hasattr(given, "items") and all(isinstance(k, str) for k in given.keys()):  # noqa: SIM118
+        if isinstance(given, Mapping):
             values = [_checks.scalar(value, name) for name, value in given.items()]
-            self._set(offset=np.array(values), signals=tuple(given.keys()))
+            self._set(offset=np.array(values), signals=tuple(given), _labels=())
         else:
-            array = _checks.real_array(given, "offset")
-            self._set(offset=np.atleast_1d(array), signals=None)
+            array = np.atleast_1d(_checks.real_array(given, "offset"))
+            labels = tuple(given.index) if hasattr(given, "iloc") else ()
+            self._set(offset=array, signals=None, _labels=labels)
 
     def _vector(self, names: tuple[str, ...], of: str) -> Array:
         """The offset of each of the plant's outputs or inputs, as a column."""
-        if self.signals is None:
+        signals = self._labels if set(self._labels) == set(names) else self.signals
+        if not signals:
             return _checks.vector(self.offset, "offset", len(names), of)[:, None]
-        if unknown := [name for name in self.signals if name not in names]:
+        if unknown := [name for name in signals if name not in names]:
             raise ValueError(
                 f"{self!r} names {unknown}, but the plant's {of} are {list(names)}; "
                 f"use one of those, or name the plant's with control.ss(..., {of}=)"
             )
-        by_name = dict(zip(self.signals, self.offset, strict=True))
+        by_name = dict(zip(signals, self.offset, strict=True))
         return np.array([[by_name.get(name, 0.0)] for name in names])
 
     def __repr__(self) -> str:
@@ -92,10 +99,9 @@ class Bias(Fault):
         return f"{type(self).__name__}({text})"
 
     def _scaled(self, factor: float) -> Self:
-        offset = factor * self.offset
-        if self.signals is None:
-            return type(self)(offset)
-        return type(self)(dict(zip(self.signals, offset, strict=True)))
+        bias = copy.copy(self)
+        bias._set(offset=factor * self.offset)
+        return bias
 
 
 class SensorBias(Bias):
@@ -120,9 +126,9 @@ class SensorBias(Bias):
     SensorBias(current=0.5)
     """
 
-    def _effect(self, plant: Plant) -> Effect:
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
         return AdditiveFault(sensor=self._vector(plant.outputs, "outputs"))._effect(
-            plant
+            plant, noises
         )
 
 
@@ -148,9 +154,9 @@ class ActuatorBias(Bias):
     ActuatorBias(offset=[0., 2.])
     """
 
-    def _effect(self, plant: Plant) -> Effect:
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
         return AdditiveFault(actuator=self._vector(plant.inputs, "inputs"))._effect(
-            plant
+            plant, noises
         )
 
 
@@ -191,7 +197,7 @@ class AdditiveFault(Fault):
                 **{name: None if value is None else _checks.real_array(value, name)}
             )
 
-    def _effect(self, plant: Plant) -> Effect:
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
         p, eye = len(plant.outputs), np.eye(len(plant.outputs) + len(plant.states))
         entries = {
             "sensor": eye[:p],
@@ -216,8 +222,8 @@ class NoiseChange(Fault):
     ----------
     sensor_noise, process_noise, joint_noise : optional
         The new noise, in any form that `design_observer` takes. One that is omitted
-        stays as it was. A filtered noise with the same filter as the old one carries
-        on from its state, and any other takes over in its own steady state.
+        stays as it was. So does a signal that a dict leaves out. A filtered noise
+        carries on from what the old one had built up, so a drift does not jump.
 
     Examples
     --------
@@ -247,20 +253,23 @@ class NoiseChange(Fault):
                 value = as_noise(value, name)
             self._set(**{name: value})
 
-    def _effect(self, plant: Plant) -> Effect:
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
         given = self.sensor_noise, self.process_noise, self.joint_noise
-        pairs = zip(given, Noises.of(plant, *given), strict=True)
-        return Effect(
-            np.zeros((1, sum(plant.C.shape))),
-            Noises(*(None if value is None else noise for value, noise in pairs)),
-        )
+        signals = plant.outputs, plant.states, plant.states + plant.outputs
+        parts = zip(given, Noises.of(plant, *given), noises, signals, strict=True)
+        changed = []
+        for value, new, old, names in parts:
+            if isinstance(value, Mapping):
+                new = new + old * [name not in value for name in names]
+            changed.append(None if value is None else new)
+        return Effect(np.zeros((1, sum(plant.C.shape))), Noises(*changed))
 
 
-def effect_of(fault: Fault, plant: Plant) -> Effect:
-    """Check an argument called `fault` against the plant."""
+def effect_of(fault: Fault, plant: Plant, noises: Noises) -> Effect:
+    """Check an argument called `fault` against a plant and its healthy noises."""
     source = "SensorBias, ActuatorBias, AdditiveFault or NoiseChange"
     _checks.instance(fault, Fault, "fault", source)
-    return fault._effect(plant)
+    return fault._effect(plant, noises)
 
 
 def scaled(bias: Any, factor: float) -> Any:

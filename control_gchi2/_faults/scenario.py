@@ -85,20 +85,25 @@ class Scenario(NamedTuple):
 
 
 def _switched(model: ResidualModel, new: Noises) -> tuple[Process, Process]:
-    """The residual under the old noises and under the new, on the same states.
-
-    A new noise with the old one's filter inherits its state. Any other filter has
-    been running unseen, and the onset switches to its output.
-    """
-    before, after = [], []
+    """The residual under the old noises and under the new, on the same states."""
+    pairs = []
     olds, news = model.noises.placed(), Noises.of(model.plant, *new).placed()
     for given, old, other in zip(new, olds, news, strict=True):
-        if given is None or old.shares_filter(other):
-            before.append(old)
-            after.append(old if given is None else other)
-        else:
-            unseen = np.zeros((len(old.dynamics.H),) * 2)
-            before += old, other.transform(unseen)
-            after += old.transform(unseen), other
-    path = model.fault_path
-    return Process.total(before).then(path), Process.total(after).then(path)
+        pairs.append((old, old) if given is None else _handed_over(old, other))
+    before, after = (Process.total([*parts]) for parts in zip(*pairs, strict=True))
+    return before.then(model.fault_path), after.then(model.fault_path)
+
+
+def _handed_over(old: Process, new: Process) -> tuple[Process, Process]:
+    """Both on the states of both: until the onset, the new filter shadows the old."""
+    n, m = len(old.dynamics.F), len(new.dynamics.F)
+    own, other = np.hsplit(np.eye(n + m), [n])
+    shadowed = own + other @ old.handover(new)
+
+    def lifted(process: Process, enter: Array, leave: Array) -> Process:
+        F, G, H, J = process.dynamics
+        return process.with_dynamics(
+            Dynamics(enter @ F @ leave, enter @ G, H @ leave, J)
+        )
+
+    return lifted(old, shadowed, own.T), lifted(new, other, other.T)

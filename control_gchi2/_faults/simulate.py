@@ -94,7 +94,8 @@ def simulate(
         else noises.joint.sample(steps, rng=generator),
     )
     if fault is not None:
-        effect, onset = effect_of(fault, plant), _checks.integer(onset, "onset", 0)
+        effect = effect_of(fault, plant, noises)
+        onset = _checks.integer(onset, "onset", 0)
         if onset >= steps:
             raise ValueError(f"onset is {onset:,}, past the {steps:,} steps; lower it")
         changes = zip(draws, noises, effect.new_noises or (), strict=False)
@@ -134,8 +135,9 @@ def _replace(
 ) -> None:
     """Draw the samples from the onset on from a new noise; see `NoiseChange`."""
     before, after = process_of(old), process_of(new)
-    if before.shares_filter(after):
-        samples[:onset], state = before.run(onset, before.steady_state_sample(rng), rng)
-        samples[onset:] = after.run(len(samples) - onset, state, rng)[0]
-    else:
+    if not len(after.dynamics.F):
         samples[onset:] = new.sample(len(samples) - onset, rng=rng)
+        return
+    samples[:onset], state = before.run(onset, before.steady_state_sample(rng), rng)
+    state = state @ before.handover(after).T
+    samples[onset:] = after.run(len(samples) - onset, state, rng)[0]

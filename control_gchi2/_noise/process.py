@@ -15,6 +15,7 @@ from .._dynamics import Dynamics, block_diagonal
 from .._filter import LinearFilter
 from .._linalg import (
     accumulate,
+    deviations,
     doubled_sum,
     observed_powers,
     spectral_radius,
@@ -24,6 +25,7 @@ from .._linalg import (
 from .mixture import Mixture
 
 _FORGOTTEN = 1e-2  # amplitude left of a Gaussian start, so 1e-4 of the variance
+_FAINT = 1e-3  # weight of the far future when one filter continues another
 
 
 class Factor(NamedTuple):
@@ -187,10 +189,26 @@ class Process(Immutable):
         outputs, state = LinearFilter(self.dynamics)(self.draw(steps, rng)[None], state)
         return outputs[0], state
 
-    def shares_filter(self, other: Process) -> bool:
-        """Whether both have states, and the same dynamics for them."""
-        F, other_F = self.dynamics.F, other.dynamics.F
-        return bool(F.size and F.shape == other_F.shape and np.allclose(F, other_F))
+    def handover(self, other: Process) -> Array:
+        """The matrix to the state of another process that best continues this one.
+
+        It matches the two free responses, so it does not depend on the realisations.
+        """
+        near = len(self.dynamics.F) + len(other.dynamics.F)
+        size = deviations(self.output().cov + other.output().cov)
+        own, others = (_free_response(p.dynamics, near, size) for p in (self, other))
+        units = np.maximum(np.linalg.norm(others, axis=0), 1e-300)
+        return np.linalg.lstsq(others / units, own, rcond=1e-12)[0] / units[:, None]
+
+
+def _free_response(dynamics: Dynamics, near: int, size: Array) -> Array:
+    """H F^j / size for j < near, then faintly for doubling j, which slow poles need."""
+    F, H = dynamics.F, dynamics.H / np.where(size > 0, size, 1)[:, None]
+    rows = [*observed_powers(F, H, near)]
+    for _ in range(_limits.HORIZON.bit_length()):
+        F = F @ F
+        rows.append(_FAINT * H @ F)
+    return np.vstack(rows)
 
 
 def _stacked(parts: list[Gaussian]) -> Gaussian:

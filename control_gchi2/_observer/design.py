@@ -16,6 +16,7 @@ from .gains import kalman_gain, placed_gain
 from .noises import NoiseLike, Noises, NoisyPlant
 from .observer import Observer, checked_gain
 from .plant import Plant
+from .stability import require_detectable
 
 Hook: TypeAlias = Callable[[ct.StateSpace, Any, Any], ArrayLike]
 _ENTRY_POINTS = "control_gchi2.observers"
@@ -35,7 +36,15 @@ def _kalman(plant: Plant, whole: NoisyPlant) -> Array:
     rest = (G - told @ J) @ root
     sizes = np.linalg.norm(G @ root, axis=1)
     rest[np.linalg.norm(rest, axis=1) < _CANCELLED * sizes] = 0
-    return told + kalman_gain(A - told @ C, C, R, rest @ rest.T)
+    try:
+        return told + kalman_gain(A - told @ C, C, R, rest @ rest.T)
+    except ValueError:
+        require_detectable(A, C)
+        raise ValueError(
+            "no stable Kalman gain exists: at some frequency the outputs carry no "
+            "noise, as behind a filter with a zero on the unit circle; add a little "
+            "white sensor noise, and process noise on any integrator, or pass gain="
+        ) from None
 
 
 def _deadbeat(plant: Plant, whole: NoisyPlant) -> Array:

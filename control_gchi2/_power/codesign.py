@@ -134,7 +134,7 @@ def codesign(
     faults = fault if isinstance(fault, Sequence) else [fault]
     if not faults:
         raise ValueError("fault is an empty list; pass at least one")
-    effects = [effect_of(each, kalman.plant) for each in faults]
+    effects = [effect_of(each, kalman.plant, kalman.noises) for each in faults]
     judge = Judge(effects, rate, when, progress)
 
     with collected_warnings():  # about designs that were only tried

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -146,7 +146,15 @@ def sweep(
         "sensor_noises": sensor_noises,
         "process_noises": process_noises,
     }
-    lists = [list(v) if isinstance(v, Iterable) else [v] for v in given.values()]
+    if wrong := {"gain", "filter_gain", "poles", "method"} & set(options):
+        raise TypeError(
+            f"sweep does not take {wrong.pop()}; list predictor gains in gains=, for "
+            "example from design_observer(...).gain"
+        )
+    lists = [
+        list(v) if isinstance(v, Iterable) and not isinstance(v, Mapping) else [v]
+        for v in given.values()
+    ]
     lists.append(rates.tolist())
     for name, items in zip([*given, "false_alarm_rates"], lists, strict=True):
         if not items:
@@ -166,7 +174,8 @@ def sweep(
         except ValueError as error:
             raise ValueError(f"with gains[{i}]: {error}") from None
     if fault is not None:
-        effect_of(fault, model_of(observers[0]).plant)
+        model = model_of(observers[0])
+        effect_of(fault, model.plant, model.noises)
     steps = None if steps is None else _checks.integer(steps, "steps", 0)
     # A shared generator would advance differently with the number of workers.
     if isinstance(options.get("rng"), np.random.Generator):

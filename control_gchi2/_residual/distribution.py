@@ -202,6 +202,14 @@ def merged_mixture(
     return reduced_sum(_coloured(series, mean, colouring), merge)
 
 
+def as_mixture(noise: FilteredNoise) -> GMMNoise:
+    """One sample of a filtered noise as a mixture, close enough to draw."""
+    white = whitening(noise.cov).matrix
+    series = residual_series(process_of(noise), white)
+    colouring = noise.cov @ white.T
+    return from_mixture(merged_mixture(series, noise.mean, colouring, _DENSITY_MODES))
+
+
 def _all_modes(model: ResidualModel, k: int) -> Mixture:
     (eta, v, joint), C = model.noises, model.plant.C
     if not (is_zero(joint) and isinstance(eta, GMMNoise) and isinstance(v, GMMNoise)):

@@ -14,15 +14,18 @@ from .._base import Array
 from .._canvas import axes_for, finish, plain
 from .._linalg import square_root, whitening
 from .._noise.arguments import checked_samples
+from .._noise.filtered import FilteredNoise
 from .._noise.gmm import GMMNoise
 from .._observer.observer import model_of
-from .distribution import ResidualDistribution, false_alarm_rate
+from .distribution import ResidualDistribution, as_mixture, false_alarm_rate
 
 
 def _inputs(
     distribution: Any, samples: ArrayLike | None
-) -> tuple[list[str], Array | None]:
-    """The signals' names, and the checked samples."""
+) -> tuple[Any, list[str], Array | None]:
+    """What to draw, the signals' names, and the checked samples."""
+    if isinstance(distribution, FilteredNoise):
+        distribution = as_mixture(distribution)
     if isinstance(distribution, ResidualDistribution):
         outputs = model_of(distribution.observer).plant.outputs
         names = [f"residual {plain(y)}" for y in outputs]
@@ -39,11 +42,11 @@ def _inputs(
             f"samples has {data.shape[1]} dimensions but the distribution has "
             f"{len(distribution.mean)}; pass samples x dimensions"
         )
-    return names, data
+    return distribution, names, data
 
 
 def density_plot(
-    distribution: GMMNoise | ResidualDistribution,
+    distribution: Any,
     samples: ArrayLike | None = None,
     *,
     log: bool = False,
@@ -54,7 +57,7 @@ def density_plot(
 
     Parameters
     ----------
-    distribution : GMMNoise or ResidualDistribution
+    distribution : GMMNoise, FilteredNoise or ResidualDistribution
     samples : array_like or DataFrame, optional
         Samples x dimensions, shown as a histogram.
     log : bool, optional
@@ -67,7 +70,7 @@ def density_plot(
     -------
     control.ControlPlot
     """
-    names, data = _inputs(distribution, samples)
+    distribution, names, data = _inputs(distribution, samples)
     axes = axes_for(ax, len(names), sharex=False)
     if len(names) > 1 and isinstance(distribution, ResidualDistribution):
         distribution = distribution._density
@@ -117,7 +120,7 @@ def _bins(values: Array, low: float, high: float) -> Array:
 
 
 def statistic_plot(
-    distribution: GMMNoise | ResidualDistribution,
+    distribution: Any,
     samples: ArrayLike | None = None,
     *,
     threshold: float | None = None,
@@ -129,7 +132,7 @@ def statistic_plot(
 
     Parameters
     ----------
-    distribution : ResidualDistribution or GMMNoise
+    distribution : ResidualDistribution, GMMNoise or FilteredNoise
         The residual.
     samples : array_like or DataFrame, optional
         Residuals, samples x outputs.
@@ -145,7 +148,7 @@ def statistic_plot(
     -------
     control.ControlPlot
     """
-    data, axes = _inputs(distribution, samples)[1], axes_for(ax)
+    (distribution, _, data), axes = _inputs(distribution, samples), axes_for(ax)
     white, panel = whitening(distribution.cov).matrix, axes[0]
     least = 0.005 if not log else 1e-5 if data is None else max(5 / len(data), 1e-6)
     end = max(stats.chi2.isf(least, len(white)), 1.2 * (threshold or 0))
@@ -180,7 +183,7 @@ def statistic_plot(
 
 
 def ellipse_plot(
-    distribution: GMMNoise | ResidualDistribution,
+    distribution: Any,
     threshold: float,
     samples: ArrayLike | None = None,
     *,
@@ -191,7 +194,7 @@ def ellipse_plot(
 
     Parameters
     ----------
-    distribution : ResidualDistribution or GMMNoise
+    distribution : ResidualDistribution, GMMNoise or FilteredNoise
         In two dimensions.
     threshold : float
         Residuals outside the ellipse z = `threshold` alarm.
@@ -204,7 +207,7 @@ def ellipse_plot(
     -------
     control.ControlPlot
     """
-    names, data = _inputs(distribution, samples)
+    distribution, names, data = _inputs(distribution, samples)
     mean, cov = distribution.mean, distribution.cov
     white, radius = (
         whitening(cov).matrix,
