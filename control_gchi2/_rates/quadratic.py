@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import chdtrc, ndtr
+from scipy.stats import ncx2
 
 from .._base import Array
 
@@ -14,6 +15,7 @@ ATOM_SLACK = 1e-11
 # Variances that are round-off: relative to a Gaussian's largest, and absolute.
 _VARIANCE_RTOL, _VARIANCE_ATOL = 1e-15, 1e-22
 _UNDERFLOW_DEVIATIONS = 39  # where the normal tail falls below the smallest float
+_CERTAIN_DEVIATIONS = 9  # where it falls below the round-off of one
 _HOPELESS_EXPONENT = -3000  # four times that of the smallest float
 _BLOCK_FLOATS = 16384  # nodes x Gaussians at a time, so that they stay in the cache
 _MAX_SADDLE_STEPS = 400  # every fourth bisects, and 100 halvings exhaust a float
@@ -83,6 +85,15 @@ class Spectra(NamedTuple):
             else:
                 tail[index], density[index] = _invert(lam, b2, x, rule, block_size)
         return tail, density
+
+
+def spherical_tail(x: Array | float, dof: int, shift: Array | float) -> Array:
+    """P(|w|^2 > x) for w with unit covariance, and a mean of squared length `shift`."""
+    if not np.any(shift):
+        return chdtrc(dof, x + 0 * shift)
+    # SciPy's series is slow, or overflows, where the answer is plain.
+    certain = np.sqrt(shift) > np.sqrt(x) + _CERTAIN_DEVIATIONS
+    return np.where(certain, 1, ncx2.sf(x, dof, np.where(certain, 1, shift)))
 
 
 def _scalar(variance: Array, shift: Array, x: float) -> tuple[Array, Array]:

@@ -9,6 +9,8 @@ import numpy as np
 
 from .. import _checks
 from .._base import Array
+from .._chains.cusum import CusumChain
+from .._chains.law import Law
 from .._residual.whitener import Whitened, Whitener
 from .statistic import Statistic
 
@@ -55,6 +57,10 @@ class Cusum(Statistic):
         slope, diffusion = abs(dof - self.drift), threshold**2 / (2 * dof)
         crossing = _CROSSINGS * threshold / slope if slope else np.inf
         return _SHORTEST_SPAN + int(min(crossing, diffusion))
+
+    def chain(self, law: Law, before: Law | None) -> CusumChain:
+        """See `Statistic.chain`."""
+        return CusumChain(law, self.drift)
 
     def sure_alarm(self, threshold: float) -> float:
         """The threshold and the drift together."""

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._base import Array
+from .._chains.autoregression import Autoregression
+from .._chains.law import Law
 from .._dynamics import Dynamics
 from .._filter import LinearFilter
 from .._linalg import whitening
@@ -104,6 +106,11 @@ class Ewma(Statistic):
     def squared_length(self) -> SquaredLength:
         """Of the whitened average."""
         return SquaredLength(self._average)
+
+    def chain(self, law: Law, before: Law | None) -> Autoregression:
+        """See `Statistic.chain`."""
+        step = Law(law.mixture.transform(self._average.G))
+        return Autoregression(step, 1 - self.smoothing)
 
 
 def _average(smoothing: float, white: Array) -> Dynamics:

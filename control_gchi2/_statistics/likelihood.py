@@ -8,6 +8,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from .._base import Array
+from .._chains.law import Law
+from .._chains.levels import LevelSet
 from .._noise.arguments import stored_mixture
 from .._noise.mixture import Mixture
 from .._residual.whitener import Incomplete, Whitened, Whitener
@@ -15,6 +17,9 @@ from .baseline import Baseline
 from .statistic import SquaredLength, Statistic
 
 _MODES = 24  # of the density; the threshold is tuned on the true noise all the same
+# Deviations at which to look for the density's turns, out to where a mode underflows.
+_AROUND_A_MODE = np.linspace(-40, 40, 801)
+_GRID_DECIMALS = 9  # so that round-off between twin points is not taken for a turn
 
 
 class Likelihood(Statistic):
@@ -68,6 +73,18 @@ class Likelihood(Statistic):
     def squared_length(self) -> SquaredLength | None:
         """Of w, if the density is Gaussian."""
         return SquaredLength() if self.density is None else None
+
+    def chain(self, law: Law, before: Law | None) -> LevelSet | None:
+        """For one output, where the alarms are a few intervals."""
+        if (standard := self._standard) is None or law.dof > 1:
+            return None
+
+        def value(w: Array) -> Array:
+            logs = standard.standard_logpdf(w.reshape(-1, 1)).reshape(w.shape)
+            return -2 * logs - np.log(2 * np.pi)
+
+        grid = standard.means + np.sqrt(standard.covariances[:, 0]) * _AROUND_A_MODE
+        return LevelSet(law, value, np.unique(grid.round(_GRID_DECIMALS)))
 
 
 def _marginal(standard: Mixture, incomplete: Incomplete) -> Array:

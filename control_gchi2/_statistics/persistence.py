@@ -7,6 +7,8 @@ from scipy.ndimage import rank_filter
 
 from .. import _checks
 from .._base import Array
+from .._chains.law import Law
+from .._chains.patterns import PatternChain
 from .._residual.whitener import Whitened, Whitener
 from .statistic import SquaredLength, Statistic
 
@@ -90,6 +92,10 @@ class Persistence(Statistic):
     def squared_length(self) -> SquaredLength | None:
         """Of w, for a window of one sample."""
         return SquaredLength() if self.window == 1 else None
+
+    def chain(self, law: Law, before: Law | None) -> PatternChain:
+        """See `Statistic.chain`."""
+        return PatternChain(law, before, self.count, self.window)
 
     def progress(self, memory: Array, threshold: float) -> Array:
         """The count, less the fewest further large samples that would alarm."""

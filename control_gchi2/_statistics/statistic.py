@@ -8,6 +8,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from .._base import Array, Immutable
+from .._chains.chain import Chain
+from .._chains.law import Law
 from .._dynamics import Dynamics
 from .._residual.whitener import Whitened, Whitener
 from .baseline import Baseline
@@ -98,6 +100,13 @@ class Statistic(Immutable):
     @property
     def squared_length(self) -> SquaredLength | None:
         """Its exact form, if it has one."""
+        return None
+
+    def chain(self, law: Law, before: Law | None) -> Chain | None:
+        """Its deterministic solution, if any, on independent samples of w from `law`.
+
+        The samples before step zero follow `before`; None if they are dependent.
+        """
         return None
 
     @property

@@ -6,6 +6,8 @@ import numpy as np
 
 from .. import _checks
 from .._base import Array
+from .._chains.law import Law
+from .._chains.sums import SumChain
 from .._residual.whitener import Whitened, Whitener
 from .statistic import SquaredLength, Statistic
 
@@ -54,6 +56,10 @@ class Windowed(Statistic):
     def squared_length(self) -> SquaredLength:
         """Of the window's w, stacked."""
         return SquaredLength(window=self.window)
+
+    def chain(self, law: Law, before: Law | None) -> SumChain:
+        """See `Statistic.chain`."""
+        return SumChain(law, self.window)
 
     def progress(self, memory: Array, threshold: float) -> Array:
         """The sum of what stays in the window."""

@@ -8,33 +8,52 @@ from .._base import Array
 from .._dynamics import Dynamics
 from .._estimate import Estimate, stack
 from .._faults.scenario import Scenario
-from .._linalg import deviations
 from .._noise.process import Process
 from .._parallel import parallel_map
 from .._rates.series import Series
-from .._rates.solver import Solver
+from .._rates.solver import Solver, checked_rtol
 from .._residual.expansion import past_series, residual_series
 from .experiment import Effort, Experiment
+from .whiteness import leaks
+from .windows import WindowRates, is_standard
 
-_LARGEST_WINDOW = 1000  # outputs x samples, whose eigenvalues take a tenth of a second
+# Outputs x samples up to which a window's eigenvalues beat the Riccati recursion.
+_SHORT_WINDOW, _ROWS_FOR_A_STATE = 200, 20
+_LARGEST_STACK = 1000  # outputs x samples, whose eigenvalues take a tenth of a second
+_MOST_STATES = 50  # of a correlated residual, whose rate then takes about a second
 _SAME_SHIFT = 12  # decimals, in standard deviations, to which two steps agree
 
 
 def is_exact(experiment: Experiment) -> bool:
-    """Whether `ExactRates` applies."""
+    """Whether `exact_rates` applies."""
+    return _method(experiment) is not None
+
+
+def exact_rates(experiment: Experiment, effort: Effort) -> ExactRates | WindowRates:
+    """Rates and thresholds of an experiment for which `is_exact` holds."""
+    method = _method(experiment)
+    assert method is not None
+    checked_rtol(effort.rtol)
+    return method(experiment, effort)
+
+
+def _method(experiment: Experiment) -> type[ExactRates | WindowRates] | None:
     statistic, scenario = experiment
     form, whitener = statistic.squared_length, statistic.whitener
-    if form is None:
-        return False
-    if len(whitener.null):  # new noise in a noise-free direction is not in the length
-        leak = whitener.null @ scenario.after.output().cov @ whitener.null.T
-        if (deviations(leak) > 1e-6).any():
-            return False
-    return form.window == 1 or (
-        scenario.after.is_gaussian
-        and not scenario.changes_noise
-        and form.window * whitener.dof <= _LARGEST_WINDOW
-    )
+    # New noise in a noise-free direction is not in the length.
+    if form is None or leaks(whitener, scenario.after):
+        return None
+    if form.window == 1:
+        return ExactRates
+    if not (scenario.before.is_gaussian and scenario.after.is_gaussian):
+        return None
+    size = np.inf if scenario.changes_noise else form.window * whitener.dof
+    states = len(scenario.after.dynamics.F)
+    if size <= min(_SHORT_WINDOW + _ROWS_FOR_A_STATE * states, _LARGEST_STACK):
+        return ExactRates
+    if states <= _MOST_STATES or is_standard(scenario, whitener.matrix):
+        return WindowRates
+    return None
 
 
 def measured_vector(experiment: Experiment) -> tuple[Scenario, Array]:
@@ -48,7 +67,7 @@ def measured_vector(experiment: Experiment) -> tuple[Scenario, Array]:
 
 
 class ExactRates:
-    """Rates and thresholds of an experiment for which `is_exact` holds."""
+    """Rates and thresholds of one sample, or of a short window stacked."""
 
     def __init__(self, experiment: Experiment, effort: Effort) -> None:
         statistic, self._raw = experiment

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from itertools import takewhile
+
 import numpy as np
 
 from .._base import Array, collected_warnings
 from .._estimate import Estimate, stack
 from .._statistics.chi2 import Chi2
-from .exact import ExactRates, is_exact
+from . import independent
+from .exact import exact_rates, is_exact
 from .experiment import Effort, Experiment
 from .simulation import Simulation
 
@@ -22,9 +25,15 @@ def alarm_rates(
     There is one threshold and any number of steps, or the other way round.
     """
     if steps is None:
-        return _steady(experiment.settled(), effort).rates(thresholds)
+        settled = experiment.settled()
+        if is_exact(settled):
+            return exact_rates(settled, effort).rates(thresholds)
+        known = independent.rates(settled, thresholds, effort)
+        return known or Simulation(settled, effort).rates(thresholds)
     if is_exact(experiment):
-        return ExactRates(experiment, effort).after_onset(thresholds, steps)
+        return exact_rates(experiment, effort).after_onset(thresholds, steps)
+    if known := independent.after_onset(experiment, thresholds, steps, effort):
+        return known
     simulation = Simulation(experiment, effort, steady=False)
     found = [simulation.after_onset(x, steps) for x in thresholds.ravel().tolist()]
     return stack(found, thresholds.shape + steps.shape)
@@ -34,23 +43,34 @@ def threshold_for_rate(
     experiment: Experiment, rate: float, effort: Effort
 ) -> tuple[float, Estimate]:
     """The threshold with this false-alarm rate, and the rate reached."""
-    return _steady(experiment, effort).threshold(rate)
+    if is_exact(experiment):
+        return exact_rates(experiment, effort).threshold(rate)
+    found = independent.threshold_for_rate(experiment, rate, effort)
+    return found or Simulation(experiment, effort).threshold(rate)
 
 
 def thresholds_near(
     experiment: Experiment, rates: Array, effort: Effort
 ) -> tuple[Array, Estimate]:
     """Thresholds for about these false-alarm rates, and the rates reached."""
-    method = _steady(experiment, effort)
-    if isinstance(method, Simulation):
+    if is_exact(experiment):
+        found = list(map(exact_rates(experiment, effort).threshold, rates))
+    else:
+        tried = (independent.threshold_for_rate(experiment, r, effort) for r in rates)
+        found = list(filter(None, takewhile(bool, tried)))
+    if len(found) < len(rates):
+        method = Simulation(experiment, effort)
         thresholds = method.rough_thresholds(rates)
-        return thresholds, method.rates(thresholds)
-    levels, reached = zip(*map(method.threshold, rates), strict=True)
+        known = independent.rates(experiment, thresholds, effort)
+        return thresholds, known or method.rates(thresholds)
+    levels, reached = zip(*found, strict=True)
     return np.array(levels), stack(reached, rates.shape)
 
 
 def run_length(experiment: Experiment, threshold: float, effort: Effort) -> Estimate:
     """The mean number of samples from step zero up to and including the first alarm."""
+    if known := independent.run_length(experiment, threshold, effort):
+        return known
     slowest = 1.0
     if experiment.scenario.signal.any():
         slowest = _slowest_wait(experiment, threshold)
@@ -61,11 +81,8 @@ def threshold_for_run_length(
     experiment: Experiment, target: float, effort: Effort
 ) -> tuple[float, Estimate]:
     """The threshold with this healthy run length, and the run length reached."""
-    return Simulation(experiment, effort).threshold_for_run_length(target)
-
-
-def _steady(experiment: Experiment, effort: Effort) -> ExactRates | Simulation:
-    return (ExactRates if is_exact(experiment) else Simulation)(experiment, effort)
+    found = independent.threshold_for_run_length(experiment, target, effort)
+    return found or Simulation(experiment, effort).threshold_for_run_length(target)
 
 
 def _slowest_wait(experiment: Experiment, threshold: float) -> float:

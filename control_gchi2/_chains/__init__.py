@@ -1,0 +1,1 @@
+"""Rates and run lengths of detectors with memory, on independent samples."""
