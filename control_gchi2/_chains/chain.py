@@ -12,7 +12,7 @@ from .._rates.method import OutOfReach
 from .law import Law
 
 LEAST_RATE = 1e-150  # far above the tails that a `Law` drops
-_USELESS = 1e-2  # relative error that sampling can match
+_USELESS = 3e-2  # the relative error that tuning by sampling aims for
 _FAR = 8  # errors from a target, at which the side of it is beyond doubt
 _LEVELS = 4  # give three extrapolations, and so two gaps between them
 _LEAST_CELLS = 128  # on the finest of those, so that the coarsest has 16
