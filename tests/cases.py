@@ -45,6 +45,38 @@ def observer(name, cases=CASES):
     return gc.design_observer(**design(name, cases))
 
 
+def settings_of(point):
+    """The kind and settings of a point in MEMORY."""
+    return {
+        k: point[k]
+        for k in ("kind", "count", "window", "drift", "smoothing")
+        if k in point
+    }
+
+
+def readme_observer(share=0.05, variance=9):
+    system = plant([[0.9, 0.1], [0, 0.7]], [[1, 0.5]], [[0], [1]], dt=0.1)
+    sensor = gc.GMMNoise([1 - share, share], [0, 0], [0.25, variance])
+    return system.design_observer(sensor_noise=sensor, process_noise=[0.05, 0.03])
+
+
+def motor():
+    """A DC motor at 1 kHz: its observer, and its noises as lists of (matrix, noise)."""
+    A = [[0, 1, 0], [0, -0.1, 500], [0, -50, -1000]]
+    B, C = [[0, 0], [0, 1e4], [1000, 0]], [[1, 0, 0], [0, 0, 1]]
+    both = ct.ss(A, B, C, 0, inputs=["volts", "load"], outputs=["angle", "current"])
+    sampled, (angle, current) = both.sample(1e-3), np.eye(2)[:, :, None]
+    sensors = [
+        (angle, gc.GMMNoise.quantiser(2 * np.pi / 4096)),
+        (current, 200e-6 * 500**0.5 * gc.GMMNoise([0.999, 0.001], [0, 0], [1, 400])),
+        (current, gc.GMMNoise.quantiser(0.005)),
+    ]
+    process = [(sampled.B[:, 1:], gc.GMMNoise.gaussian(1e-6))]
+    eta, v = (sum(n.transform(M) for M, n in each) for each in (sensors, process))
+    design = sampled[:, 0].design_observer(sensor_noise=eta, process_noise=v)
+    return design, sensors, process
+
+
 def three_modes(dim, rng, scale=1.0):
     """A skewed noise with 5% outliers."""
     roots = rng.normal(size=(3, dim, 2 * dim)) / np.sqrt(2 * dim)

@@ -19,6 +19,7 @@ SETTINGS = {
     "likelihood": {},
     "ewma": {"smoothing": 0.2},
     "persistence": {"count": 2, "window": 4},
+    "matched": {"faults": {"a": gc.SensorBias([1, 0]), "u": gc.ActuatorBias(0.5)}},
 }
 DESIGN, RATE = observer("two_outputs"), 0.03
 POINT = {"outputs": [5, -5], "inputs": [1]}

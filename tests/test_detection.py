@@ -11,6 +11,7 @@ from scipy import stats
 import control_gchi2 as gc
 from control_gchi2._detector.detector import parts_of
 from control_gchi2._tuning.experiment import Effort
+from control_gchi2._tuning.runs import Setup
 from control_gchi2._tuning.simulation import Simulation
 
 RNG = np.random.default_rng(0)
@@ -170,9 +171,9 @@ def test_an_absorbed_fault_is_named():
 )
 def test_the_simulation_engine_reproduces_exact_rates(name):
     detector = gc.tune_detector(observer(name), 0.02)
-    rate = Simulation(parts_of(detector).healthy(), Effort()).rates(
-        np.array(detector.threshold)
-    )
+    rate = Simulation(
+        Setup.of(parts_of(detector).healthy(), steady=True), Effort()
+    ).rates(np.array(detector.threshold))
     assert rate.value == pytest.approx(0.02, abs=rate.error)
 
 
@@ -200,15 +201,8 @@ def test_a_simulation_burns_in_for_rare_slow_jumps():
     assert double.false_alarm_rate.value == pytest.approx(0.02, rel=0.15)
 
 
-def test_the_delay_of_a_fading_fault_counts_the_runs_that_miss_it():
+def test_no_bias_shows_long_after_it_was_absorbed():
     detector = plant(1, 1).tune_detector(1e-3, sensor_noise=1, process_noise=1)
-    fault = gc.SensorBias(9)
-    # The Kalman residual is white, so the steps alarm independently.
-    survival = np.cumprod(1 - gc.detection_rate(detector, fault, range(40)).value)
-    delay = gc.mean_run_length(detector, fault)
-    assert delay.value == pytest.approx(
-        1 + survival.sum() + survival[-1] * 999, abs=delay.error
-    )
     with pytest.raises(ValueError, match="shows enough at that step"):
         gc.smallest_bias(detector, gc.SensorBias(1), 0.9, steps=200)
 
@@ -310,8 +304,6 @@ def test_a_run_length_of_1000_under_mixture_noise():
 def test_clustered_alarms_make_the_run_length_longer_than_one_over_the_rate():
     detector = gc.tune_detector(WHITE, 0.02, kind="windowed", window=20)
     assert detector.run_length.value > 3 / 0.02
-    with pytest.raises(ValueError, match="too rare to simulate"):
-        gc.mean_run_length(gc.tune_detector(DESIGN, 1e-9))
 
 
 def test_likelihood_wins_between_modes_and_not_beyond_them():

@@ -202,7 +202,11 @@ def test_results_pickle_and_are_immutable():
         ({"false_alarm_rate": 0.1, "kind": "windowed"}, "needs window="),
         ({"false_alarm_rate": 0.1, "window": 3}, "kind='windowed'"),
         ({"false_alarm_rate": 0.1, "drift": 3}, "kind='cusum'"),
-        ({"false_alarm_rate": 1e-9, "kind": "cusum"}, "too low to simulate"),
+        ({"false_alarm_rate": 0.1, "kind": "persistence"}, "needs count="),
+        (
+            {"run_length": 9, "kind": "persistence", "count": 3, "window": 2},
+            "could never",
+        ),
         (
             {"false_alarm_rate": 0.1, "operating_point": (1, 2)},
             "operating_point must be",

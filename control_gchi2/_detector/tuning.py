@@ -39,16 +39,19 @@ def tune_detector(
 
     With ``z = (r - mean)' inv(cov) (r - mean)``, the statistics are:
 
-    ============  =========================================================
-    "chi2"        z
-    "windowed"    the sum of z over the last `window` samples
-    "cusum"       S = max(0, S + z - `drift`), reset to zero after an alarm
-    "likelihood"  -2 log of the residual's density, plus a constant
-    "ewma"        the same as z, for a moving average of the residual
-    ============  =========================================================
+    =============  ========================================================
+    "chi2"         z
+    "windowed"     the sum of z over the last `window` samples
+    "cusum"        S = max(0, S + z - `drift`), reset to zero after an alarm
+    "persistence"  the ``count``-th largest z of the last `window` samples
+    "likelihood"   -2 log of the residual's density, plus a constant
+    "ewma"         the same as z, for a moving average of the residual
+    "matched"      the strongest evidence for any of the ``faults``
+    =============  ========================================================
 
-    "chi2" and "ewma" are tuned to a rate by exact methods. The other kinds, and run
-    lengths, need a seeded simulation of a few seconds.
+    The rates of "chi2" and "ewma" are exact, and most others are deterministic where
+    the residuals are independent. The rest take a seeded simulation of a few seconds,
+    at any rate.
 
     Parameters
     ----------
@@ -60,12 +63,12 @@ def tune_detector(
         A name from the table above.
     rtol : float, optional
         The relative error to aim for; see `false_alarm_rate`. Simulations aim for
-        3% by default.
+        3% by default, and 5% below a rate of 1e-5.
     run_length : float or timedelta, optional
         In place of a rate: the mean number of samples, or the mean time, up to the
         first false alarm. A time takes the plant's ``dt`` to be in seconds.
     window : int, optional
-        Required for "windowed".
+        Required for "windowed". For "persistence" it is ``count`` by default.
     drift : float, optional
         For "cusum"; by default 1.5 times the mean of z, the number of outputs.
     operating_point : control.OperatingPoint or dict, optional
@@ -76,7 +79,10 @@ def tune_detector(
         Workers for a simulation, as in joblib. The result does not depend on it.
     **settings
         ``smoothing``, which "ewma" requires, is the weight s of the newest sample in
-        m[k] = (1 - s) m[k-1] + s (r[k] - mean).
+        m[k] = (1 - s) m[k-1] + s (r[k] - mean). ``count``, which "persistence"
+        requires, is how many samples must pass the threshold. ``faults``, which
+        "matched" requires, is a list of faults or a dict that names them. Each is
+        sought in either sign, at about its size and above.
 
     Returns
     -------

@@ -56,7 +56,7 @@ class Bias(Fault):
 
     offset: Array
     signals: tuple[str, ...] | None
-    _labels: tuple[Any, ...]  # of a Series, which count if they are the plant's names
+    _labels: tuple[str, ...]  # of a Series, which count if they are the plant's names
 
     def __init__(
         self, offset: ArrayLike | Mapping[str, float] | None = None, **named: float
@@ -72,7 +72,7 @@ class Bias(Fault):
             self._set(offset=np.array(values), signals=tuple(given), _labels=())
         else:
             array = np.atleast_1d(_checks.real_array(given, "offset"))
-            labels = tuple(given.index) if hasattr(given, "iloc") else ()
+            labels = tuple(map(str, given.index)) if hasattr(given, "iloc") else ()
             self._set(offset=array, signals=None, _labels=labels)
 
     def _vector(self, names: tuple[str, ...], of: str) -> Array:

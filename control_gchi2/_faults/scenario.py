@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _limits
 from .._base import Array
 from .._dynamics import ROUND_OFF, Dynamics
 from .._filter import LinearFilter
@@ -52,6 +53,12 @@ class Scenario(NamedTuple):
         """Whether the random part changes."""
         return self.after is not self.before
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether the residual is stationary from step zero on, as its form shows."""
+        constant = len(self.signal) == 1 and not len(self.path.F)
+        return not self.changes_noise and (constant or not self.signal.any())
+
     def settled(self) -> Scenario:
         """Long after the onset."""
         return Scenario.steady(self.after, self.steady_shift())
@@ -76,6 +83,19 @@ class Scenario(NamedTuple):
         # What is left of an absorbed fault is round-off; make it exactly nothing.
         largest = np.maximum.accumulate(np.abs(shifts))
         return np.where(np.abs(shifts) > ROUND_OFF * largest, shifts, 0)
+
+    def transient(self, white: Array, tolerance: float) -> int:
+        """Steps after which ``white @ mean`` stays within `tolerance` of its end."""
+        steady, steps = (
+            self.steady_shift(),
+            2 * (len(self.signal) + len(self.path.F) + 16),
+        )
+        while True:
+            gaps = np.linalg.norm((self.shifts(steps) - steady) @ white.T, axis=1)
+            last = int(np.flatnonzero(gaps > tolerance).max(initial=-1)) + 1
+            if last <= steps // 2 or steps > _limits.HORIZON:
+                return last
+            steps *= 4
 
     @property
     def is_absorbed(self) -> bool:

@@ -58,15 +58,23 @@ class Mixture(NamedTuple):
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         """Draw (size, d) samples."""
+        normal = rng.standard_normal((size, self.means.shape[1]))
+        return self.place(self.pick(size, rng), normal, square_root(self.covariances))
+
+    def pick(self, size: int, rng: np.random.Generator) -> Array:
+        """Draw modes."""
+        if len(self.weights) == 1:
+            return np.zeros(size, np.uint8)
+        edges, uniform = np.cumsum(self.weights)[:-1], rng.random(size)
+        if len(self.weights) > _FEW_MODES:
+            return np.searchsorted(edges, uniform, side="right")
+        return (uniform >= edges[:, None]).sum(axis=0, dtype=np.uint8)
+
+    def place(self, modes: Array, normal: Array, roots: Array) -> Array:
+        """Turn standard normal draws into draws of these modes, given their roots."""
         m, d = self.means.shape
-        roots, normal = square_root(self.covariances), rng.standard_normal((size, d))
         if m == 1:
             return normal @ roots[0].T + self.means[0]
-        edges, uniform = np.cumsum(self.weights)[:-1], rng.random(size)
-        if m > _FEW_MODES:
-            modes: Array = np.searchsorted(edges, uniform, side="right")
-        else:  # a few comparisons beat a binary search
-            modes = (uniform >= edges[:, None]).sum(axis=0, dtype=np.uint8)
         if d == 1:
             return normal * roots[:, 0].take(modes, 0) + self.means.take(modes, 0)
         if m > _FEW_MODES * d:

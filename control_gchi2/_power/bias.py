@@ -73,9 +73,9 @@ def smallest_bias(
     @cache
     def excess(size: float, rtol: float | None = None) -> float:
         trial = experiment._replace(scenario=scenario.scaled(size / unit))
-        return (
-            alarm_rates(trial, np.array(threshold), when, Effort(rtol)).value - wanted
-        )
+        # A rate far below the wanted one needs no relative accuracy.
+        effort = Effort(rtol, atol=wanted * (rtol or 0.01) / 2)
+        return alarm_rates(trial, np.array(threshold), when, effort).value - wanted
 
     if detector.false_alarm_rate.value >= wanted:
         return scaled(direction, 0)

@@ -18,10 +18,10 @@ def mean_run_length(
     rng: Seed = 0,
     n_jobs: int | None = None,
 ) -> Estimate:
-    """Simulate the mean number of samples up to and including the first alarm.
+    """Compute the mean number of samples up to and including the first alarm.
 
     Runs start with the residual in its healthy steady state, a window full, and a
-    CUSUM or an EWMA at zero.
+    CUSUM or an EWMA at zero. Where residuals are dependent, it is simulated.
 
     Parameters
     ----------

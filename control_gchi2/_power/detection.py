@@ -50,7 +50,7 @@ def detection_rate(
     """Compute the probability that a sample alarms under a fault.
 
     For a "chi2" or "ewma" detector this uses the exact methods of
-    `false_alarm_rate`. The other kinds are simulated.
+    `false_alarm_rate`. The other kinds are mostly simulated.
 
     Parameters
     ----------

@@ -15,6 +15,7 @@ from .._logs.read import Log, read_log, split_recordings
 from .._logs.tracker import Track, Tracker
 from .._noise.fit import fit_mixture
 from .._noise.mixture import Mixture
+from .._noise.reduce import merge_to
 from .._observer.model import ResidualModel
 from .._residual.moments import Moments
 from .._residual.whitener import Whitened, Whitener
@@ -63,13 +64,18 @@ class RecordedBaseline:
             )
 
     def density(self, n_modes: int) -> Mixture:
-        """A mixture fitted to all rows, with as many modes as they support."""
-        return fit_mixture(self._healthy.pooled(), None, np.random.default_rng(0))
+        """A mixture fitted to all rows."""
+        fitted = fit_mixture(self._healthy.pooled(), None, np.random.default_rng(0))
+        return merge_to(fitted, n_modes, self.whitener.matrix)
+
+    def runs(self) -> list[Whitened]:
+        """The recordings."""
+        return self._healthy.whitened(self.whitener)
 
     def filtered_cov(self, dynamics: Dynamics) -> Array:
         """The second moment of the filter's output over all recordings."""
-        run, runs = LinearFilter(dynamics), self._healthy.whitened(self.whitener)
-        outputs = np.vstack([run.from_rest(samples.w[0]) for samples in runs])
+        through = LinearFilter(dynamics).from_rest
+        outputs = np.vstack([through(run.w[0]) for run in self.runs()])
         return outputs.T @ outputs / len(outputs)
 
 

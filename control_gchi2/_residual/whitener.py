@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base import Array, Immutable
 from .._linalg import deviations
+from .._noise.mixture import Mixture
 from .moments import Moments
 
 # How far a residual may leave the subspace that has noise. Each is far above what
@@ -29,6 +30,28 @@ class Incomplete(NamedTuple):
     view: Array  # (N, p, dof)
     filter_extra_cov: Array  # (N, q, q), that holes add to a statistic's own filter
 
+    def modes(self, mixture: Mixture, inflation: float = 1.0) -> tuple[Array, Array]:
+        """For each mode of w: log weight times density, and minus that log's gradient.
+
+        They are (modes, N) and (modes, N, p). The noise that coasting adds counts
+        `inflation` times.
+        """
+        view, eye, logs, pulls = self.view, np.eye(self.view.shape[1]), [], []
+        added = eye - view @ view.swapaxes(1, 2)
+        if inflation != 1:  # holes can also lessen the spread, which must not grow
+            values, vectors = np.linalg.eigh(added)
+            values = np.where(values > 0, inflation * values, values)
+            added = vectors * values[:, None] @ vectors.swapaxes(1, 2)
+        for weight, mean, cov in zip(*mixture, strict=True):
+            seen, gap = (
+                view @ cov @ view.swapaxes(1, 2) + added,
+                self.values - view @ mean,
+            )
+            pulls.append(np.linalg.solve(seen, gap[..., None])[..., 0])
+            z = np.einsum("ta,ta->t", gap, pulls[-1])
+            logs.append(np.log(weight) - (z + np.linalg.slogdet(seen)[1]) / 2)
+        return np.array(logs), np.array(pulls)
+
 
 class Whitened(NamedTuple):
     """Whitened residuals of runs side by side."""
@@ -41,6 +64,12 @@ class Whitened(NamedTuple):
     def of(cls, w: Array) -> Whitened:
         """Complete residuals that are white already."""
         return cls(w, np.einsum("rta,rta->rt", w, w))
+
+    def rotated(self, rotation: Array) -> Whitened:
+        """In the coordinates ``rotation @ w``."""
+        w, z, incomplete = self
+        turned = incomplete and incomplete._replace(view=incomplete.view @ rotation.T)
+        return Whitened(w @ rotation.T, z, turned)
 
     def starting_at(self, starts: Array) -> Whitened:
         """With the samples before each run's start missing."""

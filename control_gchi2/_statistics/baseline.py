@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Protocol
 
+import numpy as np
+
 from .._base import Array
 from .._dynamics import Dynamics
 from .._noise.mixture import Mixture
@@ -11,9 +13,10 @@ from .._observer.model import ResidualModel
 from .._residual.distribution import merged_mixture
 from .._residual.expansion import residual_series
 from .._residual.moments import require_noise, residual_moments
-from .._residual.whitener import Whitener
+from .._residual.whitener import Whitened, Whitener
 
 _POINT_MASS_WIDTH = 1e-8  # of the residual's variance, which gives atoms a density
+_RECORD = 200_000  # samples, which place a 99.9% quantile within a few percent
 
 
 class Baseline(Protocol):
@@ -27,6 +30,9 @@ class Baseline(Protocol):
 
     def filtered_cov(self, dynamics: Dynamics) -> Array:
         """The steady covariance of w after a stable filter."""
+
+    def runs(self) -> list[Whitened]:
+        """Healthy records, one run each, which are the same every time."""
 
 
 class ModelBaseline:
@@ -48,3 +54,9 @@ class ModelBaseline:
     def filtered_cov(self, dynamics: Dynamics) -> Array:
         """Exact, from the Lyapunov equation."""
         return self.model.transform(self.whitener.matrix).then(dynamics).output().cov
+
+    def runs(self) -> list[Whitened]:
+        """One simulated record."""
+        process, rng = self.model.standardised(), np.random.default_rng(0)
+        residuals, _ = process.run(_RECORD, process.steady_state_sample(rng), rng)
+        return [self.whitener.centred(residuals[None])]

@@ -22,7 +22,3 @@ class Chi2(Statistic):
     def squared_length(self) -> SquaredLength:
         """Of w."""
         return SquaredLength()
-
-    def sure_alarm(self, threshold: float) -> float:
-        """The threshold."""
-        return threshold

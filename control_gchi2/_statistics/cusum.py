@@ -62,31 +62,41 @@ class Cusum(Statistic):
         """See `Statistic.chain`."""
         return CusumChain(law, self.drift)
 
-    def sure_alarm(self, threshold: float) -> float:
-        """The threshold and the drift together."""
-        return threshold + self.drift
 
+def cumulative_sums(
+    increments: Array, start: Array, threshold: float | Array, *, saturate: bool = False
+) -> Array:
+    """Page's sums of (runs, T) increments, which go on from zero after an alarm.
 
-def cumulative_sums(increments: Array, start: Array, threshold: float | Array) -> Array:
-    """Page's sums of (runs, T) increments, with a reset after each alarm."""
+    If they `saturate`, they go on from the threshold instead.
+    """
+    restart = threshold if saturate and threshold < np.inf else None
     runs, length = increments.shape
     if infinite := increments.max() > _HUGE:
         increments = np.minimum(increments, _HUGE)
     if start.ndim == 1 and runs <= _FEW_RUNS:
         each = zip(increments.tolist(), start.tolist(), strict=True)
         sums = np.array(
-            [np.fromiter(_page(*run, threshold), float, length) for run in each]
+            [
+                np.fromiter(_page(*run, threshold, restart), float, length)
+                for run in each
+            ]
         )
     else:
-        steps = _page(np.ascontiguousarray(increments.T), start, threshold)
+        steps = _page(np.ascontiguousarray(increments.T), start, threshold, restart)
         sums = np.moveaxis(np.fromiter(steps, (float, start.shape), length), 0, -1)
     return np.where(sums < _HUGE, sums, np.inf) if infinite else sums
 
 
-def _page(increments: Iterable[Any], total: Any, threshold: Any) -> Iterator[Any]:
+def _page(
+    increments: Iterable[Any], total: Any, threshold: Any, restart: Any
+) -> Iterator[Any]:
     """The recursion, on floats or on arrays of runs."""
     for increment in increments:
         total = total + increment
         total = (total + abs(total)) * 0.5
         yield total
-        total = total * (total <= threshold)
+        below = total <= threshold
+        total = (
+            total * below if restart is None else (total - restart) * below + restart
+        )

@@ -9,6 +9,7 @@ from .chi2 import Chi2
 from .cusum import Cusum
 from .ewma import Ewma
 from .likelihood import Likelihood
+from .matched import Matched
 from .persistence import Persistence
 from .statistic import Statistic
 from .windowed import Windowed
@@ -22,6 +23,7 @@ KINDS: dict[str, type[Statistic]] = {
         Likelihood,
         Ewma,
         Persistence,
+        Matched,
     )
 }
 

@@ -12,7 +12,7 @@ from .._chains.law import Law
 from .._chains.levels import LevelSet
 from .._noise.arguments import stored_mixture
 from .._noise.mixture import Mixture
-from .._residual.whitener import Incomplete, Whitened, Whitener
+from .._residual.whitener import Whitened, Whitener
 from .baseline import Baseline
 from .statistic import SquaredLength, Statistic
 
@@ -55,7 +55,8 @@ class Likelihood(Statistic):
         logs = self._standard.standard_logpdf(w.reshape(-1, dof)).reshape(z.shape)
         values = -2 * logs - dof * np.log(2 * np.pi)
         if incomplete is not None:
-            values[0, incomplete.rows] = _marginal(self._standard, incomplete)
+            logs, _ = incomplete.modes(self._standard)
+            values[0, incomplete.rows] = -2 * logsumexp(logs, axis=0)
         return np.where(np.isfinite(z), values, z), memory
 
     @property
@@ -85,14 +86,3 @@ class Likelihood(Statistic):
 
         grid = standard.means + np.sqrt(standard.covariances[:, 0]) * _AROUND_A_MODE
         return LevelSet(law, value, np.unique(grid.round(_GRID_DECIMALS)))
-
-
-def _marginal(standard: Mixture, incomplete: Incomplete) -> Array:
-    """The statistic from the density of what an incomplete row shows."""
-    view, logs = incomplete.view, []
-    for weight, mean, cov in zip(*standard, strict=True):
-        excess = view @ (cov - np.eye(len(cov))) @ view.swapaxes(1, 2)
-        seen, gap = np.eye(view.shape[1]) + excess, incomplete.values - view @ mean
-        z = np.einsum("ta,ta->t", gap, np.linalg.solve(seen, gap[..., None])[..., 0])
-        logs.append(np.log(weight) - (z + np.linalg.slogdet(seen)[1]) / 2)
-    return -2 * logsumexp(logs, axis=0)

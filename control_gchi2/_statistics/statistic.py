@@ -126,7 +126,3 @@ class Statistic(Immutable):
         It steers the search for rare alarms, and only its order matters.
         """
         return np.einsum("ra,ra->r", memory, memory)
-
-    def sure_alarm(self, threshold: float) -> float:
-        """A z that alarms whatever the memory holds; infinite if none is known."""
-        return np.inf

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .. import _checks
 from .._base import Array
@@ -10,6 +11,8 @@ from .._chains.law import Law
 from .._chains.sums import SumChain
 from .._residual.whitener import Whitened, Whitener
 from .statistic import SquaredLength, Statistic
+
+_FEW_STEPS = 8  # up to which adding each window afresh is quicker
 
 
 class Windowed(Statistic):
@@ -35,17 +38,14 @@ class Windowed(Statistic):
         self, samples: Whitened, memory: Array, threshold: float | Array
     ) -> tuple[Array, Array]:
         """Sum without subtracting, so that one huge z leaves no trace."""
-        (runs, length), window = samples.z.shape, self.window
-        absent = np.isnan(samples.z)
-        padding = np.zeros((runs, window + -(length + window - 1) % window))
-        joined = np.hstack([memory, np.where(absent, 0, samples.z), padding])
-        blocks = joined.reshape(runs, -1, window)
-        # A window is the end of one block and the start of the next.
-        sums = blocks[:, :-1, ::-1].cumsum(axis=2)[:, :, ::-1]
-        sums[:, :, 1:] += blocks[:, 1:, :-1].cumsum(axis=2)
-        values = sums.reshape(runs, -1)[:, :length]
+        absent, length = np.isnan(samples.z), samples.z.shape[1]
+        joined = np.concatenate([memory, np.where(absent, 0, samples.z)], axis=1)
+        if length <= _FEW_STEPS:
+            values = np.einsum("rtj->rt", sliding_window_view(joined, self.window, 1))
+        else:
+            values = _moving_sums(joined, self.window)
         values[absent] = np.nan
-        return values, joined[:, length : length + window - 1].copy()
+        return values, joined[:, length:].copy()
 
     @property
     def filling(self) -> int:
@@ -63,8 +63,15 @@ class Windowed(Statistic):
 
     def progress(self, memory: Array, threshold: float) -> Array:
         """The sum of what stays in the window."""
-        return memory.sum(axis=1)
+        return np.einsum("rj->r", memory)
 
-    def sure_alarm(self, threshold: float) -> float:
-        """The threshold."""
-        return threshold
+
+def _moving_sums(z: Array, window: int) -> Array:
+    """Cut into blocks as long as a window, each window is an end and a start."""
+    runs, length = z.shape
+    blocks = np.pad(z, [(0, 0), (0, window + -length % window)]).reshape(
+        runs, -1, window
+    )
+    sums = blocks[:, :-1, ::-1].cumsum(axis=2)[:, :, ::-1]
+    sums[:, :, 1:] += blocks[:, 1:, :-1].cumsum(axis=2)
+    return sums.reshape(runs, -1)[:, : length - window + 1]

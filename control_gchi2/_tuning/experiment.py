@@ -25,8 +25,9 @@ class Experiment(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """The user's ``rtol``, ``rng`` and ``n_jobs``."""
+    """``rtol``, ``rng`` and ``n_jobs``, and an absolute error that will do."""
 
     rtol: float | None = None
     rng: Seed = 0
     n_jobs: int | None = None
+    atol: float = 0.0

@@ -14,6 +14,7 @@ import numpy as np
 from .._base import Array
 from .._faults.faults import held_rows
 from .._filter import LinearFilter
+from .._linalg import doubled_sum
 from .._noise.process import Process
 from .._residual.expansion import older_series
 from .._residual.moments import settling_steps
@@ -38,6 +39,7 @@ class Setup(NamedTuple):
     path: LinearFilter | None  # None where the mean stays at zero
     path_states: int
     signal: Array
+    settling: int  # steps after which the residual has forgotten its past
     burn_in: int  # steps that outlast a Gaussian start
     shifted_throughout: bool  # whether the signal acts before step zero too
 
@@ -45,15 +47,19 @@ class Setup(NamedTuple):
     def of(cls, experiment: Experiment, *, steady: bool) -> Setup:
         """For a fault that strikes at step zero, or for a `steady` scenario."""
         statistic, scenario = experiment
-        before = scenario.before.standardised()
+        before, white = scenario.before.standardised(), statistic.whitener.matrix
+        after = scenario.after.standardised() if scenario.changes_noise else before
+        settling = _settling(after, white)
+        settled = _settling(before, white) if scenario.changes_noise else settling
         return cls(
             statistic,
             before,
-            scenario.after.standardised() if scenario.changes_noise else before,
+            after,
             LinearFilter(scenario.path) if scenario.signal.any() else None,
             len(scenario.path.F),
             scenario.signal,
-            _burn_in(before, statistic.whitener.matrix),
+            settling,
+            _burn_in(before, white, settled),
             steady,
         )
 
@@ -66,11 +72,38 @@ class Setup(NamedTuple):
         return cost + self.statistic.cost + (n + p) * (2 + (n + p) / 10)
 
 
-def _burn_in(process: Process, white: Array) -> int:
+def gramian(process: Process, white: Array) -> Array:
+    """The matrix of the whitened energy that a state has yet to give."""
+    F, _, H, _ = process.dynamics
+    return doubled_sum(F.T, H.T @ white.T @ white @ H)
+
+
+def mode_energies(process: Process, white: Array) -> list[Array]:
+    """For each source, the whitened energy that one draw of each mode gives."""
+    (_, G, _, J), found, start = process.dynamics, [], 0
+    energy = G.T @ gramian(process, white) @ G + J.T @ white.T @ white @ J
+    for _, means, covs in process.sources:
+        own = slice(start, start := start + means.shape[1])
+        second = covs + means[:, :, None] * means[:, None, :]
+        found.append(np.abs(np.einsum("jab,ab->j", second, energy[own, own])))
+    return found
+
+
+def _settling(process: Process, white: Array) -> int:
+    """Steps until the past is forgotten, even the largest mode at twice its size."""
+    steps, decays = (
+        settling_steps(process, white, _START_ERROR) - 1,
+        -np.log(_START_ERROR),
+    )
+    largest = np.concatenate(mode_energies(process, white)).max()
+    peak = 4 * largest * min(decays / max(steps, 1), 1)
+    return int(steps * max(np.log1p(peak) / decays, 1))
+
+
+def _burn_in(process: Process, white: Array, settled: int) -> int:
     """Steps after which the noise that a Gaussian start stands for is Gaussian."""
     if process.is_gaussian:
         return 0
-    settled = settling_steps(process, white, _START_ERROR) - 1
     steps = min(settled, _FIRST_BURN_IN)
     while steps < settled:
         groups = older_series(process, white, steps).groups
@@ -92,8 +125,8 @@ class Runs:
         self._rng = np.random.Generator(np.random.SFC64(seed))
         self._process = setup.before
         self._filter = LinearFilter(setup.before.dynamics)
-        self._state = setup.before.gaussian_states(runs, self._rng)
-        self._memory = self._statistic.initial_memory(runs)
+        self.state = setup.before.gaussian_states(runs, self._rng)
+        self.memory = self._statistic.initial_memory(runs)
         self._path_state = np.zeros((1, setup.path_states))
         self._since_onset = 0 if setup.shifted_throughout else None
         for _ in self._samples(setup.burn_in):
@@ -109,16 +142,16 @@ class Runs:
 
     def keep(self, runs: Array) -> None:
         """Drop the other runs."""
-        self._state, self._memory = self._state[runs], self._memory[runs]
+        self.state, self.memory = self.state[runs], self.memory[runs]
 
     def _samples(self, steps: int) -> Iterator[Whitened]:
-        runs, path = len(self._state), self._setup.path
+        runs, path = len(self.state), self._setup.path
         block = max(_BLOCK_SIZE // runs, _FEWEST_STEPS, self._statistic.filling)
         for start in range(0, steps, block):
             length = min(block, steps - start)
             draws = self._process.draw(runs * length, self._rng)
-            residuals, self._state = self._filter(
-                draws.reshape(runs, length, -1), self._state
+            residuals, self.state = self._filter(
+                draws.reshape(runs, length, -1), self.state
             )
             if path is not None and self._since_onset is not None:
                 signal = held_rows(self._setup.signal, self._since_onset, length)
@@ -136,34 +169,34 @@ class Runs:
         """
         threshold: float | Array = float(grid.max())
         if self._statistic.resets and len(grid) > 1:
-            threshold, shape = grid[:, None], self._memory.shape[-2:]
-            self._memory = np.broadcast_to(self._memory, (len(grid), *shape))
+            threshold, shape = grid[:, None], self.memory.shape[-2:]
+            self.memory = np.broadcast_to(self.memory, (len(grid), *shape))
         for samples in self._samples(steps):
             length = samples.z.shape[1]
             if starts is not None:
                 samples, starts = samples.starting_at(starts), starts - length
-            values, self._memory = self._statistic.update(
-                samples, self._memory, threshold
+            values, self.memory = self._statistic.update(
+                samples, self.memory, threshold
             )
             yield values if values.ndim == 3 else values[None]
 
     def values(self, steps: int, threshold: float) -> Array:
         """The next values of the statistic, as (runs, steps)."""
         blocks = [block[0] for block in self._values(steps, np.array([threshold]))]
-        return np.hstack([np.empty((len(self._state), 0)), *blocks])
+        return np.hstack([np.empty((len(self.state), 0)), *blocks])
 
     def warm_up(self, grid: Array) -> None:
         """Run until the statistic has forgotten its start, at all these thresholds."""
         steps, starts = warm_up_steps(self._statistic, grid.max()), None
         if self._statistic.resets:
             # Runs that start together would keep alarming together, cycle after cycle.
-            starts = self._rng.integers(2 * steps // 3, size=len(self._state))
+            starts = self._rng.integers(2 * steps // 3, size=len(self.state))
         for _ in self._values(steps, grid, starts):
             pass
 
     def alarm_counts(self, steps: int, grid: Array) -> Array:
         """The alarms in the next steps, as (runs, thresholds)."""
-        counts = np.zeros((len(grid), len(self._state)), int)
+        counts = np.zeros((len(grid), len(self.state)), int)
         for values in self._values(steps, grid):
             counts += np.count_nonzero(values > grid[:, None, None], axis=2)
         return counts.T
@@ -214,11 +247,20 @@ def onset_task(
     threshold: float,
     steps: Array,
     runs: int,
+    onsets: int,
     seed: np.random.SeedSequence,
 ) -> tuple[Array, Array]:
-    """Alarms at these steps after a fault strikes a detector long in operation."""
+    """Alarms at these steps after a fault strikes a detector long in operation.
+
+    Each run is copied at so many onsets, which are spread over another warm-up.
+    """
     batch = Runs(setup, runs, seed)
     batch.warm_up(np.array([threshold]))
+    gap, copies = warm_up_steps(setup.statistic, threshold) // onsets, []
+    for later in range(onsets):
+        batch.values(gap if later else 0, threshold)
+        copies.append((batch.state, batch.memory))
+    batch.state, batch.memory = map(np.vstack, zip(*copies, strict=True))
     batch.start_fault()
     alarms = batch.values(int(steps.max()) + 1, threshold)[:, steps] > threshold
-    return alarms, np.ones(alarms.shape, bool)
+    return alarms.reshape(onsets, runs, -1).mean(axis=0), np.ones((runs, len(steps)))

@@ -1,6 +1,10 @@
 import tracemalloc
 
 import pytest
+from baseline import simulation_seconds
+from cases import design, observer
+
+import control_gchi2 as gc
 
 _LINES = []
 
@@ -34,6 +38,14 @@ def measure(benchmark):
         return benchmark.stats["min"], peak
 
     return run
+
+
+@pytest.fixture(scope="session")
+def yardstick():
+    """Seconds to simulate the paper's example for 1e8 steps."""
+    return simulation_seconds(
+        design("six_modes"), gc.tune_detector(observer("six_modes"), 1e-4)
+    )
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -2,6 +2,7 @@
 
 import warnings
 
+import control as ct
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,16 +60,35 @@ def test_short_logs(name, report):
     assert ours < plain
 
 
+HEATERS = [gc.ActuatorBias(u1=20), gc.ActuatorBias(u2=20)]
+SENSORS = [gc.SensorBias(y1=5), gc.SensorBias(y2=5)]
+
+
 @pytest.mark.parametrize(
     "kind",
-    [{}, {"kind": "windowed", "window": 30}, {"kind": "cusum"}],
-    ids=["chi2", "windowed", "cusum"],
+    [
+        {"kind": "chi2"},
+        {"kind": "windowed", "window": 30},
+        {"kind": "cusum"},
+        {"kind": "ewma", "smoothing": 0.02},
+        {"kind": "matched", "faults": HEATERS + SENSORS},
+    ],
+    ids=lambda kind: kind["kind"],
 )
 def test_tclab_faults(kind, report):
-    """A fault is a step to a labelled offset, caught by an alarm before the next."""
+    """A fault is a step to a labelled offset, caught by an alarm before the next.
+
+    Evidence can linger from the step before, so each is also given to a detector that
+    starts ten samples ahead of it, with nothing in its memory.
+    """
     design, logs, point = real_logs("tclab")
-    detector = gc.calibrate_detector(design, 1e-3, logs, operating_point=point, **kind)
-    delays = {"sensor": [], "heater": []}
+
+    def calibrated(logs):
+        return gc.calibrate_detector(design, 1e-3, logs, operating_point=point, **kind)
+
+    detector, block = calibrated(logs), design.system()
+    offsets = np.concatenate([point["outputs"], point["inputs"]])
+    caught, delays = {"sensor": [], "heater": []}, {"sensor": [], "heater": []}
     for _, log in pd.read_csv(shared("data", "tclab", "tclab_cl_dist.csv")).groupby(
         "run"
     ):
@@ -76,17 +96,30 @@ def test_tclab_faults(kind, report):
             detector.run(log).alarms,
             log[["dout1", "dout2", "din1", "din2"]].to_numpy(),
         )
+        states = ct.forced_response(
+            block, inputs=(log[block.input_labels] - offsets).to_numpy().T
+        ).states
         changes = np.flatnonzero(np.diff(labels, axis=0).any(axis=1)) + 1
         for start, stop in zip(changes, [*changes[1:], len(log)], strict=True):
             if labels[start].any():
-                seen = np.flatnonzero(alarms[start:stop])
-                delays["sensor" if labels[start, :2].any() else "heater"].append(
-                    seen[0] if len(seen) else np.nan
-                )
+                part = "sensor" if labels[start, :2].any() else "heater"
+                fresh = detector.run(
+                    log[start - 10 : stop], initial_state=states[:, start - 10]
+                ).alarms[10:]
+                caught[part].append(alarms[start:stop].any())
+                delays[part].append(fresh.argmax() if fresh.any() else np.nan)
     for part, values in delays.items():
-        caught = np.isfinite(values)
         report(
-            **{f"{part}_faults_caught": f"{caught.sum()} of {len(values)}"},
+            **{f"{part}_faults_caught": f"{sum(caught[part])} of {len(values)}"},
+            afresh=int(np.isfinite(values).sum()),
             median_delay_s=float(np.nanmedian(values)),
         )
-    assert np.isfinite(delays["sensor"]).all()
+    held_out = [
+        calibrated(logs[:i] + logs[i + 1 :]).run(log).alarms[50:]
+        for i, log in enumerate(logs)
+    ]
+    report(held_out_rate=float(np.mean(held_out)))
+    assert all(caught["sensor"])
+    if kind["kind"] == "matched":
+        assert min(sum(caught["heater"]), np.isfinite(delays["heater"]).sum()) >= 26
+        assert np.mean(held_out) < 2e-3

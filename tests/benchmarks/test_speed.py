@@ -20,14 +20,6 @@ from cases import (
 import control_gchi2 as gc
 
 
-@pytest.fixture(scope="module")
-def yardstick():
-    """Seconds to simulate the paper's example for 1e8 steps."""
-    return simulation_seconds(
-        design("six_modes"), gc.tune_detector(observer("six_modes"), 1e-4)
-    )
-
-
 @pytest.mark.parametrize(
     ("name", "target"),
     [

@@ -1,0 +1,132 @@
+"""The evidence for any of some given faults."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._base import Array, count
+from .._faults.faults import Fault
+from .._faults.signatures import fault_record, named_faults, signature, stored_fault
+from .._residual.whitener import Whitened, Whitener
+from .baseline import Baseline
+from .matched_bank import Bank, Design
+from .matched_design import design_tests
+from .statistic import Statistic
+
+_MODES = 6  # of the density; more gain nothing measurable, and cost time in every step
+_CEILING = 20.0  # nats above the threshold, which no healthy run reaches
+_CROSSINGS = 3  # of a sum's whole range at its mean slope, to forget the start
+
+
+class Matched(Statistic):
+    """The strongest evidence, in nats, from a `Bank` of tests for each fault."""
+
+    kind, setting_names = "matched", ("faults",)
+    _faults: dict[str, Fault]
+    _basis: Array  # the whitening that the tests were designed in
+    _rotation: Array | None  # to that, from the whitener's
+    _bank: Bank
+
+    def __init__(
+        self, whitener: Whitener, faults: Any, basis: ArrayLike, tests: Any
+    ) -> None:
+        named = named_faults({name: stored_fault(f) for name, f in faults.items()})
+        basis = _checks.matrix(
+            basis, "basis", whitener.matrix.shape, "like a whitening"
+        )
+        # Eigenvectors may differ in sign or order from one machine to another.
+        same = np.array_equal(basis, whitener.matrix)
+        self._set(whitener=whitener, _faults=named, _basis=basis)
+        self._set(_rotation=None if same else basis @ whitener.colouring)
+        self._set(_bank=Bank(Design.stored(tests, whitener.dof)))
+
+    @classmethod
+    def build(cls, baseline: Baseline, **settings: Any) -> Self:
+        """With tests for the faults' signatures, under the baseline's density."""
+        if "faults" not in settings:
+            raise ValueError(
+                "kind='matched' needs faults=, the faults to look for at about their "
+                "least size, such as [SensorBias(current=0.1)]"
+            )
+        faults, model, whitener = (
+            named_faults(settings["faults"]),
+            baseline.model,
+            baseline.whitener,
+        )
+        signatures = []
+        for name, fault in faults.items():
+            found = signature(model, fault, whitener.matrix)
+            if found.transient.any() or found.steady.any():
+                signatures.append(found)
+            elif not signature(model, fault, whitener.null).transient.any():
+                raise ValueError(
+                    f"the fault {name} leaves no trace in the residual; give it a size "
+                    "other than zero, on a signal that reaches the outputs"
+                )
+        if not signatures:
+            raise ValueError(
+                "the faults show only where the residual has no noise, so any kind "
+                "alarms on them at once; use kind='chi2'"
+            )
+        if (density := baseline.density(_MODES)) is not None:
+            density = density.shift(-whitener.moments.mean).transform(whitener.matrix)
+        inflation = (1 + model.slowest_pole) / (1 - model.slowest_pole)
+        tests = design_tests(signatures, density, baseline.runs(), inflation)
+        return cls(whitener, faults, whitener.matrix, tests)
+
+    @property
+    def faults(self) -> dict[str, Fault]:
+        """By name."""
+        return dict(self._faults)
+
+    def record(self) -> dict[str, Any]:
+        """See `Statistic.record`."""
+        faults = {name: fault_record(fault) for name, fault in self._faults.items()}
+        return {"faults": faults, "basis": self._basis, "tests": self._bank.design}
+
+    def describe(self) -> str:
+        """See `Statistic.describe`."""
+        names = ", ".join(self._faults)
+        several = count(len(self._faults), "fault")
+        return f"matched to {names if len(names) < 60 else several}"
+
+    def initial_memory(self, runs: int) -> Array:
+        """No evidence."""
+        return np.zeros((runs, self._bank.memory_size))
+
+    def update(
+        self, samples: Whitened, memory: Array, threshold: float | Array
+    ) -> tuple[Array, Array]:
+        """See `Statistic.update`."""
+        if self._rotation is not None:
+            samples = samples.rotated(self._rotation)
+        handicaps = self._bank.design.handicaps
+        ceiling = float(threshold) + _CEILING + handicaps.max()
+        evidence, memory = self._bank.evidence(samples, memory, ceiling)
+        evidence -= handicaps[:, None, None]
+        values = evidence.max(axis=0, initial=0)
+        return np.where(np.isfinite(samples.z), values, samples.z), memory
+
+    def memory_span(self, threshold: float) -> int:
+        """The longest filter, or the time in which the slowest sum comes down."""
+        design = self._bank.design
+        small = design.scales[design.taps.shape[2] :][: len(design.drifts)]
+        slowest = (small / design.drifts).max(initial=1)
+        return max(len(design.taps), int(_CROSSINGS * max(threshold, 1) * slowest))
+
+    @property
+    def cost(self) -> float:
+        """Of the score, the filters and the sums."""
+        design = self._bank.design
+        score = len(design.density.weights) * (6.0 + 4 * self.whitener.dof)
+        return score + design.taps.size / 12 + 10 * len(design.scales)
+
+    def progress(self, memory: Array, threshold: float) -> Array:
+        """The evidence so far."""
+        return (self._bank.remembered(memory) - self._bank.design.handicaps / 2).max(
+            axis=1
+        )

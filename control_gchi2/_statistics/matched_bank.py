@@ -1,0 +1,193 @@
+"""The tests that a matched detector runs side by side, each giving evidence in nats."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .. import _checks
+from .._base import Array
+from .._noise.arguments import stored_mixture
+from .._noise.mixture import Mixture
+from .._residual.whitener import Incomplete, Whitened
+from .cusum import cumulative_sums
+from .score import Score
+
+_BLOCK = 16  # samples that one matrix product filters
+# The sizes that a test for large faults mixes, as multiples of its least, and the
+# relative spread that lets each reach to the next.
+_LARGE_SIZES, _LARGE_SPREAD = np.array([1.0, 3.0, 9.0]), 0.4
+_MOST_NATS = 4.0  # that such a test takes from one sample, which may be an outlier
+_TABLE_STEP, _TABLE_END = 1 / 16, 6  # in multiples of the least size
+
+
+class Design(NamedTuple):
+    """The tests, in the coordinates of the whitened residual.
+
+    They come in this order: filters, sums for small faults, sums for large faults.
+    Each sum stands for two tests, one for either sign, the positive ones first.
+    """
+
+    density: Mixture
+    centre: Array  # (dof,), the healthy mean of the score
+    inflation: float  # how many samples a hole's error lasts
+    taps: Array  # (lags, dof, filters) on the scores, oldest first
+    shifts: Array  # (dof, small sums)
+    drifts: Array  # (small sums,), half the variance of shift @ score
+    directions: Array  # (dof, large sums), scaled so that the least fault gives 1
+    scales: Array  # for each test, what its evidence is divided by
+    handicaps: Array  # and then reduced by
+
+    @classmethod
+    def stored(cls, record: Any, dof: int) -> Design:
+        """Check a design from a file."""
+        if isinstance(record, Design):
+            return record
+        arrays = {k: _checks.real_array(record[k], k) for k in cls._fields[3:]}
+        taps = arrays["taps"]
+        arrays["taps"] = taps.reshape(
+            len(taps), dof, taps.shape[-1] if taps.size else 0
+        )
+        return cls(
+            stored_mixture(record["density"]),
+            _checks.vector(record["centre"], "centre", dof, "directions"),
+            _checks.positive(record["inflation"], "inflation"),
+            **arrays,
+        )
+
+
+class Bank:
+    """Runs the tests. Its memory holds the last scores, and then the sums."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, self._score = design, Score(design.density)
+        self._lags, self._dof, self._filters = design.taps.shape
+        self._history = self._lags * self._dof
+        self.memory_size = self._history + len(design.scales) - self._filters
+
+    def evidence(
+        self, samples: Whitened, memory: Array, ceiling: float
+    ) -> tuple[Array, Array]:
+        """Each test's (tests, runs, T) evidence, and the memory after it.
+
+        A sum stops at `ceiling`, so that an alarm ends soon after its fault does.
+        """
+        design, (runs, length, dof) = self.design, samples.w.shape
+        w = np.ascontiguousarray(samples.w).reshape(-1, dof)
+        scores, seen = self._score(w) - design.centre, np.ones((1, 1))
+        if samples.incomplete is not None:
+            w, seen = w.copy(), np.ones((len(w), len(self._sum_axes)))
+            rows, patched = samples.incomplete.rows, self._patched(samples.incomplete)
+            w[rows], scores[rows], seen[rows] = patched
+        small = design.shifts.shape[1]
+        along = design.shifts.T @ scores.T
+        drifts = design.drifts[:, None] * (seen.T[:small] if seen.size > 1 else 1)
+        large = self._large(design.directions.T @ w.T) * (
+            seen.T[small:] if seen.size > 1 else 1
+        )
+        increments = np.vstack([along - drifts, -along - drifts, *large])
+        if (absent := np.isnan(samples.z).ravel()).any():
+            increments[:, absent], scores[absent] = 0, 0
+        increments /= design.scales[self._filters :, None]
+
+        sums = np.zeros((0, runs, length))
+        if len(increments):
+            start = memory[:, self._history :].T.ravel()
+            sums = cumulative_sums(
+                increments.reshape(-1, length), start, ceiling, saturate=True
+            ).reshape(-1, runs, length)
+        joined = np.hstack([memory[:, : self._history], scores.reshape(runs, -1)])
+        after = np.hstack(
+            [joined[:, length * dof :], np.minimum(sums[:, :, -1].T, ceiling)]
+        )
+        return np.concatenate([self._filtered(joined, length), sums]), after
+
+    def remembered(self, memory: Array) -> Array:
+        """Each test's latest evidence, as (runs, tests)."""
+        taps = self.design.taps.reshape(self._history, self._filters)
+        filtered = (memory[:, : self._history] @ taps) ** 2 / (
+            2 * self.design.scales[: self._filters]
+        )
+        return np.hstack([filtered, memory[:, self._history :]])
+
+    @cached_property
+    def _sum_axes(self) -> Array:
+        axes = np.hstack([self.design.shifts, self.design.directions]).T
+        return axes / np.linalg.norm(axes, axis=1, keepdims=True)
+
+    def _patched(self, incomplete: Incomplete) -> tuple[Array, Array, Array]:
+        """For such rows: the expected w, its score, and the share each sum sees."""
+        view, inflation = incomplete.view, self.design.inflation
+        own = view @ view.swapaxes(1, 2)
+        cov = (
+            own
+            + inflation * (np.eye(view.shape[1]) - own)
+            + 1e-9 * np.eye(view.shape[1])
+        )
+        gain = np.linalg.solve(cov, view)
+        shown = view.swapaxes(1, 2) @ gain
+        return (
+            np.einsum("ta,tab->tb", incomplete.values, gain),
+            self._score.of_incomplete(incomplete, inflation)
+            - shown @ self.design.centre,
+            np.einsum("ca,tab,cb->tc", self._sum_axes, shown, self._sum_axes),
+        )
+
+    @cached_property
+    def _band(self) -> Array:
+        """From a block of scores and its history to the filters' outputs."""
+        taps = self.design.taps / np.sqrt(2 * self.design.scales[: self._filters])
+        band = np.zeros((self._filters, _BLOCK, self._lags + _BLOCK, self._dof))
+        for step in range(_BLOCK):
+            band[:, step, step + 1 : step + 1 + self._lags] = taps.transpose(2, 0, 1)
+        return band.reshape(self._filters, _BLOCK, (self._lags + _BLOCK) * self._dof)
+
+    def _filtered(self, joined: Array, length: int) -> Array:
+        """Half the square of each filter's output, as (filters, runs, length)."""
+        runs, block = len(joined), min(length, _BLOCK)
+        width, blocks = (self._lags + block) * self._dof, -(-length // block)
+        if length % block:
+            joined = np.pad(joined, [(0, 0), (0, -length % block * self._dof)])
+        windows = sliding_window_view(joined, width, axis=1)[:, :: block * self._dof]
+        band = self._band[:, :block, :width].reshape(-1, width)
+        outputs = (windows.reshape(-1, width) @ band.T).reshape(
+            runs, blocks, self._filters, block
+        )
+        outputs = outputs.transpose(2, 0, 1, 3).reshape(
+            self._filters, runs, blocks * block
+        )
+        return outputs[:, :, :length] ** 2
+
+    @cached_property
+    def _tables(self) -> Array:
+        """For each sign and direction, the log likelihood ratio of a large fault."""
+        x = np.arange(-_TABLE_END, _TABLE_END + _TABLE_STEP, _TABLE_STEP)[:, None]
+        sizes = Mixture(
+            np.full(len(_LARGE_SIZES), 1 / len(_LARGE_SIZES)),
+            _LARGE_SIZES[:, None],
+            (_LARGE_SPREAD * _LARGE_SIZES[:, None, None]) ** 2,
+        )
+        tables = []
+        for direction in np.hstack([self.design.directions, -self.design.directions]).T:
+            healthy = self.design.density.transform(direction[None])
+            ratios = healthy.convolve(sizes).logpdf(x) - healthy.logpdf(x)
+            # More of a fault is never less evidence, though an outlier explains it too.
+            below, above = np.split(ratios.clip(-_MOST_NATS, _MOST_NATS), [len(x) // 2])
+            above = np.maximum.accumulate(above)
+            tables.append(np.append(np.minimum(below, above[0]), above))
+        return np.reshape(tables, (2, self.design.directions.shape[1], len(x)))
+
+    def _large(self, x: Array) -> Array:
+        """Look (directions, N) values up for either sign, as (2, directions, N)."""
+        size = self._tables.shape[2]
+        places = (
+            np.array([x, -x]).clip(-_TABLE_END, _TABLE_END - 1e-9) + _TABLE_END
+        ) / _TABLE_STEP
+        index = places.astype(np.intp)
+        places -= index
+        index += size * np.arange(2 * len(x)).reshape(2, -1, 1)
+        low = self._tables.take(index)
+        return low + places * (self._tables.take(index + 1) - low)

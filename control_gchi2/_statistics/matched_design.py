@@ -1,0 +1,186 @@
+"""Choosing a matched detector's tests, and sharing the false alarms among them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import median_abs_deviation
+
+from .._base import Array
+from .._faults.signatures import Signature
+from .._noise.mixture import Mixture
+from .._residual.whitener import Whitened
+from .matched_bank import Bank, Design
+from .score import Score
+
+# Shifts are measured in the noise's own unit, one over the root of its Fisher
+# information. That is the standard deviation of a Gaussian, and under outliers about
+# that of the ordinary samples.
+_SMALL = 2.0  # the largest shift for which the score stands for the likelihood ratio
+_LARGE = 3.0  # the least that a test for large faults looks for
+_RATIO = 3.0  # between the sizes of successive sums, which loses a third at most
+_ENOUGH = 16.0  # energy of a signature at which it shows: four standard deviations
+_LONGEST = 512  # taps of a filter
+_TYPICAL = 0.7  # of its peak, the size of a slow transient while it matters
+_GROWTH = 1.6  # between the lengths of successive filters
+_SAME_DIRECTION = 0.9  # cosine
+_FAINT = 1e-3  # of a signature's peak: a steady shift below this counts as absorbed
+_BLUR = 0.15  # of the typical spread, so that point masses have a score
+# A test that is n times quicker than its fault needs has n times the chances of a
+# false alarm. A power above one leaves most of them to the fault's own size.
+_HANDICAP = 1.3
+# Tests are scaled so that this quantile of healthy evidence is at most its value for
+# white Gaussian noise.
+_QUANTILE, _FILTER_QUANTILE, _SUM_QUANTILE = 0.999, 5.4, 6.4
+_BATCH = 100  # samples, over which a sum of scores shows its correlation
+
+
+def design_tests(
+    signatures: list[Signature],
+    density: Mixture | None,
+    healthy: list[Whitened],
+    inflation: float,
+) -> Design:
+    """Tests for these whitened signatures, balanced on healthy runs."""
+    w = np.vstack([run.w[0] for run in healthy])
+    dof, mixed = w.shape[1], density is not None and len(density.weights) > 1
+    centre, information = np.zeros(dof), np.eye(dof)
+    if density is None or not mixed:
+        density, scores = Mixture.gaussian(centre, information), w
+    else:
+        spread = np.maximum(median_abs_deviation(w, scale="normal"), 0.01).min()
+        density = density._replace(
+            covariances=density.covariances + (_BLUR * spread) ** 2 * information
+        )
+        scores = Score(density)(w)
+        information = np.atleast_2d(np.cov(scores.T))
+        # The mean of w is known to be zero, which takes most of the chance out.
+        centre = scores.mean(axis=0) - scores.T @ w @ w.mean(axis=0) / len(w)
+
+    # Correlated scores hide a fault for longer, which the first round finds out.
+    hidden, scores = np.ones(len(signatures)), scores - centre
+    for _ in range(2):
+        planners = [_Planner(information, mixed, factor) for factor in hidden]
+        plans = [each.tests(s) for each, s in zip(planners, signatures, strict=True)]
+        filters, small, large = (
+            [test for plan in plans for test in plan if test.group == group]
+            for group in ("filter", "small", "large")
+        )
+        order = [*filters, *small, *small, *large, *large]
+        shifts = np.reshape([test.vector for test in small], (-1, dof)).T
+        design = Design(
+            density,
+            centre,
+            inflation,
+            _aligned([test.vector for test in filters], dof),
+            shifts,
+            np.einsum("ac,ab,bc->c", shifts, information, shifts) / 2,
+            np.reshape([test.vector for test in large], (-1, dof)).T,
+            np.ones(len(order)),
+            _HANDICAP * np.maximum([test.quickness for test in order], 0),
+        )
+        scales = _scales(design, healthy, scores)
+        own = [min(plan, key=lambda test: abs(test.quickness)) for plan in plans]
+        hidden = scales[[[*map(id, order)].index(id(test)) for test in own]]
+    return design._replace(scales=scales)
+
+
+def _aligned(filters: list[Array], dof: int) -> Array:
+    """Filters of any lengths as (lags, dof, filters), all ending at the newest lag."""
+    lags = max(map(len, filters), default=0)
+    taps = np.zeros((lags, dof, len(filters)))
+    for i, own in enumerate(filters):
+        taps[lags - len(own) :, :, i] = own
+    return taps
+
+
+class _Test(NamedTuple):
+    group: str  # "filter", "small" or "large"
+    vector: Array  # its taps, shift or direction
+    quickness: float  # log of the samples that its fault needs over those it takes
+
+
+class _Planner(NamedTuple):
+    """Chooses the tests for one fault."""
+
+    information: Array  # Fisher's, of the healthy density
+    mixed: bool  # whether that has several modes
+    hidden: float  # factor by which correlation lessens the fault's evidence
+
+    def tests(self, signature: Signature) -> list[_Test]:
+        """Filters for its transient, and sums for what lasts."""
+        (transient, steady), enough = signature, _ENOUGH * self.hidden
+        sizes = self._size(transient)
+        peak, energy = transient[sizes.argmax()], np.cumsum(sizes**2)
+        lasts = bool(self._size(steady) > _FAINT * sizes.max())
+        needed = min(np.searchsorted(energy, enough) + 1.0, len(energy))
+        if lasts and energy[-1] < enough:
+            needed += (enough - energy[-1]) / self._size(steady) ** 2
+
+        longest = int(min(len(energy), _RATIO * needed, _LONGEST))
+        lengths = longest / _GROWTH ** np.arange(np.log(longest) / np.log(_GROWTH) + 1)
+        tests = [
+            _Test("filter", transient[:n] / np.sqrt(energy[n - 1]), np.log(needed / n))
+            for n in np.unique(lengths.round().clip(1).astype(int))
+            if energy[n - 1] > _FAINT * energy[longest - 1]
+        ]
+        lasting = [(steady, np.inf)] if lasts else []
+        if len(energy) > _LONGEST:  # what outlasts the filters is as good as steady
+            lasting.append((_TYPICAL * peak, len(energy)))
+        for shift, duration in lasting:
+            own = float(self._size(shift))
+            size = min(max(own, np.sqrt(enough / duration)), _SMALL)
+            while size <= _SMALL:
+                quickness = np.log(needed * size**2 / enough)
+                tests.append(_Test("small", shift * size / own, quickness))
+                size *= _RATIO
+        if self.mixed:
+            overlap = abs(peak @ self.information @ steady)
+            parallel = overlap >= _SAME_DIRECTION * self._size(peak) * self._size(
+                steady
+            )
+            for shift in [steady] * lasts + [peak] * (not (lasts and parallel)):
+                own = float(self._size(shift))
+                direction = self.information @ shift / (own * max(own / 2, _LARGE))
+                tests.append(_Test("large", direction, np.log(needed / 2)))
+        return tests
+
+    def _size(self, shifts: Array) -> Array:
+        return np.sqrt(np.einsum("...a,ab,...b->...", shifts, self.information, shifts))
+
+
+def _scales(design: Design, healthy: list[Whitened], scores: Array) -> Array:
+    """What each test's evidence must be divided by, since scores are correlated."""
+    bank, filters = Bank(design), design.taps.shape[2]
+    evidence = np.hstack([_evidence(bank, run) for run in healthy])
+    nominal = np.where(
+        np.arange(len(evidence)) < filters, _FILTER_QUANTILE, _SUM_QUANTILE
+    )
+    seen = np.quantile(evidence, _QUANTILE, axis=1) / nominal
+    # A quantile cannot vouch for a test that seldom rises; the variance has to.
+    along = scores @ design.shifts
+    batch = min(_BATCH, len(along) // 10)
+    sums = (
+        along[: len(along) // batch * batch]
+        .reshape(len(along) // batch, batch, -1)
+        .sum(axis=1)
+    )
+    small = np.minimum(sums.var(axis=0) / batch / (2 * design.drifts), 1)
+    large = np.ones(2 * design.directions.shape[1])
+    least = np.concatenate([2 * evidence[:filters].mean(axis=1), small, small, large])
+    scales = np.maximum(seen, least)
+    # The two signs share a scale, which halves the chance in it.
+    for pair in np.split(scales[filters:], [2 * len(small)]):
+        pair[:] = np.tile(pair.reshape(2, -1).mean(axis=0), 2)
+    return scales
+
+
+def _evidence(bank: Bank, run: Whitened) -> Array:
+    """Each test's evidence over one run, as (tests, T)."""
+    memory, blocks = np.zeros((1, bank.memory_size)), []
+    for start in range(0, run.z.shape[1], 8192):
+        part = Whitened(run.w[:, start : start + 8192], run.z[:, start : start + 8192])
+        evidence, memory = bank.evidence(part, memory, np.inf)
+        blocks.append(evidence[:, 0].astype(np.float32))
+    return np.hstack(blocks)

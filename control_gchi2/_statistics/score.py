@@ -1,0 +1,44 @@
+"""The score of a density: the direction in which a sample argues for a shift."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._base import Array
+from .._noise.mixture import Mixture
+from .._residual.whitener import Incomplete
+
+
+class Score:
+    """Minus the gradient of a mixture's log density, which is w for a standard normal.
+
+    It gives an outlier little weight, since a wide mode explains that better.
+    """
+
+    def __init__(self, density: Mixture) -> None:
+        self._density, (weights, means, covs) = density, density
+        roots = np.linalg.inv(np.linalg.cholesky(covs))
+        self._whiten, self._centres = np.vstack(list(roots)), roots @ means[:, :, None]
+        self._heights = np.log(weights)[:, None] + np.linalg.slogdet(roots)[1][:, None]
+
+    def __call__(self, w: Array) -> Array:
+        """The score of (N, dof) samples."""
+        x = (self._whiten @ w.T).reshape(len(self._heights), w.shape[1], len(w))
+        x -= self._centres
+        if len(x) > 1:
+            x *= _shares(self._heights - np.einsum("jan,jan->jn", x, x) / 2)[:, None]
+        return x.reshape(len(self._whiten), len(w)).T @ self._whiten
+
+    def of_incomplete(self, incomplete: Incomplete, inflation: float) -> Array:
+        """The score of what such rows show; see `Incomplete.modes`."""
+        logs, pulls = incomplete.modes(self._density, inflation)
+        pull = np.einsum("jt,jta->ta", _shares(logs), pulls)
+        return np.einsum("ta,tab->tb", pull, incomplete.view)
+
+
+def _shares(logs: Array) -> Array:
+    """A softmax over the first axis, in place; SciPy's takes twice as long."""
+    logs -= logs.max(axis=0)
+    np.exp(logs, out=logs)
+    logs /= logs.sum(axis=0)
+    return logs
