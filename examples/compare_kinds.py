@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import control_gchi2 as gc
 
 plant = ct.ss([[0.9, 0.1], [0, 0.7]], [[0], [1]], [[1, 0.5]], 0, dt=0.1)
-sensor = gc.GMMNoise([0.95, 0.05], [0, 0], [0.25, 9])
+sensor = gc.GMMNoise([0.99, 0.01], [0, 0], [0.25, 400])  # 1% large outliers
 observer = plant.design_observer(sensor_noise=sensor, process_noise=[0.05, 0.03])
 kinds = {
     "chi2": {},
@@ -19,7 +19,7 @@ kinds = {
     "ewma": {"smoothing": 0.03},
     "matched": {"faults": [gc.SensorBias(1)]},
 }
-sizes = [0.25, 0.5, 1, 2, 3, 5, 10, 20]
+sizes = [0.5, 1, 2, 5, 20, 50]
 
 _, ax = plt.subplots(figsize=(7, 4.4), layout="constrained")
 for (kind, settings), marker in zip(kinds.items(), "x+sD^vo", strict=True):

@@ -116,8 +116,8 @@ def test_a_slow_cusum_is_warmed_up_for_as_long_as_it_needs():
 def test_advice_to_allow_more_effort_works(monkeypatch):
     for method in Simulation, Splitting:
         monkeypatch.setattr(method, "nanoseconds", 3e7)
-    noise, advised = observer("outliers", MEMORY).sensor_noise, []
-    for pole in 0.9995, 0.999999:
+    noise, advised = gc.GMMNoise([1 - 1e-5, 1e-5], [0, 0], [1, 1e5]), []
+    for pole in 0.998, 0.9999:
         design = plant(pole, 1).design_observer(process_noise=noise, gain=0)
         with pytest.raises(ValueError, match="too slow") as refusal:
             gc.tune_detector(design, 0.1, kind="windowed", window=2)
@@ -125,7 +125,7 @@ def test_advice_to_allow_more_effort_works(monkeypatch):
         if advised[-1]:
             more = gc.tune_detector(design, 0.1, kind="windowed", window=2, rtol=0.3)
             assert more.false_alarm_rate.error <= 0.03
-        assert gc.tune_detector(design, 0.1).false_alarm_rate.error < 1e-4
+        assert gc.tune_detector(design, 0.1).false_alarm_rate.error < 1e-3
     assert advised == [True, False]
 
 

@@ -21,6 +21,38 @@ class Stamps(NamedTuple):
     unit: str  # "rows" for row numbers, "time", or "date" for seconds since 1970
 
 
+class Ticks(NamedTuple):
+    """Where some rows lie in time."""
+
+    time: Array
+    skipped: Array  # how many samples are absent before each row
+
+
+class Clock:
+    """Follows the time stamps of one recording, piece by piece."""
+
+    def __init__(self, period: float | None) -> None:
+        self._period, self._steps, self._first_stamp = period, 0, 0.0
+        self._last_stamp: float | None = None
+
+    def advance(self, stamps: Stamps | None, length: int) -> Ticks:
+        """Place the next rows."""
+        skipped, first = np.zeros(length, int), self._steps
+        if stamps is not None:
+            skipped = skipped_samples(stamps, self._period, self._last_stamp)
+        self._steps += length + int(skipped.sum())
+        if stamps is not None:
+            if self._last_stamp is None and stamps.unit == "date":
+                self._first_stamp = stamps.values[0]
+            self._last_stamp = stamps.values[-1]
+            if stamps.unit != "rows":
+                return Ticks(stamps.values - self._first_stamp, skipped)
+        steps = np.arange(first, first + length, dtype=float)
+        if skipped.any():
+            steps += skipped.cumsum()
+        return Ticks(steps * (self._period or 1.0), skipped)
+
+
 def table_stamps(table: Any, signals: tuple[str, ...]) -> Stamps | None:
     """Take stamps from a time index, a time column, or the rows' numbers."""
     index = table.index.get_level_values(-1)

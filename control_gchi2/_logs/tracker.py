@@ -10,7 +10,7 @@ from .. import _checks
 from .._base import Array
 from .._dynamics import Dynamics
 from .._observer.model import ResidualModel
-from .clock import skipped_samples
+from .clock import Clock
 from .estimator import PIECE, Estimator
 from .read import Log
 
@@ -56,15 +56,12 @@ class Tracker:
             state[:n] = _checks.vector(initial_state, "initial_state", n, "states")
         self._estimator = Estimator(model, mean, cov, modelled, state, watched)
         self._plant, self._offsets = model.plant, offsets
-        self._steps, self._first_stamp = 0, 0.0
-        self._last_stamp: float | None = None
+        self._clock = Clock(model.plant.period)
 
     def advance(self, log: Log) -> Track:
         """Take in the next rows."""
         (length, p), estimator = log.outputs.shape, self._estimator
-        skipped = np.zeros(length, int)
-        if log.stamps is not None:
-            skipped = skipped_samples(log.stamps, self._plant.period, self._last_stamp)
+        time, skipped = self._clock.advance(log.stamps, length)
         y, u, missing = self._marked(log)
 
         def rows(start: int, stop: int) -> Array:
@@ -94,7 +91,7 @@ class Tracker:
                 extra.append(added[None])
                 start = stop + 1
         return Track(
-            self._times(log, skipped),
+            time,
             residuals,
             y,
             missing,
@@ -113,17 +110,3 @@ class Tracker:
                 return y, u, np.zeros(len(y), bool)
         y, u = (np.where(np.isfinite(a), a, np.nan) for a in (y, u))
         return y, u, np.asarray(np.isnan(np.hstack([y, u])).any(axis=1))
-
-    def _times(self, log: Log, skipped: Array) -> Array:
-        stamps, first = log.stamps, self._steps
-        self._steps += len(skipped) + int(skipped.sum())
-        if stamps is not None:
-            if self._last_stamp is None and stamps.unit == "date":
-                self._first_stamp = stamps.values[0]
-            self._last_stamp = stamps.values[-1]
-            if stamps.unit != "rows":
-                return stamps.values - self._first_stamp
-        steps = np.arange(first, first + len(skipped), dtype=float)
-        if skipped.any():
-            steps += skipped.cumsum()
-        return steps * (self._plant.period or 1.0)
