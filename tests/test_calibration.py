@@ -139,7 +139,8 @@ def test_a_stuck_sensor_has_no_degree_of_freedom():
         plant(np.eye(2), np.eye(2), B=[[0], [0]]), gain=0.1 * np.eye(2)
     )
     y = np.vstack([np.random.default_rng(0).normal(size=20_000), np.full(20_000, 21.3)])
-    detector = gc.calibrate_detector(both, 0.01, y)
+    with pytest.warns(gc.DataWarning, match="frozen throughout"):
+        detector = gc.calibrate_detector(both, 0.01, y)
     assert detector.run(y).alarm_rate == pytest.approx(0.01, rel=0.05)
     y[1, 500] += 0.1
     assert detector.run(y).alarms[500]

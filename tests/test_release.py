@@ -66,6 +66,12 @@ def running(detector):
     return np.nan_to_num([complete, detector.run(y, u).statistic], nan=-1)
 
 
+def unchanged(values):
+    """Of `running`, all but what follows a hole: 0.1.0 got that wrong."""
+    complete, with_holes = values
+    return np.r_[complete, with_holes[:20]]
+
+
 def results():
     """For each result, how to compute it and the relative tolerance of its method."""
     one, two = observer("six_modes"), observer("two_outputs")
@@ -168,7 +174,8 @@ def test_names_and_arguments_stay(release):
 @pytest.mark.parametrize(("release", "name", "value"), pinned("results"))
 def test_results_stay(release, name, value):
     compute, rtol = results()[name]
-    np.testing.assert_allclose(compute(), value, rtol=rtol, atol=1e-12)
+    keep = unchanged if name.startswith("run ") and np.ndim(value) else np.asarray
+    np.testing.assert_allclose(keep(compute()), keep(value), rtol=rtol, atol=1e-12)
 
 
 @pytest.mark.parametrize(("release", "name", "value"), pinned("files"))
@@ -177,7 +184,8 @@ def test_saved_detectors_open_whole(release, name, value, tmp_path):
     gc.save(old, tmp_path / name)
     record = json.loads((release / name).read_text())
     for detector in old, gc.load(tmp_path / name):
-        np.testing.assert_allclose(running(detector), value, rtol=1e-9, atol=1e-12)
+        now, then = unchanged(running(detector)), unchanged(value)
+        np.testing.assert_allclose(now, then, rtol=1e-9, atol=1e-12)
         for key in "kind", "threshold", "window", "drift":
             assert getattr(detector, key) == record[key]
         assert detector.false_alarm_rate.error == record["false_alarm_rate"]["error"]

@@ -7,8 +7,9 @@ from typing import Any
 from .. import _checks
 from .._logs.read import read_operating_point
 from .._observer.observer import Observer, model_of
+from .._recordings.baseline import RecordedBaseline
 from .._recordings.calibration import calibrate
-from .._recordings.healthy import RecordedBaseline, healthy_residuals
+from .._recordings.healthy import healthy_residuals, read_recordings
 from .._statistics.kinds import Choice
 from .detector import Detector, assemble
 from .parts import Parts
@@ -65,7 +66,8 @@ def calibrate_detector(
     AccuracyWarning
         If the rate lies beyond what the recordings can support.
     DataWarning
-        If a few glitches dominate the covariance, or the time stamps are amiss.
+        If the recordings drift, hold glitches, frozen or wrapping signals, or their
+        time stamps are amiss.
 
     Examples
     --------
@@ -82,8 +84,12 @@ def calibrate_detector(
     if confidence is not None:
         confidence = _checks.probability(confidence, "confidence")
     offsets = read_operating_point(model.plant, operating_point)
-    healthy = healthy_residuals(model, outputs, inputs, offsets, transient)
+    healthy = healthy_residuals(
+        model, read_recordings(model.plant, outputs, inputs), offsets, transient
+    )
     statistic = choice.build(RecordedBaseline(model, healthy))
-    threshold, reached, calibration = calibrate(statistic, healthy, rate, confidence)
+    threshold, reached, calibration = calibrate(
+        model, statistic, healthy, rate, confidence
+    )
     parts = Parts(model, statistic, threshold, offsets, calibration)
     return assemble(observer, parts, false_alarm_rate=reached)

@@ -13,11 +13,13 @@ from .. import _checks
 from .._base import Array, Immutable, collected_warnings, count, summary
 from .._estimate import Estimate
 from .._logs.read import read_operating_point
-from .._observer.observer import Observer, model_of
+from .._observer.observer import Observer, linear_system, model_of
+from .._recordings.baseline import samples_of
 from .._recordings.counting import LAGS
-from .._recordings.healthy import healthy_residuals
+from .._recordings.healthy import healthy_residuals, read_recordings
 from .._recordings.validation import Validation, validate
 from .._residual.distribution import checked_thresholds
+from .._residual.equivalence import Equivalence
 from .._statistics.baseline import ModelBaseline
 from .._statistics.kinds import Choice, kinds_with
 from .._tuning.exact import is_exact
@@ -134,6 +136,10 @@ class Detector(Immutable):
         """
         return run_length(self._parts.healthy(), self.threshold, Effort())
 
+    @cached_property
+    def _equivalence(self) -> Equivalence:
+        return self._parts.equivalence()
+
     def _rate_at(self, threshold: float) -> Estimate:
         return alarm_rates(self._parts.healthy(), np.array(threshold), None, Effort())
 
@@ -143,7 +149,8 @@ class Detector(Immutable):
         """Run the detector over a recording.
 
         NaN, infinite and masked values count as missing. The observer coasts over
-        them, and the statistic uses the outputs that are there.
+        them, and the statistic uses the outputs that are there, at the same
+        false-alarm rate. So a slow sensor is NaN between its samples.
 
         Parameters
         ----------
@@ -152,10 +159,12 @@ class Detector(Immutable):
             the plant's by name, or else taken in order.
         inputs : array_like, DataFrame or float, optional
             Not needed if `outputs` holds them by name, or the plant has none.
-        initial_state : array_like or "steady", optional
+        initial_state : array_like, "steady" or "estimate", optional
             The observer's first estimate. "steady" takes the plant to be at rest
-            at the first sample. The default is zero, and "steady" for a calibrated
-            detector. A wrong start alarms until the observer has settled.
+            at the first sample. "estimate" takes the state as unknown, and finds it
+            from the first samples, in which a fault cannot show. The default is
+            zero, and "steady" for a calibrated detector. A wrong start alarms until
+            the observer has settled.
 
         Returns
         -------
@@ -173,14 +182,14 @@ class Detector(Immutable):
 
         Parameters
         ----------
-        initial_state : array_like or "steady", optional
+        initial_state : array_like, "steady" or "estimate", optional
             As in `run`, whose results the monitor matches.
 
         Returns
         -------
         Monitor
         """
-        return Monitor(self._parts, initial_state)
+        return Monitor(self._parts, self._equivalence, initial_state)
 
     def validate(
         self, outputs: Any, inputs: Any = None, *, transient: int | None = None
@@ -199,16 +208,21 @@ class Detector(Immutable):
         Validation
         """
         model, statistic, threshold, offsets, calibration = self._parts
-        healthy = healthy_residuals(
-            model, outputs, inputs, offsets, transient, statistic.whitener.moments
+        known, recordings = (
+            self._parts.expected(),
+            read_recordings(model.plant, outputs, inputs),
         )
+        healthy = healthy_residuals(model, recordings, offsets, transient, known)
+        samples = samples_of(healthy, statistic, known, self._equivalence)
         if calibration is None:
             covs = np.einsum("jaa->ja", model.autocovariances(LAGS + 1))
             correlation = covs[1:] / np.where(covs[0] > 0, covs[0], 1)
         else:
             correlation = calibration.autocorrelation
         expected, labels = self.false_alarm_rate, model.plant.outputs
-        return validate(healthy, statistic, threshold, expected, correlation, labels)
+        return validate(
+            healthy, samples, statistic, threshold, expected, correlation, labels
+        )
 
     def system(self, *, name: str | None = None) -> ct.NonlinearIOSystem:
         """Give the detector as a system that `control.interconnect` can wire.
@@ -224,7 +238,7 @@ class Detector(Immutable):
             With the inputs and outputs of `Observer.system`, and two more outputs:
             ``statistic``, and ``alarm``, which is 0 or 1.
         """
-        return detector_system(self.observer.system(), self._parts, name)
+        return detector_system(linear_system(self.observer, None), self._parts, name)
 
     @cached_property
     def _exact_rows(self) -> dict[str, object]:

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from .._base import Array, count
-from .._dynamics import Dynamics
-from .._logs.read import read_log
-from .._logs.tracker import Track, Tracker
+from .._logs.clock import Clock
+from .._logs.read import Log, read_log
+from .._logs.resolution import report_rounding
+from .._logs.tracker import Tracker
+from .._logs.whitening import PieceWhitener
+from .._residual.equivalence import Equivalence
 from .parts import Parts
 from .response import DetectorResponse
-
-_BLOCK_FLOATS = 2**15  # of residuals at a time, to stay in the cache
 
 
 class Monitor:
@@ -23,20 +24,19 @@ class Monitor:
     the observer's estimate and the statistic's memory.
     """
 
-    def __init__(self, parts: Parts, initial_state: Any) -> None:
-        model, statistic, self._threshold, offsets, calibration = parts
-        self._plant, self._statistic, self._model = model.plant, statistic, model
-        whitener, form, watched = statistic.whitener, statistic.squared_length, None
-        if form is not None and form.filter is not None:
-            watched = Dynamics.static(whitener.matrix).then(form.filter)
+    def __init__(
+        self, parts: Parts, equivalence: Equivalence, initial_state: Any
+    ) -> None:
+        self._plant, self._statistic = parts.model.plant, parts.statistic
+        self._threshold, self._expected = parts.threshold, parts.expected()
         if initial_state is None:
-            initial_state = 0 if calibration is None else "steady"
-        mean, cov, _ = whitener.moments
-        self._tracker = Tracker(
-            model, mean, cov, offsets, initial_state, calibration is None, watched
+            initial_state = 0 if parts.calibration is None else "steady"
+        self._clock = Clock(self._plant.period)
+        self._tracker = Tracker(self._expected, parts.offsets, initial_state)
+        self._whiten = PieceWhitener(
+            self._expected, self._statistic.whitener, equivalence
         )
-        self._memory = statistic.initial_memory(1)
-        self._level = np.zeros(len(mean))
+        self._memory = self._statistic.initial_memory(1)
         self._samples = self._alarms = 0
 
     def step(self, outputs: Any, inputs: Any = None) -> DetectorResponse:
@@ -53,57 +53,41 @@ class Monitor:
             For these samples alone.
         """
         log = read_log(self._plant, outputs, inputs)
-        track = self._tracker.advance(log)
+        ticks = self._clock.advance(log.stamps, len(log.outputs))
+        report_rounding(log.outputs, self._expected)
+        residuals, values = np.empty(log.outputs.shape), np.empty(len(log.outputs))
+        for piece in self._tracker.pieces(log, ticks.skipped):
+            residuals[piece.rows] = piece.residuals
+            values[piece.rows], self._memory = self._statistic.update(
+                self._whiten(piece, log), self._memory, self._threshold
+            )
         dated = log.stamps is not None and log.stamps.unit == "date"
         response = DetectorResponse(
-            time=track.time,
-            residuals=track.residuals.T,
-            statistic=self._values(track),
-            missing=track.missing,
+            time=ticks.time,
+            residuals=residuals.T,
+            statistic=values,
+            missing=_missing(log),
             threshold=self._threshold,
             output_labels=self._plant.outputs,
             _index=log.index,
             _timed=dated or self._plant.period is not None,
         )
-        self._samples += len(track.time)
+        self._samples += len(values)
         self._alarms += int(np.count_nonzero(response.alarms))
         return response
-
-    def _values(self, track: Track) -> Array:
-        """The statistic of each row."""
-        statistic, residuals = self._statistic, track.residuals
-        whitener, levels = statistic.whitener, self._levels(track)
-        values, (length, p) = np.empty(len(residuals)), residuals.shape
-        block_size = max(_BLOCK_FLOATS // p, 8 * statistic.filling, 1024)
-        for start in range(0, length, block_size):
-            block = slice(start, start + block_size)
-            hit = slice(*np.searchsorted(track.affected, [block.start, block.stop]))
-            if hit.start == hit.stop:
-                samples = whitener(residuals[None, block], levels[block])
-            else:
-                rows, extra_cov = track.affected[hit] - start, track.extra_cov[hit]
-                samples = whitener.with_holes(
-                    residuals[block], levels[block], rows, extra_cov
-                )
-            values[block], self._memory = statistic.update(
-                samples, self._memory, self._threshold
-            )
-        return values
-
-    def _levels(self, track: Track) -> Array:
-        """The outputs' recent size, which round-off in a residual follows."""
-        if not len(self._statistic.whitener.null):
-            return np.broadcast_to(0.0, track.residuals.shape)
-        # It fades half as fast as the observer forgets.
-        fading = np.log(max(self._model.slowest_pole, 0.25)) / 2
-        age = fading * np.arange(1, len(track.outputs) + 1)[:, None]
-        logs = np.log(np.fmax(np.abs(track.outputs), 1e-300)) - age
-        logs = np.maximum(logs, np.log(self._level + 1e-300))
-        levels = np.exp(np.maximum.accumulate(logs) + age)
-        self._level = levels[-1].copy()
-        return levels
 
     def __repr__(self) -> str:
         return (
             f"Monitor: {count(self._samples, 'sample')}, {count(self._alarms, 'alarm')}"
         )
+
+
+def _missing(log: Log) -> Array:
+    """Where any output or input is."""
+    missing = np.zeros(len(log.outputs), bool)
+    for signals in log.outputs, log.inputs:
+        with np.errstate(invalid="ignore"):
+            if signals is not None and not np.isfinite(signals.sum()):
+                for column in signals.T:
+                    missing |= ~np.isfinite(column)
+    return missing

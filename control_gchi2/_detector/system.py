@@ -8,6 +8,7 @@ import control as ct
 import numpy as np
 
 from .._base import Array
+from .._observer.plant import wrapped
 from .parts import Parts
 
 
@@ -22,8 +23,18 @@ def detector_system(
     start = statistic.initial_memory(1)
     memory = [f"memory[{i}]" for i in range(start.size)]
 
+    periods = np.array(parts.model.plant.periods)
+
+    def measured(x: Array, u: Array) -> Array:
+        """Outputs and inputs from the operating point, on the turn that is predicted."""
+        signals = u - offsets
+        if periods.any():
+            residual = H[-p:] @ x[:n] + J[-p:] @ signals
+            signals[:p] += wrapped(residual, periods) - residual
+        return signals
+
     def evaluate(x: Array, u: Array) -> tuple[Array, Array, Array]:
-        signals = H @ x[:n] + J @ (u - offsets)
+        signals = H @ x[:n] + J @ measured(x, u)
         level = np.abs(u[:p]) + np.abs(H[-p:]) @ np.abs(x[:n])
         sample = statistic.whitener(signals[None, None, -p:], level)
         value, after = statistic.update(sample, start + x[n:], threshold)
@@ -31,7 +42,7 @@ def detector_system(
 
     def update(t: float, x: Array, u: Array, params: Any) -> Array:
         after = evaluate(x, u)[2] if memory else x[n:]
-        return np.concatenate([F @ x[:n] + G @ (u - offsets), after])
+        return np.concatenate([F @ x[:n] + G @ measured(x, u), after])
 
     def output(t: float, x: Array, u: Array, params: Any) -> Array:
         signals, value, _ = evaluate(x, u)

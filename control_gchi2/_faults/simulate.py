@@ -15,7 +15,7 @@ from .._filter import LinearFilter
 from .._noise.algebra import is_zero, process_of
 from .._observer.noises import NoiseLike, Noises
 from .._observer.observer import Observer, model_of
-from .._observer.plant import Plant
+from .._observer.plant import Plant, wrapped
 from .faults import Fault, effect_of, held_rows
 
 _OUTGROWN = 1e11  # outputs this far above the noise keep only five digits of it
@@ -40,9 +40,12 @@ def simulate(
     ----------
     sys : control.StateSpace, Observer or Detector
         The last two stand for their plant, and their noises are then the default.
+        Outputs that wrap come within half a period of zero. With a detector, outputs
+        and inputs are raw values, around its operating point.
     steps : int
     inputs : array_like, optional
-        Inputs x time, or one constant for each input. Zero by default.
+        Inputs x time, or one constant for each input. By default zero, or the
+        operating point.
     sensor_noise, process_noise, joint_noise : optional
         As in `design_observer`. A filtered noise starts in its steady state.
     initial_state : array_like, optional
@@ -64,7 +67,7 @@ def simulate(
     >>> gc.simulate(plant, 100, sensor_noise=0.01, rng=0).outputs.shape
     (100,)
     """
-    sys = getattr(sys, "observer", sys)
+    point, sys = getattr(sys, "operating_point", {}), getattr(sys, "observer", sys)
     given = [sensor_noise, process_noise, joint_noise]
     if isinstance(sys, Observer):
         plant, own = model_of(sys).plant, model_of(sys).noises
@@ -73,7 +76,8 @@ def simulate(
         plant = Plant.from_system(sys)
     A, B, C, D, (p, n) = plant.A, plant.B, plant.C, plant.D, plant.C.shape
     steps, generator = _checks.integer(steps, "steps"), np.random.default_rng(rng)
-    u = np.zeros((1, len(plant.inputs)))
+    u0 = point.get("inputs", np.zeros(len(plant.inputs)))
+    u = u0[None]
     if inputs is not None:
         u = _checks.time_rows(inputs, len(plant.inputs), "inputs", missing=False)
     if len(u) not in (1, steps):
@@ -109,8 +113,8 @@ def simulate(
 
     with np.errstate(all="ignore"):
         states = LinearFilter(Dynamics(A, np.eye(n), np.eye(n), np.zeros((n, n))))
-        x = states((u @ B.T + v)[None], x0[None])[0][0]
-        y = x @ C.T + u @ D.T + eta
+        x = states(((u - u0) @ B.T + v)[None], x0[None])[0][0]
+        y = x @ C.T + (u - u0) @ D.T + eta
     size = np.abs(np.hstack([eta, v @ C.T, u @ (C @ B).T])).max() + np.abs(x0).sum()
     if not np.abs(y).max() <= _OUTGROWN * (size + np.abs(v).max(initial=0)):
         warn(
@@ -119,7 +123,7 @@ def simulate(
         )
     return ct.TimeResponseData(
         np.arange(steps) * (plant.period or 1.0),
-        y.T,
+        wrapped(y + point.get("outputs", 0), np.array(plant.periods)).T,
         x.T if n else None,
         u.T if plant.inputs else None,
         issiso=p == 1 and len(plant.inputs) <= 1,

@@ -10,10 +10,10 @@ from scipy.signal import fftconvolve
 from .._base import Array, collected_warnings, count
 from .._linalg import observed_powers, whitening
 from .._logs.clock import skipped_samples
-from .._logs.read import read_log, read_operating_point, split_recordings
+from .._logs.read import Log, read_log, read_operating_point, split_recordings
 from .._observer.model import ResidualModel
 from .._observer.plant import Plant
-from .._recordings.healthy import healthy_residuals
+from .._recordings.healthy import Recording, healthy_residuals
 
 MEMORY = 512  # steps over which residuals are related to each other
 _LONG_GAP = 50  # steps from which a gap starts a new recording
@@ -71,6 +71,10 @@ class Recordings:
                 self._outputs.append(part[:, :p])
                 self._inputs.append(part[:, p:])
 
+        self._recordings = [
+            Recording(Log(y, u, None, None), np.zeros(len(y), int))
+            for y, u in zip(self._outputs, self._inputs, strict=True)
+        ]
         _require_samples(np.isfinite(np.vstack(self._outputs)).all(axis=1).sum())
         self.scale = _typical_step(self._outputs)
         if not self.scale.all():
@@ -85,12 +89,13 @@ class Recordings:
         with collected_warnings():
             healthy = healthy_residuals(
                 model,
-                [y.T for y in self._outputs],
-                [u.T for u in self._inputs],
+                self._recordings,
                 self._offsets,
                 self._transient,
             )
-        usable, inputs = _join(healthy.usable, False), _join(self._inputs, np.nan)
+        if healthy.clean is None:
+            _require_samples(0)
+        usable, inputs = _join(healthy.clean or [], False), _join(self._inputs, np.nan)
         rows = np.zeros((len(usable), len(self.scale)))
         rows[usable] = healthy.pooled()
         _require_samples(usable.sum())

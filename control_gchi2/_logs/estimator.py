@@ -2,184 +2,177 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._base import Array
-from .._dynamics import Dynamics, block_diagonal
+from .._dynamics import Dynamics
 from .._filter import LinearFilter
-from .._linalg import accumulate, deviations, observed_powers
-from .._noise.mixture import Mixture
-from .._noise.process import Process
-from .._observer.model import ResidualModel
-from .inputs import InputHold
+from .._linalg import accumulate
+from .._residual.whitener import Coverage
+from . import recursions
+from .gains import BLIND, Gains
+from .inputs import doubtful
+from .spread import Expected, Spread
 
-PIECE = 256  # steps over which the extra covariance after a hole is followed at once
-# Extra covariance, in residual variances, at which an estimate is worthless, and at
-# which a hole is forgotten.
-_BLIND, _FORGOTTEN = 1e12, 1e-13
+_REPEATS = 1e-11  # relative change over a period, at which a cycle has settled
+_LONGEST_CYCLE = 512  # rows x outputs, whose lifted filter is still small
+
+# From rows of outputs and inputs and a state, the residuals and the next state.
+Run: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 
-class Spread(NamedTuple):
-    """Covariances of the error's steady state, and of the noises that drive it."""
+class Cycle(NamedTuple):
+    """A pattern of missing outputs that repeats, with the gains that it settles to."""
 
-    steady: Array
-    process: Array
-    sensor: Array
-    cross: Array
-    steady_output: Array
+    seen: Array  # (period, p)
+    run: Run  # over whole periods
+    coverage: Coverage  # of one period
 
 
 class Estimator:
-    """The estimate, and `extra_cov`: the error covariance that holes have added.
+    """Plans how to filter each stretch of rows, which does not depend on their values.
 
-    Signals are measured from the operating point. If the noises are `modelled`, the
-    extra covariance is exact. Otherwise residuals are taken as white, with covariance
-    `cov`, which is exact for the Kalman gain.
-
-    A statistic may pass the centred residual through a `watched` filter, with zero
-    for a missing output. Its states then join the error, and its outputs the residual.
+    Signals are measured from the operating point.
     """
 
-    def __init__(
-        self,
-        model: ResidualModel,
-        mean: Array,
-        cov: Array,
-        modelled: bool,
-        state: Array,
-        watched: Dynamics | None = None,
-    ) -> None:
-        self.state = model.basis.inverse @ state
-        self.extra_cov: Array | None = None
-        self._model, self._mean, self._cov, self._modelled = model, mean, cov, modelled
-        self._watched = watched or Dynamics.static(np.zeros((0, len(mean))))
-        self._filter = LinearFilter(model.twin)
-        self._hold = InputHold(np.zeros(len(model.plant.inputs)))
-
-    @property
-    def width(self) -> int:
-        """How many outputs the extra covariance is given for."""
-        return len(self._mean) + len(self._watched.H)
+    def __init__(self, expected: Expected) -> None:
+        self._expected, self._model = expected, expected.model
+        self._filter = LinearFilter(self._model.twin)
+        self._disturbed = False
+        self.cycle: Cycle | None = None
 
     @cached_property
-    def _joint(self) -> Process:
-        """The residual, and under it the watched filter's output."""
-        process: Process = self._model
-        (F, _, C, _), eye = process.dynamics, np.eye(len(self._mean))
-        if not self._modelled:
-            innovation = Mixture.gaussian(0 * self._mean, self._cov)
-            process = Process(Dynamics(F, np.zeros(C.T.shape), C, eye), [innovation])
-        F, G, H, J = self._watched
-        both = np.pad(H, [(len(eye), 0), (0, 0)]), np.vstack([eye, J])
-        return process.then(Dynamics(F, G, *both))
+    def _gains(self) -> Gains:
+        model, moments, long_run, _ = self._expected
+        (F, G, H, J), variances = model.dynamics, moments.cov.diagonal()
+        if long_run is None:
+            held = J + H @ np.linalg.solve(np.eye(len(F)) - F, G)
+            sums = np.einsum("ab,bc,ac->a", held, model.input.cov, held)
+            long_run = np.maximum(
+                (sums / np.where(variances > 0, variances, 1)).round(6), 1
+            )
+        return Gains(model.predictor, F, moments.cov, long_run)
 
     @cached_property
     def _spread(self) -> Spread:
-        joint, n, p = self._joint, len(self.state), len(self._mean)
-        (_, G, _, J), W = joint.dynamics, joint.input.cov
-        # Without the observer's correction, and with no noise of the filter's own.
-        J, V = J[:p], np.zeros(G.shape)
-        V[:n] = G[:n] + self._model.predictor.L @ J
-        noises = V @ W @ V.T, J @ W @ J.T, V @ W @ J.T
-        return Spread(joint.state.cov, *noises, joint.output().cov)
+        return Spread(self._expected, self._gains)
 
-    @cached_property
-    def _maps(self) -> Array:
-        """H F^j for the steps of one piece."""
-        F, _, H, _ = self._joint.dynamics
-        return observed_powers(F, H, PIECE)
+    @property
+    def is_steady(self) -> bool:
+        """Whether all holes so far are forgotten."""
+        return not (
+            self._disturbed and (self._gains.extra.any() or self._spread.extra.any())
+        )
 
-    @cached_property
-    def _view(self) -> Array:
-        """How much each state can come to show in each output, in its deviations."""
-        spread = np.append(deviations(self._cov), np.ones(len(self._watched.H)))
-        units = np.where(spread > 0, spread, np.inf)
-        return np.abs(self._maps).max(axis=0) / units[:, None]
+    def forget_state(self) -> None:
+        """Take the state as unknown, so that the next rows find it."""
+        view = self._gains.view
+        extra = np.diag(BLIND / 10 / len(view) / np.where(view > 0, view, np.inf) ** 2)
+        self._gains.extra, self._disturbed = extra, True
+        self._spread.start_from(extra)
 
-    def _size(self, extra_cov: Array) -> float:
-        return float((self._view @ np.sqrt(np.abs(extra_cov.diagonal()))).max() ** 2)
-
-    def _padded(self, matrix: Array) -> Array:
-        """With zero rows for the watched filter's states."""
-        return np.vstack([matrix, np.zeros((len(self._watched.F), matrix.shape[1]))])
-
-    def settle(self, rows: Array) -> None:
-        """Go to where the observer would rest if the first values had always held."""
+    def at_rest(self, rows: Array) -> Array:
+        """The state at which the observer would rest if the first values had held."""
         F, G, _, _ = self._model.twin
         first = rows[np.isfinite(rows).argmax(axis=0), np.arange(rows.shape[1])]
-        self.state = np.linalg.solve(np.eye(len(F)) - F, G @ np.nan_to_num(first))
+        return np.linalg.solve(np.eye(len(F)) - F, G @ np.nan_to_num(first))
 
-    def full_steps(self, rows: Array) -> tuple[Array, Array | None]:
-        """Residuals of complete rows, and the covariance that earlier holes add."""
-        residuals, (self.state,) = self._filter(rows[None], self.state[None])
-        self._hold.follow(rows[:, len(self._mean) :])
-        if self.extra_cov is None:
-            return residuals[0], None
-        maps = self._maps[: len(rows)]
-        added = maps @ self.extra_cov @ maps.swapaxes(1, 2)
-        power = np.linalg.matrix_power(self._joint.dynamics.F, len(rows))
-        extra_cov = power @ self.extra_cov @ power.T
-        self.extra_cov = extra_cov if self._size(extra_cov) > _FORGOTTEN else None
-        return residuals[0], added
+    def steady(self, rows: Array, state: Array) -> tuple[Array, Array]:
+        """The `Run` for complete rows while `is_steady`."""
+        residuals, states = self._filter(rows[None], state[None])
+        return residuals[0], states[0]
 
-    def partial_step(self, row: Array) -> tuple[Array, Array]:
-        """The same for one row that may hold NaN."""
-        (A, B, C, D, L), watched = self._model.predictor, self._watched
-        (p, n), (steady, Q, R, N, steady_output) = C.shape, self._spread
-        u, variance = self._hold.step(row[p:])
-        P = steady if self.extra_cov is None else steady + self.extra_cov
-        if variance.any():
-            entry = self._padded(B)
-            Q, N = Q + entry * variance @ entry.T, N + entry * variance @ D.T
-            R = R + D * variance @ D.T
-        residual = row[:p] - C @ self.state - D @ u
-        seen, K = ~np.isnan(residual), L
-        J = np.vstack([np.eye(p), watched.J * seen])
-        H = np.hstack([J @ C, self._joint.dynamics.H[:, n:]])
-        added = H @ P @ H.T + J @ R @ J.T - steady_output
-        if not seen.all():
-            # What is left of L need not be stable, so the rest get Kalman's gain.
-            K = np.zeros_like(L)
-            if seen.any():
-                S = (self._cov + added[:p, :p])[np.ix_(seen, seen)]
-                scale = np.where(S.diagonal() > 0, deviations(S), np.inf)
-                inverse = np.linalg.pinv(
-                    S / np.outer(scale, scale), 1e-12, hermitian=True
-                )
-                cross = A @ P[:n, :n] @ C.T + N[:n]
-                K[:, seen] = cross[:, seen] / scale @ inverse / scale
-        surprise = np.where(seen, residual - self._mean, 0)
-        state = A @ self.state + B @ u + L @ self._mean + K @ surprise
-        F = block_diagonal([A, watched.F if seen.any() else np.eye(len(watched.F))])
-        K = np.vstack([K, -watched.G * seen])
-        F[:, :n] -= K @ C
-        extra_cov = F @ P @ F.T + Q + K @ R @ K.T - K @ N.T - N @ K.T - steady
-        # An unstable mode whose sensor stays away would overflow; rein it in.
-        while not seen.all() and self._size(extra_cov) > _BLIND:
-            values, vectors = np.linalg.eigh(extra_cov)
-            mode = vectors[:, np.abs(values).argmax()]
-            shrink = np.eye(len(F)) - 0.9 * np.outer(mode, mode)
-            state, extra_cov = shrink[:n, :n] @ state, shrink @ extra_cov @ shrink
-        self.state, self.extra_cov = state, extra_cov
-        return residual, added
+    def plan(
+        self, seen: Array, variances: Array | None, ages: Array
+    ) -> tuple[Run, Coverage]:
+        """For any rows. `variances` are those of the held inputs' errors."""
+        (A, B, C, D, L), mean, gains = (
+            self._model.predictor,
+            self._expected.moments.mean,
+            self._gains,
+        )
+        self._disturbed, (p, n) = True, C.shape
+        own, K, shrinks = gains.follow(seen, variances)
+        nominal = seen.all(axis=1) & (np.abs(own).max(axis=(1, 2), initial=0) == 0)
+        nominal &= ~doubtful(variances, len(seen))
+        extra_cov, extras = self._spread.follow(K, seen, variances, nominal, shrinks)
+        # Only the surprise gets the new gain; the healthy mean keeps the steady one.
+        F, G, push = A - K @ C, np.concatenate([K, B - K @ D], axis=2), (L - K) @ mean
+        for row, shrink in shrinks.items():
+            F[row], G[row], push[row] = (
+                shrink @ F[row],
+                shrink @ G[row],
+                shrink @ push[row],
+            )
 
-    def coast(self, steps: int) -> None:
-        """Cross a gap, or for an unstable plant as much of it as says anything."""
-        (A, B, _, _, L), steady = self._model.predictor, self._spread.steady
-        n, entry = len(A), self._padded(B)
-        push = entry @ self._hold.value + self._padded(L) @ self._mean
-        Q = self._spread.process + entry * self._hold.skip(steps) @ entry.T
-        P = steady if self.extra_cov is None else steady + self.extra_cov
-        F = block_diagonal([A, np.eye(len(self._watched.F))])
-        while steps:
-            with np.errstate(all="ignore"):
-                power, pushed, added = accumulate(F, push, Q, steps)
-                extra_cov = power @ P @ power.T + added - steady
-                if self._size(extra_cov) < _BLIND:
-                    self.state = power[:n, :n] @ self.state + pushed[:n]
-                    self.extra_cov = extra_cov
-                    return
-            steps //= 2
+        def run(rows: Array, state: Array) -> tuple[Array, Array]:
+            pushes = np.einsum("tab,tb->ta", G, np.nan_to_num(rows)) + push
+            states = recursions.states(F, pushes, state)
+            return rows[:, :p] - states[:-1] @ C.T - rows[:, p:] @ D.T, states[-1]
+
+        average = self._spread.steady_average
+        coverage = Coverage(
+            np.arange(len(K)), seen, ages, extra_cov, average, extras[1:, n:, n:]
+        )
+        self.cycle = None
+        if variances is None and not shrinks and (period := _period(seen)):
+            changes = (
+                gains.size(gains.extra - own[-period]),
+                self._spread.size(extras[-1] - extras[-1 - period]),
+            )
+            if max(changes) <= _REPEATS * (1 + gains.size(gains.extra)):
+                last = slice(-period, None)
+                lifted = _lifted(F[last], G[last], push[last], C, D)
+                self.cycle = Cycle(seen[last], lifted, coverage.of_rows(last))
+        return run, coverage
+
+    def coast(self, steps: int, state: Array, held: Array, variance: Array) -> Array:
+        """The state after a gap, in which the inputs are `held` with this error."""
+        self._disturbed, self.cycle = True, None
+        A, B, _, _, L = self._model.predictor
+        steps = self._gains.coast(steps, variance)
+        self._spread.coast(steps, variance)
+        push = B @ held + L @ self._expected.moments.mean
+        power, pushed, _ = accumulate(A, push, 0 * A, steps)
+        return power @ state + pushed
+
+
+def _period(seen: Array) -> int:
+    """After how many rows the pattern repeats, in its latter half; 0 if it does not."""
+    if seen[len(seen) // 2 :].all():
+        return 0
+    width, latest_first = seen.shape[1], seen[::-1].tobytes()
+    half, place = latest_first[: len(seen) // 2 * width], 0
+    while 0 <= (place := latest_first.find(half, place + 1)) <= _LONGEST_CYCLE:
+        if not place % width:
+            return place // width
+    return 0
+
+
+def _lifted(F: Array, G: Array, push: Array, C: Array, D: Array) -> Run:
+    """A periodic filter as a constant one, each of whose steps is a whole period."""
+    (period, n, q), p = G.shape, len(C)
+    # Each step's state and residual, in terms of the first state, the rows, and a one.
+    state, residuals = np.eye(n, n + period * q + 1), []
+    for k in range(period):
+        own = slice(n + k * q, n + (k + 1) * q)
+        residuals.append(-C @ state)
+        residuals[-1][:, own] += np.hstack([np.eye(p), -D])
+        state = F[k] @ state
+        state[:, own] += G[k]
+        state[:, -1] += push[k]
+    lifted = LinearFilter(
+        Dynamics(*np.hsplit(state, [n]), *np.hsplit(np.vstack(residuals), [n]))
+    )
+
+    def run(rows: Array, start: Array) -> tuple[Array, Array]:
+        absent, signals = np.isnan(rows), np.ones((len(rows) // period, period * q + 1))
+        signals[:, :-1] = np.where(absent, 0, rows).reshape(len(signals), -1)
+        outputs, states = lifted(signals[None], start[None])
+        return np.where(absent[:, :p], np.nan, outputs.reshape(-1, p)), states[0]
+
+    return run

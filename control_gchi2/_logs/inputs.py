@@ -15,34 +15,51 @@ class InputHold:
     white noise it counts k times.
     """
 
-    def __init__(self, first: Array) -> None:
-        self.value = first
-        self._age = np.zeros(len(first))
-        self._latest = np.full(len(first), np.nan)
+    def __init__(self, size: int) -> None:
+        self.value, self._age = np.zeros((2, size))
+        self._latest = np.full(size, np.nan)
         # The least negated, the greatest and the largest step: all running maxima.
-        self._peaks = np.full((3, len(first)), np.nan)
+        self._peaks = np.full((3, size), np.nan)
 
-    def follow(self, u: Array) -> None:
-        """Take in rows that are all there."""
+    def fill(self, u: Array) -> tuple[Array, Array | None]:
+        """Take rows that may hold NaN; give them filled, and their errors' variances."""
         steps = np.abs(np.diff(u, axis=0, prepend=self._latest[None]))
-        peaks = -u.min(axis=0), u.max(axis=0), np.fmax.reduce(steps)
-        self._peaks = np.fmax(self._peaks, peaks)
-        self.value = self._latest = u[-1].copy()
-        self._age = np.zeros(len(self.value))
-
-    def step(self, u: Array) -> tuple[Array, Array]:
-        """Take one row with NaN; give it filled, and the variance of its error."""
-        known = ~np.isnan(u)
-        self._peaks = np.fmax(self._peaks, [-u, u, np.abs(u - self._latest)])
-        self._latest, self.value = u.copy(), np.where(known, u, self.value)
-        self._age = np.where(known, 0, self._age + 1)
-        return self.value, self._variance()
+        self._latest, known = u[-1].copy(), ~np.isnan(u)
+        if known.all():
+            peaks = -u.min(axis=0), u.max(axis=0), np.fmax.reduce(steps)
+            self._peaks = np.fmax(self._peaks, peaks)
+            self.value, self._age = self._latest, np.zeros(u.shape[1])
+            return u, None
+        running = np.fmax(
+            np.fmax.accumulate([-u, u, steps], axis=1), self._peaks[:, None]
+        )
+        rows = np.arange(1, len(u) + 1)[:, None]
+        last = np.maximum.accumulate(rows * known)
+        filled = np.take_along_axis(np.vstack([self.value, u]), last, axis=0)
+        ages = rows - last + self._age * (last == 0)
+        self.value, self._age, self._peaks = (
+            filled[-1].copy(),
+            ages[-1],
+            running[:, -1].copy(),
+        )
+        variances = _variance(ages, running)
+        return filled, variances if variances.any() else None
 
     def skip(self, steps: int) -> Array:
         """Cross a gap; give the typical variance of the error in it."""
         self._latest, self._age = self._latest * np.nan, self._age + steps
-        return self._variance() / 2
+        return _variance(self._age, self._peaks) / 2
 
-    def _variance(self) -> Array:
-        below, above, step = np.nan_to_num(self._peaks)
-        return self._age * np.minimum(self._age * step, below + above) ** 2
+
+def doubtful(variances: Array | None, length: int) -> Array:
+    """At which of so many rows a held input may be off."""
+    return (
+        np.zeros(length, bool)
+        if variances is None
+        else np.asarray(variances.any(axis=1))
+    )
+
+
+def _variance(age: Array, peaks: Array) -> Array:
+    below, above, step = np.nan_to_num(peaks)
+    return age * np.minimum(age * step, below + above) ** 2

@@ -1,112 +1,194 @@
-"""Running an observer over a recording, coasting where samples are missing."""
+"""Running an observer over a recording, piece by piece, in bounded memory."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks
 from .._base import Array
-from .._dynamics import Dynamics
-from .._observer.model import ResidualModel
-from .clock import Clock
-from .estimator import PIECE, Estimator
+from .._residual.whitener import Coverage
+from .estimator import Estimator, Run
+from .inputs import InputHold, doubtful
 from .read import Log
+from .spread import Expected
+from .wrapping import run_wrapped
 
 _BLOCK_FLOATS = 2**16  # of a recording at a time, to stay in the cache
+_PLAN_FLOATS = 2**19  # in each matrix of a plan for rows with holes
+_FIRST_PLAN, _LONGEST_PLAN = 64, 4096  # rows; doubling finds a hole's end or a cycle
+_WRAPPED_BLOCK = 2048  # rows, which are filtered again for each wrong guess of a turn
+_SHORT_GAP = 32  # absent samples that are filled in as missing rows
+_STARTS = "steady", "estimate"
 
 
-class Track(NamedTuple):
-    """What the observer made of a recording."""
+class Piece(NamedTuple):
+    """What the observer made of some rows of a recording."""
 
-    time: Array
+    rows: slice
     residuals: Array  # (T, p), NaN where an output is missing
-    outputs: Array  # (T, p)
-    missing: Array  # (T,), where any output or input is
-    affected: Array  # rows that are incomplete, or follow such rows closely
-    extra_cov: Array  # for each of those, the covariance that coasting adds
+    coverage: Coverage | None  # None if the rows are complete, and no hole is felt
 
 
 class Tracker:
-    """An observer's state and clock between the pieces of one recording."""
+    """An observer's state between the parts of one recording."""
 
-    def __init__(
-        self,
-        model: ResidualModel,
-        mean: Array,
-        cov: Array,
-        offsets: Array,
-        initial_state: Any,
-        modelled: bool = False,
-        watched: Dynamics | None = None,
-    ) -> None:
-        self._settle = isinstance(initial_state, str)
-        if self._settle and initial_state != "steady":
+    def __init__(self, expected: Expected, offsets: Array, initial_state: Any) -> None:
+        model, self._offsets = expected.model, offsets
+        self._estimator, self._hold = (
+            Estimator(expected),
+            InputHold(len(model.plant.inputs)),
+        )
+        self._start = initial_state if isinstance(initial_state, str) else None
+        if self._start not in (None, *_STARTS):
             raise ValueError(
-                f"initial_state is {initial_state!r}; pass a state or 'steady'"
+                f"initial_state is {initial_state!r}; pass a state, 'steady' or 'estimate'"
             )
         state, n = np.zeros(len(model.gain)), len(model.plant.A)
-        if np.isscalar(initial_state):
-            state[:n] = (
-                0 if self._settle else _checks.scalar(initial_state, "initial_state")
-            )
-        else:
+        if self._start is None and np.isscalar(initial_state):
+            state[:n] = _checks.scalar(initial_state, "initial_state")
+        elif self._start is None:
             n = model.estimated if np.size(initial_state) == model.estimated else n
             state[:n] = _checks.vector(initial_state, "initial_state", n, "states")
-        self._estimator = Estimator(model, mean, cov, modelled, state, watched)
-        self._plant, self._offsets = model.plant, offsets
-        self._clock = Clock(model.plant.period)
-
-    def advance(self, log: Log) -> Track:
-        """Take in the next rows."""
-        (length, p), estimator = log.outputs.shape, self._estimator
-        time, skipped = self._clock.advance(log.stamps, length)
-        y, u, missing = self._marked(log)
-
-        def rows(start: int, stop: int) -> Array:
-            joined = np.concatenate([y[start:stop], u[start:stop]], axis=1)
-            return joined - self._offsets if self._offsets.any() else joined
-
-        if self._settle:
-            estimator.settle(rows(0, PIECE))
-            self._settle = False
-        residuals, affected, extra, start = np.empty((length, p)), [], [], 0
-        block_size = max(_BLOCK_FLOATS // len(self._offsets) // 1024, 2) * 1024
-        for stop in [*np.flatnonzero(missing | (skipped > 0)).tolist(), length]:
-            while start < stop:
-                end = min(
-                    stop, start + (block_size if estimator.extra_cov is None else PIECE)
-                )
-                residuals[start:end], added = estimator.full_steps(rows(start, end))
-                if added is not None:
-                    affected.append(np.arange(start, end))
-                    extra.append(added)
-                start = end
-            if stop < length:
-                if skipped[stop]:
-                    estimator.coast(int(skipped[stop]))
-                residuals[stop], added = estimator.partial_step(rows(stop, stop + 1)[0])
-                affected.append(np.array([stop]))
-                extra.append(added[None])
-                start = stop + 1
-        return Track(
-            time,
-            residuals,
-            y,
-            missing,
-            np.concatenate([np.empty(0, int), *affected]),
-            np.concatenate([np.empty((0, estimator.width, estimator.width)), *extra]),
+        self.state, self._periods = (
+            model.basis.inverse @ state,
+            np.array(model.plant.periods),
+        )
+        p = len(self._periods)
+        self._absent, self._latest_hole = np.zeros(p), 0.0
+        self._block = max(_BLOCK_FLOATS // len(offsets) // 1024, 2) * 1024
+        if self._periods.any():
+            self._block = _WRAPPED_BLOCK
+        self._longest = int(
+            np.clip(_PLAN_FLOATS // (len(state) + p) ** 2, 1, _LONGEST_PLAN)
         )
 
-    def _marked(self, log: Log) -> tuple[Array, Array, Array]:
-        """Outputs and inputs with NaN where they are missing, and those rows."""
-        y, u = log.outputs, log.inputs
-        if u is None:
-            point = self._offsets[y.shape[1] :]
-            u = np.broadcast_to(point, (len(y), len(point)))
+    def pieces(self, log: Log, skipped: Array) -> Iterator[Piece]:
+        """Take in the next rows, with so many samples absent before each."""
+        edges = [0, *np.flatnonzero(skipped > _SHORT_GAP).tolist(), len(skipped)]
+        for first, end in pairwise(edges):
+            if first < end and (steps := int(skipped[first])) > _SHORT_GAP:
+                variance, self._absent = self._hold.skip(steps), self._absent + steps
+                self.state = self._estimator.coast(
+                    steps, self.state, self._hold.value, variance
+                )
+            for start in range(first, end, self._block):
+                rows = slice(start, min(start + self._block, end))
+                gaps = skipped[rows] * (skipped[rows] <= _SHORT_GAP)
+                yield from self._of_block(self._signals(log, rows), gaps, start)
+
+    def _signals(self, log: Log, rows: slice) -> Array:
+        """Outputs and inputs from the operating point, with NaN for what is missing."""
+        y = log.outputs[rows]
+        if log.inputs is None:
+            u = np.broadcast_to(
+                self._offsets[y.shape[1] :], (len(y), len(self._hold.value))
+            )
+        else:
+            u = log.inputs[rows]
+        joined = np.concatenate([y, u], axis=1)
+        return joined - self._offsets if self._offsets.any() else joined
+
+    def _of_block(self, rows: Array, gaps: Array, start: int) -> Iterator[Piece]:
         with np.errstate(invalid="ignore"):
-            if np.isfinite(y.sum() + u.sum()):
-                return y, u, np.zeros(len(y), bool)
-        y, u = (np.where(np.isfinite(a), a, np.nan) for a in (y, u))
-        return y, u, np.asarray(np.isnan(np.hstack([y, u])).any(axis=1))
+            complete = bool(np.isfinite(rows.sum()))
+        if not complete:
+            rows[np.isinf(rows)] = np.nan
+        if self._start is not None:
+            self.state = self._estimator.at_rest(rows[:1])
+            if self._start == "estimate" or np.isnan(rows[0]).any():
+                self._estimator.forget_state()
+            self._start = None
+        if not gaps.any():
+            for part, residuals, coverage in self._filtered(rows, complete):
+                yield Piece(
+                    slice(start + part.start, start + part.stop), residuals, coverage
+                )
+            return
+        places = np.arange(len(rows)) + gaps.cumsum()
+        padded = np.full((places[-1] + 1, rows.shape[1]), np.nan)
+        padded[places] = rows
+        for part, residuals, coverage in self._filtered(padded, False):
+            first, end = np.searchsorted(places, [part.start, part.stop])
+            if len(own := places[first:end] - part.start):
+                kept = coverage and coverage._replace(entries=coverage.entries[own])
+                yield Piece(slice(start + first, start + end), residuals[own], kept)
+
+    def _filtered(self, rows: Array, complete: bool) -> Iterator[Piece]:
+        """Split rows into steady stretches, cycles, and stretches with gains of their own."""
+        estimator, p = self._estimator, len(self._periods)
+        rows[:, p:], variances = self._hold.fill(rows[:, p:])
+        if complete and estimator.is_steady:
+            yield self._run(estimator.steady, rows, slice(0, len(rows)), None)
+            return
+        seen = ~np.isnan(rows[:, :p])
+        held = doubtful(variances, len(rows))
+        start, size = 0, _FIRST_PLAN
+        run: Run
+        while start < len(rows):
+            cycle, coverage = estimator.cycle, None
+            if estimator.is_steady and (length := _until(~seen[start:], held[start:])):
+                run, size = estimator.steady, _FIRST_PLAN
+                self._absent = 0 * self._absent
+            elif cycle and (length := _repeats(cycle.seen, seen[start:], held[start:])):
+                index = np.tile(cycle.coverage.entries, length // len(cycle.seen))
+                run, coverage, size = (
+                    cycle.run,
+                    cycle.coverage._replace(entries=index),
+                    _FIRST_PLAN,
+                )
+            else:
+                length = min(size, self._longest, len(rows) - start)
+                part, size = slice(start, start + length), 2 * size
+                doubts = (
+                    None
+                    if variances is None or not held[part].any()
+                    else variances[part]
+                )
+                run, coverage = estimator.plan(
+                    seen[part], doubts, self._ages(seen[part])
+                )
+            yield self._run(run, rows, slice(start, start + length), coverage)
+            start += length
+
+    def _run(
+        self, run: Run, rows: Array, part: slice, coverage: Coverage | None
+    ) -> Piece:
+        if self._periods.any():
+            residuals, self.state = run_wrapped(
+                run, rows[part], self.state, self._periods
+            )
+        else:
+            residuals, self.state = run(rows[part], self.state)
+        return Piece(part, residuals, coverage)
+
+    def _ages(self, seen: Array) -> Array:
+        """For each row, the longest hole that it ends; less the latest one, if none."""
+        rows = np.arange(1, len(seen) + 1)[:, None]
+        last = np.maximum.accumulate(rows * seen)
+        absent = np.vstack([self._absent, rows - last + self._absent * (last == 0)])
+        ended = (absent[:-1] * seen).max(axis=1)
+        latest = np.append(self._latest_hole, ended)[
+            np.maximum.accumulate(rows[:, 0] * (ended > 0))
+        ]
+        self._absent, self._latest_hole = absent[-1], latest[-1]
+        return np.where(ended > 0, ended, -latest)
+
+
+def _until(missing: Array, held: Array) -> int:
+    """How many rows come before the first with a missing output or a doubtful input."""
+    flat = missing.ravel()
+    first = int(flat.argmax()) // missing.shape[1] if flat.any() else len(missing)
+    return min(first, int(held.argmax())) if held.any() else first
+
+
+def _repeats(cycle: Array, seen: Array, held: Array) -> int:
+    """How many rows go on with whole periods of a cycle."""
+    length = len(seen) // len(cycle) * len(cycle)
+    differs = seen[:length].reshape(-1, cycle.size) != cycle.ravel()
+    return (
+        _until(differs.reshape(length, cycle.shape[1]), held) // len(cycle) * len(cycle)
+    )

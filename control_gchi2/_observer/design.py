@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib.metadata import entry_points
 from typing import Any, TypeAlias
 
@@ -109,6 +109,7 @@ def design_observer(
     filter_gain: ArrayLike | None = None,
     poles: ArrayLike | None = None,
     method: str | Hook | None = None,
+    wrap: Mapping[str, float] | ArrayLike | None = None,
 ) -> Observer:
     """Design an observer for a discrete-time plant with mixture noise.
 
@@ -146,6 +147,9 @@ def design_observer(
     method : str or callable, optional
         "kalman", "deadbeat", a name given to `register_observer_method`, or such a
         function itself.
+    wrap : dict, optional
+        Outputs that wrap around, and their periods, as in ``{"yaw": 2 * np.pi}``. Their
+        residuals are taken to the nearest turn, and must be far smaller than one.
 
     Returns
     -------
@@ -168,7 +172,7 @@ def design_observer(
     >>> gc.design_observer(plant, joint_noise=innovation).gain
     array([[0.6]])
     """
-    plant = Plant.from_system(sys)
+    plant = Plant.from_system(sys).wrapping(wrap)
     noises = Noises.of(plant, sensor_noise, process_noise, joint_noise)
     whole = NoisyPlant.of(plant, noises)
     choices = {

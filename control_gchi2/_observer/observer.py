@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._base import Array, Immutable, read_only, summary
+from .._base import Array, Immutable, read_only, summary, warn
 from .._noise.algebra import describe, is_zero
 from .model import Predictor, ResidualModel
 from .noises import Noises, NoisyPlant
@@ -89,23 +89,13 @@ class Observer(Immutable):
             same names. Its outputs are ``estimate_<state>`` for each state of the
             plant, then ``residual_<output>`` for each output.
         """
-        plant, whole, own = self._model.plant, self._model.noisy_plant, len(self.gain)
-        F, G, H, J = Predictor(
-            whole.A[:own, :own], whole.B[:own], whole.C[:, :own], whole.D, self.gain
-        ).twin()
-        estimates, n = [f"estimate_{label}" for label in plant.states], len(plant.A)
-        return ct.StateSpace(
-            F,
-            G,
-            np.vstack([np.eye(n, own), H]),
-            np.vstack([np.zeros((n, J.shape[1])), J]),
-            dt=plant.dt,
-            inputs=[*plant.outputs, *plant.inputs],
-            outputs=[*estimates, *(f"residual_{label}" for label in plant.outputs)],
-            states=[*estimates, *(f"noise_filter[{i}]" for i in range(own - n))],
-            name=name,
-            remove_useless_states=False,
-        )
+        if any(self._model.plant.periods):
+            warn(
+                "a StateSpace cannot wrap, so this one needs its outputs unwrapped; "
+                "Detector.system wraps them",
+                UserWarning,
+            )
+        return linear_system(self, name)
 
     def __repr__(self) -> str:
         rows = {
@@ -116,9 +106,43 @@ class Observer(Immutable):
         }
         if not is_zero(self.joint_noise):
             rows["joint noise"] = describe(self.joint_noise)
+        plant = self._model.plant
+        if wraps := {
+            y: f"{t:.6g}"
+            for y, t in zip(plant.outputs, plant.periods, strict=True)
+            if t
+        }:
+            rows["wraps at"] = ", ".join(
+                f"{name}: {period}" for name, period in wraps.items()
+            )
         if self._model.input.cov.any():
             rows["trace(error_cov)"] = f"{np.trace(self.error_cov):.6g}"
         return summary(f"Observer: {self._model.plant.describe()}", rows)
+
+
+def linear_system(observer: Observer, name: str | None) -> ct.StateSpace:
+    """`Observer.system`, for a caller that sees to any wrapping."""
+    plant, whole, own = (
+        observer._model.plant,
+        observer._model.noisy_plant,
+        len(observer.gain),
+    )
+    F, G, H, J = Predictor(
+        whole.A[:own, :own], whole.B[:own], whole.C[:, :own], whole.D, observer.gain
+    ).twin()
+    estimates, n = [f"estimate_{label}" for label in plant.states], len(plant.A)
+    return ct.StateSpace(
+        F,
+        G,
+        np.vstack([np.eye(n, own), H]),
+        np.vstack([np.zeros((n, J.shape[1])), J]),
+        dt=plant.dt,
+        inputs=[*plant.outputs, *plant.inputs],
+        outputs=[*estimates, *(f"residual_{label}" for label in plant.outputs)],
+        states=[*estimates, *(f"noise_filter[{i}]" for i in range(own - n))],
+        name=name,
+        remove_useless_states=False,
+    )
 
 
 def checked_gain(gain: ArrayLike, name: str, plant: Plant, whole: NoisyPlant) -> Array:

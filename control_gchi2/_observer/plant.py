@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import control as ct
+import numpy as np
 
 from .. import _checks, _limits
 from .._base import Array, count
@@ -21,6 +23,7 @@ class Plant(NamedTuple):
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     states: tuple[str, ...]
+    periods: tuple[float, ...]  # at which each output wraps around; 0 if it does not
 
     @classmethod
     def from_system(cls, sys: Any) -> Plant:
@@ -50,7 +53,28 @@ class Plant(NamedTuple):
             tuple(sys.input_labels),
             tuple(sys.output_labels),
             tuple(sys.state_labels),
+            (0.0,) * p,
         )
+
+    def wrapping(self, wrap: Any) -> Plant:
+        """With the periods of the user's `wrap`, by name or for each output."""
+        if wrap is None:
+            return self
+        if isinstance(wrap, Mapping):
+            if unknown := [name for name in wrap if name not in self.outputs]:
+                raise ValueError(
+                    f"wrap names {unknown}, but the outputs of sys are {list(self.outputs)}"
+                )
+            wrap = [
+                _checks.positive(wrap[name], f"wrap[{name!r}]") if name in wrap else 0
+                for name in self.outputs
+            ]
+        periods = _checks.vector(wrap, "wrap", len(self.outputs), "outputs")
+        if (periods < 0).any():
+            raise ValueError(
+                "wrap holds a negative period; pass 0 for an output without one"
+            )
+        return self._replace(periods=tuple(periods.tolist()))
 
     def system(self) -> ct.StateSpace:
         """A fresh StateSpace with the same matrices and names."""
@@ -74,3 +98,8 @@ class Plant(NamedTuple):
             f"{count(len(self.states), 'state')}, {count(len(self.inputs), 'input')}, "
             f"{count(len(self.outputs), 'output')}, dt = {self.dt}"
         )
+
+
+def wrapped(values: Array, periods: Array) -> Array:
+    """Within half a period of zero, along the last axis; a period of zero is none."""
+    return values - periods * np.round(values / np.where(periods > 0, periods, np.inf))

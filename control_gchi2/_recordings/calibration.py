@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betaincinv
 
-from .._base import Array, DataWarning, count, warn
+from .._base import Array, count, warn
 from .._estimate import Estimate
-from .._residual.whitener import Whitened, Whitener
+from .._logs.spread import Expected
+from .._noise.mixture import Mixture
+from .._observer.model import ResidualModel
+from .._residual.equivalence import Equivalence, Law
+from .._residual.laws import recorded_density
+from .._residual.whitener import Whitened
 from .._statistics.statistic import Statistic
+from .baseline import samples_of, statistic_values
 from .counting import autocorrelation, measured, rate_limits, tail_dependence
 from .extremes import TailModel
-from .healthy import Healthy, statistic_values
+from .flaws import report_flaws
+from .healthy import Healthy
 
 _COUNTABLE = 8  # expected alarms from which counting beats a tail model
 _SUPPORTED = 3  # fewer could not show the rate even if no sample alarmed
@@ -29,16 +37,30 @@ class Calibration(NamedTuple):
     empirical_threshold: float
     table_threshold: float | None
     table_rate: float | None
+    # What holes call for: `Expected.long_run`, and the centred residual's density.
+    long_run: Array
+    density: Mixture | None
 
 
 def calibrate(
-    statistic: Statistic, healthy: Healthy, rate: float, confidence: float | None
+    model: ResidualModel,
+    statistic: Statistic,
+    healthy: Healthy,
+    rate: float,
+    confidence: float | None,
 ) -> tuple[float, Estimate, Calibration]:
     """The threshold, the rate that it gives, and what stands behind them."""
     whitener = statistic.whitener
-    samples = sum(map(len, healthy.records))
-    _report_glitches(healthy, whitener)
-    runs = [_as_if_new(run, samples) for run in healthy.whitened(whitener)]
+    report_flaws(healthy, whitener, model.plant)
+    centred = healthy.pooled() - whitener.moments.mean
+    long_run, density = healthy.long_run(model), recorded_density(centred, whitener)
+    expected = Expected(model, whitener.moments, long_run, statistic.averaging)
+    equivalence = Equivalence(partial(recorded_law, statistic, density))
+    runs = [
+        [_as_if_new(piece, len(centred)) for piece in pieces]
+        for pieces in samples_of(healthy, statistic, expected, equivalence)
+    ]
+    samples = sum(int(np.sum(~np.isnan(p.z))) for pieces in runs for p in pieces)
 
     empirical = _least_threshold(statistic, runs, rate)
     values = statistic_values(statistic, runs, empirical)
@@ -67,12 +89,21 @@ def calibrate(
     table = statistic.table_threshold(rate)
     calibration = Calibration(
         samples,
-        autocorrelation(healthy.pooled() - whitener.moments.mean),
+        autocorrelation(centred),
         empirical,
         table,
         None if table is None else float(np.mean(values > table)),
+        long_run,
+        density,
     )
     return threshold, reached, calibration
+
+
+def recorded_law(statistic: Statistic, density: Mixture | None) -> Law:
+    """The `Law` that a calibrated statistic needs; an average is taken as Gaussian."""
+    if statistic.averaging is not None:
+        density = None
+    return Law(statistic.whitener.moments.cov, density, None, None)
 
 
 def _as_if_new(run: Whitened, samples: int) -> Whitened:
@@ -80,28 +111,8 @@ def _as_if_new(run: Whitened, samples: int) -> Whitened:
     pull = (1 - 1 / run.w.shape[2]) / samples
     if not pull:
         return run
-    shrunk = np.maximum(1 - pull * run.z, 0.7)
-    return Whitened(run.w / np.sqrt(shrunk)[..., None], run.z / shrunk)
-
-
-def _report_glitches(healthy: Healthy, whitener: Whitener) -> None:
-    """Warn if a few rows hold nearly all the variance in some direction."""
-    w = (healthy.pooled() - whitener.moments.mean) @ whitener.matrix.T
-    z = np.einsum("ta,ta->t", w, w)
-    if np.ptp(z) <= 100:
-        return
-    rest = np.atleast_2d(np.cov(w[z < np.quantile(z, 0.995)].T))
-    if np.linalg.eigvalsh(rest)[0] < 0.05:
-        kept = [np.flatnonzero(mask) for mask in healthy.usable]
-        row = np.concatenate(kept)[z.argmax()]
-        recording = np.repeat(range(len(kept)), list(map(len, kept)))[z.argmax()]
-        where = f" of recording {recording}" if len(healthy.usable) > 1 else ""
-        warn(
-            "a few rows hold nearly all of the residual's variance, most of all row "
-            f"{row}{where}, which leaves the detector deaf in their direction; if "
-            "they are glitches or error codes, set them to NaN",
-            DataWarning,
-        )
+    shrunk = np.fmax(1 - pull * run.z, 0.7)
+    return run._replace(w=run.w / np.sqrt(shrunk)[..., None], z=run.z / shrunk)
 
 
 def _allowed_alarms(
@@ -117,11 +128,13 @@ def _allowed_alarms(
     return int((betaincinv(k + 1, n - k, confidence) <= rate).sum()) - 1
 
 
-def _alarms(statistic: Statistic, runs: list[Whitened], threshold: float) -> int:
+def _alarms(statistic: Statistic, runs: list[list[Whitened]], threshold: float) -> int:
     return int((statistic_values(statistic, runs, threshold) > threshold).sum())
 
 
-def _least_threshold(statistic: Statistic, runs: list[Whitened], rate: float) -> float:
+def _least_threshold(
+    statistic: Statistic, runs: list[list[Whitened]], rate: float
+) -> float:
     """The least threshold at which the recordings alarm at no more than this rate."""
     values = np.sort(statistic_values(statistic, runs, np.inf))
     allowed = min(int(len(values) * rate + 1e-9), len(values) - 1)
@@ -136,7 +149,7 @@ def _least_threshold(statistic: Statistic, runs: list[Whitened], rate: float) ->
 
 def _extrapolated(
     statistic: Statistic,
-    runs: list[Whitened],
+    runs: list[list[Whitened]],
     rate: float,
     factor: float,
     confidence: float | None,

@@ -8,30 +8,59 @@ import numpy as np
 
 from .. import _checks
 from .._base import Array, DataWarning, collected_warnings, count, warn
-from .._dynamics import Dynamics
-from .._filter import LinearFilter
-from .._linalg import deviations, whitening
+from .._linalg import deviations, symmetric, whitening
+from .._logs.clock import Clock
 from .._logs.read import Log, read_log, split_recordings
-from .._logs.tracker import Track, Tracker
-from .._noise.fit import fit_mixture
-from .._noise.mixture import Mixture
-from .._noise.reduce import merge_to
+from .._logs.spread import Expected
+from .._logs.tracker import Tracker
 from .._observer.model import ResidualModel
+from .._observer.plant import Plant
 from .._residual.moments import Moments
-from .._residual.whitener import Whitened, Whitener
-from .._statistics.statistic import Statistic
+from .counting import batches
 
-_FEWEST_SAMPLES = 50
+FEWEST_SAMPLES = 50
 _STUCK = 1e-12  # of a signal's size: a spread below this is round-off
-_BLURRED = 0.1  # share of its variance that coasting may add to a usable residual
+_BLURRED = 0.1  # share of its variance that coasting may add to a clean residual
+_WORTHLESS = 1e3  # and to one that still says something of its spread
+_MOSTLY = 0.2  # share of clean rows, below which the outputs are taken one by one
+_PASSES = 3  # over recordings with holes, each with the moments that the last one found
+
+
+class Recording(NamedTuple):
+    """A log, and the samples that are absent before each of its rows."""
+
+    log: Log
+    skipped: Array
+
+
+def read_recordings(plant: Plant, outputs: Any, inputs: Any) -> list[Recording]:
+    """Read one recording or several."""
+    logs = [read_log(plant, *pair) for pair in split_recordings(plant, outputs, inputs)]
+    return [
+        Recording(
+            log, Clock(plant.period).advance(log.stamps, len(log.outputs)).skipped
+        )
+        for log in logs
+    ]
 
 
 class Healthy(NamedTuple):
-    """Residuals without start-up transients and without rows that coasting blurs."""
+    """Recordings, with rows that stand for their residuals if nothing were missing.
 
+    Those are the clean rows: complete, and not blurred by a hole or by the start.
+    With too few of these, as with a slow sensor, they are put together from each
+    output's own residuals.
+    """
+
+    recordings: list[Recording]
+    offsets: Array
+    initial_state: str
+    transients: list[int]  # rows to drop at the start of each
     records: list[Array]  # (T, p) each
+    clean: list[Array] | None  # which rows of each recording those are, if they are any
+    channels: list[Array]  # each output's own residuals, in order
     level: Array  # largest magnitude of each output
-    usable: list[Array]  # for every recording, which of its rows were kept
+    has_holes: bool
 
     def pooled(self) -> Array:
         """All rows."""
@@ -46,120 +75,194 @@ class Healthy(NamedTuple):
         cov = cov * np.outer(live, live)
         return Moments(rows.mean(axis=0), cov, deviations(cov))
 
-    def whitened(self, whitener: Whitener) -> list[Whitened]:
-        """Each recording, as a run."""
-        return [whitener(rows[None], self.level) for rows in self.records]
+    def long_run(self, model: ResidualModel) -> Array:
+        """How much more a long sum of each residual varies than one of white ones."""
+        rows = self.pooled()
+        size = min(5 / (1 - model.slowest_pole), len(rows) / 20)
+        parts = batches(rows, int(len(rows) / max(size, 1)))
+        ratios = (
+            parts.mean(axis=1).var(axis=0)
+            * parts.shape[1]
+            / (rows.var(axis=0) + 1e-300)
+        )
+        sure = ratios > 1 + 3 * np.sqrt(2 / len(parts))
+        return np.where(sure & (self.clean is not None), ratios, 1.0)
 
 
-class RecordedBaseline:
-    """The healthy residual as recordings show it; see `Baseline`."""
-
-    def __init__(self, model: ResidualModel, healthy: Healthy) -> None:
-        self.model, self._healthy = model, healthy
-        self.whitener = Whitener(healthy.moments())
-        if not self.whitener.dof:
-            raise ValueError(
-                "the residual is constant, so the recordings hold no noise to tune on; "
-                "check that outputs are the measured signals"
-            )
-
-    def density(self, n_modes: int) -> Mixture:
-        """A mixture fitted to all rows."""
-        fitted = fit_mixture(self._healthy.pooled(), None, np.random.default_rng(0))
-        return merge_to(fitted, n_modes, self.whitener.matrix)
-
-    def runs(self) -> list[Whitened]:
-        """The recordings."""
-        return self._healthy.whitened(self.whitener)
-
-    def filtered_cov(self, dynamics: Dynamics) -> Array:
-        """The second moment of the filter's output over all recordings."""
-        through = LinearFilter(dynamics).from_rest
-        outputs = np.vstack([through(run.w[0]) for run in self.runs()])
-        return outputs.T @ outputs / len(outputs)
-
-
-def statistic_values(
-    statistic: Statistic, runs: list[Whitened], threshold: float
-) -> Array:
-    """The statistic over all recordings, each from its first full value on."""
-    memory, start = statistic.initial_memory(1), statistic.filling
-    parts = [statistic.update(run, memory, threshold)[0][0, start:] for run in runs]
-    values = np.concatenate(parts)
-    if len(values) < _FEWEST_SAMPLES / 2:
-        raise ValueError("the recordings are too short for this window; shorten it")
-    return values
+class _Track(NamedTuple):
+    residuals: Array  # (T, p), NaN where an output is missing
+    added: Array | None  # (T, p), the share of its variance that holes add
 
 
 def healthy_residuals(
     model: ResidualModel,
-    outputs: Any,
-    inputs: Any,
+    recordings: list[Recording],
     offsets: Array,
     transient: int | None,
-    moments: Moments | None = None,
+    known: Expected | None = None,
 ) -> Healthy:
-    """Run the observer over one recording or several. `moments` guide its coasting."""
-    plant = model.plant
+    """Run the observer over recordings. What is `known` guides it over their holes."""
     if transient is not None:
         transient = _checks.integer(transient, "transient", 0)
-    logs = [read_log(plant, *pair) for pair in split_recordings(plant, outputs, inputs)]
-    mean, cov = _first_guess(logs) if moments is None else (moments.mean, moments.cov)
-    for last in False, False, True:
-        with collected_warnings() as raised:
+    logs = [recording.log for recording in recordings]
+    expected = known or Expected(model, _first_guess(logs), np.ones(len(model.plant.C)))
+    level = np.max(
+        [
+            np.abs(np.ma.masked_invalid(log.outputs)).max(axis=0).filled(0)
+            for log in logs
+        ],
+        axis=0,
+    )
+    initial_state = "steady"
+    for left in reversed(range(_PASSES)):
+        tracks = [_track(expected, offsets, initial_state, each) for each in recordings]
+        has_holes = any(track.added is not None for track in tracks)
+        clean = [_clean(track) for track in tracks]
+        scored = sum(
+            np.count_nonzero(~np.isnan(t.residuals).all(axis=1)) for t in tracks
+        )
+        if (
+            initial_state == "steady"
+            and sum(map(np.count_nonzero, clean)) < _MOSTLY * scored
+        ):
+            # No transient can be fitted to such rows, so the observer finds the state.
+            initial_state = "estimate"
             tracks = [
-                Tracker(model, mean, cov, offsets, "steady").advance(log)
-                for log in logs
+                _track(expected, offsets, initial_state, each) for each in recordings
             ]
-            healthy = _settled(model, tracks, cov, transient)
-        # Only coasting over holes needs the moments, and it needs good ones.
-        if last or moments or not any(len(track.affected) for track in tracks):
+        with collected_warnings() as raised:
+            starts = [
+                transient
+                if transient is not None
+                else _transient(model, track.residuals, mask)
+                if initial_state == "steady"
+                else 0
+                for track, mask in zip(tracks, clean, strict=True)
+            ]
+        if initial_state == "steady":
+            records, channels = _clean_rows(tracks, clean, starts)
+        else:
+            records, channels = _assembled_rows(
+                tracks, starts, expected.moments.mean, model.plant.outputs
+            )
+        kept = clean if initial_state == "steady" else None
+        healthy = Healthy(
+            recordings,
+            offsets,
+            initial_state,
+            starts,
+            records,
+            kept,
+            channels,
+            level,
+            has_holes,
+        )
+        if known or not has_holes or not left:
             break
-        mean, cov, _ = healthy.moments()
+        expected = Expected(model, healthy.moments(), healthy.long_run(model))
     for warning in raised:
         warn(*warning)
     return healthy
 
 
-def _first_guess(logs: list[Log]) -> tuple[Array, Array]:
-    """Moments of the right order of size, from the steps of the outputs."""
-    steps = np.ma.diff(
-        np.ma.masked_invalid(np.vstack([log.outputs for log in logs])), axis=0
+def _first_guess(logs: list[Log]) -> Moments:
+    """Moments of the right order of size, from the first steps of each output."""
+    columns = np.vstack([log.outputs[:10_000] for log in logs]).T
+    steps = (np.diff(column[np.isfinite(column)]) for column in columns)
+    spread = np.array([step.std() if len(step) else 0 for step in steps])
+    return Moments(np.zeros(len(spread)), np.diag(spread**2), spread)
+
+
+def _track(
+    expected: Expected, offsets: Array, initial_state: str, recording: Recording
+) -> _Track:
+    residuals, added = np.empty(recording.log.outputs.shape), None
+    variances = expected.moments.cov.diagonal() + 1e-300
+    for rows, own, coverage in Tracker(expected, offsets, initial_state).pieces(
+        *recording
+    ):
+        residuals[rows] = own
+        if coverage is not None:
+            added = np.zeros(residuals.shape) if added is None else added
+            with np.errstate(over="ignore"):
+                added[rows] = (np.einsum("uaa->ua", coverage.extra_cov) / variances)[
+                    coverage.entries
+                ]
+    return _Track(residuals, added)
+
+
+def _clean(track: _Track) -> Array:
+    if track.added is None:
+        return np.ones(len(track.residuals), bool)
+    return np.asarray(
+        (~np.isnan(track.residuals) & (track.added <= _BLURRED)).all(axis=1)
     )
-    return np.zeros(steps.shape[1]), np.diag(steps.var(axis=0).filled(0))
 
 
-def _settled(
-    model: ResidualModel, tracks: list[Track], cov: Array, transient: int | None
-) -> Healthy:
-    records, masks, level = [], [], np.zeros(len(cov))
-    for track in tracks:
-        usable = ~track.missing
-        blur = (
-            np.einsum("taa->ta", track.extra_cov) > _BLURRED * cov.diagonal() + 1e-300
+def _clean_rows(
+    tracks: list[_Track], clean: list[Array], starts: list[int]
+) -> tuple[list[Array], list[Array]]:
+    for mask, start in zip(clean, starts, strict=True):
+        mask[:start] = False
+    records = [
+        t.residuals[mask] for t, mask in zip(tracks, clean, strict=True) if mask.any()
+    ]
+    p = tracks[0].residuals.shape[1]
+    _require(sum(map(len, records)), max(FEWEST_SAMPLES, 10 * p), "outputs")
+    return records, list(np.vstack(records).T)
+
+
+def _assembled_rows(
+    tracks: list[_Track], starts: list[int], mean: Array, names: tuple[str, ...]
+) -> tuple[list[Array], list[Array]]:
+    """Each output's residuals scaled to their steady spread, and set side by side."""
+    parts = []
+    for (residuals, added), start in zip(tracks, starts, strict=True):
+        added = np.zeros(residuals.shape) if added is None else added.clip(-0.9, None)
+        parts.append(
+            np.where(
+                added < _WORTHLESS, (residuals - mean) / np.sqrt(1 + added), np.nan
+            )[start:]
         )
-        usable[track.affected[blur.any(axis=1)]] = False
-        start = _transient(model, track, usable) if transient is None else transient
-        usable[:start] = False
-        masks.append(usable)
-        if usable.any():
-            records.append(track.residuals[usable])
-            level = np.maximum(level, np.abs(track.outputs[usable]).max(axis=0))
-    samples = sum(map(len, records))
-    if samples < (fewest := max(_FEWEST_SAMPLES, 10 * len(cov))):
-        incomplete = sum(int(track.missing.sum()) for track in tracks)
+    scaled = np.ma.masked_invalid(np.vstack(parts))
+    channels = [column.compressed() for column in scaled.T]
+    for name, channel in zip(names, channels, strict=True):
+        _require(len(channel), FEWEST_SAMPLES, f"the output {name!r}")
+    centres, spreads = (np.array([f(c) for c in channels]) for f in (np.mean, np.std))
+    length = max(map(len, channels))
+    rows = (np.column_stack([np.resize(c, length) for c in channels]) - centres) / (
+        spreads + 1e-300
+    )
+    # Give them the correlation that they show where they come together, if they do.
+    standard, present = (
+        ((scaled - centres) / (spreads + 1e-300)).filled(0),
+        1.0 * ~np.ma.getmaskarray(scaled),
+    )
+    wanted = standard.T @ standard / np.maximum(present.T @ present, FEWEST_SAMPLES)
+    rows = rows @ _power(rows.T @ rows / length, -0.5) @ _power(wanted, 0.5)
+    return [mean + centres + rows * spreads], [
+        m + c for m, c in zip(mean, channels, strict=True)
+    ]
+
+
+def _power(correlation: Array, exponent: float) -> Array:
+    values, vectors = np.linalg.eigh(symmetric(correlation))
+    return vectors * np.maximum(values, 1e-3) ** exponent @ vectors.T
+
+
+def _require(samples: int, fewest: int, owner: str) -> None:
+    if samples < fewest:
         raise ValueError(
-            f"outputs has {count(samples, 'sample')} left without the start-up "
-            f"transient, {count(incomplete, 'incomplete row')} and what follows holes; "
-            f"record at least {fewest}, and for a rate q several times 1/q"
+            f"{owner} has {count(samples, 'sample')} left without the start-up transient "
+            f"and what is missing; record at least {fewest}, and for a rate q several "
+            "times 1/q"
         )
-    return Healthy(records, level, masks)
 
 
-def _transient(model: ResidualModel, track: Track, usable: Array) -> int:
+def _transient(model: ResidualModel, residuals: Array, usable: Array) -> int:
     """Fit the response to a wrong initial state, and see how long it stands out."""
     (F, _, C, _), length = model.dynamics, len(usable)
-    late = track.residuals[length // 2 :][usable[length // 2 :]]
+    late = residuals[length // 2 :][usable[length // 2 :]]
     if len(late) < 4 or not len(F):
         return 0
     white = whitening(np.atleast_2d(np.cov(late.T))).matrix
@@ -171,7 +274,7 @@ def _transient(model: ResidualModel, track: Track, usable: Array) -> int:
         return 0
     basis = maps[steps].reshape(-1, len(F))
     basis = basis / np.maximum(np.linalg.norm(basis, axis=0), 1e-300)
-    seen = (track.residuals[steps] - late.mean(axis=0)) @ white.T
+    seen = (residuals[steps] - late.mean(axis=0)) @ white.T
     fit, _, rank, _ = np.linalg.lstsq(basis, seen.ravel(), rcond=1e-10)
     energy = ((basis @ fit).reshape(seen.shape) ** 2).sum(axis=1)
     end = int(steps[energy > max(0.5, 5 * rank / length)].max(initial=0)) + 1

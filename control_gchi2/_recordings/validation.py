@@ -8,15 +8,16 @@ import numpy as np
 
 from .._base import Array, Immutable, count, summary
 from .._estimate import Estimate
-from .._residual.whitener import Whitener
+from .._residual.whitener import Whitened, Whitener
 from .._statistics.statistic import Statistic
+from .baseline import statistic_values
 from .counting import autocorrelation, batches, measured, rate_limits, tail_dependence
-from .healthy import Healthy, statistic_values
+from .flaws import PARTS, drift, in_parts, stands_out, wander
+from .healthy import Healthy
 
 _CONSISTENT = "consistent"
 _LEVEL = 0.99  # of the verdict
-_SIGMAS = 4.0  # that a finding must stand out by
-_PARTS = 8
+_DRIFTS = {"mean": 0.5, "spread": 0.4}  # in standard deviations, and as a logarithm
 
 
 class Validation(Immutable):
@@ -67,6 +68,7 @@ class Validation(Immutable):
 
 def validate(
     healthy: Healthy,
+    samples: list[list[Whitened]],
     statistic: Statistic,
     threshold: float,
     expected: Estimate,
@@ -76,8 +78,8 @@ def validate(
     """Count the alarms, and look for each cause in turn."""
     whitener = statistic.whitener
 
-    def judge(healthy: Healthy) -> tuple[str, Estimate, Array]:
-        values = statistic_values(statistic, healthy.whitened(whitener), threshold)
+    def judge(samples: list[list[Whitened]]) -> tuple[str, Estimate, Array]:
+        values = statistic_values(statistic, samples, threshold)
         alarms = values > threshold
         counted = alarms.sum(), len(alarms), tail_dependence(values, alarms)
         low, high = rate_limits(*counted, _LEVEL)
@@ -92,8 +94,18 @@ def validate(
             alarms,
         )
 
-    verdict, observed, alarms = judge(healthy)
-    findings = dict(_departures(healthy.pooled(), whitener, correlation, labels))
+    verdict, observed, alarms = judge(samples)
+    if healthy.clean is not None:
+        findings = dict(_departures(healthy.pooled(), whitener, correlation, labels))
+    else:  # each output has a clock of its own, so only its mean and spread compare
+        findings = {}
+        for i, channel in enumerate(healthy.channels):
+            own = Whitener(whitener.moments.of_signal(i))
+            if own.dof:
+                findings = (
+                    dict(_departures(channel[:, None], own, None, labels[i : i + 1]))
+                    | findings
+                )
     if verdict == _CONSISTENT:
         if len(alarms) * expected.value < 3:
             verdict = "inconclusive"
@@ -118,8 +130,10 @@ def validate(
     )
 
 
-def _with_moments_of(whitener: Whitener, healthy: Healthy) -> Healthy | None:
-    """The recordings, moved and stretched to the design's mean and covariance."""
+def _with_moments_of(
+    whitener: Whitener, healthy: Healthy
+) -> list[list[Whitened]] | None:
+    """The clean rows, moved and stretched to the design's mean and covariance."""
     own = Whitener(healthy.moments())
     if own.dof != whitener.dof:
         return None
@@ -130,34 +144,22 @@ def _with_moments_of(whitener: Whitener, healthy: Healthy) -> Healthy | None:
         whitener.moments.mean + (rows - own.moments.mean) @ stretch.T
         for rows in healthy.records
     ]
-    return healthy._replace(records=records)
+    return [[whitener(rows[None], healthy.level)] for rows in records]
 
 
 def _departures(
-    rows: Array, whitener: Whitener, correlation: Array, labels: tuple[str, ...]
+    rows: Array, whitener: Whitener, correlation: Array | None, labels: tuple[str, ...]
 ) -> Iterator[tuple[str, str]]:
     """Departures that are both too large to be chance and large enough to matter."""
     mean, cov, _ = whitener.moments
     units = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), np.inf))
-    pieces = batches((rows - mean) / units, _PARTS * min(8, len(rows) // (3 * _PARTS)))
-    pieces = pieces.reshape(_PARTS, -1, *pieces.shape[1:])
+    pieces = in_parts((rows - mean) / units)
     levels = pieces.mean(axis=2)
     centred = pieces - levels.mean(axis=1)[:, None, None]
-    log_spreads = np.log(centred.std(axis=2) + 1e-12)
-
-    for what, values, least in ("mean", levels, 0.5), ("spread", log_spreads, 0.4):
-        size, noise = _wander(values)
-        if (found := _stands_out(size, 2 * noise, least)) is not None:
-            amount = f"{size[found]:.2g} standard deviations"
-            if what == "spread":
-                amount = f"a factor of {np.exp(size[found]):.2g}"
-            yield (
-                "drift",
-                f"the {what} of residual {labels[found]} moves by {amount} over time",
-            )
-            break
+    if moved := drift(rows, labels, _DRIFTS):
+        yield "drift", moved
     bias = levels.mean(axis=(0, 1))
-    if (found := _stands_out(bias, _wander(levels)[1] / _PARTS**0.5, 0.2)) is not None:
+    if (found := stands_out(bias, wander(levels)[1] / PARTS**0.5, 0.2)) is not None:
         yield (
             "bias",
             (
@@ -167,18 +169,8 @@ def _departures(
         )
 
     centred = centred.reshape(-1, len(units))
-    seen = autocorrelation(centred)
-    noise = np.sqrt((1 + 4 * (correlation**2).sum(axis=0)) / len(centred))
-    lags = np.abs(seen - correlation).argmax(axis=0), np.arange(len(units))
-    if (found := _stands_out((seen - correlation)[lags], noise, 0.1)) is not None:
-        yield (
-            "coloured residual",
-            (
-                f"residual {labels[found]} has autocorrelation {seen[lags][found]:.2f} "
-                f"at lag {lags[0][found] + 1}, not {correlation[lags][found]:.2f}; the "
-                "plant model is off, or the noise is not white"
-            ),
-        )
+    if correlation is not None:
+        yield from _colour(centred, correlation, labels)
 
     w = (np.where(np.isinf(units), 0, units) * centred) @ whitener.matrix.T
     ratios, axes = np.linalg.eigh(w.T @ w / len(w))
@@ -186,7 +178,7 @@ def _departures(
     noise = (
         parts.std(axis=0, ddof=1) / 4 + np.sqrt(len(ratios) - 1) / np.sqrt(len(w)) / 2
     )
-    if (found := _stands_out(ratios - 1, noise, 0.12)) is not None:
+    if (found := stands_out(ratios - 1, noise, 0.12)) is not None:
         where = " in its worst direction" if len(ratios) > 1 else ""
         yield (
             "scale",
@@ -202,15 +194,19 @@ def _departures(
         )
 
 
-def _wander(values: Array) -> tuple[Array, Array]:
-    """Range of the parts' means of (parts, pieces, p) values, and one part's error."""
-    error = np.sqrt(values.var(axis=1, ddof=1).mean(axis=0) / values.shape[1])
-    return np.ptp(values.mean(axis=1), axis=0), error
-
-
-def _stands_out(size: Array, noise: Array, least: float) -> int | None:
-    """The index of the largest departure that counts, if any does."""
-    counts = np.where(
-        np.abs(size) > np.maximum(_SIGMAS * noise, least), np.abs(size), 0
-    )
-    return int(counts.argmax()) if counts.any() else None
+def _colour(
+    centred: Array, correlation: Array, labels: tuple[str, ...]
+) -> Iterator[tuple[str, str]]:
+    """An autocorrelation that is not the design's."""
+    seen = autocorrelation(centred)
+    noise = np.sqrt((1 + 4 * (correlation**2).sum(axis=0)) / len(centred))
+    lags = np.abs(seen - correlation).argmax(axis=0), np.arange(len(labels))
+    if (found := stands_out((seen - correlation)[lags], noise, 0.1)) is not None:
+        yield (
+            "coloured residual",
+            (
+                f"residual {labels[found]} has autocorrelation {seen[lags][found]:.2f} "
+                f"at lag {lags[0][found] + 1}, not {correlation[lags][found]:.2f}; the "
+                "plant model is off, or the noise is not white"
+            ),
+        )

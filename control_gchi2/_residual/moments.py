@@ -25,6 +25,10 @@ class Moments(NamedTuple):
     cov: Array
     scale: Array  # size of the parts of each residual, for judging round-off
 
+    def of_signal(self, i: int) -> Moments:
+        """Of one output alone."""
+        return Moments(self.mean[[i]], self.cov[np.ix_([i], [i])], self.scale[[i]])
+
     def whitening(self) -> Whitening:
         """Coordinates of the noisy and of the noise-free directions."""
         return whitening(self.cov, self.scale)

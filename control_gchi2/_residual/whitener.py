@@ -9,6 +9,7 @@ import numpy as np
 from .._base import Array, Immutable
 from .._linalg import deviations
 from .._noise.mixture import Mixture
+from .equivalence import Equivalence
 from .moments import Moments
 
 # How far a residual may leave the subspace that has noise. Each is far above what
@@ -18,39 +19,64 @@ _LEVEL_SLACK = 1e-9  # of the signals' size
 _ZERO_SLACK = 1e-12  # for a signal without noise or size
 
 
+class Coverage(NamedTuple):
+    """How holes bear on the rows of one run. Rows that fare alike share an entry."""
+
+    entries: Array  # (T,), each row's entry
+    seen: Array  # (entries, p), which outputs are there
+    ages: Array  # the length of the hole that a row ends, or minus that of the latest
+    extra_cov: Array  # (entries, p, p), that holes add to the residual
+    # If the statistic averages each output: the average's steady covariance as the
+    # tracker takes it, and what holes add to that. Else both have no rows.
+    average_cov: Array
+    extra_average_cov: Array
+
+    def of_rows(self, rows: slice) -> Coverage:
+        """Of some rows, each with an entry of its own."""
+        own = self.entries[rows]
+        return Coverage(
+            np.arange(len(own)),
+            self.seen[own],
+            self.ages[own],
+            self.extra_cov[own],
+            self.average_cov,
+            self.extra_average_cov[own],
+        )
+
+
 class Incomplete(NamedTuple):
-    """The rows of one run that lack outputs, or that coasting has made less certain.
+    """Rows of one run that lack outputs, or that holes have made less certain.
 
     For each, ``values = view @ w`` plus independent Gaussian noise is standard
     normal over the outputs that are there, and zero over the others.
     """
 
-    rows: Array  # (N,)
-    values: Array  # (N, p)
-    view: Array  # (N, p, dof)
-    filter_extra_cov: Array  # (N, q, q), that holes add to a statistic's own filter
+    coverage: Coverage
+    centred: Array  # (T, p), the residual less its mean, with zero where it is missing
+    values: Array  # (T, p)
+    view: Array  # (entries, p, dof)
+    equivalence: Equivalence  # for z, or for the statistic's average if it has one
 
-    def modes(self, mixture: Mixture, inflation: float = 1.0) -> tuple[Array, Array]:
+    def modes(self, mixture: Mixture) -> tuple[Array, Array]:
         """For each mode of w: log weight times density, and minus that log's gradient.
 
-        They are (modes, N) and (modes, N, p). The noise that coasting adds counts
-        `inflation` times.
+        They are (modes, T) and (modes, T, p).
         """
-        view, eye, logs, pulls = self.view, np.eye(self.view.shape[1]), [], []
-        added = eye - view @ view.swapaxes(1, 2)
-        if inflation != 1:  # holes can also lessen the spread, which must not grow
-            values, vectors = np.linalg.eigh(added)
-            values = np.where(values > 0, inflation * values, values)
-            added = vectors * values[:, None] @ vectors.swapaxes(1, 2)
+        view, index, logs, pulls = self.view, self.coverage.entries, [], []
+        eye = np.eye(view.shape[1])
         for weight, mean, cov in zip(*mixture, strict=True):
-            seen, gap = (
-                view @ cov @ view.swapaxes(1, 2) + added,
-                self.values - view @ mean,
-            )
-            pulls.append(np.linalg.solve(seen, gap[..., None])[..., 0])
-            z = np.einsum("ta,ta->t", gap, pulls[-1])
-            logs.append(np.log(weight) - (z + np.linalg.slogdet(seen)[1]) / 2)
+            seen = eye + view @ (cov - np.eye(len(cov))) @ view.swapaxes(1, 2)
+            root = _inverse_roots(seen)
+            gap = self.values - (view @ mean).take(index, axis=0)
+            pulls.append(for_rows(root.swapaxes(1, 2) @ root, index, gap))
+            height = np.log(weight) + np.linalg.slogdet(root)[1]
+            logs.append(height.take(index) - np.einsum("ta,ta->t", gap, pulls[-1]) / 2)
         return np.array(logs), np.array(pulls)
+
+
+def for_rows(matrices: Array, index: Array, vectors: Array) -> Array:
+    """Each of (T, p) vectors times the matrix at its index."""
+    return np.einsum("tab,tb->ta", matrices.take(index, axis=0), vectors)
 
 
 class Whitened(NamedTuple):
@@ -70,6 +96,18 @@ class Whitened(NamedTuple):
         w, z, incomplete = self
         turned = incomplete and incomplete._replace(view=incomplete.view @ rotation.T)
         return Whitened(w @ rotation.T, z, turned)
+
+    def after(self, start: int) -> Whitened:
+        """Without the first so many samples."""
+        w, z, incomplete = self
+        if incomplete is not None:
+            coverage = incomplete.coverage
+            incomplete = incomplete._replace(
+                coverage=coverage._replace(entries=coverage.entries[start:]),
+                centred=incomplete.centred[start:],
+                values=incomplete.values[start:],
+            )
+        return Whitened(w[:, start:], z[:, start:], incomplete)
 
     def starting_at(self, starts: Array) -> Whitened:
         """With the samples before each run's start missing."""
@@ -126,33 +164,48 @@ class Whitener(Immutable):
         return (np.abs(centred @ self.null.T) > allowed).any(axis=1)
 
     def with_holes(
-        self, residuals: Array, level: Array, rows: Array, extra_cov: Array
+        self,
+        residuals: Array,
+        level: float | Array,
+        coverage: Coverage,
+        equivalence: Equivalence,
     ) -> Whitened:
-        """Whiten one run of (T, p) residuals, some of which lack outputs (NaN).
+        """Whiten one run of (T, p) residuals, in and after holes.
 
-        `extra_cov` is the covariance that coasting adds at `rows`, to the residual and
-        then to the output of a statistic's filter. There z is taken over the outputs
-        that are present. It never exceeds the full z, so the rate can only fall.
+        There z is that of a complete row that is just as rare.
         """
-        (mean, cov, scale), p = self.moments, residuals.shape[1]
-        present = ~np.isnan(residuals)
-        centred = np.where(present, residuals - mean, 0)
-        w, z, _ = self._whiten(centred[None], 0 * mean, level)
-        present, eye, total = present[rows], np.eye(p), cov + extra_cov[:, :p, :p]
+        index, seen, ages, extra_cov, average_cov, _ = coverage
+        centred = np.where(np.isnan(residuals), 0, residuals - self.moments.mean)
+        white = self.partial(
+            seen, extra_cov, np.max(level, axis=0) if np.ndim(level) else level
+        )
+        values = for_rows(white, index, centred)
+        z = np.einsum("ta,ta->t", values, values)
+        if not len(average_cov):
+            z = equivalence(z, index, seen, extra_cov, ages)
+        z[~np.take(seen.any(axis=1), index)] = np.nan
+        incomplete = Incomplete(
+            coverage, centred, values, white @ self.colouring, equivalence
+        )
+        return Whitened((centred @ self.matrix.T)[None], z[None], incomplete)
+
+    def partial(
+        self, seen: Array, extra_cov: Array, level: float | Array = 0.0
+    ) -> Array:
+        """Matrices that whiten the `seen` outputs, under these extra covariances."""
+        (_, cov, scale), eye = self.moments, np.eye(seen.shape[1])
         if len(self.null):
-            ridge = _NOISE_SLACK / 20 * scale + _LEVEL_SLACK * level[rows]
-            total += (ridge + _ZERO_SLACK * (scale == 0))[:, :, None] ** 2 * eye
-        total = np.where(present[:, :, None] & present[:, None, :], total, eye)
-        white = _inverse_roots(total) * present[:, None, :]
-        values = np.einsum("tab,tb->ta", white, centred[rows])
-        z[0, rows] = np.where(present.any(axis=1), (values**2).sum(axis=1), np.nan)
-        view = white @ self.colouring
-        return Whitened(w, z, Incomplete(rows, values, view, extra_cov[:, p:, p:]))
+            ridge = (
+                _NOISE_SLACK * scale + _LEVEL_SLACK * level + _ZERO_SLACK * (scale == 0)
+            )
+            cov = cov + np.diag(ridge**2)
+        total = np.where(seen[:, :, None] & seen[:, None, :], cov + extra_cov, eye)
+        return _inverse_roots(total) * seen[:, None, :]
 
 
 def _inverse_roots(covs: Array) -> Array:
     """W with W cov W' = I for each of a stack, whatever the signals' units."""
-    units = deviations(covs)
+    units = deviations(covs) + 1e-300
     correlations = covs / units[:, :, None] / units[:, None, :]
     try:
         roots = np.linalg.inv(np.linalg.cholesky(correlations))

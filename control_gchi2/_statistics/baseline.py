@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, warn
 from .._dynamics import Dynamics
 from .._noise.mixture import Mixture
 from .._observer.model import ResidualModel
@@ -16,6 +16,7 @@ from .._residual.moments import require_noise, residual_moments
 from .._residual.whitener import Whitened, Whitener
 
 _POINT_MASS_WIDTH = 1e-8  # of the residual's variance, which gives atoms a density
+_TURN = 12  # standard deviations in a period, so that half of it is out of reach
 _RECORD = 200_000  # samples, which place a 99.9% quantile within a few percent
 
 
@@ -41,6 +42,17 @@ class ModelBaseline:
     def __init__(self, model: ResidualModel) -> None:
         self.model, self.whitener = model, Whitener(residual_moments(model))
         require_noise(model, self.whitener.matrix)
+        for name, period, variance in zip(
+            model.plant.outputs,
+            model.plant.periods,
+            self.whitener.moments.cov.diagonal(),
+            strict=True,
+        ):
+            if 0 < period < _TURN * variance**0.5:
+                warn(
+                    f"the residual of {name!r} is so noisy that it would often wrap, which the "
+                    "rates do not allow for; check the units of its period and its noise"
+                )
 
     def density(self, n_modes: int) -> Mixture | None:
         """The residual's mixture, merged down to so many modes."""

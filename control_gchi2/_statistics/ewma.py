@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.signal import lfilter
 
 from .. import _checks
 from .._base import Array
@@ -15,8 +16,9 @@ from .._chains.autoregression import Autoregression
 from .._chains.law import Law
 from .._dynamics import Dynamics
 from .._filter import LinearFilter
-from .._linalg import whitening
-from .._residual.whitener import Whitened, Whitener
+from .._linalg import deviations, whitening
+from .._residual.moments import Moments
+from .._residual.whitener import Incomplete, Whitened, Whitener, for_rows
 from .baseline import Baseline
 from .statistic import Range, SquaredLength, Statistic
 
@@ -27,14 +29,14 @@ _LEAST_SMOOTHING = 1e-6  # a memory of `_limits.HORIZON` samples
 class Ewma(Statistic):
     """m' inv(cov) m, for m[k] = (1 - smoothing) m[k-1] + smoothing (r[k] - mean).
 
-    The memory is m, in the coordinates that whiten it.
+    The memory is m. Each output's average stands still while that output is missing.
     """
 
     kind, setting_names = "ewma", ("smoothing",)
-    free_setting = Range("smoothing", 1.0, 1e-3)
+    reads_holes, free_setting = True, Range("smoothing", 1.0, 1e-3)
     smoothing: float
     cov: Array  # of m in steady state, in the outputs' units
-    _average: Dynamics
+    _white: Array  # from m to its whitened form
 
     def __init__(self, whitener: Whitener, smoothing: float, cov: ArrayLike) -> None:
         smoothing, p = _checked_smoothing(smoothing), len(whitener.moments.mean)
@@ -46,7 +48,7 @@ class Ewma(Statistic):
                 "direction; pass a larger smoothing"
             )
         self._set(whitener=whitener, smoothing=smoothing, cov=cov)
-        self._set(_average=_average(smoothing, white))
+        self._set(_white=white @ whitener.matrix)
 
     @classmethod
     def build(cls, baseline: Baseline, **settings: Any) -> Self:
@@ -66,36 +68,58 @@ class Ewma(Statistic):
 
     def initial_memory(self, runs: int) -> Array:
         """An average of zero."""
-        return np.zeros((runs, self.whitener.dof))
+        return np.zeros((runs, len(self.cov)))
 
     @cached_property
     def _filter(self) -> LinearFilter:
-        return LinearFilter(self._average)
+        average = _average(self.smoothing, self.whitener.colouring)
+        return LinearFilter(average.transform(self._white))
 
     def update(
         self, samples: Whitened, memory: Array, threshold: float | Array
     ) -> tuple[Array, Array]:
-        """The average stands still over samples that lack every output."""
+        """See `Statistic.update`."""
         w, z, incomplete = samples
-        if complete := np.isfinite(z).all():
-            m, memory = self._filter(w, memory)
+        if incomplete is None:
+            white, memory = self._filter(w, memory)
+            values = np.einsum("rta,rta->rt", white, white)
         else:
-            m, memory = self._skipping(w, np.isnan(z), memory)
-        values = np.einsum("rta,rta->rt", m, m)
-        if incomplete is not None:
-            # Holes can shrink the average's spread too; ignoring that is the safe side.
-            added, axes = np.linalg.eigh(incomplete.filter_extra_cov)
-            along = np.einsum("tab,ta->tb", axes, m[0, incomplete.rows])
-            values[0, incomplete.rows] = (along**2 / (1 + added.clip(0))).sum(axis=1)
-        return (values if complete else np.where(np.isfinite(z), values, z)), memory
+            values, memory = self._with_holes(incomplete, memory[0])
+        return (
+            values if np.isfinite(z).all() else np.where(np.isfinite(z), values, z)
+        ), memory
 
-    def _skipping(self, w: Array, absent: Array, memory: Array) -> tuple[Array, Array]:
-        """Filter each run's present samples as if they followed each other."""
-        order = np.argsort(absent, axis=1, kind="stable")[..., None]
-        packed, _ = self._filter(np.take_along_axis(w, order, axis=1), memory)
-        history = np.concatenate([memory[:, None], packed], axis=1)
-        m = np.take_along_axis(history, (~absent).cumsum(axis=1)[..., None], axis=1)
-        return m, m[:, -1].copy()
+    def _with_holes(self, incomplete: Incomplete, start: Array) -> tuple[Array, Array]:
+        index, seen, ages, _, assumed, extra = incomplete.coverage
+        m, keep = np.empty(incomplete.centred.shape), 1 - self.smoothing
+        for i, present in enumerate(seen.T.take(index, axis=1)):
+            own, _ = lfilter(
+                [self.smoothing],
+                [1, -keep],
+                incomplete.centred[present, i],
+                zi=[keep * start[i]],
+            )
+            m[:, i] = np.append(start[i], own)[present.cumsum()]
+        # Recordings may have shown another steady covariance than the tracker takes.
+        own = Whitener(Moments(0 * start, self.cov, deviations(self.cov)))
+        if not np.allclose(assumed, self.cov, 1e-6, 0):
+            stretch = _nearest_stretch(assumed, self.cov)
+            extra = stretch @ extra @ stretch.T
+        everything = np.ones_like(seen)
+        white = for_rows(own.partial(everything, extra), index, m)
+        z = np.einsum("ta,ta->t", white, white)
+        return incomplete.equivalence(z, index, everything, extra, ages)[None], m[
+            -1:
+        ].copy()
+
+    @property
+    def averaging(self) -> float:
+        """Its smoothing."""
+        return self.smoothing
+
+    def progress(self, memory: Array, threshold: float) -> Array:
+        """Its latest value."""
+        return super().progress(memory @ self._white.T, threshold)
 
     def memory_span(self, threshold: float) -> int:
         """Until the variance of its start has died away."""
@@ -105,18 +129,31 @@ class Ewma(Statistic):
     @property
     def squared_length(self) -> SquaredLength:
         """Of the whitened average."""
-        return SquaredLength(self._average)
+        return SquaredLength(
+            _average(self.smoothing, self._white @ self.whitener.colouring)
+        )
 
     def chain(self, law: Law, before: Law | None) -> Autoregression:
         """See `Statistic.chain`."""
-        step = Law(law.mixture.transform(self._average.G))
+        entry = self.smoothing * self._white @ self.whitener.colouring
+        step = Law(law.mixture.transform(entry))
         return Autoregression(step, 1 - self.smoothing)
 
 
-def _average(smoothing: float, white: Array) -> Dynamics:
-    """The filter from w to ``white @ m``, whose state is its last output."""
-    keep = (1 - smoothing) * np.eye(len(white))
-    return Dynamics(keep, smoothing * white, keep, smoothing * white)
+def _average(smoothing: float, entry: Array) -> Dynamics:
+    """The filter from w to the average of ``entry @ w``, whose state is that too."""
+    keep = (1 - smoothing) * np.eye(len(entry))
+    return Dynamics(keep, smoothing * entry, keep, smoothing * entry)
+
+
+def _nearest_stretch(cov: Array, wanted: Array) -> Array:
+    """A matrix that turns one covariance into another, mixing the signals least."""
+    roots = []
+    for each in cov, wanted:
+        units = np.where(each.diagonal() > 0, deviations(each), 1)
+        values, vectors = np.linalg.eigh(each / np.outer(units, units))
+        roots.append(units[:, None] * vectors * np.sqrt(values.clip(1e-12)) @ vectors.T)
+    return roots[1] @ np.linalg.inv(roots[0])
 
 
 def _checked_smoothing(smoothing: Any) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,11 +13,14 @@ from .._chains.law import Law
 from .._chains.levels import LevelSet
 from .._noise.arguments import stored_mixture
 from .._noise.mixture import Mixture
-from .._residual.whitener import Whitened, Whitener
+from .._residual.equivalence import TAILS
+from .._residual.whitener import Incomplete, Whitened, Whitener
 from .baseline import Baseline
 from .statistic import SquaredLength, Statistic
 
 _MODES = 24  # of the density; the threshold is tuned on the true noise all the same
+_SLIGHT = 0.05  # share of a residual's variance that a hole may add without mattering
+_DRAWS, _EXCESS = 20_000, np.array([0, 8, 30, 90])  # added to their mean squared length
 # Deviations at which to look for the density's turns, out to where a mode underflows.
 _AROUND_A_MODE = np.linspace(-40, 40, 801)
 _GRID_DECIMALS = 9  # so that round-off between twin points is not taken for a turn
@@ -25,7 +29,7 @@ _GRID_DECIMALS = 9  # so that round-off between twin points is not taken for a t
 class Likelihood(Statistic):
     """-2 log of the density, less the constant that makes it z for a Gaussian."""
 
-    kind = "likelihood"
+    kind, reads_holes = "likelihood", True
     density: Mixture | None  # in the outputs' units; None for a Gaussian
     _standard: Mixture | None
 
@@ -52,12 +56,57 @@ class Likelihood(Statistic):
         if self._standard is None:
             return samples.z, memory
         (w, z, incomplete), dof = samples, self.whitener.dof
-        logs = self._standard.standard_logpdf(w.reshape(-1, dof)).reshape(z.shape)
-        values = -2 * logs - dof * np.log(2 * np.pi)
-        if incomplete is not None:
-            logs, _ = incomplete.modes(self._standard)
-            values[0, incomplete.rows] = -2 * logsumexp(logs, axis=0)
+        if incomplete is None:
+            values = self._of(w.reshape(-1, dof)).reshape(z.shape)
+        else:
+            values = self._with_holes(incomplete, z[0])[None]
         return np.where(np.isfinite(z), values, z), memory
+
+    def _of(self, w: Array) -> Array:
+        assert self._standard is not None
+        return -2 * self._standard.standard_logpdf(w) - w.shape[1] * np.log(2 * np.pi)
+
+    def _with_holes(self, incomplete: Incomplete, z: Array) -> Array:
+        """Its own value where holes hardly matter, and elsewhere one as rare as z."""
+        assert self._standard is not None
+        targets, (index, seen, _, extra_cov, _, _) = (
+            incomplete.equivalence.targets,
+            incomplete.coverage,
+        )
+        values = np.interp(z, targets, self._quantiles) + np.fmax(z - targets[-1], 0)
+        slight = (
+            np.einsum("uaa->ua", extra_cov)
+            <= _SLIGHT * self.whitener.moments.cov.diagonal()
+        )
+        if (own := (seen & slight).all(axis=1)[index]).any():
+            values[own] = -2 * logsumexp(
+                incomplete.modes(self._standard)[0][:, own], axis=0
+            )
+        return values
+
+    @cached_property
+    def _quantiles(self) -> Array:
+        """Its healthy values at `TAILS`, from weighted draws of widened modes."""
+        assert self._standard is not None
+        weights, means, covs = self._standard
+        wider = 1 + _EXCESS / means.shape[1]
+        size = len(weights) * len(wider)
+        proposal = Mixture(
+            np.full(size, 1 / size),
+            np.tile(means, (len(wider), 1)),
+            np.vstack([f * covs for f in wider]),
+        )
+        w = proposal.sample(_DRAWS, np.random.default_rng(0))
+        values = self._of(w)
+        order = np.argsort(-values)
+        shares = np.exp(
+            self._standard.standard_logpdf(w) - proposal.standard_logpdf(w)
+        )[order]
+        return np.interp(
+            np.log(TAILS),
+            np.log(shares.cumsum() / shares.sum() + 1e-300),
+            values[order],
+        )
 
     @property
     def lowest(self) -> float:

@@ -26,6 +26,7 @@ class Matched(Statistic):
     """The strongest evidence, in nats, from a `Bank` of tests for each fault."""
 
     kind, setting_names = "matched", ("faults",)
+    reads_holes = True
     _faults: dict[str, Fault]
     _basis: Array  # the whitening that the tests were designed in
     _rotation: Array | None  # to that, from the whitener's
@@ -74,8 +75,7 @@ class Matched(Statistic):
             )
         if (density := baseline.density(_MODES)) is not None:
             density = density.shift(-whitener.moments.mean).transform(whitener.matrix)
-        inflation = (1 + model.slowest_pole) / (1 - model.slowest_pole)
-        tests = design_tests(signatures, density, baseline.runs(), inflation)
+        tests = design_tests(signatures, density, baseline.runs())
         return cls(whitener, faults, whitener.matrix, tests)
 
     @property

@@ -12,7 +12,7 @@ from .. import _checks
 from .._base import Array
 from .._noise.arguments import stored_mixture
 from .._noise.mixture import Mixture
-from .._residual.whitener import Incomplete, Whitened
+from .._residual.whitener import Incomplete, Whitened, for_rows
 from .cusum import cumulative_sums
 from .score import Score
 
@@ -33,7 +33,6 @@ class Design(NamedTuple):
 
     density: Mixture
     centre: Array  # (dof,), the healthy mean of the score
-    inflation: float  # how many samples a hole's error lasts
     taps: Array  # (lags, dof, filters) on the scores, oldest first
     shifts: Array  # (dof, small sums)
     drifts: Array  # (small sums,), half the variance of shift @ score
@@ -46,7 +45,7 @@ class Design(NamedTuple):
         """Check a design from a file."""
         if isinstance(record, Design):
             return record
-        arrays = {k: _checks.real_array(record[k], k) for k in cls._fields[3:]}
+        arrays = {k: _checks.real_array(record[k], k) for k in cls._fields[2:]}
         taps = arrays["taps"]
         arrays["taps"] = taps.reshape(
             len(taps), dof, taps.shape[-1] if taps.size else 0
@@ -54,7 +53,6 @@ class Design(NamedTuple):
         return cls(
             stored_mixture(record["density"]),
             _checks.vector(record["centre"], "centre", dof, "directions"),
-            _checks.positive(record["inflation"], "inflation"),
             **arrays,
         )
 
@@ -66,6 +64,7 @@ class Bank:
         self.design, self._score = design, Score(design.density)
         self._lags, self._dof, self._filters = design.taps.shape
         self._history = self._lags * self._dof
+        self._all_seen = np.ones(((len(design.scales) - self._filters) // 2, 1))
         self.memory_size = self._history + len(design.scales) - self._filters
 
     def evidence(
@@ -76,18 +75,14 @@ class Bank:
         A sum stops at `ceiling`, so that an alarm ends soon after its fault does.
         """
         design, (runs, length, dof) = self.design, samples.w.shape
-        w = np.ascontiguousarray(samples.w).reshape(-1, dof)
-        scores, seen = self._score(w) - design.centre, np.ones((1, 1))
-        if samples.incomplete is not None:
-            w, seen = w.copy(), np.ones((len(w), len(self._sum_axes)))
-            rows, patched = samples.incomplete.rows, self._patched(samples.incomplete)
-            w[rows], scores[rows], seen[rows] = patched
-        small = design.shifts.shape[1]
-        along = design.shifts.T @ scores.T
-        drifts = design.drifts[:, None] * (seen.T[:small] if seen.size > 1 else 1)
-        large = self._large(design.directions.T @ w.T) * (
-            seen.T[small:] if seen.size > 1 else 1
-        )
+        if samples.incomplete is None:
+            w, seen = np.ascontiguousarray(samples.w).reshape(-1, dof), self._all_seen
+            scores = self._score(w) - design.centre
+        else:
+            w, scores, seen = self._with_holes(samples.incomplete)
+        small, along = design.shifts.shape[1], design.shifts.T @ scores.T
+        drifts = design.drifts[:, None] * seen[:small]
+        large = self._large(design.directions.T @ w.T) * seen[small:]
         increments = np.vstack([along - drifts, -along - drifts, *large])
         if (absent := np.isnan(samples.z).ravel()).any():
             increments[:, absent], scores[absent] = 0, 0
@@ -113,27 +108,16 @@ class Bank:
         )
         return np.hstack([filtered, memory[:, self._history :]])
 
-    @cached_property
-    def _sum_axes(self) -> Array:
-        axes = np.hstack([self.design.shifts, self.design.directions]).T
-        return axes / np.linalg.norm(axes, axis=1, keepdims=True)
-
-    def _patched(self, incomplete: Incomplete) -> tuple[Array, Array, Array]:
-        """For such rows: the expected w, its score, and the share each sum sees."""
-        view, inflation = incomplete.view, self.design.inflation
-        own = view @ view.swapaxes(1, 2)
-        cov = (
-            own
-            + inflation * (np.eye(view.shape[1]) - own)
-            + 1e-9 * np.eye(view.shape[1])
-        )
-        gain = np.linalg.solve(cov, view)
-        shown = view.swapaxes(1, 2) @ gain
+    def _with_holes(self, incomplete: Incomplete) -> tuple[Array, Array, Array]:
+        """The expected w, its score, and the share of each sum's shift that is seen."""
+        view, index = incomplete.view, incomplete.coverage.entries
+        axes = np.hstack([self.design.shifts, self.design.directions])
+        seen = ((view @ axes) ** 2).sum(axis=1) / (axes**2).sum(axis=0)
+        centres = (view.swapaxes(1, 2) @ view @ self.design.centre).take(index, axis=0)
         return (
-            np.einsum("ta,tab->tb", incomplete.values, gain),
-            self._score.of_incomplete(incomplete, inflation)
-            - shown @ self.design.centre,
-            np.einsum("ca,tab,cb->tc", self._sum_axes, shown, self._sum_axes),
+            for_rows(view.swapaxes(1, 2), index, incomplete.values),
+            self._score.of_incomplete(incomplete) - centres,
+            seen.T.take(index, axis=1),
         )
 
     @cached_property

@@ -40,7 +40,6 @@ def design_tests(
     signatures: list[Signature],
     density: Mixture | None,
     healthy: list[Whitened],
-    inflation: float,
 ) -> Design:
     """Tests for these whitened signatures, balanced on healthy runs."""
     w = np.vstack([run.w[0] for run in healthy])
@@ -72,7 +71,6 @@ def design_tests(
         design = Design(
             density,
             centre,
-            inflation,
             _aligned([test.vector for test in filters], dof),
             shifts,
             np.einsum("ac,ab,bc->c", shifts, information, shifts) / 2,

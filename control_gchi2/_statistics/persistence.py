@@ -10,7 +10,7 @@ from .._base import Array
 from .._chains.law import Law
 from .._chains.patterns import PatternChain
 from .._residual.whitener import Whitened, Whitener
-from .statistic import SquaredLength, Statistic
+from .statistic import SquaredLength, Statistic, over_present
 
 _FEW_COMPARISONS = 40  # for each sample, up to which sorting by hand beats SciPy
 
@@ -52,19 +52,8 @@ class Persistence(Statistic):
     def update(
         self, samples: Whitened, memory: Array, threshold: float | Array
     ) -> tuple[Array, Array]:
-        """A sample without any output takes no place in the window."""
-        joined, length = np.hstack([memory, samples.z]), samples.z.shape[1]
-        absent = np.isnan(joined)
-        if not absent.any():
-            return self._ranked(joined), joined[:, length:].copy()
-        # Move the absent samples to the front, and look each present one up there.
-        order = np.argsort(~absent, axis=1, kind="stable")
-        packed = np.take_along_axis(np.where(absent, 0, joined), order, axis=1)
-        absent = absent[:, self.filling :]
-        later = (~absent)[:, ::-1].cumsum(axis=1)[:, ::-1]
-        places = np.minimum(length - later, length - 1)
-        values = np.take_along_axis(self._ranked(packed), places, axis=1)
-        return np.where(absent, np.nan, values), packed[:, length:].copy()
+        """See `Statistic.update`."""
+        return over_present(self._ranked, memory, samples.z)
 
     def _ranked(self, z: Array) -> Array:
         """The statistic of each full window."""

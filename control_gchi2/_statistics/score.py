@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base import Array
 from .._noise.mixture import Mixture
-from .._residual.whitener import Incomplete
+from .._residual.whitener import Incomplete, for_rows
 
 
 class Score:
@@ -29,11 +29,13 @@ class Score:
             x *= _shares(self._heights - np.einsum("jan,jan->jn", x, x) / 2)[:, None]
         return x.reshape(len(self._whiten), len(w)).T @ self._whiten
 
-    def of_incomplete(self, incomplete: Incomplete, inflation: float) -> Array:
+    def of_incomplete(self, incomplete: Incomplete) -> Array:
         """The score of what such rows show; see `Incomplete.modes`."""
-        logs, pulls = incomplete.modes(self._density, inflation)
+        logs, pulls = incomplete.modes(self._density)
         pull = np.einsum("jt,jta->ta", _shares(logs), pulls)
-        return np.einsum("ta,tab->tb", pull, incomplete.view)
+        return for_rows(
+            incomplete.view.swapaxes(1, 2), incomplete.coverage.entries, pull
+        )
 
 
 def _shares(logs: Array) -> Array:

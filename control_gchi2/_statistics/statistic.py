@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -33,6 +34,27 @@ class Range(NamedTuple):
     slowest: float
 
 
+def over_present(
+    function: Callable[[Array], Array], memory: Array, z: Array
+) -> tuple[Array, Array]:
+    """A function of each full window, in which a sample without z takes no place.
+
+    `memory` holds the window's earlier samples, and is given back moved on.
+    """
+    joined, length = np.concatenate([memory, z], axis=1), z.shape[1]
+    if not (absent := np.isnan(joined)).any():
+        return function(joined), joined[:, length:].copy()
+    # Move the absent samples to the front, and look each present one up there.
+    order = np.argsort(~absent, axis=1, kind="stable")
+    packed = np.take_along_axis(np.where(absent, 0, joined), order, axis=1)
+    absent = absent[:, memory.shape[1] :]
+    later = (~absent)[:, ::-1].cumsum(axis=1)[:, ::-1]
+    values = np.take_along_axis(
+        function(packed), np.minimum(length - later, length - 1), axis=1
+    )
+    return np.where(absent, np.nan, values), packed[:, length:].copy()
+
+
 class Statistic(Immutable):
     """Base of the kinds. The defaults describe a statistic without memory.
 
@@ -43,6 +65,7 @@ class Statistic(Immutable):
     kind: ClassVar[str]
     setting_names: ClassVar[tuple[str, ...]] = ()  # keywords, and attributes
     resets: ClassVar[bool] = False  # whether an alarm changes its later values
+    reads_holes: ClassVar[bool] = False  # whether it needs more of them than z tells
     free_setting: ClassVar[Range | None] = None
 
     whitener: Whitener
@@ -91,6 +114,11 @@ class Statistic(Immutable):
     def memory_span(self, threshold: float) -> int:
         """After how many healthy samples it has forgotten how it started."""
         return self.filling
+
+    @property
+    def averaging(self) -> float | None:
+        """The smoothing of an average that it takes of each output, if it does."""
+        return None
 
     @property
     def lowest(self) -> float:

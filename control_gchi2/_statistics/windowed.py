@@ -10,7 +10,7 @@ from .._base import Array
 from .._chains.law import Law
 from .._chains.sums import SumChain
 from .._residual.whitener import Whitened, Whitener
-from .statistic import SquaredLength, Statistic
+from .statistic import SquaredLength, Statistic, over_present
 
 _FEW_STEPS = 8  # up to which adding each window afresh is quicker
 
@@ -37,15 +37,14 @@ class Windowed(Statistic):
     def update(
         self, samples: Whitened, memory: Array, threshold: float | Array
     ) -> tuple[Array, Array]:
+        """See `Statistic.update`."""
+        return over_present(self._sums, memory, samples.z)
+
+    def _sums(self, z: Array) -> Array:
         """Sum without subtracting, so that one huge z leaves no trace."""
-        absent, length = np.isnan(samples.z), samples.z.shape[1]
-        joined = np.concatenate([memory, np.where(absent, 0, samples.z)], axis=1)
-        if length <= _FEW_STEPS:
-            values = np.einsum("rtj->rt", sliding_window_view(joined, self.window, 1))
-        else:
-            values = _moving_sums(joined, self.window)
-        values[absent] = np.nan
-        return values, joined[:, length:].copy()
+        if z.shape[1] - self.filling <= _FEW_STEPS:
+            return np.einsum("rtj->rt", sliding_window_view(z, self.window, 1))
+        return _moving_sums(z, self.window)
 
     @property
     def filling(self) -> int:

@@ -6,16 +6,22 @@ from .schema import Record
 
 
 def _from_version_1(record: Record) -> Record:
-    """Version 1 had no joint noise, and an entry for every kind's setting."""
+    """Version 1 had no joint noise or wrapping, and an entry for each kind's setting."""
     if record["type"] == "observer":
-        return record | {"joint_noise": None}
+        return _observer_from_version_1(record)
     if record["type"] == "detector":
         settings = {key: record[key] for key in ("window", "drift", "density")}
+        white = {"long_run": [1.0] * len(record["residual"]["mean"]), "density": None}
         return record | {
             "statistic": {k: v for k, v in settings.items() if v is not None},
-            "observer": record["observer"] | {"joint_noise": None},
+            "observer": _observer_from_version_1(record["observer"]),
+            "calibration": record["calibration"] and record["calibration"] | white,
         }
     return record
+
+
+def _observer_from_version_1(record: Record) -> Record:
+    return record | {"joint_noise": None, "plant": record["plant"] | {"periods": None}}
 
 
 _STEPS = [_from_version_1]

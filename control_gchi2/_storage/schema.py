@@ -92,11 +92,14 @@ def write_observer(observer: Observer) -> Record:
 def read_observer(record: Record) -> Observer:
     """The inverse of `write_observer`."""
     stored = record["plant"]
-    names = [tuple(map(str, stored[key])) for key in ("inputs", "outputs", "states")]
-    m, p, n = map(len, names)
+    inputs, outputs, states = (
+        tuple(map(str, stored[key])) for key in ("inputs", "outputs", "states")
+    )
+    m, p, n = len(inputs), len(outputs), len(states)
     shapes = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m)}
     A, B, C, D = (_array(stored, key, *shape) for key, shape in shapes.items())
-    plant = Plant.from_system(Plant(A, B, C, D, stored["dt"], *names).system())
+    plant = Plant(A, B, C, D, stored["dt"], inputs, outputs, states, ())
+    plant = Plant.from_system(plant.system()).wrapping(stored["periods"])
     noises = Noises.of(plant, *(record[k] and read_noise(record[k]) for k in _NOISES))
     return Observer(plant, noises, _array(record, "gain", len(record["gain"]), p))
 
@@ -129,8 +132,13 @@ def read_detector(record: Record) -> Detector:
     checked_covariance(moments.cov + np.diag(1e-12 * moments.scale**2), "cov")
     kind = Choice.of(record["kind"]).statistic
     if calibration := record["calibration"]:
-        correlation = _array(calibration, "autocorrelation", LAGS, p)
-        calibration = Calibration(**calibration | {"autocorrelation": correlation})
+        arrays = {
+            "autocorrelation": _array(calibration, "autocorrelation", LAGS, p),
+            "long_run": np.maximum(_array(calibration, "long_run", p), 1),
+            "density": calibration["density"]
+            and stored_mixture(calibration["density"]),
+        }
+        calibration = Calibration(**calibration | arrays)
     parts = Parts(
         model,
         kind(Whitener(moments), **record["statistic"]),

@@ -1,0 +1,43 @@
+"""From the pieces of a recording to the samples that a statistic takes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._base import Array
+from .._residual.equivalence import Equivalence
+from .._residual.whitener import Whitened, Whitener
+from .read import Log
+from .spread import Expected
+from .tracker import Piece
+
+
+class PieceWhitener:
+    """Whitens one recording's pieces in order."""
+
+    def __init__(
+        self, expected: Expected, whitener: Whitener, equivalence: Equivalence
+    ) -> None:
+        self._whitener, self._equivalence = whitener, equivalence
+        self._model, self._level = expected.model, np.zeros(len(expected.moments.mean))
+
+    def __call__(self, piece: Piece, log: Log) -> Whitened:
+        levels = self._levels(log.outputs[piece.rows])
+        if piece.coverage is None:
+            return self._whitener(piece.residuals[None], levels)
+        return self._whitener.with_holes(
+            piece.residuals, levels, piece.coverage, self._equivalence
+        )
+
+    def _levels(self, outputs: Array) -> Array | float:
+        """The outputs' recent size, which round-off in a noise-free direction follows."""
+        if not len(self._whitener.null):
+            return 0.0
+        # It fades half as fast as the observer forgets.
+        fading = np.log(max(self._model.slowest_pole, 0.25)) / 2
+        age = fading * np.arange(1, len(outputs) + 1)[:, None]
+        sizes = np.abs(np.nan_to_num(outputs, posinf=0, neginf=0))
+        logs = np.maximum(np.log(sizes + 1e-300) - age, np.log(self._level + 1e-300))
+        levels = np.exp(np.maximum.accumulate(logs) + age)
+        self._level = levels[-1].copy()
+        return levels
