@@ -124,6 +124,21 @@ def simulated_residuals(
     return np.array(residuals)
 
 
+def kalman_residuals(observer, y, u):
+    """Residuals (p, T) and their z from a plain Kalman filter that skips NaN."""
+    sys, Q, R = observer.plant, observer.process_noise.cov, observer.sensor_noise.cov
+    A, B, C = sys.A, sys.B[:, 0], sys.C
+    x, P = np.zeros(len(A)), linalg.solve_discrete_are(A.T, C.T, Q, R)
+    residuals, z = np.empty(y.shape), np.empty(len(u))
+    for k, seen in enumerate(~np.isnan(y.T)):
+        residuals[:, k] = y[:, k] - C @ x
+        r, H = residuals[seen, k], C[seen]
+        inverse = np.linalg.inv(H @ P @ H.T + R[seen][:, seen])
+        z[k], K = r @ inverse @ r, P @ H.T @ inverse
+        x, P = A @ (x + K @ r) + B * u[k], A @ (P - K @ H @ P) @ A.T + Q
+    return residuals, z
+
+
 def distances(residuals, mean, cov):
     scale = np.sqrt(np.diag(cov))
     centred = (residuals - mean) / scale

@@ -67,7 +67,7 @@ class Parts(NamedTuple):
             shifts = [*scenario.shifts(len(effect.signal) + 1), scenario.steady_shift()]
             if (np.abs(shifts) > np.where(periods > 0, periods / 2, np.inf)).any():
                 raise ValueError(
-                    "the fault moves a wrapping output by more than half its period, which "
-                    "looks like a smaller fault the other way; pass that one"
+                    "the fault moves a wrapping output by more than half its period, "
+                    "which looks like a smaller fault the other way; pass that one"
                 )
         return self.healthy()._replace(scenario=scenario)

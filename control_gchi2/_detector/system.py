@@ -26,7 +26,7 @@ def detector_system(
     periods = np.array(parts.model.plant.periods)
 
     def measured(x: Array, u: Array) -> Array:
-        """Outputs and inputs from the operating point, on the turn that is predicted."""
+        """Outputs and inputs from the operating point, on the predicted turn."""
         signals = u - offsets
         if periods.any():
             residual = H[-p:] @ x[:n] + J[-p:] @ signals

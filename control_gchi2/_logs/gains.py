@@ -138,7 +138,7 @@ class Gains:
         return np.linalg.solve(S, cross * seen[:, :, None]).swapaxes(1, 2)
 
     def _shrink(self, E: Array) -> Array:
-        """A map that reins in unstable modes whose sensors stay away, lest they overflow."""
+        """A map that keeps unstable modes finite while their sensors stay away."""
         scale, total = np.where(self.view > 0, self.view, 1e-300), np.eye(len(E))
         while self.size(total @ E @ total.T) > BLIND:
             mode = np.linalg.eigh(total @ E @ total.T * np.outer(scale, scale))[1][

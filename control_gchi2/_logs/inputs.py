@@ -22,7 +22,7 @@ class InputHold:
         self._peaks = np.full((3, size), np.nan)
 
     def fill(self, u: Array) -> tuple[Array, Array | None]:
-        """Take rows that may hold NaN; give them filled, and their errors' variances."""
+        """Fill rows that may hold NaN; give them and their errors' variances."""
         steps = np.abs(np.diff(u, axis=0, prepend=self._latest[None]))
         self._latest, known = u[-1].copy(), ~np.isnan(u)
         if known.all():

@@ -36,24 +36,20 @@ def report_rounding(outputs: Array, expected: Expected) -> None:
             single
             and (step := float(np.spacing(np.float32(np.abs(levels).max())))) > limit
         ):
-            cause, fix = (
-                "has the precision of float32",
-                "record it in float64, or nearer to zero",
-            )
+            cause = "has the precision of float32"
+            fix = "record it in float64, or nearer to zero"
         elif (
             len(levels) > 2
             and (step := np.diff(levels).min()) > limit
             and _on_grid(levels, step)
         ):
-            cause, fix = (
-                "is rounded",
-                f"record more digits, or add GMMNoise.quantiser({step:.3g}) to its noise",
-            )
+            cause = "is rounded"
+            fix = f"keep more digits, or add GMMNoise.quantiser({step:.3g}) to it"
         else:
             continue
         warn(
-            f"the output {name!r} {cause}, in steps of {step:.3g}, which is coarser than its "
-            f"noise, so the rate will not hold; {fix}",
+            f"the output {name!r} {cause}, in steps of {step:.3g}, which is coarser "
+            f"than its noise, so the rate will not hold; {fix}",
             DataWarning,
         )
 

@@ -83,7 +83,7 @@ class Spread:
         nominal: Array,
         shrinks: dict[int, Array],
     ) -> tuple[Array, Array]:
-        """The residual's extra covariance at each row, and `extra` before and after all.
+        """Each row's extra residual covariance, and `extra` around each row.
 
         The gains are K, which at `nominal` rows is the steady gain.
         """

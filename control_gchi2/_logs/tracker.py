@@ -45,7 +45,8 @@ class Tracker:
         self._start = initial_state if isinstance(initial_state, str) else None
         if self._start not in (None, *_STARTS):
             raise ValueError(
-                f"initial_state is {initial_state!r}; pass a state, 'steady' or 'estimate'"
+                f"initial_state is {initial_state!r}; pass a state, 'steady' or "
+                "'estimate'"
             )
         state, n = np.zeros(len(model.gain)), len(model.plant.A)
         if self._start is None and np.isscalar(initial_state):
@@ -118,7 +119,7 @@ class Tracker:
                 yield Piece(slice(start + first, start + end), residuals[own], kept)
 
     def _filtered(self, rows: Array, complete: bool) -> Iterator[Piece]:
-        """Split rows into steady stretches, cycles, and stretches with gains of their own."""
+        """Split rows into steady stretches, cycles, and those with their own gains."""
         estimator, p = self._estimator, len(self._periods)
         rows[:, p:], variances = self._hold.fill(rows[:, p:])
         if complete and estimator.is_steady:

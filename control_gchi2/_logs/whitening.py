@@ -30,7 +30,7 @@ class PieceWhitener:
         )
 
     def _levels(self, outputs: Array) -> Array | float:
-        """The outputs' recent size, which round-off in a noise-free direction follows."""
+        """The outputs' recent size, which sets round-off where there is no noise."""
         if not len(self._whitener.null):
             return 0.0
         # It fades half as fast as the observer forgets.

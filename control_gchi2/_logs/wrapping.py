@@ -13,7 +13,7 @@ def run_wrapped(
 ) -> tuple[Array, Array]:
     """Filter with each wrapping output on the turn that is nearest to its prediction.
 
-    The turns are guessed from the outputs' own steps, and mended at the first wrong one.
+    The turns are guessed from the outputs' steps, and mended at the first wrong one.
     """
     rows, columns = rows.copy(), np.flatnonzero(periods)
     for i in columns:

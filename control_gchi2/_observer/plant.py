@@ -63,7 +63,8 @@ class Plant(NamedTuple):
         if isinstance(wrap, Mapping):
             if unknown := [name for name in wrap if name not in self.outputs]:
                 raise ValueError(
-                    f"wrap names {unknown}, but the outputs of sys are {list(self.outputs)}"
+                    f"wrap names {unknown}, but the outputs of sys are "
+                    f"{list(self.outputs)}"
                 )
             wrap = [
                 _checks.positive(wrap[name], f"wrap[{name!r}]") if name in wrap else 0

@@ -60,7 +60,7 @@ class RecordedBaseline:
 def samples_of(
     healthy: Healthy, statistic: Statistic, expected: Expected, equivalence: Equivalence
 ) -> list[list[Whitened]]:
-    """Each recording's samples after its transient, just as `Detector.run` sees them."""
+    """Each recording's samples after its transient, as `Detector.run` sees them."""
     if not healthy.has_holes:
         return [
             [statistic.whitener(rows[None], healthy.level)] for rows in healthy.records
@@ -86,7 +86,7 @@ def samples_of(
 def statistic_values(
     statistic: Statistic, recordings: list[list[Whitened]], threshold: float
 ) -> Array:
-    """The statistic wherever it has a value, from each recording's first full one on."""
+    """The statistic's values, from each recording's first full one on."""
     found = []
     for pieces in recordings:
         memory, parts = statistic.initial_memory(1), [np.empty(0)]

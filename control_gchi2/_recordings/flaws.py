@@ -31,8 +31,9 @@ def report_flaws(healthy: Healthy, whitener: Whitener, plant: Plant) -> None:
     for name, channel in zip(plant.outputs, healthy.channels, strict=True):
         if not problems and (found := drift(channel[:, None], (name,), _DRIFTS)):
             problems.append(
-                f"the recordings drift: {found}, so the rate will not hold beyond them; "
-                "record after the plant has warmed up, or add the slow state to its model"
+                f"the recordings drift: {found}, so the rate will not hold beyond "
+                "them; record after the plant has warmed up, or add the slow state to "
+                "its model"
             )
     for problem in problems:
         warn(problem, DataWarning)
@@ -57,7 +58,7 @@ def drift(rows: Array, labels: tuple[str, ...], least: dict[str, float]) -> str 
 
 
 def in_parts(rows: Array) -> Array:
-    """As (parts, pieces, rows, p); the pieces show how far a part can move by chance."""
+    """As (parts, pieces, rows, p); the pieces show how far a part moves by chance."""
     pieces = batches(rows, PARTS * min(8, len(rows) // (3 * PARTS)))
     return pieces.reshape(PARTS, -1, *pieces.shape[1:])
 
@@ -92,11 +93,12 @@ def _glitches(healthy: Healthy, whitener: Whitener) -> Iterator[str]:
         if healthy.clean is not None:
             kept = [np.flatnonzero(mask) for mask in healthy.clean]
             recording = np.repeat(range(len(kept)), list(map(len, kept)))[z.argmax()]
-            worst = f", most of all {_where(healthy, recording, np.concatenate(kept)[z.argmax()])}"
+            row = np.concatenate(kept)[z.argmax()]
+            worst = f", most of all {_where(healthy, recording, row)}"
         yield (
-            f"a few rows hold nearly all of the residual's variance{worst}, which leaves "
-            "the detector deaf in their direction; if they are glitches or error codes, "
-            "set them to NaN"
+            f"a few rows hold nearly all of the residual's variance{worst}, which "
+            "leaves the detector deaf in their direction; if they are glitches or "
+            "error codes, set them to NaN"
         )
 
 
@@ -108,17 +110,15 @@ def _columns(healthy: Healthy, i: int) -> Iterator[tuple[int, Array, Array]]:
             yield number, rows, recording.log.outputs[rows, i]
 
 
+def _run_lengths(values: Array) -> Array:
+    return np.diff(np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0))
+
+
 def _frozen(healthy: Healthy, plant: Plant) -> Iterator[str]:
-    """Outputs that never move, or that stand still for far longer than they usually do."""
+    """Outputs that never move, or stand still for far longer than usual."""
     for i, name in enumerate(plant.outputs):
         runs = [
-            (
-                number,
-                rows,
-                np.diff(
-                    np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0)
-                ),
-            )
+            (number, rows, _run_lengths(values))
             for number, rows, values in _columns(healthy, i)
         ]
         lengths = np.concatenate([np.empty(0, int), *(own for _, _, own in runs)])
@@ -143,7 +143,7 @@ def _frozen(healthy: Healthy, plant: Plant) -> Iterator[str]:
 
 
 def _undeclared_wraps(healthy: Healthy, plant: Plant) -> Iterator[str]:
-    """Outputs that leap from one end of their range to the other, unlike the model's."""
+    """Outputs that leap across their whole range, unlike the model's."""
     for i, name in enumerate(plant.outputs):
         if plant.periods[i]:
             continue
@@ -160,7 +160,7 @@ def _undeclared_wraps(healthy: Healthy, plant: Plant) -> Iterator[str]:
 
 
 def _first_wrap(values: Array) -> int | None:
-    """Where a signal first wraps, if it moves smoothly on a circle of a usual period."""
+    """Where a signal first wraps, if it moves smoothly on a usual circle."""
     span, steps = np.ptp(values), np.diff(values)
     period = _PERIODS[np.abs(np.log(_PERIODS / (span or 1))).argmin()]
     around = (steps + period / 2) % period - period / 2

@@ -253,9 +253,9 @@ def _power(correlation: Array, exponent: float) -> Array:
 def _require(samples: int, fewest: int, owner: str) -> None:
     if samples < fewest:
         raise ValueError(
-            f"{owner} has {count(samples, 'sample')} left without the start-up transient "
-            f"and what is missing; record at least {fewest}, and for a rate q several "
-            "times 1/q"
+            f"{owner} has {count(samples, 'sample')} left without the start-up "
+            f"transient and what is missing; record at least {fewest}, and for a rate "
+            "q several times 1/q"
         )
 
 

@@ -31,7 +31,7 @@ _MOST_ROWS = 200_000  # that a density is taken from
 
 
 def modelled_law(model: ResidualModel, smoothing: float | None) -> Law:
-    """Of the residual under the model's noises, or of its average with this smoothing."""
+    """Of the residual under the model's noises, or of its smoothed average."""
     process: Process = model
     if smoothing is not None:
         new, old = (
@@ -48,7 +48,7 @@ def modelled_law(model: ResidualModel, smoothing: float | None) -> Law:
         cov,
         density,
         partial(_anchored, series) if dof <= 3 else None,
-        _AddedShape.of(model, whitener),
+        _AddedShape.of(model, whitener, averaged=smoothing is not None),
     )
 
 
@@ -77,14 +77,19 @@ class _AddedShape:
         self._sums, self._sensor, self._memory = [process], sensor, memory
 
     @classmethod
-    def of(cls, model: ResidualModel, whitener: Whitener) -> _AddedShape | None:
+    def of(
+        cls, model: ResidualModel, whitener: Whitener, *, averaged: bool
+    ) -> _AddedShape | None:
         """None if no noise has heavy tails."""
         (A, _, C, _, L), (_, G, _, J) = model.predictor, model.dynamics
         reach = observed_powers(A, whitener.matrix @ C, len(A) + 1).reshape(
             (len(A) + 1) * whitener.dof, len(A)
         )
         process = _heaviest(model.factors(reach @ (G + L @ J)), alone=False)
-        sensor = _heaviest(model.factors(whitener.matrix @ J), alone=True)
+        # In an average, the error at the hole's end outweighs those corrections.
+        sensor = _heaviest(
+            [] if averaged else model.factors(whitener.matrix @ J), alone=True
+        )
         if len(process.weights) == len(sensor.weights) == 1:
             return None
         # How many steps of noise count in the state of the plant's slowest pole.
@@ -138,7 +143,7 @@ def _heaviest(factors: list[Factor], *, alone: bool) -> Mixture:
 
 
 def recorded_density(rows: Array, whitener: Whitener) -> Mixture | None:
-    """A quick density of centred rows, with a mode for each shell and each direction."""
+    """A quick density of centred rows, with a mode for each shell and direction."""
     if whitener.dof > _MOST_OUTPUTS:
         return None
     rows = rows[:: -(-len(rows) // _MOST_ROWS)]

@@ -50,8 +50,9 @@ class ModelBaseline:
         ):
             if 0 < period < _TURN * variance**0.5:
                 warn(
-                    f"the residual of {name!r} is so noisy that it would often wrap, which the "
-                    "rates do not allow for; check the units of its period and its noise"
+                    f"the residual of {name!r} is so noisy that it would often wrap, "
+                    "which the rates do not allow for; check the units of its period "
+                    "and its noise"
                 )
 
     def density(self, n_modes: int) -> Mixture | None:

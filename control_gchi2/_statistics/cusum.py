@@ -15,6 +15,8 @@ from .._residual.whitener import Whitened, Whitener
 from .statistic import Statistic
 
 _DRIFT = 1.5  # times the mean of z; about the best for a variance that doubles
+_LONG_RUN = 128  # steps, from which a closed form is worth trying
+_PRECISE = 1e6  # the size of a walk that loses no digits that matter
 _FEW_RUNS = 32  # up to which Python's floats beat one NumPy call for each step
 _HUGE = 1e300  # stands for an infinite increment, since 0 * inf is NaN
 _SHORTEST_SPAN = 100  # samples; covers the single large z that a diffusion omits
@@ -75,17 +77,23 @@ def cumulative_sums(
     if infinite := increments.max() > _HUGE:
         increments = np.minimum(increments, _HUGE)
     if start.ndim == 1 and runs <= _FEW_RUNS:
-        each = zip(increments.tolist(), start.tolist(), strict=True)
-        sums = np.array(
-            [
-                np.fromiter(_page(*run, threshold, restart), float, length)
-                for run in each
-            ]
-        )
+        each = zip(increments, start.tolist(), strict=True)
+        sums = np.array([_one_run(*run, threshold, restart) for run in each])
     else:
         steps = _page(np.ascontiguousarray(increments.T), start, threshold, restart)
         sums = np.moveaxis(np.fromiter(steps, (float, start.shape), length), 0, -1)
     return np.where(sums < _HUGE, sums, np.inf) if infinite else sums
+
+
+def _one_run(increments: Array, total: float, threshold: Any, restart: Any) -> Array:
+    if len(increments) >= _LONG_RUN:
+        # Without an alarm, the sum is how far a walk is above its lowest point.
+        walk = increments.cumsum()
+        sums = walk - np.minimum(np.minimum.accumulate(walk), -total)
+        if sums.max() <= min(threshold, _PRECISE) and walk.min() > -_PRECISE:
+            return sums
+    steps = _page(increments.tolist(), total, threshold, restart)
+    return np.fromiter(steps, float, len(increments))
 
 
 def _page(

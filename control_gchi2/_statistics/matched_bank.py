@@ -109,10 +109,11 @@ class Bank:
         return np.hstack([filtered, memory[:, self._history :]])
 
     def _with_holes(self, incomplete: Incomplete) -> tuple[Array, Array, Array]:
-        """The expected w, its score, and the share of each sum's shift that is seen."""
+        """The expected w, its score, and the share of information each sum keeps."""
         view, index = incomplete.view, incomplete.coverage.entries
         axes = np.hstack([self.design.shifts, self.design.directions])
-        seen = ((view @ axes) ** 2).sum(axis=1) / (axes**2).sum(axis=0)
+        left, whole = self._score.information_through(view), self._score.information
+        seen = (axes * (left @ axes)).sum(axis=1) / (axes * (whole @ axes)).sum(axis=0)
         centres = (view.swapaxes(1, 2) @ view @ self.design.centre).take(index, axis=0)
         return (
             for_rows(view.swapaxes(1, 2), index, incomplete.values),

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from .._base import Array
 from .._noise.mixture import Mixture
 from .._residual.whitener import Incomplete, for_rows
+
+_SAMPLES = 20_000  # that give the information to about 2%
 
 
 class Score:
@@ -36,6 +40,20 @@ class Score:
         return for_rows(
             incomplete.view.swapaxes(1, 2), incomplete.coverage.entries, pull
         )
+
+    @cached_property
+    def information(self) -> Array:
+        """Fisher's: the covariance of the score."""
+        if len(self._heights) == 1:
+            return np.linalg.inv(self._density.covariances[0])
+        scores = self(self._density.sample(_SAMPLES, np.random.default_rng(0)))
+        return scores.T @ scores / _SAMPLES
+
+    def information_through(self, view: Array) -> Array:
+        """What is left of it in each `Incomplete.view`, by Stam's bound."""
+        eye, back = np.eye(view.shape[1]), view.swapaxes(1, 2)
+        blur = np.linalg.inv(self.information) - np.eye(view.shape[2])
+        return back @ np.linalg.solve(eye + view @ blur @ back, view)
 
 
 def _shares(logs: Array) -> Array:

@@ -6,7 +6,7 @@ from .schema import Record
 
 
 def _from_version_1(record: Record) -> Record:
-    """Version 1 had no joint noise or wrapping, and an entry for each kind's setting."""
+    """Version 1 had no joint noise or wrapping, and an entry for each setting."""
     if record["type"] == "observer":
         return _observer_from_version_1(record)
     if record["type"] == "detector":
