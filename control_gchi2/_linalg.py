@@ -12,6 +12,7 @@ from ._base import Array
 
 # Relative variance below which a direction cannot be told from round-off.
 RANK_TOLERANCE = 1e-13
+_NO_VARIANCE = RANK_TOLERANCE**2  # even the standard deviation is round-off
 # Squaring powers that have grown this much costs three digits or more.
 _UNSAFE_GROWTH = 1e3
 _DECAYED = 1e-2  # powers that have fallen to this are past their hump
@@ -40,6 +41,26 @@ def square_root(cov: Array) -> Array:
     return scale[..., :, None] * vectors * np.sqrt(values)[..., None, :]
 
 
+def balanced(F: Array) -> tuple[Array, Array]:
+    """F with states in units that even out its rows and columns, and those units.
+
+    The units are powers of two, so nothing is rounded.
+    """
+    if not len(F):
+        return F, np.ones(0)
+    # SciPy's `matrix_balance` casts them to integers, and warns past 2^63.
+    F, _, _, units, _ = linalg.lapack.dgebal(F, scale=1, permute=0)
+    return F, units
+
+
+def balanced_schur(F: Array) -> tuple[Array, Array, Array]:
+    """(S, T, inv(T)) with F = T S inv(T), for the Schur form S of F once balanced."""
+    with np.errstate(invalid="ignore"):  # the cast; see `balanced`
+        F, scaling = linalg.matrix_balance(F)
+    S, Z = linalg.schur(F)
+    return S, scaling @ Z, Z.T @ np.linalg.inv(scaling)
+
+
 def tamed(F: Array) -> tuple[Array, Array, Array] | None:
     """(S, T, inv(T)) with F = T S inv(T), if F's powers are unsafe to find by squaring.
 
@@ -52,9 +73,7 @@ def tamed(F: Array) -> tuple[Array, Array, Array] | None:
         # Products of opposite entries measure growth whatever the states' units.
         growth = np.abs(power * power.T).max(initial=0)
         if growth > _UNSAFE_GROWTH:
-            balanced, scaling = linalg.matrix_balance(F)
-            S, Z = linalg.schur(balanced)
-            return S, scaling @ Z, Z.T @ np.linalg.inv(scaling)
+            return balanced_schur(F)
         if growth < _DECAYED and span >= len(F):
             break
         power, span = power @ power, 2 * span
@@ -206,7 +225,16 @@ def whitening(cov: Array, scale: Array | None = None) -> Whitening:
     """
     scale = deviations(cov) if scale is None else scale
     scale = np.where(scale > 0, scale, 1)
-    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    scaled = cov / np.outer(scale, scale)
+    # An eigenvector leaks into those of nearby eigenvalues, such as the small ones of
+    # nearly collinear signals. So a constant signal gets its direction exactly.
+    constant = scaled.diagonal() <= _NO_VARIANCE
+    if constant.any():
+        rest = np.ix_(~constant, ~constant)
+        values, vectors = np.zeros(len(cov)), np.eye(len(cov))
+        values[~constant], vectors[rest] = np.linalg.eigh(scaled[rest])
+    else:
+        values, vectors = np.linalg.eigh(scaled)
     noisy = values > RANK_TOLERANCE
     rows, roots = vectors.T / scale, np.sqrt(values[noisy])
     if noisy.all():
