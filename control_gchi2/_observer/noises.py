@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _limits
+from .. import _checks, _limits
 from .._base import Array, count
 from .._dynamics import Dynamics, block_diagonal
 from .._noise.algebra import Noise, is_zero, period_of, process_of
@@ -35,16 +35,24 @@ class Noises(NamedTuple):
     ) -> Noises:
         """Check the user's noises against the plant. An omitted one is zero."""
         p, n = plant.C.shape
+        sensor = _on_each(sensor, "sensor_noise", p)
+        # Beside a single input, one number could be that input's, as in control.dlqe.
+        process = _on_each(process, "process_noise", n, len(plant.inputs) == 1)
         noises = cls(
             _checked(sensor, "sensor_noise", plant, plant.outputs),
             _checked(process, "process_noise", plant, plant.states),
             _checked(joint, "joint_noise", plant, plant.states + plant.outputs),
         )
         if noises.sensor.dim != p:
+            fix = "give each output a noise, as a list or with a full covariance matrix"
+            if noises.sensor.dim == 1:
+                fix = (
+                    f"pass [noise] * {p} if each output has its own, or "
+                    f"noise.transform(np.ones(({p}, 1))) if they share one"
+                )
             raise ValueError(
                 f"sensor_noise has {count(noises.sensor.dim, 'dimension')} but sys has "
-                f"{count(p, 'output')}; give each output a noise, as a list or with a "
-                "full covariance matrix"
+                f"{count(p, 'output')}; {fix}"
             )
         if noises.process.dim != n:
             fix = "give each state a noise, or map it with noise.transform(G)"
@@ -53,6 +61,8 @@ class Noises(NamedTuple):
                     "it is sized for the inputs, so move it to the states with "
                     "noise.transform(sys.B), or sys.B @ Q @ sys.B.T for a covariance"
                 )
+            if noises.process.dim == 1 and n:
+                fix += f"; if each state has its own, pass [noise] * {n}"
             raise ValueError(
                 f"process_noise has {count(noises.process.dim, 'dimension')} but sys "
                 f"has {count(n, 'state')}; {fix}"
@@ -130,12 +140,28 @@ def _no_noise(dim: int) -> GMMNoise:
     return from_mixture(Mixture.gaussian(np.zeros(dim), np.zeros((dim, dim))))
 
 
+def _on_each(value: Any, name: str, size: int, ambiguous: bool = False) -> Any:
+    """Take one number, or MATLAB's 1 x 1 array, for the variance of each signal."""
+    shape = () if isinstance(value, int | float) else getattr(value, "shape", None)
+    if size == 1 or shape not in [(), (1, 1)]:
+        return value
+    variance = _checks.scalar(value, name)
+    if variance == 0:
+        return None
+    return value if ambiguous or not size else np.full(size, variance)
+
+
 def _checked(value: Any, name: str, plant: Plant, signals: tuple[str, ...]) -> Any:
     if value is None or (isinstance(value, int | float) and value == 0):
         return _no_noise(len(signals))
     if isinstance(value, Mapping):
         if unknown := [key for key in value if key not in signals]:
             raise ValueError(f"{name} names {unknown}, but sys has {list(signals)}")
+        if shared := [key for key in value if signals.count(key) > 1]:
+            raise ValueError(
+                f"{name} names {shared[0]!r}, which is both a state and an output of "
+                "sys; pass a list, with the states' noises first"
+            )
         value = [as_noise(value.get(key, 0), f"{name}[{key!r}]") for key in signals]
     noise = as_noise(value, name)
     modes = max(len(source.weights) for source in process_of(noise).sources)

@@ -12,6 +12,7 @@ from .. import _checks
 from .._base import Array, Immutable, read_only, summary
 from .._noise.algebra import describe, is_zero
 from .model import Predictor, ResidualModel
+from .names import signal_names
 from .noises import Noises, NoisyPlant
 from .plant import Plant
 from .stability import stable_poles
@@ -57,7 +58,7 @@ class Observer(Immutable):
         A, C = noisy_plant.A[: len(L), : len(L)], noisy_plant.C[:, : len(L)]
         self._set(
             gain=L,
-            poles=stable_poles(A, C, L),
+            poles=stable_poles(A, C, L, plant.states),
             sensor_noise=noises.sensor,
             process_noise=noises.process,
             joint_noise=noises.joint,
@@ -87,22 +88,26 @@ class Observer(Immutable):
         control.StateSpace
             Its inputs are the plant's outputs, then the plant's inputs, under the
             same names. Its outputs are ``estimate_<state>`` for each state of the
-            plant, then ``residual_<output>`` for each output.
+            plant, then ``residual_<output>`` for each output. A dot becomes an
+            underscore, and a name that is already taken gets a suffix such as ``_2``.
         """
         plant, whole, own = self._model.plant, self._model.noisy_plant, len(self.gain)
         F, G, H, J = Predictor(
             whole.A[:own, :own], whole.B[:own], whole.C[:, :own], whole.D, self.gain
         ).twin()
-        estimates, n = [f"estimate_{label}" for label in plant.states], len(plant.A)
+        n, inputs = len(plant.A), signal_names([*plant.outputs, *plant.inputs])
+        estimates = [f"estimate_{label}" for label in plant.states]
+        residuals = [f"residual_{label}" for label in plant.outputs]
+        outputs = signal_names([*estimates, *residuals], taken=inputs)
         return ct.StateSpace(
             F,
             G,
             np.vstack([np.eye(n, own), H]),
             np.vstack([np.zeros((n, J.shape[1])), J]),
             dt=plant.dt,
-            inputs=[*plant.outputs, *plant.inputs],
-            outputs=[*estimates, *(f"residual_{label}" for label in plant.outputs)],
-            states=[*estimates, *(f"noise_filter[{i}]" for i in range(own - n))],
+            inputs=inputs,
+            outputs=outputs,
+            states=[*outputs[:n], *(f"noise_filter[{i}]" for i in range(own - n))],
             name=name,
             remove_useless_states=False,
         )
@@ -124,6 +129,8 @@ class Observer(Immutable):
 def checked_gain(gain: ArrayLike, name: str, plant: Plant, whole: NoisyPlant) -> Array:
     """Check a gain for the plant's states, or for those and the noise filters'."""
     array = _checks.real_array(gain, name)
+    if array.size == 1 and not array.any():
+        return np.zeros(plant.C.T.shape)
     shape = whole.C.T.shape if array.size == whole.C.size else plant.C.T.shape
     return _checks.matrix(array, name, shape, "states x outputs")
 
