@@ -143,7 +143,7 @@ def identify_noise(
     _limits.check(len(plant.states), _MOST_STATES, "state", "sys", fix)
     _limits.check(len(plant.outputs), _MOST_OUTPUTS, "output", "sys", fix)
     if plant.states:
-        require_detectable(plant.A, plant.C)
+        require_detectable(plant.A, plant.C, plant.states)
     generator = np.random.default_rng(rng)
     recordings = Recordings(plant, outputs, inputs, operating_point, transient)
 

@@ -29,7 +29,7 @@ def _kalman(plant: Plant, whole: NoisyPlant) -> Array:
     W = noise.input.cov
     R, cross = symmetric(J @ W @ J.T), G @ W @ J.T
     if not cross.any():
-        return kalman_gain(A, C, R, symmetric(G @ W @ G.T))
+        return kalman_gain(A, C, R, symmetric(G @ W @ G.T), plant.states)
     # The sensor noise tells a part of the process noise; the rest is independent.
     white, root = whitening(R).matrix, square_root(W)
     told = cross @ white.T @ white
@@ -39,7 +39,7 @@ def _kalman(plant: Plant, whole: NoisyPlant) -> Array:
     try:
         return told + kalman_gain(A - told @ C, C, R, rest @ rest.T)
     except ValueError:
-        require_detectable(A, C)
+        require_detectable(A, C, plant.states)
         raise ValueError(
             "no stable Kalman gain exists: at some frequency the outputs carry no "
             "noise, as behind a filter with a zero on the unit circle; add a little "
@@ -48,7 +48,7 @@ def _kalman(plant: Plant, whole: NoisyPlant) -> Array:
 
 
 def _deadbeat(plant: Plant, whole: NoisyPlant) -> Array:
-    return placed_gain(plant.A, plant.C, np.zeros(len(plant.A)))
+    return placed_gain(plant.A, plant.C, np.zeros(len(plant.A)), plant.states)
 
 
 _BUILT_IN = {"kalman": _kalman, "deadbeat": _deadbeat}
@@ -129,7 +129,8 @@ def design_observer(
     sensor_noise : GMMNoise, FilteredNoise, array_like, list or dict, optional
         eta, with a dimension for each output. A plain covariance means Gaussian
         noise, and an omitted noise is zero. A list holds independent noises in the
-        order of the outputs, and a dict holds them by name.
+        order of the outputs, and a dict holds them by name. One number is the variance
+        of each output.
     process_noise : optional
         v in the same forms, with a dimension for each state. For a noise that
         enters with the inputs, pass ``noise.transform(sys.B)``.
@@ -187,7 +188,7 @@ def design_observer(
         M = checked_gain(filter_gain, "filter_gain", plant, whole)
         L = whole.A[: len(M), : len(M)] @ M
     elif poles is not None:
-        L = placed_gain(plant.A, plant.C, poles)
+        L = placed_gain(plant.A, plant.C, poles, plant.states)
     elif isinstance(method, str) and method in _BUILT_IN:
         L = _BUILT_IN[method](plant, whole)
     else:
