@@ -8,6 +8,7 @@ import control as ct
 import numpy as np
 
 from .._base import Array
+from .._observer.names import signal_names
 from .parts import Parts
 
 
@@ -41,7 +42,10 @@ def detector_system(
         update,
         output,
         inputs=linear.input_labels,
-        outputs=[*linear.output_labels, "statistic", "alarm"],
+        outputs=[
+            *linear.output_labels,
+            *signal_names(["statistic", "alarm"], taken=linear.input_labels),
+        ],
         states=[*linear.state_labels, *memory],
         dt=True if linear.dt is None else linear.dt,
         name=name,

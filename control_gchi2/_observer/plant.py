@@ -8,6 +8,7 @@ import control as ct
 
 from .. import _checks, _limits
 from .._base import Array, count
+from .names import labels
 
 
 class Plant(NamedTuple):
@@ -37,7 +38,11 @@ class Plant(NamedTuple):
             )
         if not sys.noutputs:
             raise ValueError("sys has no outputs; a detector needs at least one sensor")
-        fix = "reduce the model first, for example with control.balred"
+        fix = (
+            "reduce a stable model to r states with control.eigensys_realization("
+            "control.impulse_response(sys, T).outputs, r, dt=sys.dt)[0], "
+            "for a time T in which it settles"
+        )
         _limits.check(sys.nstates, _limits.STATES, "state", "sys", fix)
         A, B, C, D = (_checks.real_array(getattr(sys, x), f"sys.{x}") for x in "ABCD")
         n, m, p = sys.nstates, sys.ninputs, sys.noutputs
@@ -47,9 +52,9 @@ class Plant(NamedTuple):
             C.reshape(p, n),
             D.reshape(p, m),
             sys.dt if sys.dt is None or sys.dt is True else float(sys.dt),
-            tuple(sys.input_labels),
-            tuple(sys.output_labels),
-            tuple(sys.state_labels),
+            labels(sys.input_index, m, "u"),
+            labels(sys.output_index, p, "y"),
+            labels(sys.state_index, n, "x"),
         )
 
     def system(self) -> ct.StateSpace:
