@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
-from itertools import product
+from itertools import islice, product
 from typing import TYPE_CHECKING, Any
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._base import Array, Immutable, summary
+from .. import _checks, _limits
+from .._base import Array, Immutable, summary, warn
 from .._detector.detector import Detector
 from .._detector.tuning import tune_detector
 from .._estimate import Estimate, stack
 from .._faults.faults import Fault, effect_of
+from .._noise.arguments import checked_covariance
 from .._observer.design import design_observer
 from .._observer.observer import Observer, model_of
+from .._observer.plant import Plant
 from .._parallel import parallel_map
 from .detection import detection_rate
 
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _AXES = "gain", "sensor_noise", "process_noise", "rate"
+_FEWER_CELLS = "sweep a coarser grid, and then a finer one around its best cell"
 
 
 class Sweep(Immutable):
@@ -118,7 +122,8 @@ def sweep(
     sys : control.StateSpace
     false_alarm_rates : array_like
     gains, sensor_noises, process_noises : list, optional
-        Each item as in `design_observer`. A gain of None is the Kalman gain.
+        Each item as in `design_observer`. A gain of None is the Kalman gain. One
+        gain matrix, or one covariance as an array, counts as a list of one.
     joint_noise : optional
         As in `design_observer`; the same in every design.
     fault, steps : optional
@@ -140,7 +145,7 @@ def sweep(
     >>> result.detection_rates.value.squeeze().round(2)
     array([0.92, 0.27])
     """
-    rates = _checks.probabilities(false_alarm_rates, "false_alarm_rates")
+    rates = _checks.real_array(false_alarm_rates, "false_alarm_rates")
     given = {
         "gains": gains,
         "sensor_noises": sensor_noises,
@@ -151,16 +156,22 @@ def sweep(
             f"sweep does not take {wrong.pop()}; list predictor gains in gains=, for "
             "example from design_observer(...).gain"
         )
-    lists = [
-        list(v) if isinstance(v, Iterable) and not isinstance(v, Mapping) else [v]
-        for v in given.values()
+    p, n = Plant.from_system(sys).C.shape
+    gains, sensor_noises, process_noises = (_items(v, k) for k, v in given.items())
+    cells = math.prod(map(len, [gains, sensor_noises, process_noises])) * rates.size
+    owner = f"the grid of {', '.join(given)} and false_alarm_rates"
+    _limits.check(cells, _limits.SWEEP_CELLS, "cell", owner, _FEWER_CELLS)
+    lists: list[list[Any]] = [
+        _gains(gains, (n, p)),
+        _noises(sensor_noises, given["sensor_noises"], "sensor_noises", p),
+        _noises(process_noises, given["process_noises"], "process_noises", n),
+        _checks.probabilities(rates, "false_alarm_rates").tolist(),
     ]
-    lists.append(rates.tolist())
     for name, items in zip([*given, "false_alarm_rates"], lists, strict=True):
         if not items:
             raise ValueError(f"{name} is empty; list at least one")
     observers = []
-    for (i, gain), eta, v in product(enumerate(lists[0]), *lists[1:3]):
+    for (i, gain), (j, eta), (k, v) in product(*map(enumerate, lists[:3])):
         try:
             observers.append(
                 design_observer(
@@ -172,7 +183,8 @@ def sweep(
                 )
             )
         except ValueError as error:
-            raise ValueError(f"with gains[{i}]: {error}") from None
+            where = f"sensor_noises[{j}], process_noises[{k}] and gains[{i}]"
+            raise ValueError(f"with {where}: {error}") from None
     if fault is not None:
         model = model_of(observers[0])
         effect_of(fault, model.plant, model.noises)
@@ -185,6 +197,51 @@ def sweep(
         for observer, rate in product(observers, lists[3])
     )
     return Sweep(parallel_map(_evaluate, calls, n_jobs), tuple(map(len, lists)))
+
+
+def _items(value: Any, name: str) -> list[Any]:
+    """List the values along one axis, without running through an endless iterator."""
+    if hasattr(value, "__array__"):  # a table would give its labels
+        value = np.asarray(value)
+        value = value if value.ndim else value[None]
+    if not isinstance(value, Iterable) or isinstance(value, Mapping):
+        return [value]
+    items = list(islice(value, _limits.SWEEP_CELLS + 1))
+    if len(items) > _limits.SWEEP_CELLS:
+        raise ValueError(
+            f"{name} is longer than the limit of {_limits.SWEEP_CELLS:,} cells; "
+            f"{_FEWER_CELLS}"
+        )
+    return items
+
+
+def _gains(items: list[Any], shape: tuple[int, int]) -> list[Any]:
+    """Put one gain, whose rows or entries could not be gains, back together."""
+    try:
+        array = _checks.real_array(items, "gains")
+    except (TypeError, ValueError):
+        return items
+    flat = 1 in shape and array.shape == (math.prod(shape),) and array.any()
+    return [array] if flat or array.shape == shape else items
+
+
+def _noises(items: list[Any], given: Any, name: str, size: int) -> list[Any]:
+    """Put one covariance back together, whose rows would pass for variances."""
+    try:
+        array = _checks.real_array(items, name)
+        if size == 1 or array.shape != (size, size):
+            return items
+        checked_covariance(array, name)
+    except (TypeError, ValueError):
+        return items
+    if hasattr(given, "__array__") or (array < 0).any():
+        return [array]
+    warn(
+        f"{name} is taken as {size} noises, each a row of variances, but it could be "
+        "one covariance; pass [matrix] for that, or np.diag(row) for each row",
+        UserWarning,
+    )
+    return items
 
 
 def _evaluate(

@@ -7,10 +7,12 @@ import json
 import os
 import re
 import shutil
+import stat
 import uuid
 from pathlib import Path
 from typing import Any
 
+from .. import _limits
 from .._detector.detector import Detector
 from .._noise.algebra import Noise
 from .._observer.observer import Observer
@@ -18,6 +20,7 @@ from .migrations import VERSION, migrated
 from .schema import TYPES, retuned
 
 _FORMAT = "control_gchi2"
+_WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 _ROW_OF_NUMBERS = re.compile(r"\[\n[-+.\deE,\s]*\]")
 
 
@@ -32,6 +35,32 @@ def _checksum(record: dict[str, Any]) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
+def _regular_file(path: str | os.PathLike[str]) -> os.stat_result:
+    """Refuse a folder, a pipe, which would block, and a device, which may never end."""
+    status = Path(path).stat()
+    if stat.S_ISDIR(status.st_mode):
+        raise IsADirectoryError(f"path {path} is a folder; name a file in it")
+    if not stat.S_ISREG(status.st_mode):
+        raise OSError(
+            f"path {path} is a pipe, a socket or a device, not a regular file; name a "
+            "file on disk"
+        )
+    return status
+
+
+def _require_writable(path: str | os.PathLike[str]) -> None:
+    """Renaming over a file asks only its folder, and so would replace anything."""
+    try:
+        mode = _regular_file(path).st_mode
+    except (FileNotFoundError, NotADirectoryError):
+        return
+    # The superuser has access to every file, so the mode is asked too.
+    if not mode & _WRITE_BITS or not os.access(path, os.W_OK):
+        raise PermissionError(
+            f"path {path} is read-only; make it writable, or save under another name"
+        )
+
+
 def save(obj: Noise | Observer | Detector, path: str | os.PathLike[str]) -> None:
     """Save a noise, an observer or a detector as readable JSON.
 
@@ -42,6 +71,13 @@ def save(obj: Noise | Observer | Detector, path: str | os.PathLike[str]) -> None
     ----------
     obj : GMMNoise, FilteredNoise, Observer or Detector
     path : str or path-like
+
+    Raises
+    ------
+    OSError
+        If `path` is read-only, or exists and is not a regular file.
+    ValueError
+        If the file would be too large for `load`, 1 GB.
     """
     for name, (kind, write, _) in TYPES.items():
         if isinstance(obj, kind):
@@ -57,10 +93,13 @@ def save(obj: Noise | Observer | Detector, path: str | os.PathLike[str]) -> None
             f"obj is a {type(obj).__name__}; save(obj, path) takes a noise, an "
             "Observer or a Detector"
         )
+    _require_writable(path)
     if isinstance(obj, Detector):
         record["checksum"] = _checksum(record)
     text = json.dumps(record, indent=1, allow_nan=False)
     text = _ROW_OF_NUMBERS.sub(lambda row: f"[{' '.join(row[0][1:-1].split())}]", text)
+    fix = "load would refuse it, so reduce the noises' modes or the plant's states"
+    _limits.check(len(text) + 1, _limits.FILE_BYTES, "byte", "the file for obj", fix)
 
     target = Path(path).resolve()  # through a link, so that the link survives
     if not target.parent.is_dir():
@@ -76,6 +115,11 @@ def save(obj: Noise | Observer | Detector, path: str | os.PathLike[str]) -> None
         if target.exists():
             shutil.copymode(target, temporary)
         temporary.replace(target)
+    except PermissionError as error:  # which would name the temporary file
+        raise PermissionError(
+            f"path {path} cannot be written ({error.strerror}); make the folder "
+            f"{target.parent} writable and close the file elsewhere, or save in another"
+        ) from None
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -95,8 +139,13 @@ def load(path: str | os.PathLike[str]) -> Any:
     Raises
     ------
     ValueError
-        If the file is truncated, damaged, foreign or from a newer release.
+        If the file is truncated, damaged, foreign, from a newer release, or over 1 GB.
+    OSError
+        If `path` is not a regular file.
     """
+    fix = "save writes none so large, so check that it is the right file"
+    size = _regular_file(path).st_size
+    _limits.check(size, _limits.FILE_BYTES, "byte", f"path {path}", fix)
     content = Path(path).read_bytes()
     foreign = f"{path} is not a {_FORMAT} file; load reads only what save wrote"
     try:
