@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
+from .. import _checks, _limits
 from .._base import Array, Seed, warn
 from .._dynamics import Dynamics
 from .._filter import LinearFilter
@@ -73,6 +73,7 @@ def simulate(
         plant = Plant.from_system(sys)
     A, B, C, D, (p, n) = plant.A, plant.B, plant.C, plant.D, plant.C.shape
     steps, generator = _checks.integer(steps, "steps"), np.random.default_rng(rng)
+    _limits.check_record(steps, n + p + len(plant.inputs), "steps")
     u = np.zeros((1, len(plant.inputs)))
     if inputs is not None:
         u = _checks.time_rows(inputs, len(plant.inputs), "inputs", missing=False)

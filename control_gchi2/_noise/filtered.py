@@ -87,6 +87,7 @@ class FilteredNoise(Noise):
         ndarray, shape (size, d)
         """
         size, generator = _checks.integer(size, "size", 0), np.random.default_rng(rng)
+        _limits.check_record(size, self.dim, "size")
         start = self._process.steady_state_sample(generator)
         return self._process.run(size, start, generator)[0]
 

@@ -115,6 +115,7 @@ class ResidualDistribution(Immutable):
         ndarray, shape (size, outputs)
         """
         size, generator = _checks.integer(size, "size", 0), np.random.default_rng(rng)
+        _limits.check_record(size, len(self.mean), "size")
         series = self._series
         if series.groups:
             skews = [group.moment(3) for group in series.groups]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.ndimage import rank_filter
 
-from .. import _checks
+from .. import _checks, _limits
 from .._base import Array
 from .._chains.law import Law
 from .._chains.patterns import PatternChain
@@ -32,6 +32,8 @@ class Persistence(Statistic):
             )
         count = _checks.integer(count, "count")
         window = count if window is None else _checks.integer(window, "window")
+        _limits.check_window(count, "count")
+        _limits.check_window(window, "window")
         if count > window:
             raise ValueError(
                 f"count is {count} but window is only {window}, so it could never "

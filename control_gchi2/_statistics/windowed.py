@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .. import _checks
+from .. import _checks, _limits
 from .._base import Array
 from .._chains.law import Law
 from .._chains.sums import SumChain
@@ -25,6 +25,7 @@ class Windowed(Statistic):
         if window is None:
             raise ValueError("kind='windowed' needs window=, the samples to sum over")
         self._set(whitener=whitener, window=_checks.integer(window, "window"))
+        _limits.check_window(self.window, "window")
 
     def describe(self) -> str:
         """See `Statistic.describe`."""
