@@ -137,8 +137,8 @@ def test_round_off_is_accepted():
             "means.*transpose",
         ),
         (
-            lambda: gc.GMMNoise(NOISE.weights, NOISE.means, NOISE.covariances.T),
-            "covariances.*transpose",
+            lambda: gc.GMMNoise(NOISE.weights, NOISE.means, NOISE.covariances[1:, 1:]),
+            "covariances has shape.*a matrix for each mode",
         ),
         (
             lambda: gc.GMMNoise([0.5, 0.5], [0, 0], [1, -1]),

@@ -27,6 +27,16 @@ _POOR_REMAINDER = 1e-7  # probability in that mode that earns a warning
 # score changes by more than the step, until the rounds or the cells run out.
 _FIRST_CELLS, _SCORE_STEP, _MAX_HALVINGS, _MAX_CELLS = 64, 0.03, 16, 2000
 _FAR_TAIL = 1e-6  # probability from which a density shows its asymptotic power
+# Log odds of the quantiles that give a bounded law's moments, out to round-off.
+_LOG_ODDS = np.linspace(-36, 36, 721)
+_MOMENT_RTOL = 1e-4  # of those moments, if the density has a kink
+# A von Mises density is summed at this many points, out to where it is below
+# exp(-80), or to half a turn; the reach is in units of 1 / sqrt(kappa).
+_ANGLES, _ANGLE_REACH = 20_001, 20
+
+
+class _NoVariance(ValueError):
+    """Holds the evidence that a distribution has no variance."""
 
 
 class _Law(NamedTuple):
@@ -99,7 +109,14 @@ def approximate_distribution(dist: Any) -> Mixture:
     # Densities overflow far out in the tails. What matters is the error of the
     # result, which is measured.
     with np.errstate(all="ignore"):
-        mixture, flaw = _approximate(dist)
+        try:
+            mixture, flaw = _approximate(dist)
+        except _NoVariance as cause:
+            raise ValueError(
+                f"dist has an infinite or undefined variance ({cause}), and the "
+                "detector divides by the variance; check the parameters, or truncate "
+                f"it to the sensor's range, low to high, with {_truncation(dist)}"
+            ) from None
     if flaw:
         warn(
             f"the mixture approximates dist poorly: {flaw}; check a detector "
@@ -141,6 +158,8 @@ def _approximate(dist: Any) -> tuple[Mixture, str]:
         law = _Law(
             *_moments(dist.mean(), dist.var()), dist.cdf, dist.sf, dist.pmf, True
         )
+    elif isinstance(family, type(stats.vonmises)):  # and vonmises_line
+        law = _von_mises(**_parameters(dist))
     elif isinstance(family, stats.rv_continuous):
         dist = copy.copy(dist)
         dist.dist = _quiet(family)
@@ -151,8 +170,14 @@ def _approximate(dist: Any) -> tuple[Mixture, str]:
         # The base classes of the new interface are not public.
         discrete = any(c.__name__ == "DiscreteDistribution" for c in type(dist).mro())
         density = dist.pmf if discrete else dist.pdf
-        moments = _moments(dist.mean(), dist.variance())
-        law = _Law(*moments, dist.cdf, dist.ccdf, density, discrete)
+        moments = dist.mean(), dist.variance()
+        if (
+            not discrete
+            and np.ndim(moments[0]) == 0
+            and np.isfinite(dist.support()).all()
+        ):
+            moments = _bounded_moments(dist, *moments)
+        law = _Law(*_moments(*moments), dist.cdf, dist.ccdf, density, discrete)
     else:
         raise TypeError(
             f"dist is of type {type(dist).__name__}; pass a scalar SciPy distribution "
@@ -182,16 +207,81 @@ def _moments(mean: Any, variance: Any) -> tuple[float, float]:
         )
     mean, variance = np.asarray(mean).item(), np.asarray(variance).item()
     if not (np.isfinite(mean) and 0 <= variance < np.inf):
-        raise _no_variance(f"SciPy gives the mean {mean:g} and variance {variance:g}")
+        raise _NoVariance(f"SciPy gives the mean {mean:g} and variance {variance:g}")
     return float(mean), float(np.sqrt(variance))
 
 
-def _no_variance(cause: str) -> ValueError:
-    return ValueError(
-        f"dist has an infinite or undefined variance ({cause}), and the detector "
-        "divides by the variance; check the parameters, or truncate the distribution "
-        "to the sensor's range with scipy.stats.truncate"
+def _truncation(dist: Any) -> str:
+    """Code that truncates this distribution; SciPy's `truncate` takes only some."""
+    family = getattr(dist, "dist", dist)
+    if isinstance(family, stats.rv_discrete):
+        return (
+            "stats.rv_discrete(values=(k, dist.pmf(k) / dist.pmf(k).sum())), for "
+            "k = np.arange(low, high + 1)"
+        )
+    if isinstance(dist, stats.Mixture):
+        return "stats.truncate(component, low, high) on each component"
+    if not isinstance(family, stats.rv_continuous):
+        return "stats.truncate(dist, low, high)"
+    if family.name == "levy_stable" or not hasattr(stats, family.name):
+        # `make_distribution` refuses the first, and the others have no name to write.
+        return "GMMNoise.fit(dist.rvs(100_000).clip(low, high))"
+    values = _parameters(dist)
+    loc, scale = values.pop("loc"), values.pop("scale")
+    shapes = ", ".join(f"{name}={value}" for name, value in values.items())
+    law = f"stats.make_distribution(stats.{family.name})({shapes})"
+    if (loc, scale) != (0, 1):
+        law = f"{scale} * {law} + {loc}"
+    return f"stats.truncate({law}, low, high)"
+
+
+def _parameters(dist: Any) -> dict[str, Any]:
+    """The shapes, `loc` and `scale` of a continuous distribution in the old style."""
+    dist = dist() if isinstance(dist, stats.rv_continuous) else dist
+    names = [*(dist.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = dict(zip(names, dist.args, strict=False))
+    return {"loc": 0, "scale": 1} | given | dist.kwds
+
+
+def _von_mises(kappa: Any, loc: Any, scale: Any) -> _Law:
+    """One turn about the centre. SciPy's runs on for ever, and its cdf passes 1."""
+    _moments(np.zeros(np.broadcast(kappa, loc, scale).shape), 0)  # refuses arrays
+    kappa, loc, scale = (np.asarray(x, float).item() for x in (kappa, loc, scale))
+    if not (0 <= kappa < np.inf and 0 < scale < np.inf and np.isfinite(loc)):
+        raise ValueError(
+            f"dist has kappa={kappa:g}, loc={loc:g} and scale={scale:g}; all must be "
+            "finite, kappa at least 0 and scale positive"
+        )
+    angles = np.linspace(-1, 0, _ANGLES) * min(np.pi, _ANGLE_REACH / np.sqrt(kappa))
+    x, density = scale * angles, np.exp(-2 * kappa * np.sin(angles / 2) ** 2)
+    density /= 2 * integrate.trapezoid(density, x)
+    below = integrate.cumulative_trapezoid(density, x, initial=0)
+
+    def cdf(offsets: Array) -> Array:
+        tail = np.interp(-np.abs(offsets), x, below)
+        return np.where(offsets < 0, tail, 1 - tail)
+
+    return _Law(
+        loc,
+        float(np.sqrt(2 * integrate.simpson(x**2 * density, x=x))),
+        lambda value: cdf(value - loc),
+        lambda value: cdf(loc - value),
+        lambda value: np.interp(-np.abs(value - loc), x, density, left=0),
+        False,
     )
+
+
+def _bounded_moments(dist: Any, mean: float, variance: float) -> tuple[float, float]:
+    """SciPy's moments, unless its integral missed a narrow peak in a wide range."""
+    levels = special.expit(_LOG_ODDS)
+    values, weights = dist.icdf(levels), levels * levels[::-1]
+    centre = np.average(values, weights=weights)
+    spread = np.average((values - centre) ** 2, weights=weights)
+    agree = (
+        abs(mean - centre) <= _MOMENT_RTOL * np.sqrt(spread)
+        and abs(variance - spread) <= _MOMENT_RTOL * spread
+    )
+    return (mean, variance) if agree or not np.isfinite(spread) else (centre, spread)
 
 
 def _atoms(values: Array, masses: Array) -> Mixture:
@@ -270,5 +360,5 @@ def _reach(law: _Law, tail: Callable[[Array], Array], sign: int) -> float:
     # A tail that has plunged is not probed further, where SciPy's densities can fail.
     heavy = value < _FAR_TAIL and near > DEPTH * inner
     if heavy and law.density(law.mean + 2 * law.sd * t).item() >= near / 8 > 0:
-        raise _no_variance("its density falls no faster than 1 / x^3")
+        raise _NoVariance("its density falls no faster than 1 / x^3")
     return t.item()

@@ -8,17 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._base import Array, count
+from .._base import Array, count, warn
 from .mixture import Mixture
 
 _WEIGHT_ROUNDING = 2e-3
+# Share of a variance that reg_covar may make up; this much halves a rate of 1e-3.
+_MOST_REGULARISED = 0.1
 
 
 def checked_mixture(
     weights: ArrayLike, means: ArrayLike, covariances: ArrayLike
 ) -> Mixture:
     """Check the constructor's arguments, and normalise the weights."""
-    w = np.atleast_1d(_checks.real_array(weights, "weights"))
+    w = np.atleast_1d(_checks.real_array(weights, "weights").squeeze())
     if w.ndim != 1 or not w.size:
         raise ValueError(f"weights has shape {w.shape}; pass one weight for each mode")
     if (w < 0).any():
@@ -30,7 +32,9 @@ def checked_mixture(
     m = len(w)
 
     mu = _checks.real_array(means, "means")
-    if mu.ndim < 2 and (m == 1 or mu.size == m):
+    K = _checks.real_array(covariances, "covariances")
+    row = mu.shape == (1, m) and K.size == m  # as loadmat gives a flat array
+    if row or (mu.ndim < 2 and (m == 1 or mu.size == m)):
         mu = mu.reshape(m, -1)
     if mu.ndim != 2 or len(mu) != m or not mu.size:
         fix = "; transpose it" if mu.ndim == 2 and mu.shape[1] == m else ""
@@ -38,20 +42,57 @@ def checked_mixture(
             f"means has shape {mu.shape} but must be ({m}, dimensions), a row for "
             f"each weight{fix}"
         )
-    d = mu.shape[1]
+    return Mixture(w / w.sum(), mu, _mode_covariances(K, *mu.shape))
 
-    K = _checks.real_array(covariances, "covariances")
-    if (d == 1 and K.shape in [(m,), (m, 1)]) or (
-        m == 1 and (K.shape == (d, d) or K.size == d == 1)
-    ):
-        K = K.reshape(m, d, d)
-    if K.shape != (m, d, d):
-        fix = "; transpose the modes to the first axis" if K.shape == (d, d, m) else ""
+
+def _mode_covariances(K: Array, m: int, d: int) -> Array:
+    """Check covariances in any layout that has only one valid reading."""
+    if K.shape == (m, d, d) and (m != d or m == 1):
+        return _checks.covariances(K, "covariances")
+    valid: dict[str, Array] = {}
+    faults = []
+    for layout, stack in _readings(K, m, d).items():
+        try:
+            checked = _checks.covariances(stack * np.ones((m, 1, 1)), "covariances")
+        except ValueError as error:
+            faults.append(f"read as {layout}, {error}")
+            continue
+        # Stacks that are symmetric with the modes first and last are the same stack.
+        if K.shape == (m, d, d):
+            return checked
+        if not any(np.array_equal(checked, other) for other in valid.values()):
+            valid[layout] = checked
+    if len(valid) == 1:
+        return valid.popitem()[1]
+    wanted = f"{(m, d, d)}, a matrix for each mode that matches means"
+    if valid:
         raise ValueError(
-            f"covariances has shape {K.shape} but must be {(m, d, d)}, a matrix for "
-            f"each mode that matches means{fix}"
+            f"covariances has shape {K.shape}, which could be {' or '.join(valid)}; "
+            f"pass the shape {wanted}"
         )
-    return Mixture(w / w.sum(), mu, _checks.covariances(K, "covariances"))
+    raise ValueError(
+        ". And ".join(faults) or f"covariances has shape {K.shape} but must be {wanted}"
+    )
+
+
+def _readings(K: Array, m: int, d: int) -> dict[str, Array]:
+    """What an array means in the layouts of scikit-learn and MATLAB that fit it."""
+    readings, eye = {}, np.eye(d)
+    if K.shape == (m, d, d):
+        readings["a matrix for each mode"] = K
+    if K.shape == (d, d, m):
+        readings["matrices along the last axis, as in MATLAB"] = np.moveaxis(K, 2, 0)
+    if K.shape == (d, d) or K.size == d == 1:
+        readings["one matrix for all modes"] = K.reshape(d, d)
+    if K.shape == (m, d):
+        readings["a row of variances for each mode"] = K[:, None] * eye
+    if K.shape == (1, d, m):
+        readings["variances along the last axis, as in MATLAB"] = K.T * eye
+    if K.shape in [(d,), (1, d)]:
+        readings["one row of variances for all modes"] = K * eye
+    if K.shape in [(m,), (m, 1), (1, m)]:
+        readings["one variance for each mode"] = K.reshape(m, 1, 1) * eye
+    return readings
 
 
 def stored_mixture(stored: Any) -> Mixture:
@@ -62,6 +103,11 @@ def stored_mixture(stored: Any) -> Mixture:
     if not arrays.means.size:  # the process noise of a plant without states
         return Mixture.gaussian(np.zeros(0), np.zeros((0, 0)))
     checked = checked_mixture(*arrays)
+    shape = checked.covariances.shape
+    if arrays.covariances.size != checked.covariances.size:  # lost, not shared
+        raise ValueError(
+            f"covariances has shape {arrays.covariances.shape}, not {shape}"
+        )
     exact = all(
         a.shape == b.shape and np.abs(a - b).max() <= 1e-12 * np.abs(b).max()
         for a, b in zip(arrays, checked, strict=True)
@@ -70,10 +116,10 @@ def stored_mixture(stored: Any) -> Mixture:
 
 
 def checked_covariance(cov: ArrayLike, name: str) -> Array:
-    """Check one covariance: a matrix, a flat array of variances, or a variance."""
+    """Check one covariance: a matrix, a row or column of variances, or a variance."""
     array = _checks.real_array(cov, name)
-    if array.ndim < 2:
-        array = np.diag(np.atleast_1d(array))
+    if array.ndim < 2 or (array.ndim == 2 and 1 in array.shape):
+        array = np.diag(array.ravel())
     if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
         raise ValueError(
             f"{name} has shape {array.shape}; a covariance is a square matrix"
@@ -141,4 +187,20 @@ def sklearn_parameters(model: Any) -> tuple[Array, Array, Array]:
         K = np.broadcast_to(K, (m, d, d))
     elif model.covariance_type != "full":
         K = K.reshape(m, -1, 1) * np.eye(d)
+    _warn_if_regularised(K, getattr(model, "reg_covar", 0))
     return model.weights_, model.means_, K
+
+
+def _warn_if_regularised(K: Array, added: float) -> None:
+    """scikit-learn adds `reg_covar` to every variance, whatever the signals' units."""
+    values, vectors = np.linalg.eigh(K)
+    mode = int(values[:, 0].argmin())
+    if added > max(_MOST_REGULARISED * values[mode, 0], 0):
+        share = added / max(values[mode, 0], added)
+        warn(
+            f"model has reg_covar={added:g}, which makes up {share:.0%} of the "
+            f"variance of mode {mode} along dimension "
+            f"{np.abs(vectors[mode, :, 0]).argmax()}, so the noise is wider there than "
+            "the samples; fit again with a far smaller reg_covar, or with "
+            "GMMNoise.fit, which does not depend on units"
+        )

@@ -42,7 +42,8 @@ class GMMNoise(Noise):
         May be flat for one dimension.
     covariances : array_like, shape (m, d, d)
         May be flat (variances) for one dimension, and may be singular. A zero
-        covariance is a point mass.
+        covariance is a point mass. The layouts of scikit-learn and of MATLAB's
+        ``gmdistribution``, such as (d, d, m), are taken if only one reading is valid.
 
     Attributes
     ----------
@@ -151,6 +152,11 @@ class GMMNoise(Noise):
         Returns
         -------
         GMMNoise
+
+        Warns
+        -----
+        AccuracyWarning
+            If the model's ``reg_covar`` makes up over a tenth of a variance.
         """
         return cls(*arguments.sklearn_parameters(model))
 
@@ -162,6 +168,7 @@ class GMMNoise(Noise):
         ----------
         dist : scipy.stats distribution
             Old or new style, continuous or discrete, with a finite variance.
+            ``vonmises`` is taken over one turn, centred on its ``loc``.
 
         Returns
         -------
@@ -434,6 +441,7 @@ class GMMNoise(Noise):
         ndarray, shape (size, d)
         """
         size, generator = _checks.integer(size, "size", 0), np.random.default_rng(rng)
+        _limits.check_record(size, self.dim, "size")
         draws = [mixture.sample(size, generator) for _, mixture in self._factors]
         mixing = np.hstack([matrix for matrix, _ in self._factors])
         sources = np.hstack(draws) if len(draws) > 1 else draws[0]
