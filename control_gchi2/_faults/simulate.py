@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
+from .. import _checks, _limits
 from .._base import Array, Seed, warn
 from .._dynamics import Dynamics
 from .._filter import LinearFilter
@@ -76,6 +76,7 @@ def simulate(
         plant = Plant.from_system(sys)
     A, B, C, D, (p, n) = plant.A, plant.B, plant.C, plant.D, plant.C.shape
     steps, generator = _checks.integer(steps, "steps"), np.random.default_rng(rng)
+    _limits.check_record(steps, n + p + len(plant.inputs), "steps")
     u0 = point.get("inputs", np.zeros(len(plant.inputs)))
     u = u0[None]
     if inputs is not None:
