@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import linalg
+from scipy import linalg, signal
 
 import control_gchi2 as gc
 
@@ -162,6 +162,19 @@ def round_trip(obj, tmp_path):
         tmp_path / "second.json"
     ).read_bytes()
     return loaded
+
+
+def pass_through(p):
+    """An observer whose residual is the output itself."""
+    system = ct.ss(0, 0, np.zeros((p, 1)), np.zeros((p, 1)), dt=1)
+    return gc.design_observer(system, gain=0)
+
+
+def autoregressions(p, rows, pole, rng, df=None):
+    """Settled, independent AR(1) signals, driven by normal noise or Student's t."""
+    shape = p, rows + 1000
+    noise = rng.normal(size=shape) if df is None else rng.standard_t(df, shape)
+    return signal.lfilter([1], [1, -pole], noise)[:, 1000:]
 
 
 def real_logs(name):

@@ -3,7 +3,7 @@
 import control as ct
 import numpy as np
 import pytest
-from cases import observer, plant, real_logs
+from cases import autoregressions, observer, pass_through, plant, real_logs
 from scipy import signal, stats
 
 import control_gchi2 as gc
@@ -86,6 +86,59 @@ def test_confidence_on_a_short_log_warns_and_errs_high():
             )
         under.append(true_rate(detector, truth) <= 1e-3)
     assert np.mean(under) >= 0.85
+
+
+@pytest.mark.filterwarnings("ignore:the recordings drift")
+@pytest.mark.parametrize(("p", "rows", "pole"), [(10, 1000, 0.9), (52, 500, 0.3)])
+def test_the_interval_covers_where_rows_are_few_for_their_width(p, rows, pole):
+    rng, design, covered, rates = np.random.default_rng(0), pass_through(p), [], []
+    fresh = rng.normal(size=(p, 10_000)) / np.sqrt(1 - pole**2)
+    for _ in range(12):
+        y = autoregressions(p, rows, pole, rng)
+        detector = gc.calibrate_detector(design, 0.02, y)
+        low, high = detector.false_alarm_rate.interval
+        rates.append(detector.run(fresh).alarm_rate)
+        covered.append(low <= rates[-1] <= high)
+    assert np.mean(covered) >= 0.9
+    assert 0.02 / 1.5 < np.median(rates) < 0.02 * 1.5
+
+
+def test_shrinking_helps_and_keeps_what_is_exact():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(40, 200))
+    y[1] = 3 * y[0]
+    detector, truth = gc.calibrate_detector(pass_through(40), 0.05, y), np.eye(38)
+    errors = [np.linalg.norm(cov[2:, 2:] - truth) for cov in (detector.cov, np.cov(y))]
+    assert errors[0] < errors[1] / 2
+    y[1, 7] += 0.01
+    assert np.isinf(detector.run(y).statistic).nonzero()[0].tolist() == [7]
+
+
+def test_a_signal_that_moves_in_one_block_alone_calibrates():
+    y = np.random.default_rng(0).normal(size=(3, 1000))
+    y[2] = np.arange(1000) % 990 > 975
+    with pytest.warns(gc.DataWarning):
+        detector = gc.calibrate_detector(pass_through(3), 0.05, y)
+    assert 0.02 < detector.run(y).alarm_rate < 0.07
+
+
+@pytest.mark.filterwarnings("ignore:the recordings drift")
+def test_a_log_with_few_clusters_of_alarms_warns():
+    y = autoregressions(1, 3000, 0.995, np.random.default_rng(0))
+    with pytest.warns(gc.AccuracyWarning, match="alarms come in clusters"):
+        gc.calibrate_detector(AT_REST, 0.01, y)
+
+
+def test_a_long_cusum_is_the_textbook_recursion():
+    y = autoregressions(1, 40_000, 0.5, np.random.default_rng(0))
+    detector = gc.calibrate_detector(AT_REST, 0.01, y, kind="cusum", transient=0)
+    total, sums = 0.0, []
+    for z in (y[0] - detector.mean) ** 2 / detector.cov.item():
+        total = max(total * (total <= detector.threshold) + z - detector.drift, 0)
+        sums.append(total)
+    response = detector.run(y)
+    np.testing.assert_allclose(response.statistic, sums, atol=1e-8)
+    assert 395 <= response.alarms.sum() <= 400
 
 
 def test_the_operating_point_is_kept():

@@ -7,7 +7,6 @@ from typing import Any
 from .. import _checks
 from .._logs.read import read_operating_point
 from .._observer.observer import Observer, model_of
-from .._recordings.baseline import RecordedBaseline
 from .._recordings.calibration import calibrate
 from .._recordings.healthy import healthy_residuals, read_recordings
 from .._statistics.kinds import Choice
@@ -87,9 +86,8 @@ def calibrate_detector(
     healthy = healthy_residuals(
         model, read_recordings(model.plant, outputs, inputs), offsets, transient
     )
-    statistic = choice.build(RecordedBaseline(model, healthy))
-    threshold, reached, calibration = calibrate(
-        model, statistic, healthy, rate, confidence
+    statistic, threshold, reached, calibration = calibrate(
+        model, choice, healthy, rate, confidence
     )
     parts = Parts(model, statistic, threshold, offsets, calibration)
     return assemble(observer, parts, false_alarm_rate=reached)

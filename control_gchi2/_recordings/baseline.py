@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._base import Array
 from .._dynamics import Dynamics
 from .._filter import LinearFilter
 from .._logs.spread import Expected
-from .._logs.tracker import Tracker
 from .._logs.whitening import PieceWhitener
 from .._noise.fit import fit_mixture
 from .._noise.mixture import Mixture
@@ -17,6 +18,7 @@ from .._observer.model import ResidualModel
 from .._residual.equivalence import Equivalence
 from .._residual.whitener import Whitened, Whitener
 from .._statistics.statistic import Statistic
+from .covariance import shrinkage, shrunk, with_volume_of
 from .healthy import FEWEST_SAMPLES, Healthy
 
 _ROOM = 1e-6  # of each signal's spread, as noise in directions that have next to none
@@ -26,7 +28,9 @@ class RecordedBaseline:
     """The healthy residual as recordings show it; see `Baseline`."""
 
     def __init__(self, model: ResidualModel, healthy: Healthy) -> None:
-        self.model, self._healthy, moments = model, healthy, healthy.moments()
+        self.model, self.healthy, moments = model, healthy, healthy.moments()
+        self.shrinkage = shrinkage(healthy.pooled())
+        moments = moments._replace(cov=shrunk(moments.cov, self.shrinkage))
         self.whitener = Whitener(moments)
         if not self.whitener.dof:
             raise ValueError(
@@ -38,23 +42,58 @@ class RecordedBaseline:
             room = np.diag((_ROOM * moments.scale) ** 2)
             self.whitener = Whitener(moments._replace(cov=moments.cov + room))
 
+    def without(self, block: list[slice]) -> RecordedBaseline:
+        """As the recordings show it without these rows of each."""
+        return _Part(self, self.healthy.without(block))
+
     def density(self, n_modes: int) -> Mixture:
         """A mixture fitted to all rows."""
-        fitted = fit_mixture(self._healthy.pooled(), None, np.random.default_rng(0))
+        fitted = fit_mixture(self.healthy.pooled(), None, np.random.default_rng(0))
         return merge_to(fitted, n_modes, self.whitener.matrix)
 
     def runs(self) -> list[Whitened]:
         """The rows that stand for complete recordings."""
         return [
-            self.whitener(rows[None], self._healthy.level)
-            for rows in self._healthy.records
+            self.whitener(rows[None], self.healthy.level)
+            for rows in self.healthy.records
         ]
 
     def filtered_cov(self, dynamics: Dynamics) -> Array:
         """The second moment of the filter's output over all recordings."""
-        through = LinearFilter(dynamics).from_rest
-        outputs = np.vstack([through(run.w[0]) for run in self.runs()])
-        return outputs.T @ outputs / len(outputs)
+        return self._second_moment(dynamics, self.healthy, self.whitener.moments.mean)
+
+    def _second_moment(self, dynamics: Dynamics, rows: Healthy, mean: Array) -> Array:
+        """That of any rows, shrunk as much as its own would be."""
+        through, white = LinearFilter(dynamics).from_rest, self.whitener.matrix
+
+        def filtered(healthy: Healthy, mean: Array) -> Array:
+            return np.vstack([through((r - mean) @ white.T) for r in healthy.records])
+
+        outputs = filtered(rows, mean)
+        intensity = shrinkage(filtered(self.healthy, self.whitener.moments.mean))
+        return shrunk(outputs.T @ outputs / len(outputs), intensity)
+
+
+class _Part(RecordedBaseline):
+    """A baseline from part of the recordings, on the scale of the whole."""
+
+    def __init__(self, whole: RecordedBaseline, healthy: Healthy) -> None:
+        self.model, self.healthy, self._whole = whole.model, healthy, whole
+        (mean, cov, _), known = healthy.moments(), whole.whitener.moments
+        cov = with_volume_of(shrunk(cov, whole.shrinkage), known.cov)
+        self.whitener = Whitener(known._replace(mean=mean, cov=cov))
+
+    def runs(self) -> list[Whitened]:
+        """The whole's, since what a statistic takes from them is a scale."""
+        healthy = self._whole.healthy
+        return [self.whitener(rows[None], healthy.level) for rows in healthy.records]
+
+    def filtered_cov(self, dynamics: Dynamics) -> Array:
+        """Found in the whole's coordinates, since shrinking depends on them."""
+        whole, mean = self._whole, self.whitener.moments.mean
+        cov = whole._second_moment(dynamics, self.healthy, mean)
+        turn = self.whitener.matrix @ whole.whitener.colouring
+        return turn @ with_volume_of(cov, whole.filtered_cov(dynamics)) @ turn.T
 
 
 def samples_of(
@@ -68,9 +107,7 @@ def samples_of(
     found = []
     for recording, start in zip(healthy.recordings, healthy.transients, strict=True):
         whiten, own = PieceWhitener(expected, statistic.whitener, equivalence), []
-        for piece in Tracker(expected, healthy.offsets, healthy.initial_state).pieces(
-            *recording
-        ):
+        for piece in recording.pieces(expected, healthy.offsets, healthy.initial_state):
             samples = whiten(piece, recording.log)
             if piece.rows.stop > start:
                 samples = samples.after(max(start - piece.rows.start, 0))
@@ -83,17 +120,29 @@ def samples_of(
     return found
 
 
-def statistic_values(
-    statistic: Statistic, recordings: list[list[Whitened]], threshold: float
-) -> Array:
+class Stretch(NamedTuple):
+    """Consecutive samples, and the statistic that scores them."""
+
+    statistic: Statistic
+    pieces: list[Whitened]
+    lead: int = 0  # how many of the pieces only fill its memory
+
+    @property
+    def samples(self) -> int:
+        """How many samples it scores."""
+        return sum(int(np.sum(~np.isnan(p.z))) for p in self.pieces[self.lead :])
+
+
+def statistic_values(stretches: list[Stretch], threshold: float) -> Array:
     """The statistic's values, from each recording's first full one on."""
     found = []
-    for pieces in recordings:
+    for statistic, pieces, lead in stretches:
         memory, parts = statistic.initial_memory(1), [np.empty(0)]
         for samples in pieces:
             values, memory = statistic.update(samples, memory, threshold)
             parts.append(values[0][~np.isnan(values[0])])
-        found.append(np.concatenate(parts)[statistic.filling :])
+        start = max(sum(map(len, parts[: lead + 1])), statistic.filling)
+        found.append(np.concatenate(parts)[start:])
     if sum(map(len, found)) < FEWEST_SAMPLES / 2:
         raise ValueError("the recordings are too short for this window; shorten it")
     return np.concatenate(found)

@@ -16,16 +16,28 @@ from .._noise.mixture import Mixture
 from .._observer.model import ResidualModel
 from .._residual.equivalence import Equivalence, Law
 from .._residual.laws import recorded_density
-from .._residual.whitener import Whitened
+from .._statistics.kinds import Choice
 from .._statistics.statistic import Statistic
-from .baseline import samples_of, statistic_values
-from .counting import autocorrelation, measured, rate_limits, tail_dependence
+from .baseline import RecordedBaseline, Stretch, statistic_values
+from .counting import (
+    autocorrelation,
+    dependence,
+    measured,
+    rate_limits,
+    tail_dependence,
+)
 from .extremes import TailModel
 from .flaws import report_flaws
+from .folds import held_out
 from .healthy import Healthy
 
 _COUNTABLE = 8  # expected alarms from which counting beats a tail model
 _SUPPORTED = 3  # fewer could not show the rate even if no sample alarmed
+_FEWEST_CLUSTERS = 2  # of alarms, below which the interval's coverage falls
+_UNSEEN = 4  # clusters; set so that simulated logs keep the interval's coverage
+_HALVINGS = 16  # of the range of a threshold that must be searched for
+_SMOOTH = 50  # alarms, from which their number is smooth enough to interpolate
+_CLOSE = 0.2  # standard errors of that number, within which the search may stop
 _COMMON = 0.05  # a rate that lies outside any tail, however short the recording
 
 
@@ -44,27 +56,28 @@ class Calibration(NamedTuple):
 
 def calibrate(
     model: ResidualModel,
-    statistic: Statistic,
+    choice: Choice,
     healthy: Healthy,
     rate: float,
     confidence: float | None,
-) -> tuple[float, Estimate, Calibration]:
-    """The threshold, the rate that it gives, and what stands behind them."""
-    whitener = statistic.whitener
+) -> tuple[Statistic, float, Estimate, Calibration]:
+    """The statistic, its threshold, the rate that it gives, and the evidence."""
+    baseline = RecordedBaseline(model, healthy)
+    statistic, whitener = choice.build(baseline), baseline.whitener
     report_flaws(healthy, whitener, model.plant)
     centred = healthy.pooled() - whitener.moments.mean
     long_run, density = healthy.long_run(model), recorded_density(centred, whitener)
     expected = Expected(model, whitener.moments, long_run, statistic.averaging)
     equivalence = Equivalence(partial(recorded_law, statistic, density))
-    runs = [
-        [_as_if_new(piece, len(centred)) for piece in pieces]
-        for pieces in samples_of(healthy, statistic, expected, equivalence)
-    ]
-    samples = sum(int(np.sum(~np.isnan(p.z))) for pieces in runs for p in pieces)
+    runs = held_out(choice, statistic, baseline, expected, equivalence)
+    samples = sum(run.samples for run in runs)
 
     empirical = _least_threshold(statistic, runs, rate)
-    values = statistic_values(statistic, runs, empirical)
-    factor = tail_dependence(values, values > empirical)
+    values = statistic_values(runs, empirical)
+    factor = _clustering(statistic, runs, values, empirical)
+    clusters = samples * rate / factor
+    # A log with few clusters has most likely missed the long ones.
+    factor += (factor - 1) * _UNSEEN / (clusters + _UNSEEN)
     if samples * rate < _SUPPORTED:
         warn(
             f"false_alarm_rate {rate:g} lies beyond what {count(samples, 'sample')} "
@@ -72,10 +85,19 @@ def calibrate(
             f"see the rate's interval, and record {math.ceil(10 / rate):,} samples or "
             "more"
         )
+    elif clusters < _FEWEST_CLUSTERS:
+        warn(
+            f"the recordings are too short for false_alarm_rate {rate:g}: alarms come "
+            f"in clusters, and {count(samples, 'sample')} hold only about "
+            f"{clusters:.1g} of those, so even the rate's interval may be off; record "
+            f"{math.ceil(10 * samples / clusters):,} samples or more"
+        )
     allowed = _allowed_alarms(len(values), rate, factor, confidence)
     if allowed >= (_COUNTABLE if confidence is None else 0) or rate > _COMMON:
-        threshold = _least_threshold(statistic, runs, max(allowed, 0) / len(values))
-        alarms = _alarms(statistic, runs, threshold)
+        threshold = empirical
+        if allowed != int(len(values) * rate + 1e-9):
+            threshold = _least_threshold(statistic, runs, max(allowed, 0) / len(values))
+        alarms = _alarms(runs, threshold)
         limits = rate_limits(alarms, len(values), factor, 0.95)
         reached = measured(max(alarms, 0.5) / len(values), limits, "empirical quantile")
     else:
@@ -96,7 +118,7 @@ def calibrate(
         long_run,
         density,
     )
-    return threshold, reached, calibration
+    return statistic, threshold, reached, calibration
 
 
 def recorded_law(statistic: Statistic, density: Mixture | None) -> Law:
@@ -106,13 +128,16 @@ def recorded_law(statistic: Statistic, density: Mixture | None) -> Law:
     return Law(statistic.whitener.moments.cov, density, None, None)
 
 
-def _as_if_new(run: Whitened, samples: int) -> Whitened:
-    """Undo a sample's pull on the covariance's shape, which new ones cannot have."""
-    pull = (1 - 1 / run.w.shape[2]) / samples
-    if not pull:
-        return run
-    shrunk = np.fmax(1 - pull * run.z, 0.7)
-    return run._replace(w=run.w / np.sqrt(shrunk)[..., None], z=run.z / shrunk)
+def _clustering(
+    statistic: Statistic, runs: list[Stretch], values: Array, threshold: float
+) -> float:
+    """By what factor clusters inflate the variance of the count of alarms."""
+    if not statistic.resets:
+        return tail_dependence(values, values > threshold)
+    # Its large values linger but its alarms do not, so a lower threshold gives more.
+    lower = threshold / 3
+    more = statistic_values(runs, lower) > lower
+    return max(dependence(values > threshold), dependence(more))
 
 
 def _allowed_alarms(
@@ -128,41 +153,55 @@ def _allowed_alarms(
     return int((betaincinv(k + 1, n - k, confidence) <= rate).sum()) - 1
 
 
-def _alarms(statistic: Statistic, runs: list[list[Whitened]], threshold: float) -> int:
-    return int((statistic_values(statistic, runs, threshold) > threshold).sum())
+def _alarms(runs: list[Stretch], threshold: float) -> int:
+    return int((statistic_values(runs, threshold) > threshold).sum())
 
 
-def _least_threshold(
-    statistic: Statistic, runs: list[list[Whitened]], rate: float
-) -> float:
+def _least_threshold(statistic: Statistic, runs: list[Stretch], rate: float) -> float:
     """The least threshold at which the recordings alarm at no more than this rate."""
-    values = np.sort(statistic_values(statistic, runs, np.inf))
+    values = statistic_values(runs, np.inf)
     allowed = min(int(len(values) * rate + 1e-9), len(values) - 1)
-    low, high = 0.0, values[-allowed - 1]
+    high = np.partition(values, -allowed - 1)[-allowed - 1]
     if statistic.resets:  # its resets make the path depend on the threshold
-        for _ in range(16):
-            middle = (low + high) / 2
-            alarms = _alarms(statistic, runs, middle)
-            low, high = (middle, high) if alarms > allowed else (low, middle)
+        high = _search(runs, allowed, high)
     return float(high + 1e-9 * abs(high))  # clear of values that quantisation repeats
+
+
+def _search(runs: list[Stretch], allowed: int, high: float) -> float:
+    """The least threshold under `high` that gives no more alarms than `allowed`."""
+    low, tried = 0.0, list[tuple[float, float]]()
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        if allowed >= _SMOOTH and len(tried) > 1:
+            (x0, y0), (x1, y1) = tried[-2:]
+            if y0 != y1 and low < (secant := x1 - y1 * (x1 - x0) / (y1 - y0)) < high:
+                middle = secant
+        alarms = _alarms(runs, middle)
+        low, high = (middle, high) if alarms > allowed else (low, middle)
+        slack = _CLOSE * math.sqrt(allowed)
+        if allowed >= _SMOOTH and 0 <= allowed - alarms <= slack:
+            break
+        tried.append((middle, math.log((alarms + 1) / (allowed - slack / 2 + 1))))
+    return high
 
 
 def _extrapolated(
     statistic: Statistic,
-    runs: list[list[Whitened]],
+    runs: list[Stretch],
     rate: float,
     factor: float,
     confidence: float | None,
 ) -> tuple[float, Estimate]:
-    values = statistic_values(statistic, runs, np.inf)
+    values = statistic_values(runs, np.inf)
     if statistic.resets:
         # An excursion from zero alarms about once, so only its peak counts.
         starts = np.flatnonzero(np.concatenate([[True], values[1:] == 0]))
         peaks = np.maximum.reduceat(values, starts)
         if np.count_nonzero(peaks) < 20:
+            needed = max(math.ceil(10 / rate), 3 * len(values))
             raise ValueError(
                 f"the recordings are too short to calibrate {statistic.describe()} for "
-                f"this rate; record {math.ceil(10 / rate):,} samples or more, or "
+                f"this rate; record {needed:,} samples or more, or "
                 "change that setting"
             )
         values = np.concatenate([peaks, np.zeros(len(values) - len(peaks))])
@@ -170,7 +209,7 @@ def _extrapolated(
     model = TailModel(values, size, factor, cautious=confidence is not None)
     threshold = model.threshold(rate, confidence or 0.5)
     value, low, high = (model.rate(threshold, level) for level in (0.5, 0.025, 0.975))
-    # Counting assumes nothing of the tail, so its upper limit is the one to trust.
+    # Counting assumes nothing of the tail, so its limits are the ones to trust.
     counted = rate_limits((values > threshold).sum(), len(values), factor, 0.95)
-    limits = min(low, value), max(high, counted[1], value)
+    limits = min(low, counted[0], value), max(high, counted[1], value)
     return threshold, measured(value if confidence else rate, limits, "tail fit")

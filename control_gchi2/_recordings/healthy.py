@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +13,14 @@ from .._linalg import deviations, symmetric, whitening
 from .._logs.clock import Clock
 from .._logs.read import Log, read_log, split_recordings
 from .._logs.spread import Expected
-from .._logs.tracker import Tracker
+from .._logs.tracker import Piece, Tracker
 from .._observer.model import ResidualModel
 from .._observer.plant import Plant
 from .._residual.moments import Moments
 from .counting import batches
 
 FEWEST_SAMPLES = 50
+_ROWS_PER_OUTPUT = 3  # the fewest whose covariance is worth shrinking
 _STUCK = 1e-12  # of a signal's size: a spread below this is round-off
 _BLURRED = 0.1  # share of its variance that coasting may add to a clean residual
 _WORTHLESS = 1e3  # and to one that still says something of its spread
@@ -32,6 +34,12 @@ class Recording(NamedTuple):
     log: Log
     skipped: Array
 
+    def pieces(
+        self, expected: Expected, offsets: Array, initial_state: str
+    ) -> Iterator[Piece]:
+        """What an observer makes of it."""
+        return Tracker(expected, offsets, initial_state).pieces(self.log, self.skipped)
+
 
 def read_recordings(plant: Plant, outputs: Any, inputs: Any) -> list[Recording]:
     """Read one recording or several."""
@@ -42,6 +50,11 @@ def read_recordings(plant: Plant, outputs: Any, inputs: Any) -> list[Recording]:
         )
         for log in logs
     ]
+
+
+class _Track(NamedTuple):
+    residuals: Array  # (T, p), NaN where an output is missing
+    added: Array | None  # (T, p), the share of its variance that holes add
 
 
 class Healthy(NamedTuple):
@@ -60,11 +73,47 @@ class Healthy(NamedTuple):
     clean: list[Array] | None  # which rows of each recording those are, if they are any
     channels: list[Array]  # each output's own residuals, in order
     level: Array  # largest magnitude of each output
-    has_holes: bool
+    tracks: list[_Track]
+
+    @property
+    def has_holes(self) -> bool:
+        """Whether any row lacks something, or comes after a gap."""
+        return any(track.added is not None for track in self.tracks)
+
+    def scored(self) -> list[Array]:
+        """Which rows of each recording have an output, and follow the transient."""
+        return [
+            ~np.isnan(residuals).all(axis=1) & (np.arange(len(residuals)) >= start)
+            for (residuals, _), start in zip(self.tracks, self.transients, strict=True)
+        ]
+
+    def without(self, block: list[slice]) -> Healthy:
+        """With `records` that owe nothing to these rows of each recording.
+
+        If too little would be left, as of a sensor that only they have, all are kept.
+        """
+        tracks = [_Track(t.residuals.copy(), t.added) for t in self.tracks]
+        for track, rows in zip(tracks, block, strict=True):
+            track.residuals[rows] = np.nan
+        if self.clean is None:
+            mean = self.pooled().mean(axis=0)
+            scaled = _steadied(tracks, self.transients, mean)
+            channels = [mean[i] + c.compressed() for i, c in enumerate(scaled.T)]
+        else:
+            records = [
+                residuals[mask & ~np.isnan(residuals[:, 0])]
+                for (residuals, _), mask in zip(tracks, self.clean, strict=True)
+            ]
+            channels = list(np.vstack(records).T)
+        if min(map(len, channels)) < FEWEST_SAMPLES / 2:
+            return self
+        if self.clean is None:
+            records = [mean + _side_by_side(scaled)]
+        return self._replace(records=[r for r in records if len(r)], channels=channels)
 
     def pooled(self) -> Array:
         """All rows."""
-        return np.vstack(self.records)
+        return self.records[0] if len(self.records) == 1 else np.vstack(self.records)
 
     def moments(self) -> Moments:
         """Sample mean and covariance."""
@@ -89,11 +138,6 @@ class Healthy(NamedTuple):
         return np.where(sure & (self.clean is not None), ratios, 1.0)
 
 
-class _Track(NamedTuple):
-    residuals: Array  # (T, p), NaN where an output is missing
-    added: Array | None  # (T, p), the share of its variance that holes add
-
-
 def healthy_residuals(
     model: ResidualModel,
     recordings: list[Recording],
@@ -116,7 +160,6 @@ def healthy_residuals(
     initial_state = "steady"
     for left in reversed(range(_PASSES)):
         tracks = [_track(expected, offsets, initial_state, each) for each in recordings]
-        has_holes = any(track.added is not None for track in tracks)
         clean = [_clean(track) for track in tracks]
         scored = sum(
             np.count_nonzero(~np.isnan(t.residuals).all(axis=1)) for t in tracks
@@ -155,9 +198,9 @@ def healthy_residuals(
             kept,
             channels,
             level,
-            has_holes,
+            tracks,
         )
-        if known or not has_holes or not left:
+        if known or not healthy.has_holes or not left:
             break
         expected = Expected(model, healthy.moments(), healthy.long_run(model))
     for warning in raised:
@@ -178,9 +221,7 @@ def _track(
 ) -> _Track:
     residuals, added = np.empty(recording.log.outputs.shape), None
     variances = expected.moments.cov.diagonal() + 1e-300
-    for rows, own, coverage in Tracker(expected, offsets, initial_state).pieces(
-        *recording
-    ):
+    for rows, own, coverage in recording.pieces(expected, offsets, initial_state):
         residuals[rows] = own
         if coverage is not None:
             added = np.zeros(residuals.shape) if added is None else added
@@ -208,7 +249,9 @@ def _clean_rows(
         t.residuals[mask] for t, mask in zip(tracks, clean, strict=True) if mask.any()
     ]
     p = tracks[0].residuals.shape[1]
-    _require(sum(map(len, records)), max(FEWEST_SAMPLES, 10 * p), "outputs")
+    _require(
+        sum(map(len, records)), max(FEWEST_SAMPLES, _ROWS_PER_OUTPUT * p), "outputs"
+    )
     return records, list(np.vstack(records).T)
 
 
@@ -216,6 +259,15 @@ def _assembled_rows(
     tracks: list[_Track], starts: list[int], mean: Array, names: tuple[str, ...]
 ) -> tuple[list[Array], list[Array]]:
     """Each output's residuals scaled to their steady spread, and set side by side."""
+    scaled = _steadied(tracks, starts, mean)
+    channels = [m + c.compressed() for m, c in zip(mean, scaled.T, strict=True)]
+    for name, channel in zip(names, channels, strict=True):
+        _require(len(channel), FEWEST_SAMPLES, f"the output {name!r}")
+    return [mean + _side_by_side(scaled)], channels
+
+
+def _steadied(tracks: list[_Track], starts: list[int], mean: Array) -> Any:
+    """All residuals less `mean`, without what holes add, and masked where missing."""
     parts = []
     for (residuals, added), start in zip(tracks, starts, strict=True):
         added = np.zeros(residuals.shape) if added is None else added.clip(-0.9, None)
@@ -224,10 +276,12 @@ def _assembled_rows(
                 added < _WORTHLESS, (residuals - mean) / np.sqrt(1 + added), np.nan
             )[start:]
         )
-    scaled = np.ma.masked_invalid(np.vstack(parts))
+    return np.ma.masked_invalid(np.vstack(parts))
+
+
+def _side_by_side(scaled: Any) -> Array:
+    """Complete rows with the columns of a masked array."""
     channels = [column.compressed() for column in scaled.T]
-    for name, channel in zip(names, channels, strict=True):
-        _require(len(channel), FEWEST_SAMPLES, f"the output {name!r}")
     centres, spreads = (np.array([f(c) for c in channels]) for f in (np.mean, np.std))
     length = max(map(len, channels))
     rows = (np.column_stack([np.resize(c, length) for c in channels]) - centres) / (
@@ -240,9 +294,7 @@ def _assembled_rows(
     )
     wanted = standard.T @ standard / np.maximum(present.T @ present, FEWEST_SAMPLES)
     rows = rows @ _power(rows.T @ rows / length, -0.5) @ _power(wanted, 0.5)
-    return [mean + centres + rows * spreads], [
-        m + c for m, c in zip(mean, channels, strict=True)
-    ]
+    return centres + rows * spreads
 
 
 def _power(correlation: Array, exponent: float) -> Array:

@@ -10,7 +10,7 @@ from .._base import Array, Immutable, count, summary
 from .._estimate import Estimate
 from .._residual.whitener import Whitened, Whitener
 from .._statistics.statistic import Statistic
-from .baseline import statistic_values
+from .baseline import Stretch, statistic_values
 from .counting import autocorrelation, batches, measured, rate_limits, tail_dependence
 from .flaws import PARTS, drift, in_parts, stands_out, wander
 from .healthy import Healthy
@@ -79,7 +79,7 @@ def validate(
     whitener = statistic.whitener
 
     def judge(samples: list[list[Whitened]]) -> tuple[str, Estimate, Array]:
-        values = statistic_values(statistic, samples, threshold)
+        values = statistic_values([Stretch(statistic, s) for s in samples], threshold)
         alarms = values > threshold
         counted = alarms.sum(), len(alarms), tail_dependence(values, alarms)
         low, high = rate_limits(*counted, _LEVEL)

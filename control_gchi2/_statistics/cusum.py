@@ -16,6 +16,7 @@ from .statistic import Statistic
 
 _DRIFT = 1.5  # times the mean of z; about the best for a variance that doubles
 _LONG_RUN = 128  # steps, from which a closed form is worth trying
+_BLOCK = 2**14  # steps of one walk, which keeps it small
 _PRECISE = 1e6  # the size of a walk that loses no digits that matter
 _FEW_RUNS = 32  # up to which Python's floats beat one NumPy call for each step
 _HUGE = 1e300  # stands for an infinite increment, since 0 * inf is NaN
@@ -86,20 +87,51 @@ def cumulative_sums(
 
 
 def _one_run(increments: Array, total: float, threshold: Any, restart: Any) -> Array:
-    if len(increments) >= _LONG_RUN:
-        # Without an alarm, the sum is how far a walk is above its lowest point.
-        walk = increments.cumsum()
-        sums = walk - np.minimum(np.minimum.accumulate(walk), -total)
-        if sums.max() <= min(threshold, _PRECISE) and walk.min() > -_PRECISE:
-            return sums
-    steps = _page(increments.tolist(), total, threshold, restart)
-    return np.fromiter(steps, float, len(increments))
+    parts = []
+    for start in range(0, len(increments), _BLOCK):
+        parts.append(
+            _block(increments[start : start + _BLOCK], total, threshold, restart)
+        )
+        last = float(parts[-1][-1])
+        total = last if last <= threshold else restart or 0.0
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _block(increments: Array, total: float, threshold: Any, restart: Any) -> Array:
+    if len(increments) < _LONG_RUN:
+        return _stepwise(increments, total, threshold, restart)
+    # Without an alarm, the sum is how far a walk is above its lowest point.
+    walk = increments.cumsum()
+    sums = walk - np.minimum(np.minimum.accumulate(walk), -total)
+    peak = sums.max()
+    if not (peak <= _PRECISE and walk.min() > -_PRECISE):
+        return _stepwise(increments, total, threshold, restart)
+    if peak > threshold:
+        # An alarm only lowers the sum, so its effect ends with that excursion.
+        starts = np.flatnonzero(np.append(True, sums[:-1] == 0))
+        alarming = np.maximum.reduceat(sums, starts) > threshold
+        redo = np.repeat(alarming, np.diff(starts, append=len(sums)))
+        sums[redo] = _stepwise(
+            increments[redo], total if redo[0] else 0.0, threshold, restart
+        )
+    return sums
+
+
+def _stepwise(increments: Array, total: float, threshold: Any, restart: Any) -> Array:
+    """The recursion, on floats."""
+    sums, threshold, restart = [], float(threshold), float(restart or 0)
+    for increment in increments.tolist():
+        total = 0.0 if total < -increment else total + increment
+        sums.append(total)
+        if total > threshold:
+            total = restart
+    return np.array(sums)
 
 
 def _page(
     increments: Iterable[Any], total: Any, threshold: Any, restart: Any
 ) -> Iterator[Any]:
-    """The recursion, on floats or on arrays of runs."""
+    """The recursion, on arrays of runs."""
     for increment in increments:
         total = total + increment
         total = (total + abs(total)) * 0.5
