@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import re
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ def real_array(value: Any, name: str, *, missing: bool = False) -> Array:
     if value is None:
         raise TypeError(f"{name} is None; pass real numbers")
     try:
-        array = np.asarray(value)
+        array = np.asarray(_filled(value) if isinstance(value, list | tuple) else value)
     except ValueError:
         raise ValueError(
             f"{name} has rows of different lengths; pass a rectangular array"
@@ -49,12 +48,24 @@ def real_array(value: Any, name: str, *, missing: bool = False) -> Array:
     return array
 
 
+def _filled(items: Any) -> Any:
+    """Nested lists with NaN for masked values, whose masks `asarray` would drop."""
+    if isinstance(items, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(items), np.nan, items.data)
+    if isinstance(items, list | tuple) and any(
+        issubclass(kind, list | tuple | np.ma.MaskedArray)
+        for kind in set(map(type, items))
+    ):
+        return [_filled(item) for item in items]
+    return items
+
+
 def _from_objects(array: Array, name: str) -> Array:
     values = []
     for item in array.flat:
         if isinstance(item, str | bytes):
             raise TypeError(f"{name} holds text ({item!r}); convert it to numbers")
-        if item is None or type(item).__name__ == "NAType":
+        if item is None or item is np.ma.masked or type(item).__name__ == "NAType":
             item = np.nan
         try:
             values.append(item if isinstance(item, complex) else float(item))
@@ -63,36 +74,6 @@ def _from_objects(array: Array, name: str) -> Array:
                 f"{name} holds a {type(item).__name__}; pass real numbers"
             ) from None
     return np.reshape(values, array.shape)
-
-
-def columns(frame: Any, name: str) -> Array:
-    """Give a DataFrame as rows x columns of floats, with NaN for missing values."""
-    table = np.empty(frame.shape)
-    for index, (label, column) in enumerate(frame.items()):
-        values = column.to_numpy()
-        if values.dtype.kind in "OUS":
-            texts = [v for v in values if isinstance(v, str)]
-            if texts:
-                raise TypeError(f"column {label!r} of {name} {_text_problem(texts)}")
-        table[:, index] = real_array(
-            values, f"column {label!r} of {name}", missing=True
-        )
-    return table
-
-
-def _text_problem(texts: list[str]) -> str:
-    for text in texts:
-        try:
-            float(text)
-        except ValueError:
-            if ";" in text:
-                fix = "the file seems to use semicolons: read it with sep=';'"
-            elif re.fullmatch(r"\s*[-+]?[\d.]*,\d+([eE][-+]?\d+)?\s*", text):
-                fix = "the file seems to use a decimal comma: read it with decimal=','"
-            else:
-                fix = "drop the column, or name such marks in read_csv's na_values="
-            return f"holds text such as {text!r}, not numbers; {fix}"
-    return f"holds numbers as text, such as {texts[0]!r}; convert it with astype(float)"
 
 
 def scalar(value: Any, name: str) -> float:
@@ -165,11 +146,14 @@ def matrix(value: Any, name: str, shape: tuple[int, int], layout: str) -> Array:
 def time_rows(value: Any, size: int, argument: str, *, missing: bool = True) -> Array:
     """Check a signals x time array, and give it as time x signals.
 
-    A flat array is a record of one signal, or one sample of several.
+    A flat array is a record of one signal, or one sample of several. One signal may
+    also be a column, as MATLAB keeps it.
     """
     array = real_array(value, argument, missing=missing)
     if array.ndim < 2 and (size == 1 or array.size == size):
         return array.reshape(-1, size)
+    if size == 1 and array.shape[1:] == (1,):
+        return array
     if array.ndim != 2 or len(array) != size:
         fix = "; transpose it" if array.ndim == 2 and array.shape[1] == size else ""
         raise ValueError(

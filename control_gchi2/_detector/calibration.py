@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from .. import _checks
-from .._logs.read import read_operating_point
+from .._logs.read import read_logs, read_operating_point
+from .._logs.stamps import Timing
 from .._observer.observer import Observer, model_of
 from .._recordings.calibration import calibrate
 from .._recordings.healthy import RecordedBaseline, healthy_residuals
@@ -26,6 +27,8 @@ def calibrate_detector(
     confidence: float | None = None,
     operating_point: Any = None,
     transient: int | None = None,
+    time: Any = None,
+    time_unit: str | float | None = None,
     **settings: Any,
 ) -> Detector:
     """Tune a detector on healthy recordings, with no noise model.
@@ -51,6 +54,8 @@ def calibrate_detector(
     transient : int, optional
         Samples to drop at the start of each recording. By default, as many as the
         observer is seen to need to settle.
+    time, time_unit : optional
+        As in `Detector.run`. Stamps of several recordings come as a list.
     **settings
         The kind's other settings, as in `tune_detector`.
 
@@ -82,7 +87,8 @@ def calibrate_detector(
     if confidence is not None:
         confidence = _checks.probability(confidence, "confidence")
     offsets = read_operating_point(model.plant, operating_point)
-    healthy = healthy_residuals(model, outputs, inputs, offsets, transient)
+    logs = read_logs(model.plant, outputs, inputs, Timing(time, time_unit))
+    healthy = healthy_residuals(model, logs, offsets, transient)
     statistic = choice.build(RecordedBaseline(model, healthy))
     threshold, reached, calibration = calibrate(statistic, healthy, rate, confidence)
     parts = Parts(model, statistic, threshold, offsets, calibration)

@@ -12,7 +12,8 @@ import numpy as np
 from .. import _checks
 from .._base import Array, Immutable, collected_warnings, count, summary
 from .._estimate import Estimate
-from .._logs.read import read_operating_point
+from .._logs.read import read_logs, read_operating_point
+from .._logs.stamps import Timing
 from .._observer.observer import Observer, model_of
 from .._recordings.counting import LAGS
 from .._recordings.healthy import healthy_residuals
@@ -138,7 +139,13 @@ class Detector(Immutable):
         return alarm_rates(self._parts.healthy(), np.array(threshold), None, Effort())
 
     def run(
-        self, outputs: Any, inputs: Any = None, *, initial_state: Any = None
+        self,
+        outputs: Any,
+        inputs: Any = None,
+        *,
+        initial_state: Any = None,
+        time: Any = None,
+        time_unit: str | float | None = None,
     ) -> DetectorResponse:
         """Run the detector over a recording.
 
@@ -156,6 +163,13 @@ class Detector(Immutable):
             The observer's first estimate. "steady" takes the plant to be at rest
             at the first sample. The default is zero, and "steady" for a calibrated
             detector. A wrong start alarms until the observer has settled.
+        time : str, array_like or False, optional
+            The time stamps, or the name of their column. False trusts the order of
+            the rows. By default a time index or a usual column name is looked for.
+        time_unit : str or float, optional
+            The unit of stamps that are numbers: "ns", "us", "ms", "s", "min", "h" or
+            "d" for a ``dt`` in seconds, or its length, measured as ``dt`` is. By
+            default it is the one in the column's name, or else that of ``dt``.
 
         Returns
         -------
@@ -164,26 +178,49 @@ class Detector(Immutable):
         Warns
         -----
         DataWarning
-            If the time stamps have gaps, or disagree with the plant's ``dt``.
+            If the time stamps have gaps, disagree with the plant's ``dt`` or are too
+            irregular for it, or if labelled signals are taken in order.
         """
-        return self.monitor(initial_state=initial_state).step(outputs, inputs)
+        monitor = self.monitor(initial_state=initial_state)
+        return monitor.step(outputs, inputs, time=time, time_unit=time_unit)
 
-    def monitor(self, *, initial_state: Any = None) -> Monitor:
+    def monitor(
+        self,
+        *,
+        initial_state: Any = None,
+        time: str | bool | None = None,
+        time_unit: str | float | None = None,
+    ) -> Monitor:
         """Start the detector for samples that arrive one, or a chunk, at a time.
 
         Parameters
         ----------
         initial_state : array_like or "steady", optional
             As in `run`, whose results the monitor matches.
+        time : str or False, optional
+            As in `run`. The stamps themselves go to `Monitor.step`.
+        time_unit : str or float, optional
+            As in `run`.
 
         Returns
         -------
         Monitor
         """
-        return Monitor(self._parts, initial_state)
+        if not isinstance(time, str | bool | None):
+            raise TypeError(
+                "time must be a column's name or False here; pass the stamps "
+                "themselves with their samples, to step(..., time=)"
+            )
+        return Monitor(self._parts, initial_state, Timing(time, time_unit))
 
     def validate(
-        self, outputs: Any, inputs: Any = None, *, transient: int | None = None
+        self,
+        outputs: Any,
+        inputs: Any = None,
+        *,
+        transient: int | None = None,
+        time: Any = None,
+        time_unit: str | float | None = None,
     ) -> Validation:
         """Check whether healthy recordings bear the design out.
 
@@ -193,14 +230,17 @@ class Detector(Immutable):
             As in `run`, or lists of several recordings.
         transient : int, optional
             Samples to drop at the start of each; found from the data by default.
+        time, time_unit : optional
+            As in `run`. Stamps of several recordings come as a list.
 
         Returns
         -------
         Validation
         """
         model, statistic, threshold, offsets, calibration = self._parts
+        logs = read_logs(model.plant, outputs, inputs, Timing(time, time_unit))
         healthy = healthy_residuals(
-            model, outputs, inputs, offsets, transient, statistic.whitener.moments
+            model, logs, offsets, transient, statistic.whitener.moments
         )
         if calibration is None:
             covs = np.einsum("jaa->ja", model.autocovariances(LAGS + 1))

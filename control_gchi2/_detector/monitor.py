@@ -9,6 +9,7 @@ import numpy as np
 from .._base import Array, count
 from .._dynamics import Dynamics
 from .._logs.read import read_log
+from .._logs.stamps import Timing
 from .._logs.tracker import Track, Tracker
 from .parts import Parts
 from .response import DetectorResponse
@@ -23,7 +24,8 @@ class Monitor:
     the observer's estimate and the statistic's memory.
     """
 
-    def __init__(self, parts: Parts, initial_state: Any) -> None:
+    def __init__(self, parts: Parts, initial_state: Any, timing: Timing) -> None:
+        self._timing = timing
         model, statistic, self._threshold, offsets, calibration = parts
         self._plant, self._statistic, self._model = model.plant, statistic, model
         whitener, form, watched = statistic.whitener, statistic.squared_length, None
@@ -39,20 +41,29 @@ class Monitor:
         self._level = np.zeros(len(mean))
         self._samples = self._alarms = 0
 
-    def step(self, outputs: Any, inputs: Any = None) -> DetectorResponse:
+    def step(
+        self,
+        outputs: Any,
+        inputs: Any = None,
+        *,
+        time: Any = None,
+        time_unit: str | float | None = None,
+    ) -> DetectorResponse:
         """Take the next sample, or the next chunk of samples.
 
         Parameters
         ----------
         outputs, inputs : array_like, dict, DataFrame or TimeResponseData
             One value for each signal, or a chunk as in `Detector.run`.
+        time, time_unit : optional
+            As in `Detector.run`; by default, those given to `Detector.monitor`.
 
         Returns
         -------
         DetectorResponse
             For these samples alone.
         """
-        log = read_log(self._plant, outputs, inputs)
+        log = read_log(self._plant, outputs, inputs, self._timing.but(time, time_unit))
         track = self._tracker.advance(log)
         dated = log.stamps is not None and log.stamps.unit == "date"
         response = DetectorResponse(

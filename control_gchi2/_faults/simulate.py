@@ -16,6 +16,7 @@ from .._noise.algebra import is_zero, process_of
 from .._observer.noises import NoiseLike, Noises
 from .._observer.observer import Observer, model_of
 from .._observer.plant import Plant
+from .._tables.signals import read_signals
 from .faults import Fault, effect_of, held_rows
 
 _OUTGROWN = 1e11  # outputs this far above the noise keep only five digits of it
@@ -41,8 +42,9 @@ def simulate(
     sys : control.StateSpace, Observer or Detector
         The last two stand for their plant, and their noises are then the default.
     steps : int
-    inputs : array_like, optional
-        Inputs x time, or one constant for each input. Zero by default.
+    inputs : array_like or DataFrame, optional
+        Inputs x time, one constant for each input, or a table that has them by name.
+        Zero by default.
     sensor_noise, process_noise, joint_noise : optional
         As in `design_observer`. A filtered noise starts in its steady state.
     initial_state : array_like, optional
@@ -75,7 +77,7 @@ def simulate(
     steps, generator = _checks.integer(steps, "steps"), np.random.default_rng(rng)
     u = np.zeros((1, len(plant.inputs)))
     if inputs is not None:
-        u = _checks.time_rows(inputs, len(plant.inputs), "inputs", missing=False)
+        u = read_signals(inputs, plant.inputs, "inputs")
     if len(u) not in (1, steps):
         raise ValueError(
             f"inputs has {len(u):,} samples but steps is {steps:,}; match them"

@@ -11,6 +11,8 @@ import numpy as np
 from .. import _limits
 from .._base import Array, Immutable, Seed, count, summary
 from .._linalg import deviations
+from .._logs.read import read_logs
+from .._logs.stamps import Timing
 from .._noise.algebra import describe
 from .._noise.gmm import GMMNoise, from_factors, from_mixture
 from .._noise.mixture import Mixture
@@ -70,6 +72,8 @@ def identify_noise(
     *,
     operating_point: Any = None,
     transient: int | None = None,
+    time: Any = None,
+    time_unit: str | float | None = None,
     rng: Seed = 0,
 ) -> IdentifiedNoise:
     """Estimate the sensor and process noise from healthy recordings.
@@ -91,6 +95,8 @@ def identify_noise(
     transient : int, optional
         Samples to drop at the start of each recording. By default, as many as an
         observer is seen to need to settle.
+    time, time_unit : optional
+        As in `Detector.run`. Stamps of several recordings come as a list.
     rng : int or numpy.random.Generator, optional
         Seeds the search. The default repeats the same result.
 
@@ -145,7 +151,8 @@ def identify_noise(
     if plant.states:
         require_detectable(plant.A, plant.C)
     generator = np.random.default_rng(rng)
-    recordings = Recordings(plant, outputs, inputs, operating_point, transient)
+    logs = read_logs(plant, outputs, inputs, Timing(time, time_unit))
+    recordings = Recordings(plant, logs, operating_point, transient)
 
     part, to, back = observable_part(plant, recordings.scale, generator)
     # A gain that also serves noise filters need not be stable without them.

@@ -9,8 +9,8 @@ from scipy.signal import fftconvolve
 
 from .._base import Array, collected_warnings, count
 from .._linalg import observed_powers, whitening
-from .._logs.clock import skipped_samples
-from .._logs.read import read_log, read_operating_point, split_recordings
+from .._logs.clock import Clock
+from .._logs.read import Log, read_operating_point
 from .._observer.model import ResidualModel
 from .._observer.plant import Plant
 from .._recordings.healthy import healthy_residuals
@@ -48,21 +48,18 @@ class Recordings:
     """The user's logs, read once, with a row of NaN for each absent sample."""
 
     def __init__(
-        self, plant: Plant, outputs: Any, inputs: Any, point: Any, transient: int | None
+        self, plant: Plant, logs: list[Log], point: Any, transient: int | None
     ) -> None:
         self._offsets, self._transient = read_operating_point(plant, point), transient
         self._outputs: list[Array] = []
         self._inputs: list[Array] = []
         p = len(plant.outputs)
-        for pair in split_recordings(plant, outputs, inputs):
-            log = read_log(plant, *pair)
+        for log in logs:
             rows = np.tile(self._offsets, (len(log.outputs), 1))
             rows[:, :p] = log.outputs
             if log.inputs is not None and (plant.B.any() or plant.D.any()):
                 rows[:, p:] = log.inputs
-            skipped = np.zeros(len(rows), int)
-            if log.stamps is not None:
-                skipped = skipped_samples(log.stamps, plant.period, None)
+            skipped = Clock(plant.period).advance(log.stamps, len(rows)).skipped
             long = skipped >= _LONG_GAP
             steps = np.arange(len(rows)) + np.where(long, 0, skipped).cumsum()
             grid = np.full((steps[-1] + 1, rows.shape[1]), np.nan)
@@ -85,8 +82,7 @@ class Recordings:
         with collected_warnings():
             healthy = healthy_residuals(
                 model,
-                [y.T for y in self._outputs],
-                [u.T for u in self._inputs],
+                list(map(Log, self._outputs, self._inputs)),
                 self._offsets,
                 self._transient,
             )

@@ -1,24 +1,19 @@
-"""Time stamps: finding them in a table, and checking them against the plant."""
+"""Placing the rows of a recording in time."""
 
 from __future__ import annotations
 
-import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Array, DataWarning, count, warn
+from .._base import Array
+from .audit import Audit
+from .gaps import LONG, Gaps
+from .stamps import DAY, Stamps
 
-# A capital T is left out, as it is more often a temperature.
-_TIME_NAME = re.compile(r"t|(?i:time|timestamp|date|datetime|time_s|time ?[\[(]s[])])")
-_GAP = 1.75  # a step of this many periods is no longer jitter
-
-
-class Stamps(NamedTuple):
-    """When each row was recorded."""
-
-    values: Array
-    unit: str  # "rows" for row numbers, "time", or "date" for seconds since 1970
+_FITS = 0.5, 8  # periods that a first step may take, with jitter or a few lost rows
+_LEARNING = 128  # steps from which a plant without a dt gets its period
+_FEWEST_STEPS = 3  # of which one may be a gap
 
 
 class Ticks(NamedTuple):
@@ -26,156 +21,118 @@ class Ticks(NamedTuple):
 
     time: Array
     skipped: Array  # how many samples are absent before each row
+    error: Array | None = None  # of each step, in periods; None without time stamps
+    dates: Array | None = None  # datetime64[us], if the stamps were dates
 
 
 class Clock:
-    """Follows the time stamps of one recording, piece by piece."""
+    """Follows the time stamps of one recording, piece by piece.
+
+    What it says of a row depends on no later row, so the pieces may be of any size.
+    """
 
     def __init__(self, period: float | None) -> None:
-        self._period, self._steps, self._first_stamp = period, 0, 0.0
-        self._last_stamp: float | None = None
+        self._period, self._samples, self._rows = period, 0, 0
+        self._start(None)
+
+    def _start(self, unit: str | None) -> None:
+        """Begin anew, for stamps of another kind."""
+        self._unit, self._origin, self._days = unit, 0.0, 0
+        self._last: float | None = None
+        self._tick = 1.0 if unit == "rows" else self._period  # in the stamps' unit
+        self._moved = False
+        self._early: list[float] = []
+        self._gaps, self._audit = Gaps(), Audit(self._tick, unit == "rows")
 
     def advance(self, stamps: Stamps | None, length: int) -> Ticks:
         """Place the next rows."""
-        skipped, first = np.zeros(length, int), self._steps
-        if stamps is not None:
-            skipped = skipped_samples(stamps, self._period, self._last_stamp)
-        self._steps += length + int(skipped.sum())
-        if stamps is not None:
-            if self._last_stamp is None and stamps.unit == "date":
-                self._first_stamp = stamps.values[0]
-            self._last_stamp = stamps.values[-1]
-            if stamps.unit != "rows":
-                return Ticks(stamps.values - self._first_stamp, skipped)
-        steps = np.arange(first, first + length, dtype=float)
+        skipped, error, first = np.zeros(length, int), None, self._samples
+        if stamps is None:
+            self._last = None
+        else:
+            if stamps.unit != self._unit:
+                self._start(stamps.unit)
+                self._origin = stamps.values[0] if stamps.unit == "date" else 0.0
+            values, steps = self._steps(stamps)
+            if len(steps):
+                known = length - len(steps)
+                steps = self._in_periods(steps, stamps.rivals)
+                skipped[known:] = lost = self._gaps.count(steps)
+                self._audit.follow(steps, lost, self._rows + known)
+                error = np.concatenate([np.zeros(known), steps - lost - 1])
+        self._rows += length
+        self._samples += length + int(skipped.sum())
+        if stamps is not None and stamps.unit != "rows":
+            return Ticks(values - self._origin, skipped, error, stamps.dates)
+        samples = np.arange(first, first + length, dtype=float)
         if skipped.any():
-            steps += skipped.cumsum()
-        return Ticks(steps * (self._period or 1.0), skipped)
+            samples += skipped.cumsum()
+        return Ticks(samples * (self._period or 1.0), skipped)
 
-
-def table_stamps(table: Any, signals: tuple[str, ...]) -> Stamps | None:
-    """Take stamps from a time index, a time column, or the rows' numbers."""
-    index = table.index.get_level_values(-1)
-    named = _TIME_NAME.fullmatch(str(index.name))
-    if named or index.dtype.kind in "fmM":
-        return _seconds(index)
-    if columns := time_columns(table, signals):
-        return _seconds(table.iloc[:, columns[0]])
-    if index.dtype.kind not in "iu":
-        return None
-    # Rows that were dropped leave holes in the numbering.
-    if index.is_monotonic_increasing and index.is_unique:
-        return Stamps(index.to_numpy(dtype=float), "rows")
-    warn(
-        "the rows' numbers are out of order, as after shuffling or joining recordings; "
-        "pass one recording in the order of time, after reset_index(drop=True)",
-        DataWarning,
-    )
-    return None
-
-
-def time_columns(table: Any, signals: tuple[str, ...]) -> list[int]:
-    """Positions of the columns that hold time stamps."""
-    return [
-        i
-        for i, (label, kind) in enumerate(
-            table.dtypes.items() if table.ndim == 2 else ()
-        )
-        if (name := str(label).strip()) not in signals
-        and (_TIME_NAME.fullmatch(name) or kind.kind in "mM")
-    ]
-
-
-def check_same_rows(outputs: Any, inputs: Any) -> None:
-    """Report the indexes of two tables if they place their rows differently."""
-    counting = (
-        i.dtype.kind in "iu" and i[0] == 0 and i[-1] == len(i) - 1
-        for i in (outputs, inputs)
-    )
-    if not outputs.equals(inputs) and not any(counting):
-        warn(
-            "inputs and outputs differ in their index, but their rows are paired in "
-            "order; align them first, for example with pandas.merge_asof",
-            DataWarning,
-        )
-
-
-def _seconds(column: Any) -> Stamps | None:
-    if column.dtype.kind not in "iufmM":
-        import pandas as pd
-
-        try:
-            column = pd.to_datetime(column, format="ISO8601", utc=True)
-        except (TypeError, ValueError):
-            warn(
-                f"the time stamps in {column.name!r} are text, so gaps cannot be seen; "
-                "convert them with pandas.to_datetime",
-                DataWarning,
+    def _steps(self, stamps: Stamps) -> tuple[Array, Array]:
+        """The stamps, and the steps to them; a recording's first has none."""
+        values, last = stamps.values, self._last
+        if last is not None and stamps.unit == "rows" and values[0] <= last:
+            last = None  # each piece is numbered on its own
+        steps = np.diff(values if last is None else np.concatenate([[last], values]))
+        known = len(values) - len(steps)
+        midnights = steps < -DAY / 2 if stamps.unit == "day" else None
+        if midnights is not None:
+            steps = steps + DAY * midnights
+        sound = np.isfinite(values)
+        sound[known:] &= steps >= 0
+        if not sound.all():
+            raise ValueError(
+                "the time stamps of outputs go back or are missing at row "
+                f"{self._rows + int(sound.argmin())}; sort the rows, drop those without "
+                "a stamp and pass each recording on its own, or pass time=False to "
+                "trust the order of the rows"
             )
-            return None
-    kind = column.dtype.kind
-    if kind in "iuf":
-        return Stamps(column.to_numpy(dtype=float, na_value=np.nan), "time")
-    if kind == "m":
-        return Stamps(column.to_numpy() / np.timedelta64(1, "s"), "time")
-    since = column.to_numpy(dtype="datetime64[us]") - np.datetime64(0, "us")
-    return Stamps(since / np.timedelta64(1, "s"), "date")
+        self._last = float(values[-1])
+        if midnights is not None:
+            days = self._days + np.append(np.zeros(known, int), midnights).cumsum()
+            values, self._days = values + DAY * days, int(days[-1])
+        return values, steps
+
+    def _in_periods(self, steps: Array, rivals: tuple[float, ...]) -> Array:
+        if self._period is None and self._unit != "rows":
+            return self._in_learned_periods(steps)
+        assert self._tick is not None
+        if self._moved or not steps.any():
+            return steps / self._tick
+        self._moved, first = True, int(np.argmax(steps > 0))
+        step, (low, high) = float(steps[first]), _FITS
+        if not low <= step / self._tick <= high:
+            for factor in rivals:
+                if low <= step * factor / self._tick <= high:
+                    self._tick /= factor
+                    self._audit.rescale(factor)
+                    break
+        periods = steps / self._tick
+        if step == 1 and periods[first] > LONG:
+            periods[first] = 1  # a counter, or stamps in whole seconds: no gap
+        return periods
+
+    def _in_learned_periods(self, steps: Array) -> Array:
+        """Measure each step by the usual one before it."""
+        periods, learning = np.ones(len(steps)), _LEARNING - len(self._early)
+        for k, step in enumerate(steps[:learning].tolist()):
+            if self._tick:
+                periods[k] = step / self._tick
+            self._early.append(step)
+            if len(self._early) >= _FEWEST_STEPS:
+                self._tick = _usual_step(np.array(self._early))
+        if self._tick:
+            periods[learning:] = steps[learning:] / self._tick
+        return periods
 
 
-def skipped_samples(stamps: Stamps, period: float | None, last: float | None) -> Array:
-    """How many samples are absent before each row; reports whatever is amiss."""
-    values, by_row = stamps.values, stamps.unit == "rows"
-    skipped = np.zeros(len(values), int)
-    if last is not None and not (by_row and values[0] <= last):
-        values = np.concatenate([[last], values])
-    steps = np.diff(values)
-    if not (steps >= 0).all():
-        row = int(np.argmin(steps >= 0)) + len(skipped) - len(steps)
-        raise ValueError(
-            f"the time stamps of outputs go back or are missing at row {row}; sort "
-            "the rows, drop those without a stamp, and pass each recording on its own"
-        )
-    if not steps.any():
-        return skipped
-    period = 1.0 if by_row else period
-    # Stamps coarser than the period repeat, and then advance by one tick.
-    coarse = np.mean(steps == 0) > 0.1
-    tick = float(np.median(steps[steps > 0]))
-    # However many samples are lost, some neighbours are still one period apart.
-    single = (
-        len(steps) < 4 or np.mean((steps > 0) & (steps < _GAP * (period or 0))) > 0.05
-    )
-    if period and single and not coarse and tick > 0.55 * period:
-        tick = period
-    gaps = steps > _GAP * tick
-    usual = tick if gaps.all() else steps[~gaps].mean()
-    agrees = period and abs(usual - period) <= 0.01 * period + tick * (
-        1 + gaps.sum()
-    ) / len(steps)
-    if period and not agrees:
-        warn(
-            f"only one row in {usual:.3g} is there, so the model does not describe "
-            "this recording; pass every row, or reset_index(drop=True) if its dt is "
-            "theirs"
-            if by_row
-            else f"the time stamps are {usual:.6g} apart but the plant's dt is "
-            f"{period:g}, so the model does not describe this recording; resample one "
-            "of them, or give the stamps in the unit of dt",
-            DataWarning,
-        )
-    elif not coarse and not steps.all():
-        repeats = count(int((steps == 0).sum()), "row")
-        warn(f"the time stamp repeats in {repeats}; drop duplicate rows", DataWarning)
-    if gaps.any():
-        lost = np.where(
-            gaps, np.round(steps / (period if period and agrees else usual)) - 1, 0
-        )
-        skipped[len(skipped) - len(steps) :] = lost
-        warn(
-            f"the recording has {count(int(gaps.sum()), 'gap')} with "
-            f"{count(int(lost.sum()), 'sample')} absent, the first before row "
-            f"{np.flatnonzero(skipped)[0]}; the observer coasts across, holding the "
-            "inputs",
-            DataWarning,
-        )
-    return skipped
+def _usual_step(steps: Array) -> float | None:
+    """The mean step without the gaps, or with them if they part bursts."""
+    middle = np.median(steps)
+    if middle > np.sort(steps)[:-1].mean() / 4 and (steps > middle / 4).mean() > 0.9:
+        return float(steps[steps < LONG * middle].mean())
+    ends = np.flatnonzero(steps > steps.max() / 4)
+    if len(ends) < _FEWEST_STEPS:
+        return None
+    return float(steps[ends[0] : ends[-1]].mean())

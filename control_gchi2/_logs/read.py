@@ -1,18 +1,32 @@
-"""Arrays, DataFrames and time responses, matched to a plant's signals."""
+"""A recording in any container, matched to a plant's signals."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import control as ct
 import numpy as np
 
 from .. import _checks
-from .._base import Array, DataWarning, count, warn
+from .._base import Array, DataWarning, collected_warnings, count, warn
 from .._observer.plant import Plant
-from .clock import Stamps, check_same_rows, table_stamps, time_columns
-from .names import find, is_pandas, labels_of, match
+from .._tables.containers import Table, is_row, listed, table_of
+from .._tables.labels import are_default, find, text_of
+from .._tables.signals import signals_of
+from .responses import may_be_other_system
+from .stamps import (
+    Stamps,
+    Timing,
+    given_stamps,
+    named_column,
+    report_leftover_clock,
+    seconds_in,
+    table_stamps,
+)
+
+_EMPTY_FROM = 100  # rows without a value, from which a signal is not just slow
+_FIND_TIME = Timing()
 
 
 class Log(NamedTuple):
@@ -20,141 +34,110 @@ class Log(NamedTuple):
 
     outputs: Array
     inputs: Array | None  # None where they are at the operating point throughout
-    stamps: Stamps | None
-    index: Any  # of the user's table, if it was one
+    stamps: Stamps | None = None
+    index: Any = None  # of the user's table, if pandas held it
 
 
-def read_log(plant: Plant, outputs: Any, inputs: Any) -> Log:
+def read_log(
+    plant: Plant, outputs: Any, inputs: Any, timing: Timing = _FIND_TIME
+) -> Log:
     """Check one recording."""
-    if hasattr(outputs, "_asdict"):  # a row from itertuples
-        outputs = outputs._asdict()
-    if _is_several(plant, outputs):
-        raise ValueError("outputs holds several recordings; run each on its own")
-    stamps = index = None
-    if isinstance(outputs, ct.TimeResponseData):
-        stamps = Stamps(np.array(outputs.time, dtype=float), "time")
-    elif is_pandas(outputs) and not _is_row(outputs, plant.outputs):
-        stamps = table_stamps(outputs, plant.outputs + plant.inputs)
-        index = outputs.index
-    y = _signals(outputs, plant, "outputs")
+    if type(outputs) is not np.ndarray:
+        outputs, inputs = listed(outputs), listed(inputs)
+        if _is_several(plant, outputs):
+            raise ValueError("outputs holds several recordings; run each on its own")
+    table = table_of(outputs, "outputs")
+    y = _signals(plant, outputs, table, "outputs", timing)
     if not len(y):
         raise ValueError("outputs holds no samples; pass at least one")
-    if inputs is None and (plant.B.any() or plant.D.any()):
-        inputs = _inputs_within(outputs, plant)
-    if inputs is None or not plant.inputs:
-        return Log(y, None, stamps, index)
-    if np.isscalar(inputs) or getattr(inputs, "ndim", None) == 0:
-        level = _checks.real_array(inputs, "inputs", missing=True)
-        return Log(
-            y, np.broadcast_to(level, (len(y), len(plant.inputs))), stamps, index
-        )
-    u = _signals(inputs, plant, "inputs")
-    if len(u) != len(y):
+    u = other = None
+    if inputs is None:
+        if plant.B.any() or plant.D.any():
+            u = _inputs_within(plant, outputs, table, y, timing)
+    elif plant.inputs:
+        other = table if inputs is outputs else table_of(inputs, "inputs")
+        if other is None and (np.isscalar(inputs) or getattr(inputs, "ndim", 1) == 0):
+            level = _checks.real_array(inputs, "inputs", missing=True)
+            u = np.broadcast_to(level, (len(y), len(plant.inputs)))
+        else:
+            u = _signals(plant, inputs, other, "inputs", timing)
+    if u is not None and len(u) != len(y):
         raise ValueError(
             f"inputs has {count(len(u), 'sample')} but outputs has {len(y):,}; pass "
             "both for the same steps"
         )
-    if index is not None and is_pandas(inputs):
-        check_same_rows(index, inputs.index)
-    return Log(y, u, stamps, index)
+    if table is None and other is None and timing.time is None and timing.unit is None:
+        return Log(y, u)
+    stamps = _stamps(plant, table, None if other is table else other, timing, len(y))
+    index = None if table is None else table.index
+    indexed = hasattr(index, "nlevels") and np.shape(index) == (len(y),)
+    return Log(y, u, stamps, index if indexed else None)
 
 
-def split_recordings(plant: Plant, outputs: Any, inputs: Any) -> list[tuple[Any, Any]]:
-    """Pair up the outputs and inputs of one recording, or of several."""
-    outputs, inputs = _listed(outputs), _listed(inputs)
+def read_logs(
+    plant: Plant, outputs: Any, inputs: Any, timing: Timing = _FIND_TIME
+) -> list[Log]:
+    """Check one recording, or several."""
+    outputs, inputs = listed(outputs), listed(inputs)
     if not _is_several(plant, outputs):
-        return [(outputs, inputs)]
-    if inputs is None or np.isscalar(inputs):
-        return [(item, inputs) for item in outputs]
-    if not isinstance(inputs, list | tuple) or len(inputs) != len(outputs):
+        return [read_log(plant, outputs, inputs, timing)]
+    each = (
+        _for_each(value, name, len(outputs))
+        for value, name in ((inputs, "inputs"), (listed(timing.time), "time"))
+    )
+    return [
+        read_log(plant, y, u, Timing(time, timing.unit))
+        for y, u, time in zip(outputs, *each, strict=True)
+    ]
+
+
+def _for_each(value: Any, name: str, recordings: int) -> Any:
+    if value is None or np.isscalar(value):
+        return [value] * recordings
+    if not isinstance(value, list | tuple) or len(value) != recordings:
         raise ValueError(
-            f"outputs lists {count(len(outputs), 'recording')}; pass inputs as a list "
+            f"outputs lists {count(recordings, 'recording')}; pass {name} as a list "
             "of the same length"
         )
-    return list(zip(outputs, inputs, strict=True))
-
-
-def _listed(value: Any) -> Any:
-    """The groups of a pandas groupby, or the items of a generator, as a list."""
-    if hasattr(type(value), "ngroups"):
-        return [group for _, group in value]
-    return list(value) if isinstance(value, Iterator) else value
+    return value
 
 
 def _is_several(plant: Plant, value: Any) -> bool:
-    if not isinstance(value, list | tuple) or not value:
+    """Whether a list holds recordings, rather than the rows or signals of one."""
+    if not isinstance(value, list | tuple) or hasattr(value, "_asdict") or not value:
         return False
     # A list of flat arrays is one recording's signals, if there are several of those.
-    flat = len(plant.outputs) == 1 and len(value) > 1
-    return all(
-        isinstance(item, ct.TimeResponseData | Mapping) or np.ndim(item) >= 2 - flat
-        for item in value
-    )
+    flat, labels = len(plant.outputs) == 1 and len(value) > 1, []
+    for item in value:
+        if (table := table_of(item, "outputs")) is None:
+            shape = np.shape(item) if hasattr(item, "shape") else _list_shape(item)
+            if len(shape) < 2 - flat or shape == (1,):
+                return False
+        elif is_row(table) or (table.single and not flat):
+            return False
+        elif table.single:
+            labels += table.labels
+    return not labels or len(find(labels, plant.outputs)[0]) != 1
 
 
-def _is_row(value: Any, names: tuple[str, ...]) -> bool:
-    """Whether this is a Series that holds one sample by signal name."""
-    return value.ndim == 1 and any(find(labels_of(value), names))
+def _list_shape(item: Any) -> tuple[int, ...]:
+    """The shape of nested lists, without converting them."""
+    if not isinstance(item, list | tuple | range):
+        return np.shape(item)
+    return len(item), *(_list_shape(item[0]) if item else ())
 
 
-def _inputs_within(outputs: Any, plant: Plant) -> Any:
-    """`outputs` again if it holds the inputs too, or else None."""
-    labels = labels_of(outputs)
-    if all(find(labels, plant.inputs)):
-        return outputs
-    if (
-        isinstance(outputs, ct.TimeResponseData)
-        and outputs.ninputs == len(plant.inputs)
-        and not any(find(labels, plant.outputs))
-    ):
-        if labels:
-            warn(
-                f"the response's signals {labels} are not named as the plant's, so its "
-                "inputs are taken for the plant's; if it is of a closed loop, they are "
-                "not, so pass the plant's own inputs",
-                DataWarning,
-            )
-        return outputs
-    warn(
-        f"inputs was not given, so {list(plant.inputs)} are taken as zero (or the "
-        "operating point); pass them, or inputs=0 if that is right",
-        DataWarning,
-    )
-    return None
-
-
-def _signals(value: Any, plant: Plant, argument: str) -> Array:
+def _signals(
+    plant: Plant, value: Any, table: Table | None, argument: str, timing: Timing
+) -> Array:
     """The plant's outputs or inputs as (T, signals)."""
-    labels, names = labels_of(value), getattr(plant, argument)
-    if isinstance(value, ct.TimeResponseData):
-        if value.ntraces > 1:
-            raise ValueError(
-                f"{argument} holds {value.ntraces} traces; pass one of them"
-            )
-        plain = value(squeeze=False, transpose=False)
-        parts = [np.asarray(a) for a in (plain.outputs, plain.inputs) if a is not None]
-        rows = np.vstack([a.reshape(-1, len(value.time)) for a in parts])
-        own = list(range(len(rows)))
-        own = own[: value.noutputs] if argument == "outputs" else own[value.noutputs :]
-        value = rows[match(labels, own, plant, argument)]
-    elif isinstance(value, Mapping) or (is_pandas(value) and _is_row(value, names)):
-        items = [item for _, item in value.items()]
-        value = [items[i] for i in match(labels, [], plant, argument)]
-    elif is_pandas(value) and (value.ndim == 2 or len(names) == 1):
-        table = value if value.ndim == 2 else value.to_frame()
-        labels = labels_of(table)
-        if len(labels) == 1 < len(names) and any(c in labels[0] for c in ";\t"):
-            raise ValueError(
-                f"{argument} has the single column {labels[0]!r}; read the file with "
-                "its own separator, such as sep=';'"
-            )
-        timing = time_columns(table, plant.outputs + plant.inputs)
-        own = [i for i in range(len(labels)) if i not in timing]
-        value = _checks.columns(
-            table.iloc[:, match(labels, own, plant, argument)], argument
-        ).T
-    rows = _checks.time_rows(value, len(names), argument)
-    if len(rows) >= 100:
+    names, others = plant.outputs, plant.inputs
+    if argument == "inputs":
+        names, others = others, names
+    rows = signals_of(
+        value, table, names, argument, others, named_column(table, timing)
+    )
+    if len(rows) >= _EMPTY_FROM:
         for i in np.flatnonzero(np.isnan(rows[0])):
             if np.isnan(rows[:, i]).all():
                 warn(
@@ -164,21 +147,141 @@ def _signals(value: Any, plant: Plant, argument: str) -> Array:
     return rows
 
 
+def _inputs_within(
+    plant: Plant, outputs: Any, table: Table | None, y: Array, timing: Timing
+) -> Array | None:
+    """The inputs, if `outputs` holds them too."""
+    labels = [] if table is None else table.labels
+    found = find(labels, plant.outputs + plant.inputs)
+    named = all(found[len(plant.outputs) :])
+    response = isinstance(outputs, ct.TimeResponseData)
+    if not named and not (
+        response
+        and outputs.ninputs == len(plant.inputs)
+        and not any(found[: len(plant.outputs)])
+    ):
+        warn(
+            f"inputs was not given, so {list(plant.inputs)} are taken as zero (or the "
+            "operating point); pass them, or inputs=0 if that is right",
+            DataWarning,
+        )
+        return None
+    if not response:
+        return _signals(plant, outputs, table, "inputs", timing)
+    u = _signals(plant, outputs, table, "inputs", timing)
+    if not named and any(labels):
+        cause = "are not named as the plant's"
+    elif are_default(plant.inputs) and may_be_other_system(plant, outputs, y, u):
+        cause = "have default names and do not follow the plant's model"
+    else:
+        return u
+    warn(
+        f"the response's signals {[text_of(label) for label in labels]} {cause}, but "
+        "its inputs are taken for the plant's; if it is of a closed loop, they are "
+        "not, so pass the plant's own inputs",
+        DataWarning,
+    )
+    return u
+
+
+def _stamps(
+    plant: Plant, table: Table | None, other: Table | None, timing: Timing, length: int
+) -> Stamps | None:
+    """The stamps that the user gave, or those of the outputs, or of the inputs."""
+    tables, signals = [t for t in (table, other) if t], plant.outputs + plant.inputs
+    seconds_in(timing.unit)
+    if isinstance(timing.time, bool | np.bool_):
+        if not timing.time:
+            return None
+    elif timing.time is not None:
+        return given_stamps(tables, timing, length)
+    stamps = table and table_stamps(table, signals, timing, length)
+    if other is not None:
+        with collected_warnings():  # its flaws are mostly those of the outputs again
+            theirs = table_stamps(other, signals, timing, length)
+        if stamps and theirs:
+            _check_same_rows(stamps, theirs, plant.period)
+        if theirs and theirs.unit != "rows" and (not stamps or stamps.unit == "rows"):
+            stamps = theirs
+    if stamps and stamps.unit != "rows":
+        return stamps
+    if timing.unit is not None or timing.time:
+        raise ValueError(
+            f"{'time' if timing.unit is None else 'time_unit'} is given, but the "
+            "recording shows no time stamps; pass them, or their column's name, as time="
+        )
+    # Columns that were taken in order are not left over.
+    if table and length > 1 and all(find(table.labels, plant.outputs)):
+        report_leftover_clock(table, signals, plant.period)
+    return stamps or None
+
+
+def _check_same_rows(ours: Stamps, theirs: Stamps, period: float | None) -> None:
+    """Report two tables that place their rows differently."""
+    for values, unit, *_ in ours, theirs:
+        if unit == "rows" and values[0] == 0 and values[-1] == len(values) - 1:
+            return  # numbered afresh
+    allowed = 0 if ours.unit == "rows" else (period or 0) / 2
+    if (
+        ours.unit == theirs.unit
+        and (np.abs(ours.values - theirs.values) > allowed).any()
+    ):
+        warn(
+            "inputs and outputs differ in their index or time stamps, but their rows "
+            "are paired in order; align them first, for example with pandas.merge_asof",
+            DataWarning,
+        )
+
+
 def read_operating_point(plant: Plant, point: Any) -> Array:
     """The outputs, then the inputs, around which the plant's model holds."""
+    signals = plant.outputs + plant.inputs
     if point is None:
-        return np.zeros(len(plant.outputs) + len(plant.inputs))
+        return np.zeros(len(signals))
     if isinstance(point, ct.OperatingPoint):
-        point = {"outputs": point.outputs, "inputs": point.inputs}
-    if not isinstance(point, Mapping) or not set(point) <= {"outputs", "inputs"}:
-        raise TypeError(
-            "operating_point must be a control.OperatingPoint or a dictionary such as "
-            "{'outputs': y0, 'inputs': u0}"
+        point = {"outputs": _point_outputs(plant, point), "inputs": point.inputs}
+    elif not isinstance(point, Mapping) or not set(point) <= {"outputs", "inputs"}:
+        table = table_of(point, "operating_point")
+        if table is None or not all(find(table.labels, signals)):
+            raise TypeError(
+                "operating_point must be a control.OperatingPoint, a dictionary such "
+                "as {'outputs': y0, 'inputs': u0}, or a value by name for each of "
+                f"{list(signals)}"
+            )
+        return _point_part(point, signals, "signals")
+    return np.concatenate(
+        [_point_part(point.get(k), getattr(plant, k), k) for k in ("outputs", "inputs")]
+    )
+
+
+def _point_part(value: Any, names: tuple[str, ...], key: str) -> Array:
+    if value is None:
+        return np.zeros(len(names))
+    argument = f"operating_point's {key}"
+    if (table := table_of(value, argument)) is not None:
+        value = signals_of(value, table, names, argument)
+    return _checks.vector(value, argument, len(names), key)
+
+
+def _point_outputs(plant: Plant, point: ct.OperatingPoint) -> Any:
+    """The point's outputs, or else those that the linear model gives it."""
+    if point.outputs is not None:
+        return point.outputs
+    fix = "give it outputs=, as control.find_operating_point does"
+    if point.states is None or np.size(point.states) != len(plant.states):
+        raise ValueError(
+            "operating_point has no outputs, and they cannot be derived without a "
+            f"value for each of the plant's {count(len(plant.states), 'state')}; {fix}"
         )
-    parts = []
-    for key, names in ("outputs", plant.outputs), ("inputs", plant.inputs):
-        value = np.zeros(len(names)) if point.get(key) is None else point[key]
-        if any(find(labels_of(value), names)):
-            value = _signals(value, plant, key)
-        parts.append(_checks.vector(value, f"operating_point's {key}", len(names), key))
-    return np.concatenate(parts)
+    if point.inputs is None and plant.D.any():
+        raise ValueError(
+            f"operating_point has no outputs, nor the inputs that they depend on; {fix}"
+        )
+    outputs = plant.C @ _point_part(point.states, plant.states, "states")
+    outputs += plant.D @ _point_part(point.inputs, plant.inputs, "inputs")
+    warn(
+        f"operating_point has no outputs, so they are taken as C x0 + D u0 = {outputs}, "
+        f"which holds only if the plant's output map is linear; {fix}",
+        DataWarning,
+    )
+    return outputs

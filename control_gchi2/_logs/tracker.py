@@ -13,6 +13,7 @@ from .._observer.model import ResidualModel
 from .clock import Clock
 from .estimator import PIECE, Estimator
 from .read import Log
+from .sampling import SamplingCheck
 
 _BLOCK_FLOATS = 2**16  # of a recording at a time, to stay in the cache
 
@@ -57,11 +58,13 @@ class Tracker:
         self._estimator = Estimator(model, mean, cov, modelled, state, watched)
         self._plant, self._offsets = model.plant, offsets
         self._clock = Clock(model.plant.period)
+        self._sampling = SamplingCheck(model.plant.outputs)
 
     def advance(self, log: Log) -> Track:
         """Take in the next rows."""
         (length, p), estimator = log.outputs.shape, self._estimator
-        time, skipped = self._clock.advance(log.stamps, length)
+        ticks = self._clock.advance(log.stamps, length)
+        time, skipped = ticks.time, ticks.skipped
         y, u, missing = self._marked(log)
 
         def rows(start: int, stop: int) -> Array:
@@ -90,6 +93,7 @@ class Tracker:
                 affected.append(np.array([stop]))
                 extra.append(added[None])
                 start = stop + 1
+        self._sampling.follow(ticks, y, residuals)
         return Track(
             time,
             residuals,

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._base import Array, count
+from .._tables.signals import read_samples
 from .mixture import Mixture
 
 _WEIGHT_ROUNDING = 2e-3
@@ -99,11 +100,9 @@ def checked_map(M: ArrayLike, dim: int) -> Array:
 
 def checked_samples(samples: ArrayLike) -> Array:
     """Check noise samples, and give them as samples x dimensions."""
-    if hasattr(samples, "columns"):
-        samples = _checks.columns(samples, "samples")
-    data = _checks.real_array(samples, "samples")
-    if data.ndim == 1:
-        data = data[:, None]
+    data = _checks.real_array(read_samples(samples)[0], "samples")
+    if data.ndim == 1 or (data.ndim == 2 and len(data) == 1):
+        data = data.reshape(-1, 1)
     if data.ndim != 2 or not data.size:
         raise ValueError(f"samples has shape {data.shape}; pass samples x dimensions")
     if len(data) <= data.shape[1]:

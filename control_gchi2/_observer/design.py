@@ -129,7 +129,8 @@ def design_observer(
     sensor_noise : GMMNoise, FilteredNoise, array_like, list or dict, optional
         eta, with a dimension for each output. A plain covariance means Gaussian
         noise, and an omitted noise is zero. A list holds independent noises in the
-        order of the outputs, and a dict holds them by name.
+        order of the outputs, and a dict holds them by name. Labels on a covariance's
+        rows or columns win over their order.
     process_noise : optional
         v in the same forms, with a dimension for each state. For a noise that
         enters with the inputs, pass ``noise.transform(sys.B)``.

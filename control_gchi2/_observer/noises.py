@@ -17,6 +17,7 @@ from .._noise.algebra import Noise, is_zero, period_of, process_of
 from .._noise.gmm import GMMNoise, as_noise, from_mixture
 from .._noise.mixture import Mixture
 from .._noise.process import Process
+from .._tables.signals import ordered_covariance
 from .plant import Plant
 
 NoiseLike: TypeAlias = Noise | ArrayLike | Sequence[Any] | Mapping[str, Any]
@@ -137,7 +138,7 @@ def _checked(value: Any, name: str, plant: Plant, signals: tuple[str, ...]) -> A
         if unknown := [key for key in value if key not in signals]:
             raise ValueError(f"{name} names {unknown}, but sys has {list(signals)}")
         value = [as_noise(value.get(key, 0), f"{name}[{key!r}]") for key in signals]
-    noise = as_noise(value, name)
+    noise = as_noise(ordered_covariance(value, signals, name), name)
     modes = max(len(source.weights) for source in process_of(noise).sources)
     fix = "use reduce(n_modes), or GMMNoise.independent for independent signals"
     _limits.check(modes, _limits.MODES, "mode", name, fix)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .._base import Array, DataWarning, collected_warnings, count, warn
 from .._dynamics import Dynamics
 from .._filter import LinearFilter
 from .._linalg import deviations, whitening
-from .._logs.read import Log, read_log, split_recordings
+from .._logs.read import Log
 from .._logs.tracker import Track, Tracker
 from .._noise.fit import fit_mixture
 from .._noise.mixture import Mixture
@@ -93,17 +93,14 @@ def statistic_values(
 
 def healthy_residuals(
     model: ResidualModel,
-    outputs: Any,
-    inputs: Any,
+    logs: list[Log],
     offsets: Array,
     transient: int | None,
     moments: Moments | None = None,
 ) -> Healthy:
     """Run the observer over one recording or several. `moments` guide its coasting."""
-    plant = model.plant
     if transient is not None:
         transient = _checks.integer(transient, "transient", 0)
-    logs = [read_log(plant, *pair) for pair in split_recordings(plant, outputs, inputs)]
     mean, cov = _first_guess(logs) if moments is None else (moments.mean, moments.cov)
     for last in False, False, True:
         with collected_warnings() as raised:

@@ -17,6 +17,7 @@ from .._noise.arguments import checked_samples
 from .._noise.filtered import FilteredNoise
 from .._noise.gmm import GMMNoise
 from .._observer.observer import model_of
+from .._tables.signals import read_samples
 from .distribution import ResidualDistribution, as_mixture, false_alarm_rate
 
 
@@ -29,12 +30,12 @@ def _inputs(
     if isinstance(distribution, ResidualDistribution):
         outputs = model_of(distribution.observer).plant.outputs
         names = [f"residual {plain(y)}" for y in outputs]
+        samples, _ = read_samples(samples, outputs)
     else:
         source = "GMMNoise(...) or residual_distribution(observer)"
         _checks.instance(distribution, GMMNoise, "distribution", source)
-        given = getattr(
-            samples, "columns", [f"noise[{i}]" for i in range(distribution.dim)]
-        )
+        samples, labels = read_samples(samples)
+        given = labels or [f"noise[{i}]" for i in range(distribution.dim)]
         names = [plain(str(name)) for name in given]
     data = None if samples is None else checked_samples(samples)
     if data is not None and data.shape[1] != len(distribution.mean):

@@ -1,0 +1,1 @@
+"""Labelled data in any container, as columns that are found by name."""
