@@ -8,14 +8,14 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
+from .. import _checks, _limits
 from .._base import Array, Seed, warn
 from .._dynamics import Dynamics
 from .._filter import LinearFilter
 from .._noise.algebra import is_zero, process_of
 from .._observer.noises import NoiseLike, Noises
 from .._observer.observer import Observer, model_of
-from .._observer.plant import Plant
+from .._observer.plant import Plant, wrapped
 from .._tables.signals import read_signals
 from .faults import Fault, effect_of, held_rows
 
@@ -41,10 +41,12 @@ def simulate(
     ----------
     sys : control.StateSpace, Observer or Detector
         The last two stand for their plant, and their noises are then the default.
+        Outputs that wrap come within half a period of zero. With a detector, outputs
+        and inputs are raw values, around its operating point.
     steps : int
     inputs : array_like or DataFrame, optional
         Inputs x time, one constant for each input, or a table that has them by name.
-        Zero by default.
+        By default zero, or the operating point.
     sensor_noise, process_noise, joint_noise : optional
         As in `design_observer`. A filtered noise starts in its steady state.
     initial_state : array_like, optional
@@ -66,7 +68,7 @@ def simulate(
     >>> gc.simulate(plant, 100, sensor_noise=0.01, rng=0).outputs.shape
     (100,)
     """
-    sys = getattr(sys, "observer", sys)
+    point, sys = getattr(sys, "operating_point", {}), getattr(sys, "observer", sys)
     given = [sensor_noise, process_noise, joint_noise]
     if isinstance(sys, Observer):
         plant, own = model_of(sys).plant, model_of(sys).noises
@@ -75,7 +77,9 @@ def simulate(
         plant = Plant.from_system(sys)
     A, B, C, D, (p, n) = plant.A, plant.B, plant.C, plant.D, plant.C.shape
     steps, generator = _checks.integer(steps, "steps"), np.random.default_rng(rng)
-    u = np.zeros((1, len(plant.inputs)))
+    _limits.check_record(steps, n + p + len(plant.inputs), "steps")
+    u0 = point.get("inputs", np.zeros(len(plant.inputs)))
+    u = u0[None]
     if inputs is not None:
         u = read_signals(inputs, plant.inputs, "inputs")
     if len(u) not in (1, steps):
@@ -111,8 +115,8 @@ def simulate(
 
     with np.errstate(all="ignore"):
         states = LinearFilter(Dynamics(A, np.eye(n), np.eye(n), np.zeros((n, n))))
-        x = states((u @ B.T + v)[None], x0[None])[0][0]
-        y = x @ C.T + u @ D.T + eta
+        x = states(((u - u0) @ B.T + v)[None], x0[None])[0][0]
+        y = x @ C.T + (u - u0) @ D.T + eta
     size = np.abs(np.hstack([eta, v @ C.T, u @ (C @ B).T])).max() + np.abs(x0).sum()
     if not np.abs(y).max() <= _OUTGROWN * (size + np.abs(v).max(initial=0)):
         warn(
@@ -121,7 +125,7 @@ def simulate(
         )
     return ct.TimeResponseData(
         np.arange(steps) * (plant.period or 1.0),
-        y.T,
+        wrapped(y + point.get("outputs", 0), np.array(plant.periods)).T,
         x.T if n else None,
         u.T if plant.inputs else None,
         issiso=p == 1 and len(plant.inputs) <= 1,

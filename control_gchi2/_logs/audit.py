@@ -16,7 +16,7 @@ _COARSE = 0.1  # share of repeats from which the stamps are coarser than the per
 
 
 class Audit:
-    """Follows the steps, in periods, and what was made of them. It changes no result."""
+    """Follows the steps, in periods, and the gaps found. It changes no result."""
 
     def __init__(self, period: float | None, by_row: bool) -> None:
         self._period, self._by_row = period, by_row
@@ -51,8 +51,8 @@ class Audit:
             warn(
                 f"the recording has {count(int(np.count_nonzero(lost)), 'gap')} with "
                 f"{count(int(lost.sum()), 'sample')} absent, the first before row "
-                f"{row + int(np.argmax(lost > 0))}; the observer coasts across, holding "
-                "the inputs",
+                f"{row + int(np.argmax(lost > 0))}; the observer coasts across, "
+                "holding the inputs",
                 DataWarning,
             )
         history = np.concatenate([self._errors, errors])
@@ -109,7 +109,8 @@ class Audit:
         )
         if repeats:
             warn(
-                f"the time stamp repeats in {count(repeats, 'row')}; drop duplicate rows",
+                f"the time stamp repeats in {count(repeats, 'row')}; drop duplicate "
+                "rows",
                 DataWarning,
             )
 
@@ -132,9 +133,9 @@ class Audit:
         if hidden.any() and np.mean(np.abs(shifts - whole) < 0.15) > 0.8:
             near = end - len(errors) + (int(np.argmax(hidden > 0)) + 1) * size
             warn(
-                f"the time stamps fall behind by about {count(int(hidden.sum()), 'sample')}"
-                f", first near row {near}, but are too uneven to show which rows are "
-                "lost, so alarms there may be false; pass a sample counter or the "
-                "sensor's own stamps as time=",
+                "the time stamps fall behind by about "
+                f"{count(int(hidden.sum()), 'sample')}, first near row {near}, but are "
+                "too uneven to show which rows are lost, so alarms there may be false; "
+                "pass a sample counter or the sensor's own stamps as time=",
                 DataWarning,
             )

@@ -21,7 +21,7 @@ class Ticks(NamedTuple):
 
     time: Array
     skipped: Array  # how many samples are absent before each row
-    error: Array | None = None  # of each step, in periods; None without time stamps
+    error: Array | None = None  # of each step in periods, and NaN for a gap
     dates: Array | None = None  # datetime64[us], if the stamps were dates
 
 
@@ -59,7 +59,7 @@ class Clock:
                 steps = self._in_periods(steps, stamps.rivals)
                 skipped[known:] = lost = self._gaps.count(steps)
                 self._audit.follow(steps, lost, self._rows + known)
-                error = np.concatenate([np.zeros(known), steps - lost - 1])
+                error = np.append(np.zeros(known), np.where(lost, np.nan, steps - 1))
         self._rows += length
         self._samples += length + int(skipped.sum())
         if stamps is not None and stamps.unit != "rows":
@@ -84,9 +84,9 @@ class Clock:
         if not sound.all():
             raise ValueError(
                 "the time stamps of outputs go back or are missing at row "
-                f"{self._rows + int(sound.argmin())}; sort the rows, drop those without "
-                "a stamp and pass each recording on its own, or pass time=False to "
-                "trust the order of the rows"
+                f"{self._rows + int(sound.argmin())}; sort the rows, drop those "
+                "without a stamp and pass each recording on its own, or pass "
+                "time=False to trust the order of the rows"
             )
         self._last = float(values[-1])
         if midnights is not None:

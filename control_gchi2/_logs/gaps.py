@@ -76,9 +76,9 @@ class Gaps:
         if len(earlier):
             usual = np.median(earlier)
             alike = np.abs(earlier - usual) < usual / 5
-            if usual > LONG and alike.mean() > 0.75:
-                if abs(step - usual) < usual / 5 or len(earlier) >= _PROOF:
-                    return max(round(step / usual) - 1, 0)
+            trusted = abs(step - usual) < usual / 5 or len(earlier) >= _PROOF
+            if usual > LONG and alike.mean() > 0.75 and trusted:
+                return max(round(step / usual) - 1, 0)
         return round(step) - 1
 
     def _judge(self, steps: Array, skipped: Array, made_up: Array, row: int) -> int:
@@ -106,7 +106,7 @@ class Gaps:
         return 0
 
     def _judge_rough(self, step: float, jitter: float, reach: float) -> int:
-        """Rows come in bursts, or are often a period late: only a clear excess counts."""
+        """Rows come in bursts, or often a period late: only a clear excess counts."""
         bursts = sorted(self._bursts)
         usual = bursts[len(bursts) // 2] if bursts and jitter > 2 else 1.0
         if jitter > 2 and len(bursts) > 2 and bursts[-1] - bursts[0] < _PUNCTUAL:
@@ -122,7 +122,7 @@ class Gaps:
 
 
 def lateness(errors: Array) -> float:
-    """How late a row is against the most punctual before it, given the steps' errors."""
+    """How late a row is against the most punctual before it, from the step errors."""
     return float(np.cumsum(errors[::-1] - _DRIFT).max(initial=0))
 
 

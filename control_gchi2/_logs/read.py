@@ -69,7 +69,7 @@ def read_log(
     if table is None and other is None and timing.time is None and timing.unit is None:
         return Log(y, u)
     stamps = _stamps(plant, table, None if other is table else other, timing, len(y))
-    index = None if table is None else table.index
+    index: Any = None if table is None else table.index
     indexed = hasattr(index, "nlevels") and np.shape(index) == (len(y),)
     return Log(y, u, stamps, index if indexed else None)
 
@@ -208,7 +208,8 @@ def _stamps(
     if timing.unit is not None or timing.time:
         raise ValueError(
             f"{'time' if timing.unit is None else 'time_unit'} is given, but the "
-            "recording shows no time stamps; pass them, or their column's name, as time="
+            "recording shows no time stamps; pass them, or their column's name, as "
+            "time="
         )
     # Columns that were taken in order are not left over.
     if table and length > 1 and all(find(table.labels, plant.outputs)):
@@ -280,8 +281,8 @@ def _point_outputs(plant: Plant, point: ct.OperatingPoint) -> Any:
     outputs = plant.C @ _point_part(point.states, plant.states, "states")
     outputs += plant.D @ _point_part(point.inputs, plant.inputs, "inputs")
     warn(
-        f"operating_point has no outputs, so they are taken as C x0 + D u0 = {outputs}, "
-        f"which holds only if the plant's output map is linear; {fix}",
+        f"operating_point has no outputs, so they are taken as C x0 + D u0 = "
+        f"{outputs}, which holds only if the plant's output map is linear; {fix}",
         DataWarning,
     )
     return outputs

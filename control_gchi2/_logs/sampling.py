@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from .._base import Array, DataWarning, warn
-from .clock import Ticks
 
 _BLOCK = 50  # rows to a correlation, so that a transient or a fault spoils only a few
 _PIECE = 200 * _BLOCK  # rows at a time, to bound the memory
@@ -28,13 +27,13 @@ class SamplingCheck:
         self._waiting = np.empty((0, 1 + 2 * len(names)))
         self._sums, self._blocks = np.zeros(len(names)), np.zeros(len(names))
 
-    def follow(self, ticks: Ticks, outputs: Array, residuals: Array) -> None:
-        """Take in the next rows."""
-        if ticks.error is None or self._told:
+    def follow(self, errors: Array | None, outputs: Array, residuals: Array) -> None:
+        """Take in the next rows, and the errors of the steps to them."""
+        if errors is None or self._told:
             return
-        if len(outputs) > _BLOCK and np.abs(ticks.error).max() < _PUNCTUAL:
+        if len(outputs) > _BLOCK and not (np.abs(errors) > _PUNCTUAL).any():
             return
-        error = np.where(ticks.skipped > 0, np.nan, ticks.error)[:, None]
+        error = errors[:, None]
         for start in range(0, len(error), _PIECE):
             new = [part[start : start + _PIECE] for part in (error, outputs, residuals)]
             rows = np.vstack([self._waiting, np.hstack(new)])

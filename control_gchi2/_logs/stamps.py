@@ -246,8 +246,8 @@ def _dated(dates: Array) -> Stamps:
 
 def _from_periods(column: Any, first: Any) -> Stamps:
     """The start of each pandas period. A dt of 1 may mean one period."""
-    if hasattr(periods := getattr(column, "array", None), "to_timestamp"):
-        starts = np.asarray(periods.to_timestamp())
+    if hasattr(getattr(column, "array", None), "to_timestamp"):
+        starts = np.asarray(column.array.to_timestamp())
     else:
         starts = np.array([p.start_time.to_datetime64() for p in array_of(column)])
     length = ((first + 1).start_time - first.start_time).total_seconds()

@@ -155,7 +155,8 @@ def _flattened(fields: Mapping[Any, Any]) -> Iterator[tuple[Any, Any]]:
 
 def _from_mapping(fields: Mapping[Any, Any]) -> Table:
     pairs = list(_flattened(fields))
-    labels, columns, index, index_name = [], [], None, None
+    labels: list[Any] = []
+    columns, index, index_name = [], None, None
     shapes = [[n for n in _shape(item) if n != 1] for _, item in pairs]
     lengths = {shape[0] for shape in shapes if len(shape) == 1}
     for (key, item), shape in zip(pairs, shapes, strict=True):
@@ -187,16 +188,18 @@ def _own_index(column: Any) -> tuple[Any, Any]:
 
 def _from_list(items: Sequence[Any], argument: str) -> Table | None:
     """Rows by name, or columns that each carry a name."""
-    if not items or not (
-        head := table_of(items[0], argument) if _rich(items) else None
-    ):
+    # Text in a list is a bad value, not a file.
+    if not items or isinstance(items[0], str | bytes | int | float):
+        return None
+    if (head := table_of(items[0], argument)) is None:
         return None
     tables = [head, *(table_of(item, argument) for item in items[1:])]
     parts = [table for table in tables if table is not None]
     if len(parts) < len(items):
         return None
     if all(table.single for table in parts):
-        labels, columns = ([table[k][0] for table in parts] for k in (0, 1))
+        labels = [table.labels[0] for table in parts]
+        columns = [table.columns[0] for table in parts]
         return Table(labels, columns, head.index, head.index_name)
     if not all(map(is_row, parts)):
         return None
@@ -208,11 +211,6 @@ def _from_list(items: Sequence[Any], argument: str) -> Table | None:
             by_label[label][k] = item[()] if isinstance(item, np.ndarray) else item
     index = None if head.index is None else [table.index for table in parts]
     return Table(list(by_label), list(by_label.values()), index, head.index_name)
-
-
-def _rich(items: Sequence[Any]) -> bool:
-    """Whether a list may hold tables; text in a list is a bad value, not a file."""
-    return not isinstance(items[0], str | bytes | int | float)
 
 
 def _from_response(response: ct.TimeResponseData, argument: str) -> Table:
@@ -235,9 +233,12 @@ def _from_response(response: ct.TimeResponseData, argument: str) -> Table:
 def _from_pandas(value: Any) -> Table:
     index = value.index
     if value.ndim == 2:
-        if names_signals(index) and len(index) and not names_signals(value.columns):
-            if value.columns.dtype.kind in "fmM" or value.shape[1] > value.shape[0]:
-                return _from_pandas(value.T)
+        by_row = (
+            len(index) and names_signals(index) and not names_signals(value.columns)
+        )
+        wide = value.columns.dtype.kind in "fmM" or value.shape[1] > value.shape[0]
+        if by_row and wide:
+            return _from_pandas(value.T)
         columns = [column for _, column in value.items()]
         return Table(list(value.columns), columns, index, index.names[-1])
     if len(index) and names_signals(index) and index.is_unique:

@@ -145,7 +145,7 @@ def _numbers(table: Table, places: Sequence[int], argument: str) -> Array:
             if index is not None and not index.equals(column.index):
                 warn(
                     f"{name} differs from the one before in its index, but their rows "
-                    "are paired in order; align them with pandas.concat(columns, axis=1)",
+                    "are paired in order; align them with pandas.concat",
                     DataWarning,
                 )
             index = column.index

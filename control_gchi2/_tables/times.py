@@ -82,7 +82,7 @@ def first_of(column: Any) -> Any:
         return next(iter(np.asarray(column).flat), None)
     if not hasattr(column, "__len__"):
         return column
-    first = next(iter(column[:1] if isinstance(column, list) else column), None)
+    first: Any = next(iter(column[:1] if isinstance(column, list) else column), None)
     return first.as_py() if hasattr(first, "as_py") else first
 
 
