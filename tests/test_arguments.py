@@ -162,7 +162,8 @@ def test_a_constant_signal_is_split_off_exactly():
     assert_array_equal(white.null, [[0, 1, 0, 0, 0]])
     assert not white.matrix[:, 1].any()
     observer = ct.ss([], [], [], np.zeros((5, 1)), 1).design_observer(gain=0)
-    detector = gc.calibrate_detector(observer, 0.01, y, 0, kind="cusum")
+    with pytest.warns(gc.DataWarning, match="frozen throughout"):
+        detector = gc.calibrate_detector(observer, 0.01, y, 0, kind="cusum")
     assert detector.threshold == pytest.approx(9, abs=1)
 
 

@@ -65,7 +65,7 @@ class Monitor:
             For these samples alone.
         """
         log = read_log(self._plant, outputs, inputs, self._timing.but(time, time_unit))
-        ticks = self._clock.advance(log.stamps, len(log.outputs))
+        ticks = self._clock.advance(log.stamps, log.outputs)
         report_rounding(log.outputs, self._expected)
         residuals, values = np.empty(log.outputs.shape), np.empty(len(log.outputs))
         for piece in self._tracker.pieces(log, ticks.skipped):

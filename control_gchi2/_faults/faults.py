@@ -15,6 +15,7 @@ from .._noise.algebra import Noise, describe
 from .._noise.gmm import as_noise
 from .._observer.noises import NoiseLike, Noises
 from .._observer.plant import Plant
+from .._tables.signals import in_order_of, read_labelled
 
 _ENDED = 1e-12  # of a signal's peak: a sine that ends at zero does so only to this
 
@@ -56,7 +57,7 @@ class Bias(Fault):
 
     offset: Array
     signals: tuple[str, ...] | None
-    _labels: tuple[str, ...]  # of a Series, which count if they are the plant's names
+    _labels: tuple[Any, ...]  # of a table's row, which must have every signal
 
     def __init__(
         self, offset: ArrayLike | Mapping[str, float] | None = None, **named: float
@@ -71,15 +72,15 @@ class Bias(Fault):
             values = [_checks.scalar(value, name) for name, value in given.items()]
             self._set(offset=np.array(values), signals=tuple(given), _labels=())
         else:
-            array = np.atleast_1d(_checks.real_array(given, "offset"))
-            labels = tuple(map(str, given.index)) if hasattr(given, "iloc") else ()
+            array, labels = read_labelled(given, "offset")
+            array = array.ravel() if labels else np.atleast_1d(array)
             self._set(offset=array, signals=None, _labels=labels)
 
     def _vector(self, names: tuple[str, ...], of: str) -> Array:
         """The offset of each of the plant's outputs or inputs, as a column."""
-        signals = self._labels if set(self._labels) == set(names) else self.signals
-        if not signals:
-            return _checks.vector(self.offset, "offset", len(names), of)[:, None]
+        if not (signals := self.signals):
+            offset = _checks.vector(self.offset, "offset", len(names), of)
+            return in_order_of(names, offset, self._labels, "offset")[:, None]
         if unknown := [name for name in signals if name not in names]:
             raise ValueError(
                 f"{self!r} names {unknown}, but the plant's {of} are {list(names)}; "
@@ -168,8 +169,8 @@ class AdditiveFault(Fault):
 
     Parameters
     ----------
-    sensor, actuator, state : array_like, optional
-        Added to y[k], u[k] and x[k+1].
+    sensor, actuator, state : array_like or DataFrame, optional
+        Added to y[k], u[k] and x[k+1]. A table's columns are found by name.
 
     Examples
     --------
@@ -181,6 +182,7 @@ class AdditiveFault(Fault):
     sensor: Array | None
     actuator: Array | None
     state: Array | None
+    _labels: tuple[tuple[Any, ...], ...]  # of each of the three
 
     def __init__(
         self,
@@ -192,10 +194,12 @@ class AdditiveFault(Fault):
         signals = {"sensor": sensor, "actuator": actuator, "state": state}
         if all(value is None or not np.size(value) for value in signals.values()):
             raise ValueError("the fault is empty; pass sensor=, actuator= or state=")
-        for name, value in signals.items():
-            self._set(
-                **{name: None if value is None else _checks.real_array(value, name)}
-            )
+        read = {
+            name: (None, ()) if value is None else read_labelled(value, name)
+            for name, value in signals.items()
+        }
+        self._set(**{name: values for name, (values, _) in read.items()})
+        self._set(_labels=tuple(labels for _, labels in read.values()))
 
     def _effect(self, plant: Plant, noises: Noises) -> Effect:
         p, eye = len(plant.outputs), np.eye(len(plant.outputs) + len(plant.states))
@@ -204,11 +208,18 @@ class AdditiveFault(Fault):
             "actuator": np.vstack([plant.D, plant.B]).T,
             "state": eye[p:],
         }
-        parts = [
-            _checks.time_rows(value, len(entry), name, missing=False) @ entry
-            for name, entry in entries.items()
-            if (value := getattr(self, name)) is not None
-        ]
+        parts = []
+        for (name, entry), names, labels in zip(
+            entries.items(),
+            (plant.outputs, plant.inputs, plant.states),
+            self._labels,
+            strict=True,
+        ):
+            if (value := getattr(self, name)) is not None:
+                value = in_order_of(names, value, labels, name)
+                parts.append(
+                    _checks.time_rows(value, len(entry), name, missing=False) @ entry
+                )
         length = max(map(len, parts))
         signal = np.sum([held_rows(part, 0, length) for part in parts], axis=0)
         signal[-1] *= np.abs(signal[-1]) > _ENDED * np.abs(signal).max(axis=0)

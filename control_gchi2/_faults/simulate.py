@@ -16,7 +16,7 @@ from .._noise.algebra import is_zero, process_of
 from .._observer.noises import NoiseLike, Noises
 from .._observer.observer import Observer, model_of
 from .._observer.plant import Plant, wrapped
-from .._tables.signals import read_signals
+from .._tables.signals import read_signals, read_vector
 from .faults import Fault, effect_of, held_rows
 
 _OUTGROWN = 1e11  # outputs this far above the noise keep only five digits of it
@@ -89,7 +89,7 @@ def simulate(
     u = np.repeat(u, steps // len(u), axis=0)
     x0 = np.zeros(n)
     if initial_state is not None:
-        x0 = _checks.vector(initial_state, "initial_state", n, "states")
+        x0 = read_vector(initial_state, plant.states, "initial_state", "states")
 
     noises = Noises.of(plant, *given)
     draws = Noises(

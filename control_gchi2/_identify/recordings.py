@@ -11,6 +11,7 @@ from .._base import Array, collected_warnings, count
 from .._linalg import observed_powers, whitening
 from .._logs.clock import Clock
 from .._logs.read import Log, read_operating_point
+from .._logs.sampling import report_irregular
 from .._observer.model import ResidualModel
 from .._observer.plant import Plant
 from .._recordings.healthy import Recording, healthy_residuals
@@ -53,25 +54,27 @@ class Recordings:
         self._offsets, self._transient = read_operating_point(plant, point), transient
         self._outputs: list[Array] = []
         self._inputs: list[Array] = []
-        p = len(plant.outputs)
+        self._recordings: list[Recording] = []
+        self._irregular, p = False, len(plant.outputs)
         for log in logs:
             rows = np.tile(self._offsets, (len(log.outputs), 1))
             rows[:, :p] = log.outputs
             if log.inputs is not None and (plant.B.any() or plant.D.any()):
                 rows[:, p:] = log.inputs
-            skipped = Clock(plant.period).advance(log.stamps, len(rows)).skipped
+            _, skipped, errors = Clock(plant.period).advance(log.stamps, log.outputs)
             long = skipped >= _LONG_GAP
             steps = np.arange(len(rows)) + np.where(long, 0, skipped).cumsum()
-            grid = np.full((steps[-1] + 1, rows.shape[1]), np.nan)
-            grid[steps] = np.where(np.isfinite(rows), rows, np.nan)
+            grid = np.full((steps[-1] + 1, rows.shape[1] + 1), np.nan)
+            grid[steps, :-1] = np.where(np.isfinite(rows), rows, np.nan)
+            grid[steps, -1] = 0 if errors is None else errors
             for part in np.split(grid, steps[long]):
-                self._outputs.append(part[:, :p])
-                self._inputs.append(part[:, p:])
+                y, u = part[:, :p], part[:, p:-1]
+                self._outputs.append(y)
+                self._inputs.append(u)
+                self._recordings.append(
+                    Recording(Log(y, u), np.zeros(len(y), int), part[:, -1])
+                )
 
-        self._recordings = [
-            Recording(Log(y, u, None, None), np.zeros(len(y), int))
-            for y, u in zip(self._outputs, self._inputs, strict=True)
-        ]
         _require_samples(np.isfinite(np.vstack(self._outputs)).all(axis=1).sum())
         self.scale = _typical_step(self._outputs)
         if not self.scale.all():
@@ -90,6 +93,9 @@ class Recordings:
                 self._offsets,
                 self._transient,
             )
+        if healthy.irregular and not self._irregular:
+            self._irregular = True
+            report_irregular(healthy.irregular)
         if healthy.clean is None:
             _require_samples(0)
         usable, inputs = _join(healthy.clean or [], False), _join(self._inputs, np.nan)

@@ -80,7 +80,8 @@ class Audit:
             if self._by_row
             else f"the time stamps are {usual * self._period:.3g} apart but the "
             f"plant's dt is {self._period:g}, so the model does not describe this "
-            "recording; resample one of them, or give the stamps' unit as time_unit=",
+            "recording; resample one of them, or give the stamps' unit as "
+            "time_unit=, which for a sample counter is dt",
             DataWarning,
         )
 

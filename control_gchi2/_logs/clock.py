@@ -9,7 +9,8 @@ import numpy as np
 from .._base import Array
 from .audit import Audit
 from .gaps import LONG, Gaps
-from .stamps import DAY, Stamps
+from .motion import Motion
+from .stamps import DAY, Stamps, unwrapped
 
 _FITS = 0.5, 8  # periods that a first step may take, with jitter or a few lost rows
 _LEARNING = 128  # steps from which a plant without a dt gets its period
@@ -22,7 +23,6 @@ class Ticks(NamedTuple):
     time: Array
     skipped: Array  # how many samples are absent before each row
     error: Array | None = None  # of each step in periods, and NaN for a gap
-    dates: Array | None = None  # datetime64[us], if the stamps were dates
 
 
 class Clock:
@@ -39,13 +39,15 @@ class Clock:
         """Begin anew, for stamps of another kind."""
         self._unit, self._origin, self._days = unit, 0.0, 0
         self._last: float | None = None
-        self._tick = 1.0 if unit == "rows" else self._period  # in the stamps' unit
-        self._moved = False
+        self._counted = unit in ("rows", "count")
+        self._tick = 1.0 if self._counted else self._period  # in the stamps' unit
+        self._moved, self._latest = False, np.empty(0)
         self._early: list[float] = []
-        self._gaps, self._audit = Gaps(), Audit(self._tick, unit == "rows")
+        self._gaps, self._audit = Gaps(), Audit(self._tick, self._counted)
 
-    def advance(self, stamps: Stamps | None, length: int) -> Ticks:
+    def advance(self, stamps: Stamps | None, outputs: Array) -> Ticks:
         """Place the next rows."""
+        length = len(outputs)
         skipped, error, first = np.zeros(length, int), None, self._samples
         if stamps is None:
             self._last = None
@@ -54,16 +56,18 @@ class Clock:
                 self._start(stamps.unit)
                 self._origin = stamps.values[0] if stamps.unit == "date" else 0.0
             values, steps = self._steps(stamps)
+            motion = Motion(self._latest, outputs)
+            self._latest = motion.ending(length)
             if len(steps):
                 known = length - len(steps)
                 steps = self._in_periods(steps, stamps.rivals)
-                skipped[known:] = lost = self._gaps.count(steps)
+                skipped[known:] = lost = self._gaps.count(steps, motion)
                 self._audit.follow(steps, lost, self._rows + known)
                 error = np.append(np.zeros(known), np.where(lost, np.nan, steps - 1))
         self._rows += length
         self._samples += length + int(skipped.sum())
-        if stamps is not None and stamps.unit != "rows":
-            return Ticks(values - self._origin, skipped, error, stamps.dates)
+        if stamps is not None and not self._counted:
+            return Ticks(values - self._origin, skipped, error)
         samples = np.arange(first, first + length, dtype=float)
         if skipped.any():
             samples += skipped.cumsum()
@@ -76,6 +80,8 @@ class Clock:
             last = None  # each piece is numbered on its own
         steps = np.diff(values if last is None else np.concatenate([[last], values]))
         known = len(values) - len(steps)
+        if stamps.unit == "count":
+            steps = unwrapped(steps, values[known:] - steps)
         midnights = steps < -DAY / 2 if stamps.unit == "day" else None
         if midnights is not None:
             steps = steps + DAY * midnights
@@ -95,7 +101,7 @@ class Clock:
         return values, steps
 
     def _in_periods(self, steps: Array, rivals: tuple[float, ...]) -> Array:
-        if self._period is None and self._unit != "rows":
+        if self._period is None and not self._counted:
             return self._in_learned_periods(steps)
         assert self._tick is not None
         if self._moved or not steps.any():

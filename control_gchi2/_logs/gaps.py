@@ -2,7 +2,8 @@
 
 A stamp is the time of its sample plus a delay. A delay is made up by the rows that
 follow, and a loss never is. But a monitor cannot wait for those rows, so a long step
-is judged by how late the stamps have been. All times here are in periods.
+is judged by how late the stamps have been, unless the outputs' motion settles it. All
+times here are in periods.
 """
 
 from __future__ import annotations
@@ -12,11 +13,13 @@ from collections import deque
 import numpy as np
 
 from .._base import Array
+from .motion import Motion
 
 LONG = 1.55  # a shorter step is nearer to one period than to two, or all but
 RECENT = 64  # steps that show the jitter
 MEMORY = 1024  # steps for which a delay is remembered
 _EXACT = 0.03  # error that rounding and drift leave in a punctual stamp
+_ROUND_OFF = 1e-3
 _DRIFT = 0.01  # by which two clocks may part in a step
 _PUNCTUAL = 0.25  # widest jitter under which a whole period stands out at once
 _STALL = 12  # longest delay that is believed of stamps that have never been late
@@ -34,7 +37,7 @@ class Gaps:
         self._bursts: deque[float] = deque(maxlen=_BURSTS)
         self._owed = 0.0  # a delay that the next row must start to make up
 
-    def count(self, new: Array) -> Array:
+    def count(self, new: Array, motion: Motion) -> Array:
         """The samples absent in each of the next steps."""
         old = len(self._steps)
         steps = np.concatenate([self._steps, new])
@@ -51,18 +54,29 @@ class Gaps:
             off = np.cumsum((np.abs(steps - steps.round()) > _EXACT) | (steps < 0.5))
             before = np.where(rows > MEMORY, off[np.maximum(rows - MEMORY - 1, 0)], 0)
             plain = proven & (off[rows] == before)
+            plain[0] &= self._short < self._seen  # the first may be the first delay
             skipped[rows[plain]] = steps[rows[plain]].round() - 1
             made_up = _made_up(steps) if not plain.all() else steps
             for row, trusted in zip(rows[~plain].tolist(), proven[~plain], strict=True):
                 if not skipped[row]:
                     judge = self._judge if trusted else self._judge_unproven
                     skipped[row] = judge(steps, skipped, made_up, row)
+                    self._consult(motion, skipped, row)
                     if self._owed and row + 1 < len(steps):
                         self._settle(steps, skipped, row + 1)
         self._seen += len(new)
         self._short += len(new) - int(np.count_nonzero(long))
         self._steps, self._skipped = steps[-MEMORY:].copy(), skipped[-MEMORY:].copy()
         return skipped[old:]
+
+    def _consult(self, motion: Motion, skipped: Array, row: int) -> None:
+        """Let the outputs confirm a loss, or put it off until the next row."""
+        if lost := int(skipped[row]) or round(self._owed):
+            seen = motion.shows_loss(row - len(skipped), lost, skipped[:row])
+            if seen is not None:
+                skipped[row], self._owed = (
+                    (lost, 0) if seen else (0, self._owed or lost)
+                )
 
     def _settle(self, steps: Array, skipped: Array, row: int) -> None:
         """A delay that this row does not shorten was a loss after all."""
@@ -73,6 +87,9 @@ class Gaps:
     def _judge_unproven(self, steps: Array, skipped: Array, _: Array, row: int) -> int:
         """Hardly a step has been short, so the sample time may not be dt at all."""
         step, earlier = steps[row], steps[max(row - RECENT, 0) : row]
+        if not len(earlier) and abs(step - round(step)) > _ROUND_OFF:
+            self._owed = step - 1  # the recording may start at the end of a burst
+            return 0
         if len(earlier):
             usual = np.median(earlier)
             alike = np.abs(earlier - usual) < usual / 5
@@ -94,6 +111,9 @@ class Gaps:
         late = min(lateness(errors), jitter) + step - 1
         slack = min(_EXACT + jitter / 3, _PUNCTUAL if jitter < 0.6 else _EXACT)
         lost = int(late + slack)
+        if len(errors) < RECENT / 4 and np.abs(errors).max() > _PUNCTUAL:
+            self._owed = late if late > 1 - _PUNCTUAL else 0.0  # too soon to tell
+            return 0
         on_grid = lost > 0 and late - lost <= jitter + slack
         # Stalls can end on the grid too, if the rows are fetched once a period.
         stalls = reach > 1 - slack and abs(reach - round(reach)) < slack

@@ -13,7 +13,7 @@ from .._base import Array, DataWarning, collected_warnings, count, warn
 from .._observer.plant import Plant
 from .._tables.containers import Table, is_row, listed, table_of
 from .._tables.labels import are_default, find, text_of
-from .._tables.signals import signals_of
+from .._tables.signals import read_vector, signals_of
 from .responses import may_be_other_system
 from .stamps import (
     Stamps,
@@ -45,7 +45,10 @@ def read_log(
     if type(outputs) is not np.ndarray:
         outputs, inputs = listed(outputs), listed(inputs)
         if _is_several(plant, outputs):
-            raise ValueError("outputs holds several recordings; run each on its own")
+            raise ValueError(
+                "outputs holds several recordings; run each on its own, or if they are "
+                "chunks of one, give them in turn to a monitor's step"
+            )
     table = table_of(outputs, "outputs")
     y = _signals(plant, outputs, table, "outputs", timing)
     if not len(y):
@@ -258,10 +261,7 @@ def read_operating_point(plant: Plant, point: Any) -> Array:
 def _point_part(value: Any, names: tuple[str, ...], key: str) -> Array:
     if value is None:
         return np.zeros(len(names))
-    argument = f"operating_point's {key}"
-    if (table := table_of(value, argument)) is not None:
-        value = signals_of(value, table, names, argument)
-    return _checks.vector(value, argument, len(names), key)
+    return read_vector(value, names, f"operating_point's {key}", key)
 
 
 def _point_outputs(plant: Plant, point: ct.OperatingPoint) -> Any:

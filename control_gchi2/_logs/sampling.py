@@ -15,6 +15,11 @@ _SURE = 6  # standard errors, as a monitor asks again with every block
 _MATTERS = 0.03
 
 
+def report_irregular(finding: str) -> None:
+    """Warn of what a `SamplingCheck` found."""
+    warn(f"the sampling is too irregular for this plant: {finding}", DataWarning)
+
+
 class SamplingCheck:
     """Warns, once, if the residual follows the errors of the time steps.
 
@@ -23,13 +28,14 @@ class SamplingCheck:
     """
 
     def __init__(self, names: tuple[str, ...]) -> None:
-        self._names, self._told = names, False
+        self._names = names
+        self.finding: str | None = None
         self._waiting = np.empty((0, 1 + 2 * len(names)))
         self._sums, self._blocks = np.zeros(len(names)), np.zeros(len(names))
 
     def follow(self, errors: Array | None, outputs: Array, residuals: Array) -> None:
         """Take in the next rows, and the errors of the steps to them."""
-        if errors is None or self._told:
+        if errors is None or self.finding:
             return
         if len(outputs) > _BLOCK and not (np.abs(errors) > _PUNCTUAL).any():
             return
@@ -47,14 +53,13 @@ class SamplingCheck:
             _MATTERS**0.5, _SURE / np.sqrt(blocks * _BLOCK)
         )
         if found.any():
-            self._told, worst = True, int(np.argmax(correlation * found))
-            warn(
-                "the sampling is too irregular for this plant: the residual of "
-                f"{self._names[worst]!r} follows the errors of the time steps "
-                f"(correlation {correlation[worst]:.2f}), which raises false alarms; "
-                "interpolate the recording onto multiples of dt",
-                DataWarning,
+            worst = int(np.argmax(correlation * found))
+            self.finding = (
+                f"the residual of {self._names[worst]!r} follows the errors of the "
+                f"time steps (correlation {correlation[worst]:.2f}), which raises "
+                "false alarms; interpolate the recording onto multiples of dt"
             )
+            report_irregular(self.finding)
 
     def _add(self, rows: Array) -> None:
         p = len(self._names)

@@ -13,7 +13,15 @@ from .. import _checks
 from .._base import Array, DataWarning, count, warn
 from .._tables.containers import Table, array_of
 from .._tables.labels import find, text_of
-from .._tables.times import SECONDS, clock_name, first_of, holds_time, time_columns
+from .._tables.times import (
+    SECONDS,
+    clock_name,
+    first_of,
+    holds_time,
+    is_counter_name,
+    split_stamp,
+    time_columns,
+)
 
 DAY = 86400.0
 _EPOCH = dt.datetime(1970, 1, 1)
@@ -43,8 +51,8 @@ class Timing(NamedTuple):
 class Stamps(NamedTuple):
     """When each row was recorded.
 
-    `unit` is "rows" for row numbers, "time", "day" for seconds since midnight, or
-    "date" for seconds since 1970.
+    `unit` is "rows" for row numbers, "count" for a sample counter, "time", "day" for
+    seconds since midnight, or "date" for seconds since 1970.
     """
 
     values: Array
@@ -101,7 +109,11 @@ def table_stamps(
     table: Table, signals: Sequence[str], timing: Timing, length: int
 ) -> Stamps | None:
     """Take stamps from a time index, a time column, or the rows' numbers."""
-    found = [(table.labels[i], table.columns[i]) for i in time_columns(table, signals)]
+    places, halves = time_columns(table, signals), split_stamp(tuple(table.labels))
+    found = [(table.labels[i], table.columns[i]) for i in places if i not in halves]
+    if halves and set(halves) <= set(places):
+        whole, part = (array_of(table.columns[i]) for i in halves)
+        found.insert(0, ("seconds", whole + part * 1e-9))
     index = table.index
     if getattr(index, "nlevels", 1) > 1:
         levels = [(n, index.get_level_values(i)) for i, n in enumerate(index.names)]
@@ -146,10 +158,13 @@ def report_leftover_clock(
             continue
         if values.ndim > 1 or len(values) < _FEWEST_ROWS:
             continue
-        head = values[:_LOOKED_AT]
-        if not ((head[1:] > head[:-1]).all() and (values[1:] >= values[:-1]).all()):
+        if np.mean(np.diff(np.asarray(values[:_LOOKED_AT], float)) > 0) < 0.9:
             continue
         steps = np.diff(np.asarray(values, float))
+        if values.dtype.kind != "f":
+            steps = unwrapped(steps, np.asarray(values[:-1], float))
+        if not (steps >= 0).all():
+            continue
         usual = float(np.median(steps))
         if not usual or np.median(np.abs(steps - usual)) > usual / 4:
             continue
@@ -157,13 +172,21 @@ def report_leftover_clock(
         # A counter without holes has nothing to add to the order of the rows.
         ticks = usual != 1 and np.isclose(ratios, 1, rtol=0.01).any()
         if ticks or steps.max() > 1.75 * usual:
+            unit = "" if is_counter_name(label) else " with its time_unit="
             warn(
                 f"the column {text_of(label)!r} looks like a clock but is not used, so "
-                f"gaps go unseen; pass time={text_of(label)!r} with its time_unit=, or "
+                f"gaps go unseen; pass time={text_of(label)!r}{unit}, or "
                 "time=False to trust the order of the rows",
                 DataWarning,
             )
             return
+
+
+def unwrapped(steps: Array, starts: Array) -> Array:
+    """The steps of a counter from these values, which may overflow its bytes."""
+    with np.errstate(all="ignore"):
+        size = 256 ** np.ceil(np.log2(starts + 1) / 8)
+        return np.where(steps < -size / 2, steps + size, steps)
 
 
 def seconds_in(unit: Any) -> float | None:
@@ -229,6 +252,8 @@ def _converted(column: Any, label: Any, timing: Timing) -> Stamps | None:
     numbers = _checks.real_array(values, "time", missing=True)
     if unit := seconds_in(timing.unit):
         return Stamps(numbers * unit, "time")
+    if is_counter_name(label) and values.dtype.kind in "iu":
+        return Stamps(numbers.copy(), "count")
     # The plant's dt may be in the header's unit too.
     if unit := clock_name(label)[1] if label is not None else None:
         return Stamps(numbers * unit, "time", (1 / unit,))

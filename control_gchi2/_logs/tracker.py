@@ -11,6 +11,7 @@ import numpy as np
 from .. import _checks
 from .._base import Array
 from .._residual.whitener import Coverage
+from .._tables.signals import read_vector
 from .estimator import Estimator, Run
 from .inputs import InputHold, doubtful
 from .read import Log
@@ -52,8 +53,14 @@ class Tracker:
         if self._start is None and np.isscalar(initial_state):
             state[:n] = _checks.scalar(initial_state, "initial_state")
         elif self._start is None:
-            n = model.estimated if np.size(initial_state) == model.estimated else n
-            state[:n] = _checks.vector(initial_state, "initial_state", n, "states")
+            names = model.plant.states
+            if (
+                n < model.estimated == np.size(initial_state)
+            ):  # with the filters' states
+                names += tuple(f"x[{i}]" for i in range(n, model.estimated))
+            state[: len(names)] = read_vector(
+                initial_state, names, "initial_state", "states"
+            )
         self.state, self._periods = (
             model.basis.inverse @ state,
             np.array(model.plant.periods),

@@ -69,7 +69,7 @@ def samples_of(
     for recording, start in zip(healthy.recordings, healthy.transients, strict=True):
         whiten, own = PieceWhitener(expected, statistic.whitener, equivalence), []
         for piece in Tracker(expected, healthy.offsets, healthy.initial_state).pieces(
-            *recording
+            recording.log, recording.skipped
         ):
             samples = whiten(piece, recording.log)
             if piece.rows.stop > start:

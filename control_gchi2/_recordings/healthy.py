@@ -11,6 +11,7 @@ from .._base import Array, DataWarning, collected_warnings, count, warn
 from .._linalg import deviations, symmetric, whitening
 from .._logs.clock import Clock
 from .._logs.read import Log, read_logs
+from .._logs.sampling import SamplingCheck
 from .._logs.spread import Expected
 from .._logs.stamps import Timing
 from .._logs.tracker import Tracker
@@ -32,6 +33,7 @@ class Recording(NamedTuple):
 
     log: Log
     skipped: Array
+    step_errors: Array | None = None  # as in `Ticks`
 
 
 def read_recordings(
@@ -39,11 +41,9 @@ def read_recordings(
 ) -> list[Recording]:
     """Read one recording or several."""
     logs = read_logs(plant, outputs, inputs, timing)
+    ticks = (Clock(plant.period).advance(log.stamps, log.outputs) for log in logs)
     return [
-        Recording(
-            log, Clock(plant.period).advance(log.stamps, len(log.outputs)).skipped
-        )
-        for log in logs
+        Recording(log, t.skipped, t.error) for log, t in zip(logs, ticks, strict=True)
     ]
 
 
@@ -64,6 +64,7 @@ class Healthy(NamedTuple):
     channels: list[Array]  # each output's own residuals, in order
     level: Array  # largest magnitude of each output
     has_holes: bool
+    irregular: str | None = None  # how uneven sampling shows in the residuals
 
     def pooled(self) -> Array:
         """All rows."""
@@ -165,7 +166,10 @@ def healthy_residuals(
         expected = Expected(model, healthy.moments(), healthy.long_run(model))
     for warning in raised:
         warn(*warning)
-    return healthy
+    sampling = SamplingCheck(model.plant.outputs)
+    for (log, _, errors), track in zip(recordings, tracks, strict=True):
+        sampling.follow(errors, log.outputs, track.residuals)
+    return healthy._replace(irregular=sampling.finding)
 
 
 def _first_guess(logs: list[Log]) -> Moments:
@@ -182,7 +186,7 @@ def _track(
     residuals, added = np.empty(recording.log.outputs.shape), None
     variances = expected.moments.cov.diagonal() + 1e-300
     for rows, own, coverage in Tracker(expected, offsets, initial_state).pieces(
-        *recording
+        recording.log, recording.skipped
     ):
         residuals[rows] = own
         if coverage is not None:

@@ -35,8 +35,8 @@ class Validation(Immutable):
     expected_rate : Estimate
     causes : tuple of str
         How the residual departs from the design, the likeliest cause first:
-        "drift", "bias", "coloured residual", "tails" or "scale". A consistent rate
-        can come with some.
+        "irregular sampling", "drift", "bias", "coloured residual", "tails" or "scale".
+        A consistent rate can come with some.
     samples, alarms : int
     """
 
@@ -106,6 +106,8 @@ def validate(
                     dict(_departures(channel[:, None], own, None, labels[i : i + 1]))
                     | findings
                 )
+    if healthy.irregular:
+        findings = {"irregular sampling": healthy.irregular} | findings
     if verdict == _CONSISTENT:
         if len(alarms) * expected.value < 3:
             verdict = "inconclusive"

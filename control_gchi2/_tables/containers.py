@@ -9,6 +9,7 @@ from __future__ import annotations
 import dataclasses
 import io
 import os
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -33,8 +34,9 @@ class Table(NamedTuple):
 
 def table_of(value: Any, argument: str) -> Table | None:
     """The table that `value` holds, or None if it is a plain array."""
-    if isinstance(value, np.ndarray | np.void):
-        return _from_fields(value) if value.dtype.names else None
+    if isinstance(value, np.ndarray):
+        fields = _fields_of(_unboxed(value)) if value.dtype.kind in "OV" else None
+        return None if fields is None else _from_mapping(fields)
     if value is None or isinstance(value, int | float):
         return None
     if isinstance(value, str | bytes | os.PathLike | io.IOBase):
@@ -54,6 +56,8 @@ def table_of(value: Any, argument: str) -> Table | None:
         return _from_list(value, argument)
     if hasattr(value, "column_names"):  # narwhals takes no Arrow RecordBatch
         return Table(list(value.column_names), list(value.columns))
+    if hasattr(value, "npartitions") and hasattr(value, "columns"):  # Dask
+        return _from_pandas(value.compute())
     frame = nw.from_native(value, pass_through=True, allow_series=True)
     if isinstance(frame, nw.Series):
         return Table([frame.name or None], [frame.to_native()], single=True)
@@ -75,10 +79,10 @@ def is_xarray(value: Any) -> bool:
 
 
 def listed(value: Any) -> Any:
-    """The groups of a groupby, or the items of a generator, as a list."""
+    """The groups of a groupby, or the items of a generator or deque, as a list."""
     if type(value).__name__.endswith("GroupBy"):
         return [group for _, group in value]
-    if isinstance(value, Iterator) and not isinstance(value, io.IOBase):
+    if isinstance(value, Iterator | deque) and not isinstance(value, io.IOBase):
         return list(value)
     return value
 
@@ -138,15 +142,12 @@ def _unboxed(field: Any) -> Any:
     return field.item() if boxed else field
 
 
-def _from_fields(value: Any) -> Table:
-    return _from_mapping(_fields_of(value) or {})
-
-
 def _flattened(fields: Mapping[Any, Any]) -> Iterator[tuple[Any, Any]]:
     for key, item in fields.items():
         if isinstance(key, str) and key.startswith("__"):  # loadmat's header
             continue
-        if isinstance(item, int | float | str) or (inner := _fields_of(item)) is None:
+        plain = isinstance(item, int | float | str)
+        if plain or (inner := _fields_of(item := _unboxed(item))) is None:
             yield key, item
             continue
         for name, column in _flattened(inner):
@@ -154,7 +155,20 @@ def _flattened(fields: Mapping[Any, Any]) -> Iterator[tuple[Any, Any]]:
 
 
 def _from_mapping(fields: Mapping[Any, Any]) -> Table:
-    pairs = list(_flattened(fields))
+    parts = list(fields.values())
+    if parts and all(isinstance(part, Mapping) and part for part in parts):
+        # The two nestings of DataFrame.to_dict: by row, or by column and then row.
+        if not names_signals(fields):
+            rows = _from_list(parts, "")
+            if rows is not None:
+                return rows._replace(index=list(fields))
+        elif not names_signals(parts[0]):
+            keys = list({key: None for part in parts for key in part})
+            return Table(list(fields), [list(map(p.get, keys)) for p in parts], keys)
+    return _from_columns(list(_flattened(fields)))
+
+
+def _from_columns(pairs: list[tuple[Any, Any]]) -> Table:
     labels: list[Any] = []
     columns, index, index_name = [], None, None
     shapes = [[n for n in _shape(item) if n != 1] for _, item in pairs]

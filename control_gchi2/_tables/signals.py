@@ -15,13 +15,14 @@ from .containers import (
     Table,
     array_of,
     is_pandas,
+    is_row,
     is_xarray,
     listed,
     names_signals,
     table_of,
 )
 from .labels import find, match, text_of
-from .times import holds_time, time_columns
+from .times import first_of, holds_time, time_columns
 
 
 def read_signals(value: Any, names: Sequence[str], argument: str) -> Array:
@@ -29,6 +30,14 @@ def read_signals(value: Any, names: Sequence[str], argument: str) -> Array:
     table = table_of(value := listed(value), argument)
     rows = signals_of(value, table, names, argument)
     return _checks.real_array(rows.T, argument).T
+
+
+def read_vector(value: Any, names: Sequence[str], argument: str, of: str) -> Array:
+    """One finite value for each of the plant's states, inputs or outputs."""
+    table = table_of(value, argument)
+    if table is not None and not table.single:
+        value = signals_of(value, table, names, argument)
+    return _checks.vector(value, argument, len(names), of)
 
 
 def signals_of(
@@ -48,6 +57,7 @@ def signals_of(
     if isinstance(value, ct.TimeResponseData):
         own = own[value.noutputs :] if argument == "inputs" else own[: value.noutputs]
     elif not all(len(places) == 1 for places in find(table.labels, names)):
+        _refuse_long_format(table, names, argument)
         timing = {*time_columns(table, (*names, *others)), *clock}
         own = [i for i in own if i not in timing]
     places = match(table.labels, own, names, argument, others, quiet=table.single)
@@ -83,6 +93,26 @@ def read_samples(
     return rows, texts if all(texts) else None
 
 
+def read_labelled(value: Any, argument: str) -> tuple[Array, tuple[Any, ...]]:
+    """Finite signals x time, and any labels, for a plant that is not known yet."""
+    table = table_of(value, argument)
+    if table is None or table.single:
+        return _checks.real_array(value, argument), ()
+    timing = time_columns(table, ()) if not is_row(table) else []
+    own = [i for i in range(len(table.labels)) if i not in timing]
+    values = _checks.real_array(_numbers(table, own, argument).T, argument)
+    return values, tuple(table.labels[i] for i in own)
+
+
+def in_order_of(
+    names: Sequence[str], values: Array, labels: Sequence[Any], argument: str
+) -> Array:
+    """What `read_labelled` gave, now that the plant's names are known."""
+    if not labels:
+        return values
+    return values[match(labels, range(len(labels)), names, argument)]
+
+
 def ordered_covariance(value: Any, names: Sequence[str], argument: str) -> Any:
     """A labelled covariance, or variances, in the order of `names`; else `value`."""
     if isinstance(value, np.ndarray):
@@ -115,6 +145,17 @@ def ordered_covariance(value: Any, names: Sequence[str], argument: str) -> Any:
         for k, axis in enumerate(labelled)
     ]
     return array[np.ix_(*(orders * array.ndim)[: array.ndim])]
+
+
+def _refuse_long_format(table: Table, names: Sequence[str], argument: str) -> None:
+    for label, column in zip(table.labels, table.columns, strict=True):
+        if isinstance(first_of(column), str) and set(names) <= set(
+            array_of(column).flat
+        ):
+            raise ValueError(
+                f"{argument} names its signals in the column {text_of(label)!r}; pivot "
+                "it to a column for each signal, and a row for each time"
+            )
 
 
 def _numbers(table: Table, places: Sequence[int], argument: str) -> Array:

@@ -30,17 +30,25 @@ SECONDS = {
 _WORD = (
     "(?:(?:header|unix|epoch|elapsed|rel|relative|utc|local|gps|sys|system|host|log"
     "|sim|wall|ros|field.header)[ _.]?)?"
-    "(?:date[ _/]?time|time[ _]?stamp|time|stamp|date|elapsed|uptime|utc)"
-    "(?:[ _](?:boot|unix|utc|local|elapsed))?"
+    "(?:date[ _/]?time|time[ _]?stamp|time|stamp|date|elapsed|uptime|utc|epoch|unix)"
+    "(?:[ _](?:boot|unix|utc|local|elapsed|since[ _][a-z]+))?"
 )
 # A capital T is left out, as it is more often a temperature.
-_NAME = re.compile(rf"(?:ts?(?![^ _])|tout|(?i:{_WORD}))[ _]?(?P<unit>\w*)")
+_NAME = re.compile(rf"_*(?:ts?(?![^ _])|tout|(?i:{_WORD}))[ _]?(?P<unit>\w*)")
 _WHOLE_NAMES = {
     "%time": 1e-9,  # of `rostopic echo -p`
     "seconds": 1.0,
+    "secs": 1.0,
     "millis": 1e-3,
     "micros": 1e-6,
 }
+# The two halves of a ROS stamp.
+_WHOLE_SECONDS = re.compile(r"(.*[._/])?secs?")
+_NANOSECONDS = "nanosec", "nsec", "nsecs"
+_COUNTER = re.compile(
+    r"(?i)[kn]|unnamed: 0|(.*[ ._/])?(sample|seq|sequence|count|counter|frame|step"
+    r"|index|row)([ _]?(no|nr|num|number|id|#))?"
+)
 _MOMENTS = (
     datetime.date,
     datetime.time,
@@ -74,6 +82,23 @@ def clock_name(label: Any) -> tuple[bool, float | None]:
     return True, seconds or (None if plural else SECONDS.get(parts["unit"].lower()))
 
 
+def is_counter_name(label: Any) -> bool:
+    """Whether a label means a count of samples."""
+    return bool(_COUNTER.fullmatch(text_of(label)))
+
+
+@lru_cache(maxsize=64)
+def split_stamp(labels: tuple[Any, ...]) -> tuple[int, ...]:
+    """Positions of the seconds and nanoseconds of a stamp, if it comes as both."""
+    texts = [text_of(label) for label in labels]
+    for i, text in enumerate(texts):
+        if parts := _WHOLE_SECONDS.fullmatch(text):
+            for name in _NANOSECONDS:
+                if (other := (parts[1] or "") + name) in texts:
+                    return i, texts.index(other)
+    return ()
+
+
 def first_of(column: Any) -> Any:
     """The first value of a column, without converting the rest."""
     if isinstance(column, str | bytes):
@@ -102,8 +127,10 @@ def time_columns(table: Table, signals: Sequence[str]) -> list[int]:
     if table.single:
         return []
     taken = {i for places in find(table.labels, signals) for i in places}
+    halves = split_stamp(tuple(table.labels))
     return [
         i
         for i, (label, column) in enumerate(zip(*table[:2], strict=True))
-        if i not in taken and (clock_name(label)[0] or holds_time(column))
+        if i not in taken
+        and (i in halves or clock_name(label)[0] or holds_time(column))
     ]
