@@ -201,9 +201,10 @@ class Estimate(Immutable):
 
 
 def stack(estimates: Sequence[Estimate], shape: tuple[int, ...]) -> Estimate:
-    """Join the values and errors of several estimates into one of this shape."""
-    values, errors = np.array([[e.value, e.error] for e in estimates]).swapaxes(0, 1)
-    return Estimate(values.reshape(shape), errors.reshape(shape), _methods(estimates))
+    """Join several estimates into one of this shape."""
+    rows = np.array([[e.value, e.error, *e.interval] for e in estimates])
+    values, errors, low, high = rows.swapaxes(0, 1).reshape(4, *shape)
+    return Estimate(values, errors, _methods(estimates), (low, high))
 
 
 def _methods(estimates: Sequence[Estimate]) -> str:

@@ -24,7 +24,8 @@ from .._statistics.baseline import ModelBaseline
 from .._statistics.kinds import Choice, kinds_with
 from .._tuning.exact import is_exact
 from .._tuning.experiment import Effort
-from .._tuning.rates import alarm_rates, run_length
+from .._tuning.fitted import RATE, RUN_LENGTH, Measure, is_fitted, with_fit_error
+from .._tuning.rates import alarm_rates
 from .monitor import Monitor
 from .parts import Parts
 from .response import DetectorResponse
@@ -124,17 +125,25 @@ class Detector(Immutable):
 
     @cached_property
     def false_alarm_rate(self) -> Estimate:
-        """The long-run share of healthy samples that alarm."""
-        return self._rate_at(self.threshold)
+        """The long-run share of healthy samples that alarm.
+
+        If a noise was fitted, its ``interval`` holds the true rate with 95% confidence.
+        """
+        return self._estimate(RATE)
 
     @cached_property
     def run_length(self) -> Estimate:
         """The mean number of healthy samples up to the first alarm.
 
         It is computed on first use, and exceeds ``1 / false_alarm_rate`` where
-        alarms come in clusters.
+        alarms come in clusters. Its ``interval`` allows for a fitted noise too.
         """
-        return run_length(self._parts.healthy(), self.threshold, Effort())
+        return self._estimate(RUN_LENGTH)
+
+    def _estimate(self, measure: Measure) -> Estimate:
+        experiment = self._parts.healthy()
+        modelled = measure.at(experiment, self.threshold, Effort())
+        return with_fit_error(experiment, self.threshold, measure, modelled)
 
     @cached_property
     def _equivalence(self) -> Equivalence:
@@ -220,6 +229,8 @@ class Detector(Immutable):
         else:
             correlation = calibration.autocorrelation
         expected, labels = self.false_alarm_rate, model.plant.outputs
+        if calibration is None and is_fitted(model):  # a fit's error is to be found too
+            expected = self._rate_at(threshold)
         return validate(
             healthy, samples, statistic, threshold, expected, correlation, labels
         )
@@ -272,6 +283,8 @@ class Detector(Immutable):
         if calibration is not None:
             rows["empirical quantile"] = f"{calibration.empirical_threshold:.6g}"
             rows["calibrated on"] = count(calibration.samples, "sample")
+        elif is_fitted(self._parts.model):
+            rows["limits"] = "95%, with the error of the fitted noise"
         if self._parts.offsets.any():
             rows |= {f"operating {k}": v for k, v in self.operating_point.items()}
         rows["plant"] = self._parts.model.plant.describe()

@@ -16,6 +16,12 @@ from .._observer.plant import Plant
 from .._statistics.baseline import ModelBaseline
 from .._statistics.kinds import Choice
 from .._tuning.experiment import Effort, Experiment
+from .._tuning.fitted import (
+    Measure,
+    checked_confidence,
+    confident_threshold,
+    with_fit_error,
+)
 from .._tuning.rates import threshold_for_rate, threshold_for_run_length
 from .detector import Detector, assemble
 from .parts import Parts
@@ -30,6 +36,7 @@ def tune_detector(
     run_length: float | timedelta | None = None,
     window: int | None = None,
     drift: float | None = None,
+    confidence: float | None = None,
     operating_point: Any = None,
     rng: Seed = 0,
     n_jobs: int | None = None,
@@ -71,6 +78,10 @@ def tune_detector(
         Required for "windowed". For "persistence" it is ``count`` by default.
     drift : float, optional
         For "cusum"; by default 1.5 times the mean of z, the number of outputs.
+    confidence : float, optional
+        For a noise from `GMMNoise.fit` or `identify_noise`: raise the threshold until
+        the true rate is under the wanted one, or the run length over it, with this
+        probability.
     operating_point : control.OperatingPoint or dict, optional
         The ``outputs`` and ``inputs`` that recordings are measured from.
     rng : int or numpy.random.Generator, optional
@@ -87,11 +98,14 @@ def tune_detector(
     Returns
     -------
     Detector
+        If a noise was fitted, its ``false_alarm_rate.interval`` is a 95% confidence
+        interval that includes the error of the fit.
 
     Warns
     -----
     AccuracyWarning
-        If the error exceeds `rtol`, or by default 1% (10% for a simulation).
+        If the error exceeds `rtol`, or by default 1% (10% for a simulation), or if
+        the rate lies beyond what the samples of a fitted noise can support.
 
     Examples
     --------
@@ -109,11 +123,19 @@ def tune_detector(
         target = _checks.probability(false_alarm_rate, "false_alarm_rate")
     else:
         target = _samples_in(run_length, model.plant)
+    confidence = checked_confidence(confidence, model)
     offsets = read_operating_point(model.plant, operating_point)
     statistic = choice.build(ModelBaseline(model))
     experiment = Experiment(statistic, Scenario.steady(model))
     solve = threshold_for_rate if run_length is None else threshold_for_run_length
-    threshold, reached = solve(experiment, target, Effort(rtol, rng, n_jobs))
+    effort, measure = Effort(rtol, rng, n_jobs), Measure(run_length is not None)
+    threshold, reached = solve(experiment, target, effort)
+    if confidence is not None:
+        threshold, reached = confident_threshold(
+            experiment, threshold, measure, target, confidence, effort
+        )
+    wanted = target if confidence is None else None
+    reached = with_fit_error(experiment, threshold, measure, reached, wanted=wanted)
     parts = Parts(model, statistic, threshold, offsets)
     name = "false_alarm_rate" if run_length is None else "run_length"
     return assemble(observer, parts, **{name: reached})

@@ -12,6 +12,7 @@ from .. import _limits
 from .._base import Array, Immutable, Seed, count, summary
 from .._linalg import deviations
 from .._noise.algebra import describe
+from .._noise.evidence import Evidence, with_evidence
 from .._noise.gmm import GMMNoise, from_factors, from_mixture
 from .._noise.mixture import Mixture
 from .._noise.process import Factor
@@ -171,7 +172,9 @@ def identify_noise(
         "misfit": "\n".join(check.problems) or "none found",
         "not separated": "\n".join(_ambiguities(plant, estimate)),
     }
-    process = from_factors([Factor(back, mixtures[1])])
+    evidence = Evidence(residuals.samples, direct=False)
+    sensor = from_mixture(with_evidence(mixtures[0], evidence))
+    process = from_factors([Factor(back, with_evidence(mixtures[1], evidence))])
     return IdentifiedNoise(sensor, process, report)
 
 

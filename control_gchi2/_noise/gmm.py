@@ -18,6 +18,7 @@ from .._linalg import deviations, symmetric
 from . import arguments, datasheet
 from .algebra import Noise
 from .approximate import approximate_distribution
+from .evidence import Evidence, weakest_evidence, with_evidence
 from .filtered import FilteredNoise, filtered
 from .fit import fit_mixture
 from .mixture import Mixture
@@ -121,7 +122,8 @@ class GMMNoise(Noise):
         """Fit a mixture to samples of the noise, with care for the tails.
 
         The fit does not depend on units, and does not collapse onto the levels
-        of quantised data.
+        of quantised data. It remembers the number of samples, so a detector's
+        ``false_alarm_rate.interval`` allows for what they leave open.
 
         Parameters
         ----------
@@ -138,7 +140,8 @@ class GMMNoise(Noise):
         data = arguments.checked_samples(samples)
         if n_modes is not None:
             n_modes = _checks.integer(n_modes, "n_modes")
-        return cls._from_mixture(fit_mixture(data, n_modes, np.random.default_rng(rng)))
+        mixture = fit_mixture(data, n_modes, np.random.default_rng(rng))
+        return cls._from_mixture(with_evidence(mixture, Evidence(len(data), True)))
 
     @classmethod
     def from_sklearn(cls, model: Any) -> Self:
@@ -352,7 +355,9 @@ class GMMNoise(Noise):
         GMMNoise
         """
         merge = reducer(self.cov, n_modes, d_mu, d_K)
-        return self._from_mixture(reduced_sum(self._parts(), merge))
+        reduced = reduced_sum(self._parts(), merge)
+        evidence = weakest_evidence(mixture for _, mixture in self._factors)
+        return self._from_mixture(with_evidence(reduced, evidence))
 
     @property
     def n_modes(self) -> int:
@@ -463,6 +468,8 @@ class GMMNoise(Noise):
             if self.dim == 1:
                 rows["mode means"] = self.means.ravel()
                 rows["mode stds"] = deviations(self.covariances).ravel()
+        if evidence := weakest_evidence(mixture for _, mixture in self._factors):
+            rows["fitted to"] = count(evidence.samples, "sample")
         modes, dimensions = count(self.n_modes, "mode"), count(self.dim, "dimension")
         return summary(f"GMMNoise: {modes}, {dimensions}", rows)
 

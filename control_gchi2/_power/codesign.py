@@ -19,6 +19,7 @@ from .._observer.design import design_observer
 from .._observer.noises import NoiseLike
 from .._observer.observer import model_of, observer_of
 from .._statistics.kinds import Choice
+from .._tuning.fitted import RATE, with_fit_error
 from .design_search import Judge, best_design, best_setting
 from .detection import ABSORBED, checked_step
 from .gain_search import GainSpace
@@ -150,11 +151,12 @@ def codesign(
 
     offsets = read_operating_point(kalman.plant, None)
     parts = Parts(best.model, best.statistic, best.threshold, offsets)
+    reached = with_fit_error(
+        parts.healthy(), best.threshold, RATE, best.false_alarm_rate, wanted=rate
+    )
     errors = [model.error.cov.trace() for model in (best.model, kalman)]
     return Codesign(
-        detector=assemble(
-            observer_of(best.model), parts, false_alarm_rate=best.false_alarm_rate
-        ),
+        detector=assemble(observer_of(best.model), parts, false_alarm_rate=reached),
         detection_rate=best.worst,
         kalman_detection_rate=baseline.worst,
         error_ratio=float(errors[0] / errors[1]) if errors[1] else 1.0,

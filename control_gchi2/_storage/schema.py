@@ -16,6 +16,7 @@ from .._estimate import Estimate
 from .._logs.read import read_operating_point
 from .._noise.algebra import Noise, is_zero, period_of, process_of
 from .._noise.arguments import checked_covariance, stored_mixture
+from .._noise.evidence import Evidence, evidence_of, with_evidence
 from .._noise.filtered import FilteredNoise, checked_filter
 from .._noise.gmm import from_factors
 from .._noise.process import Factor, Process
@@ -41,6 +42,8 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, float) and value == np.inf:
+        return "inf"  # a run length's limit, for which JSON has no number
     return value.tolist() if isinstance(value, np.ndarray) else value
 
 
@@ -58,6 +61,9 @@ def write_noise(noise: Noise) -> Record:
     edges = np.cumsum([source.means.shape[1] for source in process.sources])[:-1]
     parts = zip(np.hsplit(J, edges), process.sources, strict=True)
     record: Record = {"parts": [{"matrix": M, **mix._asdict()} for M, mix in parts]}
+    for part, source in zip(record["parts"], process.sources, strict=True):
+        if evidence := evidence_of(source):
+            part["evidence"] = evidence
     if isinstance(noise, FilteredNoise):
         record["filter"] = {"A": F, "B": G, "C": H, "dt": period_of(noise)}
     return _plain(record)
@@ -68,6 +74,11 @@ def read_noise(record: Record) -> Noise:
     dim, factors = len(record["parts"][0]["matrix"]), []
     for part in record["parts"]:
         mixture = stored_mixture(part)
+        if evidence := part.get("evidence"):
+            samples = _checks.integer(evidence["samples"], "samples")
+            mixture = with_evidence(
+                mixture, Evidence(samples, bool(evidence["direct"]))
+            )
         matrix = _array(part, "matrix", dim, mixture.means.shape[1])
         factors.append(Factor(matrix, mixture))
     if (stored := record.get("filter")) is None:

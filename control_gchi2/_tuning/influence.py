@@ -1,0 +1,265 @@
+"""How far the sampling error of fitted noises moves a detector's alarms.
+
+Let g(x) be the number of alarms that one noise sample of value x adds, on average.
+A rate that rests on n samples has the variance E[g^2] / n. Everything here is
+measured on one seeded healthy record, so nothing is fitted again.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, softmax
+from scipy.stats import qmc
+
+from .._base import Array
+from .._filter import LinearFilter
+from .._linalg import observed_powers, square_root
+from .._noise.evidence import Evidence, evidence_of
+from .._noise.mixture import Mixture
+from .._noise.process import Process
+from .._rates.method import OutOfReach
+from .._residual.whitener import Whitened
+from .experiment import Experiment
+
+# A span is the time for which one noise sample bears on the statistic.
+_SHORTEST_ECHO, _LONGEST_ECHO = 8, 2**13  # steps of it that the residual accounts for
+_FADED = 0.01  # share of the residual's variance that may come from before those
+_SPANS_IN_A_RUN, _FEWEST_RUNS, _RUNS = 6, 8, 128
+_STEPS = 200_000  # of the record, unless its runs need more
+_FLOATS, _MOST_FLOATS = 4_000_000, 50_000_000  # of the record: as a rule, and at most
+# The record counts a rate of this many alarms, or of this many spans, in its length.
+_ALARMS, _SPANS, _COMMON = 500, 10, 0.05
+_SIZE_CLASSES = 0.5, 0.8, 0.95, 0.99, 0.998  # quantiles at which samples are split
+# The squared relative error grows as the rate to the power -1/c if an alarm takes c
+# large samples. Trials find c = 1 and 2, so this covers the rest.
+_RARITY_POWER = 1 / 3
+_TRIALS, _FEWEST_TRIALS, _REPEATS = 2048, 128, 3  # values tried, and places for each
+_WIDENINGS = np.array([0, 1, 3, 9, 24])  # variance added to a mode, to reach its tail
+# Past the largest sample, a tail may fall as slowly as a finite variance allows.
+_TAIL_INDEX, _OCTAVES = 2.0, 12
+_AXES = 3  # of the error of the residual's mean, that are tried one by one
+
+
+class Doubt(NamedTuple):
+    """What the samples leave open about a rate."""
+
+    variance: float  # from the shapes of the noises
+    unseen: Array  # for each fit, the rate that values past all its samples may add
+    fall: float  # the log of the factor by which an error of the means may lower it,
+    rise: float  # and raise it
+    samples: int  # of the fit that leaves most open
+
+
+class _Use(NamedTuple):
+    """One place where a fit drives the residual."""
+
+    columns: slice  # among the stacked sources
+    response: Array  # (span, dof, d), of w to an impulse
+
+    @property
+    def energy(self) -> Array:
+        """M, such that a centred sample x adds x' M x to the sum of z."""
+        return np.einsum("tai,taj->ij", self.response, self.response)
+
+
+class Influence:
+    """A healthy record of an experiment, which keeps the noise that drove it."""
+
+    def __init__(self, experiment: Experiment, threshold: float) -> None:
+        statistic, process = experiment.statistic, experiment.scenario.before
+        process = process.transform(statistic.whitener.matrix)
+        self._statistic, self._process, self._threshold = statistic, process, threshold
+        self._span = span = _echo(process) + statistic.memory_span(threshold)
+        length, width = _SPANS_IN_A_RUN * span, sum(process.dynamics.J.shape)
+        runs = min(max(_STEPS // length, _RUNS), _FLOATS // (length * width))
+        runs = max(runs, _FEWEST_RUNS)
+        if runs * length * width > _MOST_FLOATS:
+            raise OutOfReach
+
+        rng, (mean, _) = np.random.default_rng(0), process.output()
+        draws = process.draw(runs * length, rng).reshape(runs, length, -1)
+        start = process.gaussian_states(runs, rng)
+        self._w = LinearFilter(process.dynamics)(draws, start)[0] - mean
+        self._draws = draws[:, span:] - process.input.mean
+        self._fits = _fits(process, span)
+        self._counted, self._alarms = self._countable()
+
+    def doubt(self, rate: float, deviations: float, *, first: bool) -> Doubt:
+        """The doubt about the rate of alarms, or of the `first` ones of clusters.
+
+        The means are taken to be off by so many standard deviations.
+        """
+        span, share = self._span, max(self._alarms.mean(), 1 / self._alarms.size)
+        rarity = 1 if self._counted == self._threshold else max(share / rate, 1)
+        # The excess of alarms in the span that starts at each step.
+        sums = np.pad(self._alarms - share, [(0, 0), (1, 0)]).cumsum(axis=1)
+        excess = (sums[:, span:] - sums[:, :-span]) * (rate / share)
+
+        variances, unseen, sizes = [], [], []
+        trials = _FLOATS // (_REPEATS * sum(u.response.size for u in self._uses()))
+        trials = 1 << int(math.log2(np.clip(trials, _FEWEST_TRIALS, _TRIALS)))
+        for source, (samples, _), uses in self._fits:
+            shares, effects = zip(*(self._usual(u, excess) for u in uses), strict=True)
+            usual = shares[0] @ sum(effects) ** 2 * rarity**_RARITY_POWER
+            tried = [self._rare(source, samples, u, trials, first) for u in uses]
+            rare, beyond = np.sum(tried, axis=0)
+            variances.append(max(usual, rare**2) / samples)
+            unseen.append(beyond / samples)
+            sizes.append(samples)
+        variance = sum(variances)
+        worst = sizes[np.argmax(np.add(variances, np.square(unseen)))]
+        # Noises that were inferred from a log are known as well as a count on that log.
+        if logs := [e.samples for _, e, _ in self._fits if not e.direct]:
+            counting = rate if first else np.mean(excess**2) / span * rarity
+            if counting / min(logs) > variance:
+                variance, worst = counting / min(logs), min(logs)
+        # A shift is taken to change the logarithm of every rate in one proportion.
+        power = math.log(min(share / rarity, _COMMON)) / math.log(min(share, _COMMON))
+        fall, rise = power * self._moved(deviations)
+        return Doubt(variance, np.array(unseen), fall, rise, worst)
+
+    def _uses(self) -> list[_Use]:
+        return [use for _, _, uses in self._fits for use in uses]
+
+    def _values(self, w: Array, threshold: float) -> Array:
+        """The statistic on runs of w, without the span in which it starts up."""
+        memory = self._statistic.initial_memory(len(w))
+        values, _ = self._statistic.update(Whitened.of(w), memory, threshold)
+        return values[:, self._span :]
+
+    def _countable(self) -> tuple[float, Array]:
+        """The threshold, lowered until its alarms can be counted; and those alarms."""
+        threshold = self._threshold
+        values = self._values(self._w, threshold)
+        wanted = min(max(_ALARMS, _SPANS * self._span) / values.size, _COMMON)
+        if np.mean(values > threshold) >= wanted:
+            return threshold, values > threshold
+        level = wanted
+        while True:  # more than once only where an alarm resets the statistic
+            threshold = float(np.quantile(values, 1 - level))
+            alarms = self._values(self._w, threshold) > threshold
+            if alarms.mean() >= wanted / 2 or (level := 3 * level) >= 1:
+                return threshold, alarms
+
+    def _usual(self, use: _Use, excess: Array) -> tuple[Array, Array]:
+        """For each size class of the record's own samples, its share and its g."""
+        x = self._draws[:, : excess.shape[1], use.columns]
+        sizes = np.einsum("rti,rti->rt", x @ use.energy, x).ravel()
+        classes = np.searchsorted(np.quantile(sizes, _SIZE_CLASSES), sizes)
+        counts = np.bincount(classes, minlength=len(_SIZE_CLASSES) + 1)
+        totals = np.bincount(classes, excess.ravel() - excess.mean(), len(counts))
+        return counts / len(sizes), totals / np.maximum(counts, 1)
+
+    def _rare(
+        self, source: Mixture, samples: int, use: _Use, trials: int, first: bool
+    ) -> tuple[float, float]:
+        """The root of E[g^2] from trials, and the mean of g past all the samples."""
+        rng, energy = np.random.default_rng(0), use.energy
+        x, weights = _tail_draws(source, energy, trials, rng)
+        added = self._added(use, np.repeat(x, _REPEATS, axis=0), first)
+        added = added.reshape(trials, _REPEATS)
+        # Products of separate trials of one value, whose mean is g^2 without bias.
+        products = added.sum(axis=1) ** 2 - (added**2).sum(axis=1)
+        square = weights @ products / (_REPEATS * (_REPEATS - 1))
+
+        sizes = np.einsum("ni,ni->n", x @ energy, x)
+        order = np.argsort(-sizes)
+        past = order[: np.searchsorted(weights[order].cumsum(), 1 / samples) + 1]
+        if not (largest := sizes[past[-1]]) > 0:
+            return 0.0, 0.0
+        picks = rng.choice(past, trials, p=weights[past] / weights[past].sum())
+        factors = 2 ** np.linspace(0, _OCTAVES, trials)
+        outliers = x[picks] * (factors * np.sqrt(largest / sizes[picks]))[:, None]
+        chances = softmax(-_TAIL_INDEX * np.log(factors))
+        beyond = chances @ self._added(use, outliers, first)
+        return math.sqrt(max(square, 0)), max(beyond, 0)
+
+    def _added(self, use: _Use, x: Array, first: bool) -> Array:
+        """The alarms that each centred value adds, put in place of a run's own."""
+        statistic, span, threshold = self._statistic, self._span, self._threshold
+        runs = np.arange(len(x)) % len(self._w)
+        before, w = np.split(self._w[: len(x), : 2 * span], 2, axis=1)
+        start = statistic.initial_memory(len(w))
+        _, memory = statistic.update(Whitened.of(before), start, threshold)
+
+        def alarms(w: Array, memory: Array) -> Array:
+            found = statistic.update(Whitened.of(w), memory, threshold)[0] > threshold
+            return np.minimum(found.sum(axis=1), 1 if first else span)
+
+        change = x - self._draws[runs, 0, use.columns]
+        changed = w[runs] + np.tensordot(change, use.response, (1, 2))
+        return alarms(changed, memory[runs]) - alarms(w, memory)[runs]
+
+    def _moved(self, deviations: float) -> Array:
+        """The logs of the factors by which errors of the means lower and raise alarms.
+
+        Slow filters magnify those errors, and their effect is not linear.
+        """
+        F, G, H, J = self._process.dynamics
+        steady = J + H @ np.linalg.solve(np.eye(len(F)) - F, G)
+        cov = np.zeros((len(H), len(H)))
+        for source, (samples, _), uses in self._fits:
+            gain = sum(steady[:, use.columns] for use in uses)
+            cov += gain @ source.moments()[1] @ gain.T / samples
+        variances, vectors = np.linalg.eigh(cov)
+        axes = (deviations * vectors * np.sqrt(variances.clip(0))).T[::-1]
+        counts = [
+            [
+                np.sum(self._values(self._w + s, self._counted) > self._counted)
+                for s in (shift, -shift)
+            ]
+            for shift in np.add.reduceat(axes, np.arange(min(_AXES, len(axes))))
+        ]
+        logs = np.log((np.array(counts) + 1) / (self._alarms.sum() + 1))
+        extremes = logs.min(axis=1, initial=0), logs.max(axis=1, initial=0)
+        return np.linalg.norm(extremes, axis=1)
+
+
+def _echo(process: Process) -> int:
+    """Steps after which a whitened process has all but forgotten its state."""
+    F, _, H, _ = process.dynamics
+    steps, power = _SHORTEST_ECHO, np.linalg.matrix_power(F, _SHORTEST_ECHO)
+    while steps < _LONGEST_ECHO:
+        seen = H @ power
+        if np.vdot(seen @ process.state.cov, seen) < _FADED:
+            break
+        steps, power = 2 * steps, power @ power
+    return steps
+
+
+def _fits(process: Process, span: int) -> list[tuple[Mixture, Evidence, list[_Use]]]:
+    """Each fit once, since all the uses of one share its errors."""
+    F, G, H, J = process.dynamics
+    later, start = observed_powers(F, H, span)[: span - 1], 0
+    fits: dict[object, tuple[Mixture, Evidence, list[_Use]]] = {}
+    for source in process.sources:
+        columns = slice(start, start := start + source.means.shape[1])
+        if evidence := evidence_of(source):
+            response = np.concatenate([J[None, :, columns], later @ G[:, columns]])
+            key = evidence, *(array.tobytes() for array in source)
+            fit = fits.setdefault(key, (source, evidence, []))
+            fit[2].append(_Use(columns, response))
+    return list(fits.values())
+
+
+def _tail_draws(
+    source: Mixture, energy: Array, size: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Centred draws with weights, widened in the directions that reach the residual."""
+    weights, means, covs = source.shift(-source.moments()[0])
+    roots = square_root(covs)
+    reach, axes = np.linalg.eigh(roots.swapaxes(1, 2) @ energy @ roots)
+    reach = reach.clip(0) / np.maximum(reach[:, -1:], 1e-300)
+    uniform = qmc.Sobol(means.shape[1] + 2, rng=rng).random(size).clip(1e-12)
+    modes = (uniform[:, 0] * len(weights)).astype(int)
+    chosen = (uniform[:, 1] * len(_WIDENINGS)).astype(int)
+    variances = 1 + _WIDENINGS[:, None, None] * reach[modes]
+    u = ndtri(uniform[:, 2:]) * np.sqrt(variances[chosen, np.arange(size)])
+    # Each widened density over the mode's own.
+    logs = ((1 - 1 / variances) * u**2 - np.log(variances)).sum(axis=2) / 2
+    shares = weights[modes] / np.exp(logs.clip(max=700)).sum(axis=0)
+    x = means[modes] + np.einsum("nab,nb->na", (roots @ axes)[modes], u)
+    return x, shares / shares.sum()
