@@ -60,12 +60,17 @@ def readme_observer(share=0.05, variance=9):
     return system.design_observer(sensor_noise=sensor, process_noise=[0.05, 0.03])
 
 
-def motor():
-    """A DC motor at 1 kHz: its observer, and its noises as lists of (matrix, noise)."""
-    A = [[0, 1, 0], [0, -0.1, 500], [0, -50, -1000]]
-    B, C = [[0, 0], [0, 1e4], [1000, 0]], [[1, 0, 0], [0, 0, 1]]
+def motor_plant(resistance=1.0, inertia=1.0):
+    """A DC motor at 1 kHz, with two parameters as multiples of their nominal values."""
+    A = [[0, 1, 0], [0, -0.1 / inertia, 500 / inertia], [0, -50, -1000 * resistance]]
+    B, C = [[0, 0], [0, 1e4 / inertia], [1000, 0]], [[1, 0, 0], [0, 0, 1]]
     both = ct.ss(A, B, C, 0, inputs=["volts", "load"], outputs=["angle", "current"])
-    sampled, (angle, current) = both.sample(1e-3), np.eye(2)[:, :, None]
+    return both.sample(1e-3)
+
+
+def motor():
+    """The motor's observer, and its noises as lists of (matrix, noise)."""
+    sampled, (angle, current) = motor_plant(), np.eye(2)[:, :, None]
     sensors = [
         (angle, gc.GMMNoise.quantiser(2 * np.pi / 4096)),
         (current, 200e-6 * 500**0.5 * gc.GMMNoise([0.999, 0.001], [0, 0], [1, 400])),

@@ -12,7 +12,6 @@ import numpy as np
 from .. import _checks
 from .._base import Array, Immutable, collected_warnings, count, summary
 from .._estimate import Estimate
-from .._logs.read import read_operating_point
 from .._logs.stamps import Timing
 from .._observer.observer import Observer, linear_system, model_of
 from .._recordings.baseline import samples_of
@@ -21,16 +20,16 @@ from .._recordings.healthy import healthy_residuals, read_recordings
 from .._recordings.validation import Validation, validate
 from .._residual.distribution import checked_thresholds
 from .._residual.equivalence import Equivalence
-from .._statistics.baseline import ModelBaseline
 from .._statistics.kinds import Choice, kinds_with
 from .._tuning.exact import is_exact
 from .._tuning.experiment import Effort
-from .._tuning.fitted import RATE, RUN_LENGTH, Measure, is_fitted, with_fit_error
+from .._tuning.fitted import RATE, RUN_LENGTH, is_fitted
 from .._tuning.rates import alarm_rates
 from .monitor import Monitor
-from .parts import Parts
+from .parts import Parts, modelled_parts
 from .response import DetectorResponse
 from .system import detector_system
+from .thresholds import modelled
 
 _ESTIMATES = "false_alarm_rate", "run_length"
 
@@ -45,7 +44,7 @@ class Detector(Immutable):
     ----------
     observer : Observer
     threshold : float
-    kind, window, drift, operating_point : optional
+    kind, window, drift, plants, operating_point : optional
         As in `tune_detector`.
     **settings
         The kind's other settings. Each setting, such as ``smoothing``, is also an
@@ -75,17 +74,16 @@ class Detector(Immutable):
         kind: str = "chi2",
         window: int | None = None,
         drift: float | None = None,
+        plants: Any = None,
         operating_point: Any = None,
         **settings: Any,
     ) -> None:
         model = model_of(observer)
         choice = Choice.of(kind, window=window, drift=drift, **settings)
         threshold = _checks.scalar(threshold, "threshold")
-        statistic = choice.build(ModelBaseline(model))
-        if statistic.lowest == 0:
+        parts = modelled_parts(model, choice, threshold, operating_point, plants)
+        if parts.statistic.lowest == 0:
             checked_thresholds(threshold)
-        offsets = read_operating_point(model.plant, operating_point)
-        parts = Parts(model, statistic, threshold, offsets)
         self._set(observer=observer, threshold=threshold, _parts=parts)
 
     @property
@@ -124,13 +122,20 @@ class Detector(Immutable):
         offsets, p = self._parts.offsets, len(self.mean)
         return {"outputs": offsets[:p], "inputs": offsets[p:]}
 
+    @property
+    def plants(self) -> list[ct.StateSpace] | None:
+        """Copies of the other plants that it allows for, if any."""
+        family = self._parts.family
+        return family and [model.plant.system() for model in family.listed]
+
     @cached_property
     def false_alarm_rate(self) -> Estimate:
         """The long-run share of healthy samples that alarm.
 
         If a noise was fitted, its ``interval`` holds the true rate with 95% confidence.
+        With ``plants`` it is an upper bound, which a quiet input comes near.
         """
-        return self._estimate(RATE)
+        return modelled(self._parts, RATE, Effort())
 
     @cached_property
     def run_length(self) -> Estimate:
@@ -139,12 +144,7 @@ class Detector(Immutable):
         It is computed on first use, and exceeds ``1 / false_alarm_rate`` where
         alarms come in clusters. Its ``interval`` allows for a fitted noise too.
         """
-        return self._estimate(RUN_LENGTH)
-
-    def _estimate(self, measure: Measure) -> Estimate:
-        experiment = self._parts.healthy()
-        modelled = measure.at(experiment, self.threshold, Effort())
-        return with_fit_error(experiment, self.threshold, measure, modelled)
+        return modelled(self._parts, RUN_LENGTH, Effort())
 
     @cached_property
     def _equivalence(self) -> Equivalence:
@@ -256,7 +256,12 @@ class Detector(Immutable):
         -------
         Validation
         """
-        model, statistic, threshold, offsets, calibration = self._parts
+        self._parts.require_one_plant(
+            "what its residual should look like",
+            "compare run(outputs, inputs).alarm_rate with the rate, or validate one "
+            "tuned without plants on a log with a quiet input",
+        )
+        model, statistic, threshold, offsets, calibration, _ = self._parts
         known, recordings = (
             self._parts.expected(),
             read_recordings(model.plant, outputs, inputs, Timing(time, time_unit)),
@@ -300,6 +305,8 @@ class Detector(Immutable):
         rows: dict[str, object] = {"false-alarm rate": self.false_alarm_rate}
         if calibration is not None:
             table, rate = calibration.table_threshold, calibration.table_rate
+        elif self._parts.family is not None:
+            return rows
         elif table := statistic.table_threshold(self.false_alarm_rate.value):
             rate = self._rate_at(table).value
         if table:
@@ -328,6 +335,9 @@ class Detector(Immutable):
         if self._parts.offsets.any():
             rows |= {f"operating {k}": v for k, v in self.operating_point.items()}
         rows["plant"] = self._parts.model.plant.describe()
+        if family := self._parts.family:
+            listed = count(len(family.listed), "other plant")
+            rows["allows for"] = f"{listed} and those between, under any input"
         return summary(f"Detector: {self._parts.statistic.describe()}", rows)
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from .._base import Array, count
 from .._logs.clock import Clock
+from .._logs.members import FamilyTracker
 from .._logs.read import Log, read_log
 from .._logs.resolution import report_rounding
 from .._logs.sampling import SamplingCheck
 from .._logs.stamps import Timing
-from .._logs.tracker import Tracker
 from .._logs.whitening import PieceWhitener
 from .._residual.equivalence import Equivalence
 from .parts import Parts
@@ -29,17 +29,19 @@ class Monitor:
     def __init__(
         self, parts: Parts, equivalence: Equivalence, initial_state: Any, timing: Timing
     ) -> None:
-        self._plant, self._statistic = parts.model.plant, parts.statistic
-        self._threshold, self._expected = parts.threshold, parts.expected()
+        self._parts, self._plant = parts, parts.model.plant
+        self._expected = parts.expected()
         self._timing, self._sampling = timing, SamplingCheck(self._plant.outputs)
         if initial_state is None:
             initial_state = 0 if parts.calibration is None else "steady"
         self._clock = Clock(self._plant.period)
-        self._tracker = Tracker(self._expected, parts.offsets, initial_state)
-        self._whiten = PieceWhitener(
-            self._expected, self._statistic.whitener, equivalence
+        self._tracker = FamilyTracker(
+            self._expected, parts.family, parts.offsets, initial_state
         )
-        self._memory = self._statistic.initial_memory(1)
+        self._whiten = PieceWhitener(
+            self._expected, parts.statistic.whitener, equivalence
+        )
+        self._memory = parts.initial_memory()
         self._samples = self._alarms = 0
 
     def step(
@@ -68,11 +70,10 @@ class Monitor:
         ticks = self._clock.advance(log.stamps, log.outputs)
         report_rounding(log.outputs, self._expected)
         residuals, values = np.empty(log.outputs.shape), np.empty(len(log.outputs))
-        for piece in self._tracker.pieces(log, ticks.skipped):
-            residuals[piece.rows] = piece.residuals
-            values[piece.rows], self._memory = self._statistic.update(
-                self._whiten(piece, log), self._memory, self._threshold
-            )
+        for pieces in self._tracker.pieces(log, ticks.skipped):
+            rows, members = pieces[0].rows, [self._whiten(own, log) for own in pieces]
+            residuals[rows] = pieces[0].residuals
+            values[rows], self._memory = self._parts.update(members, self._memory)
         self._sampling.follow(ticks.error, log.outputs, residuals)
         dated = log.stamps is not None and log.stamps.unit == "date"
         response = DetectorResponse(
@@ -80,7 +81,7 @@ class Monitor:
             residuals=residuals.T,
             statistic=values,
             missing=_missing(log),
-            threshold=self._threshold,
+            threshold=self._parts.threshold,
             output_labels=self._plant.outputs,
             _index=log.index,
             _timed=dated or self._plant.period is not None,

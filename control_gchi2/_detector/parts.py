@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base import Array
 from .._faults.faults import Fault, effect_of
 from .._faults.scenario import Scenario
+from .._logs.read import read_operating_point
 from .._logs.spread import Expected
+from .._observer.family import Family, family_of
 from .._observer.model import ResidualModel
 from .._recordings.calibration import Calibration, recorded_law
 from .._residual.equivalence import Equivalence
 from .._residual.laws import modelled_law
+from .._residual.whitener import Whitened
+from .._statistics.baseline import ModelBaseline
+from .._statistics.kinds import Choice
 from .._statistics.statistic import Statistic
 from .._tuning.experiment import Experiment
 
@@ -27,6 +33,27 @@ class Parts(NamedTuple):
     threshold: float
     offsets: Array  # the operating point: outputs, then inputs
     calibration: Calibration | None = None  # None if it rests on the noise model
+    family: Family | None = None  # None if the plant is taken to be exact
+
+    def initial_memory(self) -> Array:
+        """The statistic's, for `update`."""
+        if self.family is None:
+            return self.statistic.initial_memory(1)
+        return self.statistic.family_memory(1 + len(self.family.members))
+
+    def update(self, members: Sequence[Whitened], memory: Array) -> tuple[Array, Array]:
+        """The statistic over one run, from the residual of each plant's observer."""
+        if self.family is None:
+            return self.statistic.update(members[0], memory, self.threshold)
+        return self.statistic.least(members, memory, self.threshold)
+
+    def require_one_plant(self, what: str, fix: str) -> None:
+        """Refuse what a family of plants has no answer to."""
+        if self.family is not None:
+            raise ValueError(
+                f"the detector allows for several plants, so {what} depends on the "
+                f"input; {fix}"
+            )
 
     def expected(self) -> Expected:
         """What an observer needs to know to cross holes."""
@@ -56,8 +83,36 @@ class Parts(NamedTuple):
             )
         return Experiment(self.statistic, Scenario.steady(self.model))
 
+    def of_each_plant(self) -> list[Experiment]:
+        """The same for each plant whose residual bounds the statistic."""
+        nominal = self.healthy()
+        if self.family is None:
+            return [nominal]
+        (mean, _, _), white = (
+            self.statistic.whitener.moments,
+            self.statistic.whitener.matrix,
+        )
+
+        def mean_z(model: ResidualModel) -> float:
+            own = model.transform(white).output()
+            return float(np.trace(own.cov) + np.sum((own.mean - white @ mean) ** 2))
+
+        # A plant between the listed ones counts where it is noisier than all of them.
+        models = [self.model, *self.family.listed]
+        if mean_z(noisiest := max(self.family.between, key=mean_z)) > max(
+            map(mean_z, models)
+        ):
+            models.append(noisiest)
+        scenarios = (Scenario.steady(m, m.output().mean - mean) for m in models[1:])
+        return [nominal, *(nominal._replace(scenario=own) for own in scenarios)]
+
     def under(self, fault: Fault) -> Experiment:
-        """The same, with a fault from step zero on."""
+        """The healthy experiment, with a fault from step zero on."""
+        self.require_one_plant(
+            "what it detects",
+            "run it on simulate(detector, steps, inputs, fault=fault), or ask one "
+            "tuned without plants, which it nears while the input is quiet",
+        )
         effect = effect_of(fault, self.model.plant, self.model.noises)
         scenario, periods = (
             Scenario.of(self.model, effect),
@@ -71,3 +126,29 @@ class Parts(NamedTuple):
                     "which looks like a smaller fault the other way; pass that one"
                 )
         return self.healthy()._replace(scenario=scenario)
+
+
+def modelled_parts(
+    model: ResidualModel,
+    choice: Choice,
+    threshold: float,
+    operating_point: Any,
+    plants: Any,
+) -> Parts:
+    """Of a detector that rests on the noise model, from the user's arguments."""
+    offsets, family = (
+        read_operating_point(model.plant, operating_point),
+        family_of(model, plants),
+    )
+    parts = Parts(
+        model, choice.build(ModelBaseline(model)), threshold, offsets, None, family
+    )
+    if family is not None:
+        if len(parts.statistic.whitener.null):
+            raise ValueError(
+                "plants cannot be used where the residual has a direction without "
+                "noise, since the least error would alarm there; give every output "
+                "some sensor_noise"
+            )
+        parts.initial_memory()  # which a kind refuses if it cannot take them
+    return parts

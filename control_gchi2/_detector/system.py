@@ -8,6 +8,8 @@ import control as ct
 import numpy as np
 
 from .._base import Array
+from .._dynamics import Dynamics
+from .._observer.family import Family
 from .._observer.names import signal_names
 from .._observer.plant import wrapped
 from .parts import Parts
@@ -18,10 +20,14 @@ def detector_system(
 ) -> ct.NonlinearIOSystem:
     """The observer's system with the statistic's memory, statistic and alarm added."""
     statistic, threshold, offsets = parts.statistic, parts.threshold, parts.offsets
-    F, G, H, J = linear.A, linear.B, linear.C, linear.D
-    n, p = len(F), len(parts.model.plant.outputs)
+    whole = Dynamics(linear.A, linear.B, linear.C, linear.D)
+    p, shown = len(parts.model.plant.outputs), linear.noutputs
+    if parts.family is not None:
+        whole = _with_members(whole, parts.family)
+    (F, G, H, J), n, own = whole, len(whole.F), slice(shown - p, shown)
     # The block's own state starts at zero, so it holds the change since the start.
-    start = statistic.initial_memory(1)
+    start = parts.initial_memory()
+    others = [f"other_plants[{i}]" for i in range(n - linear.nstates)]
     memory = [f"memory[{i}]" for i in range(start.size)]
 
     periods = np.array(parts.model.plant.periods)
@@ -30,16 +36,17 @@ def detector_system(
         """Outputs and inputs from the operating point, on the predicted turn."""
         signals = u - offsets
         if periods.any():
-            residual = H[-p:] @ x[:n] + J[-p:] @ signals
+            residual = H[own] @ x[:n] + J[own] @ signals
             signals[:p] += wrapped(residual, periods) - residual
         return signals
 
     def evaluate(x: Array, u: Array) -> tuple[Array, Array, Array]:
         signals = H @ x[:n] + J @ measured(x, u)
-        level = np.abs(u[:p]) + np.abs(H[-p:]) @ np.abs(x[:n])
-        sample = statistic.whitener(signals[None, None, -p:], level)
-        value, after = statistic.update(sample, start + x[n:], threshold)
-        return signals, value[0], (after - start)[0]
+        level = np.abs(u[:p]) + np.abs(H[own]) @ np.abs(x[:n])
+        residuals = signals[own.start :].reshape(-1, 1, 1, p)
+        members = [statistic.whitener(residual, level) for residual in residuals]
+        value, after = parts.update(members, start + x[n:].reshape(start.shape))
+        return signals[:shown], value[0], (after - start).ravel()
 
     def update(t: float, x: Array, u: Array, params: Any) -> Array:
         after = evaluate(x, u)[2] if memory else x[n:]
@@ -57,7 +64,15 @@ def detector_system(
             *linear.output_labels,
             *signal_names(["statistic", "alarm"], taken=linear.input_labels),
         ],
-        states=[*linear.state_labels, *memory],
+        states=[*linear.state_labels, *others, *memory],
         dt=True if linear.dt is None else linear.dt,
         name=name,
     )
+
+
+def _with_members(nominal: Dynamics, family: Family) -> Dynamics:
+    """With each other plant's observer, whose residuals follow the nominal one."""
+    twins = [nominal, *(model.twin for model in family.members)]
+    F, G, H, J = Dynamics.side_by_side(twins)
+    shared = np.tile(np.eye(nominal.J.shape[1]), (len(twins), 1))
+    return Dynamics(F, G @ shared, H, J @ shared)

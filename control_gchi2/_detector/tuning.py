@@ -2,29 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from datetime import timedelta
 from typing import Any
 
-import numpy as np
-
 from .. import _checks
 from .._base import Seed
-from .._faults.scenario import Scenario
-from .._logs.read import read_operating_point
 from .._observer.observer import Observer, model_of
-from .._observer.plant import Plant
 from .._statistics.baseline import ModelBaseline
 from .._statistics.kinds import Choice
-from .._tuning.experiment import Effort, Experiment
-from .._tuning.fitted import (
-    Measure,
-    checked_confidence,
-    confident_threshold,
-    with_fit_error,
-)
-from .._tuning.rates import threshold_for_rate, threshold_for_run_length
+from .._tuning.experiment import Effort
 from .detector import Detector, assemble
-from .parts import Parts
+from .parts import modelled_parts
+from .thresholds import checked_target, tuned
 
 
 def tune_detector(
@@ -37,6 +27,7 @@ def tune_detector(
     window: int | None = None,
     drift: float | None = None,
     confidence: float | None = None,
+    plants: Any = None,
     operating_point: Any = None,
     rng: Seed = 0,
     n_jobs: int | None = None,
@@ -82,6 +73,10 @@ def tune_detector(
         For a noise from `GMMNoise.fit` or `identify_noise`: raise the threshold until
         the true rate is under the wanted one, or the run length over it, with this
         probability.
+    plants : list of control.StateSpace, optional
+        Other models that the plant may follow, such as those at the limits of its
+        parameters, with the same states. The rate then stays at or under the wanted
+        one for each of them and for those between, under any input.
     operating_point : control.OperatingPoint or dict, optional
         The ``outputs`` and ``inputs`` that recordings are measured from.
     rng : int or numpy.random.Generator, optional
@@ -115,47 +110,14 @@ def tune_detector(
     >>> round(gc.tune_detector(observer, false_alarm_rate=1e-3).threshold, 2)
     58.69
     """
-    if (false_alarm_rate is None) == (run_length is None):
-        raise ValueError("pass either false_alarm_rate or run_length, to tune for")
     model = model_of(observer)
+    measure, target = checked_target(false_alarm_rate, run_length, model.plant)
     choice = Choice.of(kind, window=window, drift=drift, **settings)
-    if run_length is None:
-        target = _checks.probability(false_alarm_rate, "false_alarm_rate")
-    else:
-        target = _samples_in(run_length, model.plant)
-    confidence = checked_confidence(confidence, model)
-    offsets = read_operating_point(model.plant, operating_point)
-    statistic = choice.build(ModelBaseline(model))
-    experiment = Experiment(statistic, Scenario.steady(model))
-    solve = threshold_for_rate if run_length is None else threshold_for_run_length
-    effort, measure = Effort(rtol, rng, n_jobs), Measure(run_length is not None)
-    threshold, reached = solve(experiment, target, effort)
-    if confidence is not None:
-        threshold, reached = confident_threshold(
-            experiment, threshold, measure, target, confidence, effort
-        )
-    wanted = target if confidence is None else None
-    reached = with_fit_error(experiment, threshold, measure, reached, wanted=wanted)
-    parts = Parts(model, statistic, threshold, offsets)
-    name = "false_alarm_rate" if run_length is None else "run_length"
-    return assemble(observer, parts, **{name: reached})
-
-
-def _samples_in(run_length: Any, plant: Plant) -> float:
-    """Check a run length, and give it in samples."""
-    if isinstance(run_length, np.timedelta64):
-        run_length = timedelta(seconds=run_length / np.timedelta64(1, "s"))
-    if isinstance(run_length, timedelta):
-        if plant.period is None:
-            raise ValueError(
-                f"run_length is a time, but the plant has dt={plant.dt}; give it a "
-                "sample time in seconds, or pass a number of samples"
-            )
-        run_length = run_length.total_seconds() / plant.period
-    samples = _checks.scalar(run_length, "run_length")
-    if samples <= 1:
-        raise ValueError(f"run_length is {samples:g} samples; it must exceed 1")
-    return samples
+    parts = modelled_parts(model, choice, math.inf, operating_point, plants)
+    parts, reached = tuned(
+        parts, measure, target, confidence, Effort(rtol, rng, n_jobs)
+    )
+    return assemble(observer, parts, **{measure.name: reached})
 
 
 def chebyshev_threshold(observer: Observer, false_alarm_rate: float) -> float:

@@ -27,27 +27,32 @@ class Plant(NamedTuple):
     periods: tuple[float, ...]  # at which each output wraps around; 0 if it does not
 
     @classmethod
-    def from_system(cls, sys: Any) -> Plant:
-        """Check and copy the user's system."""
+    def from_system(cls, sys: Any, name: str = "sys") -> Plant:
+        """Check and copy the user's system, which is the argument called `name`."""
         if not isinstance(sys, ct.StateSpace):
             raise TypeError(
-                f"sys is a {type(sys).__name__}, not a StateSpace; gains and process "
-                "noise refer to states, so make one with control.ss"
+                f"{name} is a {type(sys).__name__}, not a StateSpace; gains and "
+                "process noise refer to states, so make one with control.ss"
             )
         if sys.dt is not None and not sys.dt:
             raise ValueError(
-                "sys is continuous (dt=0), but a detector works on samples; pass "
-                "sys.sample(Ts), or give control.ss a dt if the matrices are discrete"
+                f"{name} is continuous (dt=0), but a detector works on samples; pass "
+                f"{name}.sample(Ts), or give control.ss a dt if the matrices are "
+                "discrete"
             )
         if not sys.noutputs:
-            raise ValueError("sys has no outputs; a detector needs at least one sensor")
+            raise ValueError(
+                f"{name} has no outputs; a detector needs at least one sensor"
+            )
         fix = (
             "reduce a stable model to r states with control.eigensys_realization("
             "control.impulse_response(sys, T).outputs, r, dt=sys.dt)[0], "
             "for a time T in which it settles"
         )
-        _limits.check(sys.nstates, _limits.STATES, "state", "sys", fix)
-        A, B, C, D = (_checks.real_array(getattr(sys, x), f"sys.{x}") for x in "ABCD")
+        _limits.check(sys.nstates, _limits.STATES, "state", name, fix)
+        A, B, C, D = (
+            _checks.real_array(getattr(sys, x), f"{name}.{x}") for x in "ABCD"
+        )
         n, m, p = sys.nstates, sys.ninputs, sys.noutputs
         return cls(
             A,

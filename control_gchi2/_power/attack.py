@@ -219,6 +219,7 @@ def attack_impact(
     3.0
     """
     parts = parts_of(detector)
+    parts.require_one_plant("what an attack can hide", "pass one tuned without plants")
     form = parts.statistic.squared_length
     if form is None or form.filter is not None or form.window > 1:
         raise ValueError(

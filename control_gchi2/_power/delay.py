@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from .._base import Seed
 from .._detector.detector import Detector, parts_of
+from .._detector.thresholds import modelled
 from .._estimate import Estimate
 from .._faults.faults import Fault
 from .._tuning.experiment import Effort
+from .._tuning.fitted import RUN_LENGTH
 from .._tuning.rates import run_length
 
 
@@ -38,5 +40,7 @@ def mean_run_length(
     Estimate
     """
     parts = parts_of(detector)
-    experiment = parts.healthy() if fault is None else parts.under(fault)
-    return run_length(experiment, detector.threshold, Effort(rtol, rng, n_jobs))
+    effort = Effort(rtol, rng, n_jobs)
+    if fault is None:
+        return modelled(parts, RUN_LENGTH, effort)
+    return run_length(parts.under(fault), detector.threshold, effort)

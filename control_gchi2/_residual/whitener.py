@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -75,8 +76,8 @@ class Incomplete(NamedTuple):
 
 
 def for_rows(matrices: Array, index: Array, vectors: Array) -> Array:
-    """Each of (T, p) vectors times the matrix at its index."""
-    return np.einsum("tab,tb->ta", matrices.take(index, axis=0), vectors)
+    """Each of (..., T, p) vectors times the matrix at its row's index."""
+    return np.einsum("tab,...tb->...ta", matrices.take(index, axis=0), vectors)
 
 
 class Whitened(NamedTuple):
@@ -135,6 +136,12 @@ class Whitener(Immutable):
     def colouring(self) -> Array:
         """The matrix from w back to r - mean."""
         return self.moments.cov @ self.matrix.T
+
+    @cached_property
+    def triangular(self) -> Array:
+        """The whitening of a complete row that `partial` tends to as holes fade."""
+        p = len(self.moments.mean)
+        return self.partial(np.ones((1, p), bool), np.zeros((1, p, p)))[0]
 
     def __call__(self, residuals: Array, level: float | Array = 0.0) -> Whitened:
         """Whiten (runs, T, p) residuals of outputs whose size is at most `level`."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -17,6 +18,7 @@ from .._chains.law import Law
 from .._dynamics import Dynamics
 from .._filter import LinearFilter
 from .._linalg import deviations, whitening
+from .._residual.allowance import least_square
 from .._residual.moments import Moments
 from .._residual.whitener import Incomplete, Whitened, Whitener, for_rows
 from .baseline import Baseline
@@ -84,33 +86,77 @@ class Ewma(Statistic):
             white, memory = self._filter(w, memory)
             values = np.einsum("rta,rta->rt", white, white)
         else:
-            values, memory = self._with_holes(incomplete, memory[0])
+            m = self._averages(samples, memory[0])
+            white = self._whitened(m, incomplete)
+            values = self._as_rare(np.einsum("ta,ta->t", white, white), incomplete)
+            memory = m[-1:].copy()
         return (
             values if np.isfinite(z).all() else np.where(np.isfinite(z), values, z)
         ), memory
 
-    def _with_holes(self, incomplete: Incomplete, start: Array) -> tuple[Array, Array]:
-        index, seen, ages, _, assumed, extra = incomplete.coverage
-        m, keep = np.empty(incomplete.centred.shape), 1 - self.smoothing
+    def family_memory(self, plants: int) -> Array:
+        """An average for each plant, since their errors average out too."""
+        return self.initial_memory(plants)
+
+    def least(
+        self, members: Sequence[Whitened], memory: Array, threshold: float
+    ) -> tuple[Array, Array]:
+        """See `Statistic.least`."""
+        _, z, incomplete = members[0]
+        m = np.array(
+            [self._averages(*own) for own in zip(members, memory, strict=True)]
+        )
+        if incomplete is None:
+            return least_square(m @ self._own.triangular.T)[None], m[:, -1].copy()
+        values = self._as_rare(least_square(self._whitened(m, incomplete)), incomplete)
+        return np.where(np.isnan(z), z, values), m[:, -1].copy()
+
+    def _averages(self, samples: Whitened, start: Array) -> Array:
+        """M over one run, as (T, p)."""
+        (w, _, incomplete), keep = samples, 1 - self.smoothing
+        weights = [self.smoothing], [1, -keep]
+        if incomplete is None:
+            centred = w[0] @ self.whitener.colouring.T
+            return lfilter(*weights, centred, axis=0, zi=keep * start[None])[0]
+        m, (index, seen, *_) = np.empty(incomplete.centred.shape), incomplete.coverage
         for i, present in enumerate(seen.T.take(index, axis=1)):
             own, _ = lfilter(
-                [self.smoothing],
-                [1, -keep],
-                incomplete.centred[present, i],
-                zi=[keep * start[i]],
+                *weights, incomplete.centred[present, i], zi=[keep * start[i]]
             )
             m[:, i] = np.append(start[i], own)[present.cumsum()]
+        return m
+
+    @cached_property
+    def _own(self) -> Whitener:
+        """Of m."""
+        return Whitener(
+            Moments(np.zeros(len(self.cov)), self.cov, deviations(self.cov))
+        )
+
+    def _extra_cov(self, incomplete: Incomplete) -> Array:
+        """What holes add to the covariance of m."""
+        assumed, extra = (
+            incomplete.coverage.average_cov,
+            incomplete.coverage.extra_average_cov,
+        )
         # Recordings may have shown another steady covariance than the tracker takes.
-        own = Whitener(Moments(0 * start, self.cov, deviations(self.cov)))
-        if not np.allclose(assumed, self.cov, 1e-6, 0):
-            stretch = _nearest_stretch(assumed, self.cov)
-            extra = stretch @ extra @ stretch.T
-        everything = np.ones_like(seen)
-        white = for_rows(own.partial(everything, extra), index, m)
-        z = np.einsum("ta,ta->t", white, white)
-        return incomplete.equivalence(z, index, everything, extra, ages)[None], m[
-            -1:
-        ].copy()
+        if np.allclose(assumed, self.cov, 1e-6, 0):
+            return extra
+        stretch = _nearest_stretch(assumed, self.cov)
+        return stretch @ extra @ stretch.T
+
+    def _whitened(self, m: Array, incomplete: Incomplete) -> Array:
+        index, seen, *_ = incomplete.coverage
+        white = self._own.partial(np.ones_like(seen), self._extra_cov(incomplete))
+        return for_rows(white, index, m)
+
+    def _as_rare(self, z: Array, incomplete: Incomplete) -> Array:
+        """The values that would be just as rare without holes, as one run."""
+        (index, seen, ages, *_), extra = (
+            incomplete.coverage,
+            self._extra_cov(incomplete),
+        )
+        return incomplete.equivalence(z, index, np.ones_like(seen), extra, ages)[None]
 
     @property
     def averaging(self) -> float:

@@ -62,6 +62,15 @@ class Likelihood(Statistic):
             values = self._with_holes(incomplete, z[0])[None]
         return np.where(np.isfinite(z), values, z), memory
 
+    def family_memory(self, plants: int) -> Array:
+        """A small error can move a sample from a narrow mode into a gap."""
+        if self.density is not None:
+            raise ValueError(
+                "kind='likelihood' cannot take plants, since a shorter residual need "
+                "not be a likelier one; use kind='chi2'"
+            )
+        return super().family_memory(plants)
+
     def _of(self, w: Array) -> Array:
         assert self._standard is not None
         return -2 * self._standard.standard_logpdf(w) - w.shape[1] * np.log(2 * np.pi)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -102,14 +103,28 @@ class Matched(Statistic):
         self, samples: Whitened, memory: Array, threshold: float | Array
     ) -> tuple[Array, Array]:
         """See `Statistic.update`."""
+        return self._strongest([samples], memory, float(threshold))
+
+    def family_memory(self, plants: int) -> Array:
+        """Each plant's scores."""
+        return self.initial_memory(plants)
+
+    def least(
+        self, members: Sequence[Whitened], memory: Array, threshold: float
+    ) -> tuple[Array, Array]:
+        """Each test allows for as much as the plants differ in what it measures."""
+        return self._strongest(members, memory, threshold)
+
+    def _strongest(
+        self, members: Sequence[Whitened], memory: Array, threshold: float
+    ) -> tuple[Array, Array]:
         if self._rotation is not None:
-            samples = samples.rotated(self._rotation)
-        handicaps = self._bank.design.handicaps
-        ceiling = float(threshold) + _CEILING + handicaps.max()
-        evidence, memory = self._bank.evidence(samples, memory, ceiling)
+            members = [samples.rotated(self._rotation) for samples in members]
+        handicaps, z = self._bank.design.handicaps, members[0].z
+        ceiling = threshold + _CEILING + handicaps.max()
+        evidence, memory = self._bank.evidence(members, memory, ceiling)
         evidence -= handicaps[:, None, None]
-        values = evidence.max(axis=0, initial=0)
-        return np.where(np.isfinite(samples.z), values, samples.z), memory
+        return np.where(np.isfinite(z), evidence.max(axis=0, initial=0), z), memory
 
     def memory_span(self, threshold: float) -> int:
         """The longest filter, or the time in which the slowest sum comes down."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from .. import _checks
 from .._base import Array
 from .._noise.arguments import stored_mixture
 from .._noise.mixture import Mixture
+from .._residual.allowance import allowance
 from .._residual.whitener import Incomplete, Whitened, for_rows
 from .cusum import cumulative_sums
 from .score import Score
@@ -68,37 +70,51 @@ class Bank:
         self.memory_size = self._history + len(design.scales) - self._filters
 
     def evidence(
-        self, samples: Whitened, memory: Array, ceiling: float
+        self, members: Sequence[Whitened], memory: Array, ceiling: float
     ) -> tuple[Array, Array]:
         """Each test's (tests, runs, T) evidence, and the memory after it.
 
-        A sum stops at `ceiling`, so that an alarm ends soon after its fault does.
+        There is one member with any number of runs, or one run for each plant of a
+        family. A sum stops at `ceiling`, so that an alarm ends soon after its fault.
         """
-        design, (runs, length, dof) = self.design, samples.w.shape
-        if samples.incomplete is None:
-            w, seen = np.ascontiguousarray(samples.w).reshape(-1, dof), self._all_seen
-            scores = self._score(w) - design.centre
-        else:
-            w, scores, seen = self._with_holes(samples.incomplete)
-        small, along = design.shifts.shape[1], design.shifts.T @ scores.T
-        drifts = design.drifts[:, None] * seen[:small]
-        large = self._large(design.directions.T @ w.T) * seen[small:]
-        increments = np.vstack([along - drifts, -along - drifts, *large])
-        if (absent := np.isnan(samples.z).ravel()).any():
-            increments[:, absent], scores[absent] = 0, 0
+        design, (runs, length, dof) = self.design, members[0].w.shape
+        w, scores, seen = zip(*map(self._scored, members), strict=True)
+        small = design.shifts.shape[1]
+        along = _either_sign([design.shifts.T @ own.T for own in scores])
+        large = self._large(_either_sign([design.directions.T @ own.T for own in w]))
+        increments = np.vstack(
+            [
+                *(along - design.drifts[:, None] * seen[0][:small]),
+                *(large * seen[0][small:]),
+            ]
+        )
+        if (absent := np.isnan(members[0].z).ravel()).any():
+            for rows in increments.T, *scores:
+                rows[absent] = 0
         increments /= design.scales[self._filters :, None]
 
         sums = np.zeros((0, runs, length))
         if len(increments):
-            start = memory[:, self._history :].T.ravel()
+            start = memory[:runs, self._history :].T.ravel()
             sums = cumulative_sums(
                 increments.reshape(-1, length), start, ceiling, saturate=True
             ).reshape(-1, runs, length)
-        joined = np.hstack([memory[:, : self._history], scores.reshape(runs, -1)])
-        after = np.hstack(
-            [joined[:, length * dof :], np.minimum(sums[:, :, -1].T, ceiling)]
-        )
-        return np.concatenate([self._filtered(joined, length), sums]), after
+        latest = np.vstack([own.reshape(runs, -1) for own in scores])
+        joined = np.hstack([memory[:, : self._history], latest])
+        filtered = self._filtered(joined, length)
+        if len(members) > 1:
+            doubt = allowance(filtered.swapaxes(0, 1))[:, None]
+            filtered = np.maximum(np.abs(filtered[:, :1]) - doubt, 0)
+        totals = np.tile(np.minimum(sums[:, :, -1].T, ceiling), (len(members), 1))
+        after = np.hstack([joined[:, length * dof :], totals])
+        return np.concatenate([filtered**2, sums]), after
+
+    def _scored(self, samples: Whitened) -> tuple[Array, Array, Array]:
+        """As `_with_holes`, for any samples, with the runs one after another."""
+        if samples.incomplete is not None:
+            return self._with_holes(samples.incomplete)
+        w = np.ascontiguousarray(samples.w).reshape(-1, self._dof)
+        return w, self._score(w) - self.design.centre, self._all_seen
 
     def remembered(self, memory: Array) -> Array:
         """Each test's latest evidence, as (runs, tests)."""
@@ -131,7 +147,7 @@ class Bank:
         return band.reshape(self._filters, _BLOCK, (self._lags + _BLOCK) * self._dof)
 
     def _filtered(self, joined: Array, length: int) -> Array:
-        """Half the square of each filter's output, as (filters, runs, length)."""
+        """The signed root of each filter's evidence, as (filters, runs, length)."""
         runs, block = len(joined), min(length, _BLOCK)
         width, blocks = (self._lags + block) * self._dof, -(-length // block)
         if length % block:
@@ -144,7 +160,7 @@ class Bank:
         outputs = outputs.transpose(2, 0, 1, 3).reshape(
             self._filters, runs, blocks * block
         )
-        return outputs[:, :, :length] ** 2
+        return outputs[:, :, :length]
 
     @cached_property
     def _tables(self) -> Array:
@@ -166,13 +182,17 @@ class Bank:
         return np.reshape(tables, (2, self.design.directions.shape[1], len(x)))
 
     def _large(self, x: Array) -> Array:
-        """Look (directions, N) values up for either sign, as (2, directions, N)."""
+        """Look up (2, directions, N) values, for either sign."""
         size = self._tables.shape[2]
-        places = (
-            np.array([x, -x]).clip(-_TABLE_END, _TABLE_END - 1e-9) + _TABLE_END
-        ) / _TABLE_STEP
+        places = (x.clip(-_TABLE_END, _TABLE_END - 1e-9) + _TABLE_END) / _TABLE_STEP
         index = places.astype(np.intp)
         places -= index
-        index += size * np.arange(2 * len(x)).reshape(2, -1, 1)
+        index += size * np.arange(2 * x.shape[1]).reshape(2, -1, 1)
         low = self._tables.take(index)
         return low + places * (self._tables.take(index + 1) - low)
+
+
+def _either_sign(members: list[Array]) -> Array:
+    """The nominal plant's values and their negatives, each less any allowance."""
+    both = np.array([members[0], -members[0]])
+    return both - allowance(np.array(members)) if len(members) > 1 else both

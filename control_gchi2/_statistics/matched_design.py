@@ -179,6 +179,6 @@ def _evidence(bank: Bank, run: Whitened) -> Array:
     memory, blocks = np.zeros((1, bank.memory_size)), []
     for start in range(0, run.z.shape[1], 8192):
         part = Whitened(run.w[:, start : start + 8192], run.z[:, start : start + 8192])
-        evidence, memory = bank.evidence(part, memory, np.inf)
+        evidence, memory = bank.evidence([part], memory, np.inf)
         blocks.append(evidence[:, 0].astype(np.float32))
     return np.hstack(blocks)

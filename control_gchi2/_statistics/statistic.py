@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from .._base import Array, Immutable
 from .._chains.chain import Chain
 from .._chains.law import Law
 from .._dynamics import Dynamics
+from .._residual.allowance import least_samples
 from .._residual.whitener import Whitened, Whitener
 from .baseline import Baseline
 
@@ -105,6 +106,20 @@ class Statistic(Immutable):
         and then memory and values have the paths as their first axis.
         """
         raise NotImplementedError
+
+    def family_memory(self, plants: int) -> Array:
+        """The memory that `least` starts from. A kind without such a bound refuses."""
+        return self.initial_memory(1)
+
+    def least(
+        self, members: Sequence[Whitened], memory: Array, threshold: float
+    ) -> tuple[Array, Array]:
+        """As `update` on one run, but never above the true plant's values.
+
+        `members` are the residuals of a family of plants, the nominal one first. The
+        default is right for a statistic that uses z alone, and grows with it.
+        """
+        return self.update(least_samples(members, self.whitener), memory, threshold)
 
     @property
     def filling(self) -> int:

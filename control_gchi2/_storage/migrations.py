@@ -6,7 +6,7 @@ from .schema import Record
 
 
 def _from_version_1(record: Record) -> Record:
-    """Version 1 had no joint noise or wrapping, and an entry for each setting."""
+    """Version 1 had an entry for each setting, and none of the newer fields."""
     if record["type"] == "observer":
         return _observer_from_version_1(record)
     if record["type"] == "detector":
@@ -16,6 +16,7 @@ def _from_version_1(record: Record) -> Record:
             "statistic": {k: v for k, v in settings.items() if v is not None},
             "observer": _observer_from_version_1(record["observer"]),
             "calibration": record["calibration"] and record["calibration"] | white,
+            "plants": None,
         }
     return record
 

@@ -20,6 +20,8 @@ from .._noise.evidence import Evidence, evidence_of, with_evidence
 from .._noise.filtered import FilteredNoise, checked_filter
 from .._noise.gmm import from_factors
 from .._noise.process import Factor, Process
+from .._observer.family import Family, matrices_of, member
+from .._observer.model import ResidualModel
 from .._observer.noises import Noises
 from .._observer.observer import Observer, model_of
 from .._observer.plant import Plant
@@ -115,6 +117,23 @@ def read_observer(record: Record) -> Observer:
     return Observer(plant, noises, _array(record, "gain", len(record["gain"]), p))
 
 
+def _write_family(family: Family) -> Record:
+    return {
+        group: [dict(zip("ABCD", matrices_of(model), strict=True)) for model in models]
+        for group, models in family._asdict().items()
+    }
+
+
+def _read_family(record: Record, nominal: ResidualModel) -> Family:
+    shapes = dict(zip("ABCD", map(np.shape, matrices_of(nominal)), strict=True))
+
+    def read(stored: Record) -> ResidualModel:
+        matrices = (_array(stored, key, *shape) for key, shape in shapes.items())
+        return member(nominal, matrices, "one of its plants")
+
+    return Family(*(tuple(map(read, record[group])) for group in Family._fields))
+
+
 def write_detector(detector: Detector) -> Record:
     """Everything that running needs, so that loading computes no rate."""
     parts, known = parts_of(detector), known_estimates(detector)
@@ -126,6 +145,7 @@ def write_detector(detector: Detector) -> Record:
         "residual": parts.statistic.whitener.moments,
         "operating_point": detector.operating_point,
         "calibration": parts.calibration,
+        "plants": parts.family and _write_family(parts.family),
     }
     return _plain(record) | {"observer": write_observer(detector.observer)}
 
@@ -156,6 +176,7 @@ def read_detector(record: Record) -> Detector:
         _checks.scalar(record["threshold"], "threshold"),
         read_operating_point(model.plant, record["operating_point"]),
         calibration,
+        record["plants"] and _read_family(record["plants"], model),
     )
     known = {name: Estimate(**record[name]) for name in _ESTIMATES if record[name]}
     return assemble(observer, parts, **known)
@@ -170,6 +191,7 @@ def retuned(detector: Detector) -> Detector:
         detector.observer,
         detector.threshold,
         kind=detector.kind,
+        plants=detector.plants,
         operating_point=detector.operating_point,
         **parts.statistic.settings,
     )

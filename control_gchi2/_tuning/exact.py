@@ -79,16 +79,23 @@ class ExactRates:
         self._solver: Solver | None = None
 
     def threshold(self, rate: float) -> tuple[float, Estimate]:
-        """The least threshold whose healthy rate is at most `rate`, and that rate."""
-        self._solver = self._solver or Solver(self._series, self._effort.rtol)
+        """The least threshold whose long-run rate is at most `rate`, and that rate."""
+        if self._solver is None:
+            series = self._series
+            if self._scenario.signal.any():
+                series = series._replace(mean=self._steady_mean())
+            self._solver = Solver(series, self._effort.rtol)
         return self._solver.threshold(rate)
 
     def rates(self, thresholds: Array) -> Estimate:
         """The long-run share of samples that alarm."""
         if self._whitener.outside(self._raw.steady_shift()[None]).any():
             return _certain(thresholds)
-        mean = np.tile(self._white @ self._scenario.steady_shift(), self._window)
+        mean = self._steady_mean()
         return _shifted_rates(self._series, mean, thresholds, self._effort.rtol)
+
+    def _steady_mean(self) -> Array:
+        return np.tile(self._white @ self._scenario.steady_shift(), self._window)
 
     def after_onset(self, thresholds: Array, steps: Array) -> Estimate:
         """The alarm probability at these steps, for one threshold or one step."""

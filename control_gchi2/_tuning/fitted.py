@@ -34,6 +34,11 @@ class Measure(NamedTuple):
 
     is_run_length: bool
 
+    @property
+    def name(self) -> str:
+        """As an argument, and as a detector's attribute."""
+        return "run_length" if self.is_run_length else "false_alarm_rate"
+
     def as_rate(self, value: float) -> float:
         """A rate as it is, and the inverse of a run length."""
         return max(1 / value if self.is_run_length else value, _LEAST_RATE)
@@ -204,9 +209,8 @@ def _upper_limit(rate: float, doubt: Doubt, side: float) -> float:
 
 
 def _beyond(measure: Measure, wanted: float, doubt: Doubt) -> str:
-    name = "run_length" if measure.is_run_length else "false_alarm_rate"
     return (
-        f"{name} {wanted:g} lies beyond what a noise fitted to "
+        f"{measure.name} {wanted:g} lies beyond what a noise fitted to "
         f"{count(doubt.samples, 'sample')} can support"
     )
 

@@ -46,8 +46,8 @@ class WindowRates:
         self._standard = is_standard(self._scenario, self._white)
 
     def threshold(self, rate: float) -> tuple[float, Estimate]:
-        """The threshold with this healthy rate, and that rate."""
-        if self._standard:
+        """The threshold with this long-run rate, and that rate."""
+        if self._standard and not self._scenario.signal.any():
             x = float(chdtri(self._dof, rate))
             return x, self._table(np.array(x), np.zeros(()))
         method = _method(self._scenario, self._white, self._window, self._window - 1)

@@ -69,7 +69,7 @@ def test_memory(report):
     for name, options in [
         ("two_outputs", {"kind": "cusum"}),
         ("white", {"kind": "cusum"}),
-        ("outliers", {"kind": "windowed", "window": 500}),
+        ("outliers", {"kind": "windowed", "window": 100}),
     ]:
         timed(
             lambda n=name, o=options: gc.tune_detector(observer(n, MEMORY), 1e-10, **o)

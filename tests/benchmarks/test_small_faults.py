@@ -16,6 +16,8 @@ KINDS = {
 }
 
 
+# A bias that is caught at once or else very late has a delay that is hard to pin down.
+@pytest.mark.filterwarnings("ignore:the simulation's bounded effort")
 @pytest.mark.parametrize("outliers", [(0.05, 9), (0.01, 400)], ids=str)
 @pytest.mark.parametrize("kind", KINDS)
 def test_delays(kind, outliers, report):
