@@ -11,7 +11,10 @@ import numpy as np
 from .. import _limits
 from .._base import Array, Immutable, Seed, count, summary
 from .._linalg import deviations
+from .._logs.read import read_logs
+from .._logs.stamps import Timing
 from .._noise.algebra import describe
+from .._noise.evidence import Evidence, with_evidence
 from .._noise.gmm import GMMNoise, from_factors, from_mixture
 from .._noise.mixture import Mixture
 from .._noise.process import Factor
@@ -70,6 +73,8 @@ def identify_noise(
     *,
     operating_point: Any = None,
     transient: int | None = None,
+    time: Any = None,
+    time_unit: str | float | None = None,
     rng: Seed = 0,
 ) -> IdentifiedNoise:
     """Estimate the sensor and process noise from healthy recordings.
@@ -91,6 +96,8 @@ def identify_noise(
     transient : int, optional
         Samples to drop at the start of each recording. By default, as many as an
         observer is seen to need to settle.
+    time, time_unit : optional
+        As in `Detector.run`. Stamps of several recordings come as a list.
     rng : int or numpy.random.Generator, optional
         Seeds the search. The default repeats the same result.
 
@@ -145,7 +152,8 @@ def identify_noise(
     if plant.states:
         require_detectable(plant.A, plant.C, plant.states)
     generator = np.random.default_rng(rng)
-    recordings = Recordings(plant, outputs, inputs, operating_point, transient)
+    logs = read_logs(plant, outputs, inputs, Timing(time, time_unit))
+    recordings = Recordings(plant, logs, operating_point, transient)
 
     part, to, back = observable_part(plant, recordings.scale, generator)
     # A gain that also serves noise filters need not be stable without them.
@@ -171,7 +179,9 @@ def identify_noise(
         "misfit": "\n".join(check.problems) or "none found",
         "not separated": "\n".join(_ambiguities(plant, estimate)),
     }
-    process = from_factors([Factor(back, mixtures[1])])
+    evidence = Evidence(residuals.samples, direct=False)
+    sensor = from_mixture(with_evidence(mixtures[0], evidence))
+    process = from_factors([Factor(back, with_evidence(mixtures[1], evidence))])
     return IdentifiedNoise(sensor, process, report)
 
 

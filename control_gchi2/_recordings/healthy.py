@@ -11,8 +11,10 @@ from .. import _checks
 from .._base import Array, DataWarning, collected_warnings, count, warn
 from .._linalg import deviations, symmetric, whitening
 from .._logs.clock import Clock
-from .._logs.read import Log, read_log, split_recordings
+from .._logs.read import Log, read_logs
+from .._logs.sampling import SamplingCheck
 from .._logs.spread import Expected
+from .._logs.stamps import Timing
 from .._logs.tracker import Piece, Tracker
 from .._observer.model import ResidualModel
 from .._observer.plant import Plant
@@ -33,6 +35,7 @@ class Recording(NamedTuple):
 
     log: Log
     skipped: Array
+    step_errors: Array | None = None  # as in `Ticks`
 
     def pieces(
         self, expected: Expected, offsets: Array, initial_state: str
@@ -41,14 +44,14 @@ class Recording(NamedTuple):
         return Tracker(expected, offsets, initial_state).pieces(self.log, self.skipped)
 
 
-def read_recordings(plant: Plant, outputs: Any, inputs: Any) -> list[Recording]:
+def read_recordings(
+    plant: Plant, outputs: Any, inputs: Any, timing: Timing
+) -> list[Recording]:
     """Read one recording or several."""
-    logs = [read_log(plant, *pair) for pair in split_recordings(plant, outputs, inputs)]
+    logs = read_logs(plant, outputs, inputs, timing)
+    ticks = (Clock(plant.period).advance(log.stamps, log.outputs) for log in logs)
     return [
-        Recording(
-            log, Clock(plant.period).advance(log.stamps, len(log.outputs)).skipped
-        )
-        for log in logs
+        Recording(log, t.skipped, t.error) for log, t in zip(logs, ticks, strict=True)
     ]
 
 
@@ -74,6 +77,7 @@ class Healthy(NamedTuple):
     channels: list[Array]  # each output's own residuals, in order
     level: Array  # largest magnitude of each output
     tracks: list[_Track]
+    irregular: str | None = None  # how uneven sampling shows in the residuals
 
     @property
     def has_holes(self) -> bool:
@@ -205,7 +209,10 @@ def healthy_residuals(
         expected = Expected(model, healthy.moments(), healthy.long_run(model))
     for warning in raised:
         warn(*warning)
-    return healthy
+    sampling = SamplingCheck(model.plant.outputs)
+    for (log, _, errors), track in zip(recordings, tracks, strict=True):
+        sampling.follow(errors, log.outputs, track.residuals)
+    return healthy._replace(irregular=sampling.finding)
 
 
 def _first_guess(logs: list[Log]) -> Moments:

@@ -16,9 +16,12 @@ from .._estimate import Estimate
 from .._logs.read import read_operating_point
 from .._noise.algebra import Noise, is_zero, period_of, process_of
 from .._noise.arguments import checked_covariance, stored_mixture
+from .._noise.evidence import Evidence, evidence_of, with_evidence
 from .._noise.filtered import FilteredNoise, checked_filter
 from .._noise.gmm import from_factors
 from .._noise.process import Factor, Process
+from .._observer.family import Family, matrices_of, member
+from .._observer.model import ResidualModel
 from .._observer.noises import Noises
 from .._observer.observer import Observer, model_of
 from .._observer.plant import Plant
@@ -41,6 +44,8 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, float) and value == np.inf:
+        return "inf"  # a run length's limit, for which JSON has no number
     return value.tolist() if isinstance(value, np.ndarray) else value
 
 
@@ -58,6 +63,9 @@ def write_noise(noise: Noise) -> Record:
     edges = np.cumsum([source.means.shape[1] for source in process.sources])[:-1]
     parts = zip(np.hsplit(J, edges), process.sources, strict=True)
     record: Record = {"parts": [{"matrix": M, **mix._asdict()} for M, mix in parts]}
+    for part, source in zip(record["parts"], process.sources, strict=True):
+        if evidence := evidence_of(source):
+            part["evidence"] = evidence
     if isinstance(noise, FilteredNoise):
         record["filter"] = {"A": F, "B": G, "C": H, "dt": period_of(noise)}
     return _plain(record)
@@ -68,6 +76,11 @@ def read_noise(record: Record) -> Noise:
     dim, factors = len(record["parts"][0]["matrix"]), []
     for part in record["parts"]:
         mixture = stored_mixture(part)
+        if evidence := part.get("evidence"):
+            samples = _checks.integer(evidence["samples"], "samples")
+            mixture = with_evidence(
+                mixture, Evidence(samples, bool(evidence["direct"]))
+            )
         matrix = _array(part, "matrix", dim, mixture.means.shape[1])
         factors.append(Factor(matrix, mixture))
     if (stored := record.get("filter")) is None:
@@ -104,6 +117,23 @@ def read_observer(record: Record) -> Observer:
     return Observer(plant, noises, _array(record, "gain", len(record["gain"]), p))
 
 
+def _write_family(family: Family) -> Record:
+    return {
+        group: [dict(zip("ABCD", matrices_of(model), strict=True)) for model in models]
+        for group, models in family._asdict().items()
+    }
+
+
+def _read_family(record: Record, nominal: ResidualModel) -> Family:
+    shapes = dict(zip("ABCD", map(np.shape, matrices_of(nominal)), strict=True))
+
+    def read(stored: Record) -> ResidualModel:
+        matrices = (_array(stored, key, *shape) for key, shape in shapes.items())
+        return member(nominal, matrices, "one of its plants")
+
+    return Family(*(tuple(map(read, record[group])) for group in Family._fields))
+
+
 def write_detector(detector: Detector) -> Record:
     """Everything that running needs, so that loading computes no rate."""
     parts, known = parts_of(detector), known_estimates(detector)
@@ -115,6 +145,7 @@ def write_detector(detector: Detector) -> Record:
         "residual": parts.statistic.whitener.moments,
         "operating_point": detector.operating_point,
         "calibration": parts.calibration,
+        "plants": parts.family and _write_family(parts.family),
     }
     return _plain(record) | {"observer": write_observer(detector.observer)}
 
@@ -145,6 +176,7 @@ def read_detector(record: Record) -> Detector:
         _checks.scalar(record["threshold"], "threshold"),
         read_operating_point(model.plant, record["operating_point"]),
         calibration,
+        record["plants"] and _read_family(record["plants"], model),
     )
     known = {name: Estimate(**record[name]) for name in _ESTIMATES if record[name]}
     return assemble(observer, parts, **known)
@@ -159,6 +191,7 @@ def retuned(detector: Detector) -> Detector:
         detector.observer,
         detector.threshold,
         kind=detector.kind,
+        plants=detector.plants,
         operating_point=detector.operating_point,
         **parts.statistic.settings,
     )
