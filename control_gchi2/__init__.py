@@ -5,6 +5,7 @@ Importing the package adds ``design_observer`` and ``tune_detector`` to
 """
 
 from ._base import AccuracyWarning, DataWarning
+from ._blackbox.detector import fit_detector
 from ._detector.calibration import calibrate_detector
 from ._detector.detector import Detector
 from ._detector.monitor import Monitor
@@ -69,6 +70,7 @@ __all__ = [
     "detector_bank",
     "ellipse_plot",
     "false_alarm_rate",
+    "fit_detector",
     "identify_noise",
     "load",
     "mean_run_length",

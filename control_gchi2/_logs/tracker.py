@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -32,6 +32,15 @@ class Piece(NamedTuple):
     rows: slice
     residuals: Array  # (T, p), NaN where an output is missing
     coverage: Coverage | None  # None if the rows are complete, and no hole is felt
+
+
+def between(pieces: Iterable[Piece], start: int, stop: int) -> Iterator[Piece]:
+    """The parts of pieces that lie within these rows."""
+    for rows, residuals, coverage in pieces:
+        if (first := max(start, rows.start)) < (end := min(stop, rows.stop)):
+            own = slice(first - rows.start, end - rows.start)
+            kept = coverage and coverage._replace(entries=coverage.entries[own])
+            yield Piece(slice(first, end), residuals[own], kept)
 
 
 class Tracker:

@@ -52,6 +52,7 @@ class Calibration(NamedTuple):
     # What holes call for: `Expected.long_run`, and the centred residual's density.
     long_run: Array
     density: Mixture | None
+    initial_state: str = "steady"  # how it starts a recording, unless told otherwise
 
 
 def calibrate(

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
 
 from .._base import Array, collected_warnings
 from .._logs.spread import Expected
-from .._logs.tracker import Piece
+from .._logs.tracker import between
 from .._logs.whitening import PieceWhitener
 from .._residual.equivalence import Equivalence
 from .._residual.whitener import Whitened
@@ -70,7 +69,7 @@ def held_out(
             lead = max(start - max(rows.stop - start, own.filling), first)
             whiten = PieceWhitener(expected, own.whitener, equivalence)
             before, within = (
-                [whiten(piece, recording.log) for piece in _between(pieces, *edges)]
+                [whiten(piece, recording.log) for piece in between(pieces, *edges)]
                 for edges in ((lead, start), (start, rows.stop))
             )
             stretches.append(Stretch(own, before + within, len(before)))
@@ -98,11 +97,3 @@ def _left_out(run: Whitened, rows: int) -> Whitened:
         return run
     shrunk = np.fmax(1 - pull * run.z, 0.7)
     return run._replace(w=run.w / np.sqrt(shrunk)[..., None], z=run.z / shrunk)
-
-
-def _between(pieces: list[Piece], start: int, stop: int) -> Iterator[Piece]:
-    for rows, residuals, coverage in pieces:
-        if (first := max(start, rows.start)) < (end := min(stop, rows.stop)):
-            own = slice(first - rows.start, end - rows.start)
-            kept = coverage and coverage._replace(entries=coverage.entries[own])
-            yield Piece(slice(first, end), residuals[own], kept)

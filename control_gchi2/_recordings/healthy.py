@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from .._logs.read import Log, read_logs
 from .._logs.sampling import SamplingCheck
 from .._logs.spread import Expected
 from .._logs.stamps import Timing
-from .._logs.tracker import Piece, Tracker
+from .._logs.tracker import Piece, Tracker, between
 from .._observer.model import ResidualModel
 from .._observer.plant import Plant
 from .._residual.moments import Moments
@@ -27,7 +27,16 @@ _STUCK = 1e-12  # of a signal's size: a spread below this is round-off
 _BLURRED = 0.1  # share of its variance that coasting may add to a clean residual
 _WORTHLESS = 1e3  # and to one that still says something of its spread
 _MOSTLY = 0.2  # share of clean rows, below which the outputs are taken one by one
+_LEAD = 50  # rows before a held-out block, in which its observer gets over any holes
 _PASSES = 3  # over recordings with holes, each with the moments that the last one found
+
+
+class HeldOut(NamedTuple):
+    """Rows of a recording, and a model that was fitted without them."""
+
+    rows: slice
+    model: ResidualModel
+    shift: Array  # of its residual's mean from that of the model of all rows
 
 
 class Recording(NamedTuple):
@@ -36,20 +45,42 @@ class Recording(NamedTuple):
     log: Log
     skipped: Array
     step_errors: Array | None = None  # as in `Ticks`
+    held_out: Sequence[HeldOut] = ()  # all of its rows, if the model was fitted to it
 
     def pieces(
         self, expected: Expected, offsets: Array, initial_state: str
     ) -> Iterator[Piece]:
-        """What an observer makes of it."""
-        return Tracker(expected, offsets, initial_state).pieces(self.log, self.skipped)
+        """What an observer makes of it, or would if it were new to the model."""
+        (y, u, *_), skipped, moments = self.log, self.skipped, expected.moments
+        if not self.held_out:
+            yield from Tracker(expected, offsets, initial_state).pieces(
+                self.log, skipped
+            )
+        for rows, model, shift in self.held_out:
+            if rows.start == rows.stop:
+                continue
+            own = expected._replace(
+                model=model, moments=moments._replace(mean=moments.mean + shift)
+            )
+            lead = min(_LEAD + len(model.gain) // len(shift), rows.start)
+            part = slice(rows.start - lead, rows.stop)
+            log = Log(y[part], None if u is None else u[part])
+            pieces = Tracker(own, offsets, initial_state).pieces(log, skipped[part])
+            for local, residuals, coverage in between(pieces, lead, len(log.outputs)):
+                place = slice(part.start + local.start, part.start + local.stop)
+                yield Piece(place, residuals - shift, coverage)
 
 
 def read_recordings(
     plant: Plant, outputs: Any, inputs: Any, timing: Timing
 ) -> list[Recording]:
     """Read one recording or several."""
-    logs = read_logs(plant, outputs, inputs, timing)
-    ticks = (Clock(plant.period).advance(log.stamps, log.outputs) for log in logs)
+    return placed(read_logs(plant, outputs, inputs, timing), plant.period)
+
+
+def placed(logs: list[Log], period: float | None) -> list[Recording]:
+    """Logs, with the gaps that their time stamps show."""
+    ticks = (Clock(period).advance(log.stamps, log.outputs) for log in logs)
     return [
         Recording(log, t.skipped, t.error) for log, t in zip(logs, ticks, strict=True)
     ]
@@ -77,7 +108,10 @@ class Healthy(NamedTuple):
     channels: list[Array]  # each output's own residuals, in order
     level: Array  # largest magnitude of each output
     tracks: list[_Track]
+    expected: Expected  # what guided the observer over holes
     irregular: str | None = None  # how uneven sampling shows in the residuals
+    # The recordings, under models that were fitted without some rows of each.
+    refit: Callable[[list[slice]], list[Recording]] | None = None
 
     @property
     def has_holes(self) -> bool:
@@ -96,7 +130,11 @@ class Healthy(NamedTuple):
 
         If too little would be left, as of a sensor that only they have, all are kept.
         """
-        tracks = [_Track(t.residuals.copy(), t.added) for t in self.tracks]
+        if self.refit is None:
+            tracks = [_Track(t.residuals.copy(), t.added) for t in self.tracks]
+        else:
+            how = self.expected, self.offsets, self.initial_state
+            tracks = [_track(*how, recording) for recording in self.refit(block)]
         for track, rows in zip(tracks, block, strict=True):
             track.residuals[rows] = np.nan
         if self.clean is None:
@@ -203,6 +241,7 @@ def healthy_residuals(
             channels,
             level,
             tracks,
+            expected,
         )
         if known or not healthy.has_holes or not left:
             break
@@ -210,7 +249,7 @@ def healthy_residuals(
     for warning in raised:
         warn(*warning)
     sampling = SamplingCheck(model.plant.outputs)
-    for (log, _, errors), track in zip(recordings, tracks, strict=True):
+    for (log, _, errors, _), track in zip(recordings, tracks, strict=True):
         sampling.follow(errors, log.outputs, track.residuals)
     return healthy._replace(irregular=sampling.finding)
 

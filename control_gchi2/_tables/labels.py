@@ -73,7 +73,7 @@ def _find(labels: tuple[Any, ...], names: tuple[str, ...]) -> list[list[int]]:
 def _spellings(label: Any) -> tuple[str, set[str], set[str]]:
     """A label whole, by its levels, and by those without their units."""
     exact = text_of(label)
-    parts = {exact, str(label)}
+    parts = {exact, str(label), exact.replace(".", "_")}  # a StateSpace takes no dots
     if isinstance(label, tuple):
         levels = [text for text in map(text_of, label) if text]
         parts |= {*levels, "_".join(levels), " ".join(levels), "/".join(levels)}
@@ -115,7 +115,7 @@ def match(
     ):
         taken = [texts[i] for i in own]
         # Without names on both sides, the order is all that the user can mean.
-        if not (quiet or are_default(names) or _are_placeholders(taken)):
+        if not (quiet or are_default(names) or are_placeholders(taken)):
             warn(
                 f"{argument} has the signals {_shown(taken)}, which lack the plant's "
                 f"{_shown(lacking)}, so they are taken in order as {_shown(names)}; "
@@ -137,7 +137,8 @@ def match(
     )
 
 
-def _are_placeholders(texts: list[str]) -> bool:
+def are_placeholders(texts: list[str]) -> bool:
+    """Whether a container made these labels up."""
     return are_default(texts) or all(map(_PLACEHOLDER.fullmatch, texts))
 
 

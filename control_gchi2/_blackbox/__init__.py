@@ -1,0 +1,1 @@
+"""Detectors from healthy logs alone, on a model that is fitted to them."""
