@@ -201,3 +201,14 @@ def real_logs(name):
         healthy,
         {"outputs": model["y0"], "inputs": model["u0"]},
     )
+
+
+def tennessee(analysers=False):
+    """Tennessee Eastman's training log, its other healthy one, and the ten faults."""
+    names = ["train", "healthy", *(f"fault{i:02}" for i in range(1, 11))]
+    slow = [] if analysers else [f"XMEAS{i}" for i in range(23, 42)]
+    train, healthy, *faulty = (
+        pd.read_csv(shared("data", "tennessee", f"{name}.csv")).drop(columns=slow)
+        for name in names
+    )
+    return train, healthy, faulty

@@ -25,32 +25,16 @@ def read_unknown(
     if dt is not None and dt is not True:
         dt = _checks.positive(dt, "dt")
     outputs, inputs = listed(outputs), listed(inputs)
-    first = _recordings(outputs, "outputs")[0]
-    if isinstance(inputs, str):
-        inputs = [inputs]
-    if isinstance(inputs, list | tuple) and all(isinstance(x, str) for x in inputs):
-        table = table_of(first, "outputs")
-        labels = [] if table is None else list(map(text_of, table.labels))
-        if not all(places := find(labels, inputs)):
-            raise ValueError(
-                f"inputs names {list(inputs)}, but outputs has the columns {labels}; "
-                "name some of those, or pass the inputs' values"
-            )
-        u, inputs = [labels[own[0]] for own in places], outputs
-    elif inputs is None and isinstance(first, ct.TimeResponseData):
-        u, inputs = _names(outputs, "inputs", timing), outputs
-    else:
-        u = (
-            []
-            if inputs is None or np.isscalar(inputs)
-            else _names(inputs, "inputs", timing)
-        )
-    y = [name for name in _names(outputs, "outputs", timing) if name not in u]
+    each = _recordings(outputs)
+    u, inputs = _inputs(each, outputs, inputs, timing)
+    y = [name for name in _names(each, "outputs", timing) if name not in u]
     if not y:
         raise ValueError(
             "outputs holds no signal besides the time and the inputs; pass the "
             "measured signals"
         )
+    if len(y) == 1 and not u:  # python-control has no such StateSpace
+        u, inputs = ["u[0]"], 0
     names, p, m = tuple(signal_names([*y, *u])), len(y), len(u)
     A, B, C, D = (np.zeros(shape) for shape in ((0, 0), (0, m), (p, 0), (p, m)))
     plant = Plant(A, B, C, D, dt or True, names[p:], names[:p], (), (0.0,) * p)
@@ -59,11 +43,34 @@ def read_unknown(
     return plant, placed(logs, plant.period)
 
 
-def _recordings(value: Any, argument: str) -> list[Any]:
+def _inputs(
+    each: list[Any], outputs: Any, inputs: Any, timing: Timing
+) -> tuple[list[str], Any]:
+    """The inputs' names, and what holds their values."""
+    if inputs is None and isinstance(each[0], ct.TimeResponseData):
+        return _names(each, "inputs", timing), outputs
+    inputs = [inputs] if isinstance(inputs, str) else inputs
+    if inputs is None or np.isscalar(inputs):
+        return [], None
+    listing = isinstance(inputs, list | tuple)
+    if not (listing and all(isinstance(name, str) for name in inputs)):
+        own = inputs if listing and len(each) > 1 else _recordings(inputs)
+        return _names(own, "inputs", timing), inputs
+    table = table_of(each[0], "outputs")
+    labels = [] if table is None else list(map(text_of, table.labels))
+    if not all(places := find(labels, inputs)):
+        raise ValueError(
+            f"inputs names {list(inputs)}, but outputs has the columns {labels}; name "
+            "some of those, or pass the inputs' values"
+        )
+    return [labels[own[0]] for own in places], outputs
+
+
+def _recordings(value: Any) -> list[Any]:
     """The items of a list if they are recordings, rather than rows or signals."""
     if not isinstance(value, list | tuple) or hasattr(value, "_asdict") or not value:
         return [value]
-    table = table_of(value[0], argument)
+    table = table_of(value[0], "a recording")
     if table is not None and not table.single:
         return [value] if is_row(table) else list(value)
     if np.ndim(value[0]) != 1:
@@ -74,9 +81,8 @@ def _recordings(value: Any, argument: str) -> list[Any]:
     return list(value) if one else [value]
 
 
-def _names(value: Any, argument: str, timing: Timing) -> list[str]:
-    """The labels of the outputs or inputs, or else python-control's default names."""
-    items = _recordings(value, argument)
+def _names(items: list[Any], argument: str, timing: Timing) -> list[str]:
+    """The recordings' labels for the outputs or inputs, or else default names."""
     if isinstance(items[0], ct.TimeResponseData):
         return list(getattr(items[0], f"{argument[:-1]}_labels") or ())
     if (table := table_of(items[0], argument)) is None:

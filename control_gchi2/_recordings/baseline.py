@@ -18,7 +18,7 @@ from .._observer.model import ResidualModel
 from .._residual.equivalence import Equivalence
 from .._residual.whitener import Whitened, Whitener
 from .._statistics.statistic import Statistic
-from .covariance import shrinkage, shrunk, with_volume_of
+from .covariance import shrinkage, shrunk, thinning, with_volume_of
 from .healthy import FEWEST_SAMPLES, Healthy
 
 _ROOM = 1e-6  # of each signal's spread, as noise in directions that have next to none
@@ -47,8 +47,14 @@ class RecordedBaseline:
         return _Part(self, self.healthy.without(block))
 
     def density(self, n_modes: int) -> Mixture:
-        """A mixture fitted to all rows."""
-        fitted = fit_mixture(self.healthy.pooled(), None, np.random.default_rng(0))
+        """A mixture fitted to the rows."""
+        rows, (mean, cov, _) = self.healthy.pooled(), self.whitener.moments
+        fitted = fit_mixture(rows[:: thinning(rows)], None, np.random.default_rng(0))
+        white = self.whitener.matrix
+        # These rows may lack a signal that seldom moves, and then have no density.
+        flat = np.linalg.eigvalsh(white @ fitted.moments()[1] @ white.T)[0] < _ROOM
+        if flat or len(fitted.weights) == 1:
+            return Mixture.gaussian(mean, cov)
         return merge_to(fitted, n_modes, self.whitener.matrix)
 
     def runs(self) -> list[Whitened]:

@@ -9,6 +9,7 @@ from .._linalg import RANK_TOLERANCE, deviations, symmetric, whitening
 from .counting import batches
 
 _FEW = 30  # independent rows for each signal; then chance moves no variance twofold
+_FEW_FOR_MODES, _FEWEST_KEPT = 100, 10  # the same for a mixture, and rows that it needs
 _INTENSITIES = np.append(0, np.geomspace(1e-4, 1, 17))
 _BLOCKS = 5  # that are held out in turn, to choose among those
 _LEAST_SHARE = 0.02  # of any direction's variance, that part of a log is taken to have
@@ -23,6 +24,14 @@ def independent_rows(rows: Array) -> float:
         return len(rows)
     parts = batches(w, min(25, len(w) // 2))
     return len(rows) / max(float(np.mean(parts.mean(axis=1) ** 2)) * parts.shape[1], 1)
+
+
+def thinning(rows: Array) -> int:
+    """Every how many of few rows to keep, lest a slow wander pass for many modes."""
+    independent = independent_rows(rows)
+    if independent >= _FEW_FOR_MODES * rows.shape[1]:
+        return 1
+    return max(int(len(rows) / max(2 * independent, _FEWEST_KEPT * rows.shape[1])), 1)
 
 
 def shrinkage(rows: Array) -> float:
