@@ -57,7 +57,7 @@ class Bias(Fault):
 
     offset: Array
     signals: tuple[str, ...] | None
-    _labels: tuple[Any, ...]  # of a table's row, which must have every signal
+    _labels: tuple[str, ...]  # of a table's row, which must have every signal
 
     def __init__(
         self, offset: ArrayLike | Mapping[str, float] | None = None, **named: float
@@ -182,7 +182,7 @@ class AdditiveFault(Fault):
     sensor: Array | None
     actuator: Array | None
     state: Array | None
-    _labels: tuple[tuple[Any, ...], ...]  # of each of the three
+    _labels: tuple[tuple[str, ...], ...]  # of each of the three
 
     def __init__(
         self,

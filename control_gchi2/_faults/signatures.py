@@ -69,16 +69,12 @@ def signature(model: ResidualModel, fault: Fault, white: Array) -> Signature:
 def fault_record(fault: Any) -> dict[str, Any]:
     """A fault that adds a signal, as plain data."""
     if isinstance(fault, Bias):
-        arguments = {
-            "offset": fault.offset,
-            "signals": fault.signals,
-            "labels": fault._labels,
-        }
+        arguments = {"offset": fault.offset, "signals": fault.signals}
     else:
         arguments = {
             name: getattr(fault, name) for name in ("sensor", "actuator", "state")
         }
-    return {"type": type(fault).__name__, **arguments}
+    return {"type": type(fault).__name__, **arguments, "labels": fault._labels}
 
 
 def stored_fault(record: Any) -> Fault:
@@ -87,10 +83,12 @@ def stored_fault(record: Any) -> Fault:
         return record
     _checks.instance(record, dict, "a fault", "save")
     arguments = dict(record)
-    kind = _KINDS[arguments.pop("type")]
+    kind, labels = _KINDS[arguments.pop("type")], arguments.pop("labels")
     if not issubclass(kind, Bias):
-        return kind(**arguments)
+        fault = kind(**arguments)
+        fault._set(_labels=tuple(map(tuple, labels)))
+        return fault
     offset, signals = arguments["offset"], arguments["signals"]
     bias = kind(offset if signals is None else dict(zip(signals, offset, strict=True)))
-    bias._set(_labels=tuple(arguments["labels"]))
+    bias._set(_labels=tuple(labels))
     return bias

@@ -16,6 +16,7 @@ from .._base import Array
 from .motion import Motion
 
 LONG = 1.55  # a shorter step is nearer to one period than to two, or all but
+_FIRST = 16  # steps, which say little of the jitter
 RECENT = 64  # steps that show the jitter
 MEMORY = 1024  # steps for which a delay is remembered
 _EXACT = 0.03  # error that rounding and drift leave in a punctual stamp
@@ -58,16 +59,29 @@ class Gaps:
             skipped[rows[plain]] = steps[rows[plain]].round() - 1
             made_up = _made_up(steps) if not plain.all() else steps
             for row, trusted in zip(rows[~plain].tolist(), proven[~plain], strict=True):
-                if not skipped[row]:
+                if not (skipped[row] or self._too_soon(steps, row, trusted)):
                     judge = self._judge if trusted else self._judge_unproven
                     skipped[row] = judge(steps, skipped, made_up, row)
                     self._consult(motion, skipped, row)
-                    if self._owed and row + 1 < len(steps):
-                        self._settle(steps, skipped, row + 1)
+                if self._owed and row + 1 < len(steps):
+                    self._settle(steps, skipped, row + 1)
         self._seen += len(new)
         self._short += len(new) - int(np.count_nonzero(long))
         self._steps, self._skipped = steps[-MEMORY:].copy(), skipped[-MEMORY:].copy()
         return skipped[old:]
+
+    def _too_soon(self, steps: Array, row: int, proven: bool) -> bool:
+        """Whether uneven stamps have yet to show how late they can be."""
+        if row >= _FIRST:
+            return False
+        seen = steps[: row + 1]
+        off = np.abs(seen - np.maximum(seen.round(), 1)).max()
+        if off > _PUNCTUAL and steps[row] < 2 * _STALL:
+            return True
+        # The recording may also start at the end of a burst.
+        if (proven and _EXACT < off <= _PUNCTUAL) or (not row and off > _ROUND_OFF):
+            self._owed = float(steps[row]) - 1
+        return self._owed > 0
 
     def _consult(self, motion: Motion, skipped: Array, row: int) -> None:
         """Let the outputs confirm a loss, or put it off until the next row."""
@@ -87,9 +101,6 @@ class Gaps:
     def _judge_unproven(self, steps: Array, skipped: Array, _: Array, row: int) -> int:
         """Hardly a step has been short, so the sample time may not be dt at all."""
         step, earlier = steps[row], steps[max(row - RECENT, 0) : row]
-        if not len(earlier) and abs(step - round(step)) > _ROUND_OFF:
-            self._owed = step - 1  # the recording may start at the end of a burst
-            return 0
         if len(earlier):
             usual = np.median(earlier)
             alike = np.abs(earlier - usual) < usual / 5
@@ -111,9 +122,6 @@ class Gaps:
         late = min(lateness(errors), jitter) + step - 1
         slack = min(_EXACT + jitter / 3, _PUNCTUAL if jitter < 0.6 else _EXACT)
         lost = int(late + slack)
-        if len(errors) < RECENT / 4 and np.abs(errors).max() > _PUNCTUAL:
-            self._owed = late if late > 1 - _PUNCTUAL else 0.0  # too soon to tell
-            return 0
         on_grid = lost > 0 and late - lost <= jitter + slack
         # Stalls can end on the grid too, if the rows are fetched once a period.
         stalls = reach > 1 - slack and abs(reach - round(reach)) < slack

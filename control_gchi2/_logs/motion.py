@@ -10,7 +10,8 @@ from .._base import Array
 
 _STEPS = 16  # before a row, which give the outputs' speed
 _CLEAR, _NEAR = 5, 4  # standard deviations between the two answers, and from one
-_STEADIEST = 0.05  # change of speed that is always allowed for
+# Shares of the speed: its least spread, and the spread and trend that leave it unknown.
+_STEADIEST, _ROUGH, _BENT = 0.05, 0.3, 0.15
 
 
 class Motion(NamedTuple):
@@ -40,7 +41,8 @@ class Motion(NamedTuple):
             spread = np.maximum(past.std(axis=0, ddof=1) / np.abs(speed), _STEADIEST)
             # Each output's move, in periods at its speed, weighted by its steadiness.
             periods, weights = moves[-1] / speed, spread**-2.0
-        usable = np.isfinite(periods) & (weights > 0)
+            trend = np.subtract(*np.split(past, 2)).mean(axis=0) / speed
+        usable = np.isfinite(periods) & (spread < _ROUGH) & (np.abs(trend) < _BENT)
         weight = weights[usable].sum()
         if lost * weight**0.5 < _CLEAR:
             return None

@@ -93,7 +93,7 @@ def read_samples(
     return rows, texts if all(texts) else None
 
 
-def read_labelled(value: Any, argument: str) -> tuple[Array, tuple[Any, ...]]:
+def read_labelled(value: Any, argument: str) -> tuple[Array, tuple[str, ...]]:
     """Finite signals x time, and any labels, for a plant that is not known yet."""
     table = table_of(value, argument)
     if table is None or table.single:
@@ -101,11 +101,11 @@ def read_labelled(value: Any, argument: str) -> tuple[Array, tuple[Any, ...]]:
     timing = time_columns(table, ()) if not is_row(table) else []
     own = [i for i in range(len(table.labels)) if i not in timing]
     values = _checks.real_array(_numbers(table, own, argument).T, argument)
-    return values, tuple(table.labels[i] for i in own)
+    return values, tuple(text_of(table.labels[i]) for i in own)
 
 
 def in_order_of(
-    names: Sequence[str], values: Array, labels: Sequence[Any], argument: str
+    names: Sequence[str], values: Array, labels: Sequence[str], argument: str
 ) -> Array:
     """What `read_labelled` gave, now that the plant's names are known."""
     if not labels:
