@@ -211,6 +211,20 @@ def test_labels_win_on_a_covariance():
     assert_allclose(observer.process_noise.cov, np.diag([1, 2]))
 
 
+def test_labels_win_on_a_gain():
+    gain = pd.DataFrame([[0.4, 0.3], [0.2, 0.1]], ["q", "p"], ["b", "a"])
+    assert_array_equal(SYS.design_observer(gain=gain).gain, [[0.1, 0.2], [0.3, 0.4]])
+
+
+def test_dictionaries_hold_constant_inputs_or_several_recordings():
+    assert_array_equal(
+        DETECTOR.run({"a": Y[0], "b": Y[1], "u": 30}).statistic,
+        DETECTOR.run(Y, 30).statistic,
+    )
+    days = DETECTOR.validate({"Monday": WHOLE, "Tuesday": WHOLE})
+    assert days.samples == 2 * DETECTOR.validate(WHOLE).samples
+
+
 def test_labels_win_on_states_and_faults(tmp_path):
     def simulated(state, fault):
         return gc.simulate(DETECTOR, 5, initial_state=state, fault=fault, rng=0).outputs

@@ -128,10 +128,12 @@ def test_a_bias_may_name_its_signal():
         (gc.SensorBias(angle=4), gc.SensorBias([4, 0])),
         (gc.SensorBias({"i [A]": 3, "angle": 1}), gc.SensorBias([1, 3])),
         (gc.ActuatorBias(pd.Series({"w": 2, "v": 1})), gc.ActuatorBias([1, 2])),
-        (gc.ActuatorBias(pd.Series({"p": 2, "q": 1})), gc.ActuatorBias([2, 1])),
         (gc.ActuatorBias(w=2), gc.ActuatorBias([0, 2])),
     ]:
         assert gc.detection_rate(detector, named) == gc.detection_rate(detector, listed)
+    with pytest.warns(gc.DataWarning, match="taken in order"):
+        rate = gc.detection_rate(detector, gc.ActuatorBias(pd.Series({"p": 2, "q": 1})))
+    assert rate == gc.detection_rate(detector, gc.ActuatorBias([2, 1]))
     least = gc.smallest_bias(detector, gc.ActuatorBias(w=2), 0.9)
     assert least.signals == ("w",)
     assert gc.detection_rate(detector, least).value == pytest.approx(0.9)

@@ -67,6 +67,8 @@ def test_usual_clocks_are_found(columns):
         (table({"ticks": KEPT * 40}), "ticks", 1 / 4000),
         (table({"t": KEPT * 10}), None, "ms"),
         (table({"seq": KEPT % 256}), "seq", None),
+        (table({"frame": KEPT * 1.0}), "frame", None),
+        (table({"t": DATES[0] + 60 * (DATES - DATES[0])}), None, "min"),
         (table({"t": 0.0}), DATES, None),
         (table({}).set_index(DATES.astype(str)), None, None),
         (Y[KEPT], KEPT * 10, "ms"),

@@ -188,6 +188,7 @@ class Detector(Immutable):
             The unit of stamps that are numbers: "ns", "us", "ms", "s", "min", "h" or
             "d" for a ``dt`` in seconds, or its length, measured as ``dt`` is. By
             default it is the one in the column's name, or else that of ``dt``.
+            With dates, it names the unit of ``dt``.
 
         Returns
         -------

@@ -19,6 +19,7 @@ from .stamps import (
     Stamps,
     Timing,
     given_stamps,
+    in_unit,
     named_column,
     report_leftover_clock,
     seconds_in,
@@ -64,6 +65,8 @@ def read_log(
             u = np.broadcast_to(level, (len(y), len(plant.inputs)))
         else:
             u = _signals(plant, inputs, other, "inputs", timing)
+    if u is not None and len(u) == 1 < len(y) and _are_constants(plant, other or table):
+        u = np.broadcast_to(u, (len(y), len(plant.inputs)))
     if u is not None and len(u) != len(y):
         raise ValueError(
             f"inputs has {count(len(u), 'sample')} but outputs has {len(y):,}; pass "
@@ -74,7 +77,7 @@ def read_log(
     stamps = _stamps(plant, table, None if other is table else other, timing, len(y))
     index: Any = None if table is None else table.index
     indexed = hasattr(index, "nlevels") and np.shape(index) == (len(y),)
-    return Log(y, u, stamps, index if indexed else None)
+    return Log(y, u, in_unit(stamps, timing), index if indexed else None)
 
 
 def read_logs(
@@ -92,6 +95,14 @@ def read_logs(
         read_log(plant, y, u, Timing(time, timing.unit))
         for y, u, time in zip(outputs, *each, strict=True)
     ]
+
+
+def _are_constants(plant: Plant, table: Table | None) -> bool:
+    """Whether the table has a single number for each input."""
+    return table is not None and all(
+        places and np.isscalar(table.columns[places[0]])
+        for places in find(table.labels, plant.inputs)
+    )
 
 
 def _for_each(value: Any, name: str, recordings: int) -> Any:

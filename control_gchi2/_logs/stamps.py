@@ -61,6 +61,13 @@ class Stamps(NamedTuple):
     dates: Array | None = None  # datetime64[us]; UTC, if they had a time zone
 
 
+def in_unit(stamps: Stamps | None, timing: Timing) -> Stamps | None:
+    """Allow for a ``dt`` in the unit that the user named, as dates have no other."""
+    if stamps is None or not isinstance(timing.unit, str):
+        return stamps
+    return stamps._replace(rivals=(1 / SECONDS[timing.unit.lower()],))
+
+
 def named_column(table: Table | None, timing: Timing) -> list[int]:
     """The position of the column that ``time=`` names, if there is one."""
     if table is None or not isinstance(timing.time, str):
@@ -252,7 +259,7 @@ def _converted(column: Any, label: Any, timing: Timing) -> Stamps | None:
     numbers = _checks.real_array(values, "time", missing=True)
     if unit := seconds_in(timing.unit):
         return Stamps(numbers * unit, "time")
-    if is_counter_name(label) and values.dtype.kind in "iu":
+    if is_counter_name(label) and (numbers == numbers.round()).all():
         return Stamps(numbers.copy(), "count")
     # The plant's dt may be in the header's unit too.
     if unit := clock_name(label)[1] if label is not None else None:

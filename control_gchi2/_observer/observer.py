@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._base import Array, Immutable, read_only, summary, warn
 from .._noise.algebra import describe, is_zero
+from .._tables.signals import ordered_matrix
 from .model import Predictor, ResidualModel
 from .names import signal_names
 from .noises import Noises, NoisyPlant
@@ -149,6 +150,7 @@ def linear_system(observer: Observer, name: str | None) -> ct.StateSpace:
 
 def checked_gain(gain: ArrayLike, name: str, plant: Plant, whole: NoisyPlant) -> Array:
     """Check a gain for the plant's states, or for those and the noise filters'."""
+    gain = ordered_matrix(gain, plant.states, plant.outputs, name)
     array = _checks.real_array(gain, name)
     if array.size == 1 and not array.any():
         return np.zeros(plant.C.T.shape)

@@ -79,7 +79,9 @@ def is_xarray(value: Any) -> bool:
 
 
 def listed(value: Any) -> Any:
-    """The groups of a groupby, or the items of a generator or deque, as a list."""
+    """A groupby, a dictionary of tables, a generator or a deque, as a list."""
+    if type(value) is dict and value and all(hasattr(v, "columns") for v in value.values()):
+        return list(value.values())
     if type(value).__name__.endswith("GroupBy"):
         return [group for _, group in value]
     if isinstance(value, Iterator | deque) and not isinstance(value, io.IOBase):

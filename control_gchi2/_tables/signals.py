@@ -113,6 +113,18 @@ def in_order_of(
     return values[match(labels, range(len(labels)), names, argument)]
 
 
+def ordered_matrix(
+    value: Any, rows: Sequence[str], columns: Sequence[str], argument: str
+) -> Any:
+    """A DataFrame of the right shape, with its labels in this order; else `value`."""
+    if not is_pandas(value) or value.shape != (len(rows), len(columns)):
+        return value
+    return value.iloc[
+        match(list(value.index), range(len(rows)), rows, argument),
+        match(list(value.columns), range(len(columns)), columns, argument),
+    ]
+
+
 def ordered_covariance(value: Any, names: Sequence[str], argument: str) -> Any:
     """A labelled covariance, or variances, in the order of `names`; else `value`."""
     if isinstance(value, np.ndarray):
