@@ -37,8 +37,6 @@ def test_every_kind_holds_its_rate_on_a_new_recording(kind):
     seen = np.mean([detector.run(log).alarms[50:].mean() for log in logs[2:]])
     assert seen == pytest.approx(0.01, rel=0.2)
     assert detector.validate(logs[2:]).verdict == "consistent"
-    with pytest.raises(ValueError, match="no noise model"):
-        gc.detection_rate(detector, gc.SensorBias([1, 1]))
 
 
 @pytest.mark.parametrize("pole", [0, 0.95])

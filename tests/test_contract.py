@@ -87,16 +87,16 @@ def test_it_saves_and_loads(detector, tmp_path):
             assert repr(getattr(copy, name)) == repr(getattr(detector, name))
 
 
-def test_a_zero_fault_alarms_at_the_false_alarm_rate(kind):
-    detector, nothing = make(kind, "tuned"), gc.SensorBias([0, 0])
+def test_a_zero_fault_alarms_at_the_false_alarm_rate(detector):
+    nothing = gc.SensorBias([0, 0])
     for steps in None, [0, 1, 2, 5, 30]:
         rates = gc.detection_rate(detector, nothing, steps, rtol=0.1)
         allowed = rates.error + detector.false_alarm_rate.error
         assert np.all(np.abs(rates.value - RATE) <= allowed)
 
 
-def test_a_fault_alarms_as_often_as_computed(kind):
-    detector, fault = make(kind, "tuned"), gc.SensorBias([3, -2])
+def test_a_fault_alarms_as_often_as_computed(detector):
+    fault = gc.SensorBias([3, -2])
     y = gc.simulate(DESIGN, 50_000, fault=fault, rng=3).outputs + np.array([[5], [-5]])
     alarms, rate = detector.run(y, 1).alarms, gc.detection_rate(detector, fault)
     parts = alarms.reshape(100, -1)[1:].mean(axis=1)
@@ -107,6 +107,12 @@ def test_a_fault_alarms_as_often_as_computed(kind):
 def test_the_rate_agrees_with_counting(detector):
     alarms = detector.run(*recording(300_000, 2)).alarms.reshape(200, -1).T
     assert_frequency(alarms, RATE, allowed=detector.false_alarm_rate.error)
+
+
+def test_a_calibrated_detector_takes_another_rate(kind, tmp_path):
+    retuned = round_trip(make(kind, "calibrated"), tmp_path).retune(2 * RATE)
+    own = retuned.run(*recording(100_000, 1)).alarm_rate
+    assert own == pytest.approx(2 * RATE, rel=0.03)
 
 
 def test_holes_raise_no_extra_alarms(kind):

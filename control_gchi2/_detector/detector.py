@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ import control as ct
 import numpy as np
 
 from .. import _checks
-from .._base import Array, Immutable, collected_warnings, count, summary
+from .._base import Array, Immutable, Seed, collected_warnings, count, summary
 from .._estimate import Estimate
 from .._logs.stamps import Timing
 from .._observer.observer import Observer, linear_system, model_of
@@ -27,9 +28,9 @@ from .._tuning.fitted import RATE, RUN_LENGTH, is_fitted
 from .._tuning.rates import alarm_rates
 from .monitor import Monitor
 from .parts import Parts, modelled_parts
+from .questions import checked_target, tuned, when_healthy
 from .response import DetectorResponse
 from .system import detector_system
-from .thresholds import modelled
 
 _ESTIMATES = "false_alarm_rate", "run_length"
 
@@ -135,7 +136,7 @@ class Detector(Immutable):
         If a noise was fitted, its ``interval`` holds the true rate with 95% confidence.
         With ``plants`` it is an upper bound, which a quiet input comes near.
         """
-        return modelled(self._parts, RATE, Effort())
+        return when_healthy(self._parts, RATE, Effort())
 
     @cached_property
     def run_length(self) -> Estimate:
@@ -144,7 +145,7 @@ class Detector(Immutable):
         It is computed on first use, and exceeds ``1 / false_alarm_rate`` where
         alarms come in clusters. Its ``interval`` allows for a fitted noise too.
         """
-        return modelled(self._parts, RUN_LENGTH, Effort())
+        return when_healthy(self._parts, RUN_LENGTH, Effort())
 
     @cached_property
     def _equivalence(self) -> Equivalence:
@@ -152,6 +153,43 @@ class Detector(Immutable):
 
     def _rate_at(self, threshold: float) -> Estimate:
         return alarm_rates(self._parts.healthy(), np.array(threshold), None, Effort())
+
+    def retune(
+        self,
+        false_alarm_rate: float | None = None,
+        *,
+        run_length: float | timedelta | None = None,
+        confidence: float | None = None,
+        rtol: float | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> Detector:
+        """Give the same detector with the threshold for another rate.
+
+        A calibrated detector finds it from what it kept of its recordings.
+
+        Parameters
+        ----------
+        false_alarm_rate : float
+        run_length, confidence, rtol, rng, n_jobs : optional
+            As in `tune_detector`. A calibrated detector takes ``confidence`` only.
+
+        Returns
+        -------
+        Detector
+
+        Examples
+        --------
+        >>> detector = ct.ss(0.9, 1, 1, 0, 1).tune_detector(0.01, sensor_noise=1)
+        >>> round(detector.retune(0.001).threshold, 2)
+        10.83
+        """
+        parts, effort = self._parts, Effort(rtol, rng, n_jobs)
+        measure, target = checked_target(
+            false_alarm_rate, run_length, parts.model.plant
+        )
+        parts, reached = tuned(parts, measure, target, confidence, effort)
+        return assemble(self.observer, parts, **{measure.name: reached})
 
     def run(
         self,

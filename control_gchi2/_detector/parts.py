@@ -74,13 +74,7 @@ class Parts(NamedTuple):
         )
 
     def healthy(self) -> Experiment:
-        """The statistic on the residual that the noise model gives."""
-        if self.calibration is not None:
-            raise ValueError(
-                "the detector was calibrated on recordings, so it has no noise model "
-                "to compute this from; get one with identify_noise and use "
-                "tune_detector"
-            )
+        """The statistic on the residual, with no fault."""
         return Experiment(self.statistic, Scenario.steady(self.model))
 
     def of_each_plant(self) -> list[Experiment]:
@@ -114,6 +108,12 @@ class Parts(NamedTuple):
             "tuned without plants, which it nears while the input is quiet",
         )
         effect = effect_of(fault, self.model.plant, self.model.noises)
+        if effect.new_noises is not None and self.calibration is not None:
+            raise ValueError(
+                "the detector was calibrated on recordings, so it has no noise model "
+                "for a NoiseChange to alter; get one with identify_noise and use "
+                "tune_detector"
+            )
         scenario, periods = (
             Scenario.of(self.model, effect),
             np.array(self.model.plant.periods),

@@ -14,7 +14,7 @@ from .._statistics.kinds import Choice
 from .._tuning.experiment import Effort
 from .detector import Detector, assemble
 from .parts import modelled_parts
-from .thresholds import checked_target, tuned
+from .questions import checked_target, tuned
 
 
 def tune_detector(

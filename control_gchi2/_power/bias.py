@@ -11,10 +11,9 @@ from scipy.optimize import brentq
 from .. import _checks
 from .._base import collected_warnings
 from .._detector.detector import Detector, parts_of
+from .._detector.questions import alarm_rates, has_exact_rates
 from .._faults.faults import ActuatorBias, SensorBias, scaled
-from .._tuning.exact import is_exact
 from .._tuning.experiment import Effort
-from .._tuning.rates import alarm_rates
 from .detection import ABSORBED, checked_step
 
 Bias = TypeVar("Bias", SensorBias, ActuatorBias)
@@ -57,7 +56,8 @@ def smallest_bias(
         )
     wanted = _checks.probability(probability, "probability")
     when = checked_step(steps)
-    experiment = parts_of(detector).under(direction)
+    parts = parts_of(detector)
+    experiment = parts.under(direction)
     (statistic, scenario), threshold = experiment, detector.threshold
     whitener, span = statistic.whitener, statistic.memory_span(threshold)
     if when is None:
@@ -75,12 +75,18 @@ def smallest_bias(
         trial = experiment._replace(scenario=scenario.scaled(size / unit))
         # A rate far below the wanted one needs no relative accuracy.
         effort = Effort(rtol, atol=wanted * (rtol or 0.01) / 2)
-        return alarm_rates(trial, np.array(threshold), when, effort).value - wanted
+        return (
+            alarm_rates(parts, trial, np.array(threshold), when, effort).value - wanted
+        )
 
     if detector.false_alarm_rate.value >= wanted:
         return scaled(direction, 0)
     # A multimodal noise can alarm less for a larger bias, so walk up from zero.
-    precise = is_exact(experiment) and not statistic.filling and whitener.dof <= 3
+    precise = (
+        has_exact_rates(parts, experiment)
+        and not statistic.filling
+        and whitener.dof <= 3
+    )
     strides, growth = (16, 1.05) if precise else (4, 1.3)
     stride = np.sqrt(abs(threshold) / (statistic.filling + 1) + 1) / strides
     low, high = 0.0, stride

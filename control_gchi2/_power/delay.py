@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from .._base import Seed
 from .._detector.detector import Detector, parts_of
-from .._detector.thresholds import modelled
+from .._detector.questions import run_length, when_healthy
 from .._estimate import Estimate
 from .._faults.faults import Fault
 from .._tuning.experiment import Effort
 from .._tuning.fitted import RUN_LENGTH
-from .._tuning.rates import run_length
 
 
 def mean_run_length(
@@ -23,7 +22,8 @@ def mean_run_length(
     """Compute the mean number of samples up to and including the first alarm.
 
     Runs start with the residual in its healthy steady state, a window full, and a
-    CUSUM or an EWMA at zero. Where residuals are dependent, it is simulated.
+    CUSUM or an EWMA at zero. Where residuals are dependent, it is simulated. A
+    calibrated detector counts on its own recorded residuals.
 
     Parameters
     ----------
@@ -42,5 +42,5 @@ def mean_run_length(
     parts = parts_of(detector)
     effort = Effort(rtol, rng, n_jobs)
     if fault is None:
-        return modelled(parts, RUN_LENGTH, effort)
-    return run_length(parts.under(fault), detector.threshold, effort)
+        return when_healthy(parts, RUN_LENGTH, effort)
+    return run_length(parts, parts.under(fault), effort)

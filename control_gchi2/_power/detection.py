@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from .. import _checks, _limits
 from .._base import Array, Seed, warn
 from .._detector.detector import Detector, parts_of
+from .._detector.questions import alarm_rates
 from .._estimate import Estimate
 from .._faults.faults import Fault
 from .._faults.scenario import Scenario
 from .._tuning.experiment import Effort
-from .._tuning.rates import alarm_rates
 
 ABSORBED = (
     "the observer absorbs this fault in steady state (as it does a sensor bias on an "
@@ -50,7 +50,8 @@ def detection_rate(
     """Compute the probability that a sample alarms under a fault.
 
     For a "chi2" or "ewma" detector this uses the exact methods of
-    `false_alarm_rate`. The other kinds are mostly simulated.
+    `false_alarm_rate`. The other kinds are mostly simulated. A calibrated detector
+    adds the fault's trace to its own recorded residuals, and counts.
 
     Parameters
     ----------
@@ -79,10 +80,11 @@ def detection_rate(
     >>> gc.detection_rate(detector, gc.SensorBias(4), steps=range(3)).value.round(2)
     array([0.91, 0.84, 0.75])
     """
-    experiment, when = parts_of(detector).under(fault), checked_steps(steps)
+    parts = parts_of(detector)
+    experiment, when = parts.under(fault), checked_steps(steps)
     warn_if_absorbed(experiment.scenario, when)
     effort = Effort(rtol, rng, n_jobs)
-    return alarm_rates(experiment, np.array(detector.threshold), when, effort)
+    return alarm_rates(parts, experiment, np.array(detector.threshold), when, effort)
 
 
 def warn_if_absorbed(scenario: Scenario, steps: Array | None) -> None:

@@ -12,14 +12,15 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._base import Array, Immutable, Seed, count
 from .._detector.detector import Detector, parts_of
+from .._detector.questions import alarm_rates, has_exact_rates, thresholds_near
 from .._estimate import Estimate
 from .._faults.faults import Fault
 from .._observer.observer import Observer
-from .._tuning.exact import is_exact
 from .._tuning.experiment import Effort
-from .._tuning.rates import alarm_rates, thresholds_near
 from .detection import checked_step, warn_if_absorbed
 from .plots import plot_roc
+
+_COUNTABLE = 10  # alarms in the recordings, at the rarest rate of a default curve
 
 
 class RocCurve(Immutable):
@@ -93,7 +94,8 @@ def roc_curve(
     fault : SensorBias, ActuatorBias, AdditiveFault or NoiseChange
     false_alarm_rates : array_like, optional
         By default from 1e-6, or 1e-3 for a simulated kind, to 0.5. A simulated kind
-        comes close to these rates, and reports the ones reached.
+        comes close to these rates, and reports the ones reached. A calibrated detector
+        starts where its recordings hold ten alarms.
     steps : int, optional
         The step after the onset; the steady state by default.
     rng, n_jobs : optional
@@ -105,19 +107,23 @@ def roc_curve(
     """
     if isinstance(detector, Observer):
         detector = Detector(detector, 0)
-    experiment, when = parts_of(detector).under(fault), checked_step(steps)
+    parts = parts_of(detector)
+    experiment, when = parts.under(fault), checked_step(steps)
     warn_if_absorbed(experiment.scenario, when)
-    healthy, effort = experiment.healthy(), Effort(None, rng, n_jobs)
+    effort = Effort(None, rng, n_jobs)
     if false_alarm_rates is None:
-        exact = is_exact(healthy)
+        exact = has_exact_rates(parts, parts.healthy())
         points = 49 if exact and experiment.statistic.whitener.dof <= 3 else 13
-        false_alarm_rates = np.geomspace(1e-6 if exact else 1e-3, 0.5, points)
+        least = 1e-6 if exact else 1e-3
+        if parts.calibration is not None:
+            least = min(_COUNTABLE / parts.calibration.samples, 0.2)
+        false_alarm_rates = np.geomspace(least, 0.5, points)
     rates = _checks.probabilities(false_alarm_rates, "false_alarm_rates")
-    thresholds, reached = thresholds_near(healthy, rates, effort)
+    thresholds, reached = thresholds_near(parts, rates, effort)
     return RocCurve(
         thresholds=thresholds,
         false_alarm_rates=reached,
-        detection_rates=alarm_rates(experiment, thresholds, when, effort),
+        detection_rates=alarm_rates(parts, experiment, thresholds, when, effort),
         _name=experiment.statistic.describe(),
     )
 

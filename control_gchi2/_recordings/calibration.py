@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import betaincinv
@@ -30,6 +30,7 @@ from .extremes import TailModel
 from .flaws import report_flaws
 from .folds import held_out
 from .healthy import Healthy
+from .kept import Kept
 
 _COUNTABLE = 8  # expected alarms from which counting beats a tail model
 _SUPPORTED = 3  # fewer could not show the rate even if no sample alarmed
@@ -52,6 +53,7 @@ class Calibration(NamedTuple):
     # What holes call for: `Expected.long_run`, and the centred residual's density.
     long_run: Array
     density: Mixture | None
+    kept: Kept | None  # None in the files of the first release
 
 
 def calibrate(
@@ -70,8 +72,45 @@ def calibrate(
     expected = Expected(model, whitener.moments, long_run, statistic.averaging)
     equivalence = Equivalence(partial(recorded_law, statistic, density))
     runs = held_out(choice, statistic, baseline, expected, equivalence)
-    samples = sum(run.samples for run in runs)
+    threshold, reached, found = _threshold(statistic, runs, rate, confidence)
+    calibration = Calibration(
+        samples=sum(run.samples for run in runs),
+        autocorrelation=autocorrelation(centred),
+        long_run=long_run,
+        density=density,
+        kept=Kept.of(statistic, runs, healthy),
+        **found,
+    )
+    return statistic, threshold, reached, calibration
 
+
+def recalibrate(
+    statistic: Statistic,
+    calibration: Calibration,
+    rate: float,
+    confidence: float | None,
+) -> tuple[float, Estimate, Calibration]:
+    """As `calibrate` for another rate, from what was kept of the recordings."""
+    runs = kept_of(calibration).stretches(statistic)
+    threshold, reached, found = _threshold(statistic, runs, rate, confidence)
+    return threshold, reached, calibration._replace(**found)
+
+
+def kept_of(calibration: Calibration) -> Kept:
+    """What it kept of the recordings."""
+    if calibration.kept is None:
+        raise ValueError(
+            "the detector comes from a file of format version 1, which holds no "
+            "residuals to compute this from; calibrate it again"
+        )
+    return calibration.kept
+
+
+def _threshold(
+    statistic: Statistic, runs: list[Stretch], rate: float, confidence: float | None
+) -> tuple[float, Estimate, dict[str, Any]]:
+    """Also gives the rate reached, and the fields of `Calibration` that go with it."""
+    samples = sum(run.samples for run in runs)
     empirical = _least_threshold(statistic, runs, rate)
     values = statistic_values(runs, empirical)
     factor = _clustering(statistic, runs, values, empirical)
@@ -109,16 +148,15 @@ def calibrate(
         )
 
     table = statistic.table_threshold(rate)
-    calibration = Calibration(
-        samples,
-        autocorrelation(centred),
-        empirical,
-        table,
-        None if table is None else float(np.mean(values > table)),
-        long_run,
-        density,
+    return (
+        threshold,
+        reached,
+        {
+            "empirical_threshold": empirical,
+            "table_threshold": table,
+            "table_rate": None if table is None else float(np.mean(values > table)),
+        },
     )
-    return statistic, threshold, reached, calibration
 
 
 def recorded_law(statistic: Statistic, density: Mixture | None) -> Law:

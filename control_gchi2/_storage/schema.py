@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -27,12 +28,14 @@ from .._observer.observer import Observer, model_of
 from .._observer.plant import Plant
 from .._recordings.calibration import Calibration
 from .._recordings.counting import LAGS
+from .._recordings.kept import Kept
 from .._residual.moments import Moments
 from .._residual.whitener import Whitener
 from .._statistics.kinds import Choice
 
 Record: TypeAlias = dict[str, Any]
 _ESTIMATES = "false_alarm_rate", "run_length"
+_PACKED = "<f4"
 _NOISES = "sensor_noise", "process_noise", "joint_noise"
 
 
@@ -134,6 +137,31 @@ def _read_family(record: Record, nominal: ResidualModel) -> Family:
     return Family(*(tuple(map(read, record[group])) for group in Family._fields))
 
 
+def _write_calibration(calibration: Calibration) -> Record:
+    """The kept samples are packed, since as text they would swamp the file."""
+    kept = calibration.kept and {
+        name: base64.b64encode(values.astype(_PACKED).tobytes()).decode()
+        for name, values in calibration.kept._asdict().items()
+    }
+    return calibration._asdict() | {"kept": kept}
+
+
+def _read_calibration(record: Record, p: int) -> Calibration:
+    if kept := record["kept"]:
+        scores, residuals = (
+            np.frombuffer(base64.b64decode(kept[name]), _PACKED)
+            for name in Kept._fields
+        )
+        kept = Kept(scores, residuals.reshape(-1, p))
+    arrays = {
+        "autocorrelation": _array(record, "autocorrelation", LAGS, p),
+        "long_run": np.maximum(_array(record, "long_run", p), 1),
+        "density": record["density"] and stored_mixture(record["density"]),
+        "kept": kept,
+    }
+    return Calibration(**record | arrays)
+
+
 def write_detector(detector: Detector) -> Record:
     """Everything that running needs, so that loading computes no rate."""
     parts, known = parts_of(detector), known_estimates(detector)
@@ -144,7 +172,7 @@ def write_detector(detector: Detector) -> Record:
         **{name: vars(known[name]) if name in known else None for name in _ESTIMATES},
         "residual": parts.statistic.whitener.moments,
         "operating_point": detector.operating_point,
-        "calibration": parts.calibration,
+        "calibration": parts.calibration and _write_calibration(parts.calibration),
         "plants": parts.family and _write_family(parts.family),
     }
     return _plain(record) | {"observer": write_observer(detector.observer)}
@@ -162,20 +190,12 @@ def read_detector(record: Record) -> Detector:
     )
     checked_covariance(moments.cov + np.diag(1e-12 * moments.scale**2), "cov")
     kind = Choice.of(record["kind"]).statistic
-    if calibration := record["calibration"]:
-        arrays = {
-            "autocorrelation": _array(calibration, "autocorrelation", LAGS, p),
-            "long_run": np.maximum(_array(calibration, "long_run", p), 1),
-            "density": calibration["density"]
-            and stored_mixture(calibration["density"]),
-        }
-        calibration = Calibration(**calibration | arrays)
     parts = Parts(
         model,
         kind(Whitener(moments), **record["statistic"]),
         _checks.scalar(record["threshold"], "threshold"),
         read_operating_point(model.plant, record["operating_point"]),
-        calibration,
+        record["calibration"] and _read_calibration(record["calibration"], p),
         record["plants"] and _read_family(record["plants"], model),
     )
     known = {name: Estimate(**record[name]) for name in _ESTIMATES if record[name]}
