@@ -7,6 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+# The files are short, as only their reading is tested.
+pytestmark = pytest.mark.filterwarnings("ignore:.*lies beyond what a noise fitted")
+
 SCRIPT = str(Path(__file__).parent.parent / "examples" / "tune_from_csv.py")
 VALUES = (np.random.default_rng(0).normal(size=(120, 2)) * [1, 30] + [0, 1200]).round(2)
 
