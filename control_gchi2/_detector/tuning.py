@@ -130,12 +130,12 @@ def tune_detector(
     solve = threshold_for_rate if run_length is None else threshold_for_run_length
     effort, measure = Effort(rtol, rng, n_jobs), Measure(run_length is not None)
     threshold, reached = solve(experiment, target, effort)
-    if confidence is not None:
+    if confidence is None:
+        reached = with_fit_error(experiment, threshold, measure, reached, wanted=target)
+    else:
         threshold, reached = confident_threshold(
             experiment, threshold, measure, target, confidence, effort
         )
-    wanted = target if confidence is None else None
-    reached = with_fit_error(experiment, threshold, measure, reached, wanted=wanted)
     parts = Parts(model, statistic, threshold, offsets)
     name = "false_alarm_rate" if run_length is None else "run_length"
     return assemble(observer, parts, **{name: reached})

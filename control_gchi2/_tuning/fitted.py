@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaincinv, ndtri
+from scipy.special import gammaincinv
 
 from .. import _checks
 from .._base import collected_warnings, count, warn
@@ -23,10 +25,10 @@ _SIDE = 0.975  # the confidence of each limit of a 95% interval
 # three counted alarms, and one that the advised number of samples brings.
 _UNSUPPORTED, _SUPPORTED = 3.0, 1.85
 _LEAST_RATE = 1e-100  # stands for any smaller one, whose square could underflow
-_CLOSE = 0.05  # share of the wanted rate by which a confident limit may lie under it
-_NEGLIGIBLE = 0.01  # share of the wanted rate, below which the model's is not pursued
-_ROUGH = 0.1  # relative error of the rates in the search for a confident threshold
-_MAX_STEPS, _FIRST_STEP, _LARGEST_STEP = 30, 0.15, 3.0  # in the log of the threshold
+# The search for a confident threshold: by what share it aims under the wanted rate,
+# what share of that is negligible, and the relative error of the rates that it tries.
+_CLOSE, _NEGLIGIBLE, _ROUGH = 0.025, 0.05, 0.05
+_MAX_STEPS, _FIRST_STEP, _GROWTH = 30, 0.15, 2.0  # in the log of the threshold
 
 
 class Measure(NamedTuple):
@@ -43,6 +45,14 @@ class Measure(NamedTuple):
         if self.is_run_length:
             return run_length(experiment, threshold, effort)
         return alarm_rates(experiment, np.array(threshold), None, effort)
+
+    def estimate(self, value: float, low: float, high: float, method: str) -> Estimate:
+        """A value of it, between limits that are given as rates."""
+        if self.is_run_length:
+            low, high = 1 / high, 1 / low if low else math.inf
+        low, high = min(low, value), max(high, value)
+        error = math.inf if high == math.inf else max(value - low, high - value)
+        return Estimate(value, error, method, (low, high))
 
 
 RATE, RUN_LENGTH = Measure(False), Measure(True)
@@ -61,8 +71,8 @@ def checked_confidence(confidence: float | None, process: Process) -> float | No
     if not is_fitted(process):
         raise ValueError(
             "confidence allows for the error of a fitted noise, but none of the "
-            "observer's noises came from GMMNoise.fit or identify_noise, so the rate is "
-            "exact for them; leave confidence out, fit the noise, or use "
+            "observer's noises came from GMMNoise.fit or identify_noise, so the rate "
+            "is exact for them; leave confidence out, fit the noise, or use "
             "calibrate_detector"
         )
     return confidence
@@ -84,11 +94,12 @@ def with_fit_error(
         return modelled
     rate = measure.as_rate(modelled.value)
     try:
-        doubt = _doubt(experiment, threshold, measure, rate, _SIDE)
+        influence = Influence(experiment, threshold)
     except OutOfReach:
         warn(f"{_too_long(experiment)}, so the error bar holds for the fit alone")
         method = f"{modelled.method}, without the error of the fit"
         return Estimate(modelled.value, modelled.error, method, modelled.interval)
+    doubt = influence.doubt(threshold, rate, _SIDE, first=measure.is_run_length)
     low, high = _lower_limit(rate, doubt, _SIDE), _upper_limit(rate, doubt, _SIDE)
     if wanted is not None and high > _UNSUPPORTED * measure.as_rate(wanted):
         effect = f"run length may be as short as {1 / high:.3g}"
@@ -96,17 +107,16 @@ def with_fit_error(
             effect = f"rate may be as high as {high:.2g}"
         warn(
             f"{_beyond(measure, wanted, doubt)}, so the true {effect}; "
-            f"{_advice(rate, doubt)}"
+            f"{_advice(measure.as_rate(wanted), doubt)}"
         )
-    if measure.is_run_length:
-        low, high = 1 / high, 1 / low if low else math.inf
-    value, (least, most) = modelled.value, modelled.interval
-    # The errors of the computation and of the fit are independent.
-    low = max(value - math.hypot(value - low, value - least), min(low, least) / 2)
-    high = value + math.hypot(high - value, most - value)
-    high = high if measure.is_run_length else min(high, 1)
     method = f"{modelled.method}, fit to {count(evidence.samples, 'sample')}"
-    return Estimate(value, max(value - low, high - value), method, (low, high))
+    # The errors of the computation and of the fit are independent.
+    own = (
+        min(modelled.error / modelled.value, 1) if 0 < modelled.value < math.inf else 0
+    )
+    low = low and rate / math.exp(math.hypot(math.log(rate / low), own))
+    high = min(rate + math.hypot(high - rate, own * rate), 1)
+    return measure.estimate(modelled.value, low, high, method)
 
 
 def confident_threshold(
@@ -117,64 +127,69 @@ def confident_threshold(
     confidence: float,
     effort: Effort,
 ) -> tuple[float, Estimate]:
-    """Raise the model's threshold until it does as `wanted` with this probability.
-
-    Also gives the model's estimate there.
-    """
-    target = rate = measure.as_rate(wanted)
+    """Raise the model's threshold until it does as `wanted` with this probability."""
     try:
-        doubt = _doubt(experiment, threshold, measure, rate, confidence)
+        influence = Influence(experiment, threshold)
     except OutOfReach:
         raise ValueError(f"{_too_long(experiment)}; leave confidence out") from None
-    if doubt.unseen.sum() * -math.log1p(-confidence) > target:
+    doubt_at = partial(influence.doubt, first=measure.is_run_length)
+    target, unit = measure.as_rate(wanted), max(abs(threshold), 1)
+    rates = {threshold: target}  # the model's, at the thresholds that were tried
+    spent = math.inf  # the threshold from which the model's rate no longer matters
+
+    def miss(x: float) -> float:
+        nonlocal spent
+        raised = threshold + unit * math.expm1(x)
+        if (known := min(raised, spent)) not in rates:
+            with collected_warnings():
+                rough = measure.at(experiment, raised, effort._replace(rtol=_ROUGH))
+            rates[known] = measure.as_rate(rough.value)
+        doubt = doubt_at(raised, rates[known], confidence)
+        if _modelled_limits(rates[known], doubt, confidence)[1] < _NEGLIGIBLE * target:
+            spent = known
+        return math.log(_upper_limit(rates[known], doubt, confidence) / target)
+
+    doubt = doubt_at(threshold, target, _SIDE)
+    beyond, advice = _beyond(measure, wanted, doubt), _advice(target, doubt)
+    if (x := _just_below_zero(miss)) == math.inf:
+        raise ValueError(f"with confidence {confidence:g}, {beyond}; {advice}")
+    if -math.log1p(-confidence) * doubt.unseen.sum() > target:
         warn(
-            f"with confidence {confidence:g}, {_beyond(measure, wanted, doubt)}, so "
-            "the threshold allows for a very heavy tail past the largest of them; "
-            f"{_advice(rate, doubt)}"
+            f"with confidence {confidence:g}, {beyond}, so the threshold allows for a "
+            f"very heavy tail past the largest of them; {advice}"
         )
+    raised = threshold + unit * math.expm1(x)
+    if raised <= spent:
+        modelled = measure.at(experiment, raised, effort)
+        return raised, with_fit_error(experiment, raised, measure, modelled)
+    # The fit says nothing so far out, so the value is the median under that tail.
+    doubt = doubt_at(raised, rates[spent], _SIDE)
+    median, high = (_upper_limit(rates[spent], doubt, side) for side in (0.5, _SIDE))
+    method = f"heavy tail past {count(doubt.samples, 'sample')}"
+    return raised, measure.estimate(measure.as_rate(median), 0, high, method)
 
-    def miss(rate: float, doubt: Doubt) -> float:
-        limit = _upper_limit(rate, doubt, confidence)
-        return math.log(limit / target) + _CLOSE / 2
 
-    # The secant method on logarithms, kept inside a bracket once there is one.
-    unit, rough = max(abs(threshold), 1), effort._replace(rtol=_ROUGH)
-    low, high, rate_at_low = 0.0, math.inf, rate
-    last, x = (0.0, miss(rate, doubt)), _FIRST_STEP
-    if last[1] <= _CLOSE / 2:
-        return threshold, measure.at(experiment, threshold, effort)
+def _just_below_zero(falling: Callable[[float], float]) -> float:
+    """About the least x >= 0 where a noisy function is negative; infinite if none.
+
+    It is the secant method, kept inside a bracket once there is one.
+    """
+    low, high, x, last = 0.0, math.inf, _FIRST_STEP, (0.0, falling(0.0) + _CLOSE)
+    if last[1] <= _CLOSE:
+        return 0.0
     for _ in range(_MAX_STEPS):
-        raised, rate = threshold + unit * math.expm1(x), rate_at_low
-        if rate > _NEGLIGIBLE * target:
-            with collected_warnings():  # about thresholds that were only tried
-                rate = measure.as_rate(measure.at(experiment, raised, rough).value)
-        found = miss(rate, _doubt(experiment, raised, measure, rate, confidence))
-        if abs(found) <= _CLOSE / 2:
-            high = x
+        if abs(value := falling(x) + _CLOSE) <= _CLOSE:
+            return x
+        low, high = (x, high) if value > 0 else (low, x)
+        if high - low < _CLOSE * min(low, 1):
             break
-        if found > 0:
-            low, rate_at_low = x, rate
-        else:
-            high = x
-        if high - low < _CLOSE * low:
-            break
-        slope = (found - last[1]) / (x - last[0])
-        last, x = (x, found), x - found / slope if slope < 0 else math.inf
+        slope = (value - last[1]) / (x - last[0])
+        last, x = (x, value), x - value / slope if slope < 0 else math.inf
         if high == math.inf:
-            x = min(x, _LARGEST_STEP * low)
+            x = min(x, _GROWTH * low, low + _GROWTH)
         elif not low < x < high:
             x = (low + high) / 2
-    raised = threshold + unit * math.expm1(high)
-    return raised, measure.at(experiment, raised, effort)
-
-
-def _doubt(
-    experiment: Experiment, threshold: float, measure: Measure, rate: float, side: float
-) -> Doubt:
-    # A mean that is off in either direction raises the rate.
-    deviations = float(ndtri((1 + side) / 2))
-    influence = Influence(experiment, threshold)
-    return influence.doubt(rate, deviations, first=measure.is_run_length)
+    return high
 
 
 def _gamma_quantile(mean: float, variance: float, level: float) -> float:
@@ -191,16 +206,19 @@ def _lower_limit(rate: float, doubt: Doubt, side: float) -> float:
     return rate * math.exp(-math.hypot(math.log(limit / rate), doubt.fall))
 
 
+def _modelled_limits(rate: float, doubt: Doubt, side: float) -> tuple[float, float]:
+    """The upper limit of such a count; and that with the error of the means."""
+    event = doubt.variance / rate
+    counted = max(_gamma_quantile(rate + event, doubt.variance + event**2, side), rate)
+    rise = math.hypot(math.log(counted / rate), doubt.rise)
+    return counted, math.exp(min(math.log(rate) + rise, 0))
+
+
 def _upper_limit(rate: float, doubt: Doubt, side: float) -> float:
-    """As for a weighted Poisson count, with one more event for each fit."""
-    unseen, usual = doubt.unseen, doubt.variance / rate
-    if unseen.sum() < usual:
-        unseen = np.array([usual])
-    mean, variance = rate + unseen.sum(), doubt.variance + unseen @ unseen
-    limit = max(_gamma_quantile(mean, variance, side), rate)
-    return math.exp(
-        min(math.log(rate) + math.hypot(math.log(limit / rate), doubt.rise), 0)
-    )
+    """The same, with an unseen value for each fit as the count's next events."""
+    counted, moved = _modelled_limits(rate, doubt, side)
+    mean, variance = rate + doubt.unseen.sum(), doubt.variance + np.sum(doubt.unseen**2)
+    return min(moved + max(_gamma_quantile(mean, variance, side) - counted, 0), 1)
 
 
 def _beyond(measure: Measure, wanted: float, doubt: Doubt) -> str:

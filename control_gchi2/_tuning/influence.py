@@ -8,6 +8,8 @@ measured on one seeded healthy record, so nothing is fitted again.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +42,9 @@ _TRIALS, _FEWEST_TRIALS, _REPEATS = 2048, 128, 3  # values tried, and places for
 _WIDENINGS = np.array([0, 1, 3, 9, 24])  # variance added to a mode, to reach its tail
 # Past the largest sample, a tail may fall as slowly as a finite variance allows.
 _TAIL_INDEX, _OCTAVES = 2.0, 12
+# A mixture errs more than a count of its samples would, by these factors on the
+# variance in its body and in its tail. They come from the coverage benchmark.
+_BODY_MISFIT, _TAIL_MISFIT = 3.0, 1.25
 _AXES = 3  # of the error of the residual's mean, that are tried one by one
 
 
@@ -66,17 +71,22 @@ class _Use(NamedTuple):
 
 
 class Influence:
-    """A healthy record of an experiment, which keeps the noise that drove it."""
+    """A healthy record of an experiment, which keeps the noise that drove it.
+
+    It serves thresholds from the given one up.
+    """
 
     def __init__(self, experiment: Experiment, threshold: float) -> None:
         statistic, process = experiment.statistic, experiment.scenario.before
         process = process.transform(statistic.whitener.matrix)
-        self._statistic, self._process, self._threshold = statistic, process, threshold
+        self._statistic, self._process = statistic, process
         self._span = span = _echo(process) + statistic.memory_span(threshold)
         length, width = _SPANS_IN_A_RUN * span, sum(process.dynamics.J.shape)
         runs = min(max(_STEPS // length, _RUNS), _FLOATS // (length * width))
         runs = max(runs, _FEWEST_RUNS)
-        if runs * length * width > _MOST_FLOATS:
+        (n, q), p = process.dynamics.G.shape, statistic.whitener.dof
+        tried = span * p * max(_FEWEST_TRIALS * _REPEATS, n, q)
+        if max(runs * length * width, tried) > _MOST_FLOATS:
             raise OutOfReach
 
         rng, (mean, _) = np.random.default_rng(0), process.output()
@@ -85,28 +95,35 @@ class Influence:
         self._w = LinearFilter(process.dynamics)(draws, start)[0] - mean
         self._draws = draws[:, span:] - process.input.mean
         self._fits = _fits(process, span)
-        self._counted, self._alarms = self._countable()
+        floats = sum(use.response.size for _, _, uses in self._fits for use in uses)
+        trials = np.clip(_FLOATS / (_REPEATS * floats or 1), _FEWEST_TRIALS, _TRIALS)
+        self._trials = 1 << int(math.log2(trials))  # as Sobol points need
 
-    def doubt(self, rate: float, deviations: float, *, first: bool) -> Doubt:
-        """The doubt about the rate of alarms, or of the `first` ones of clusters.
-
-        The means are taken to be off by so many standard deviations.
-        """
-        span, share = self._span, max(self._alarms.mean(), 1 / self._alarms.size)
-        rarity = 1 if self._counted == self._threshold else max(share / rate, 1)
-        # The excess of alarms in the span that starts at each step.
-        sums = np.pad(self._alarms - share, [(0, 0), (1, 0)]).cumsum(axis=1)
+    def doubt(
+        self, threshold: float, rate: float, confidence: float, *, first: bool
+    ) -> Doubt:
+        """The doubt about the rate of alarms, or of the `first` ones of clusters."""
+        span, (counted, alarms) = self._span, self._countable(threshold)
+        share = np.clip(alarms.mean(), 1 / alarms.size, 1 - 1 / alarms.size)
+        rarity = 1 if counted == threshold else max(share / rate, 1)
+        # The excess of alarms in the span that starts at each step, at the given rate.
+        sums = np.pad(alarms - share, [(0, 0), (1, 0)]).cumsum(axis=1)
         excess = (sums[:, span:] - sums[:, :-span]) * (rate / share)
 
         variances, unseen, sizes = [], [], []
-        trials = _FLOATS // (_REPEATS * sum(u.response.size for u in self._uses()))
-        trials = 1 << int(math.log2(np.clip(trials, _FEWEST_TRIALS, _TRIALS)))
         for source, (samples, _), uses in self._fits:
             shares, effects = zip(*(self._usual(u, excess) for u in uses), strict=True)
             usual = shares[0] @ sum(effects) ** 2 * rarity**_RARITY_POWER
-            tried = [self._rare(source, samples, u, trials, first) for u in uses]
-            rare, beyond = np.sum(tried, axis=0)
-            variances.append(max(usual, rare**2) / samples)
+            added = [partial(self._added, use, threshold, first) for use in uses]
+            rare, beyond = np.sum(
+                [
+                    _tried(g, source, use.energy, samples, rate, self._trials)
+                    for g, use in zip(added, uses, strict=True)
+                ],
+                axis=0,
+            )
+            variance = max(_BODY_MISFIT * usual, _TAIL_MISFIT * rare**2)
+            variances.append(variance / samples)
             unseen.append(beyond / samples)
             sizes.append(samples)
         variance = sum(variances)
@@ -114,15 +131,12 @@ class Influence:
         # Noises that were inferred from a log are known as well as a count on that log.
         if logs := [e.samples for _, e, _ in self._fits if not e.direct]:
             counting = rate if first else np.mean(excess**2) / span * rarity
-            if counting / min(logs) > variance:
-                variance, worst = counting / min(logs), min(logs)
+            if (counting := _TAIL_MISFIT * counting / min(logs)) > variance:
+                variance, worst = counting, min(logs)
         # A shift is taken to change the logarithm of every rate in one proportion.
         power = math.log(min(share / rarity, _COMMON)) / math.log(min(share, _COMMON))
-        fall, rise = power * self._moved(deviations)
+        fall, rise = power * self._moved(counted, alarms.sum(), confidence)
         return Doubt(variance, np.array(unseen), fall, rise, worst)
-
-    def _uses(self) -> list[_Use]:
-        return [use for _, _, uses in self._fits for use in uses]
 
     def _values(self, w: Array, threshold: float) -> Array:
         """The statistic on runs of w, without the span in which it starts up."""
@@ -130,9 +144,8 @@ class Influence:
         values, _ = self._statistic.update(Whitened.of(w), memory, threshold)
         return values[:, self._span :]
 
-    def _countable(self) -> tuple[float, Array]:
+    def _countable(self, threshold: float) -> tuple[float, Array]:
         """The threshold, lowered until its alarms can be counted; and those alarms."""
-        threshold = self._threshold
         values = self._values(self._w, threshold)
         wanted = min(max(_ALARMS, _SPANS * self._span) / values.size, _COMMON)
         if np.mean(values > threshold) >= wanted:
@@ -153,33 +166,9 @@ class Influence:
         totals = np.bincount(classes, excess.ravel() - excess.mean(), len(counts))
         return counts / len(sizes), totals / np.maximum(counts, 1)
 
-    def _rare(
-        self, source: Mixture, samples: int, use: _Use, trials: int, first: bool
-    ) -> tuple[float, float]:
-        """The root of E[g^2] from trials, and the mean of g past all the samples."""
-        rng, energy = np.random.default_rng(0), use.energy
-        x, weights = _tail_draws(source, energy, trials, rng)
-        added = self._added(use, np.repeat(x, _REPEATS, axis=0), first)
-        added = added.reshape(trials, _REPEATS)
-        # Products of separate trials of one value, whose mean is g^2 without bias.
-        products = added.sum(axis=1) ** 2 - (added**2).sum(axis=1)
-        square = weights @ products / (_REPEATS * (_REPEATS - 1))
-
-        sizes = np.einsum("ni,ni->n", x @ energy, x)
-        order = np.argsort(-sizes)
-        past = order[: np.searchsorted(weights[order].cumsum(), 1 / samples) + 1]
-        if not (largest := sizes[past[-1]]) > 0:
-            return 0.0, 0.0
-        picks = rng.choice(past, trials, p=weights[past] / weights[past].sum())
-        factors = 2 ** np.linspace(0, _OCTAVES, trials)
-        outliers = x[picks] * (factors * np.sqrt(largest / sizes[picks]))[:, None]
-        chances = softmax(-_TAIL_INDEX * np.log(factors))
-        beyond = chances @ self._added(use, outliers, first)
-        return math.sqrt(max(square, 0)), max(beyond, 0)
-
-    def _added(self, use: _Use, x: Array, first: bool) -> Array:
+    def _added(self, use: _Use, threshold: float, first: bool, x: Array) -> Array:
         """The alarms that each centred value adds, put in place of a run's own."""
-        statistic, span, threshold = self._statistic, self._span, self._threshold
+        statistic, span = self._statistic, self._span
         runs = np.arange(len(x)) % len(self._w)
         before, w = np.split(self._w[: len(x), : 2 * span], 2, axis=1)
         start = statistic.initial_memory(len(w))
@@ -193,7 +182,7 @@ class Influence:
         changed = w[runs] + np.tensordot(change, use.response, (1, 2))
         return alarms(changed, memory[runs]) - alarms(w, memory)[runs]
 
-    def _moved(self, deviations: float) -> Array:
+    def _moved(self, threshold: float, alarms: int, confidence: float) -> Array:
         """The logs of the factors by which errors of the means lower and raise alarms.
 
         Slow filters magnify those errors, and their effect is not linear.
@@ -202,18 +191,19 @@ class Influence:
         steady = J + H @ np.linalg.solve(np.eye(len(F)) - F, G)
         cov = np.zeros((len(H), len(H)))
         for source, (samples, _), uses in self._fits:
-            gain = sum(steady[:, use.columns] for use in uses)
+            gain = np.sum([steady[:, use.columns] for use in uses], axis=0)
             cov += gain @ source.moments()[1] @ gain.T / samples
         variances, vectors = np.linalg.eigh(cov)
+        deviations = ndtri((1 + confidence) / 2)  # either sign can raise the rate
         axes = (deviations * vectors * np.sqrt(variances.clip(0))).T[::-1]
         counts = [
             [
-                np.sum(self._values(self._w + s, self._counted) > self._counted)
+                np.sum(self._values(self._w + s, threshold) > threshold)
                 for s in (shift, -shift)
             ]
             for shift in np.add.reduceat(axes, np.arange(min(_AXES, len(axes))))
         ]
-        logs = np.log((np.array(counts) + 1) / (self._alarms.sum() + 1))
+        logs = np.log((np.array(counts) + 1) / (alarms + 1))
         extremes = logs.min(axis=1, initial=0), logs.max(axis=1, initial=0)
         return np.linalg.norm(extremes, axis=1)
 
@@ -243,6 +233,35 @@ def _fits(process: Process, span: int) -> list[tuple[Mixture, Evidence, list[_Us
             fit = fits.setdefault(key, (source, evidence, []))
             fit[2].append(_Use(columns, response))
     return list(fits.values())
+
+
+def _tried(
+    added: Callable[[Array], Array],
+    source: Mixture,
+    energy: Array,
+    samples: int,
+    rate: float,
+    trials: int,
+) -> tuple[float, float]:
+    """The root of E[g^2] from trials, and the mean of g past all the samples."""
+    rng = np.random.default_rng(0)
+    x, weights = _tail_draws(source, energy, trials, rng)
+    g = added(np.repeat(x, _REPEATS, axis=0)).reshape(trials, _REPEATS)
+    # Products of separate trials of one value, whose mean is g^2 without bias.
+    products = (g.sum(axis=1) ** 2 - (g**2).sum(axis=1)) / (_REPEATS * (_REPEATS - 1))
+    # E[g] is the rate times the large samples that an alarm takes, here one or two.
+    square = np.clip(weights @ products, 0, 2 * rate * np.abs(g).max())
+
+    sizes = np.einsum("ni,ni->n", x @ energy, x)
+    order = np.argsort(-sizes)
+    past = order[: np.searchsorted(weights[order].cumsum(), 1 / samples) + 1]
+    if not (largest := sizes[past[-1]]) > 0:  # it does not reach the residual
+        return 0.0, 0.0
+    picks = rng.choice(past, trials, p=weights[past] / weights[past].sum())
+    factors = 2 ** np.linspace(0, _OCTAVES, trials)
+    outliers = x[picks] * (factors * np.sqrt(largest / sizes[picks]))[:, None]
+    chances = softmax(-_TAIL_INDEX * np.log(factors))
+    return math.sqrt(square), max(chances @ added(outliers), 0)
 
 
 def _tail_draws(
