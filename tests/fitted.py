@@ -7,6 +7,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import control_gchi2 as gc
+from control_gchi2._detector.detector import parts_of
 
 PLANT = ct.ss(0.9, 0, 1, 0, dt=1)
 TAILS = {
@@ -51,3 +52,15 @@ def record(tail, place, steps):
 
 def true_rate(detector, tail, place, steps=1_000_000):
     return detector.run(record(tail, place, steps)).alarms[1000:].mean()
+
+
+def true_run_length(detector, tail, place, runs=1000, steps=1000):
+    """Of runs that start afresh on pieces of one record; some end without an alarm."""
+    statistic = parts_of(detector).statistic
+    y = record(tail, place, runs * steps)
+    residuals = lfilter([1, -0.9], [1, -0.7], y).reshape(runs, steps, 1)[1:]
+    start, threshold = statistic.initial_memory(runs - 1), detector.threshold
+    values, _ = statistic.update(statistic.whitener(residuals), start, threshold)
+    alarms = values > threshold
+    waits = np.where(alarms.any(axis=1), alarms.argmax(axis=1) + 1, steps)
+    return waits.sum() / max(alarms.any(axis=1).sum(), 1e-9)

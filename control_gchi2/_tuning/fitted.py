@@ -25,9 +25,9 @@ _SIDE = 0.975  # the confidence of each limit of a 95% interval
 # three counted alarms, and one that the advised number of samples brings.
 _UNSUPPORTED, _SUPPORTED = 3.0, 1.85
 _LEAST_RATE = 1e-100  # stands for any smaller one, whose square could underflow
-# The search for a confident threshold: by what share it aims under the wanted rate,
-# what share of that is negligible, and the relative error of the rates that it tries.
-_CLOSE, _NEGLIGIBLE, _ROUGH = 0.025, 0.05, 0.05
+# Shares of the wanted rate in the search for a confident threshold: by which it aims
+# under that, and at which the model's own rate no longer matters.
+_CLOSE, _NEGLIGIBLE = 0.025, 0.05
 _MAX_STEPS, _FIRST_STEP, _GROWTH = 30, 0.15, 2.0  # in the log of the threshold
 
 
@@ -134,6 +134,7 @@ def confident_threshold(
         raise ValueError(f"{_too_long(experiment)}; leave confidence out") from None
     doubt_at = partial(influence.doubt, first=measure.is_run_length)
     target, unit = measure.as_rate(wanted), max(abs(threshold), 1)
+    rough = effort._replace(atol=0 if measure.is_run_length else _CLOSE * target)
     rates = {threshold: target}  # the model's, at the thresholds that were tried
     spent = math.inf  # the threshold from which the model's rate no longer matters
 
@@ -142,8 +143,9 @@ def confident_threshold(
         raised = threshold + unit * math.expm1(x)
         if (known := min(raised, spent)) not in rates:
             with collected_warnings():
-                rough = measure.at(experiment, raised, effort._replace(rtol=_ROUGH))
-            rates[known] = measure.as_rate(rough.value)
+                rates[known] = measure.as_rate(
+                    measure.at(experiment, raised, rough).value
+                )
         doubt = doubt_at(raised, rates[known], confidence)
         if _modelled_limits(rates[known], doubt, confidence)[1] < _NEGLIGIBLE * target:
             spent = known

@@ -41,7 +41,7 @@ _RARITY_POWER = 1 / 3
 _TRIALS, _FEWEST_TRIALS, _REPEATS = 2048, 128, 3  # values tried, and places for each
 _WIDENINGS = np.array([0, 1, 3, 9, 24])  # variance added to a mode, to reach its tail
 # Past the largest sample, a tail may fall as slowly as a finite variance allows.
-_TAIL_INDEX, _OCTAVES = 2.0, 12
+_TAIL_INDEX, _OCTAVES = 2.0, 30
 # A mixture errs more than a count of its samples would, by these factors on the
 # variance in its body and in its tail. They come from the coverage benchmark.
 _BODY_MISFIT, _TAIL_MISFIT = 3.0, 1.25
@@ -258,9 +258,10 @@ def _tried(
     if not (largest := sizes[past[-1]]) > 0:  # it does not reach the residual
         return 0.0, 0.0
     picks = rng.choice(past, trials, p=weights[past] / weights[past].sum())
-    factors = 2 ** np.linspace(0, _OCTAVES, trials)
+    grid = (np.arange(trials) + 0.5) / trials
+    factors = 2 ** (_OCTAVES * grid**2)  # closest where they are likeliest
     outliers = x[picks] * (factors * np.sqrt(largest / sizes[picks]))[:, None]
-    chances = softmax(-_TAIL_INDEX * np.log(factors))
+    chances = softmax(np.log(grid) - _TAIL_INDEX * np.log(factors))
     return math.sqrt(square), max(chances @ added(outliers), 0)
 
 
