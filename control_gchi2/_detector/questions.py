@@ -79,12 +79,12 @@ def tuned(
     )
     found = [(*solve(each, target, effort), each) for each in parts.of_each_plant()]
     threshold, reached, experiment = max(found, key=lambda each: each[0])
-    if confidence is not None:
+    if confidence is None:
+        reached = with_fit_error(experiment, threshold, measure, reached, wanted=target)
+    else:
         threshold, reached = confident_threshold(
             experiment, threshold, measure, target, confidence, effort
         )
-    wanted = target if confidence is None else None
-    reached = with_fit_error(experiment, threshold, measure, reached, wanted=wanted)
     return parts._replace(threshold=threshold), _as_bound(reached, parts, measure)
 
 
