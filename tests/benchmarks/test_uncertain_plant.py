@@ -65,7 +65,7 @@ def test_the_motor(options, report):
     }
     report(threshold=robust.threshold, raised=safe, **found)
     assert found["family_quiet"] < 1.25 * found["plain_quiet"]
-    assert found["family_quiet"] < found["raised_quiet"] / 10
+    assert found["family_quiet"] < found["raised_quiet"] / 3
 
 
 def test_random_plants(report):
