@@ -34,8 +34,10 @@ def calibrate_detector(
     """Tune a detector on healthy recordings, with no noise model.
 
     The residual's mean, covariance and threshold all come from the data, so errors
-    of the plant model are allowed for. The threshold is the empirical quantile if
-    the recordings hold at least 8 alarms, and comes from a fit to the tail if not.
+    of the plant model are allowed for. Each row is scored with a mean and covariance
+    from the others. The threshold is the scores' quantile if the recordings hold at
+    least 8 alarms, and comes from a fit to their tail if not. Do not pass the
+    recordings that the plant's model was fitted to; `fit_detector` is for those.
 
     Parameters
     ----------
