@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import autoregressions, round_trip, tennessee
+from scipy import stats
 
 import control_gchi2 as gc
 
@@ -98,6 +99,14 @@ def test_confidence_raises_the_threshold():
     )
     assert sure.threshold > plain.threshold
     assert sure.false_alarm_rate.interval[1] <= 0.02
+
+
+def test_it_answers_as_a_calibrated_detector(new):
+    detector = gc.fit_detector(0.02, log(0), "valve").retune(0.05)
+    assert_covered(detector, detector.run(new))
+    found = gc.detection_rate(detector, gc.SensorBias(level=0.25), [0]).value
+    # At its onset a bias of 2.5 deviations is in the innovation whole.
+    assert found == pytest.approx(stats.ncx2.sf(detector.threshold, 2, 6.25), abs=0.05)
 
 
 def test_a_log_need_not_start_at_rest(new):

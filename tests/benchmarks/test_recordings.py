@@ -39,6 +39,7 @@ def test_first_half_against_second(name, rate, report):
     assert 0.5 < ratios["calibrated"] < 2
 
 
+@pytest.mark.filterwarnings("ignore:the recordings drift")
 @pytest.mark.parametrize("name", NAMES)
 def test_short_logs(name, report):
     """Calibrate for 0.1% on each 1,000 samples, and count on all the data."""
@@ -76,6 +77,7 @@ SENSORS = [gc.SensorBias(y1=5), gc.SensorBias(y2=5)]
     ],
     ids=lambda kind: kind["kind"],
 )
+@pytest.mark.filterwarnings("ignore:the recordings are too short")
 @pytest.mark.parametrize("model", ["authors", "fitted"])
 def test_tclab_faults(model, kind, report):
     """A fault is a step to a labelled offset, caught by an alarm before the next.
