@@ -10,6 +10,7 @@ from ._detector.detector import Detector
 from ._detector.monitor import Monitor
 from ._detector.response import DetectorResponse
 from ._detector.tuning import chebyshev_threshold, tune_detector
+from ._diagnosis.diagnosis import Diagnosis, Finding
 from ._estimate import Estimate
 from ._faults.faults import ActuatorBias, AdditiveFault, NoiseChange, SensorBias
 from ._faults.simulate import simulate
@@ -47,8 +48,10 @@ __all__ = [
     "Detector",
     "DetectorBank",
     "DetectorResponse",
+    "Diagnosis",
     "Estimate",
     "FilteredNoise",
+    "Finding",
     "GMMNoise",
     "IdentifiedNoise",
     "Monitor",

@@ -12,7 +12,10 @@ import numpy as np
 
 from .. import _checks
 from .._base import Array, Immutable, Seed, collected_warnings, count, summary
+from .._diagnosis.diagnosis import Diagnosis
+from .._diagnosis.explain import Healthy
 from .._estimate import Estimate
+from .._logs.read import read_log
 from .._logs.stamps import Timing
 from .._observer.observer import Observer, linear_system, model_of
 from .._recordings.baseline import samples_of
@@ -26,6 +29,7 @@ from .._tuning.exact import is_exact
 from .._tuning.experiment import Effort
 from .._tuning.fitted import RATE, RUN_LENGTH, is_fitted
 from .._tuning.rates import alarm_rates
+from .diagnosing import diagnose, healthy_innovations
 from .monitor import Monitor
 from .parts import Parts, modelled_parts
 from .questions import checked_target, tuned, when_healthy
@@ -270,6 +274,64 @@ class Detector(Immutable):
             )
         timing = Timing(time, time_unit)
         return Monitor(self._parts, self._equivalence, initial_state, timing)
+
+    def diagnose(
+        self,
+        outputs: Any,
+        inputs: Any = None,
+        *,
+        faults: Any = None,
+        max_faults: int = 12,
+        initial_state: Any = "estimate",
+        time: Any = None,
+        time_unit: str | float | None = None,
+    ) -> Diagnosis:
+        """Find which faults a recording holds, since when, and how large they are.
+
+        Every candidate is tried at every onset and size. The detector's kind and
+        threshold play no part. Include some healthy samples before the alarm.
+
+        Parameters
+        ----------
+        outputs, inputs : array_like, table or control.TimeResponseData
+            As in `run`.
+        faults : list or dict of SensorBias, ActuatorBias or AdditiveFault, optional
+            The candidates; a dict names them. By default, a bias of one on each output
+            and input, named after the signal.
+        max_faults : int, optional
+            How many may be found, at once or one after another.
+        initial_state : array_like, "steady" or "estimate", optional
+            As in `run`.
+        time, time_unit : optional
+            As in `run`.
+
+        Returns
+        -------
+        Diagnosis
+
+        See Also
+        --------
+        isolability : What a design could find and tell apart, before any data.
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, [[1], [2]], 0, dt=1, outputs=["left", "right"])
+        >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=[1])
+        >>> fault = gc.SensorBias(right=8)
+        >>> log = gc.simulate(detector, 500, fault=fault, onset=300, rng=0)
+        >>> found = detector.diagnose(log)
+        >>> found.fault, found.onset, round(found.size)
+        ('right', 300, 8)
+        """
+        log = read_log(
+            self._parts.model.plant, outputs, inputs, Timing(time, time_unit)
+        )
+        healthy = self._healthy_innovations
+        return diagnose(self._parts, healthy, log, faults, max_faults, initial_state)
+
+    @cached_property
+    def _healthy_innovations(self) -> Healthy:
+        return healthy_innovations(self._parts)
 
     def validate(
         self,

@@ -25,12 +25,20 @@ _LONGEST_CYCLE = 512  # rows x outputs, whose lifted filter is still small
 Run: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 
+class Steps(NamedTuple):
+    """The observer's gains in and after holes, for each entry of a `Coverage`."""
+
+    gains: Array  # (entries, states, outputs)
+    shrinks: dict[int, Array]  # see `Gains.follow`
+
+
 class Cycle(NamedTuple):
     """A pattern of missing outputs that repeats, with the gains that it settles to."""
 
     seen: Array  # (period, p)
     run: Run  # over whole periods
     coverage: Coverage  # of one period
+    steps: Steps
 
 
 class Estimator:
@@ -44,6 +52,7 @@ class Estimator:
         self._filter = LinearFilter(self._model.twin)
         self._disturbed = False
         self.cycle: Cycle | None = None
+        self.steps: Steps | None = None  # of the latest plan
 
     @cached_property
     def _gains(self) -> Gains:
@@ -118,7 +127,7 @@ class Estimator:
         coverage = Coverage(
             np.arange(len(K)), seen, ages, extra_cov, average, extras[1:, n:, n:]
         )
-        self.cycle = None
+        self.cycle, self.steps = None, Steps(K, shrinks)
         if variances is None and not shrinks and (period := _period(seen)):
             changes = (
                 gains.size(gains.extra - own[-period]),
@@ -127,7 +136,9 @@ class Estimator:
             if max(changes) <= _REPEATS * (1 + gains.size(gains.extra)):
                 last = slice(-period, None)
                 lifted = _lifted(F[last], G[last], push[last], C, D)
-                self.cycle = Cycle(seen[last], lifted, coverage.of_rows(last))
+                self.cycle = Cycle(
+                    seen[last], lifted, coverage.of_rows(last), Steps(K[last], {})
+                )
         return run, coverage
 
     def coast(self, steps: int, state: Array, held: Array, variance: Array) -> Array:

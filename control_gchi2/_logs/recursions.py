@@ -13,7 +13,9 @@ _SMALL = 12  # states, up to which composing blocks of steps beats a plain loop
 
 
 def states(F: Array, pushes: Array, start: Array) -> Array:
-    """x[0], ..., x[T] of x[k+1] = F[k] x[k] + pushes[k]."""
+    """x[0], ..., x[T] of x[k+1] = F[k] x[k] + pushes[k], for a vector or matrix x."""
+    if start.ndim == 2:
+        return _scan(F, pushes, start, np.matmul)
     return _scan(F, pushes[..., None], start[:, None], np.matmul)[..., 0]
 
 

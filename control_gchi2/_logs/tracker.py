@@ -12,7 +12,7 @@ from .. import _checks
 from .._base import Array
 from .._residual.whitener import Coverage
 from .._tables.signals import read_vector
-from .estimator import Estimator, Run
+from .estimator import Estimator, Run, Steps
 from .inputs import InputHold, doubtful
 from .read import Log
 from .spread import Expected
@@ -67,6 +67,7 @@ class Tracker:
         )
         p = len(self._periods)
         self._absent, self._latest_hole = np.zeros(p), 0.0
+        self.steps: Steps | None = None  # of the latest piece that has a coverage
         self._block = max(_BLOCK_FLOATS // len(offsets) // 1024, 2) * 1024
         if self._periods.any():
             self._block = _WRAPPED_BLOCK
@@ -142,6 +143,7 @@ class Tracker:
                 run, size = estimator.steady, _FIRST_PLAN
                 self._absent = 0 * self._absent
             elif cycle and (length := _repeats(cycle.seen, seen[start:], held[start:])):
+                self.steps = cycle.steps
                 index = np.tile(cycle.coverage.entries, length // len(cycle.seen))
                 run, coverage, size = (
                     cycle.run,
@@ -159,6 +161,7 @@ class Tracker:
                 run, coverage = estimator.plan(
                     seen[part], doubts, self._ages(seen[part])
                 )
+                self.steps = estimator.steps
             yield self._run(run, rows, slice(start, start + length), coverage)
             start += length
 

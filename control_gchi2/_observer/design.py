@@ -23,7 +23,7 @@ _ENTRY_POINTS = "control_gchi2.observers"
 _CANCELLED = 1e-12  # share of a state's noise that is round-off once the rest is known
 
 
-def _kalman(plant: Plant, whole: NoisyPlant) -> Array:
+def optimal_gain(plant: Plant, whole: NoisyPlant) -> Array:
     """The Kalman gain, for noises that may be correlated with each other."""
     A, _, C, _, G, J, noise = whole
     W = noise.input.cov
@@ -51,7 +51,7 @@ def _deadbeat(plant: Plant, whole: NoisyPlant) -> Array:
     return placed_gain(plant.A, plant.C, np.zeros(len(plant.A)), plant.states)
 
 
-_BUILT_IN = {"kalman": _kalman, "deadbeat": _deadbeat}
+_BUILT_IN = {"kalman": optimal_gain, "deadbeat": _deadbeat}
 _hooks: dict[str, Hook] = {}
 
 

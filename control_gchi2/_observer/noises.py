@@ -114,8 +114,12 @@ class NoisyPlant(NamedTuple):
     @classmethod
     def of(cls, plant: Plant, noises: Noises) -> NoisyPlant:
         """Append the filters to the plant."""
-        noise, (p, n) = Process.total(noises.placed()), plant.C.shape
-        F, G, H, J = noise.dynamics
+        return cls.around(plant, Process.total(noises.placed()))
+
+    @classmethod
+    def around(cls, plant: Plant, noise: Process) -> NoisyPlant:
+        """The same for one noise over (eta, v)."""
+        (F, G, H, J), (p, n) = noise.dynamics, plant.C.shape
         if not len(F):
             return cls(plant.A, plant.B, plant.C, plant.D, J[p:], J[:p], noise)
         A = block_diagonal([plant.A, F])

@@ -1,0 +1,60 @@
+"""Putting a detector's log and healthy residual to a diagnosis."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._diagnosis.candidates import candidates_of
+from .._diagnosis.diagnosis import Diagnosis, diagnosis_of
+from .._diagnosis.explain import Healthy, explain
+from .._diagnosis.innovations import modelled_innovations, recorded_innovations
+from .._logs.clock import Clock
+from .._logs.read import Log
+from .._recordings.calibration import kept_of
+from .parts import Parts
+
+
+def healthy_innovations(parts: Parts) -> Healthy:
+    """From the noise model, or from the recordings that the detector keeps."""
+    parts.require_one_plant(
+        "what a fault looks like",
+        "diagnose with one tuned without plants where the input is quiet, or with a "
+        "calibrated one, which knows the model's errors",
+    )
+    if parts.calibration is None:
+        return Healthy.of(modelled_innovations(parts.model))
+    rows = kept_of(parts.calibration).residuals.astype(float)
+    return Healthy.of(recorded_innovations(parts.model, parts.statistic.whitener, rows))
+
+
+def diagnose(
+    parts: Parts,
+    healthy: Healthy,
+    log: Log,
+    faults: Any,
+    max_faults: int,
+    initial_state: Any,
+) -> Diagnosis:
+    """See `Detector.diagnose`."""
+    plant, most = parts.model.plant, _checks.integer(max_faults, "max_faults")
+    candidates = candidates_of(faults, parts.model, healthy.white)
+    if not np.isfinite(log.outputs).any():
+        raise ValueError("all of outputs is missing, so there is nothing to diagnose")
+    ticks = Clock(plant.period).advance(log.stamps, log.outputs)
+    found = explain(
+        healthy, candidates, log, ticks.skipped, (parts.offsets, initial_state), most
+    )
+    dates = log.stamps and log.stamps.dates
+
+    def stamp(row: int) -> Any:
+        if dates is None:
+            return float(ticks.time[row])
+        dated_index = getattr(getattr(log.index, "dtype", None), "kind", "") == "M"
+        return log.index[row] if dated_index else dates[row]
+
+    label = "Time [s]" if dates is not None or plant.period else "Time [samples]"
+    names = [candidate.name for candidate in candidates]
+    return diagnosis_of(found, names, plant.outputs, ticks.time, label, stamp)

@@ -1,0 +1,1 @@
+"""After an alarm: which fault, since when, and how large."""

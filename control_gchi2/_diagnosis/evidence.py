@@ -1,0 +1,180 @@
+"""From the fall in squared error to probabilities."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+from scipy.optimize import brentq
+from scipy.special import logsumexp, ndtr, ndtri
+
+from .._base import Array
+from .._estimate import Estimate
+from .candidates import Candidate
+from .path import Path
+
+# A fault is named once the chance of none is below this. By Markov's inequality, a
+# healthy log then gets a name no more often than that.
+DOUBT = 0.05
+# Before the log is seen, a fault is as likely as none, all candidates and onsets are
+# alike, and its size has one of these deviations, in units of its standard error.
+_SIZES, _SHARES = np.array([3, 10, 30, 300, 1e4]), np.array([0.35, 0.3, 0.15, 0.1, 0.1])
+_TAIL = 1e-3  # of healthy fits, at which they must look no larger than Gaussian ones
+_STRETCHES = 24  # that a healthy record must hold, to show the spread of such a fit
+
+
+def log_factor(gains: Array) -> Array:
+    """The log Bayes factor of a fit that takes so much off the squared error."""
+    wider = 1 + _SIZES**2
+    terms = np.log(_SHARES / wider**0.5) + gains[..., None] / 2 * (1 - 1 / wider)
+    return np.logaddexp.reduce(terms, axis=-1)
+
+
+def fault_cost(hypotheses: int) -> float:
+    """The gain at which one of so many fits is named on its own evidence."""
+    needed = math.log(max(hypotheses, 1) * (1 / DOUBT - 1))
+    return float(brentq(lambda gain: log_factor(np.array(gain)) - needed, 0, 1e3))
+
+
+class Fits(NamedTuple):
+    """Hypotheses, each of one candidate at one onset, that are worth weighing."""
+
+    candidates: Array
+    onsets: Array
+    products: Array
+    energies: Array
+    variances: Array  # of product / root(energy) on a healthy log
+
+    @property
+    def gains(self) -> Array:
+        """What each takes off the squared error."""
+        return self.products**2 / self.energies
+
+
+class Posterior:
+    """How likely each candidate is, and none, beside any other faults."""
+
+    def __init__(self, fits: Fits, visible: Array, onsets: int) -> None:
+        choices = max(int(visible.sum()), 1)
+        self.fits = fits
+        self._logs = log_factor(fits.gains / fits.variances) - math.log(
+            choices * onsets
+        )
+        # Those that were not listed fit about as well as chance would.
+        unlisted = float(log_factor(np.array(1.0)))
+        total = logsumexp(
+            np.append(self._logs, [0, unlisted if visible.any() else -np.inf])
+        )
+        self._weights, self.none = np.exp(self._logs - total), math.exp(-total)
+        listed = np.bincount(fits.candidates, self._weights, len(visible))
+        self.probabilities = listed + visible * math.exp(unlisted - total) / choices
+
+    @property
+    def is_fault(self) -> bool:
+        """Whether a fault is named."""
+        return self.none < DOUBT
+
+    def best(self, candidate: int | None = None) -> int:
+        """The place in `fits` of the likeliest hypothesis, or of a candidate's."""
+        own = True if candidate is None else self.fits.candidates == candidate
+        return int(np.where(own, self._logs, -np.inf).argmax())
+
+    def size(self, candidate: int) -> Estimate:
+        """With a 95% interval that allows for the doubt about the onset."""
+        own = self.fits.candidates == candidate
+        weights = self._weights[own] / self._weights[own].sum()
+        _, _, products, energies, variances = (field[own] for field in self.fits)
+        sizes, errors = products / energies, np.sqrt(variances / energies)
+        ends = (sizes - 9 * errors).min(), (sizes + 9 * errors).max()
+
+        def quantile(level: float) -> float:
+            def miss(x: float) -> float:
+                return float(weights @ ndtr((x - sizes) / errors)) - level
+
+            return float(brentq(miss, *ends, xtol=1e-6 * errors.min()))
+
+        low, value, high = map(quantile, (0.025, 0.5, 0.975))
+        return Estimate(
+            value, max(value - low, high - value), "least squares", (low, high)
+        )
+
+    def onset_limits(self, candidates: list[int]) -> tuple[int, int]:
+        """Those that hold the onset with 95% probability, if it is one of these."""
+        own = np.isin(self.fits.candidates, candidates)
+        order = np.argsort(self.fits.onsets[own])
+        shares = self._weights[own][order].cumsum()
+        places = np.searchsorted(shares, shares[-1] * np.array([0.025, 0.975]))
+        low, high = self.fits.onsets[own][order][places]
+        return int(low), int(high)
+
+
+class Variances(NamedTuple):
+    """How large each candidate's fit is by chance, by the samples since its onset.
+
+    It is one if the innovations are white and Gaussian. A model's errors look like
+    some faults and unlike others, so on real logs it differs widely.
+    """
+
+    horizons: Array
+    table: Array  # (horizons, candidates)
+
+    @classmethod
+    def of(
+        cls,
+        path: Path,
+        healthy: Array | None,
+        candidates: list[Candidate],
+        exact_mean: bool,
+    ) -> Variances:
+        """From healthy innovations without their outliers, for a log's path."""
+        if healthy is None:
+            return cls(np.ones(1), np.ones((1, len(candidates))))
+        total, longest = len(healthy), max(len(healthy) // _STRETCHES, 1)
+        measured = np.unique(
+            np.geomspace(1, longest, 2 + int(math.log(longest, 6))).astype(int)
+        )
+        horizons = np.unique(np.geomspace(1, max(len(path), 2), 60).round().astype(int))
+        size = next_fast_len(total, real=True)
+        spectrum, columns = rfft(healthy.T.astype("f4"), size), []
+        for candidate in candidates:
+            signature = candidate.steady_signature(
+                path, max(longest, min(len(path), total))
+            )
+            energy = (signature**2).sum(axis=1).cumsum() + 1e-300
+            found = []
+            for steps in measured.tolist():
+                own = rfft(
+                    (signature[:steps] / energy[steps - 1] ** 0.5).T.astype("f4"), size
+                )
+                fits = irfft((spectrum * own.conj()).sum(axis=0), size)[
+                    : total - steps + 1
+                ]
+                found.append(_variance(fits, steps) if own.any() else np.nan)
+            known = np.isfinite(found)
+            column = (
+                np.interp(
+                    np.log(horizons), np.log(measured[known]), np.array(found)[known]
+                )
+                if known.any()
+                else np.ones(len(horizons))
+            )
+            if not exact_mean:  # whose error adds up over a long signature
+                sums = (signature.cumsum(axis=0) ** 2).sum(axis=1) / energy
+                steps = np.minimum(horizons, len(energy))
+                column *= 1 + sums[steps - 1] * horizons / steps / total
+            columns.append(column)
+        return cls(horizons, np.transpose(columns))
+
+    def at(self, horizons: Array) -> Array:
+        """As (horizons or 1, candidates)."""
+        places = np.searchsorted(self.horizons, horizons).clip(0, len(self.table) - 1)
+        return self.table[places[:1] if places[0] == places[-1] else places]
+
+
+def _variance(fits: Array, steps: int) -> float:
+    """That of a Gaussian that covers their bulk and tail, plus its own error."""
+    tail = max(_TAIL, steps / len(fits))
+    wide = np.quantile(np.abs(fits), 1 - tail) / ndtri(1 - tail / 2)
+    return float(max(np.mean(fits**2), wide**2) * (1 + math.sqrt(steps / len(fits))))

@@ -1,0 +1,119 @@
+"""Outliers, as pulses that are fitted beside the faults so that their echoes go too."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+from scipy.sparse.linalg import LinearOperator, cg
+
+from .._base import Array
+from .path import Path
+from .scan import Block, Span
+
+# What a pulse must take off the squared error if the noise can give it: 3.5 deviations.
+_EXPECTED = 12.25
+_NEAR = 7  # rows, over which a pulse competes with the onsets of faults
+_RIVAL = 0.5  # of the strongest pulse nearby, that one in another direction must gain
+_TIE = 1e-6  # relative; a pulse that fits no better than a fault yields to it
+_SOLVED, _MOST_STEPS = 0.15, 20  # deviations by which the sizes may be off; iterations
+
+
+class Pulses(NamedTuple):
+    """Outliers, in the order of their rows."""
+
+    rows: Array
+    directions: Array
+    sizes: Array
+    energies: Array
+    costs: Array  # what each must take off the squared error to be believed
+
+    @classmethod
+    def joined(cls, parts: list[Pulses]) -> Pulses:
+        """All of them, with the first of any two in one place."""
+        none = np.zeros(0, int), np.zeros(0, int), *np.zeros((3, 0))
+        every = cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+        places = every.rows * (every.directions.max(initial=0) + 1) + every.directions
+        return every.take(np.unique(places, return_index=True)[1])
+
+    def take(self, index: Array) -> Pulses:
+        """Some of them."""
+        return Pulses(*(field[index] for field in self))
+
+    @property
+    def gains(self) -> Array:
+        """About how much each takes off the squared error."""
+        return self.sizes**2 * self.energies
+
+    def effect(self, path: Path, outliers: Array) -> Array:
+        """What they add to the innovations."""
+
+        def signal(rows: slice) -> Array:
+            own = slice(*np.searchsorted(self.rows, [rows.start, rows.stop]))
+            values = np.zeros((rows.stop - rows.start, outliers.shape[1]))
+            values[self.rows[own] - rows.start, self.directions[own]] = self.sizes[own]
+            return values
+
+        return path.forward(outliers, signal, self.rows.min(initial=len(path)))
+
+
+def pulses_in(block: Block, rivals: Array, reach: Array, fault_cost: float) -> Pulses:
+    """Those that explain a row better than a fault does, which gains `rivals` there.
+
+    A pulse beyond the noise's `reach` is a glitch, and as unlikely as a fault.
+    """
+    gains = block.pulses**2 / block.pulse_energies
+    rows, directions = np.nonzero(gains > _EXPECTED)
+    if not len(rows):
+        return Pulses.joined([])
+    own, last = gains[rows, directions], len(gains) - 1
+    peak = own >= np.maximum(
+        gains[np.maximum(rows - 1, 0), directions],
+        gains[np.minimum(rows + 1, last), directions],
+    )
+    strongest = np.zeros(len(gains))
+    np.maximum.at(strongest, rows, own)
+    peak &= own >= _RIVAL * maximum_filter1d(strongest, _NEAR)[rows]
+    peak &= strongest[rows] >= maximum_filter1d(strongest, 3)[rows]
+    energy = np.broadcast_to(block.pulse_energies, gains.shape)[rows, directions]
+    sizes = block.pulses[rows, directions] / energy
+    costs = np.where(np.abs(sizes) <= reach[directions], _EXPECTED, fault_cost + 1)
+    rival = (1 + _TIE) * maximum_filter1d(rivals, _NEAR)[rows] - fault_cost
+    found = Pulses(block.onsets[rows], directions, sizes, energy, costs)
+    return found.take(peak & (own - costs > np.maximum(rival, 0)))
+
+
+def refitted(
+    pulses: Pulses, path: Path, outliers: Array, span: Span
+) -> tuple[Pulses, Array]:
+    """Fit their sizes with the span's. Also gives the innovations less them."""
+    if not (size := len(pulses.rows)):
+        return pulses, path.innovations
+    cleaned, units = (
+        path.innovations - pulses.effect(path, outliers),
+        pulses.energies**-0.5,
+    )
+
+    def products(target: Array) -> Array:
+        found = np.empty(size)
+        for rows, values in path.backward(outliers, [span.rest(target)]):
+            own = slice(*np.searchsorted(pulses.rows, [rows.start, rows.stop]))
+            found[own] = values[
+                0, rows.stop - 1 - pulses.rows[own], pulses.directions[own]
+            ]
+        return found * units
+
+    def of_sizes(scaled: Array) -> Array:
+        return products(pulses._replace(sizes=scaled * units).effect(path, outliers))
+
+    normal = LinearOperator((size, size), of_sizes, dtype=float)
+    change = cg(
+        normal, products(cleaned), rtol=0, atol=_SOLVED * size**0.5, maxiter=_MOST_STEPS
+    )[0]
+    pulses = pulses._replace(sizes=pulses.sizes + change * units)
+    if (weak := pulses.gains < pulses.costs / 2).any():
+        pulses = pulses.take(~weak)
+    elif not change.any():
+        return pulses, cleaned
+    return pulses, path.innovations - pulses.effect(path, outliers)

@@ -1,0 +1,204 @@
+"""The linear map from signals that strike a plant to one log's whitened innovations.
+
+Its transpose, run backwards in time, correlates the innovations with a fault's
+signature for every onset at once. Both are exact in and after holes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base import Array
+from .._dynamics import Dynamics
+from .._filter import LinearFilter
+from .._logs import recursions
+from .._logs.estimator import Steps
+from .._logs.read import Log
+from .._logs.tracker import Tracker
+from .._residual.whitener import Whitener, for_rows
+from .innovations import Innovations
+
+_FIRST_ROWS, _MOST_ROWS = 128, 2**14  # of a segment; the most stay in the cache
+_MOST_FLOATS = 2**20  # in the matrices of a segment with holes
+_LONGEST_GAP = 2000  # absent samples through which a fault's effect is followed
+_FADED = 1e-14
+
+
+class Segment(NamedTuple):
+    """Some rows, and unless they are steady, the gains and whitenings of each."""
+
+    rows: slice
+    steps: Steps | None = None
+    white: Array | None = None
+    entries: Array | None = None  # each row's place in those two
+
+
+class Path:
+    """Over one log, whose gaps it fills with missing rows.
+
+    A signal has a row for each output, and then one for each of the model's states.
+    """
+
+    def __init__(
+        self,
+        model: Innovations,
+        segments: list[Segment],
+        innovations: Array,
+        seen: Array,
+    ) -> None:
+        self.segments, self.innovations, self.seen = segments, innovations, seen
+        self._model, self._white = (
+            model.model,
+            Whitener(model.expected.moments).triangular,
+        )
+        fading = math.log(_FADED) / math.log(max(self._model.slowest_pole, 0.01))
+        self.memory = math.ceil(fading) + 4 * len(self._model.gain)
+
+    @classmethod
+    def of_log(
+        cls,
+        model: Innovations,
+        log: Log,
+        skipped: Array,
+        offsets: Array,
+        initial_state: Any,
+    ) -> tuple[Path, Array]:
+        """Run the observer. Also gives the place of each of the log's rows."""
+        filled = np.where(skipped > 2 * _LONGEST_GAP, _LONGEST_GAP, skipped)
+        places = np.arange(len(skipped)) + filled.cumsum()
+        if filled.any():
+            log = Log(
+                _spread(log.outputs, places),
+                None if log.inputs is None else _spread(log.inputs, places),
+            )
+        coasted = np.zeros(len(log.outputs), int)
+        coasted[places - filled] = skipped - filled
+        tracker, whitener = (
+            Tracker(model.expected, offsets, initial_state),
+            Whitener(model.expected.moments),
+        )
+        innovations, segments = np.empty(log.outputs.shape), list[Segment]()
+        for rows, residuals, coverage in tracker.pieces(log, coasted):
+            centred = residuals - whitener.moments.mean
+            if coverage is None:
+                innovations[rows] = centred @ whitener.triangular.T
+                if segments and segments[-1].steps is None:
+                    rows = slice(segments.pop().rows.start, rows.stop)
+                segments.append(Segment(rows))
+            else:
+                white = whitener.partial(coverage.seen, coverage.extra_cov)
+                innovations[rows] = for_rows(
+                    white, coverage.entries, np.nan_to_num(centred)
+                )
+                segments.append(Segment(rows, tracker.steps, white, coverage.entries))
+        size = len(model.outliers)
+        cut = [part for segment in segments for part in _cut(segment, size)]
+        return cls(model, cut, innovations, np.isfinite(log.outputs)), places
+
+    @classmethod
+    def steady(cls, model: Innovations, residuals: Array) -> Path:
+        """Over complete rows with these centred residuals."""
+        segments = list(_cut(Segment(slice(0, len(residuals))), 1))
+        white = Whitener(model.expected.moments).triangular
+        return cls(model, segments, residuals @ white.T, np.ones(residuals.shape, bool))
+
+    def __len__(self) -> int:
+        return len(self.innovations)
+
+    def system(self, segment: Segment, directions: Array) -> Dynamics:
+        """From multiples of the directions, with a matrix for each row if they vary."""
+        A, _, C, _, K = self._model.predictor
+        F, white, (y, x) = (
+            self._model.dynamics.F,
+            self._white,
+            np.split(directions, [len(C)]),
+        )
+        _, steps, whites, entries = segment
+        if steps is None or whites is None or entries is None:
+            return Dynamics(F, x - K @ y, white @ C, white @ y)
+        F, G = A - steps.gains @ C, x - steps.gains @ y
+        for row, shrink in steps.shrinks.items():
+            F[row], G[row] = shrink @ F[row], shrink @ G[row]
+        return Dynamics(
+            *(M.take(entries, axis=0) for M in (F, G, whites @ C, whites @ y))
+        )
+
+    def forward(
+        self, directions: Array, signal: Callable[[slice], Array], start: int = 0
+    ) -> Array:
+        """What a signal adds to the innovations, if it is zero before `start`.
+
+        It gives the multiples of the directions at any rows.
+        """
+        steady = LinearFilter(self.system(Segment(slice(0)), directions))
+        added, state = (
+            np.zeros(self.innovations.shape),
+            np.zeros((1, len(self._model.gain))),
+        )
+        for segment in self.segments:
+            if (rows := segment.rows).stop > start:
+                system = (
+                    steady
+                    if segment.steps is None
+                    else self.system(segment, directions)
+                )
+                outputs, state = _run(system, signal(rows)[None], state)
+                added[rows] = outputs[0]
+        return added
+
+    def backward(
+        self, directions: Array, runs: Sequence[Array]
+    ) -> Iterator[tuple[slice, Array]]:
+        """Each run's inner product with what a pulse at each row adds, as (runs, T, d).
+
+        It goes from the last segment to the first, and each has its last row first.
+        """
+        F, G, H, J = self.system(Segment(slice(0)), directions)
+        steady = LinearFilter(Dynamics(F.T, H.T, G.T, J.T))
+        state = np.zeros((len(runs), len(F)))
+        for segment in reversed(self.segments):
+            system: LinearFilter | Dynamics = steady
+            if segment.steps is not None:
+                F, G, H, J = (
+                    M[::-1].swapaxes(1, 2) for M in self.system(segment, directions)
+                )
+                system = Dynamics(F, H, G, J)
+            values = np.array([run[segment.rows][::-1] for run in runs])
+            products, state = _run(system, values, state)
+            yield segment.rows, products
+
+
+def _run(
+    system: LinearFilter | Dynamics, signals: Array, state: Array
+) -> tuple[Array, Array]:
+    if isinstance(system, LinearFilter):
+        return system(signals, state)
+    F, G, H, J = system
+    columns = signals.transpose(1, 2, 0)
+    states = recursions.states(F, G @ columns, state.T)
+    return (H @ states[:-1] + J @ columns).transpose(2, 0, 1), states[-1].T
+
+
+def _spread(rows: Array, places: Array) -> Array:
+    wide = np.full((places[-1] + 1, rows.shape[1]), np.nan)
+    wide[places] = rows
+    return wide
+
+
+def _cut(segment: Segment, size: int) -> Iterator[Segment]:
+    """Steady rows are cut finely at their end, before a backward pass settles."""
+    (start, stop), edges = (segment.rows.start, segment.rows.stop), [segment.rows.stop]
+    most = max(min(_MOST_ROWS, _MOST_FLOATS // size**2), 1)
+    while edges[-1] > start:
+        steady = np.clip(stop - edges[-1], _FIRST_ROWS, _MOST_ROWS)
+        edges.append(max(edges[-1] - int(most if segment.steps else steady), start))
+    for first, end in zip(edges[:0:-1], edges[-2::-1], strict=True):
+        own = segment.entries
+        yield segment._replace(
+            rows=slice(first, end),
+            entries=None if own is None else own[first - start : end - start],
+        )
