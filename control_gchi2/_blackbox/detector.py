@@ -54,7 +54,8 @@ def fit_detector(
         The inputs, or the names of their columns in `outputs`. They act from the
         next sample on. A response's own inputs are taken by default.
     dt : float, optional
-        The sample time. By default it is the usual step of any time stamps.
+        The sample time. By default it is the usual step of any time stamps, in
+        seconds if their unit is known.
     order : int, optional
         How many past rows a prediction uses. By default, the fewest that predict
         held-out rows about as well as any number up to 32.

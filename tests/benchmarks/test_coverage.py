@@ -24,7 +24,7 @@ KINDS = {
     "likelihood": {},
     "matched": {},
 }
-SLOW = "likelihood", "matched"  # which fit a mixture for each fold
+FEWER = {"likelihood": 50, "matched": 20}  # logs, as these fit a mixture for each fold
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -48,7 +48,7 @@ def test_coverage(name, kind, report):
         warned = any(each.category is gc.AccuracyWarning for each in raised)
         return holds, warned, true / rate, high / rate
 
-    for _ in range(20 if kind in SLOW else 100):
+    for _ in range(FEWER.get(kind, 100)):
         y = autoregressions(p, rows, pole, rng, df)
         found.append([trial(y, None), trial(y, 0.95)])
     holds, warned, ratios, limits = np.transpose(found, (2, 1, 0))
