@@ -11,6 +11,7 @@ from ._detector.monitor import Monitor
 from ._detector.response import DetectorResponse
 from ._detector.tuning import chebyshev_threshold, tune_detector
 from ._diagnosis.diagnosis import Diagnosis, Finding
+from ._diagnosis.isolability import Isolability
 from ._estimate import Estimate
 from ._faults.faults import ActuatorBias, AdditiveFault, NoiseChange, SensorBias
 from ._faults.simulate import simulate
@@ -25,6 +26,7 @@ from ._power.bias import smallest_bias
 from ._power.codesign import Codesign, codesign, tradeoff_plot
 from ._power.delay import mean_run_length
 from ._power.detection import detection_rate
+from ._power.isolability import isolability
 from ._power.roc import RocCurve, roc_curve, roc_plot
 from ._power.sweep import Sweep, sweep
 from ._recordings.validation import Validation
@@ -54,6 +56,7 @@ __all__ = [
     "Finding",
     "GMMNoise",
     "IdentifiedNoise",
+    "Isolability",
     "Monitor",
     "NoiseChange",
     "Observer",
@@ -73,6 +76,7 @@ __all__ = [
     "ellipse_plot",
     "false_alarm_rate",
     "identify_noise",
+    "isolability",
     "load",
     "mean_run_length",
     "mode_probabilities",

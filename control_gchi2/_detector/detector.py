@@ -282,7 +282,7 @@ class Detector(Immutable):
         *,
         faults: Any = None,
         max_faults: int = 12,
-        initial_state: Any = "estimate",
+        initial_state: Any = None,
         time: Any = None,
         time_unit: str | float | None = None,
     ) -> Diagnosis:
@@ -301,7 +301,8 @@ class Detector(Immutable):
         max_faults : int, optional
             How many may be found, at once or one after another.
         initial_state : array_like, "steady" or "estimate", optional
-            As in `run`.
+            As in `run`, but "estimate" by default. A calibrated detector takes
+            "steady" if the recording bears that out.
         time, time_unit : optional
             As in `run`.
 

@@ -9,7 +9,7 @@ import numpy as np
 from .. import _checks
 from .._diagnosis.candidates import candidates_of
 from .._diagnosis.diagnosis import Diagnosis, diagnosis_of
-from .._diagnosis.explain import Healthy, explain
+from .._diagnosis.explain import Case, Healthy, explain
 from .._diagnosis.innovations import modelled_innovations, recorded_innovations
 from .._logs.clock import Clock
 from .._logs.read import Log
@@ -44,8 +44,12 @@ def diagnose(
     if not np.isfinite(log.outputs).any():
         raise ValueError("all of outputs is missing, so there is nothing to diagnose")
     ticks = Clock(plant.period).advance(log.stamps, log.outputs)
+    if initial_state is None and parts.calibration is None:
+        initial_state = "estimate"
     found = explain(
-        healthy, candidates, log, ticks.skipped, (parts.offsets, initial_state), most
+        Case(
+            healthy, candidates, most, log, ticks.skipped, parts.offsets, initial_state
+        )
     )
     dates = log.stamps and log.stamps.dates
 

@@ -17,7 +17,7 @@ from .plots import Trace, plot_diagnosis, traces_of
 if TYPE_CHECKING:
     import control as ct
 
-_GROUP = 1 / 3  # of the likeliest candidate's probability, from which one joins it
+GROUP = 1 / 3  # of the likeliest candidate's probability, from which one joins it
 _SHOWN = 0.005  # the least probability that is printed
 
 
@@ -179,7 +179,7 @@ def diagnosis_of(
         posterior = strike.posterior
         assert posterior is not None
         chances = posterior.probabilities
-        group = np.flatnonzero(chances >= _GROUP * chances.max()).tolist()
+        group = np.flatnonzero(chances >= GROUP * chances.max()).tolist()
         best = posterior.best(int(chances.argmax()))
         findings.append(
             finding(

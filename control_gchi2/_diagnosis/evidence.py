@@ -15,12 +15,13 @@ from .._estimate import Estimate
 from .candidates import Candidate
 from .path import Path
 
-# A fault is named once the chance of none is below this. By Markov's inequality, a
-# healthy log then gets a name no more often than that.
-DOUBT = 0.05
+# A fault is named once the chance of none is below this, which about one healthy log in
+# a hundred reaches.
+DOUBT = 0.2
 # Before the log is seen, a fault is as likely as none, all candidates and onsets are
 # alike, and its size has one of these deviations, in units of its standard error.
 _SIZES, _SHARES = np.array([3, 10, 30, 300, 1e4]), np.array([0.35, 0.3, 0.15, 0.1, 0.1])
+_AT_ONCE = 0.5  # the chance that a further fault starts together with another
 _TAIL = 1e-3  # of healthy fits, at which they must look no larger than Gaussian ones
 _STRETCHES = 24  # that a healthy record must hold, to show the spread of such a fit
 
@@ -56,12 +57,17 @@ class Fits(NamedTuple):
 class Posterior:
     """How likely each candidate is, and none, beside any other faults."""
 
-    def __init__(self, fits: Fits, visible: Array, onsets: int) -> None:
+    def __init__(
+        self, fits: Fits, visible: Array, rows: int, others: list[int]
+    ) -> None:
+        """`others` are the onsets of the other faults."""
         choices = max(int(visible.sum()), 1)
         self.fits = fits
-        self._logs = log_factor(fits.gains / fits.variances) - math.log(
-            choices * onsets
+        shared = _AT_ONCE if others else 0
+        prior = (1 - shared) / rows + np.isin(fits.onsets, others) * shared / max(
+            len(set(others)), 1
         )
+        self._logs = log_factor(fits.gains / fits.variances) + np.log(prior / choices)
         # Those that were not listed fit about as well as chance would.
         unlisted = float(log_factor(np.array(1.0)))
         total = logsumexp(
@@ -80,6 +86,11 @@ class Posterior:
         """The place in `fits` of the likeliest hypothesis, or of a candidate's."""
         own = True if candidate is None else self.fits.candidates == candidate
         return int(np.where(own, self._logs, -np.inf).argmax())
+
+    def is_best(self, candidate: int, onset: int) -> bool:
+        """Whether no hypothesis is likelier than this one, beyond round-off."""
+        own = (self.fits.candidates == candidate) & (self.fits.onsets == onset)
+        return bool(self._logs[own].max(initial=-np.inf) > self._logs.max() - 0.01)
 
     def size(self, candidate: int) -> Estimate:
         """With a 95% interval that allows for the doubt about the onset."""

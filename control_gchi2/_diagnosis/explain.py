@@ -13,11 +13,13 @@ from .evidence import Posterior, Variances
 from .innovations import Innovations
 from .misfit import Misfit, frozen_output, odd_mean, odd_spread, powers
 from .path import Path, Segment
-from .scan import Scanner, Span
+from .scan import Scanner, Span, squared
 from .search import Search, Strike
 
 _BEYOND = 1.5  # times the largest recorded outlier, up to which another is expected
 _SETTLED = 64  # rows that a fault must explain before a misfit, to be no part of it
+_SHORT = 4e6  # values in the responses to a wrong start; a longer log gains little
+_MOVING = 200.0  # what a wrong start gains, from which a steady one is not tried
 _MOST_PASSING = 3  # tries at a fault that came and went
 
 
@@ -68,78 +70,135 @@ class Explanation(NamedTuple):
     fitted: Array
 
 
-def explain(
-    healthy: Healthy,
-    candidates: list[Candidate],
-    log: Log,
-    skipped: Array,
-    start: tuple[Array, Any],
-    most: int,
-) -> Explanation:
-    """Find up to so many faults. `start` is the operating point and the first state."""
-    white, names = healthy.white, healthy.white.model.plant.outputs
-    path, places = Path.of_log(white, log, skipped, *start)
-    variances = Variances.of(path, healthy.rest, candidates, white.exact_mean)
-    search = Search(Scanner(path, candidates, white.outliers), variances, healthy.reach)
-    further = search.run(most)
-    for _ in range(_MOST_PASSING):
-        passing = odd_mean(search.span.rest(search.cleaned), path.seen, healthy.rest)
-        if passing is None or (known := len(search.strikes)) + 2 > most:
-            break
-        _try_passing(search, passing)
-        further = search.run(most)
-        if len(search.strikes) <= known:
-            break
+class Case(NamedTuple):
+    """A log, and all that is needed to explain it."""
 
-    rest, strikes = search.span.rest(search.cleaned), search.strikes
-    odd = []
-    if misfit := odd_spread(
-        powers(rest, search.pulses, _shown(path, white)), path.seen, healthy.powers
-    ):
-        rows = np.searchsorted(places, [misfit.start, misfit.stop]).tolist()
-        looks = (
-            "has lost its noise" if misfit.quiet else "varies far more than it should"
+    healthy: Healthy
+    candidates: list[Candidate]
+    most: int  # faults
+    log: Log
+    skipped: Array
+    offsets: Array
+    initial_state: Any  # None for "steady" if the log bears that out, else "estimate"
+
+    def path(self, initial_state: Any) -> tuple[Path, Array]:
+        """See `Path.of_log`."""
+        white, log, skipped, offsets = (
+            self.healthy.white,
+            self.log,
+            self.skipped,
+            self.offsets,
         )
-        if frozen := frozen_output(log.outputs, *rows):
-            misfit, looks = (
-                frozen._replace(start=int(places[frozen.start])),
-                "is frozen",
-            )
-        odd.append((misfit.start, f"{names[misfit.output]} {looks}"))
-    if drift := _drift(search, rest):
-        odd.append(
-            (drift[0], f"it looks like {candidates[drift[1]].name}, but keeps growing")
-        )
-    found = Explanation(
-        sorted(strikes, key=lambda strike: strike.onset),
-        further,
-        None,
-        places,
+        return Path.of_log(white, log, skipped, offsets, initial_state)
+
+    def until(self, end: int) -> Case:
+        """With the rows before this one."""
+        outputs, inputs, _, _ = self.log
+        head = Log(outputs[:end], None if inputs is None else inputs[:end])
+        return self._replace(log=head, skipped=self.skipped[:end])
+
+
+def explain(case: Case) -> Explanation:
+    """Find the faults, and anything that they leave unexplained."""
+    path, places = case.path(
+        "estimate" if case.initial_state is None else case.initial_state
+    )
+    search, further = _searched(case, path)
+    odd = _first_misfit(case, search, places)
+    if case.initial_state is None and not odd and (other := _from_rest(case, search)):
+        search, further = other
+    path, rest = search.path, search.span.rest(search.cleaned)
+    strikes = sorted(search.strikes, key=lambda strike: strike.onset)
+    innovations, fitted = (
         np.where(path.seen, path.innovations, np.nan),
         search.cleaned - rest,
     )
-    if not odd:
-        if not further.is_fault:
-            return found
+    if odd:
+        # What follows a misfit spoils the fit of all before it, so that is done again.
+        strikes, end = [], int(np.searchsorted(places, odd[0]))
+        if _SETTLED < end < len(places):
+            before = explain(case.until(end))
+            strikes, odd = before.strikes, before.unexplained or odd
+        while strikes and strikes[-1].onset > odd[0] - _SETTLED:
+            odd = min(odd[0], strikes.pop().onset), odd[1]
+        fitted[odd[0] :] = 0
+    elif further.is_fault:
         onset = int(further.fits.onsets[further.best()])
-        return found._replace(
-            unexplained=(onset, f"more than max_faults={most} faults would be needed")
-        )
+        odd = onset, f"more than max_faults={case.most} faults would be needed"
+    return Explanation(strikes, further, odd, places, innovations, fitted)
 
-    # What follows a misfit spoils the fit of all before it, so that is done again.
-    first, looks = min(odd)
-    earlier, end = list[Strike](), int(np.searchsorted(places, first))
-    if end > _SETTLED and any(strike.onset < first for strike in strikes):
-        head = Log(log.outputs[:end], None if log.inputs is None else log.inputs[:end])
-        before = explain(healthy, candidates, head, skipped[:end], start, most)
-        earlier, (first, looks) = before.strikes, before.unexplained or (first, looks)
-    while earlier and earlier[-1].onset > first - _SETTLED:
-        first = min(first, earlier.pop().onset)
-    return found._replace(
-        strikes=earlier,
-        unexplained=(first, looks),
-        fitted=found.fitted * (np.arange(len(path)) < first)[:, None],
+
+def _searched(case: Case, path: Path) -> tuple[Search, Posterior]:
+    healthy, white, candidates = case.healthy, case.healthy.white, case.candidates
+    variances = Variances.of(path, healthy.rest, candidates, white.exact_mean)
+    search = Search(Scanner(path, candidates, white.outliers), variances, healthy.reach)
+    further = search.run(case.most)
+    for _ in range(_MOST_PASSING):
+        if (known := len(search.strikes)) + 2 > case.most:
+            break
+        if not (
+            passing := odd_mean(
+                search.span.rest(search.cleaned), path.seen, healthy.rest
+            )
+        ):
+            break
+        _try_passing(search, passing)
+        further = search.run(case.most)
+        if len(search.strikes) <= known:
+            break
+    return search, further
+
+
+def _from_rest(case: Case, unknown: Search) -> tuple[Search, Posterior] | None:
+    """The search from a steady start, unless an unknown one explains the log better.
+
+    A slow fault looks much like a wrong start, so knowing the start helps a short log.
+    """
+    states = len(case.healthy.white.model.gain)
+    if unknown.path.innovations.size * states > _SHORT:
+        return None
+    path, _ = case.path("steady")
+    own = [
+        case.candidates[s.candidate].signature(path, s.onset) for s in unknown.strikes
+    ]
+    free = Span([*own, *path.free_responses()])
+    if (
+        squared(Span(own).rest(path.innovations)) - squared(free.rest(path.innovations))
+        > _MOVING
+    ):
+        return None
+    search, further = _searched(case, path)
+    steady = (
+        squared(search.span.rest(search.cleaned)) + len(search.strikes) * search.cost
     )
+    # A wrong start costs half as much as a fault, besides what it gains by chance.
+    moving = (
+        squared(free.rest(search.cleaned)) + (len(own) + 0.5) * search.cost + states
+    )
+    return (search, further) if steady < moving else None
+
+
+def _first_misfit(case: Case, search: Search, places: Array) -> tuple[int, str] | None:
+    """Its row of the path, and what it looks like."""
+    path, white, rest = (
+        search.path,
+        case.healthy.white,
+        search.span.rest(search.cleaned),
+    )
+    names, found = white.model.plant.outputs, []
+    squares = powers(rest, search.pulses, _shown(path, white))
+    if misfit := odd_spread(squares, path.seen, case.healthy.powers):
+        row = int(np.searchsorted(places, misfit.start))
+        if frozen := frozen_output(case.log.outputs, row):
+            return int(places[frozen[0]]), f"{names[frozen[1]]} is frozen"
+        looks = (
+            "has lost its noise" if misfit.quiet else "varies far more than it should"
+        )
+        found.append((int(misfit.start), f"{names[misfit.output]} {looks}"))
+    if drift := _drift(search, rest):
+        name = case.candidates[drift[1]].name
+        found.append((drift[0], f"it looks like {name}, but keeps growing"))
+    return min(found, default=None)
 
 
 def _try_passing(search: Search, stretch: Misfit) -> None:
@@ -181,9 +240,6 @@ def _drift(search: Search, rest: Array) -> tuple[int, int] | None:
                 + [shape.signature(search.path, first) for shape in shapes]
             )
             left = span.rest(search.cleaned)
-            if (
-                np.vdot(left, left)
-                < np.vdot(rest, rest) + (len(onsets) - 1) * search.cost / 2
-            ):
+            if squared(left) < squared(rest) + (len(onsets) - 1) * search.cost / 2:
                 return first, j
     return None

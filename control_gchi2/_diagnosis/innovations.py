@@ -13,7 +13,8 @@ from scipy.special import chdtr, chdtri
 
 from .._base import Array, collected_warnings
 from .._dynamics import Dynamics
-from .._linalg import deviations, square_root, symmetric, whitening
+from .._filter import LinearFilter
+from .._linalg import deviations, spectral_radius, square_root, symmetric, whitening
 from .._logs.spread import Expected
 from .._noise.mixture import Mixture
 from .._noise.process import Process
@@ -31,7 +32,10 @@ _REACH = 5  # deviations of its own mode, within which an outlier is to be expec
 # Variances, relative to the residual's, of the noise that is added where it has none:
 # on the outputs, and on states that nothing drives.
 _QUIET_OUTPUT, _QUIET_STATE = 1e-8, 1e-5
-_MOST_PAST, _ROWS_FOR_A_WEIGHT = 24, 20  # values that an autoregression may weigh
+# An autoregression weighs the last two rows and averages over so many rows, as far as
+# they help. A few averages describe slow errors better than hundreds of rows would.
+_SPANS = 4, 16, 64, 256, 1024
+_MOST_PAST, _ROWS_FOR_A_WEIGHT = 40, 20
 
 
 class Innovations(NamedTuple):
@@ -149,7 +153,7 @@ def recorded_innovations(
     """The observer, and then an autoregression of its centred recorded residuals."""
     (A, B, C, *_), L, p = model.noisy_plant, model.gain, rows.shape[1]
     w, back = rows @ whitener.matrix.T, whitener.colouring
-    weights, errors = _autoregression(w)
+    (F, G, weights, _), errors = _autoregression(w)
     dof, size = weights.shape
     # New rows are further from the fit than its own, the more weights it has.
     errors *= np.sqrt((len(errors) + size) / (len(errors) - size))
@@ -157,8 +161,7 @@ def recorded_innovations(
     inner = root @ _bulk(np.linalg.lstsq(root, errors.T)[0].T)[1] @ root.T
     quiet = np.diag(_never_zero(whitener.moments.scale) * _QUIET_OUTPUT**0.5)
 
-    # The state holds the last values of w, and the residual enters y and x alike.
-    F, G = np.eye(size, k=-dof), np.eye(size, dof)
+    # The residual enters the outputs, and through the gain the states.
     F, entry = F + G @ weights, np.vstack([np.eye(p), L])
     sources = [
         Mixture.gaussian(np.zeros(dof), symmetric(inner)),
@@ -175,26 +178,29 @@ def recorded_innovations(
     return found._replace(outliers=found.entry(kicks))
 
 
-def _autoregression(w: Array) -> tuple[Array, Array]:
-    """Yule and Walker's weights on the latest rows, and what they leave unexplained.
+def _autoregression(w: Array) -> tuple[Dynamics, Array]:
+    """A filter that predicts each row from those before, and what it gets wrong.
 
-    The order is the best by Schwarz's criterion.
+    Its order is the best by Schwarz's criterion, among those that are stable.
     """
-    length, dof = w.shape
-    most = min(_MOST_PAST, length // _ROWS_FOR_A_WEIGHT) // dof
-    lags = np.array([w[j:].T @ w[: length - j] for j in range(most + 1)]) / length
-    both = np.concatenate([lags[:0:-1].swapaxes(1, 2), lags])
-    steps = np.arange(most + 1)
-    cov = (
-        both[steps - steps[:, None] + most].swapaxes(1, 2).reshape(dof * (most + 1), -1)
+    (length, dof), spans = (
+        w.shape,
+        [s for s in _SPANS if s * _ROWS_FOR_A_WEIGHT < len(w)],
     )
+    keep, take = (
+        np.diag([0, 0, *(1 - 1 / np.array(spans))]),
+        [1, 0, *(1 / np.array(spans))],
+    )
+    keep[1, 0] = 1
+    most = min(min(_MOST_PAST, length // _ROWS_FOR_A_WEIGHT) // dof, len(keep))
+    F, G = (np.kron(M, np.eye(dof)) for M in (keep[:most, :most], np.c_[take][:most]))
+    past = LinearFilter(Dynamics(F, G, np.eye(len(F)), 0 * G)).from_rest(w)
     fits = []
-    for size in dof * steps:
-        past, cross = slice(dof, dof + size), cov[:dof, dof : dof + size]
-        weights = np.linalg.lstsq(cov[past, past], cross.T)[0].T
-        left = np.linalg.slogdet(cov[:dof, :dof] - weights @ cross.T)[1]
-        fits.append((length * left + np.log(length) * weights.size, weights))
-    weights = min(fits, key=lambda fit: fit[0])[1]
-    order = weights.shape[1] // dof
-    earlier = [w[order - j : length - j] for j in range(1, order + 1)]
-    return weights, w[order:] - np.hstack([w[order:, :0], *earlier]) @ weights.T
+    for size in range(0, len(F) + 1, dof):
+        weights = np.linalg.lstsq(past[:, :size], w)[0].T
+        predictor = Dynamics(F[:size, :size], G[:size], weights, np.zeros((dof, dof)))
+        if spectral_radius(predictor.F + predictor.G @ weights) < 1 - 1 / length:
+            errors = w - past[:, :size] @ weights.T
+            left = length * np.linalg.slogdet(errors.T @ errors)[1]
+            fits.append((left + np.log(length) * weights.size, predictor, errors))
+    return min(fits, key=lambda fit: fit[0])[1:]

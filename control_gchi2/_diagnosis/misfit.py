@@ -77,7 +77,9 @@ def odd_spread(squares: Array, seen: Array, healthy: Array | None) -> Misfit | N
     known, found = _healthy(healthy, 2), []
     chance = _CHANCE * _SHORTEST / (8 * squares.size)
     for half, sums, counts in _windows(squares, seen):
-        variance, least, most = known[min(half, max(known))]
+        variance, _, most = known[min(half, max(known))]
+        # A rounded signal at rest is quiet too, and may rest for longer than it did.
+        least = known.get(min(half // _GROWTH**2, max(known)), (0, 0))[1]
         means = sums / np.maximum(counts, 1)
         loud = means > np.maximum(_LOUD * usual, _MARGIN * most)
         quiet = (means < np.minimum(_QUIET * usual, least / _MARGIN**4)) & (counts > 0)
@@ -122,17 +124,18 @@ def odd_mean(rest: Array, seen: Array, healthy: Array | None) -> Misfit | None:
     return found if ndtr(-best) < _CHANCE * _SHORTEST / (8 * rest.size) else None
 
 
-def frozen_output(outputs: Array, start: int, stop: int) -> Misfit | None:
-    """One that holds its value through a misfit, for far longer than it ever did.
+def frozen_output(outputs: Array, row: int) -> tuple[int, int] | None:
+    """The first row and column that hold a value far longer than ever, past `row`.
 
-    Its error shows in the other outputs too, and may well be largest there.
+    A frozen sensor's error shows in the other outputs too, and may be largest there.
     """
     found = []
     for a, column in enumerate(outputs.T):
         rows = np.flatnonzero(np.isfinite(column))
         changes = np.flatnonzero(np.diff(column[rows], prepend=np.nan, append=np.nan))
-        run = int(np.searchsorted(rows[changes[:-1]], (start + stop) // 2, "right")) - 1
         lengths = np.diff(changes)
-        if run > 0 and lengths[run] >= max(_SHORTEST, _GROWTH * lengths[:run].max()):
-            found.append(Misfit(int(rows[changes[run] + 1]), stop, a, True))
-    return max(found, default=None)
+        usual = np.maximum(_GROWTH * np.maximum.accumulate(lengths[:-1]), _SHORTEST)
+        frozen = (lengths[1:] >= usual) & (rows[changes[2:] - 1] > row)
+        if frozen.any():
+            found.append((int(rows[changes[1 + frozen.argmax()] + 1]), a))
+    return min(found, default=None)

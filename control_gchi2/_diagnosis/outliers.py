@@ -58,10 +58,13 @@ class Pulses(NamedTuple):
         return path.forward(outliers, signal, self.rows.min(initial=len(path)))
 
 
-def pulses_in(block: Block, rivals: Array, reach: Array, fault_cost: float) -> Pulses:
+def pulses_in(
+    block: Block, rivals: Array, reach: Array, sensors: int, fault_cost: float
+) -> Pulses:
     """Those that explain a row better than a fault does, which gains `rivals` there.
 
-    A pulse beyond the noise's `reach` is a glitch, and as unlikely as a fault.
+    Beyond the noise's `reach`, a pulse is a glitch, and as unlikely as a fault. Only
+    the first directions, which are the `sensors`, have those.
     """
     gains = block.pulses**2 / block.pulse_energies
     rows, directions = np.nonzero(gains > _EXPECTED)
@@ -78,7 +81,8 @@ def pulses_in(block: Block, rivals: Array, reach: Array, fault_cost: float) -> P
     peak &= strongest[rows] >= maximum_filter1d(strongest, 3)[rows]
     energy = np.broadcast_to(block.pulse_energies, gains.shape)[rows, directions]
     sizes = block.pulses[rows, directions] / energy
-    costs = np.where(np.abs(sizes) <= reach[directions], _EXPECTED, fault_cost + 1)
+    glitch = np.where(directions < sensors, fault_cost + 1, np.inf)
+    costs = np.where(np.abs(sizes) <= reach[directions], _EXPECTED, glitch)
     rival = (1 + _TIE) * maximum_filter1d(rivals, _NEAR)[rows] - fault_cost
     found = Pulses(block.onsets[rows], directions, sizes, energy, costs)
     return found.take(peak & (own - costs > np.maximum(rival, 0)))

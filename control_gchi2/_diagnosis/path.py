@@ -25,6 +25,7 @@ from .innovations import Innovations
 _FIRST_ROWS, _MOST_ROWS = 128, 2**14  # of a segment; the most stay in the cache
 _MOST_FLOATS = 2**20  # in the matrices of a segment with holes
 _LONGEST_GAP = 2000  # absent samples through which a fault's effect is followed
+_GUESSED = 0.02  # of its usual weight, below which an innovation says nothing
 _FADED = 1e-14
 
 
@@ -41,6 +42,7 @@ class Path:
     """Over one log, whose gaps it fills with missing rows.
 
     A signal has a row for each output, and then one for each of the model's states.
+    `seen` tells which innovations should have unit variance.
     """
 
     def __init__(
@@ -82,6 +84,9 @@ class Path:
             Whitener(model.expected.moments),
         )
         innovations, segments = np.empty(log.outputs.shape), list[Segment]()
+        seen, scale = np.isfinite(log.outputs), whitener.triangular.diagonal()
+        if log.inputs is not None:  # whose doubt is overstated on purpose
+            seen &= np.isfinite(log.inputs).all(axis=1, keepdims=True)
         for rows, residuals, coverage in tracker.pieces(log, coasted):
             centred = residuals - whitener.moments.mean
             if coverage is None:
@@ -94,10 +99,12 @@ class Path:
                 innovations[rows] = for_rows(
                     white, coverage.entries, np.nan_to_num(centred)
                 )
+                sure = np.einsum("uaa->ua", white) > _GUESSED * scale
+                seen[rows] &= sure.take(coverage.entries, axis=0)
                 segments.append(Segment(rows, tracker.steps, white, coverage.entries))
         size = len(model.outliers)
         cut = [part for segment in segments for part in _cut(segment, size)]
-        return cls(model, cut, innovations, np.isfinite(log.outputs)), places
+        return cls(model, cut, innovations, seen), places
 
     @classmethod
     def steady(cls, model: Innovations, residuals: Array) -> Path:
@@ -149,6 +156,17 @@ class Path:
                 outputs, state = _run(system, signal(rows)[None], state)
                 added[rows] = outputs[0]
         return added
+
+    def free_responses(self) -> list[Array]:
+        """What an error in each of the first states adds."""
+        size = len(self._model.gain)
+        state, responses = np.eye(size), np.zeros((size, *self.innovations.shape))
+        for segment in self.segments:
+            system = self.system(segment, np.zeros((size + responses.shape[2], 1)))
+            own = LinearFilter(system) if segment.steps is None else system
+            nothing = np.zeros((*responses[:, segment.rows].shape[:2], 1))
+            responses[:, segment.rows], state = _run(own, nothing, state)
+        return list(responses)
 
     def backward(
         self, directions: Array, runs: Sequence[Array]

@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 
 import control as ct
 import numpy as np
+from matplotlib.colors import LogNorm
 
 from .._base import Array
 from .._canvas import axes_for, envelope, finish, plain
 
 _MOST_OUTPUTS, _MOST_BARS, _MOST_LABELS = 4, 6, 6
+_MOST_WRITTEN = 12  # faults, up to which the cells have room for their numbers
+_DARKEST = 100  # times the detectable size
 
 
 class Trace(NamedTuple):
@@ -79,3 +82,33 @@ def plot_diagnosis(
     )
     axes[-1].set(xlim=(0, 1), xlabel="Probability")
     return finish(axes, title, default)
+
+
+def plot_isolability(
+    names: tuple[str, ...],
+    cells: list[list[str]],
+    sizes: Array,
+    ax: Any,
+    title: str | None,
+    default: str,
+) -> ct.ControlPlot:
+    """The sizes as a table, coloured by how far each lies above the diagonal's."""
+    (panel,) = axes = axes_for(ax)
+    own = np.where(np.isfinite(sizes.diagonal()), sizes.diagonal(), 1)
+    ratios = np.clip(sizes / own[:, None], 1, _DARKEST)
+    image = panel.imshow(ratios, cmap="Blues", norm=LogNorm(1, _DARKEST), aspect="auto")
+    for (i, j), ratio in np.ndenumerate(ratios if len(names) <= _MOST_WRITTEN else []):
+        colour, weight = "w" if ratio**2 > _DARKEST else "k", "bold" if i == j else None
+        panel.text(
+            j, i, cells[i][j], ha="center", va="center", color=colour, weight=weight
+        )
+    places, labels = range(len(names)), [plain(name) for name in names]
+    panel.set_xticks(places, labels, rotation=90 * (len(names) > _MOST_BARS))
+    panel.set_yticks(places, labels)
+    panel.set(xlabel="told from (on the diagonal, from no fault)", ylabel="fault")
+    panel.figure.colorbar(
+        image, ax=panel, label="times its detectable size", format="%g"
+    )
+    plot = finish(axes, title, default)
+    panel.grid(False)
+    return plot

@@ -18,6 +18,11 @@ from .path import Path
 _UNSEEN, _EXPLAINED = 1e-6, 1e-9
 
 
+def squared(values: Array) -> float:
+    """The sum of all squares."""
+    return float(np.vdot(values, values))
+
+
 class Span:
     """The space that some signatures span."""
 

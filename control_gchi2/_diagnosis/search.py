@@ -13,7 +13,7 @@ import numpy as np
 from .._base import Array
 from .evidence import Fits, Posterior, Variances, fault_cost
 from .outliers import Pulses, pulses_in, refitted
-from .scan import Block, Scanner, Span
+from .scan import Block, Scanner, Span, squared
 
 # A hypothesis is weighed if its gain is at least the first, and within the second of
 # the best one's. The others hold under a millionth of the probability each.
@@ -85,7 +85,11 @@ class Search:
                 gains = block.products[0] ** 2 / block.energies
                 found.append(
                     pulses_in(
-                        block, gains.max(axis=1, initial=0), self._reach, self.cost
+                        block,
+                        gains.max(axis=1, initial=0),
+                        self._reach,
+                        self.cleaned.shape[1],
+                        self.cost,
                     )
                 )
                 shortlist.take(
@@ -97,7 +101,11 @@ class Search:
                 break
             self._refit(Pulses.joined([self.pulses, new]))
             self.strikes = [strike._replace(posterior=None) for strike in self.strikes]
-        return Posterior(shortlist.fits(), self._visible, len(self.path))
+        return self._posterior(shortlist, None)
+
+    def _posterior(self, shortlist: _Shortlist, own: Strike | None) -> Posterior:
+        others = [strike.onset for strike in self.strikes if strike is not own]
+        return Posterior(shortlist.fits(), self._visible, len(self.path), others)
 
     def _reconsider(self, *, only_new: bool, may_move: bool = True) -> bool:
         """Choose faults afresh, the latest first. Tells whether any changed."""
@@ -115,14 +123,7 @@ class Search:
                     int(posterior.fits.candidates[best]),
                     int(posterior.fits.onsets[best]),
                 )
-                here = (posterior.fits.candidates == strike.candidate) & (
-                    posterior.fits.onsets == strike.onset
-                )
-                gains = posterior.fits.gains
-                stays = (
-                    here.any()
-                    and gains[best] - gains[here][0] < _RESOLVED * gains[best] + 0.01
-                )
+                stays = posterior.is_best(strike.candidate, strike.onset)
                 if not may_move or (stays and pulses is self.pulses):
                     continue
             del self.strikes[i]
@@ -151,10 +152,8 @@ class Search:
                 self.cleaned + near.effect(self.path, self.scanner.outliers)
             )
             other = self._rivals(strike, own, whole, span)
-            error = (
-                np.vdot(target, target) - posterior.fits.gains.max() + near.costs.sum()
-            )
-            if np.vdot(whole, whole) - other.fits.gains.max(initial=0) < error:
+            error = squared(target) - posterior.fits.gains.max() + near.costs.sum()
+            if squared(whole) - other.fits.gains.max(initial=0) < error:
                 return other, self.pulses.take(~beside)
         return posterior, self.pulses
 
@@ -164,19 +163,15 @@ class Search:
         """All are judged by the strike's own variance, so that they stay comparable."""
         horizon, shortlist = np.array([len(self.path) - strike.onset]), _Shortlist()
         variance = self._variances.at(horizon)[:, [strike.candidate]]
-        variance = variance + _RESOLVED * np.vdot(own, target) ** 2 / np.vdot(own, own)
+        variance = variance + _RESOLVED * np.vdot(own, target) ** 2 / squared(own)
         for block in self.scanner.blocks([target, own], span):
             gains, shared = block.products**2 / block.energies
-            shortlist.take(
-                block, gains * (shared > _ALIKE * np.vdot(own, own)), variance
-            )
-        return Posterior(shortlist.fits(), self._visible, len(self.path))
+            shortlist.take(block, gains * (shared > _ALIKE * squared(own)), variance)
+        return self._posterior(shortlist, strike)
 
 
 def _alike(one: Array, other: Array) -> bool:
-    return bool(
-        np.vdot(one, other) ** 2 > _ALIKE**2 * np.vdot(one, one) * np.vdot(other, other)
-    )
+    return bool(np.vdot(one, other) ** 2 > _ALIKE**2 * squared(one) * squared(other))
 
 
 class _Shortlist:

@@ -77,12 +77,30 @@ class Estimator:
             self._disturbed and (self._gains.extra.any() or self._spread.extra.any())
         )
 
-    def forget_state(self) -> None:
-        """Take the state as unknown, so that the next rows find it."""
-        view = self._gains.view
+    def forget_state(self, state: Array) -> Array:
+        """Take the state as unknown, so that the next rows find it; give a first guess.
+
+        The states of a noise's filter are only as unknown as that noise lets them be.
+        """
+        model, view, n = self._model, self._gains.view, len(self._model.plant.A)
         extra = np.diag(BLIND / 10 / len(view) / np.where(view > 0, view, np.inf) ** 2)
+        if n < model.estimated:
+            (T, inverse), (mean, cov) = model.basis, model.noisy_plant.noise.state
+            plant, noise = np.hsplit(inverse, [n])
+            seen = view @ np.abs(plant)
+            blind = (
+                plant
+                * (BLIND / 10 / max(n, 1)) ** 0.5
+                / np.where(seen > 0, seen, np.inf)
+            )
+            extra, state = (
+                blind @ blind.T + noise @ cov @ noise.T,
+                plant @ T[:n] @ state,
+            )
+            state = state + noise @ (mean - T[n:] @ model.state.mean)
         self._gains.extra, self._disturbed = extra, True
         self._spread.start_from(extra)
+        return state
 
     def at_rest(self, rows: Array) -> Array:
         """The state at which the observer would rest if the first values had held."""

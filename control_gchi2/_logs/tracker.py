@@ -109,7 +109,7 @@ class Tracker:
         if self._start is not None:
             self.state = self._estimator.at_rest(rows[:1])
             if self._start == "estimate" or np.isnan(rows[0]).any():
-                self._estimator.forget_state()
+                self.state = self._estimator.forget_state(self.state)
             self._start = None
         if not gaps.any():
             for part, residuals, coverage in self._filtered(rows, complete):

@@ -1,0 +1,126 @@
+"""What a design could find and tell apart, before there is any log."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._base import Array, Immutable, count
+from .candidates import Candidate
+from .diagnosis import GROUP
+from .evidence import Variances, fault_cost
+from .explain import Healthy
+from .path import Path
+from .plots import plot_isolability
+from .scan import Scanner, Span, squared
+
+if TYPE_CHECKING:
+    import control as ct
+
+_SAME = 1e-8  # share of its energy, below which a signature differs by round-off alone
+_HISTORY = 1000  # healthy samples that a log is taken to hold before the fault
+
+
+class Isolability(Immutable):
+    """The sizes at which faults can be found, and told from each other.
+
+    Made by `isolability`. Sizes are multiples of each fault, and infinite where no
+    size would do.
+
+    Attributes
+    ----------
+    faults : tuple of str
+    detectable : dict
+        The smallest size of each fault that a diagnosis notices.
+    told_apart : dict of dict
+        ``told_apart[a][b]`` is the smallest size of fault a that is not taken for b,
+        nor grouped with it. ``pandas.DataFrame`` makes a table of it.
+    samples : int
+    """
+
+    faults: tuple[str, ...]
+    samples: int
+    _sizes: Array  # with the detectable ones on the diagonal
+
+    def __init__(self, **attributes: Any) -> None:
+        self._set(**attributes)
+
+    @property
+    def detectable(self) -> dict[str, float]:
+        """The smallest size of each fault that a diagnosis notices."""
+        return dict(zip(self.faults, self._sizes.diagonal().tolist(), strict=True))
+
+    @property
+    def told_apart(self) -> dict[str, dict[str, float]]:
+        """For each fault, the smallest size that is not taken for each other one."""
+        return {
+            a: {b: size for b, size in zip(self.faults, row, strict=True) if b != a}
+            for a, row in zip(self.faults, self._sizes.tolist(), strict=True)
+        }
+
+    def plot(self, *, ax: Any = None, title: str | None = None) -> ct.ControlPlot:
+        """Plot the table, darker where a fault is harder to tell than to find.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        title : str, optional
+
+        Returns
+        -------
+        control.ControlPlot
+        """
+        default = f"Smallest sizes, within {count(self.samples, 'sample')}"
+        return plot_isolability(
+            self.faults, self._cells(), self._sizes, ax, title, default
+        )
+
+    def _cells(self) -> list[list[str]]:
+        return [
+            ["never" if x == math.inf else f"{x:.2g}" for x in row]
+            for row in self._sizes
+        ]
+
+    def __repr__(self) -> str:
+        table = [["", "detected", *(f"not {name}" for name in self.faults)]]
+        for i, (name, cells) in enumerate(zip(self.faults, self._cells(), strict=True)):
+            table.append([name, cells[i], *cells[:i], "-", *cells[i + 1 :]])
+        first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+        lines = (
+            "  ".join(["", name.ljust(first), *map(str.rjust, cells, widths)])
+            for name, *cells in table
+        )
+        title = f"Isolability: smallest sizes, within {count(self.samples, 'sample')}"
+        return "\n".join([title, *lines])
+
+
+def isolability_of(
+    healthy: Healthy, candidates: list[Candidate], samples: int, probability: float
+) -> Isolability:
+    """From each signature's energy, and from what each other one leaves of it."""
+    white = healthy.white
+    path = Path.steady(white, np.zeros((2 * samples, len(white.model.plant.outputs))))
+    scanner = Scanner(path, candidates, white.outliers)
+    variances = Variances.of(path, healthy.rest, candidates, white.exact_mean).at(
+        np.array([samples])
+    )[0]
+    # In standard errors: what is needed on average, and a margin for the noise.
+    margin = float(ndtri(probability))
+    found = math.sqrt(fault_cost(len(candidates) * (_HISTORY + samples))) + margin
+    told = margin + math.sqrt(margin**2 - 2 * math.log(GROUP))
+    sizes = np.full((len(candidates),) * 2, math.inf)
+    for i, candidate in enumerate(candidates):
+        if energy := squared(signature := candidate.signature(path, samples)):
+            blocks = scanner.blocks([signature], Span([]))
+            alike = np.max(
+                [(b.products[0] ** 2 / b.energies).max(axis=0) for b in blocks], axis=0
+            )
+            left = (energy - alike)[apart := energy - alike > _SAME * energy]
+            sizes[i, i] = least = max(found, 0) * math.sqrt(variances[i] / energy)
+            sizes[i, apart] = np.maximum(told * np.sqrt(variances[i] / left), least)
+    return Isolability(
+        faults=tuple(c.name for c in candidates), samples=samples, _sizes=sizes
+    )
