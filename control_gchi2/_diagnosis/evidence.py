@@ -23,6 +23,7 @@ DOUBT = 0.2
 _SIZES, _SHARES = np.array([3, 10, 30, 300, 1e4]), np.array([0.35, 0.3, 0.15, 0.1, 0.1])
 _AT_ONCE = 0.5  # the chance that a further fault starts together with another
 _TAIL = 1e-3  # of healthy fits, at which they must look no larger than Gaussian ones
+_LEAST = 0.01  # variance, for a signature that lies where there is no noise
 _STRETCHES = 24  # that a healthy record must hold, to show the spread of such a fit
 
 
@@ -188,4 +189,6 @@ def _variance(fits: Array, steps: int) -> float:
     """That of a Gaussian that covers their bulk and tail, plus its own error."""
     tail = max(_TAIL, steps / len(fits))
     wide = np.quantile(np.abs(fits), 1 - tail) / ndtri(1 - tail / 2)
-    return float(max(np.mean(fits**2), wide**2) * (1 + math.sqrt(steps / len(fits))))
+    return float(
+        max(np.mean(fits**2), wide**2, _LEAST) * (1 + math.sqrt(steps / len(fits)))
+    )

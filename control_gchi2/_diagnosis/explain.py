@@ -187,13 +187,17 @@ def _first_misfit(case: Case, search: Search, places: Array) -> tuple[int, str] 
     )
     names, found = white.model.plant.outputs, []
     squares = powers(rest, search.pulses, _shown(path, white))
-    if misfit := odd_spread(squares, path.seen, case.healthy.powers):
+    if misfit := odd_spread(
+        squares, path.seen, case.healthy.powers, recorded=white.reach is None
+    ):
         row = int(np.searchsorted(places, misfit.start))
         if frozen := frozen_output(case.log.outputs, row):
             return int(places[frozen[0]]), f"{names[frozen[1]]} is frozen"
         looks = (
             "has lost its noise" if misfit.quiet else "varies far more than it should"
         )
+        if len(search.strikes) >= case.most:
+            looks += f", even after max_faults={case.most} faults"
         found.append((int(misfit.start), f"{names[misfit.output]} {looks}"))
     if drift := _drift(search, rest):
         name = case.candidates[drift[1]].name

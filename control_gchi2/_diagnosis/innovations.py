@@ -79,7 +79,7 @@ def modelled_innovations(model: ResidualModel) -> Innovations:
                 reach.append(size[None])
     white = _kalman_filter(model, Process(whole.noise.dynamics, bulks))
     expected, healthy = Expected(white, residual_moments(white)), None
-    if not model.is_gaussian:
+    if not model.is_gaussian or len(Whitener(residual_moments(model)).null):
         true = model.with_gain(white.gain)
         healthy = true.run(_RECORD, true.gaussian_states(1, rng), rng)[0]
         healthy -= expected.moments.mean

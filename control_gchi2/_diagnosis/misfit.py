@@ -67,7 +67,9 @@ def _healthy(
     return found or {0: (np.array(gaussian), np.array(np.inf), np.array(-np.inf))}
 
 
-def odd_spread(squares: Array, seen: Array, healthy: Array | None) -> Misfit | None:
+def odd_spread(
+    squares: Array, seen: Array, healthy: Array | None, *, recorded: bool
+) -> Misfit | None:
     """The first stretch whose `powers` are far larger or smaller than healthy ones."""
     usual = (
         np.ones(seen.shape[1])
@@ -79,7 +81,8 @@ def odd_spread(squares: Array, seen: Array, healthy: Array | None) -> Misfit | N
     for half, sums, counts in _windows(squares, seen):
         variance, _, most = known[min(half, max(known))]
         # A rounded signal at rest is quiet too, and may rest for longer than it did.
-        least = known.get(min(half // _GROWTH**2, max(known)), (0, 0))[1]
+        shorter = half // _GROWTH**2 if recorded else half
+        least = known.get(min(shorter, max(known)), (0, 0))[1]
         means = sums / np.maximum(counts, 1)
         loud = means > np.maximum(_LOUD * usual, _MARGIN * most)
         quiet = (means < np.minimum(_QUIET * usual, least / _MARGIN**4)) & (counts > 0)

@@ -22,7 +22,8 @@ _ALIKE = 0.1  # squared cosine, from which two signatures are rivals for one fau
 _RESOLVED = 1e-9  # relative difference of two gains that round-off cannot make
 _BESIDE = 2  # rows from an onset, within which a pulse may be part of the fault
 _MOST_CLEANINGS = 8  # in a row; each finds the outliers that larger ones had hidden
-_FEW, _SLIGHT = 0.02, 30.0  # share of the pulses, and gain, that are not worth a pass
+# More pulses are not worth a pass if they add under this share, and each gains less.
+_FEW, _HARMLESS = 0.05, 1000.0
 
 
 class Strike(NamedTuple):
@@ -59,7 +60,6 @@ class Search:
                 break
             best = further.best()
             self.add(int(further.fits.candidates[best]), int(further.fits.onsets[best]))
-            self._reconsider(only_new=True)
         while self._reconsider(only_new=False, may_move=False):
             pass
         return further
@@ -78,30 +78,29 @@ class Search:
         )
 
     def _clean(self) -> Posterior:
-        """Take outliers out until there are no more, and weigh a further fault."""
+        """Take outliers out until the rest are harmless, and weigh a further fault."""
         for left in reversed(range(_MOST_CLEANINGS)):
-            span, shortlist, found = self.span, _Shortlist(), []
-            for block in self.scanner.blocks([span.rest(self.cleaned)], span):
-                gains = block.products[0] ** 2 / block.energies
-                found.append(
-                    pulses_in(
-                        block,
-                        gains.max(axis=1, initial=0),
-                        self._reach,
-                        self.cleaned.shape[1],
-                        self.cost,
-                    )
-                )
-                shortlist.take(
-                    block, gains, self._variances.at(len(self.path) - block.onsets)
-                )
-            new = Pulses.joined(found)
-            slight = len(new.rows) <= _FEW * len(self.pulses.rows)
-            if not left or (slight and new.gains.max(initial=0) < _SLIGHT):
+            further, new = self._sweep()
+            few = len(new.rows) <= _FEW * len(self.pulses.rows)
+            harmless = self.cost if further.is_fault else _HARMLESS
+            if not left or (few and new.gains.max(initial=0) < harmless):
                 break
             self._refit(Pulses.joined([self.pulses, new]))
             self.strikes = [strike._replace(posterior=None) for strike in self.strikes]
-        return self._posterior(shortlist, None)
+        return further
+
+    def _sweep(self) -> tuple[Posterior, Pulses]:
+        span, shortlist, found = self.span, _Shortlist(), []
+        sensors = self.cleaned.shape[1]
+        for block in self.scanner.blocks([span.rest(self.cleaned)], span):
+            gains = block.products[0] ** 2 / block.energies
+            rivals, horizons = (
+                gains.max(axis=1, initial=0),
+                len(self.path) - block.onsets,
+            )
+            found.append(pulses_in(block, rivals, self._reach, sensors, self.cost))
+            shortlist.take(block, gains, self._variances.at(horizons))
+        return self._posterior(shortlist, None), Pulses.joined(found)
 
     def _posterior(self, shortlist: _Shortlist, own: Strike | None) -> Posterior:
         others = [strike.onset for strike in self.strikes if strike is not own]

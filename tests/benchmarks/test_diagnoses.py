@@ -1,0 +1,175 @@
+"""How often a diagnosis is right, how honest its numbers are, and what it costs."""
+
+import warnings
+
+import control as ct
+import numpy as np
+import pandas as pd
+import pytest
+from cases import random_plant, real_logs, shared
+from test_rare import random_noise
+
+import control_gchi2 as gc
+
+SIGNALS = {"y1": "dout1", "y2": "dout2", "u1": "din1", "u2": "din2"}
+
+
+def random_detector(rng, gaussian):
+    n, p = rng.integers(1, 5), rng.integers(1, 4)
+    system = random_plant(n, p, rng, rng.choice([0.6, 0.9, 0.99]))
+    *eta, v = (
+        gc.GMMNoise.gaussian(1) if gaussian else random_noise(rng) for _ in range(p + 1)
+    )
+    v = v.transform(10 ** rng.uniform(-1.5, 0) * system.B)
+    gain = system.design_observer(
+        sensor_noise=eta, process_noise=10 ** rng.uniform(-1, 1) * v
+    ).gain
+    return gc.Detector(
+        system.design_observer(sensor_noise=eta, process_noise=v, gain=gain), 10
+    )
+
+
+@pytest.mark.parametrize("how", ["tuned", "calibrated"])
+def test_random_systems(how, report):
+    """Logs of 1,000 samples, a quarter of them with holes; biases from 0.1 to 10."""
+    false, rows = [], []
+    for seed in range(75):
+        rng = np.random.default_rng(seed)
+        tuned = detector = random_detector(rng, gaussian=seed % 3 == 0)
+        system, p = tuned.observer.plant, len(tuned.mean)
+        if how == "calibrated":
+            with warnings.catch_warnings(action="ignore"):
+                healthy = gc.simulate(tuned, 20_000, rng=rng)
+                detector = gc.calibrate_detector(tuned.observer, 0.01, healthy)
+        for missing in 0, 0, 0, 0.1:
+            j, onset = rng.integers(p + 1), rng.integers(100, 900)
+            size = rng.choice([-1, 1]) * 10 ** rng.uniform(-1, 1)
+            fault = (
+                gc.SensorBias(size * np.eye(p)[j]) if j < p else gc.ActuatorBias(size)
+            )
+            name, found = [*system.output_labels, *system.input_labels][j], []
+            for each in None, fault:
+                y = gc.simulate(tuned, 1000, fault=each, onset=onset, rng=rng).outputs
+                found.append(
+                    detector.diagnose(
+                        np.where(rng.random(y.shape) < missing, np.nan, y), 0
+                    )
+                )
+            false.append(found[0].fault is not None)
+            if found[1].fault is not None:
+                (first, stated), *_ = found[1].probabilities.items()
+                row = {
+                    "stated": stated,
+                    "right": first == name,
+                    "extra": len(found[1].findings) > 1,
+                }
+                for own in (f for f in found[1].findings if name in f.candidates):
+                    low, high = own.sizes[name].interval
+                    row["size"] = float(low <= size <= high)
+                    row["onset"] = float(
+                        own.onset_interval[0] <= onset <= own.onset_interval[1]
+                    )
+                rows.append(row)
+    table = pd.DataFrame(rows)
+    report(
+        healthy_named=float(np.mean(false)),
+        faults_named=f"{len(table)} of {len(false)}",
+        **{
+            f"{key}_share": float(table[key].mean())
+            for key in ("size", "onset", "extra")
+        },
+    )
+    for _, part in table.groupby(table["stated"] > 0.95):
+        stated, right = part["stated"].mean(), part["right"].mean()
+        report(cases=len(part), stated=float(stated), right=float(right))
+        assert abs(stated - right) < 0.01 + 3 * np.sqrt(
+            stated * (1 - stated) / len(part)
+        )
+    assert np.mean(false) <= 0.05
+    assert min(table["size"].mean(), table["onset"].mean()) > 0.9
+
+
+@pytest.mark.parametrize(("before", "after"), [(240, 300), (120, 240)])
+def test_tclab(before, after, report):
+    design, logs, point = real_logs("tclab")
+    detector = gc.calibrate_detector(design, 1e-3, logs, operating_point=point)
+    rows = []
+    for _, log in pd.read_csv(shared("data", "tclab", "tclab_cl_dist.csv")).groupby(
+        "run"
+    ):
+        labels = log[list(SIGNALS.values())].to_numpy()
+        for k in (
+            np.flatnonzero(np.diff(labels, axis=0).any(axis=1) & labels[1:].any(axis=1))
+            + 1
+        ):
+            true = {
+                name: size
+                for name, size in zip(SIGNALS, labels[k], strict=True)
+                if size
+            }
+            found = detector.diagnose(log[k - before : k + after]).findings
+            names = {each.fault for each in found}
+            errors = [
+                abs(f.size.value / true[f.fault] - 1) for f in found if f.fault in true
+            ]
+            rows.append(
+                {
+                    "part": "sensor" if labels[k, :2].any() else "heater",
+                    "exact": names == set(true),
+                    "some": bool(names) and names <= set(true),
+                    "wrong": not names <= set(true),
+                    "error": max(errors, default=np.nan),
+                }
+            )
+    table = pd.DataFrame(rows).groupby("part")
+    counts = table[["exact", "some", "wrong"]].sum()
+    report(
+        counts=counts.to_dict("index"),
+        worst_size=table["error"].max().round(3).to_dict(),
+    )
+    assert counts["exact"]["sensor"] == 32
+    assert table["error"].max()["sensor"] < 0.1
+    assert counts["exact" if before > 120 else "some"]["heater"] >= 22
+
+
+def test_healthy_tclab_held_out(report):
+    design, logs, point = real_logs("tclab")
+    named = []
+    for i, log in enumerate(logs):
+        others = logs[:i] + logs[i + 1 :]
+        detector = gc.calibrate_detector(design, 1e-3, others, operating_point=point)
+        named += [
+            detector.diagnose(log[k : k + 510]).fault for k in range(0, len(log), 510)
+        ]
+    report(named=f"{sum(map(bool, named))} of {len(named)}")
+    assert np.mean([*map(bool, named)]) <= 0.05
+
+
+@pytest.mark.parametrize(("outputs", "outliers"), [(2, 0.01), (10, 0), (10, 0.01)])
+def test_a_million_samples(outputs, outliers, measure, yardstick, report):
+    rng, n = np.random.default_rng(0), max(outputs, 4)
+    A, B, C = (
+        random_plant(n, 1, rng).A,
+        rng.normal(size=(n, outputs)),
+        rng.normal(size=(outputs, n)),
+    )
+    noise = gc.GMMNoise([1 - outliers, outliers], [0, 0], [1, 400]) if outliers else 1.0
+    design = ct.ss(A, B, C, 0, 1).design_observer(
+        sensor_noise=[noise] * outputs, process_noise=[0.1] * n
+    )
+    faults = {
+        f"{kind.__name__} {i}": kind(rng.normal(size=outputs))
+        for kind in (gc.SensorBias, gc.ActuatorBias)
+        for i in range(10)
+    }
+    y = gc.simulate(
+        design, 10**6, fault=faults["SensorBias 3"], onset=700_000, rng=0
+    ).outputs
+    found = []
+    seconds, peak = measure(
+        lambda: found.append(gc.Detector(design, 9).diagnose(y, 0, faults=faults)), 1
+    )
+    report(seconds=seconds, over_yardstick=seconds / yardstick, MB=peak)
+    assert "SensorBias 3" in found[0].findings[0].candidates
+    assert seconds < 2.5 * yardstick
+    assert peak < 1000
