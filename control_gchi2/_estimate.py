@@ -38,7 +38,8 @@ class Estimate(Immutable):
     ----------
     value, error : float or ndarray
         The error is a bound for deterministic methods, a 99.9% limit for
-        sampled ones, and a 95% limit for a rate measured on recordings.
+        sampled ones, and a 95% limit for a rate measured on recordings and for
+        a detector on a fitted noise.
     method : str
     interval : tuple
         Lower and upper limits of the true value.

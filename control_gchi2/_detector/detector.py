@@ -283,8 +283,6 @@ class Detector(Immutable):
         if calibration is not None:
             rows["empirical quantile"] = f"{calibration.empirical_threshold:.6g}"
             rows["calibrated on"] = count(calibration.samples, "sample")
-        elif is_fitted(self._parts.model):
-            rows["limits"] = "95%, with the error of the fitted noise"
         if self._parts.offsets.any():
             rows |= {f"operating {k}": v for k, v in self.operating_point.items()}
         rows["plant"] = self._parts.model.plant.describe()

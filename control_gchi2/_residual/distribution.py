@@ -288,7 +288,8 @@ def false_alarm_rate(
     Returns
     -------
     Estimate
-        In the shape of `threshold`.
+        In the shape of `threshold`. It takes the noises as exact; the error of a
+        fitted one is in ``Detector(observer, threshold).false_alarm_rate``.
 
     Warns
     -----

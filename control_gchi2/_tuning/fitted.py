@@ -90,7 +90,7 @@ def with_fit_error(
 
     If it was tuned for a `wanted` value, warn where the samples do not support that.
     """
-    if (evidence := weakest_evidence(experiment.scenario.before.sources)) is None:
+    if not is_fitted(experiment.scenario.before):
         return modelled
     rate = measure.as_rate(modelled.value)
     try:
@@ -100,7 +100,7 @@ def with_fit_error(
         method = f"{modelled.method}, without the error of the fit"
         return Estimate(modelled.value, modelled.error, method, modelled.interval)
     doubt = influence.doubt(threshold, rate, _SIDE, first=measure.is_run_length)
-    low, high = _lower_limit(rate, doubt, _SIDE), _upper_limit(rate, doubt, _SIDE)
+    high = _upper_limit(rate, doubt, _SIDE)
     if wanted is not None and high > _UNSUPPORTED * measure.as_rate(wanted):
         effect = f"run length may be as short as {1 / high:.3g}"
         if not measure.is_run_length:
@@ -109,7 +109,13 @@ def with_fit_error(
             f"{_beyond(measure, wanted, doubt)}, so the true {effect}; "
             f"{_advice(measure.as_rate(wanted), doubt)}"
         )
-    method = f"{modelled.method}, fit to {count(evidence.samples, 'sample')}"
+    return _widened(modelled, measure, doubt)
+
+
+def _widened(modelled: Estimate, measure: Measure, doubt: Doubt) -> Estimate:
+    rate = measure.as_rate(modelled.value)
+    low, high = _lower_limit(rate, doubt, _SIDE), _upper_limit(rate, doubt, _SIDE)
+    method = f"{modelled.method}, 95% for a fit to {count(doubt.samples, 'sample')}"
     # The errors of the computation and of the fit are independent.
     own = (
         min(modelled.error / modelled.value, 1) if 0 < modelled.value < math.inf else 0
@@ -163,7 +169,8 @@ def confident_threshold(
     raised = threshold + unit * math.expm1(x)
     if raised <= spent:
         modelled = measure.at(experiment, raised, effort)
-        return raised, with_fit_error(experiment, raised, measure, modelled)
+        doubt = doubt_at(raised, measure.as_rate(modelled.value), _SIDE)
+        return raised, _widened(modelled, measure, doubt)
     # The fit says nothing so far out, so the value is the median under that tail.
     doubt = doubt_at(raised, rates[spent], _SIDE)
     median, high = (_upper_limit(rates[spent], doubt, side) for side in (0.5, _SIDE))
