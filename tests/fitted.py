@@ -38,9 +38,9 @@ def observer(noise, place):
 
 
 @lru_cache(maxsize=3)
-def record(tail, place, steps):
+def record(tail, place, steps, seed=0):
     """Outputs of the plant of `observer` under the true noise."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     x = TAILS[tail](rng, steps)
     if place == "sensor":
         return x

@@ -43,8 +43,9 @@ _WIDENINGS = np.array([0, 1, 3, 9, 24])  # variance added to a mode, to reach it
 # Past the largest sample, a tail may fall as slowly as a finite variance allows.
 _TAIL_INDEX, _OCTAVES = 2.0, 30
 # A mixture errs more than a count of its samples would, by these factors on the
-# variance in its body and in its tail. They come from the coverage benchmark.
-_BODY_MISFIT, _TAIL_MISFIT = 3.0, 1.25
+# variance: in its body, in its tail, and if it was inferred from a plant's log. They
+# come from the coverage benchmark.
+_BODY_MISFIT, _TAIL_MISFIT, _LOG_MISFIT = 3.0, 1.25, 3.0
 _AXES = 3  # of the error of the residual's mean, that are tried one by one
 
 
@@ -128,10 +129,10 @@ class Influence:
             sizes.append(samples)
         variance = sum(variances)
         worst = sizes[np.argmax(np.add(variances, np.square(unseen)))]
-        # Noises that were inferred from a log are known as well as a count on that log.
+        # Noises that were inferred from a log are known no better than a count on it.
         if logs := [e.samples for _, e, _ in self._fits if not e.direct]:
             counting = rate if first else np.mean(excess**2) / span * rarity
-            if (counting := _TAIL_MISFIT * counting / min(logs)) > variance:
+            if (counting := _LOG_MISFIT * counting / min(logs)) > variance:
                 variance, worst = counting, min(logs)
         # A shift is taken to change the logarithm of every rate in one proportion.
         power = math.log(min(share / rarity, _COMMON)) / math.log(min(share, _COMMON))

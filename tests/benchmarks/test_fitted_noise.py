@@ -100,7 +100,8 @@ def test_identified(report):
     for tail, place in product(TAILS, PLACES):
         truths = {g: exact_counter(tail, place, g, 2_000_000) for g in (0.05, 0.8)}
         for n in 1000, 5000, 30_000:
-            sensor, process = gc.identify_noise(PLANT, record(tail, place, n + 7)[7:])
+            log = record(tail, place, n, seed=1 + len(trials))
+            sensor, process = gc.identify_noise(PLANT, log)
             noises = {"sensor_noise": sensor, "process_noise": process}
             for gain, rate in product(truths, [1e-2, 1e-3]):
                 detector = PLANT.tune_detector(rate, gain=gain, **noises)
