@@ -43,7 +43,7 @@ DATES = pd.Timestamp("2026-03-29 00:59:50", tz="UTC") + pd.to_timedelta(
         (TABLE.assign(time=DATES.astype(str)),),
         (TABLE.rename(columns=lambda name: f" {name}"),),
         (pd.DataFrame(Y.T), pd.DataFrame(U)),
-        (pd.DataFrame({"time": SECONDS, "a": Y[0], "b": Y[1]}), U),
+        (pd.DataFrame({"time": SECONDS, 0: Y[0], 1: Y[1]}), U),
         (TABLE.set_index(DATES.tz_convert("Europe/Paris")),),
         (TABLE.set_index(DATES - DATES[0]),),
         (TABLE.set_index(np.round(SECONDS + 1e9 + JITTER, 2)),),
@@ -198,6 +198,7 @@ def test_forgotten_inputs_are_reported():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
+        ((pd.DataFrame({"time": SECONDS, "a": Y[0], "b": Y[1]}), U), "taken in order"),
         ((TABLE[::5],), "only one row in 5"),
         ((TABLE[::-1],), "out of order"),
         ((TABLE[1:-9], TABLE[10:]), "differ in their index"),

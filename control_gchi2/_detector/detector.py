@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +11,9 @@ import control as ct
 import numpy as np
 
 from .. import _checks
-from .._base import Array, Immutable, collected_warnings, count, summary
+from .._base import Array, Immutable, Seed, collected_warnings, count, summary
 from .._estimate import Estimate
-from .._logs.read import read_operating_point
+from .._logs.stamps import Timing
 from .._observer.observer import Observer, linear_system, model_of
 from .._recordings.baseline import samples_of
 from .._recordings.counting import LAGS
@@ -20,14 +21,14 @@ from .._recordings.healthy import healthy_residuals, read_recordings
 from .._recordings.validation import Validation, validate
 from .._residual.distribution import checked_thresholds
 from .._residual.equivalence import Equivalence
-from .._statistics.baseline import ModelBaseline
 from .._statistics.kinds import Choice, kinds_with
 from .._tuning.exact import is_exact
 from .._tuning.experiment import Effort
-from .._tuning.fitted import RATE, RUN_LENGTH, Measure, is_fitted, with_fit_error
+from .._tuning.fitted import RATE, RUN_LENGTH, is_fitted
 from .._tuning.rates import alarm_rates
 from .monitor import Monitor
-from .parts import Parts
+from .parts import Parts, modelled_parts
+from .questions import checked_target, tuned, when_healthy
 from .response import DetectorResponse
 from .system import detector_system
 
@@ -44,7 +45,7 @@ class Detector(Immutable):
     ----------
     observer : Observer
     threshold : float
-    kind, window, drift, operating_point : optional
+    kind, window, drift, plants, operating_point : optional
         As in `tune_detector`.
     **settings
         The kind's other settings. Each setting, such as ``smoothing``, is also an
@@ -74,17 +75,16 @@ class Detector(Immutable):
         kind: str = "chi2",
         window: int | None = None,
         drift: float | None = None,
+        plants: Any = None,
         operating_point: Any = None,
         **settings: Any,
     ) -> None:
         model = model_of(observer)
         choice = Choice.of(kind, window=window, drift=drift, **settings)
         threshold = _checks.scalar(threshold, "threshold")
-        statistic = choice.build(ModelBaseline(model))
-        if statistic.lowest == 0:
+        parts = modelled_parts(model, choice, threshold, operating_point, plants)
+        if parts.statistic.lowest == 0:
             checked_thresholds(threshold)
-        offsets = read_operating_point(model.plant, operating_point)
-        parts = Parts(model, statistic, threshold, offsets)
         self._set(observer=observer, threshold=threshold, _parts=parts)
 
     @property
@@ -123,13 +123,20 @@ class Detector(Immutable):
         offsets, p = self._parts.offsets, len(self.mean)
         return {"outputs": offsets[:p], "inputs": offsets[p:]}
 
+    @property
+    def plants(self) -> list[ct.StateSpace] | None:
+        """Copies of the other plants that it allows for, if any."""
+        family = self._parts.family
+        return family and [model.plant.system() for model in family.listed]
+
     @cached_property
     def false_alarm_rate(self) -> Estimate:
         """The long-run share of healthy samples that alarm.
 
         If a noise was fitted, its ``interval`` holds the true rate with 95% confidence.
+        With ``plants`` it is an upper bound, which a quiet input comes near.
         """
-        return self._estimate(RATE)
+        return when_healthy(self._parts, RATE, Effort())
 
     @cached_property
     def run_length(self) -> Estimate:
@@ -138,12 +145,7 @@ class Detector(Immutable):
         It is computed on first use, and exceeds ``1 / false_alarm_rate`` where
         alarms come in clusters. Its ``interval`` allows for a fitted noise too.
         """
-        return self._estimate(RUN_LENGTH)
-
-    def _estimate(self, measure: Measure) -> Estimate:
-        experiment = self._parts.healthy()
-        modelled = measure.at(experiment, self.threshold, Effort())
-        return with_fit_error(experiment, self.threshold, measure, modelled)
+        return when_healthy(self._parts, RUN_LENGTH, Effort())
 
     @cached_property
     def _equivalence(self) -> Equivalence:
@@ -152,8 +154,51 @@ class Detector(Immutable):
     def _rate_at(self, threshold: float) -> Estimate:
         return alarm_rates(self._parts.healthy(), np.array(threshold), None, Effort())
 
+    def retune(
+        self,
+        false_alarm_rate: float | None = None,
+        *,
+        run_length: float | timedelta | None = None,
+        confidence: float | None = None,
+        rtol: float | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> Detector:
+        """Give the same detector with the threshold for another rate.
+
+        A calibrated detector finds it from what it kept of its recordings.
+
+        Parameters
+        ----------
+        false_alarm_rate : float
+        run_length, confidence, rtol, rng, n_jobs : optional
+            As in `tune_detector`. A calibrated detector takes ``confidence`` only.
+
+        Returns
+        -------
+        Detector
+
+        Examples
+        --------
+        >>> detector = ct.ss(0.9, 1, 1, 0, 1).tune_detector(0.01, sensor_noise=1)
+        >>> round(detector.retune(0.001).threshold, 2)
+        10.83
+        """
+        parts, effort = self._parts, Effort(rtol, rng, n_jobs)
+        measure, target = checked_target(
+            false_alarm_rate, run_length, parts.model.plant
+        )
+        parts, reached = tuned(parts, measure, target, confidence, effort)
+        return assemble(self.observer, parts, **{measure.name: reached})
+
     def run(
-        self, outputs: Any, inputs: Any = None, *, initial_state: Any = None
+        self,
+        outputs: Any,
+        inputs: Any = None,
+        *,
+        initial_state: Any = None,
+        time: Any = None,
+        time_unit: str | float | None = None,
     ) -> DetectorResponse:
         """Run the detector over a recording.
 
@@ -174,6 +219,14 @@ class Detector(Immutable):
             from the first samples, in which a fault cannot show. The default is
             zero, and "steady" for a calibrated detector. A wrong start alarms until
             the observer has settled.
+        time : str, array_like or False, optional
+            The time stamps, or the name of their column. False trusts the order of
+            the rows. By default a time index or a usual column name is looked for.
+        time_unit : str or float, optional
+            The unit of stamps that are numbers: "ns", "us", "ms", "s", "min", "h" or
+            "d" for a ``dt`` in seconds, or its length, measured as ``dt`` is. By
+            default it is the one in the column's name, or else that of ``dt``.
+            With dates, it names the unit of ``dt``.
 
         Returns
         -------
@@ -182,26 +235,50 @@ class Detector(Immutable):
         Warns
         -----
         DataWarning
-            If the time stamps have gaps, or disagree with the plant's ``dt``.
+            If the time stamps have gaps, disagree with the plant's ``dt`` or are too
+            irregular for it, or if labelled signals are taken in order.
         """
-        return self.monitor(initial_state=initial_state).step(outputs, inputs)
+        monitor = self.monitor(initial_state=initial_state)
+        return monitor.step(outputs, inputs, time=time, time_unit=time_unit)
 
-    def monitor(self, *, initial_state: Any = None) -> Monitor:
+    def monitor(
+        self,
+        *,
+        initial_state: Any = None,
+        time: str | bool | None = None,
+        time_unit: str | float | None = None,
+    ) -> Monitor:
         """Start the detector for samples that arrive one, or a chunk, at a time.
 
         Parameters
         ----------
         initial_state : array_like, "steady" or "estimate", optional
             As in `run`, whose results the monitor matches.
+        time : str or False, optional
+            As in `run`. The stamps themselves go to `Monitor.step`.
+        time_unit : str or float, optional
+            As in `run`.
 
         Returns
         -------
         Monitor
         """
-        return Monitor(self._parts, self._equivalence, initial_state)
+        if not isinstance(time, str | bool | None):
+            raise TypeError(
+                "time must be a column's name or False here; pass the stamps "
+                "themselves with their samples, to step(..., time=)"
+            )
+        timing = Timing(time, time_unit)
+        return Monitor(self._parts, self._equivalence, initial_state, timing)
 
     def validate(
-        self, outputs: Any, inputs: Any = None, *, transient: int | None = None
+        self,
+        outputs: Any,
+        inputs: Any = None,
+        *,
+        transient: int | None = None,
+        time: Any = None,
+        time_unit: str | float | None = None,
     ) -> Validation:
         """Check whether healthy recordings bear the design out.
 
@@ -211,15 +288,22 @@ class Detector(Immutable):
             As in `run`, or lists of several recordings.
         transient : int, optional
             Samples to drop at the start of each; found from the data by default.
+        time, time_unit : optional
+            As in `run`. Stamps of several recordings come as a list.
 
         Returns
         -------
         Validation
         """
-        model, statistic, threshold, offsets, calibration = self._parts
+        self._parts.require_one_plant(
+            "what its residual should look like",
+            "compare run(outputs, inputs).alarm_rate with the rate, or validate one "
+            "tuned without plants on a log with a quiet input",
+        )
+        model, statistic, threshold, offsets, calibration, _ = self._parts
         known, recordings = (
             self._parts.expected(),
-            read_recordings(model.plant, outputs, inputs),
+            read_recordings(model.plant, outputs, inputs, Timing(time, time_unit)),
         )
         healthy = healthy_residuals(model, recordings, offsets, transient, known)
         samples = samples_of(healthy, statistic, known, self._equivalence)
@@ -260,6 +344,8 @@ class Detector(Immutable):
         rows: dict[str, object] = {"false-alarm rate": self.false_alarm_rate}
         if calibration is not None:
             table, rate = calibration.table_threshold, calibration.table_rate
+        elif self._parts.family is not None:
+            return rows
         elif table := statistic.table_threshold(self.false_alarm_rate.value):
             rate = self._rate_at(table).value
         if table:
@@ -286,6 +372,9 @@ class Detector(Immutable):
         if self._parts.offsets.any():
             rows |= {f"operating {k}": v for k, v in self.operating_point.items()}
         rows["plant"] = self._parts.model.plant.describe()
+        if family := self._parts.family:
+            listed = count(len(family.listed), "other plant")
+            rows["allows for"] = f"{listed} and those between, under any input"
         return summary(f"Detector: {self._parts.statistic.describe()}", rows)
 
 

@@ -16,6 +16,7 @@ from .._noise.algebra import is_zero, process_of
 from .._observer.noises import NoiseLike, Noises
 from .._observer.observer import Observer, model_of
 from .._observer.plant import Plant, wrapped
+from .._tables.signals import read_signals, read_vector
 from .faults import Fault, effect_of, held_rows
 
 _OUTGROWN = 1e11  # outputs this far above the noise keep only five digits of it
@@ -43,9 +44,9 @@ def simulate(
         Outputs that wrap come within half a period of zero. With a detector, outputs
         and inputs are raw values, around its operating point.
     steps : int
-    inputs : array_like, optional
-        Inputs x time, or one constant for each input. By default zero, or the
-        operating point.
+    inputs : array_like or DataFrame, optional
+        Inputs x time, one constant for each input, or a table that has them by name.
+        By default zero, or the operating point.
     sensor_noise, process_noise, joint_noise : optional
         As in `design_observer`. A filtered noise starts in its steady state.
     initial_state : array_like, optional
@@ -80,7 +81,7 @@ def simulate(
     u0 = point.get("inputs", np.zeros(len(plant.inputs)))
     u = u0[None]
     if inputs is not None:
-        u = _checks.time_rows(inputs, len(plant.inputs), "inputs", missing=False)
+        u = read_signals(inputs, plant.inputs, "inputs")
     if len(u) not in (1, steps):
         raise ValueError(
             f"inputs has {len(u):,} samples but steps is {steps:,}; match them"
@@ -88,7 +89,7 @@ def simulate(
     u = np.repeat(u, steps // len(u), axis=0)
     x0 = np.zeros(n)
     if initial_state is not None:
-        x0 = _checks.vector(initial_state, "initial_state", n, "states")
+        x0 = read_vector(initial_state, plant.states, "initial_state", "states")
 
     noises = Noises.of(plant, *given)
     draws = Noises(

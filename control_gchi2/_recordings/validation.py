@@ -10,7 +10,7 @@ from .._base import Array, Immutable, count, summary
 from .._estimate import Estimate
 from .._residual.whitener import Whitened, Whitener
 from .._statistics.statistic import Statistic
-from .baseline import statistic_values
+from .baseline import Stretch, statistic_values
 from .counting import autocorrelation, batches, measured, rate_limits, tail_dependence
 from .flaws import PARTS, drift, in_parts, stands_out, wander
 from .healthy import Healthy
@@ -35,8 +35,8 @@ class Validation(Immutable):
     expected_rate : Estimate
     causes : tuple of str
         How the residual departs from the design, the likeliest cause first:
-        "drift", "bias", "coloured residual", "tails" or "scale". A consistent rate
-        can come with some.
+        "irregular sampling", "drift", "bias", "coloured residual", "tails" or "scale".
+        A consistent rate can come with some.
     samples, alarms : int
     """
 
@@ -79,7 +79,7 @@ def validate(
     whitener = statistic.whitener
 
     def judge(samples: list[list[Whitened]]) -> tuple[str, Estimate, Array]:
-        values = statistic_values(statistic, samples, threshold)
+        values = statistic_values([Stretch(statistic, s) for s in samples], threshold)
         alarms = values > threshold
         counted = alarms.sum(), len(alarms), tail_dependence(values, alarms)
         low, high = rate_limits(*counted, _LEVEL)
@@ -106,6 +106,8 @@ def validate(
                     dict(_departures(channel[:, None], own, None, labels[i : i + 1]))
                     | findings
                 )
+    if healthy.irregular:
+        findings = {"irregular sampling": healthy.irregular} | findings
     if verdict == _CONSISTENT:
         if len(alarms) * expected.value < 3:
             verdict = "inconclusive"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -20,17 +21,21 @@ from .._noise.evidence import Evidence, evidence_of, with_evidence
 from .._noise.filtered import FilteredNoise, checked_filter
 from .._noise.gmm import from_factors
 from .._noise.process import Factor, Process
+from .._observer.family import Family, matrices_of, member
+from .._observer.model import ResidualModel
 from .._observer.noises import Noises
 from .._observer.observer import Observer, model_of
 from .._observer.plant import Plant
 from .._recordings.calibration import Calibration
 from .._recordings.counting import LAGS
+from .._recordings.kept import Kept
 from .._residual.moments import Moments
 from .._residual.whitener import Whitener
 from .._statistics.kinds import Choice
 
 Record: TypeAlias = dict[str, Any]
 _ESTIMATES = "false_alarm_rate", "run_length"
+_PACKED = "<f4"
 _NOISES = "sensor_noise", "process_noise", "joint_noise"
 
 
@@ -115,6 +120,48 @@ def read_observer(record: Record) -> Observer:
     return Observer(plant, noises, _array(record, "gain", len(record["gain"]), p))
 
 
+def _write_family(family: Family) -> Record:
+    return {
+        group: [dict(zip("ABCD", matrices_of(model), strict=True)) for model in models]
+        for group, models in family._asdict().items()
+    }
+
+
+def _read_family(record: Record, nominal: ResidualModel) -> Family:
+    shapes = dict(zip("ABCD", map(np.shape, matrices_of(nominal)), strict=True))
+
+    def read(stored: Record) -> ResidualModel:
+        matrices = (_array(stored, key, *shape) for key, shape in shapes.items())
+        return member(nominal, matrices, "one of its plants")
+
+    return Family(*(tuple(map(read, record[group])) for group in Family._fields))
+
+
+def _write_calibration(calibration: Calibration) -> Record:
+    """The kept samples are packed, since as text they would swamp the file."""
+    kept = calibration.kept and {
+        name: base64.b64encode(values.astype(_PACKED).tobytes()).decode()
+        for name, values in calibration.kept._asdict().items()
+    }
+    return calibration._asdict() | {"kept": kept}
+
+
+def _read_calibration(record: Record, p: int) -> Calibration:
+    if kept := record["kept"]:
+        scores, residuals = (
+            np.frombuffer(base64.b64decode(kept[name]), _PACKED)
+            for name in Kept._fields
+        )
+        kept = Kept(scores, residuals.reshape(-1, p))
+    arrays = {
+        "autocorrelation": _array(record, "autocorrelation", LAGS, p),
+        "long_run": np.maximum(_array(record, "long_run", p), 1),
+        "density": record["density"] and stored_mixture(record["density"]),
+        "kept": kept,
+    }
+    return Calibration(**record | arrays)
+
+
 def write_detector(detector: Detector) -> Record:
     """Everything that running needs, so that loading computes no rate."""
     parts, known = parts_of(detector), known_estimates(detector)
@@ -125,7 +172,8 @@ def write_detector(detector: Detector) -> Record:
         **{name: vars(known[name]) if name in known else None for name in _ESTIMATES},
         "residual": parts.statistic.whitener.moments,
         "operating_point": detector.operating_point,
-        "calibration": parts.calibration,
+        "calibration": parts.calibration and _write_calibration(parts.calibration),
+        "plants": parts.family and _write_family(parts.family),
     }
     return _plain(record) | {"observer": write_observer(detector.observer)}
 
@@ -142,20 +190,13 @@ def read_detector(record: Record) -> Detector:
     )
     checked_covariance(moments.cov + np.diag(1e-12 * moments.scale**2), "cov")
     kind = Choice.of(record["kind"]).statistic
-    if calibration := record["calibration"]:
-        arrays = {
-            "autocorrelation": _array(calibration, "autocorrelation", LAGS, p),
-            "long_run": np.maximum(_array(calibration, "long_run", p), 1),
-            "density": calibration["density"]
-            and stored_mixture(calibration["density"]),
-        }
-        calibration = Calibration(**calibration | arrays)
     parts = Parts(
         model,
         kind(Whitener(moments), **record["statistic"]),
         _checks.scalar(record["threshold"], "threshold"),
         read_operating_point(model.plant, record["operating_point"]),
-        calibration,
+        record["calibration"] and _read_calibration(record["calibration"], p),
+        record["plants"] and _read_family(record["plants"], model),
     )
     known = {name: Estimate(**record[name]) for name in _ESTIMATES if record[name]}
     return assemble(observer, parts, **known)
@@ -170,6 +211,7 @@ def retuned(detector: Detector) -> Detector:
         detector.observer,
         detector.threshold,
         kind=detector.kind,
+        plants=detector.plants,
         operating_point=detector.operating_point,
         **parts.statistic.settings,
     )
