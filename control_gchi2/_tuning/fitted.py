@@ -24,6 +24,7 @@ _SIDE = 0.975  # the confidence of each limit of a 95% interval
 # Factors from a rate to its upper limit: one that earns a warning, which is that of
 # three counted alarms, and one that the advised number of samples brings.
 _UNSUPPORTED, _SUPPORTED = 3.0, 1.85
+_STEEP = 1.0  # the log of a fall in the rate, at an edge that may well be a bound
 _LEAST_RATE = 1e-100  # stands for any smaller one, whose square could underflow
 # Shares of the wanted rate in the search for a confident threshold: by which it aims
 # under that, and at which the model's own rate no longer matters.
@@ -105,8 +106,9 @@ def with_fit_error(
         method = f"{modelled.method}, without the error of the fit"
         return Estimate(modelled.value, modelled.error, method, modelled.interval)
     doubt = influence.doubt(threshold, rate, _SIDE, first=measure.is_run_length)
-    high = _upper_limit(rate, doubt, _SIDE)
-    if wanted is not None and high > _UNSUPPORTED * measure.as_rate(wanted):
+    curable = _upper_limit(rate, doubt._replace(edges=np.zeros(2)), _SIDE)
+    if wanted is not None and curable > _UNSUPPORTED * measure.as_rate(wanted):
+        high = _upper_limit(rate, doubt, _SIDE)
         effect = f"run length may be as short as {1 / high:.3g}"
         if not measure.is_run_length:
             effect = f"rate may be as high as {high:.2g}"
@@ -214,17 +216,19 @@ def _gamma_quantile(mean: float, variance: float, level: float) -> float:
 
 def _lower_limit(rate: float, doubt: Doubt, side: float) -> float:
     """That of a Poisson count of this variance; zero for less than one event."""
-    if doubt.variance > rate**2:
+    if doubt.variance > rate**2 or doubt.edges[0] > _STEEP:
         return 0.0
     limit = _gamma_quantile(rate, doubt.variance, 1 - side)
-    return rate * math.exp(-math.hypot(math.log(limit / rate), doubt.fall))
+    return rate * math.exp(
+        -math.hypot(math.log(limit / rate), doubt.means[0], doubt.edges[0])
+    )
 
 
 def _modelled_limits(rate: float, doubt: Doubt, side: float) -> tuple[float, float]:
-    """The upper limit of such a count; and that with the error of the means."""
+    """The upper limit of such a count; and that with errors of means and edges."""
     event = doubt.variance / rate
     counted = max(_gamma_quantile(rate + event, doubt.variance + event**2, side), rate)
-    rise = math.hypot(math.log(counted / rate), doubt.rise)
+    rise = math.hypot(math.log(counted / rate), doubt.means[1], doubt.edges[1])
     return counted, math.exp(min(math.log(rate) + rise, 0))
 
 
@@ -244,9 +248,11 @@ def _beyond(measure: Measure, wanted: float, doubt: Doubt) -> str:
 
 def _advice(rate: float, doubt: Doubt) -> str:
     """How many samples would bring the upper limit near the rate."""
-    variance, unseen, _, rise, samples = doubt
+    variance, unseen, means, _, samples = doubt
     for factor in np.geomspace(1, 1e30, 1000):
-        less = Doubt(variance / factor, unseen / factor, 0, rise / factor, samples)
+        less = Doubt(
+            variance / factor, unseen / factor, means / factor, 0 * means, samples
+        )
         if _upper_limit(rate, less, _SIDE) <= _SUPPORTED * rate:
             break
     needed = int(float(f"{factor * samples:.2g}"))

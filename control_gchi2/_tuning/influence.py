@@ -46,16 +46,20 @@ _TAIL_INDEX, _OCTAVES = 2.0, 30
 # variance: in its body, in its tail, and if it was inferred from a plant's log. They
 # come from the coverage benchmark.
 _BODY_MISFIT, _TAIL_MISFIT, _LOG_MISFIT = 3.0, 1.25, 3.0
+# However many samples there are, a few modes follow a sharp edge only so well. So this
+# outer share of a mixture is taken to be off in size by this standard deviation.
+_OUTER, _SHAPE_ERROR = 0.2, 0.015
 _AXES = 3  # of the error of the residual's mean, that are tried one by one
 
 
 class Doubt(NamedTuple):
     """What the samples leave open about a rate."""
 
-    variance: float  # from the shapes of the noises
+    variance: float  # from the spread of the samples
     unseen: Array  # for each fit, the rate that values past all its samples may add
-    fall: float  # the log of the factor by which an error of the means may lower it,
-    rise: float  # and raise it
+    # The logs of the factors by which the rate may fall and rise, from errors of:
+    means: Array
+    edges: Array  # which more samples do not mend
     samples: int  # of the fit that leaves most open
 
 
@@ -69,6 +73,10 @@ class _Use(NamedTuple):
     def energy(self) -> Array:
         """M, such that a centred sample x adds x' M x to the sum of z."""
         return np.einsum("tai,taj->ij", self.response, self.response)
+
+    def sizes(self, x: Array) -> Array:
+        """X' M x for each centred sample."""
+        return np.einsum("...i,...i->...", x @ self.energy, x)
 
 
 class Influence:
@@ -98,6 +106,7 @@ class Influence:
         self._fits = _fits(process, span)
         floats = sum(use.response.size for _, _, uses in self._fits for use in uses)
         trials = np.clip(_FLOATS / (_REPEATS * floats or 1), _FEWEST_TRIALS, _TRIALS)
+        self._errors = self._edge_errors(draws), self._mean_errors()
         self._trials = 1 << int(math.log2(trials))  # as Sobol points need
 
     def doubt(
@@ -118,7 +127,7 @@ class Influence:
             added = [partial(self._added, use, threshold, first) for use in uses]
             rare, beyond = np.sum(
                 [
-                    _tried(g, source, use.energy, samples, rate, self._trials)
+                    _tried(g, source, use, samples, rate, self._trials)
                     for g, use in zip(added, uses, strict=True)
                 ],
                 axis=0,
@@ -136,8 +145,13 @@ class Influence:
                 variance, worst = counting, min(logs)
         # A shift is taken to change the logarithm of every rate in one proportion.
         power = math.log(min(share / rarity, _COMMON)) / math.log(min(share, _COMMON))
-        fall, rise = power * self._moved(counted, alarms.sum(), confidence)
-        return Doubt(variance, np.array(unseen), fall, rise, worst)
+        spread = max(ndtri(confidence), 0), ndtri((1 + confidence) / 2)
+        # Either sign of a mean's error can raise the rate.
+        edges, means = (
+            power * self._moved(counted, alarms.sum(), deviations, errors)
+            for deviations, errors in zip(spread, self._errors, strict=True)
+        )
+        return Doubt(variance, np.array(unseen), means, edges, worst)
 
     def _values(self, w: Array, threshold: float) -> Array:
         """The statistic on runs of w, without the span in which it starts up."""
@@ -161,7 +175,7 @@ class Influence:
     def _usual(self, use: _Use, excess: Array) -> tuple[Array, Array]:
         """For each size class of the record's own samples, its share and its g."""
         x = self._draws[:, : excess.shape[1], use.columns]
-        sizes = np.einsum("rti,rti->rt", x @ use.energy, x).ravel()
+        sizes = use.sizes(x).ravel()
         classes = np.searchsorted(np.quantile(sizes, _SIZE_CLASSES), sizes)
         counts = np.bincount(classes, minlength=len(_SIZE_CLASSES) + 1)
         totals = np.bincount(classes, excess.ravel() - excess.mean(), len(counts))
@@ -170,8 +184,8 @@ class Influence:
     def _added(self, use: _Use, threshold: float, first: bool, x: Array) -> Array:
         """The alarms that each centred value adds, put in place of a run's own."""
         statistic, span = self._statistic, self._span
-        runs = np.arange(len(x)) % len(self._w)
-        before, w = np.split(self._w[: len(x), : 2 * span], 2, axis=1)
+        runs = np.random.default_rng(0).integers(len(self._w), size=len(x))
+        before, w = np.split(self._w[:, : 2 * span], 2, axis=1)
         start = statistic.initial_memory(len(w))
         _, memory = statistic.update(Whitened.of(before), start, threshold)
 
@@ -183,11 +197,38 @@ class Influence:
         changed = w[runs] + np.tensordot(change, use.response, (1, 2))
         return alarms(changed, memory[runs]) - alarms(w, memory)[runs]
 
-    def _moved(self, threshold: float, alarms: int, confidence: float) -> Array:
-        """The logs of the factors by which errors of the means lower and raise alarms.
+    def _moved(
+        self, threshold: float, alarms: int, deviations: float, errors: list[Array]
+    ) -> Array:
+        """The logs of the factors by which errors of w lower and raise the alarms."""
+        counts = [
+            np.sum(self._values(self._w + size * error, threshold) > threshold)
+            for error in errors
+            for size in (deviations, -deviations)
+        ]
+        logs = np.log((np.reshape(counts, (-1, 2)) + 1) / (alarms + 1))
+        extremes = logs.min(axis=1, initial=0), logs.max(axis=1, initial=0)
+        return np.linalg.norm(extremes, axis=1)
 
-        Slow filters magnify those errors, and their effect is not linear.
-        """
+    def _edge_errors(self, draws: Array) -> list[Array]:
+        """The change of w if the mixtures' edges move out, at the same variance."""
+        changes = np.zeros(draws.shape)
+        for source, _, uses in self._fits:
+            for use in uses if len(source.weights) > 1 else ():
+                x = draws[..., use.columns] - self._process.input.mean[use.columns]
+                sizes = use.sizes(x)
+                outer = sizes > np.quantile(sizes, 1 - _OUTER)
+                stretch = outer - sizes[outer].sum() / (sizes.sum() or 1)
+                change = _SHAPE_ERROR * stretch[..., None] * x
+                changes[..., use.columns] = change - change.mean(axis=(0, 1))
+        if not changes.any():
+            return []
+        dynamics = self._process.dynamics
+        rest = np.zeros((len(draws), len(dynamics.F)))
+        return [LinearFilter(dynamics)(changes, rest)[0]]
+
+    def _mean_errors(self) -> list[Array]:
+        """Independent shifts of w by the means' errors, which slow filters magnify."""
         F, G, H, J = self._process.dynamics
         steady = J + H @ np.linalg.solve(np.eye(len(F)) - F, G)
         cov = np.zeros((len(H), len(H)))
@@ -195,18 +236,8 @@ class Influence:
             gain = np.sum([steady[:, use.columns] for use in uses], axis=0)
             cov += gain @ source.moments()[1] @ gain.T / samples
         variances, vectors = np.linalg.eigh(cov)
-        deviations = ndtri((1 + confidence) / 2)  # either sign can raise the rate
-        axes = (deviations * vectors * np.sqrt(variances.clip(0))).T[::-1]
-        counts = [
-            [
-                np.sum(self._values(self._w + s, threshold) > threshold)
-                for s in (shift, -shift)
-            ]
-            for shift in np.add.reduceat(axes, np.arange(min(_AXES, len(axes))))
-        ]
-        logs = np.log((np.array(counts) + 1) / (alarms + 1))
-        extremes = logs.min(axis=1, initial=0), logs.max(axis=1, initial=0)
-        return np.linalg.norm(extremes, axis=1)
+        axes = (vectors * np.sqrt(variances.clip(0))).T[::-1]
+        return list(np.add.reduceat(axes, np.arange(min(_AXES, len(axes)))))
 
 
 def _echo(process: Process) -> int:
@@ -239,21 +270,21 @@ def _fits(process: Process, span: int) -> list[tuple[Mixture, Evidence, list[_Us
 def _tried(
     added: Callable[[Array], Array],
     source: Mixture,
-    energy: Array,
+    use: _Use,
     samples: int,
     rate: float,
     trials: int,
 ) -> tuple[float, float]:
     """The root of E[g^2] from trials, and the mean of g past all the samples."""
     rng = np.random.default_rng(0)
-    x, weights = _tail_draws(source, energy, trials, rng)
+    x, weights = _tail_draws(source, use.energy, trials, rng)
     g = added(np.repeat(x, _REPEATS, axis=0)).reshape(trials, _REPEATS)
     # Products of separate trials of one value, whose mean is g^2 without bias.
     products = (g.sum(axis=1) ** 2 - (g**2).sum(axis=1)) / (_REPEATS * (_REPEATS - 1))
     # E[g] is the rate times the large samples that an alarm takes, here one or two.
     square = np.clip(weights @ products, 0, 2 * rate * np.abs(g).max())
 
-    sizes = np.einsum("ni,ni->n", x @ energy, x)
+    sizes = use.sizes(x)
     order = np.argsort(-sizes)
     past = order[: np.searchsorted(weights[order].cumsum(), 1 / samples) + 1]
     if not (largest := sizes[past[-1]]) > 0:  # it does not reach the residual
