@@ -173,6 +173,9 @@ def test_identified_noises_remember_the_log():
     )
     with pytest.warns(gc.AccuracyWarning, match="lies beyond"):
         PLANT.tune_detector(1e-5, **noises)
+    with pytest.warns(gc.AccuracyWarning, match="very heavy tail"):
+        careful = PLANT.tune_detector(1e-5, confidence=0.975, **noises)
+    assert careful.false_alarm_rate.interval[1] <= 1e-5
 
 
 @pytest.mark.parametrize("options", [{}, {"kind": "cusum"}])

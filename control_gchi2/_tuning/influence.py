@@ -75,7 +75,7 @@ class _Use(NamedTuple):
         return np.einsum("tai,taj->ij", self.response, self.response)
 
     def sizes(self, x: Array) -> Array:
-        """X' M x for each centred sample."""
+        """What each centred sample adds to the sum of z."""
         return np.einsum("...i,...i->...", x @ self.energy, x)
 
 
@@ -141,7 +141,9 @@ class Influence:
         # Noises that were inferred from a log are known no better than a count on it.
         if logs := [e.samples for _, e, _ in self._fits if not e.direct]:
             counting = rate if first else np.mean(excess**2) / span * rarity
-            if (counting := _LOG_MISFIT * counting / min(logs)) > variance:
+            # Where the log holds no alarm, only unseen values can add any.
+            most = max(rate**2, _LOG_MISFIT * rate * sum(unseen))
+            if (counting := min(_LOG_MISFIT * counting / min(logs), most)) > variance:
                 variance, worst = counting, min(logs)
         # A shift is taken to change the logarithm of every rate in one proportion.
         power = math.log(min(share / rarity, _COMMON)) / math.log(min(share, _COMMON))
