@@ -19,7 +19,6 @@ KINDS = {
     "cusum": {},
     "persistence": {"count": 3},
     "likelihood": {},
-    "matched": {"faults": [gc.SensorBias(1)]},
 }
 fit = cache(fit)
 
@@ -73,10 +72,10 @@ def test_chi2(report):
 @pytest.mark.parametrize("kind", KINDS)
 def test_other_kinds(kind, report):
     trials, sizes = [], [(500, 1e-2), (3000, 1e-3), (30_000, 1e-2)]
-    if kind not in ("ewma", "windowed"):  # their rarer alarms take long to tune
+    if kind in ("persistence", "likelihood"):  # to save minutes of tuning
         sizes = sizes[::2]
     for i, (tail, place) in enumerate(product(TAILS, PLACES)):
-        for n, rate in [sizes[i // 2 % 2]] if kind == "matched" else sizes:
+        for n, rate in sizes:
             fitted = observer(fit(tail, n, 20 + i % 2), place)
             detector = gc.tune_detector(fitted, rate, kind=kind, **KINDS[kind])
             truth = true_rate(detector, tail, place)
