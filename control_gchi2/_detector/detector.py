@@ -221,8 +221,8 @@ class Detector(Immutable):
             The observer's first estimate. "steady" takes the plant to be at rest
             at the first sample. "estimate" takes the state as unknown, and finds it
             from the first samples, in which a fault cannot show. The default is
-            zero, and "steady" for a calibrated detector. A wrong start alarms until
-            the observer has settled.
+            zero, "steady" for a calibrated detector, and "estimate" for one from
+            `fit_detector`. A wrong start alarms until the observer has settled.
         time : str, array_like or False, optional
             The time stamps, or the name of their column. False trusts the order of
             the rows. By default a time index or a usual column name is looked for.

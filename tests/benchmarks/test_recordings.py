@@ -1,12 +1,13 @@
 """The manual's figures on real recordings."""
 
+import time
 import warnings
 
 import control as ct
 import numpy as np
 import pandas as pd
 import pytest
-from cases import real_logs, shared
+from cases import real_logs, shared, tennessee
 from scipy import stats
 
 import control_gchi2 as gc
@@ -38,6 +39,7 @@ def test_first_half_against_second(name, rate, report):
     assert 0.5 < ratios["calibrated"] < 2
 
 
+@pytest.mark.filterwarnings("ignore:the recordings drift")
 @pytest.mark.parametrize("name", NAMES)
 def test_short_logs(name, report):
     """Calibrate for 0.1% on each 1,000 samples, and count on all the data."""
@@ -75,7 +77,9 @@ SENSORS = [gc.SensorBias(y1=5), gc.SensorBias(y2=5)]
     ],
     ids=lambda kind: kind["kind"],
 )
-def test_tclab_faults(kind, report):
+@pytest.mark.filterwarnings("ignore:the recordings are too short")
+@pytest.mark.parametrize("model", ["authors", "fitted"])
+def test_tclab_faults(model, kind, report):
     """A fault is a step to a labelled offset, caught by an alarm before the next.
 
     Evidence can linger from the step before, so each is also given to a detector that
@@ -84,10 +88,14 @@ def test_tclab_faults(kind, report):
     design, logs, point = real_logs("tclab")
 
     def calibrated(logs):
+        if model == "fitted":
+            signals = [log[["t", "y1", "y2", "u1", "u2"]] for log in logs]
+            return gc.fit_detector(1e-3, signals, ["u1", "u2"], **kind)
         return gc.calibrate_detector(design, 1e-3, logs, operating_point=point, **kind)
 
-    detector, block = calibrated(logs), design.system()
-    offsets = np.concatenate([point["outputs"], point["inputs"]])
+    detector = calibrated(logs)
+    block = detector.observer.system()
+    offsets = np.concatenate([*detector.operating_point.values()])
     caught, delays = {"sensor": [], "heater": []}, {"sensor": [], "heater": []}
     for _, log in pd.read_csv(shared("data", "tclab", "tclab_cl_dist.csv")).groupby(
         "run"
@@ -118,8 +126,37 @@ def test_tclab_faults(kind, report):
         calibrated(logs[:i] + logs[i + 1 :]).run(log).alarms[50:]
         for i, log in enumerate(logs)
     ]
-    report(held_out_rate=float(np.mean(held_out)))
+    report(held_out_rate=float(np.mean(held_out)), states=block.nstates)
     assert all(caught["sensor"])
     if kind["kind"] == "matched":
         assert min(sum(caught["heater"]), np.isfinite(delays["heater"]).sum()) >= 26
+    if kind["kind"] == "matched" and model == "authors":
         assert np.mean(held_out) < 2e-3
+    assert np.mean(held_out) < max(detector.false_alarm_rate.interval[1], 2e-3)
+
+
+@pytest.mark.filterwarnings("ignore:the recordings (drift|are too short)")
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"kind": "windowed", "window": 5}, {"analysers": True}],
+    ids=["chi2", "windowed", "52 signals"],
+)
+def test_tennessee_eastman(options, report):
+    """Each fault starts at row 160, and the rows before it are healthy."""
+    options = dict(options)
+    train, healthy, faulty = tennessee(options.pop("analysers", False))
+    start = time.process_time()
+    detector = gc.fit_detector(0.01, train, **options)
+    seconds = time.process_time() - start
+    alarms = np.array([detector.run(log).alarms for log in faulty])
+    false = np.append(detector.run(healthy).alarms, alarms[:, :160]).mean()
+    detected = alarms[:, 160:].mean(axis=1)
+    report(
+        order=detector.observer.plant.nstates // train.shape[1],
+        seconds=seconds,
+        false_alarms=false,
+        detected=detected.mean(),
+        by_fault=np.round(100 * detected).astype(int).tolist(),
+    )
+    assert false <= 0.015
+    assert detected.mean() >= 0.78
