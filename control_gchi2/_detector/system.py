@@ -42,6 +42,8 @@ def detector_system(
 
     def evaluate(x: Array, u: Array) -> tuple[Array, Array, Array]:
         signals = H @ x[:n] + J @ measured(x, u)
+        if (projection := parts.model.projection) is not None:
+            signals[own] = projection @ signals[own]
         level = np.abs(u[:p]) + np.abs(H[own]) @ np.abs(x[:n])
         residuals = signals[own.start :].reshape(-1, 1, 1, p)
         members = [statistic.whitener(residual, level) for residual in residuals]

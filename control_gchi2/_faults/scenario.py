@@ -39,7 +39,10 @@ class Scenario(NamedTuple):
     def of(cls, model: ResidualModel, effect: Effect) -> Scenario:
         """A fault that strikes a healthy plant."""
         if effect.new_noises is None:
-            return cls(model, model, model.fault_path, effect.signal)
+            signal, p = effect.signal.copy(), len(model.plant.C)
+            if model.decoupling is not None:  # or round-off would pass for a trace
+                signal[model.decoupling.hides(signal[:, p:]), p:] = 0
+            return cls(model, model, model.fault_path, signal)
         before, after = _switched(model, effect.new_noises)
         # The mean moves from its healthy value as if pushed by a constant.
         (F, G, H, J), start = after.dynamics, before.state.mean

@@ -146,6 +146,11 @@ def identify_noise(
     >>> detector = gc.tune_detector(observer, 1e-3)
     """
     plant = model_of(sys).plant if isinstance(sys, Observer) else Plant.from_system(sys)
+    if plant.disturbance is not None:
+        raise ValueError(
+            "the observer is blind to a disturbance, which would be taken for process "
+            "noise; use calibrate_detector, or pass its plant and logs without one"
+        )
     fix = "reduce the model, or use calibrate_detector at each gain"
     _limits.check(len(plant.states), _MOST_STATES, "state", "sys", fix)
     _limits.check(len(plant.outputs), _MOST_OUTPUTS, "output", "sys", fix)

@@ -14,14 +14,15 @@ from .._filter import LinearFilter
 from .._linalg import accumulate
 from .._residual.whitener import Coverage
 from . import recursions
-from .gains import BLIND, Gains
+from .blind import BlindGains
+from .gains import Gains
 from .inputs import doubtful
 from .spread import Expected, Spread
 
 _REPEATS = 1e-11  # relative change over a period, at which a cycle has settled
 _LONGEST_CYCLE = 512  # rows x outputs, whose lifted filter is still small
 
-# From rows of outputs and inputs and a state, the residuals and the next state.
+# From rows of outputs and inputs and a state, the innovations and the next state.
 Run: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 
@@ -41,7 +42,7 @@ class Estimator:
 
     def __init__(self, expected: Expected) -> None:
         self._expected, self._model = expected, expected.model
-        self._filter = LinearFilter(self._model.twin)
+        self._filter = LinearFilter(self._model.innovation_twin)
         self._disturbed = False
         self.cycle: Cycle | None = None
 
@@ -55,6 +56,8 @@ class Estimator:
             long_run = np.maximum(
                 (sums / np.where(variances > 0, variances, 1)).round(6), 1
             )
+        if model.projection is not None:
+            return BlindGains(model, moments.cov, long_run)
         return Gains(model.predictor, F, moments.cov, long_run)
 
     @cached_property
@@ -64,16 +67,16 @@ class Estimator:
     @property
     def is_steady(self) -> bool:
         """Whether all holes so far are forgotten."""
-        return not (
-            self._disturbed and (self._gains.extra.any() or self._spread.extra.any())
+        return not self._disturbed or not (
+            self._gains.extra.any()
+            or self._spread.extra.any()
+            or self._gains.unknown.any()
         )
 
     def forget_state(self) -> None:
         """Take the state as unknown, so that the next rows find it."""
-        view = self._gains.view
-        extra = np.diag(BLIND / 10 / len(view) / np.where(view > 0, view, np.inf) ** 2)
-        self._gains.extra, self._disturbed = extra, True
-        self._spread.start_from(extra)
+        self._disturbed = True
+        self._spread.start_from(self._gains.forget())
 
     def at_rest(self, rows: Array) -> Array:
         """The state at which the observer would rest if the first values had held."""
@@ -85,6 +88,15 @@ class Estimator:
         """The `Run` for complete rows while `is_steady`."""
         residuals, states = self._filter(rows[None], state[None])
         return residuals[0], states[0]
+
+    def projected(self, innovations: Array, coverage: Coverage | None) -> Array:
+        """The residuals, from what a `Run` gives."""
+        if (projection := self._model.projection) is None:
+            return innovations
+        if coverage is None:
+            return innovations @ projection.T
+        mean = self._expected.moments.mean
+        return mean + coverage.centred(innovations, mean) + 0 * innovations
 
     def plan(
         self, seen: Array, variances: Array | None, ages: Array
@@ -98,7 +110,7 @@ class Estimator:
         self._disturbed, (p, n) = True, C.shape
         own, K, shrinks = gains.follow(seen, variances)
         nominal = seen.all(axis=1) & (np.abs(own).max(axis=(1, 2), initial=0) == 0)
-        nominal &= ~doubtful(variances, len(seen))
+        nominal &= ~doubtful(variances, len(seen)) & ~gains.finding
         extra_cov, extras = self._spread.follow(K, seen, variances, nominal, shrinks)
         # Only the surprise gets the new gain; the healthy mean keeps the steady one.
         F, G, push = A - K @ C, np.concatenate([K, B - K @ D], axis=2), (L - K) @ mean
@@ -118,11 +130,14 @@ class Estimator:
         coverage = Coverage(
             np.arange(len(K)), seen, ages, extra_cov, average, extras[1:, n:, n:]
         )
+        if gains.kept is not None:
+            coverage = coverage.keeping(gains.kept, self._expected.moments.cov)
         self.cycle = None
         if variances is None and not shrinks and (period := _period(seen)):
             changes = (
                 gains.size(gains.extra - own[-period]),
                 self._spread.size(extras[-1] - extras[-1 - period]),
+                gains.turned(period),
             )
             if max(changes) <= _REPEATS * (1 + gains.size(gains.extra)):
                 last = slice(-period, None)

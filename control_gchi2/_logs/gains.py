@@ -24,6 +24,7 @@ BLIND, FORGOTTEN = 1e10, 1e-13
 _RIDGE = 1e-8  # of each variance, so that outputs that repeat each other have a gain
 _RUN, _LONGEST_RUN = 8, 128  # complete rows in a row that are taken in one step
 _MODERATE = 1e4  # extra covariance up to which that step loses no digits that matter
+_NONE = np.zeros((0, 0))
 
 
 class Gains:
@@ -36,6 +37,11 @@ class Gains:
     A residual that is in truth correlated moves the estimate `long_run` times as much
     as a white one. So the state is taken to wander that much more while it is missing.
     """
+
+    # For the rows of the latest `follow`, under a disturbance: what is kept of each
+    # innovation, and which rows find unknown states. See `BlindGains`.
+    kept: Array | None = None
+    finding: Array = np.zeros(1, bool)
 
     def __init__(
         self, predictor: Predictor, F: Array, cov: Array, long_run: Array
@@ -54,6 +60,27 @@ class Gains:
     def size(self, extra: Array) -> float:
         """An error covariance's largest effect on a residual, in its variances."""
         return float(np.abs(extra.diagonal()[: len(self.view)]) @ self.view**2)
+
+    @property
+    def unknown(self) -> Array:
+        """The projection on directions whose error has no variance, but any size."""
+        return _NONE
+
+    def turned(self, rows: int) -> float:
+        """How much `unknown` has changed over so many of the latest rows."""
+        return 0.0
+
+    def forget(self) -> Array:
+        """Take the state as unknown; give the covariance that stands for that."""
+        view = self.view
+        self.extra = np.diag(
+            BLIND / 10 / len(view) / np.where(view > 0, view, np.inf) ** 2
+        )
+        return self.extra
+
+    def _step(self, k: int, seen: Array) -> tuple[Array, Array, Array, int]:
+        """The `_pattern` of row k, which is the next."""
+        return self._pattern(seen)
 
     def _pattern(self, seen: Array) -> tuple[Array, Array, Array, int]:
         """For [seen outputs; next state]: its map from the error, noise, and inputs."""
@@ -86,12 +113,12 @@ class Gains:
         runs = (stops[np.searchsorted(stops, range(length))] - range(length)).tolist()
         extras, k, is_held = np.empty((length, *E.shape)), 0, held.tolist()
         while k < length:
-            if runs[k] >= _RUN and self.size(E) < _MODERATE:
+            if runs[k] >= _RUN and self.size(E) < _MODERATE and not self.unknown.any():
                 steps = min(runs[k], _LONGEST_RUN)
                 ahead = self._after_complete_rows(E, steps)
                 extras[k : k + steps], E, k = ahead[:-1], ahead[-1], k + steps
                 continue
-            extras[k], (M, noise, inputs, q) = E, self._pattern(seen[k])
+            extras[k], (M, noise, inputs, q) = E, self._step(k, seen[k])
             Z = M.dot(E).dot(M.T)
             Z += noise
             if is_held[k] and variances is not None:
@@ -112,10 +139,14 @@ class Gains:
         return extras, self._gains(extras, seen, variances), shrinks
 
     @cached_property
+    def _precision(self) -> Array:
+        return np.linalg.inv(self._cov)
+
+    @cached_property
     def _information(self) -> tuple[Array, Array]:
         """F^j, and what j complete rows tell of the error before them."""
         maps, n = self._maps[:_LONGEST_RUN], len(self._F)
-        each = maps.swapaxes(1, 2) @ np.linalg.solve(self._cov, maps)
+        each = maps.swapaxes(1, 2) @ self._precision @ maps
         total = np.concatenate([np.zeros((1, n, n)), each.cumsum(axis=0)])
         return observed_powers(self._F, np.eye(n), _LONGEST_RUN + 1), total
 
@@ -126,15 +157,22 @@ class Gains:
         left = np.linalg.solve(np.eye(len(E)) + E @ information, E[None])
         return powers @ left @ powers.swapaxes(1, 2)
 
-    def _gains(self, extras: Array, seen: Array, variances: Array | None) -> Array:
-        """As (T, states, outputs), with zero for the outputs that are missing."""
+    def _covariances(
+        self, extras: Array, variances: Array | None
+    ) -> tuple[Array, Array]:
+        """Of each row's innovation, with itself and with the next state."""
         A, B, C, D, L = self._predictor
         shown = C @ extras
         S, cross = self._cov + shown @ C.T, (L @ self._cov).T + shown @ A.T
         if variances is not None:
             through = D * variances[:, None]
             S, cross = S + through @ D.T, cross + through @ B.T
-        S = np.where(seen[:, :, None] & seen[:, None, :], S, np.eye(len(C)))
+        return S, cross
+
+    def _gains(self, extras: Array, seen: Array, variances: Array | None) -> Array:
+        """As (T, states, outputs), with zero for the outputs that are missing."""
+        S, cross = self._covariances(extras, variances)
+        S = np.where(seen[:, :, None] & seen[:, None, :], S, np.eye(seen.shape[1]))
         return np.linalg.solve(S, cross * seen[:, :, None]).swapaxes(1, 2)
 
     def _shrink(self, E: Array) -> Array:

@@ -20,7 +20,10 @@ def report_rounding(outputs: Array, expected: Expected) -> None:
     if len(outputs) < _FEWEST_ROWS:
         return
     known = expected.long_run is not None or not expected.model.is_gaussian
-    limits = deviations(expected.moments.cov) * (_TOO_COARSE if known else _COARSE)
+    cov = expected.moments.cov
+    if expected.model.lost:  # then a residual holds only a part of its output's noise
+        cov = expected.model.innovation.output().cov * (expected.long_run is None)
+    limits = deviations(cov) * (_TOO_COARSE if known else _COARSE)
     # The last rows, where a signal that grows is rounded most.
     for name, column, limit in zip(
         expected.model.plant.outputs, outputs[-_LOOKED_AT:].T, limits, strict=True

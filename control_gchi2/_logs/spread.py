@@ -43,8 +43,8 @@ class Spread:
             smoothing,
             gains,
         )
-        process: Process = model
-        (F, _, C, _), eye = model.dynamics, np.eye(len(moments.mean))
+        process = model.innovation
+        (F, _, C, _), eye = process.dynamics, np.eye(len(moments.mean))
         self._wander = 0 * gains.wander
         if long_run is not None:
             innovation = Mixture.gaussian(0 * moments.mean, moments.cov)
@@ -56,7 +56,7 @@ class Spread:
         self._steady, self._units = process.state.cov, deviations(moments.cov)
         if smoothing is not None:
             average = Dynamics((1 - smoothing) * eye, smoothing * eye, eye, 0 * eye)
-            self._steady = process.then(average).state.cov
+            self._steady = model.projected(process).then(average).state.cov
         self.extra = np.zeros(self._steady.shape)
 
     @property
@@ -100,13 +100,17 @@ class Spread:
         for row, shrink in shrinks.items():
             F[row], G[row] = shrink @ F[row], shrink @ G[row]
         if self._smoothing is not None:
-            weights, size = self._smoothing * seen[:, :, None], len(self.extra)
-            joint = np.zeros((len(K), size, size))
-            joint[:, :n, :n], joint[:, n:, :n] = F, weights * C
+            weights: Array = self._smoothing * seen[:, :, None]
+            entry = weights * np.eye(len(C))
+            if (kept := self._gains.kept) is not None:
+                weights = self._smoothing * kept.any(axis=(1, 2), keepdims=True)
+                entry = weights * kept
+            joint = np.zeros((len(K), *self.extra.shape))
+            joint[:, :n, :n], joint[:, n:, :n] = F, entry @ C
             joint[:, n:, n:] = (1 - weights) * np.eye(len(C))
             F, G = (
                 joint,
-                np.concatenate([G, weights * np.concatenate(direct, axis=2)], axis=1),
+                np.concatenate([G, entry @ np.concatenate(direct, axis=2)], axis=1),
             )
         added = (
             F @ self._steady @ F.swapaxes(1, 2) + G @ G.swapaxes(1, 2) - self._steady

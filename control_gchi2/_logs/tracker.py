@@ -49,6 +49,8 @@ class Tracker:
                 f"initial_state is {initial_state!r}; pass a state, 'steady' or "
                 "'estimate'"
             )
+        if self._start and model.projection is not None:
+            self._start = "estimate"  # a disturbance leaves no plant at rest
         state, n = np.zeros(len(model.gain)), len(model.plant.A)
         if self._start is None and np.isscalar(initial_state):
             state[:n] = _checks.scalar(initial_state, "initial_state")
@@ -171,7 +173,7 @@ class Tracker:
             )
         else:
             residuals, self.state = run(rows[part], self.state)
-        return Piece(part, residuals, coverage)
+        return Piece(part, self._estimator.projected(residuals, coverage), coverage)
 
     def _ages(self, seen: Array) -> Array:
         """For each row, the longest hole that it ends; less the latest one, if none."""

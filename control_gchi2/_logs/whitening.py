@@ -31,7 +31,7 @@ class PieceWhitener:
 
     def _levels(self, outputs: Array) -> Array | float:
         """The outputs' recent size, which sets round-off where there is no noise."""
-        if not len(self._whitener.null):
+        if len(self._whitener.null) <= self._model.lost:
             return 0.0
         # It fades half as fast as the observer forgets.
         fading = np.log(max(self._model.slowest_pole, 0.25)) / 2

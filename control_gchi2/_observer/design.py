@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from importlib.metadata import entry_points
 from typing import Any, TypeAlias
 
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._base import Array
 from .._linalg import square_root, symmetric, whitening
+from .disturbance import Decoupling
 from .gains import kalman_gain, placed_gain
 from .noises import NoiseLike, Noises, NoisyPlant
 from .observer import Observer, checked_gain
@@ -23,8 +25,11 @@ _ENTRY_POINTS = "control_gchi2.observers"
 _CANCELLED = 1e-12  # share of a state's noise that is round-off once the rest is known
 
 
-def _kalman(plant: Plant, whole: NoisyPlant) -> Array:
+def optimal_gain(plant: Plant, whole: NoisyPlant) -> Array:
     """The Kalman gain, for noises that may be correlated with each other."""
+    if plant.disturbance is not None:
+        rest = partial(optimal_gain, plant._replace(disturbance=None))
+        return Decoupling.of(plant).gain(whole, rest)
     A, _, C, _, G, J, noise = whole
     W = noise.input.cov
     R, cross = symmetric(J @ W @ J.T), G @ W @ J.T
@@ -47,11 +52,32 @@ def _kalman(plant: Plant, whole: NoisyPlant) -> Array:
         ) from None
 
 
+def _placed(plant: Plant, poles: ArrayLike | None) -> Array:
+    """The gain with these poles, or with all that can move at zero."""
+
+    def place(A: Array, C: Array, states: Sequence[str] = ()) -> Array:
+        wanted = np.zeros(len(A)) if poles is None else poles
+        if plant.disturbance is not None and np.size(wanted) != len(A):
+            raise ValueError(
+                f"poles holds {np.size(wanted)}, but the disturbance fixes "
+                f"{len(plant.A) - len(A)} of the observer's {len(plant.A)} poles, "
+                "at the origin and at the zeros of its path to the outputs; pass "
+                f"{len(A)}"
+            )
+        if plant.disturbance is not None and not len(A):
+            return np.zeros(C.T.shape)
+        return placed_gain(A, C, wanted, states)
+
+    if plant.disturbance is None:
+        return place(plant.A, plant.C, plant.states)
+    return Decoupling.of(plant).placed_gain(place)
+
+
 def _deadbeat(plant: Plant, whole: NoisyPlant) -> Array:
-    return placed_gain(plant.A, plant.C, np.zeros(len(plant.A)), plant.states)
+    return _placed(plant, None)
 
 
-_BUILT_IN = {"kalman": _kalman, "deadbeat": _deadbeat}
+_BUILT_IN = {"kalman": optimal_gain, "deadbeat": _deadbeat}
 _hooks: dict[str, Hook] = {}
 
 
@@ -110,6 +136,7 @@ def design_observer(
     poles: ArrayLike | None = None,
     method: str | Hook | None = None,
     wrap: Mapping[str, float] | ArrayLike | None = None,
+    disturbance: ArrayLike | None = None,
 ) -> Observer:
     """Design an observer for a discrete-time plant with mixture noise.
 
@@ -151,6 +178,10 @@ def design_observer(
     wrap : dict, optional
         Outputs that wrap around, and their periods, as in ``{"yaw": 2 * np.pi}``. Their
         residuals are taken to the nearest turn, and must be far smaller than one.
+    disturbance : array_like, shape (states,) or (states, unknown inputs), optional
+        A matrix E. The residual is blind to any signal d that adds E d[k] to x[k+1],
+        and loses a direction for each. That fixes a part of the gain, and the Kalman
+        design or `poles` choose the rest. A gain of your own must be blind already.
 
     Returns
     -------
@@ -159,7 +190,8 @@ def design_observer(
     Raises
     ------
     ValueError
-        If the plant is continuous or undetectable, or A - LC is unstable.
+        If the plant is continuous or undetectable, or A - LC is unstable. If a
+        disturbance leaves no output over, or has a zero on or outside the unit circle.
 
     Examples
     --------
@@ -173,7 +205,7 @@ def design_observer(
     >>> gc.design_observer(plant, joint_noise=innovation).gain
     array([[0.6]])
     """
-    plant = Plant.from_system(sys).wrapping(wrap)
+    plant = Plant.from_system(sys).wrapping(wrap).disturbed(disturbance)
     noises = Noises.of(plant, sensor_noise, process_noise, joint_noise)
     whole = NoisyPlant.of(plant, noises)
     choices = {
@@ -192,7 +224,7 @@ def design_observer(
         M = checked_gain(filter_gain, "filter_gain", plant, whole)
         L = whole.A[: len(M), : len(M)] @ M
     elif poles is not None:
-        L = placed_gain(plant.A, plant.C, poles, plant.states)
+        L = _placed(plant, poles)
     elif isinstance(method, str) and method in _BUILT_IN:
         L = _BUILT_IN[method](plant, whole)
     else:

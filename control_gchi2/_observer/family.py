@@ -46,6 +46,12 @@ def family_of(nominal: ResidualModel, plants: Any) -> Family | None:
     """Check the user's `plants`, and add those between them that matter."""
     if plants is None:
         return None
+    if nominal.plant.disturbance is not None:
+        raise ValueError(
+            "plants cannot be used with disturbance, since a gain is blind to it for "
+            "one plant only; add the directions in which the plants differ to "
+            "disturbance, or model it as process_noise"
+        )
     if isinstance(plants, ct.InputOutputSystem) or not isinstance(plants, Iterable):
         plants = [plants]
     named = dict(plants) if isinstance(plants, Mapping) else dict(enumerate(plants))

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .._base import Array
 from .._dynamics import Basis, Dynamics
-from .._linalg import spectral_radius, symmetric
+from .._linalg import deviations, spectral_radius, symmetric
 from .._noise.process import Gaussian, Process
+from .disturbance import Decoupling
 from .noises import Noises, NoisyPlant
 from .plant import Plant
+
+_System = TypeVar("_System", Dynamics, Process)
 
 
 class Predictor(NamedTuple):
@@ -25,7 +28,7 @@ class Predictor(NamedTuple):
     L: Array
 
     def twin(self) -> Dynamics:
-        """The filter from recorded outputs and inputs to residuals."""
+        """The filter from recorded outputs and inputs to r."""
         A, B, C, D, L = self
         direct = np.hstack([np.eye(len(C)), -D])
         return Dynamics(A - L @ C, np.hstack([L, B - L @ D]), -C, direct)
@@ -37,6 +40,9 @@ class ResidualModel(Process):
     The state is the estimation error, over the plant's states and those of any
     shaping filters. An observer that does not estimate the latter has zero gain on
     them. All matrices are in balanced coordinates, and `basis` leads back.
+
+    The *innovation* y - C xh - D u drives the observer. The residual is the same, or
+    under ``plant.disturbance`` its `projection`, in which that input has no part.
     """
 
     plant: Plant
@@ -44,6 +50,9 @@ class ResidualModel(Process):
     estimated: int  # how many states the observer has
     noisy_plant: NoisyPlant
     gain: Array  # in the coordinates of `noisy_plant`
+    innovation: Process  # while any disturbance is zero
+    decoupling: Decoupling | None
+    projection: Array | None
     _basis: Basis | None
 
     def __init__(
@@ -53,13 +62,44 @@ class ResidualModel(Process):
         L = np.zeros(C.T.shape)
         L[: len(gain)] = gain
         dynamics, basis = Dynamics(A - L @ C, G - L @ J, C, J).balanced()
+        innovation, decoupling, projection = noise.with_dynamics(dynamics), None, None
+        if plant.disturbance is not None:
+            decoupling = Decoupling.of(plant)
+            decoupling.require_blind(gain)
+            projection = decoupling.projection(deviations(innovation.output().cov))
+            dynamics = dynamics.transform(projection)
         super().__init__(dynamics, noise.sources, noise.input)
+        self.__dict__.update(
+            innovation=innovation, decoupling=decoupling, projection=projection
+        )
         self.__dict__.update(plant=plant, noises=noises, noisy_plant=noisy_plant)
         self.__dict__.update(gain=L, estimated=len(gain), _basis=basis)
 
     def with_gain(self, gain: Array) -> ResidualModel:
         """The residual of another observer of the same plant."""
         return ResidualModel(self.plant, self.noises, self.noisy_plant, gain)
+
+    @property
+    def lost(self) -> int:
+        """How many directions of the outputs a disturbance takes."""
+        return 0 if self.decoupling is None else self.decoupling.shown.shape[1]
+
+    @property
+    def innovation_units(self) -> Array:
+        """The units of the outputs in which `projection` is orthogonal."""
+        assert self.decoupling is not None
+        return self.decoupling.units(deviations(self.innovation.output().cov))
+
+    def projected(self, system: _System) -> _System:
+        """A system whose output is an innovation, with the residual in its place."""
+        return system if self.projection is None else system.transform(self.projection)
+
+    def output(self, state: Gaussian | None = None) -> Gaussian:
+        """See `Process.output`. A lost direction keeps no round-off as noise."""
+        mean, cov = super().output(state)
+        if (P := self.projection) is None:
+            return Gaussian(mean, cov)
+        return Gaussian(P @ mean, symmetric(P @ cov @ P.T))
 
     @property
     def basis(self) -> Basis:
@@ -75,21 +115,26 @@ class ResidualModel(Process):
     @cached_property
     def predictor(self) -> Predictor:
         """The observer's equations."""
-        F, _, C, _ = self.dynamics
+        F, _, C, _ = self.innovation.dynamics
         L, B = self.basis.inverse @ self.gain, self.basis.inverse @ self.noisy_plant.B
         return Predictor(F + L @ C, B, C, self.plant.D, L)
 
     @cached_property
+    def innovation_twin(self) -> Dynamics:
+        """The filter that gives the innovation from recorded outputs and inputs."""
+        return self.predictor.twin()._replace(F=self.dynamics.F)
+
+    @cached_property
     def twin(self) -> Dynamics:
         """The filter that gives the same residual from recorded outputs and inputs."""
-        return self.predictor.twin()._replace(F=self.dynamics.F)
+        return self.projected(self.innovation_twin)
 
     @cached_property
     def fault_path(self) -> Dynamics:
         """The filter to the residual from signals added to y[k] and to x[k+1]."""
-        (F, _, C, _), (p, n) = self.dynamics, self.plant.C.shape
+        (F, _, C, _), (p, n) = self.innovation.dynamics, self.plant.C.shape
         entry = np.hstack([-self.predictor.L, self.basis.inverse[:, :n]])
-        return Dynamics(F, entry, C, np.eye(p, p + n))
+        return self.projected(Dynamics(F, entry, C, np.eye(p, p + n)))
 
     @cached_property
     def error(self) -> Gaussian:

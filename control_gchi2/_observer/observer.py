@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._base import Array, Immutable, read_only, summary, warn
+from .._base import Array, Immutable, count, read_only, summary, warn
 from .._noise.algebra import describe, is_zero
 from .._tables.signals import ordered_matrix
 from .model import Predictor, ResidualModel
@@ -28,7 +28,7 @@ class Observer(Immutable):
         xh[k+1] = A xh[k] + B u[k] + L r[k]
 
     Under filtered noise, a Kalman observer also estimates the filters' states, which
-    follow the plant's.
+    follow the plant's. With a disturbance, the residual is ``projection @ r[k]``.
 
     Attributes
     ----------
@@ -38,6 +38,8 @@ class Observer(Immutable):
         Eigenvalues of A - LC.
     sensor_noise, process_noise, joint_noise : GMMNoise or FilteredNoise
         Zero where none was given.
+    disturbance : ndarray, shape (states, unknown inputs), or None
+        The matrix E, through which the inputs enter that the residual is blind to.
     """
 
     gain: Array
@@ -45,6 +47,7 @@ class Observer(Immutable):
     sensor_noise: Any
     process_noise: Any
     joint_noise: Any
+    disturbance: Array | None
     _model: ResidualModel
 
     def __init__(
@@ -63,6 +66,7 @@ class Observer(Immutable):
             sensor_noise=noises.sensor,
             process_noise=noises.process,
             joint_noise=noises.joint,
+            disturbance=plant.disturbance,
             _model=ResidualModel(plant, noises, noisy_plant, L),
         )
 
@@ -72,8 +76,14 @@ class Observer(Immutable):
         return self._model.plant.system()
 
     @property
+    def projection(self) -> Array:
+        """The matrix from y - C xh - D u to the residual; I without a disturbance."""
+        given = self._model.projection
+        return np.eye(self.gain.shape[1]) if given is None else given.copy()
+
+    @property
     def error_cov(self) -> Array:
-        """Steady covariance of the error x - xh in the plant's states."""
+        """Steady covariance of the error x - xh that the noises give the states."""
         return read_only(self._model.error.cov)
 
     def system(self, *, name: str | None = None) -> ct.StateSpace:
@@ -98,7 +108,11 @@ class Observer(Immutable):
                 "Detector.system wraps them",
                 UserWarning,
             )
-        return linear_system(self, name)
+        system = linear_system(self, name)
+        if (projection := self._model.projection) is not None:
+            for matrix in system.C, system.D:
+                matrix[-len(projection) :] = projection @ matrix[-len(projection) :]
+        return system
 
     def __repr__(self) -> str:
         rows = {
@@ -118,13 +132,19 @@ class Observer(Immutable):
             rows["wraps at"] = ", ".join(
                 f"{name}: {period}" for name, period in wraps.items()
             )
+        if self.disturbance is not None:
+            left = len(plant.outputs) - self._model.lost
+            rows["blind to"] = (
+                f"{count(self.disturbance.shape[1], 'disturbance')}; the residual "
+                f"keeps {left} of {len(plant.outputs)} directions"
+            )
         if self._model.input.cov.any():
             rows["trace(error_cov)"] = f"{np.trace(self.error_cov):.6g}"
         return summary(f"Observer: {self._model.plant.describe()}", rows)
 
 
 def linear_system(observer: Observer, name: str | None) -> ct.StateSpace:
-    """`Observer.system`, for a caller that sees to any wrapping."""
+    """`Observer.system`, for a caller that sees to any wrapping and projection."""
     model, own = observer._model, len(observer.gain)
     plant, whole = model.plant, model.noisy_plant
     F, G, H, J = Predictor(

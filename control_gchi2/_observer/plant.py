@@ -10,6 +10,8 @@ import numpy as np
 
 from .. import _checks, _limits
 from .._base import Array, count
+from .._tables.containers import is_pandas
+from .._tables.labels import match
 from .names import labels
 
 
@@ -25,6 +27,7 @@ class Plant(NamedTuple):
     outputs: tuple[str, ...]
     states: tuple[str, ...]
     periods: tuple[float, ...]  # at which each output wraps around; 0 if it does not
+    disturbance: Array | None = None  # E, through which an unknown input enters
 
     @classmethod
     def from_system(cls, sys: Any, name: str = "sys") -> Plant:
@@ -86,6 +89,25 @@ class Plant(NamedTuple):
                 "wrap holds a negative period; pass 0 for an output without one"
             )
         return self._replace(periods=tuple(periods.tolist()))
+
+    def disturbed(self, disturbance: Any) -> Plant:
+        """With the user's `disturbance`, as states x unknown inputs."""
+        if disturbance is None:
+            return self
+        n, name = len(self.A), "disturbance"
+        if is_pandas(disturbance) and len(disturbance) == n:
+            rows = match(list(disturbance.index), range(n), self.states, name)
+            disturbance = disturbance.iloc[rows]
+        E = _checks.real_array(disturbance, name)
+        if E.ndim < 2 or E.shape == (1, n):  # MATLAB's vectors are 2-D
+            E = E.reshape(-1, 1)
+        if E.ndim > 2 or len(E) != n:
+            raise ValueError(
+                f"disturbance has shape {np.shape(disturbance)}, but sys has "
+                f"{count(n, 'state')}; pass a column for each unknown input, with a "
+                "row for each state, as sys.B has"
+            )
+        return self._replace(disturbance=E if E.any() else None)
 
     def system(self) -> ct.StateSpace:
         """A fresh StateSpace with the same matrices and names."""

@@ -45,6 +45,12 @@ class AttackImpact(Immutable):
             parts_of(detector).statistic.whitener,
         )
         plant, whole, n = model.plant, model.noisy_plant, len(model.plant.A)
+        if model.lost:
+            raise ValueError(
+                "the detector is blind to a disturbance, so an attack that imitates "
+                "one can move the estimate without limit; to bound an attack, model "
+                "the disturbance as process_noise"
+            )
         root = np.sqrt(detector.threshold) * whitener.colouring
         # The attacker chooses r, so the error follows e[k+1] = A e[k] - L r[k].
         G, mean, own = -model.gain @ root, model.error.mean, np.eye(n, len(whole.A))

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import control as ct
+from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._base import Immutable, collected_warnings, summary, warn
@@ -70,6 +71,7 @@ def codesign(
     sensor_noise: NoiseLike | None = None,
     process_noise: NoiseLike | None = None,
     joint_noise: NoiseLike | None = None,
+    disturbance: ArrayLike | None = None,
     kind: str = "chi2",
     max_error_ratio: float = 1.1,
     steps: int | None = None,
@@ -88,7 +90,7 @@ def codesign(
     fault : SensorBias, ActuatorBias, AdditiveFault or NoiseChange, or a list
         For several, the lowest detection rate is maximised.
     false_alarm_rate : float
-    sensor_noise, process_noise, joint_noise : optional
+    sensor_noise, process_noise, joint_noise, disturbance : optional
         As in `design_observer`.
     kind : str, optional
         A kind with exact rates, such as "chi2" or "ewma". An EWMA's smoothing is
@@ -130,6 +132,7 @@ def codesign(
             sensor_noise=sensor_noise,
             process_noise=process_noise,
             joint_noise=joint_noise,
+            disturbance=disturbance,
         )
     )
     faults = fault if isinstance(fault, Sequence) else [fault]

@@ -30,6 +30,8 @@ class GainSpace:
         self._A, self._C = kalman.noisy_plant.A, kalman.noisy_plant.C
         F, C, eye = self._A - kalman.gain @ self._C, self._C, np.eye(len(self._A))
         self._rows = residual_moments(kalman).whitening().matrix
+        if kalman.projection is not None:  # so that every gain stays blind
+            self._rows = self._rows @ kalman.projection
         weights = np.where(np.arange(len(F)) < len(kalman.plant.A), 1, 0)
         columns = whitening(lyapunov(F.T, np.diag(weights))).matrix.T
         if len(F) > max(3 * len(C), 8):

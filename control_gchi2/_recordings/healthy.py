@@ -192,6 +192,8 @@ def healthy_residuals(
             records, channels = _assembled_rows(
                 tracks, starts, expected.moments.mean, model.plant.outputs
             )
+            if model.projection is not None:
+                records = [rows @ model.projection.T for rows in records]
         kept = clean if initial_state == "steady" else None
         healthy = Healthy(
             recordings,

@@ -43,6 +43,6 @@ def least_samples(members: Sequence[Whitened], whitener: Whitener) -> Whitened:
     least = least_square(
         np.array([m.incomplete.values for m in members if m.incomplete])
     )
-    index, seen, ages, extra_cov, _, _ = incomplete.coverage
+    index, seen, ages, extra_cov, *_ = incomplete.coverage
     least = incomplete.equivalence(least, index, seen, extra_cov, ages)
     return Whitened(w, np.where(np.isnan(z), z, least), incomplete)

@@ -194,7 +194,8 @@ def _equivalent_noises(
     C = model.dynamics.H / scale[:, None]
     _, means, covs = modes.transform(np.diag(1 / scale))
     eye = np.eye(len(C))
-    E = eye - C @ np.linalg.solve(np.eye(len(F)) - F, L)
+    direct = model.fault_path.J[:, : len(C)] * scale / scale[:, None]
+    E = direct - C @ np.linalg.solve(np.eye(len(F)) - F, L)
     left, sizes, right = np.linalg.svd(E)
     seen = sizes > 1e-9
     offsets = means @ left[:, seen] / sizes[seen] @ right[seen]
@@ -203,7 +204,10 @@ def _equivalent_noises(
     upper = np.triu_indices(len(C))
     basis = np.array([np.outer(u, u) for u in eye[upper[0]] + eye[upper[1]]])
     images = np.array(
-        [(B + C @ doubled_sum(F, L @ B @ L.T) @ C.T)[upper] for B in basis]
+        [
+            (direct @ B @ direct.T + C @ doubled_sum(F, L @ B @ L.T) @ C.T)[upper]
+            for B in basis
+        ]
     )
     solved = np.tensordot(
         np.linalg.lstsq(images.T, covs[:, *upper].T, rcond=None)[0].T, basis, 1

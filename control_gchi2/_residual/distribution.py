@@ -234,7 +234,7 @@ def _all_modes(model: ResidualModel, k: int) -> Mixture:
         moments = moments_at(model, k)
         return Mixture.gaussian(moments.mean, moments.cov)
     B = observed_powers(model.dynamics.F, model.dynamics.H, k - 1) @ model.basis.inverse
-    A = [np.eye(len(C)), *(-B @ model.gain)]
+    A = [model.fault_path.J[:, : len(C)], *(-B @ model.gain)]
     parts = map(flat_mixture, [*map(eta.transform, A), *map(v.transform, B)])
     return reduce(Mixture.convolve, parts)
 

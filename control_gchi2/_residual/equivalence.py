@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._base import Array
-from .._linalg import deviations
+from .._linalg import deviations, whitening
 from .._noise.mixture import Mixture
 
 # The tail probabilities at which two laws are matched.
@@ -32,6 +32,7 @@ _REFINEMENTS = 3
 _FAINT, _OVERWHELMING = 1e-3, 1e3
 _FEW_OUTPUTS = 3  # beyond which all outputs share one class, to keep the tables few
 _MOST_TABLES = 20_000
+_LOST_STEPS = 256  # to which the entries of a projection are rounded, for its class
 _SPAN = 200.0  # of the logarithms of z that one table covers
 
 
@@ -71,9 +72,15 @@ class Equivalence:
         return found if self._law.exact is None else self._law.exact(found)
 
     def __call__(
-        self, z: Array, index: Array, seen: Array, extra_cov: Array, ages: Array
+        self,
+        z: Array,
+        index: Array,
+        seen: Array,
+        extra_cov: Array,
+        ages: Array,
+        kept: Array | None = None,
     ) -> Array:
-        """Map each row's z, which has the `seen`, `extra_cov` and age at its index."""
+        """Map each row's z, which fares as the `Coverage` entry at its index."""
         variances, p = self._law.cov.diagonal(), seen.shape[1]
         added = np.einsum("uaa->ua", extra_cov) / np.where(
             variances > 0, variances, np.inf
@@ -86,7 +93,8 @@ class Equivalence:
         rungs = _rung(added).round()
         octaves = np.sign(ages) * (1 + np.log2(np.maximum(np.abs(ages), 1)).round())
         octaves *= rungs.any(axis=1) & (self._law.added is not None)
-        keys = np.column_stack([seen, rungs, octaves]).astype(np.int16, order="C")
+        lost = self._lost(kept, len(seen))
+        keys = np.column_stack([seen, rungs, lost, octaves]).astype(np.int16, order="C")
         keys, classes = np.unique(
             keys.view(f"V{2 * keys.shape[1]}").ravel(), return_inverse=True
         )
@@ -106,25 +114,52 @@ class Equivalence:
         mapped = np.exp(
             np.interp(np.log(z.clip(1 / bound, bound)) + offsets[own], x.ravel(), y)
         )
-        same = seen.all(axis=1) & ~rungs.any(axis=1)
+        same = seen.all(axis=1) & ~rungs.any(axis=1) & ~lost.any(axis=1)
         return np.where(np.take(same, index) | (z > bound), z, mapped)
+
+    @cached_property
+    def _white(self) -> Array:
+        return whitening(self._law.cov).matrix
+
+    def _lost(self, kept: Array | None, entries: int) -> Array:
+        """What a disturbance takes from each entry, as a rounded projection of w."""
+        if kept is None:
+            return np.zeros((entries, 0))
+        white, eye = self._white, np.eye(len(self._white))
+        lost = eye - white @ kept @ self._law.cov @ white.T
+        if self._law.density is None:  # for a Gaussian, only how much counts
+            lost = eye * (
+                np.arange(len(eye)) + 0.5 < np.einsum("uaa->u", lost)[:, None, None]
+            )
+        return (_LOST_STEPS * lost).round().reshape(entries, -1)
+
+    def _views(self, lost: Array) -> Array:
+        """The `kept` of each class."""
+        white, dof = self._white, len(self._white)
+        values, vectors = np.linalg.eigh(lost.reshape(-1, dof, dof) / _LOST_STEPS)
+        left = vectors * (values < 0.5)[:, None] @ vectors.swapaxes(1, 2)
+        return self._law.cov @ white.T @ left @ white
 
     def _tables_for(self, keys: Array, p: int) -> Array:
         if len(self._tables) > _MOST_TABLES:
             self._tables = {}
         tables, names = self._tables, [key.tobytes() for key in keys]
         new = np.array([name not in tables for name in names])
-        rows = keys[new].view(np.int16).reshape(-1, 2 * p + 1)
+        rows = keys[new].view(np.int16).reshape(-1, keys.itemsize // 2)
         for octave in np.unique(rows[:, -1]):
             alike = rows[rows[:, -1] == octave]
             for start in range(0, len(alike), 256):
                 part = alike[start : start + 256]
-                added = np.interp(part[:, p:-1], _rung(_ADDED), _ADDED)
-                found = self._quantiles(part[:, :p] > 0, added, int(octave))
+                added = np.interp(part[:, p : 2 * p], _rung(_ADDED), _ADDED)
+                lost = part[:, 2 * p : -1]
+                kept = self._views(lost) if lost.size else None
+                found = self._quantiles(part[:, :p] > 0, added, int(octave), kept)
                 tables.update(zip((row.tobytes() for row in part), found, strict=True))
         return np.array([tables[name] for name in names])
 
-    def _quantiles(self, seen: Array, added: Array, octave: int) -> Array:
+    def _quantiles(
+        self, seen: Array, added: Array, octave: int, kept: Array | None = None
+    ) -> Array:
         """Each class's z at `TAILS`, as (classes, tails)."""
         cov, density, _, shapes = self._law
         units = np.where(cov.diagonal() > 0, deviations(cov), 1)
@@ -132,13 +167,16 @@ class Equivalence:
         weights, means, covs = density.transform(np.diag(1 / units))
         correlation = cov / np.outer(units, units)
         extra = correlation * np.sqrt(added[:, :, None] * added[:, None, :])
+        view = seen[:, :, None] * (
+            np.eye(len(cov)) if kept is None else kept * units / units[:, None]
+        )
         values, vectors = np.linalg.eigh(
-            (correlation + extra) * seen[:, :, None] * seen[:, None, :]
+            view @ (correlation + extra) @ view.swapaxes(1, 2)
         )
         white = (
             vectors / np.sqrt(np.where(values > 1e-12, values, np.inf))[:, None]
         ).swapaxes(1, 2)
-        white = white[:, None] * seen[:, None, None, :]
+        white = (white @ view)[:, None]
         shares, scales = (
             (np.ones(1), np.ones(1))
             if shapes is None or not octave

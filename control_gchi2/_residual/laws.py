@@ -81,15 +81,18 @@ class _AddedShape:
         cls, model: ResidualModel, whitener: Whitener, *, averaged: bool
     ) -> _AddedShape | None:
         """None if no noise has heavy tails."""
-        (A, _, C, _, L), (_, G, _, J) = model.predictor, model.dynamics
-        reach = observed_powers(A, whitener.matrix @ C, len(A) + 1).reshape(
+        (A, _, C, _, L), (_, G, _, J) = model.predictor, model.innovation.dynamics
+        white = (
+            whitener.matrix
+            if model.projection is None
+            else whitener.matrix @ model.projection
+        )
+        reach = observed_powers(A, white @ C, len(A) + 1).reshape(
             (len(A) + 1) * whitener.dof, len(A)
         )
         process = _heaviest(model.factors(reach @ (G + L @ J)), alone=False)
         # In an average, the error at the hole's end outweighs those corrections.
-        sensor = _heaviest(
-            [] if averaged else model.factors(whitener.matrix @ J), alone=True
-        )
+        sensor = _heaviest([] if averaged else model.factors(white @ J), alone=True)
         if len(process.weights) == len(sensor.weights) == 1:
             return None
         # How many steps of noise count in the state of the plant's slowest pole.

@@ -18,6 +18,7 @@ from .moments import Moments
 _NOISE_SLACK = 2e-5  # of the signals' noise
 _LEVEL_SLACK = 1e-9  # of the signals' size
 _ZERO_SLACK = 1e-12  # for a signal without noise or size
+_LOST = 1e4  # added variance, in its own, that marks a direction as lost to a row
 
 
 class Coverage(NamedTuple):
@@ -31,6 +32,25 @@ class Coverage(NamedTuple):
     # tracker takes it, and what holes add to that. Else both have no rows.
     average_cov: Array
     extra_average_cov: Array
+    # Under a disturbance, (entries, p, p): the projection on what is left of each row.
+    kept: Array | None = None
+
+    def keeping(self, kept: Array, cov: Array) -> Coverage:
+        """For rows that tell of every output's residual, or of none."""
+        lost = np.eye(len(cov)) - kept
+        extra = kept @ self.extra_cov @ kept.swapaxes(1, 2)
+        extra += _LOST * lost @ cov @ lost.swapaxes(1, 2)
+        seen = np.broadcast_to(
+            np.reshape(kept.any(axis=(1, 2)), (-1, 1)), self.seen.shape
+        )
+        return self._replace(seen=seen, extra_cov=extra, kept=kept)
+
+    def centred(self, residuals: Array, mean: Array) -> Array:
+        """What is left of (T, p) residuals less their mean, and zero for the rest."""
+        centred = np.where(np.isnan(residuals), 0, residuals - mean)
+        return (
+            centred if self.kept is None else for_rows(self.kept, self.entries, centred)
+        )
 
     def of_rows(self, rows: slice) -> Coverage:
         """Of some rows, each with an entry of its own."""
@@ -42,6 +62,7 @@ class Coverage(NamedTuple):
             self.extra_cov[own],
             self.average_cov,
             self.extra_average_cov[own],
+            None if self.kept is None else self.kept[own],
         )
 
 
@@ -181,15 +202,17 @@ class Whitener(Immutable):
 
         There z is that of a complete row that is just as rare.
         """
-        index, seen, ages, extra_cov, average_cov, _ = coverage
-        centred = np.where(np.isnan(residuals), 0, residuals - self.moments.mean)
+        index, seen, ages, extra_cov, average_cov, _, kept = coverage
+        centred = coverage.centred(residuals, self.moments.mean)
         white = self.partial(
             seen, extra_cov, np.max(level, axis=0) if np.ndim(level) else level
         )
         values = for_rows(white, index, centred)
+        if kept is not None:
+            white, extra_cov = white @ kept, kept @ extra_cov @ kept.swapaxes(1, 2)
         z = np.einsum("ta,ta->t", values, values)
         if not len(average_cov):
-            z = equivalence(z, index, seen, extra_cov, ages)
+            z = equivalence(z, index, seen, extra_cov, ages, kept)
         z[~np.take(seen.any(axis=1), index)] = np.nan
         incomplete = Incomplete(
             coverage, centred, values, white @ self.colouring, equivalence

@@ -78,7 +78,7 @@ class Likelihood(Statistic):
     def _with_holes(self, incomplete: Incomplete, z: Array) -> Array:
         """Its own value where holes hardly matter, and elsewhere one as rare as z."""
         assert self._standard is not None
-        targets, (index, seen, _, extra_cov, _, _) = (
+        targets, (index, seen, _, extra_cov, *_) = (
             incomplete.equivalence.targets,
             incomplete.coverage,
         )

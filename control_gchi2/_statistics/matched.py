@@ -67,7 +67,8 @@ class Matched(Statistic):
             elif not signature(model, fault, whitener.null).transient.any():
                 raise ValueError(
                     f"the fault {name} leaves no trace in the residual; give it a size "
-                    "other than zero, on a signal that reaches the outputs"
+                    "other than zero, on a signal that reaches the outputs, and not "
+                    "only as a disturbance would"
                 )
         if not signatures:
             raise ValueError(

@@ -26,7 +26,8 @@ def _from_version_1(record: Record) -> Record:
 
 
 def _observer_from_version_1(record: Record) -> Record:
-    return record | {"joint_noise": None, "plant": record["plant"] | {"periods": None}}
+    plant = record["plant"] | {"periods": None, "disturbance": None}
+    return record | {"joint_noise": None, "plant": plant}
 
 
 _STEPS = [_from_version_1]

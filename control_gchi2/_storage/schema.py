@@ -116,6 +116,7 @@ def read_observer(record: Record) -> Observer:
     A, B, C, D = (_array(stored, key, *shape) for key, shape in shapes.items())
     plant = Plant(A, B, C, D, stored["dt"], inputs, outputs, states, ())
     plant = Plant.from_system(plant.system()).wrapping(stored["periods"])
+    plant = plant.disturbed(stored["disturbance"])
     noises = Noises.of(plant, *(record[k] and read_noise(record[k]) for k in _NOISES))
     return Observer(plant, noises, _array(record, "gain", len(record["gain"]), p))
 
