@@ -20,6 +20,11 @@ from .._observer.model import ResidualModel
 from .gains import Gains
 
 _UNSEEN = 1e-10  # effect of a direction of unit length that is taken for round-off
+# Share of a direction's whole effect that a row must show to find it. Less would give
+# it a variance that drowns the others' in round-off. A constant effect over the 128 rows
+# that count shows 0.09, so every direction is found in the end.
+_CLEAR = 0.05
+_STEEP = 100  # gain, in view, whose products with a few more would lose too many digits
 _MOST_ROWS = 2000  # kinds of row that are remembered
 
 
@@ -51,7 +56,8 @@ class BlindGains(Gains):
         # An error that complete rows never show is as good as a disturbance itself.
         scale = np.where(self.view > 0, self.view, 1)
         H = self._parity @ model.dynamics.H / scale
-        basis = observable(F * scale[:, None] / scale, H, len(self._maps))
+        seen = observable(F * scale[:, None] / scale, H, len(self._maps))
+        basis, self._future = seen.right, np.diag(seen.sizes)  # its whole effect
         self._to_states, self._from_states = basis / scale[:, None], basis.T * scale
         self._unknown = np.zeros((basis.shape[1], 0))  # orthonormal, in that basis
         self._known_rows: dict[bytes, _Row] = {}
@@ -92,18 +98,21 @@ class BlindGains(Gains):
     def _new_row(self, seen: Array) -> _Row:
         (_, _, C, _, L), units = self._predictor, self._units[:, None]
         # The effect of each unknown on the innovation, and on the next state.
-        errors = self._to_states @ self._unknown
+        errors, own = self._to_states @ self._unknown, slice(self._unknown.shape[1])
         shown = np.hstack([self._projection @ C @ errors, units * self._lost])
         moved = L @ shown
-        moved[:, : errors.shape[1]] += self._F @ errors
-        split, present = (
-            Split.of((shown / units)[seen], _UNSEEN),
-            np.diag(1 / units[:, 0]),
-        )
-        fixed, left = (
-            moved @ split.inverse @ present[seen],
-            split.left_null.T @ present[seen],
-        )
+        moved[:, own] += self._F @ errors
+        present = np.diag(1 / self._units)[seen]
+        split = Split.of(present @ shown, _UNSEEN)
+        left = split.left_null.T @ present
+        # A direction that has only begun to show is left to the steady gain for now.
+        whole = np.eye(shown.shape[1])
+        whole[own, own] = np.linalg.inv(np.linalg.qr(self._future @ self._unknown)[1])
+        clear = Split.of(split.sizes[:, None] * split.right.T @ whole, _CLEAR)
+        faint = split.left @ clear.left_null
+        fixed = moved @ whole @ clear.inverse @ split.left.T @ present
+        fixed += (L * self._units)[:, seen] @ faint @ faint.T @ present
+        still = (moved - fixed @ shown) @ np.linalg.qr(whole @ clear.right_null)[0]
         cov, q = self._residual_cov, len(left)
         kept = cov @ left.T @ np.linalg.solve(left @ cov @ left.T, left)
         M, noise, inputs, _ = self._pattern(seen)
@@ -114,7 +123,7 @@ class BlindGains(Gains):
             fixed,
             np.pad(left, [(0, len(C) - q), (0, 0)]),
             kept,
-            _span(self._from_states @ moved @ split.right_null),
+            _span(self._from_states @ still),
             (T @ M, symmetric(T @ noise @ T.T), T @ inputs, q),
         )
 
@@ -136,7 +145,10 @@ class BlindGains(Gains):
         S = left @ S @ left.swapaxes(1, 2) + np.eye(left.shape[1]) * np.all(
             left == 0, axis=2, keepdims=True
         )
-        return fixed + np.linalg.solve(S, cross).swapaxes(1, 2) @ left
+        K = fixed + np.linalg.solve(S, cross).swapaxes(1, 2) @ left
+        sizes = np.abs(K - self._predictor.L) * self.view[:, None] * self._units
+        self.steep = bool(sizes.max(initial=0) > _STEEP)
+        return K
 
     def _shrink(self, E: Array) -> Array:
         """What is taken off the estimate may hold any amount of the disturbance."""

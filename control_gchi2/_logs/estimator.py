@@ -126,6 +126,16 @@ class Estimator:
             states = recursions.states(F, pushes, state)
             return rows[:, :p] - states[:-1] @ C.T - rows[:, p:] @ D.T, states[-1]
 
+        def run_by_row(rows: Array, state: Array) -> tuple[Array, Array]:
+            """A large gain must meet the innovation, and not the far larger outputs."""
+            innovations, pushes = rows[:, :p] - rows[:, p:] @ D.T, rows[:, p:] @ B.T
+            for k, innovation in enumerate(innovations):
+                innovation -= C @ state
+                surprise = np.where(seen[k], innovation - mean, 0)
+                state = A @ state + pushes[k] + L @ mean + K[k] @ surprise
+                state = shrinks[k] @ state if k in shrinks else state
+            return innovations, state
+
         average = self._spread.steady_average
         coverage = Coverage(
             np.arange(len(K)), seen, ages, extra_cov, average, extras[1:, n:, n:]
@@ -143,7 +153,7 @@ class Estimator:
                 last = slice(-period, None)
                 lifted = _lifted(F[last], G[last], push[last], C, D)
                 self.cycle = Cycle(seen[last], lifted, coverage.of_rows(last))
-        return run, coverage
+        return run_by_row if gains.steep else run, coverage
 
     def coast(self, steps: int, state: Array, held: Array, variance: Array) -> Array:
         """The state after a gap, in which the inputs are `held` with this error."""

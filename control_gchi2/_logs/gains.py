@@ -39,9 +39,11 @@ class Gains:
     """
 
     # For the rows of the latest `follow`, under a disturbance: what is kept of each
-    # innovation, and which rows find unknown states. See `BlindGains`.
+    # innovation, which rows find unknown states, and whether any takes a gain so large
+    # that rows must be filtered one by one. See `BlindGains`.
     kept: Array | None = None
     finding: Array = np.zeros(1, bool)
+    steep = False
 
     def __init__(
         self, predictor: Predictor, F: Array, cov: Array, long_run: Array

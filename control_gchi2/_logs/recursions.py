@@ -22,6 +22,14 @@ def covariances(F: Array, Q: Array, start: Array) -> Array:
     return _scan(F, Q, start, lambda F, P: F @ P @ F.swapaxes(-1, -2))
 
 
+def roots(F: Array, G: Array, start: Array) -> Array:
+    """Square roots of the `covariances` for Q = G G', which keep twice the digits."""
+    found = [start]
+    for step, noise in zip(F, G, strict=True):
+        found.append(np.linalg.qr(np.hstack([step @ found[-1], noise]).T, "r").T)
+    return np.array(found)
+
+
 def _scan(
     F: Array, added: Array, start: Array, act: Callable[[Array, Array], Array]
 ) -> Array:

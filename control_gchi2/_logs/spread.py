@@ -58,6 +58,7 @@ class Spread:
             average = Dynamics((1 - smoothing) * eye, smoothing * eye, eye, 0 * eye)
             self._steady = model.projected(process).then(average).state.cov
         self.extra = np.zeros(self._steady.shape)
+        self._root: Array | None = None  # of the whole covariance, under steep gains
 
     @property
     def steady_average(self) -> Array:
@@ -116,7 +117,13 @@ class Spread:
             F @ self._steady @ F.swapaxes(1, 2) + G @ G.swapaxes(1, 2) - self._steady
         )
         added[nominal] = 0  # which is round-off, and would never be forgotten
-        extras = recursions.covariances(F, added, self.extra)
+        if self._gains.steep:
+            if self._root is None:
+                self._root = square_root(self._steady + self.extra)
+            roots = recursions.roots(F, G, self._root)
+            extras, self._root = roots @ roots.swapaxes(1, 2) - self._steady, roots[-1]
+        else:
+            extras, self._root = recursions.covariances(F, added, self.extra), None
         self.extra = extras[-1] * (self.size(extras[-1]) > FORGOTTEN)
         shown = C @ extras[:-1, :n, :n] @ C.T
         return (
@@ -132,6 +139,7 @@ class Spread:
             block_diagonal([G @ G.T, np.zeros((others,) * 2)]),
         )
         power, _, added = accumulate(F, np.zeros(len(F)), Q, steps)
+        self._root = None
         self.extra = (
             power @ (self._steady + self.extra) @ power.T + added - self._steady
         )

@@ -117,7 +117,7 @@ class Decoupling(NamedTuple):
         """The same, where `place` moves the poles that are left free."""
         fixed, rest = self._fixed_gain(), self._parity
         F, H = self.A - fixed @ self.C, rest @ self.C
-        free = observable(F, H, len(F))
+        free = observable(F, H, len(F)).right
         gain = free @ place(free.T @ F @ free, H @ free)
         return self._in_own_units(fixed + gain @ rest)
 
@@ -170,13 +170,11 @@ class Decoupling(NamedTuple):
         return np.asarray(outside <= _NOTHING * np.linalg.norm(x, axis=1))
 
 
-def observable(F: Array, H: Array, steps: int) -> Array:
-    """An orthonormal basis of the states that show, where those and H are of size 1."""
+def observable(F: Array, H: Array, steps: int) -> Split:
+    """The map from states to so many outputs, where those and H are of size 1."""
     maps = observed_powers(F, H, steps).reshape(steps * len(H), len(F))
-    if not maps.size:
-        return np.zeros((len(F), 0))
     triangle = np.asarray(np.linalg.qr(maps, mode="r"))
-    return Split.of(triangle, _NOTHING * max(np.abs(triangle).max(), 1)).right
+    return Split.of(triangle, _NOTHING * np.abs(triangle).max(initial=1))
 
 
 def _unit_columns(matrix: Array) -> Array:

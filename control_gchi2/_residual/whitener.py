@@ -204,12 +204,18 @@ class Whitener(Immutable):
         """
         index, seen, ages, extra_cov, average_cov, _, kept = coverage
         centred = coverage.centred(residuals, self.moments.mean)
+        added = extra_cov
+        if kept is not None:
+            # Any variance will do in the directions that are not kept, and none may not.
+            lost, size = np.eye(seen.shape[1]) - kept, deviations(self.moments.cov + added)
+            extra_cov = kept @ extra_cov @ kept.swapaxes(1, 2)
+            added = extra_cov + lost * size[:, None] ** 2 @ lost.swapaxes(1, 2)
         white = self.partial(
-            seen, extra_cov, np.max(level, axis=0) if np.ndim(level) else level
+            seen, added, np.max(level, axis=0) if np.ndim(level) else level
         )
         values = for_rows(white, index, centred)
         if kept is not None:
-            white, extra_cov = white @ kept, kept @ extra_cov @ kept.swapaxes(1, 2)
+            white = white @ kept
         z = np.einsum("ta,ta->t", values, values)
         if not len(average_cov):
             z = equivalence(z, index, seen, extra_cov, ages, kept)
