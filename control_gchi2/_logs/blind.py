@@ -21,9 +21,9 @@ from .gains import Gains
 
 _UNSEEN = 1e-10  # effect of a direction of unit length that is taken for round-off
 # Share of a direction's whole effect that a row must show to find it. Less would give
-# it a variance that drowns the others' in round-off. A constant effect over the 128 rows
-# that count shows 0.09, so every direction is found in the end.
-_CLEAR = 0.05
+# it a variance that drowns the others' in round-off. Holes may hide all rows that show so
+# much, so it halves after each wait of so many rows, and is least for a lone unknown.
+_CLEAR, _WAIT, _HALVINGS = 0.05, 64, 9
 _STEEP = 100  # gain, in view, whose products with a few more would lose too many digits
 _MOST_ROWS = 2000  # kinds of row that are remembered
 
@@ -35,6 +35,7 @@ class _Row(NamedTuple):
     left: Array  # (p, p), the combinations of outputs that remain, and rows of zeros
     kept: Array  # (p, p), from the innovation to what they tell of the steady residual
     unknown: Array  # after the row
+    waits: bool  # whether it leaves a direction unknown that it shows
     step: tuple[Array, Array, Array, int]  # see `Gains._pattern`
 
 
@@ -60,6 +61,7 @@ class BlindGains(Gains):
         basis, self._future = seen.right, np.diag(seen.sizes)  # its whole effect
         self._to_states, self._from_states = basis / scale[:, None], basis.T * scale
         self._unknown = np.zeros((basis.shape[1], 0))  # orthonormal, in that basis
+        self._waited = 0  # such rows, since nothing was unknown
         self._known_rows: dict[bytes, _Row] = {}
         # Those that are not plain, of this `follow` and of the last.
         self._rows: dict[int, _Row] = {}
@@ -73,22 +75,31 @@ class BlindGains(Gains):
 
     def turned(self, rows: int) -> float:
         """See `Gains.turned`."""
+        if self._waited and self._halvings < _HALVINGS:
+            return 1.0
         before = self._latest.get(len(self.finding) - 1 - rows, self._complete).unknown
         return float(np.abs(self.unknown - before @ before.T).max(initial=0))
 
     def forget(self) -> Array:
         """Take every direction as unknown, which needs no variance."""
-        self._unknown = np.eye(len(self._unknown))
+        self._unknown, self._waited = np.eye(len(self._unknown)), 0
         return 0 * self.extra
 
     def _step(self, k: int, seen: Array) -> tuple[Array, Array, Array, int]:
         row = self._row(seen)
         if row is not self._complete:
             self._rows[k], self._unknown = row, row.unknown
+            self._waited = (self._waited + row.waits) * bool(row.unknown.size)
         return row.step
 
+    @property
+    def _halvings(self) -> int:
+        return (
+            min(self._waited // _WAIT, _HALVINGS) if self._unknown.size else _HALVINGS
+        )
+
     def _row(self, seen: Array) -> _Row:
-        key = seen.tobytes() + self._unknown.tobytes()
+        key = seen.tobytes() + self._unknown.tobytes() + bytes([self._halvings])
         if key not in self._known_rows:
             if len(self._known_rows) > _MOST_ROWS:
                 self._known_rows = dict([next(iter(self._known_rows.items()))])
@@ -108,7 +119,9 @@ class BlindGains(Gains):
         # A direction that has only begun to show is left to the steady gain for now.
         whole = np.eye(shown.shape[1])
         whole[own, own] = np.linalg.inv(np.linalg.qr(self._future @ self._unknown)[1])
-        clear = Split.of(split.sizes[:, None] * split.right.T @ whole, _CLEAR)
+        clear = Split.of(
+            split.sizes[:, None] * split.right.T @ whole, _CLEAR / 2**self._halvings
+        )
         faint = split.left @ clear.left_null
         fixed = moved @ whole @ clear.inverse @ split.left.T @ present
         fixed += (L * self._units)[:, seen] @ faint @ faint.T @ present
@@ -124,6 +137,7 @@ class BlindGains(Gains):
             np.pad(left, [(0, len(C) - q), (0, 0)]),
             kept,
             _span(self._from_states @ still),
+            bool(faint.size),
             (T @ M, symmetric(T @ noise @ T.T), T @ inputs, q),
         )
 
@@ -169,6 +183,7 @@ class BlindGains(Gains):
             self._unknown = _span(
                 np.hstack([self._unknown, self._row(nothing).unknown])
             )
+        self._waited = 0
         return crossed
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._base import Array, DataWarning, collected_warnings, count, warn
+from .._dynamics import Dynamics
 from .._linalg import deviations, symmetric, whitening
 from .._logs.clock import Clock
 from .._logs.read import Log, read_logs
@@ -153,7 +154,9 @@ def healthy_residuals(
     if transient is not None:
         transient = _checks.integer(transient, "transient", 0)
     logs = [recording.log for recording in recordings]
-    expected = known or Expected(model, _first_guess(logs), np.ones(len(model.plant.C)))
+    expected = known or Expected(
+        model, _first_guess(model, logs), np.ones(len(model.plant.C))
+    )
     level = np.max(
         [
             np.abs(np.ma.masked_invalid(log.outputs)).max(axis=0).filled(0)
@@ -217,12 +220,13 @@ def healthy_residuals(
     return healthy._replace(irregular=sampling.finding)
 
 
-def _first_guess(logs: list[Log]) -> Moments:
+def _first_guess(model: ResidualModel, logs: list[Log]) -> Moments:
     """Moments of the right order of size, from the first steps of each output."""
     columns = np.vstack([log.outputs[:10_000] for log in logs]).T
     steps = (np.diff(column[np.isfinite(column)]) for column in columns)
     spread = np.array([step.std() if len(step) else 0 for step in steps])
-    return Moments(np.zeros(len(spread)), np.diag(spread**2), spread)
+    root = model.projected(Dynamics.static(np.diag(spread))).J
+    return Moments(np.zeros(len(spread)), root @ root.T, np.linalg.norm(root, axis=1))
 
 
 def _track(

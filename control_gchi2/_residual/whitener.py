@@ -207,7 +207,10 @@ class Whitener(Immutable):
         added = extra_cov
         if kept is not None:
             # Any variance will do in the directions that are not kept, and none may not.
-            lost, size = np.eye(seen.shape[1]) - kept, deviations(self.moments.cov + added)
+            lost, size = (
+                np.eye(seen.shape[1]) - kept,
+                deviations(self.moments.cov + added),
+            )
             extra_cov = kept @ extra_cov @ kept.swapaxes(1, 2)
             added = extra_cov + lost * size[:, None] ** 2 @ lost.swapaxes(1, 2)
         white = self.partial(
