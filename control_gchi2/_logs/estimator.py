@@ -26,12 +26,20 @@ _LONGEST_CYCLE = 512  # rows x outputs, whose lifted filter is still small
 Run: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 
+class Steps(NamedTuple):
+    """The observer's gains in and after holes, for each entry of a `Coverage`."""
+
+    gains: Array  # (entries, states, outputs)
+    shrinks: dict[int, Array]  # see `Gains.follow`
+
+
 class Cycle(NamedTuple):
     """A pattern of missing outputs that repeats, with the gains that it settles to."""
 
     seen: Array  # (period, p)
     run: Run  # over whole periods
     coverage: Coverage  # of one period
+    steps: Steps
 
 
 class Estimator:
@@ -45,6 +53,7 @@ class Estimator:
         self._filter = LinearFilter(self._model.innovation_twin)
         self._disturbed = False
         self.cycle: Cycle | None = None
+        self.steps: Steps | None = None  # of the latest plan
 
     @cached_property
     def _gains(self) -> Gains:
@@ -142,7 +151,7 @@ class Estimator:
         )
         if gains.kept is not None:
             coverage = coverage.keeping(gains.kept, self._expected.moments.cov)
-        self.cycle = None
+        self.cycle, self.steps = None, Steps(K, shrinks)
         if variances is None and not shrinks and (period := _period(seen)):
             changes = (
                 gains.size(gains.extra - own[-period]),
@@ -152,7 +161,9 @@ class Estimator:
             if max(changes) <= _REPEATS * (1 + gains.size(gains.extra)):
                 last = slice(-period, None)
                 lifted = _lifted(F[last], G[last], push[last], C, D)
-                self.cycle = Cycle(seen[last], lifted, coverage.of_rows(last))
+                self.cycle = Cycle(
+                    seen[last], lifted, coverage.of_rows(last), Steps(K[last], {})
+                )
         return run_by_row if gains.steep else run, coverage
 
     def coast(self, steps: int, state: Array, held: Array, variance: Array) -> Array:
