@@ -120,7 +120,7 @@ def _kalman_filter(model: ResidualModel, noise: Process) -> ResidualModel:
     """For another noise, with a trace more where that leaves no filter or no spread."""
     plant, moments = model.plant, residual_moments(model)
     with collected_warnings():  # a gain a little off the optimum does no harm here
-        if not len(Whitener(moments).null):
+        if len(Whitener(moments).null) <= model.lost:
             try:
                 whole = NoisyPlant.around(plant, noise)
                 return ResidualModel(
@@ -166,8 +166,11 @@ def recorded_innovations(
     ]
     G, J = np.hstack([G, np.zeros((size, p))]), np.hstack([back, np.eye(p)])
     noise = Process(Dynamics(F, G, entry @ back @ weights, entry @ J), sources)
-    plant = model.plant._replace(A=A, B=B, C=C)
-    gain = np.vstack([L, G[:, :dof] @ whitener.matrix])
+    plant, white_of = model.plant._replace(A=A, B=B, C=C), whitener.matrix
+    if (E := plant.disturbance) is not None:
+        plant = plant._replace(disturbance=np.pad(E, [(0, len(A) - len(E)), (0, 0)]))
+        white_of = white_of @ model.projection
+    gain = np.vstack([L, G[:, :dof] @ white_of])
     white = ResidualModel(plant, model.noises, NoisyPlant.around(plant, noise), gain)
     expected = Expected(white, residual_moments(white))
     kicks = np.hstack([np.eye(p + len(gain), p), np.vstack([np.eye(p), gain])])

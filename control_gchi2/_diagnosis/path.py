@@ -51,10 +51,7 @@ class Path:
         seen: Array,
     ) -> None:
         self.segments, self.innovations, self.seen = segments, innovations, seen
-        self._model, self._white = (
-            model.model,
-            Whitener(model.expected.moments).triangular,
-        )
+        self._model, self._white = model.model, _steady_whitening(model)
         fading = math.log(_FADED) / math.log(max(self._model.slowest_pole, 0.01))
         self.memory = math.ceil(fading) + 4 * len(self._model.gain)
 
@@ -82,29 +79,34 @@ class Path:
             Whitener(model.expected.moments),
         )
         innovations, segments = np.empty(log.outputs.shape), list[Segment]()
+        seen, steady = np.empty(log.outputs.shape, bool), _steady_whitening(model)
         for rows, residuals, coverage in tracker.pieces(log, coasted):
             centred = residuals - whitener.moments.mean
             if coverage is None:
-                innovations[rows] = centred @ whitener.triangular.T
+                innovations[rows], seen[rows] = centred @ steady.T, steady.any(axis=1)
                 if segments and segments[-1].steps is None:
                     rows = slice(segments.pop().rows.start, rows.stop)
                 segments.append(Segment(rows))
             else:
-                white = whitener.partial(coverage.seen, coverage.extra_cov)
+                white = whitener.of_entries(coverage)
+                if coverage.kept is not None:
+                    white = _packed(white, whitener.moments.cov + coverage.extra_cov)
+                seen[rows] = np.take(white.any(axis=2), coverage.entries, axis=0)
                 innovations[rows] = for_rows(
                     white, coverage.entries, np.nan_to_num(centred)
                 )
                 segments.append(Segment(rows, tracker.steps, white, coverage.entries))
         size = len(model.outliers)
         cut = [part for segment in segments for part in _cut(segment, size)]
-        return cls(model, cut, innovations, np.isfinite(log.outputs)), places
+        return cls(model, cut, innovations, seen), places
 
     @classmethod
     def steady(cls, model: Innovations, residuals: Array) -> Path:
         """Over complete rows with these centred residuals."""
         segments = list(_cut(Segment(slice(0, len(residuals))), 1))
-        white = Whitener(model.expected.moments).triangular
-        return cls(model, segments, residuals @ white.T, np.ones(residuals.shape, bool))
+        white = _steady_whitening(model)
+        seen = np.broadcast_to(white.any(axis=1), residuals.shape)
+        return cls(model, segments, residuals @ white.T, seen)
 
     def __len__(self) -> int:
         return len(self.innovations)
@@ -170,6 +172,27 @@ class Path:
             values = np.array([run[segment.rows][::-1] for run in runs])
             products, state = _run(system, values, state)
             yield segment.rows, products
+
+
+def _steady_whitening(model: Innovations) -> Array:
+    """From a complete row's innovation, with a zero row for each lost direction."""
+    moments, projection = model.expected.moments, model.model.projection
+    white = Whitener(moments).triangular
+    if projection is None:
+        return white
+    return _packed((white @ projection)[None], moments.cov)[0]
+
+
+def _packed(white: Array, cov: Array) -> Array:
+    """Whitenings that lack directions, turned so that each row has variance 1 or 0."""
+    left, p = white @ cov @ white.swapaxes(1, 2), white.shape[1]
+    turn = np.zeros(left.shape)
+    for i in range(p):
+        # What is left is a projection, so some diagonal entry is at least 1 / p.
+        pivot = left[:, i, i, None]
+        turn[:, i] = left[:, i] / np.sqrt(np.where(pivot > 0.5 / p, pivot, np.inf))
+        left = left - turn[:, i, :, None] * turn[:, i, None, :]
+    return np.asarray(turn @ white)
 
 
 def _run(

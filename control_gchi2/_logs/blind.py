@@ -21,10 +21,11 @@ from .gains import Gains
 
 _UNSEEN = 1e-10  # effect of a direction of unit length that is taken for round-off
 # Share of a direction's whole effect that a row must show to find it. Less would give
-# it a variance that drowns the others' in round-off. Holes may hide all rows that show so
-# much, so it halves after each wait of so many rows, and is least for a lone unknown.
+# it a variance that drowns the others' in round-off. Holes may hide the rows that show
+# that much, so it halves after each wait. It is least if no state is unknown.
 _CLEAR, _WAIT, _HALVINGS = 0.05, 64, 9
-_STEEP = 100  # gain, in view, whose products with a few more would lose too many digits
+_RELUCTANCE = 1e-3  # weight of an unknown state beside the disturbance's, in a gain
+_STEEP = 100  # gain, in view, whose products with a few more lose too many digits
 _MOST_ROWS = 2000  # kinds of row that are remembered
 
 
@@ -123,9 +124,13 @@ class BlindGains(Gains):
             split.sizes[:, None] * split.right.T @ whole, _CLEAR / 2**self._halvings
         )
         faint = split.left @ clear.left_null
-        fixed = moved @ whole @ clear.inverse @ split.left.T @ present
-        fixed += (L * self._units)[:, seen] @ faint @ faint.T @ present
-        still = (moved - fixed @ shown) @ np.linalg.qr(whole @ clear.right_null)[0]
+        fixed = (L * self._units)[:, seen] @ faint @ faint.T @ present
+        moved -= fixed @ shown
+        still = moved @ np.linalg.qr(whole @ clear.right_null)[0]
+        # The disturbance explains what it can, so that errors follow the plant's zeros.
+        rows = (split.left @ clear.left).T @ present
+        whole[:, own] *= _RELUCTANCE
+        fixed += moved @ whole @ Split.of(rows @ shown @ whole, 0).inverse @ rows
         cov, q = self._residual_cov, len(left)
         kept = cov @ left.T @ np.linalg.solve(left @ cov @ left.T, left)
         M, noise, inputs, _ = self._pattern(seen)

@@ -28,7 +28,8 @@ def roots(F: Array, G: Array, start: Array) -> Array:
     """Square roots of the `covariances` for Q = G G', which keep twice the digits."""
     found = [start]
     for step, noise in zip(F, G, strict=True):
-        found.append(np.linalg.qr(np.hstack([step @ found[-1], noise]).T, "r").T)
+        wide = np.hstack([step @ found[-1], noise])
+        found.append(np.transpose(np.linalg.qr(wide.T, "r")))
     return np.array(found)
 
 

@@ -104,7 +104,9 @@ class Spread:
             weights: Array = self._smoothing * seen[:, :, None]
             entry = weights * np.eye(len(C))
             if (kept := self._gains.kept) is not None:
-                weights = self._smoothing * kept.any(axis=(1, 2), keepdims=True)
+                weights = self._smoothing * np.reshape(
+                    kept.any(axis=(1, 2)), (-1, 1, 1)
+                )
                 entry = weights * kept
             joint = np.zeros((len(K), *self.extra.shape))
             joint[:, :n, :n], joint[:, n:, :n] = F, entry @ C

@@ -204,21 +204,12 @@ class Whitener(Immutable):
         """
         index, seen, ages, extra_cov, average_cov, _, kept = coverage
         centred = coverage.centred(residuals, self.moments.mean)
-        added = extra_cov
-        if kept is not None:
-            # Any variance will do in the directions that are not kept, and none may not.
-            lost, size = (
-                np.eye(seen.shape[1]) - kept,
-                deviations(self.moments.cov + added),
-            )
-            extra_cov = kept @ extra_cov @ kept.swapaxes(1, 2)
-            added = extra_cov + lost * size[:, None] ** 2 @ lost.swapaxes(1, 2)
-        white = self.partial(
-            seen, added, np.max(level, axis=0) if np.ndim(level) else level
+        white = self.of_entries(
+            coverage, np.max(level, axis=0) if np.ndim(level) else level
         )
         values = for_rows(white, index, centred)
         if kept is not None:
-            white = white @ kept
+            extra_cov = kept @ extra_cov @ kept.swapaxes(1, 2)
         z = np.einsum("ta,ta->t", values, values)
         if not len(average_cov):
             z = equivalence(z, index, seen, extra_cov, ages, kept)
@@ -227,6 +218,17 @@ class Whitener(Immutable):
             coverage, centred, values, white @ self.colouring, equivalence
         )
         return Whitened((centred @ self.matrix.T)[None], z[None], incomplete)
+
+    def of_entries(self, coverage: Coverage, level: float | Array = 0.0) -> Array:
+        """For each entry, the matrix that whitens what its rows show."""
+        seen, extra, kept = coverage.seen, coverage.extra_cov, coverage.kept
+        if kept is None:
+            return self.partial(seen, extra, level)
+        # The other directions need a variance too, and any of the right size will do.
+        lost, size = np.eye(seen.shape[1]) - kept, deviations(self.moments.cov + extra)
+        extra = kept @ extra @ kept.swapaxes(1, 2)
+        extra += lost * size[:, None] ** 2 @ lost.swapaxes(1, 2)
+        return np.asarray(self.partial(seen, extra, level) @ kept)
 
     def partial(
         self, seen: Array, extra_cov: Array, level: float | Array = 0.0
