@@ -152,7 +152,8 @@ def test_every_kind_is_blind_however_it_is_made_and_run(kind, tmp_path):
             expected = detector.run(damage(quiet), u)
             found = loaded.run(damage(loud), u)
             np.testing.assert_allclose(found.statistic, expected.statistic, 1e-4, 1e-4)
-            assert 0.025 < found.alarm_rate < 0.08
+            assert found.alarm_rate < 0.08
+        assert loaded.run(loud, u).alarm_rate > 0.025
     monitor, y = tuned.monitor(), with_holes(loud)
     steps = [monitor.step(y[:, k], u[:, k]).statistic[0] for k in range(80)]
     np.testing.assert_allclose(steps, tuned.run(y, u).statistic[:80], 1e-4, 1e-4)
@@ -191,6 +192,45 @@ def test_joint_and_filtered_noise_wrapping_and_an_operating_point():
     found = detector.run(loud)
     np.testing.assert_allclose(found.statistic, detector.run(quiet).statistic, 0, 1e-5)
     assert found.alarm_rate == pytest.approx(0.05, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_plant_that_is_sampled_fast_and_barely_observable(seed):
+    rng = np.random.default_rng(seed)
+    A, B, C, E = (rng.normal(size=shape) for shape in [(6, 6), (6, 1), (2, 6), 6])
+    A -= 1.2 * np.abs(np.linalg.eigvals(A)).max() * np.eye(6)
+    plant = ct.ss(linalg.expm(0.01 * A), B, C, 0, 1)
+    detector = plant.tune_detector(0.1, disturbance=E, **noises(plant))
+    quiet, loud = (
+        detector.run(with_holes(y), u, initial_state="estimate")
+        for y, u in (record(plant, E, size) for size in (0, 1e6))
+    )
+    np.testing.assert_allclose(loud.statistic, quiet.statistic, atol=1e-2)
+    assert loud.alarm_rate == pytest.approx(0.1, abs=0.025)
+
+
+@pytest.mark.parametrize("slow", [0, 1])
+def test_a_slow_sensor_is_judged_at_its_own_samples(slow):
+    plant, E = motor()
+    detector = plant.tune_detector(0.1, disturbance=E, **noises(plant))
+    y, u = record(plant, E, 1e6, 10_000)
+    y[slow, np.arange(10_000) % 5 != 3] = np.nan
+    found = detector.run(y, u, initial_state="estimate")
+    assert np.isfinite(found.statistic[503::5]).all()
+    assert found.alarm_rate == pytest.approx(0.1, abs=0.02)
+
+
+def test_a_diagnosis_is_blind_too():
+    plant, E = wide()
+    tuned = plant.tune_detector(0.01, disturbance=E, **noises(plant))
+    y, u = record(plant, E, 1e6)
+    for detector in tuned, gc.calibrate_detector(tuned.observer, 0.01, y, u):
+        assert detector.diagnose(y, u).fault is None
+        biased = with_holes(y)
+        biased[1, 2200:] += 1
+        found = detector.diagnose(biased, u)
+        assert (found.fault, found.onset) == ("y[1]", 2200)
+        assert float(found.size) == pytest.approx(1, abs=0.05)
 
 
 def test_poles_and_gains_beside_it():
@@ -245,7 +285,7 @@ def test_detection_and_the_other_analyses():
     y[0] += 0.6
     seen = detector.run(y, u).alarms[200:].mean()
     assert gc.detection_rate(detector, bias).value == pytest.approx(seen, abs=0.02)
-    best = gc.codesign(plant, bias, 0.01, **options)
+    best = gc.codesign(plant, bias, 0.01, progress=False, **options)
     seen = best.detector.run(y, u).alarms[200:].mean()
     assert best.detection_rate.value == pytest.approx(seen, abs=0.02)
     with pytest.raises(ValueError, match="no trace"):

@@ -91,6 +91,7 @@ class Path:
                 white = whitener.of_entries(coverage)
                 if coverage.kept is not None:
                     white = _packed(white, whitener.moments.cov + coverage.extra_cov)
+                    white = _like(white, steady)
                 seen[rows] = np.take(white.any(axis=2), coverage.entries, axis=0)
                 innovations[rows] = for_rows(
                     white, coverage.entries, np.nan_to_num(centred)
@@ -193,6 +194,13 @@ def _packed(white: Array, cov: Array) -> Array:
         turn[:, i] = left[:, i] / np.sqrt(np.where(pivot > 0.5 / p, pivot, np.inf))
         left = left - turn[:, i, :, None] * turn[:, i, None, :]
     return np.asarray(turn @ white)
+
+
+def _like(white: Array, steady: Array) -> Array:
+    """With the rows that are not zero in places where the steady whitening has one."""
+    order = np.argsort(np.all(white == 0, axis=2), axis=1, kind="stable")
+    places = np.argsort(np.all(steady == 0, axis=1), kind="stable").argsort()
+    return np.take_along_axis(white, order[:, places, None], axis=1)
 
 
 def _run(
