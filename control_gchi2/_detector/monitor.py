@@ -15,6 +15,7 @@ from .._logs.sampling import SamplingCheck
 from .._logs.stamps import Timing
 from .._logs.whitening import PieceWhitener
 from .._residual.equivalence import Equivalence
+from .ledger import Entry, Ledger
 from .parts import Parts
 from .response import DetectorResponse
 
@@ -42,6 +43,7 @@ class Monitor:
             self._expected, parts.statistic.whitener, equivalence
         )
         self._memory = parts.initial_memory()
+        self._ledger = Ledger(parts, equivalence)
         self._samples = self._alarms = 0
 
     def step(
@@ -70,9 +72,14 @@ class Monitor:
         ticks = self._clock.advance(log.stamps, log.outputs)
         report_rounding(log.outputs, self._expected)
         residuals, values = np.empty(log.outputs.shape), np.empty(len(log.outputs))
+        entry = Entry(self._ledger, residuals, values)
+        self._tracker.nominal.trails = entry.trails
+        if np.count_nonzero(ticks.skipped):
+            entry.skipped = ticks.skipped
         for pieces in self._tracker.pieces(log, ticks.skipped):
             rows, members = pieces[0].rows, [self._whiten(own, log) for own in pieces]
             residuals[rows] = pieces[0].residuals
+            entry.note(pieces[0], members[0], self._memory)
             values[rows], self._memory = self._parts.update(members, self._memory)
         self._sampling.follow(ticks.error, log.outputs, residuals)
         dated = log.stamps is not None and log.stamps.unit == "date"
@@ -83,6 +90,11 @@ class Monitor:
             missing=_missing(log),
             threshold=self._parts.threshold,
             output_labels=self._plant.outputs,
+            state_labels=self._plant.states,
+            _account=self._ledger.close(entry),
+            _dates=(log.stamps.dates, log.stamps.zone)
+            if log.stamps and dated
+            else None,
             _index=log.index,
             _timed=dated or self._plant.period is not None,
         )

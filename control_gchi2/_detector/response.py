@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import datetime as dt
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base import Array, Immutable, count, summary
+from .._base import Array, Immutable, count, read_only, summary
+from .._logs.stamps import index_stamps, moment
+from .events import Event, Events, first_alarms
+from .ledger import Account
 from .plots import plot_response
 
 if TYPE_CHECKING:
@@ -34,7 +39,7 @@ class DetectorResponse(Immutable):
     missing : ndarray of bool, shape (T,)
         Where any output or input is missing.
     threshold : float
-    output_labels : tuple of str
+    output_labels, state_labels : tuple of str
     """
 
     time: Array
@@ -44,6 +49,9 @@ class DetectorResponse(Immutable):
     missing: Array
     threshold: float
     output_labels: tuple[str, ...]
+    state_labels: tuple[str, ...]
+    _account: Account
+    _dates: tuple[Any, Any] | None  # see `Stamps`
     _index: Any
     _timed: bool
 
@@ -56,6 +64,67 @@ class DetectorResponse(Immutable):
         """Share of the samples with a statistic that alarm."""
         scored = np.count_nonzero(~np.isnan(self.statistic))
         return np.count_nonzero(self.alarms) / scored if scored else np.nan
+
+    @cached_property
+    def estimates(self) -> Array:
+        """The observer's estimate of each state before each sample, as states x time.
+
+        It is in the plant's own coordinates, so measured from any operating point. In
+        a hole it is the model's prediction.
+        """
+        return read_only(self._account.entry.estimates().T)
+
+    @cached_property
+    def contributions(self) -> Array:
+        """Each output's part of the statistic, as outputs x time.
+
+        They add up to the statistic. Output i's part of z is ``r[i] (inv(cov) r)[i]``
+        for the centred residual r, which can be negative if outputs are correlated.
+        """
+        return read_only(self._account.contributions().T)
+
+    @cached_property
+    def events(self) -> Events:
+        """The alarms, with those that are close together taken as one event.
+
+        It is a tuple that prints as a table, and has ``to_pandas()``. An event has the
+        ``start`` and ``end`` of its alarms, the statistic's ``peak``, the ``signal``
+        that contributes most, and the number of ``alarms``. Its times are dates if the
+        recording had them, in the same time zone.
+
+        Examples
+        --------
+        >>> observer = gc.design_observer(ct.ss(0, 0, 1, 0, dt=1), sensor_noise=1)
+        >>> gc.Detector(observer, 9).run([0, 4, 0, 5, 1]).events
+        1 event
+          start  end  peak  signal  alarms
+          1      3    25    y[0]    2
+        """
+        if not (rows := np.flatnonzero(self.alarms)).size:
+            return Events()
+        firsts = first_alarms(rows, self._account)
+        edges = np.append(firsts, len(rows))
+        blame = np.add.reduceat(self.contributions[:, rows], firsts, axis=1)
+        return Events(
+            map(
+                Event,
+                self._moments(rows[firsts]),
+                self._moments(rows[edges[1:] - 1]),
+                np.maximum.reduceat(self.statistic[rows], firsts).tolist(),
+                [self.output_labels[i] for i in blame.argmax(axis=0)],
+                np.diff(edges).tolist(),
+            )
+        )
+
+    def _moments(self, rows: Array) -> list[float | dt.datetime]:
+        """When these rows were recorded."""
+        stamps = None if self._dates else index_stamps(self._index)
+        dates, zone = (
+            (stamps.dates, stamps.zone) if stamps else self._dates or (None, None)
+        )
+        if dates is None or np.isnat(dates[rows]).any():
+            return list(self.time[rows].astype(float).tolist())
+        return [moment(date, zone) for date in dates[rows]]
 
     def plot(self, *, ax: Any = None, title: str | None = None) -> ct.ControlPlot:
         """Plot each residual, and below them the statistic with its alarms.

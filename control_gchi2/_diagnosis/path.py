@@ -25,6 +25,7 @@ from .innovations import Innovations
 _FIRST_ROWS, _MOST_ROWS = 128, 2**14  # of a segment; the most stay in the cache
 _MOST_FLOATS = 2**20  # in the matrices of a segment with holes
 _LONGEST_GAP = 2000  # absent samples through which a fault's effect is followed
+_GUESSED = 0.02  # of its usual weight, below which an innovation says nothing
 _FADED = 1e-14
 
 
@@ -41,6 +42,7 @@ class Path:
     """Over one log, whose gaps it fills with missing rows.
 
     A signal has a row for each output, and then one for each of the model's states.
+    `seen` tells which innovations should have unit variance.
     """
 
     def __init__(
@@ -79,23 +81,28 @@ class Path:
             Whitener(model.expected.moments),
         )
         innovations, segments = np.empty(log.outputs.shape), list[Segment]()
-        seen, steady = np.empty(log.outputs.shape, bool), _steady_whitening(model)
+        seen, steady = np.ones(log.outputs.shape, bool), _steady_whitening(model)
+        if log.inputs is not None:  # whose doubt is overstated on purpose
+            seen &= np.isfinite(log.inputs).all(axis=1, keepdims=True)
         for rows, residuals, coverage in tracker.pieces(log, coasted):
             centred = residuals - whitener.moments.mean
             if coverage is None:
-                innovations[rows], seen[rows] = centred @ steady.T, steady.any(axis=1)
+                innovations[rows] = centred @ steady.T
+                seen[rows] &= steady.any(axis=1)
                 if segments and segments[-1].steps is None:
                     rows = slice(segments.pop().rows.start, rows.stop)
                 segments.append(Segment(rows))
             else:
                 white = whitener.of_entries(coverage)
+                sure = np.einsum("uaa->ua", white) > _GUESSED * steady.diagonal()
                 if coverage.kept is not None:
                     white = _packed(white, whitener.moments.cov + coverage.extra_cov)
                     white = _like(white, steady)
-                seen[rows] = np.take(white.any(axis=2), coverage.entries, axis=0)
+                    sure = np.linalg.norm(white @ whitener.colouring, axis=2) > _GUESSED
                 innovations[rows] = for_rows(
                     white, coverage.entries, np.nan_to_num(centred)
                 )
+                seen[rows] &= sure.take(coverage.entries, axis=0)
                 segments.append(Segment(rows, tracker.steps, white, coverage.entries))
         size = len(model.outliers)
         cut = [part for segment in segments for part in _cut(segment, size)]
@@ -152,6 +159,17 @@ class Path:
                 outputs, state = _run(system, signal(rows)[None], state)
                 added[rows] = outputs[0]
         return added
+
+    def free_responses(self) -> list[Array]:
+        """What an error in each of the first states adds."""
+        size = len(self._model.gain)
+        state, responses = np.eye(size), np.zeros((size, *self.innovations.shape))
+        for segment in self.segments:
+            system = self.system(segment, np.zeros((size + responses.shape[2], 1)))
+            own = LinearFilter(system) if segment.steps is None else system
+            nothing = np.zeros((*responses[:, segment.rows].shape[:2], 1))
+            responses[:, segment.rows], state = _run(own, nothing, state)
+        return list(responses)
 
     def backward(
         self, directions: Array, runs: Sequence[Array]

@@ -81,10 +81,10 @@ class BlindGains(Gains):
         before = self._latest.get(len(self.finding) - 1 - rows, self._complete).unknown
         return float(np.abs(self.unknown - before @ before.T).max(initial=0))
 
-    def forget(self) -> Array:
+    def forget(self, extra: Array) -> Array:
         """Take every direction as unknown, which needs no variance."""
         self._unknown, self._waited = np.eye(len(self._unknown)), 0
-        return 0 * self.extra
+        return 0 * extra
 
     def _step(self, k: int, seen: Array) -> tuple[Array, Array, Array, int]:
         row = self._row(seen)

@@ -15,7 +15,8 @@ from .._linalg import accumulate
 from .._residual.whitener import Coverage
 from . import recursions
 from .blind import BlindGains
-from .gains import Gains
+from .estimates import stepping
+from .gains import BLIND, Gains
 from .inputs import doubtful
 from .spread import Expected, Spread
 
@@ -54,6 +55,7 @@ class Estimator:
         self._disturbed = False
         self.cycle: Cycle | None = None
         self.steps: Steps | None = None  # of the latest plan
+        self.states = np.empty(0)  # before each row, when a plan was last run
 
     @cached_property
     def _gains(self) -> Gains:
@@ -82,10 +84,30 @@ class Estimator:
             or self._gains.unknown.any()
         )
 
-    def forget_state(self) -> None:
-        """Take the state as unknown, so that the next rows find it."""
+    def forget_state(self, state: Array) -> Array:
+        """Take the state as unknown, so that the next rows find it; give a first guess.
+
+        The states of a noise's filter are only as unknown as that noise lets them be.
+        """
+        model, view, n = self._model, self._gains.view, len(self._model.plant.A)
+        extra = np.diag(BLIND / 10 / len(view) / np.where(view > 0, view, np.inf) ** 2)
+        if n < model.estimated:
+            (T, inverse), (mean, cov) = model.basis, model.noisy_plant.noise.state
+            plant, noise = np.hsplit(inverse, [n])
+            seen = view @ np.abs(plant)
+            blind = (
+                plant
+                * (BLIND / 10 / max(n, 1)) ** 0.5
+                / np.where(seen > 0, seen, np.inf)
+            )
+            extra, state = (
+                blind @ blind.T + noise @ cov @ noise.T,
+                plant @ T[:n] @ state,
+            )
+            state = state + noise @ (mean - T[n:] @ model.state.mean)
         self._disturbed = True
-        self._spread.start_from(self._gains.forget())
+        self._spread.start_from(self._gains.forget(extra))
+        return state
 
     def at_rest(self, rows: Array) -> Array:
         """The state at which the observer would rest if the first values had held."""
@@ -121,8 +143,7 @@ class Estimator:
         nominal = seen.all(axis=1) & (np.abs(own).max(axis=(1, 2), initial=0) == 0)
         nominal &= ~doubtful(variances, len(seen)) & ~gains.finding
         extra_cov, extras = self._spread.follow(K, seen, variances, nominal, shrinks)
-        # Only the surprise gets the new gain; the healthy mean keeps the steady one.
-        F, G, push = A - K @ C, np.concatenate([K, B - K @ D], axis=2), (L - K) @ mean
+        F, G, push = stepping(self._model, mean, K)
         for row, shrink in shrinks.items():
             F[row], G[row], push[row] = (
                 shrink @ F[row],
@@ -133,12 +154,15 @@ class Estimator:
         def run(rows: Array, state: Array) -> tuple[Array, Array]:
             pushes = np.einsum("tab,tb->ta", G, np.nan_to_num(rows)) + push
             states = recursions.states(F, pushes, state)
+            self.states = states[:-1]
             return rows[:, :p] - states[:-1] @ C.T - rows[:, p:] @ D.T, states[-1]
 
         def run_by_row(rows: Array, state: Array) -> tuple[Array, Array]:
             """A large gain must meet the innovation, and not the far larger outputs."""
             innovations, pushes = rows[:, :p] - rows[:, p:] @ D.T, rows[:, p:] @ B.T
+            self.states = np.empty((len(rows), n))
             for k, innovation in enumerate(innovations):
+                self.states[k] = state
                 innovation -= C @ state
                 surprise = np.where(seen[k], innovation - mean, 0)
                 state = A @ state + pushes[k] + L @ mean + K[k] @ surprise

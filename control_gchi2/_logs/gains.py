@@ -72,13 +72,10 @@ class Gains:
         """How much `unknown` has changed over so many of the latest rows."""
         return 0.0
 
-    def forget(self) -> Array:
-        """Take the state as unknown; give the covariance that stands for that."""
-        view = self.view
-        self.extra = np.diag(
-            BLIND / 10 / len(view) / np.where(view > 0, view, np.inf) ** 2
-        )
-        return self.extra
+    def forget(self, extra: Array) -> Array:
+        """Take the state as unknown, which `extra` stands for; give what is used."""
+        self.extra = extra
+        return extra
 
     def _step(self, k: int, seen: Array) -> tuple[Array, Array, Array, int]:
         """The `_pattern` of row k, which is the next."""

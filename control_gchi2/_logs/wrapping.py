@@ -10,10 +10,11 @@ from .estimator import Run
 
 def run_wrapped(
     run: Run, rows: Array, state: Array, periods: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """Filter with each wrapping output on the turn that is nearest to its prediction.
 
     The turns are guessed from the outputs' steps, and mended at the first wrong one.
+    It gives what `run` does, and the rows on those turns.
     """
     rows, columns = rows.copy(), np.flatnonzero(periods)
     for i in columns:
@@ -22,7 +23,7 @@ def run_wrapped(
         residuals, after = run(rows, state)
         turns = np.nan_to_num(np.round(residuals[:, columns] / periods[columns]))
         if not turns.any():
-            return residuals, after
+            return residuals, after, rows
         first = int(turns.any(axis=1).argmax())
         for i, wrong in zip(columns, turns[first], strict=True):
             if wrong:

@@ -111,6 +111,15 @@ class Ewma(Statistic):
         values = self._as_rare(least_square(self._whitened(m, incomplete)), incomplete)
         return np.where(np.isnan(z), z, values), m[:, -1].copy()
 
+    def shares(self, samples: Whitened, memory: Array) -> Array:
+        """Each output's m[i] (inv(cov) m)[i]."""
+        m, incomplete = self._averages(samples, memory[0]), samples.incomplete
+        if incomplete is None:
+            return m * (m @ self._white.T @ self._white)
+        index, seen, *_ = incomplete.coverage
+        white = self._own.partial(np.ones_like(seen), self._extra_cov(incomplete))
+        return m * for_rows(white.swapaxes(1, 2), index, for_rows(white, index, m))
+
     def _averages(self, samples: Whitened, start: Array) -> Array:
         """M over one run, as (T, p)."""
         (w, _, incomplete), keep = samples, 1 - self.smoothing

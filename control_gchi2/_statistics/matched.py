@@ -12,8 +12,9 @@ from .. import _checks
 from .._base import Array, count
 from .._faults.faults import Fault
 from .._faults.signatures import fault_record, named_faults, signature, stored_fault
-from .._residual.whitener import Whitened, Whitener
+from .._residual.whitener import Whitened, Whitener, for_rows
 from .baseline import Baseline
+from .blame import since
 from .matched_bank import Bank, Design
 from .matched_design import design_tests
 from .statistic import Statistic
@@ -133,6 +134,26 @@ class Matched(Statistic):
         small = design.scales[design.taps.shape[2] :][: len(design.drifts)]
         slowest = (small / design.drifts).max(initial=1)
         return max(len(design.taps), int(_CROSSINGS * max(threshold, 1) * slowest))
+
+    def shares(self, samples: Whitened, memory: Array) -> Array:
+        """The residual itself, since a small fault shows only in its sum."""
+        if (incomplete := samples.incomplete) is None:
+            return np.asarray(samples.w[0] @ self.whitener.colouring.T)
+        back, index = incomplete.view.swapaxes(1, 2), incomplete.coverage.entries
+        return for_rows(back, index, incomplete.values) @ self.whitener.colouring.T
+
+    def recall(self, threshold: float) -> int:
+        """Its `memory_span`."""
+        return self.memory_span(threshold)
+
+    def lookback(self, values: Array, threshold: float) -> Array:
+        """The samples since there was no evidence."""
+        return since(values == 0, max(self.recall(threshold), 1))
+
+    def blame(self, shares: Array, lookback: Array, threshold: float) -> Array:
+        """The shares of z for the sum of those samples' residuals."""
+        sums, white = super().blame(shares, lookback, threshold), self.whitener.matrix
+        return np.asarray(sums * (sums @ white.T @ white))
 
     @property
     def cost(self) -> float:
