@@ -54,6 +54,7 @@ class Calibration(NamedTuple):
     long_run: Array
     density: Mixture | None
     kept: Kept | None  # None in the files of the first release
+    initial_state: str = "steady"  # how it starts a recording, unless told otherwise
 
 
 def calibrate(
