@@ -2,6 +2,7 @@
 
 import datetime as dt
 import pickle
+from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import control as ct
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import shared
+from scipy.linalg import sqrtm
 
 import control_gchi2 as gc
 
@@ -50,7 +52,10 @@ def kalman(design, y, u):
         r = (y[:, k] - plant.C @ x - plant.D @ u[:, k])[seen]
         S = C @ P @ C.T + R[np.ix_(seen, seen)]
         K = plant.A @ P @ C.T @ np.linalg.inv(S)
-        parts[seen, k] = r * np.linalg.solve(S, r)
+        std = np.sqrt(S.diagonal())
+        if seen.any():
+            root = sqrtm(S / np.outer(std, std))
+            parts[seen, k] = np.linalg.solve(root, r / std) ** 2
         x = plant.A @ x + plant.B @ u[:, k] + K @ r
         P = plant.A @ P @ plant.A.T + Q - K @ S @ K.T
     return states, parts
@@ -68,7 +73,11 @@ def test_estimates_and_contributions_are_kalmans(pole, damage):
     np.testing.assert_allclose(response.estimates, states, atol=1e-5)
     with np.errstate(invalid="ignore"):
         expected = parts / parts.sum(axis=0) * response.statistic
-    np.testing.assert_allclose(response.contributions, expected, atol=1e-5)
+    errors = np.abs(response.contributions - expected) / response.statistic
+    assert errors[:, :30].max() < 1e-9
+    # Just after a hole the split leans on the steady correlations.
+    assert np.nanmean(errors) < 0.01
+    assert not response.contributions[1, 300:800:2].any() or damage is np.array
     assert not response.estimates.flags.writeable
 
 
@@ -105,10 +114,7 @@ def test_contributions_add_up_and_do_not_depend_on_the_chunks(kind):
     whole = detector.run(y, u)
     np.testing.assert_allclose(whole.contributions.sum(axis=0), whole.statistic)
     edges = [0, 33, *range(98, 112), 500, 900]
-    steps = [
-        monitor.step(y[:, a:b], u[:, a:b])
-        for a, b in zip(edges, edges[1:], strict=False)
-    ]
+    steps = [monitor.step(y[:, a:b], u[:, a:b]) for a, b in pairwise(edges)]
     for name in "contributions", "estimates":
         joined = np.hstack([getattr(step, name) for step in steps])
         np.testing.assert_allclose(joined, getattr(whole, name), 1e-5, 1e-6)
@@ -189,9 +195,15 @@ def test_tennessee_eastman_blames_the_usual_signals():
         return pd.read_csv(shared("data", "tennessee", f"{name}.csv"))[names]
 
     plant = ct.ss([], [], [], np.zeros((33, 1)), 1, outputs=names)
-    detector = gc.calibrate_detector(
+    unmodelled = gc.calibrate_detector(
         gc.design_observer(plant, gain=0), 0.01, read("train")
     )
-    for fault, signal in {4: "XMV10", 6: "XMEAS1", 7: "XMV4"}.items():
-        response = detector.run(read(f"fault{fault:02}"))
-        assert names[response.contributions[:, 160:200].sum(axis=1).argmax()] == signal
+    fitted = gc.fit_detector(0.01, read("train"))
+    # The lost feed of fault 6 opens its valve, XMV3, which shares the blame.
+    for fault, signals in {4: ["XMV10"], 6: ["XMEAS1", "XMV3"], 7: ["XMV4"]}.items():
+        log = read(f"fault{fault:02}")
+        for detector in unmodelled, fitted:
+            order = detector.run(log).contributions[:, 160:200].sum(axis=1).argsort()
+            assert {names[i] for i in order[-len(signals) :]} == set(signals)
+        longest = max(fitted.run(log).events, key=lambda event: event.alarms)
+        assert longest.signal == signals[0]

@@ -78,8 +78,8 @@ class DetectorResponse(Immutable):
     def contributions(self) -> Array:
         """Each output's part of the statistic, as outputs x time.
 
-        They add up to the statistic. Output i's part of z is ``r[i] (inv(cov) r)[i]``
-        for the centred residual r, which can be negative if outputs are correlated.
+        They add up to the statistic. An output's part of z is the square of its own
+        entry, in the whitened residual that is most like the outputs' residuals.
         """
         return read_only(self._account.contributions().T)
 
@@ -104,13 +104,17 @@ class DetectorResponse(Immutable):
             return Events()
         firsts = first_alarms(rows, self._account)
         edges = np.append(firsts, len(rows))
-        blame = np.add.reduceat(self.contributions[:, rows], firsts, axis=1)
+        # Each alarm has one vote, which it splits, so that no outlier decides.
+        parts, values = self.contributions[:, rows], self.statistic[rows]
+        usual = np.isfinite(values) & (values != 0)
+        votes = np.divide(parts, values, out=1.0 * np.isinf(parts), where=usual)
+        blame = np.add.reduceat(votes, firsts, axis=1)
         return Events(
             map(
                 Event,
                 self._moments(rows[firsts]),
                 self._moments(rows[edges[1:] - 1]),
-                np.maximum.reduceat(self.statistic[rows], firsts).tolist(),
+                np.maximum.reduceat(values, firsts).tolist(),
                 [self.output_labels[i] for i in blame.argmax(axis=0)],
                 np.diff(edges).tolist(),
             )

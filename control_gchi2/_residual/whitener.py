@@ -79,6 +79,10 @@ class Incomplete(NamedTuple):
     view: Array  # (entries, p, dof)
     equivalence: Equivalence  # for z, or for the statistic's average if it has one
 
+    def expected_w(self) -> Array:
+        """What each row tells of w, as (T, dof)."""
+        return for_rows(self.view.swapaxes(1, 2), self.coverage.entries, self.values)
+
     def modes(self, mixture: Mixture) -> tuple[Array, Array]:
         """For each mode of w: log weight times density, and minus that log's gradient.
 
@@ -157,6 +161,17 @@ class Whitener(Immutable):
     def colouring(self) -> Array:
         """The matrix from w back to r - mean."""
         return self.moments.cov @ self.matrix.T
+
+    @cached_property
+    def nearest(self) -> Array:
+        """The rotation of w whose entries are most like the outputs' own residuals.
+
+        It whitens by the inverse root of their correlations (Garthwaite and Koch 2016).
+        """
+        units = deviations(self.moments.cov)
+        standard = self.colouring / np.where(units > 0, units, np.inf)[:, None]
+        left, _, right = np.linalg.svd(standard, full_matrices=False)
+        return np.asarray(left @ right)
 
     @cached_property
     def triangular(self) -> Array:

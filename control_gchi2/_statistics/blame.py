@@ -5,23 +5,34 @@ from __future__ import annotations
 import numpy as np
 
 from .._base import Array
-from .._residual.whitener import Whitened, Whitener, for_rows
+from .._residual.whitener import Whitened, Whitener
+
+
+def squares(w: Array, whitener: Whitener) -> Array:
+    """Each output's part of the squared length of (T, dof) whitened rows."""
+    return np.asarray((w @ whitener.nearest.T) ** 2)
+
+
+def blurred_squares(w: Array, weighted: Array, whitener: Whitener) -> Array:
+    """The same for the length ``w @ weighted``, where holes have added covariance."""
+    return np.maximum((w @ whitener.nearest.T) * (weighted @ whitener.nearest.T), 0)
 
 
 def shares_of_z(samples: Whitened, whitener: Whitener) -> Array:
-    """Each output's r[i] (inv(cov) r)[i] over one run, as (T, p), which sum to z."""
+    """Each output's part of z over one run, as (T, p)."""
     w, z, incomplete = samples
     if incomplete is None:
-        return (w[0] @ whitener.colouring.T) * (w[0] @ whitener.matrix)
-    coverage, back = incomplete.coverage, incomplete.view.swapaxes(1, 2)
-    pull = for_rows(back, coverage.entries, incomplete.values) @ whitener.matrix
+        return squares(w[0], whitener)
+    coverage, weighted = incomplete.coverage, incomplete.expected_w()
     there = coverage.seen if coverage.kept is None else coverage.kept.any(axis=1)
-    shares = incomplete.centred * pull * np.take(there, coverage.entries, axis=0)
+    there = np.take(there, coverage.entries, axis=0)
+    # A missing output takes the value that the others suggest, and then no share.
+    filled = np.where(there, incomplete.centred, weighted @ whitener.colouring.T)
+    shares = blurred_squares(filled @ whitener.matrix.T, weighted, whitener) * there
     total = shares.sum(axis=1)
     usable = (total > 0) & np.isfinite(z[0])
-    return (
-        shares * np.divide(z[0], total, out=np.ones(len(total)), where=usable)[:, None]
-    )
+    factors = np.divide(z[0], total, out=np.ones(len(total)), where=usable)
+    return np.asarray(shares * factors[:, None])
 
 
 def trailing_sums(rows: Array, lengths: Array) -> Array:

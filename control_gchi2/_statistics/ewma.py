@@ -22,6 +22,7 @@ from .._residual.allowance import least_square
 from .._residual.moments import Moments
 from .._residual.whitener import Incomplete, Whitened, Whitener, for_rows
 from .baseline import Baseline
+from .blame import blurred_squares, squares
 from .statistic import Range, SquaredLength, Statistic
 
 _FORGOTTEN = 1e-4  # share of the variance that the start may still account for
@@ -112,13 +113,15 @@ class Ewma(Statistic):
         return np.where(np.isnan(z), z, values), m[:, -1].copy()
 
     def shares(self, samples: Whitened, memory: Array) -> Array:
-        """Each output's m[i] (inv(cov) m)[i]."""
+        """Of the average's squared length."""
         m, incomplete = self._averages(samples, memory[0]), samples.incomplete
+        own = self._own
         if incomplete is None:
-            return m * (m @ self._white.T @ self._white)
+            return squares(m @ own.matrix.T, own)
         index, seen, *_ = incomplete.coverage
-        white = self._own.partial(np.ones_like(seen), self._extra_cov(incomplete))
-        return m * for_rows(white.swapaxes(1, 2), index, for_rows(white, index, m))
+        white = own.partial(np.ones_like(seen), self._extra_cov(incomplete))
+        pull = for_rows(white.swapaxes(1, 2), index, for_rows(white, index, m))
+        return blurred_squares(m @ own.matrix.T, pull @ own.colouring, own)
 
     def _averages(self, samples: Whitened, start: Array) -> Array:
         """M over one run, as (T, p)."""

@@ -12,7 +12,7 @@ from .. import _checks
 from .._base import Array, count
 from .._faults.faults import Fault
 from .._faults.signatures import fault_record, named_faults, signature, stored_fault
-from .._residual.whitener import Whitened, Whitener, for_rows
+from .._residual.whitener import Whitened, Whitener
 from .baseline import Baseline
 from .blame import since
 from .matched_bank import Bank, Design
@@ -136,11 +136,10 @@ class Matched(Statistic):
         return max(len(design.taps), int(_CROSSINGS * max(threshold, 1) * slowest))
 
     def shares(self, samples: Whitened, memory: Array) -> Array:
-        """The residual itself, since a small fault shows only in its sum."""
-        if (incomplete := samples.incomplete) is None:
-            return np.asarray(samples.w[0] @ self.whitener.colouring.T)
-        back, index = incomplete.view.swapaxes(1, 2), incomplete.coverage.entries
-        return for_rows(back, index, incomplete.values) @ self.whitener.colouring.T
+        """The whitened residual itself, since a small fault shows only in its sum."""
+        w, _, incomplete = samples
+        own = w[0] if incomplete is None else incomplete.expected_w()
+        return np.asarray(own @ self.whitener.nearest.T)
 
     def recall(self, threshold: float) -> int:
         """Its `memory_span`."""
@@ -152,8 +151,7 @@ class Matched(Statistic):
 
     def blame(self, shares: Array, lookback: Array, threshold: float) -> Array:
         """The shares of z for the sum of those samples' residuals."""
-        sums, white = super().blame(shares, lookback, threshold), self.whitener.matrix
-        return np.asarray(sums * (sums @ white.T @ white))
+        return super().blame(shares, lookback, threshold) ** 2
 
     @property
     def cost(self) -> float:

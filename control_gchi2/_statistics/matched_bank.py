@@ -14,7 +14,7 @@ from .._base import Array
 from .._noise.arguments import stored_mixture
 from .._noise.mixture import Mixture
 from .._residual.allowance import allowance
-from .._residual.whitener import Incomplete, Whitened, for_rows
+from .._residual.whitener import Incomplete, Whitened
 from .cusum import cumulative_sums
 from .score import Score
 
@@ -132,7 +132,7 @@ class Bank:
         seen = (axes * (left @ axes)).sum(axis=1) / (axes * (whole @ axes)).sum(axis=0)
         centres = (view.swapaxes(1, 2) @ view @ self.design.centre).take(index, axis=0)
         return (
-            for_rows(view.swapaxes(1, 2), index, incomplete.values),
+            incomplete.expected_w(),
             self._score.of_incomplete(incomplete) - centres,
             seen.T.take(index, axis=1),
         )
