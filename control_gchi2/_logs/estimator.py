@@ -14,6 +14,8 @@ from .._filter import LinearFilter
 from .._linalg import accumulate
 from .._residual.whitener import Coverage
 from . import recursions
+from .blind import BlindGains
+from .estimates import stepping
 from .gains import BLIND, Gains
 from .inputs import doubtful
 from .spread import Expected, Spread
@@ -21,7 +23,7 @@ from .spread import Expected, Spread
 _REPEATS = 1e-11  # relative change over a period, at which a cycle has settled
 _LONGEST_CYCLE = 512  # rows x outputs, whose lifted filter is still small
 
-# From rows of outputs and inputs and a state, the residuals and the next state.
+# From rows of outputs and inputs and a state, the innovations and the next state.
 Run: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 
@@ -49,10 +51,11 @@ class Estimator:
 
     def __init__(self, expected: Expected) -> None:
         self._expected, self._model = expected, expected.model
-        self._filter = LinearFilter(self._model.twin)
+        self._filter = LinearFilter(self._model.innovation_twin)
         self._disturbed = False
         self.cycle: Cycle | None = None
         self.steps: Steps | None = None  # of the latest plan
+        self.states = np.empty(0)  # before each row, when a plan was last run
 
     @cached_property
     def _gains(self) -> Gains:
@@ -64,6 +67,8 @@ class Estimator:
             long_run = np.maximum(
                 (sums / np.where(variances > 0, variances, 1)).round(6), 1
             )
+        if model.projection is not None:
+            return BlindGains(model, moments.cov, long_run)
         return Gains(model.predictor, F, moments.cov, long_run)
 
     @cached_property
@@ -73,8 +78,10 @@ class Estimator:
     @property
     def is_steady(self) -> bool:
         """Whether all holes so far are forgotten."""
-        return not (
-            self._disturbed and (self._gains.extra.any() or self._spread.extra.any())
+        return not self._disturbed or not (
+            self._gains.extra.any()
+            or self._spread.extra.any()
+            or self._gains.unknown.any()
         )
 
     def forget_state(self, state: Array) -> Array:
@@ -98,8 +105,8 @@ class Estimator:
                 plant @ T[:n] @ state,
             )
             state = state + noise @ (mean - T[n:] @ model.state.mean)
-        self._gains.extra, self._disturbed = extra, True
-        self._spread.start_from(extra)
+        self._disturbed = True
+        self._spread.start_from(self._gains.forget(extra))
         return state
 
     def at_rest(self, rows: Array) -> Array:
@@ -113,6 +120,15 @@ class Estimator:
         residuals, states = self._filter(rows[None], state[None])
         return residuals[0], states[0]
 
+    def projected(self, innovations: Array, coverage: Coverage | None) -> Array:
+        """The residuals, from what a `Run` gives."""
+        if (projection := self._model.projection) is None:
+            return innovations
+        if coverage is None:
+            return innovations @ projection.T
+        mean = self._expected.moments.mean
+        return mean + coverage.centred(innovations, mean) + 0 * innovations
+
     def plan(
         self, seen: Array, variances: Array | None, ages: Array
     ) -> tuple[Run, Coverage]:
@@ -125,10 +141,9 @@ class Estimator:
         self._disturbed, (p, n) = True, C.shape
         own, K, shrinks = gains.follow(seen, variances)
         nominal = seen.all(axis=1) & (np.abs(own).max(axis=(1, 2), initial=0) == 0)
-        nominal &= ~doubtful(variances, len(seen))
+        nominal &= ~doubtful(variances, len(seen)) & ~gains.finding
         extra_cov, extras = self._spread.follow(K, seen, variances, nominal, shrinks)
-        # Only the surprise gets the new gain; the healthy mean keeps the steady one.
-        F, G, push = A - K @ C, np.concatenate([K, B - K @ D], axis=2), (L - K) @ mean
+        F, G, push = stepping(self._model, mean, K)
         for row, shrink in shrinks.items():
             F[row], G[row], push[row] = (
                 shrink @ F[row],
@@ -139,17 +154,33 @@ class Estimator:
         def run(rows: Array, state: Array) -> tuple[Array, Array]:
             pushes = np.einsum("tab,tb->ta", G, np.nan_to_num(rows)) + push
             states = recursions.states(F, pushes, state)
+            self.states = states[:-1]
             return rows[:, :p] - states[:-1] @ C.T - rows[:, p:] @ D.T, states[-1]
+
+        def run_by_row(rows: Array, state: Array) -> tuple[Array, Array]:
+            """A large gain must meet the innovation, and not the far larger outputs."""
+            innovations, pushes = rows[:, :p] - rows[:, p:] @ D.T, rows[:, p:] @ B.T
+            self.states = np.empty((len(rows), n))
+            for k, innovation in enumerate(innovations):
+                self.states[k] = state
+                innovation -= C @ state
+                surprise = np.where(seen[k], innovation - mean, 0)
+                state = A @ state + pushes[k] + L @ mean + K[k] @ surprise
+                state = shrinks[k] @ state if k in shrinks else state
+            return innovations, state
 
         average = self._spread.steady_average
         coverage = Coverage(
             np.arange(len(K)), seen, ages, extra_cov, average, extras[1:, n:, n:]
         )
+        if gains.kept is not None:
+            coverage = coverage.keeping(gains.kept, self._expected.moments.cov)
         self.cycle, self.steps = None, Steps(K, shrinks)
         if variances is None and not shrinks and (period := _period(seen)):
             changes = (
                 gains.size(gains.extra - own[-period]),
                 self._spread.size(extras[-1] - extras[-1 - period]),
+                gains.turned(period),
             )
             if max(changes) <= _REPEATS * (1 + gains.size(gains.extra)):
                 last = slice(-period, None)
@@ -157,7 +188,7 @@ class Estimator:
                 self.cycle = Cycle(
                     seen[last], lifted, coverage.of_rows(last), Steps(K[last], {})
                 )
-        return run, coverage
+        return run_by_row if gains.steep else run, coverage
 
     def coast(self, steps: int, state: Array, held: Array, variance: Array) -> Array:
         """The state after a gap, in which the inputs are `held` with this error."""

@@ -24,6 +24,15 @@ def covariances(F: Array, Q: Array, start: Array) -> Array:
     return _scan(F, Q, start, lambda F, P: F @ P @ F.swapaxes(-1, -2))
 
 
+def roots(F: Array, G: Array, start: Array) -> Array:
+    """Square roots of the `covariances` for Q = G G', which keep twice the digits."""
+    found = [start]
+    for step, noise in zip(F, G, strict=True):
+        wide = np.hstack([step @ found[-1], noise])
+        found.append(np.transpose(np.linalg.qr(wide.T, "r")))
+    return np.array(found)
+
+
 def _scan(
     F: Array, added: Array, start: Array, act: Callable[[Array, Array], Array]
 ) -> Array:

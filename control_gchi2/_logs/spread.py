@@ -43,8 +43,8 @@ class Spread:
             smoothing,
             gains,
         )
-        process: Process = model
-        (F, _, C, _), eye = model.dynamics, np.eye(len(moments.mean))
+        process = model.innovation
+        (F, _, C, _), eye = process.dynamics, np.eye(len(moments.mean))
         self._wander = 0 * gains.wander
         if long_run is not None:
             innovation = Mixture.gaussian(0 * moments.mean, moments.cov)
@@ -56,8 +56,9 @@ class Spread:
         self._steady, self._units = process.state.cov, deviations(moments.cov)
         if smoothing is not None:
             average = Dynamics((1 - smoothing) * eye, smoothing * eye, eye, 0 * eye)
-            self._steady = process.then(average).state.cov
+            self._steady = model.projected(process).then(average).state.cov
         self.extra = np.zeros(self._steady.shape)
+        self._root: Array | None = None  # of the whole covariance, under steep gains
 
     @property
     def steady_average(self) -> Array:
@@ -100,19 +101,31 @@ class Spread:
         for row, shrink in shrinks.items():
             F[row], G[row] = shrink @ F[row], shrink @ G[row]
         if self._smoothing is not None:
-            weights, size = self._smoothing * seen[:, :, None], len(self.extra)
-            joint = np.zeros((len(K), size, size))
-            joint[:, :n, :n], joint[:, n:, :n] = F, weights * C
+            weights: Array = self._smoothing * seen[:, :, None]
+            entry = weights * np.eye(len(C))
+            if (kept := self._gains.kept) is not None:
+                weights = self._smoothing * np.reshape(
+                    kept.any(axis=(1, 2)), (-1, 1, 1)
+                )
+                entry = weights * kept
+            joint = np.zeros((len(K), *self.extra.shape))
+            joint[:, :n, :n], joint[:, n:, :n] = F, entry @ C
             joint[:, n:, n:] = (1 - weights) * np.eye(len(C))
             F, G = (
                 joint,
-                np.concatenate([G, weights * np.concatenate(direct, axis=2)], axis=1),
+                np.concatenate([G, entry @ np.concatenate(direct, axis=2)], axis=1),
             )
         added = (
             F @ self._steady @ F.swapaxes(1, 2) + G @ G.swapaxes(1, 2) - self._steady
         )
         added[nominal] = 0  # which is round-off, and would never be forgotten
-        extras = recursions.covariances(F, added, self.extra)
+        if self._gains.steep:
+            if self._root is None:
+                self._root = square_root(self._steady + self.extra)
+            roots = recursions.roots(F, G, self._root)
+            extras, self._root = roots @ roots.swapaxes(1, 2) - self._steady, roots[-1]
+        else:
+            extras, self._root = recursions.covariances(F, added, self.extra), None
         self.extra = extras[-1] * (self.size(extras[-1]) > FORGOTTEN)
         shown = C @ extras[:-1, :n, :n] @ C.T
         return (
@@ -128,6 +141,7 @@ class Spread:
             block_diagonal([G @ G.T, np.zeros((others,) * 2)]),
         )
         power, _, added = accumulate(F, np.zeros(len(F)), Q, steps)
+        self._root = None
         self.extra = (
             power @ (self._steady + self.extra) @ power.T + added - self._steady
         )

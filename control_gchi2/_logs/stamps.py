@@ -59,6 +59,13 @@ class Stamps(NamedTuple):
     unit: str
     rivals: tuple[float, ...] = ()  # other factors that may lead to the unit of dt
     dates: Array | None = None  # datetime64[us]; UTC, if they had a time zone
+    zone: dt.tzinfo | None = None
+
+
+def index_stamps(index: Any) -> Stamps | None:
+    """The dates of a pandas index, if it has any."""
+    dated = getattr(getattr(index, "dtype", None), "kind", "") == "M"
+    return _converted(index, None, Timing()) if dated else None
 
 
 def in_unit(stamps: Stamps | None, timing: Timing) -> Stamps | None:
@@ -221,9 +228,8 @@ def _best(found: list[tuple[Any, Any]], timing: Timing) -> Stamps | None:
                 first, dt.timedelta | np.timedelta64
             )
             if day is not None and day.dates is not None and of_day:
-                return _dated(
-                    day.dates + (stamps.values * 1e6).round().astype("m8[us]")
-                )
+                since = (stamps.values * 1e6).round().astype("m8[us]")
+                return _dated(day.dates + since, day.zone)
             return stamps
     if day is None:
         warn(
@@ -248,7 +254,7 @@ def _converted(column: Any, label: Any, timing: Timing) -> Stamps | None:
         return _from_periods(column, first)
     values = array_of(column)
     if values.dtype.kind == "M":
-        return _dated(values)
+        return _dated(values, _zone_of(first, column))
     if values.dtype.kind == "m":
         return Stamps(values.astype("m8[us]") / np.timedelta64(1, "s"), "time")
     if isinstance(first, str | bytes | dt.date | dt.time | dt.timedelta):
@@ -270,10 +276,24 @@ def _converted(column: Any, label: Any, timing: Timing) -> Stamps | None:
     return Stamps(numbers.copy(), "time", _FINER_UNITS)
 
 
-def _dated(dates: Array) -> Stamps:
+def _zone_of(first: Any, column: Any = None) -> dt.tzinfo | None:
+    """The time zone that a column's type states, or else its first value."""
+    if isinstance(first, str | bytes):
+        first = dt.datetime.fromisoformat(text_of(first).replace("/", "-"))
+    zone = getattr(getattr(column, "dtype", None), "tz", None)
+    return zone or getattr(first, "tzinfo", None)
+
+
+def moment(date: np.datetime64, zone: dt.tzinfo | None) -> dt.datetime:
+    """One of `Stamps.dates`, in the time zone that it came in."""
+    plain = _EPOCH + int(date.astype(np.int64)) * _MICROSECOND
+    return plain if zone is None else plain.replace(tzinfo=dt.UTC).astimezone(zone)
+
+
+def _dated(dates: Array, zone: dt.tzinfo | None = None) -> Stamps:
     dates = dates.astype("M8[us]")
     since = (dates - np.datetime64(0, "us")) / np.timedelta64(1, "s")
-    return Stamps(since, "date", (), dates)
+    return Stamps(since, "date", (), dates, zone)
 
 
 def _from_periods(column: Any, first: Any) -> Stamps:
@@ -295,7 +315,7 @@ def _from_objects(items: list[Any]) -> Stamps:
         return Stamps(np.array([_since_midnight(item) for item in items]), "day")
     never = np.iinfo(np.int64).min  # NaT
     ticks = [never if _absent(item) else _since_epoch(item) for item in items]
-    return _dated(np.array(ticks, np.int64).view("M8[us]"))
+    return _dated(np.array(ticks, np.int64).view("M8[us]"), _zone_of(first))
 
 
 def _absent(item: Any) -> bool:

@@ -12,6 +12,7 @@ from .. import _checks
 from .._base import Array
 from .._residual.whitener import Coverage
 from .._tables.signals import read_vector
+from .estimates import Trail
 from .estimator import Estimator, Run, Steps
 from .inputs import InputHold, doubtful
 from .read import Log
@@ -22,7 +23,7 @@ _BLOCK_FLOATS = 2**16  # of a recording at a time, to stay in the cache
 _PLAN_FLOATS = 2**19  # in each matrix of a plan for rows with holes
 _FIRST_PLAN, _LONGEST_PLAN = 64, 4096  # rows; doubling finds a hole's end or a cycle
 _WRAPPED_BLOCK = 2048  # rows, which are filtered again for each wrong guess of a turn
-_SHORT_GAP = 32  # absent samples that are filled in as missing rows
+SHORT_GAP = 32  # absent samples that are filled in as missing rows
 _STARTS = "steady", "estimate"
 
 
@@ -58,6 +59,8 @@ class Tracker:
                 f"initial_state is {initial_state!r}; pass a state, 'steady' or "
                 "'estimate'"
             )
+        if self._start and model.projection is not None:
+            self._start = "estimate"  # a disturbance leaves no plant at rest
         state, n = np.zeros(len(model.gain)), len(model.plant.A)
         if self._start is None and np.isscalar(initial_state):
             state[:n] = _checks.scalar(initial_state, "initial_state")
@@ -77,6 +80,10 @@ class Tracker:
         p = len(self._periods)
         self._absent, self._latest_hole = np.zeros(p), 0.0
         self.steps: Steps | None = None  # of the latest piece that has a coverage
+        self.trails: list[Trail] | None = (
+            None  # where to leave them, if they are wanted
+        )
+        self._model = model
         self._block = max(_BLOCK_FLOATS // len(offsets) // 1024, 2) * 1024
         if self._periods.any():
             self._block = _WRAPPED_BLOCK
@@ -86,16 +93,16 @@ class Tracker:
 
     def pieces(self, log: Log, skipped: Array) -> Iterator[Piece]:
         """Take in the next rows, with so many samples absent before each."""
-        edges = [0, *np.flatnonzero(skipped > _SHORT_GAP).tolist(), len(skipped)]
+        edges = [0, *np.flatnonzero(skipped > SHORT_GAP).tolist(), len(skipped)]
         for first, end in pairwise(edges):
-            if first < end and (steps := int(skipped[first])) > _SHORT_GAP:
+            if first < end and (steps := int(skipped[first])) > SHORT_GAP:
                 variance, self._absent = self._hold.skip(steps), self._absent + steps
                 self.state = self._estimator.coast(
                     steps, self.state, self._hold.value, variance
                 )
             for start in range(first, end, self._block):
                 rows = slice(start, min(start + self._block, end))
-                gaps = skipped[rows] * (skipped[rows] <= _SHORT_GAP)
+                gaps = skipped[rows] * (skipped[rows] <= SHORT_GAP)
                 yield from self._of_block(self._signals(log, rows), gaps, start)
 
     def _signals(self, log: Log, rows: slice) -> Array:
@@ -177,13 +184,20 @@ class Tracker:
     def _run(
         self, run: Run, rows: Array, part: slice, coverage: Coverage | None
     ) -> Piece:
+        rows, start, cycle = rows[part], self.state, self._estimator.cycle
         if self._periods.any():
-            residuals, self.state = run_wrapped(
-                run, rows[part], self.state, self._periods
-            )
+            residuals, self.state, rows = run_wrapped(run, rows, start, self._periods)
         else:
-            residuals, self.state = run(rows[part], self.state)
-        return Piece(part, residuals, coverage)
+            residuals, self.state = run(rows, start)
+        if self.trails is not None:
+            if coverage is None:
+                trail = Trail.steady(self._model, start, rows)
+            elif cycle and run is cycle.run:
+                trail = Trail(len(rows), start, rows, cycle.steps.gains)
+            else:
+                trail = Trail(len(rows), self._estimator.states)
+            self.trails.append(trail)
+        return Piece(part, self._estimator.projected(residuals, coverage), coverage)
 
     def _ages(self, seen: Array) -> Array:
         """For each row, the longest hole that it ends; less the latest one, if none."""

@@ -18,6 +18,7 @@ from .moments import Moments
 _NOISE_SLACK = 2e-5  # of the signals' noise
 _LEVEL_SLACK = 1e-9  # of the signals' size
 _ZERO_SLACK = 1e-12  # for a signal without noise or size
+_LOST = 1e4  # added variance, in its own, that marks a direction as lost to a row
 
 
 class Coverage(NamedTuple):
@@ -31,6 +32,25 @@ class Coverage(NamedTuple):
     # tracker takes it, and what holes add to that. Else both have no rows.
     average_cov: Array
     extra_average_cov: Array
+    # Under a disturbance, (entries, p, p): the projection on what is left of each row.
+    kept: Array | None = None
+
+    def keeping(self, kept: Array, cov: Array) -> Coverage:
+        """For rows that tell of every output's residual, or of none."""
+        lost = np.eye(len(cov)) - kept
+        extra = kept @ self.extra_cov @ kept.swapaxes(1, 2)
+        extra += _LOST * lost @ cov @ lost.swapaxes(1, 2)
+        seen = np.broadcast_to(
+            np.reshape(kept.any(axis=(1, 2)), (-1, 1)), self.seen.shape
+        )
+        return self._replace(seen=seen, extra_cov=extra, kept=kept)
+
+    def centred(self, residuals: Array, mean: Array) -> Array:
+        """What is left of (T, p) residuals less their mean, and zero for the rest."""
+        centred = np.where(np.isnan(residuals), 0, residuals - mean)
+        return (
+            centred if self.kept is None else for_rows(self.kept, self.entries, centred)
+        )
 
     def of_rows(self, rows: slice) -> Coverage:
         """Of some rows, each with an entry of its own."""
@@ -42,6 +62,7 @@ class Coverage(NamedTuple):
             self.extra_cov[own],
             self.average_cov,
             self.extra_average_cov[own],
+            None if self.kept is None else self.kept[own],
         )
 
 
@@ -57,6 +78,10 @@ class Incomplete(NamedTuple):
     values: Array  # (T, p)
     view: Array  # (entries, p, dof)
     equivalence: Equivalence  # for z, or for the statistic's average if it has one
+
+    def expected_w(self) -> Array:
+        """What each row tells of w, as (T, dof)."""
+        return for_rows(self.view.swapaxes(1, 2), self.coverage.entries, self.values)
 
     def modes(self, mixture: Mixture) -> tuple[Array, Array]:
         """For each mode of w: log weight times density, and minus that log's gradient.
@@ -138,6 +163,17 @@ class Whitener(Immutable):
         return self.moments.cov @ self.matrix.T
 
     @cached_property
+    def nearest(self) -> Array:
+        """The rotation of w whose entries are most like the outputs' own residuals.
+
+        It whitens by the inverse root of their correlations (Garthwaite and Koch 2016).
+        """
+        units = deviations(self.moments.cov)
+        standard = self.colouring / np.where(units > 0, units, np.inf)[:, None]
+        left, _, right = np.linalg.svd(standard, full_matrices=False)
+        return np.asarray(left @ right)
+
+    @cached_property
     def triangular(self) -> Array:
         """The whitening of a complete row that `partial` tends to as holes fade."""
         p = len(self.moments.mean)
@@ -181,20 +217,33 @@ class Whitener(Immutable):
 
         There z is that of a complete row that is just as rare.
         """
-        index, seen, ages, extra_cov, average_cov, _ = coverage
-        centred = np.where(np.isnan(residuals), 0, residuals - self.moments.mean)
-        white = self.partial(
-            seen, extra_cov, np.max(level, axis=0) if np.ndim(level) else level
+        index, seen, ages, extra_cov, average_cov, _, kept = coverage
+        centred = coverage.centred(residuals, self.moments.mean)
+        white = self.of_entries(
+            coverage, np.max(level, axis=0) if np.ndim(level) else level
         )
         values = for_rows(white, index, centred)
+        if kept is not None:
+            extra_cov = kept @ extra_cov @ kept.swapaxes(1, 2)
         z = np.einsum("ta,ta->t", values, values)
         if not len(average_cov):
-            z = equivalence(z, index, seen, extra_cov, ages)
+            z = equivalence(z, index, seen, extra_cov, ages, kept)
         z[~np.take(seen.any(axis=1), index)] = np.nan
         incomplete = Incomplete(
             coverage, centred, values, white @ self.colouring, equivalence
         )
         return Whitened((centred @ self.matrix.T)[None], z[None], incomplete)
+
+    def of_entries(self, coverage: Coverage, level: float | Array = 0.0) -> Array:
+        """For each entry, the matrix that whitens what its rows show."""
+        seen, extra, kept = coverage.seen, coverage.extra_cov, coverage.kept
+        if kept is None:
+            return self.partial(seen, extra, level)
+        # The other directions need a variance too, and any of the right size will do.
+        lost, size = np.eye(seen.shape[1]) - kept, deviations(self.moments.cov + extra)
+        extra = kept @ extra @ kept.swapaxes(1, 2)
+        extra += lost * size[:, None] ** 2 @ lost.swapaxes(1, 2)
+        return np.asarray(self.partial(seen, extra, level) @ kept)
 
     def partial(
         self, seen: Array, extra_cov: Array, level: float | Array = 0.0

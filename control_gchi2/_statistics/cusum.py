@@ -12,6 +12,7 @@ from .._base import Array
 from .._chains.cusum import CusumChain
 from .._chains.law import Law
 from .._residual.whitener import Whitened, Whitener
+from .blame import since
 from .statistic import Statistic
 
 _DRIFT = 1.5  # times the mean of z; about the best for a variance that doubles
@@ -60,6 +61,14 @@ class Cusum(Statistic):
         slope, diffusion = abs(dof - self.drift), threshold**2 / (2 * dof)
         crossing = _CROSSINGS * threshold / slope if slope else np.inf
         return _SHORTEST_SPAN + int(min(crossing, diffusion))
+
+    def recall(self, threshold: float) -> int:
+        """Its `memory_span`."""
+        return self.memory_span(threshold)
+
+    def lookback(self, values: Array, threshold: float) -> Array:
+        """The samples since the sum was zero, or was reset."""
+        return since((values == 0) | (values > threshold), self.recall(threshold))
 
     def chain(self, law: Law, before: Law | None) -> CusumChain:
         """See `Statistic.chain`."""

@@ -22,6 +22,7 @@ from .._residual.allowance import least_square
 from .._residual.moments import Moments
 from .._residual.whitener import Incomplete, Whitened, Whitener, for_rows
 from .baseline import Baseline
+from .blame import blurred_squares, squares
 from .statistic import Range, SquaredLength, Statistic
 
 _FORGOTTEN = 1e-4  # share of the variance that the start may still account for
@@ -110,6 +111,17 @@ class Ewma(Statistic):
             return least_square(m @ self._own.triangular.T)[None], m[:, -1].copy()
         values = self._as_rare(least_square(self._whitened(m, incomplete)), incomplete)
         return np.where(np.isnan(z), z, values), m[:, -1].copy()
+
+    def shares(self, samples: Whitened, memory: Array) -> Array:
+        """Of the average's squared length."""
+        m, incomplete = self._averages(samples, memory[0]), samples.incomplete
+        own = self._own
+        if incomplete is None:
+            return squares(m @ own.matrix.T, own)
+        index, seen, *_ = incomplete.coverage
+        white = own.partial(np.ones_like(seen), self._extra_cov(incomplete))
+        pull = for_rows(white.swapaxes(1, 2), index, for_rows(white, index, m))
+        return blurred_squares(m @ own.matrix.T, pull @ own.colouring, own)
 
     def _averages(self, samples: Whitened, start: Array) -> Array:
         """M over one run, as (T, p)."""

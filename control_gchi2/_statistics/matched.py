@@ -14,6 +14,7 @@ from .._faults.faults import Fault
 from .._faults.signatures import fault_record, named_faults, signature, stored_fault
 from .._residual.whitener import Whitened, Whitener
 from .baseline import Baseline
+from .blame import since
 from .matched_bank import Bank, Design
 from .matched_design import design_tests
 from .statistic import Statistic
@@ -67,7 +68,8 @@ class Matched(Statistic):
             elif not signature(model, fault, whitener.null).transient.any():
                 raise ValueError(
                     f"the fault {name} leaves no trace in the residual; give it a size "
-                    "other than zero, on a signal that reaches the outputs"
+                    "other than zero, on a signal that reaches the outputs, and not "
+                    "only as a disturbance would"
                 )
         if not signatures:
             raise ValueError(
@@ -132,6 +134,24 @@ class Matched(Statistic):
         small = design.scales[design.taps.shape[2] :][: len(design.drifts)]
         slowest = (small / design.drifts).max(initial=1)
         return max(len(design.taps), int(_CROSSINGS * max(threshold, 1) * slowest))
+
+    def shares(self, samples: Whitened, memory: Array) -> Array:
+        """The whitened residual itself, since a small fault shows only in its sum."""
+        w, _, incomplete = samples
+        own = w[0] if incomplete is None else incomplete.expected_w()
+        return np.asarray(own @ self.whitener.nearest.T)
+
+    def recall(self, threshold: float) -> int:
+        """Its `memory_span`."""
+        return self.memory_span(threshold)
+
+    def lookback(self, values: Array, threshold: float) -> Array:
+        """The samples since there was no evidence."""
+        return since(values == 0, max(self.recall(threshold), 1))
+
+    def blame(self, shares: Array, lookback: Array, threshold: float) -> Array:
+        """The shares of z for the sum of those samples' residuals."""
+        return super().blame(shares, lookback, threshold) ** 2
 
     @property
     def cost(self) -> float:

@@ -84,6 +84,11 @@ class Persistence(Statistic):
         """Of w, for a window of one sample."""
         return SquaredLength() if self.window == 1 else None
 
+    def blame(self, shares: Array, lookback: Array, threshold: float) -> Array:
+        """No sample of the window counts for more than one that just passes."""
+        z = np.maximum(shares.sum(axis=1, keepdims=True), max(threshold, 1e-300))
+        return super().blame(shares / z, lookback, threshold)
+
     def chain(self, law: Law, before: Law | None) -> PatternChain:
         """See `Statistic.chain`."""
         return PatternChain(law, before, self.count, self.window)

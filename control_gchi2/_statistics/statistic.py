@@ -15,6 +15,7 @@ from .._dynamics import Dynamics
 from .._residual.allowance import least_samples
 from .._residual.whitener import Whitened, Whitener
 from .baseline import Baseline
+from .blame import shares_of_z, trailing_sums
 
 
 class SquaredLength(NamedTuple):
@@ -129,6 +130,25 @@ class Statistic(Immutable):
     def memory_span(self, threshold: float) -> int:
         """After how many healthy samples it has forgotten how it started."""
         return self.filling
+
+    def shares(self, samples: Whitened, memory: Array) -> Array:
+        """What each sample of one run holds against each output, as (T, p).
+
+        `memory` is that before the samples, but empty for a kind with any `recall`.
+        """
+        return shares_of_z(samples, self.whitener)
+
+    def recall(self, threshold: float) -> int:
+        """How many earlier samples' `shares` can bear on a value."""
+        return self.filling
+
+    def lookback(self, values: Array, threshold: float) -> Array:
+        """How many samples, its own included, each of a run's values rests on."""
+        return np.full(len(values), self.filling + 1)
+
+    def blame(self, shares: Array, lookback: Array, threshold: float) -> Array:
+        """Numbers in proportion to each output's part of each value, as (T, p)."""
+        return trailing_sums(shares, lookback)
 
     @property
     def averaging(self) -> float | None:

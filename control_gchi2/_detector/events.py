@@ -1,0 +1,71 @@
+"""A response's alarms, grouped into events."""
+
+from __future__ import annotations
+
+import datetime as dt
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._base import Array, count
+from .._logs.tracker import SHORT_GAP
+from .ledger import Account
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CLOSE = 10  # samples; a fault that alarms half of the time is rarely quiet for longer
+_SHOWN = 20  # events in a printout
+
+
+class Event(NamedTuple):
+    """Alarms that are close together. See `DetectorResponse.events`."""
+
+    start: float | dt.datetime
+    end: float | dt.datetime
+    peak: float
+    signal: str
+    alarms: int
+
+
+class Events(tuple[Event, ...]):
+    """A tuple of events that prints as a table."""
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Give a table with a row for each event."""
+        import pandas as pd
+
+        return pd.DataFrame(list(self), columns=list(Event._fields))
+
+    def __repr__(self) -> str:
+        if not self:
+            return "no events"
+        shown = (
+            self if len(self) <= _SHOWN else self[: _SHOWN // 2] + self[-_SHOWN // 2 :]
+        )
+        rows = [list(Event._fields)]
+        rows += [
+            [_text(e.start), _text(e.end), f"{e.peak:.4g}", e.signal, f"{e.alarms:,}"]
+            for e in shown
+        ]
+        if len(self) > _SHOWN:
+            rows.insert(1 + _SHOWN // 2, ["..."] * len(Event._fields))
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join([count(len(self), "event"), *lines])
+
+
+def _text(moment: float | dt.datetime) -> str:
+    return f"{moment:.15g}" if isinstance(moment, float) else str(moment)
+
+
+def first_alarms(alarms: Array, account: Account) -> Array:
+    """Which of the alarms, at these rows, are the first of an event."""
+    scored, skipped = ~np.isnan(account.entry.values), account.entry.skipped
+    places = scored.cumsum()[alarms] - 1
+    # An alarm also joins the last one if its statistic has built up ever since.
+    reach = account.lookback()[-np.count_nonzero(scored) :][places[1:]]
+    apart = np.diff(places) > np.maximum(reach, max(_CLOSE, account.patience))
+    if skipped is not None:
+        apart |= np.diff((skipped > SHORT_GAP).cumsum()[alarms]) > 0
+    return np.flatnonzero(np.append(True, apart))
