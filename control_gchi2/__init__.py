@@ -14,6 +14,7 @@ from ._detector.tuning import chebyshev_threshold, tune_detector
 from ._diagnosis.diagnosis import Diagnosis, Finding
 from ._diagnosis.isolability import Isolability
 from ._estimate import Estimate
+from ._export.export import export_c
 from ._faults.faults import ActuatorBias, AdditiveFault, NoiseChange, SensorBias
 from ._faults.simulate import simulate
 from ._identify.identify import IdentifiedNoise, identify_noise
@@ -75,6 +76,7 @@ __all__ = [
     "detection_rate",
     "detector_bank",
     "ellipse_plot",
+    "export_c",
     "false_alarm_rate",
     "fit_detector",
     "identify_noise",

@@ -7,6 +7,7 @@ import control as ct
 import numpy as np
 import pytest
 from cases import assert_frequency, observer, round_trip
+from compiled import Compiled
 
 import control_gchi2 as gc
 from control_gchi2._statistics.kinds import KINDS
@@ -73,6 +74,24 @@ def test_system_equals_run(detector):
     )
     np.testing.assert_allclose(block.outputs[-2], whole.statistic, atol=1e-9)
     np.testing.assert_array_equal(block.outputs[-1], whole.alarms)
+
+
+def test_the_exported_c_equals_run(detector, tmp_path):
+    y, u = (signal.copy() for signal in recording(3000, 0))
+    y[:, 2700:] += np.linspace(0, 30, 300) * [[1], [-1]]
+    python, c = detector.run(y, u), Compiled(detector, tmp_path).run(y, u)
+    np.testing.assert_allclose(c.statistic, python.statistic, rtol=1e-9, atol=1e-9)
+    np.testing.assert_array_equal(c.alarms, python.alarms)
+    y[0, 100], u[200] = np.nan, np.nan
+    np.testing.assert_allclose(
+        c.run(y, u).statistic[2000:], python.statistic[2000:], 1e-9, 1e-9
+    )
+
+
+def test_float_gives_nearly_the_same_alarms(kind, tmp_path):
+    detector, (y, u) = make(kind, "tuned"), recording(3000, 0)
+    c = Compiled(detector, tmp_path, "float").run(y, u)
+    assert np.mean(c.alarms != detector.run(y, u).alarms) < RATE / 20
 
 
 def test_it_saves_and_loads(detector, tmp_path):

@@ -79,7 +79,7 @@ def test_another_rate():
     assert rare.threshold == pytest.approx(stats.laplace.isf(5e-4) ** 2 / 2, rel=0.08)
     assert DETECTOR.retune(1e-3, confidence=0.95).threshold > rare.threshold
     assert DETECTOR.false_alarm_rate.value == pytest.approx(RATE, rel=1e-4)
-    with pytest.warns(gc.AccuracyWarning, match="beyond what 100,000 samples"):
+    with pytest.warns(gc.AccuracyWarning, match="lies beyond what .* samples"):
         beyond = DETECTOR.retune(1e-9)
     with pytest.raises(ValueError, match="longer than they can show"):
         _ = beyond.run_length

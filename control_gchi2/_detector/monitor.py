@@ -34,7 +34,7 @@ class Monitor:
         self._expected = parts.expected()
         self._timing, self._sampling = timing, SamplingCheck(self._plant.outputs)
         if initial_state is None:
-            initial_state = parts.calibration.initial_state if parts.calibration else 0
+            initial_state = parts.default_start
         self._clock = Clock(self._plant.period)
         self._tracker = FamilyTracker(
             self._expected, parts.family, parts.offsets, initial_state

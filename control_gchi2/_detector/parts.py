@@ -35,6 +35,11 @@ class Parts(NamedTuple):
     calibration: Calibration | None = None  # None if it rests on the noise model
     family: Family | None = None  # None if the plant is taken to be exact
 
+    @property
+    def default_start(self) -> int | str:
+        """The ``initial_state`` of a run that is given none."""
+        return self.calibration.initial_state if self.calibration else 0
+
     def initial_memory(self) -> Array:
         """The statistic's, for `update`."""
         if self.family is None:

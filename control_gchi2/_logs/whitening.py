@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._base import Array
+from .._observer.model import ResidualModel
 from .._residual.equivalence import Equivalence
 from .._residual.whitener import Whitened, Whitener
 from .read import Log
@@ -33,11 +34,16 @@ class PieceWhitener:
         """The outputs' recent size, which sets round-off where there is no noise."""
         if len(self._whitener.null) <= self._model.lost:
             return 0.0
-        # It fades half as fast as the observer forgets.
-        fading = np.log(max(self._model.slowest_pole, 0.25)) / 2
-        age = fading * np.arange(1, len(outputs) + 1)[:, None]
+        age = (
+            np.log(level_fading(self._model)) * np.arange(1, len(outputs) + 1)[:, None]
+        )
         sizes = np.abs(np.nan_to_num(outputs, posinf=0, neginf=0))
         logs = np.maximum(np.log(sizes + 1e-300) - age, np.log(self._level + 1e-300))
         levels = np.exp(np.maximum.accumulate(logs) + age)
         self._level = levels[-1].copy()
         return levels
+
+
+def level_fading(model: ResidualModel) -> float:
+    """A past size fades by this factor a step, half as fast as the observer forgets."""
+    return float(max(model.slowest_pole, 0.25) ** 0.5)

@@ -199,11 +199,15 @@ class Whitener(Immutable):
             z[self.outside(rows - mean, level)] = np.inf
         return Whitened(w.T.reshape(runs, length, self.dof), z.reshape(runs, length))
 
+    def slack(self, level: float | Array) -> Array:
+        """How far round-off may move each residual, for outputs of this size."""
+        scale = self.moments.scale
+        own = _NOISE_SLACK * scale + _ZERO_SLACK * (scale == 0)
+        return own + _LEVEL_SLACK * np.abs(level)
+
     def outside(self, centred: Array, level: float | Array = 0.0) -> Array:
         """Which of (T, p) centred residuals leave the subspace that has noise."""
-        scale = self.moments.scale
-        slack = _NOISE_SLACK * scale + _LEVEL_SLACK * np.abs(level)
-        allowed = (slack + _ZERO_SLACK * (scale == 0)) @ np.abs(self.null.T)
+        allowed = self.slack(level) @ np.abs(self.null.T)
         return (np.abs(centred @ self.null.T) > allowed).any(axis=1)
 
     def with_holes(
@@ -249,12 +253,9 @@ class Whitener(Immutable):
         self, seen: Array, extra_cov: Array, level: float | Array = 0.0
     ) -> Array:
         """Matrices that whiten the `seen` outputs, under these extra covariances."""
-        (_, cov, scale), eye = self.moments, np.eye(seen.shape[1])
+        cov, eye = self.moments.cov, np.eye(seen.shape[1])
         if len(self.null):
-            ridge = (
-                _NOISE_SLACK * scale + _LEVEL_SLACK * level + _ZERO_SLACK * (scale == 0)
-            )
-            cov = cov + np.diag(ridge**2)
+            cov = cov + np.diag(self.slack(level) ** 2)
         total = np.where(seen[:, :, None] & seen[:, None, :], cov + extra_cov, eye)
         return _inverse_roots(total) * seen[:, None, :]
 

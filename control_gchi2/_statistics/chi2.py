@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from .._base import Array
 from .._residual.whitener import Whitened
-from .statistic import SquaredLength, Statistic
+from .statistic import CCode, SquaredLength, Statistic
 
 
 class Chi2(Statistic):
@@ -17,6 +17,10 @@ class Chi2(Statistic):
     ) -> tuple[Array, Array]:
         """See `Statistic.update`."""
         return samples.z, memory
+
+    def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
+        """See `Statistic.in_c`."""
+        return CCode("return z;")
 
     @property
     def squared_length(self) -> SquaredLength:

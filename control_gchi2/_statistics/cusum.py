@@ -13,7 +13,7 @@ from .._chains.cusum import CusumChain
 from .._chains.law import Law
 from .._residual.whitener import Whitened, Whitener
 from .blame import since
-from .statistic import Statistic
+from .statistic import CCode, Statistic
 
 _DRIFT = 1.5  # times the mean of z; about the best for a variance that doubles
 _LONG_RUN = 128  # steps, from which a closed form is worth trying
@@ -23,6 +23,13 @@ _FEW_RUNS = 32  # up to which Python's floats beat one NumPy call for each step
 _HUGE = 1e300  # stands for an infinite increment, since 0 * inf is NaN
 _SHORTEST_SPAN = 100  # samples; covers the single large z that a diffusion omits
 _CROSSINGS = 3  # of the whole range at the mean slope, to forget the start
+_IN_C = """
+real sum = m->sum[0] + z - DRIFT;
+
+sum = sum > 0 ? sum : 0;
+m->sum[0] = sum > ${NAME}_THRESHOLD ? 0 : sum;
+return sum;
+"""
 
 
 class Cusum(Statistic):
@@ -54,6 +61,10 @@ class Cusum(Statistic):
         if absent.any():
             values[..., absent] = np.nan
         return values, after[..., None]
+
+    def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
+        """See `Statistic.in_c`."""
+        return CCode(_IN_C, {"DRIFT": self.drift}, {"sum": 1})
 
     def memory_span(self, threshold: float) -> int:
         """The time to cross its range, by its mean slope or else by diffusion."""

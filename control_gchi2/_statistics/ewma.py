@@ -23,10 +23,21 @@ from .._residual.moments import Moments
 from .._residual.whitener import Incomplete, Whitened, Whitener, for_rows
 from .baseline import Baseline
 from .blame import blurred_squares, squares
-from .statistic import Range, SquaredLength, Statistic
+from .statistic import CCode, Range, SquaredLength, Statistic
 
 _FORGOTTEN = 1e-4  # share of the variance that the start may still account for
 _LEAST_SMOOTHING = 1e-6  # a memory of `_limits.HORIZON` samples
+_IN_C = """
+/* RESCALE gives the average unit covariance. */
+for (int k = 0; k < PLANTS; k++) {
+    real *average = m->average + k * DIRECTIONS;
+    for (int i = 0; i < DIRECTIONS; i++) {
+        real newest = dot(RESCALE[i], w + k * DIRECTIONS, DIRECTIONS);
+        average[i] += SMOOTHING * (newest - average[i]);
+    }
+}
+return isinf(z) ? z : squared_length(m->average);
+"""
 
 
 class Ewma(Statistic):
@@ -169,6 +180,15 @@ class Ewma(Statistic):
             self._extra_cov(incomplete),
         )
         return incomplete.equivalence(z, index, np.ones_like(seen), extra, ages)[None]
+
+    def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
+        """See `Statistic.in_c`."""
+        white = self._own.triangular if plants > 1 else self._white
+        tables = {
+            "SMOOTHING": self.smoothing,
+            "RESCALE": white @ self.whitener.colouring @ turn,
+        }
+        return CCode(_IN_C, tables, {"average": plants * self.whitener.dof})
 
     @property
     def averaging(self) -> float:

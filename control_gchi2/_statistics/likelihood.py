@@ -16,7 +16,8 @@ from .._noise.mixture import Mixture
 from .._residual.equivalence import TAILS
 from .._residual.whitener import Incomplete, Whitened, Whitener
 from .baseline import Baseline
-from .statistic import SquaredLength, Statistic
+from .score import mode_tables
+from .statistic import CCode, SquaredLength, Statistic
 
 _MODES = 24  # of the density; the threshold is tuned on the true noise all the same
 _SLIGHT = 0.05  # share of a residual's variance that a hole may add without mattering
@@ -24,6 +25,21 @@ _DRAWS, _EXCESS = 20_000, np.array([0, 8, 30, 90])  # added to their mean square
 # Deviations at which to look for the density's turns, out to where a mode underflows.
 _AROUND_A_MODE = np.linspace(-40, 40, 801)
 _GRID_DECIMALS = 9  # so that round-off between twin points is not taken for a turn
+_IN_C = """
+real logs[MODES], highest = -INFINITY, total = 0;
+
+for (int j = 0; j < MODES; j++) {
+    logs[j] = HEIGHTS[j];
+    for (int i = 0; i < DIRECTIONS; i++) {
+        real x = dot(ROOTS[j][i], w, DIRECTIONS) - CENTRES[j][i];
+        logs[j] -= x * x / 2;
+    }
+    highest = $fmax(highest, logs[j]);
+}
+for (int j = 0; j < MODES; j++)
+    total += $exp(logs[j] - highest);
+return isinf(z) ? z : -2 * (highest + $log(total));
+"""
 
 
 class Likelihood(Statistic):
@@ -70,6 +86,12 @@ class Likelihood(Statistic):
                 "not be a likelier one; use kind='chi2'"
             )
         return super().family_memory(plants)
+
+    def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
+        """See `Statistic.in_c`."""
+        if self._standard is None:
+            return CCode("return z;")
+        return CCode(_IN_C, mode_tables(self._standard.transform(turn.T)))
 
     def _of(self, w: Array) -> Array:
         assert self._standard is not None

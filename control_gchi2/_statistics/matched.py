@@ -16,8 +16,9 @@ from .._residual.whitener import Whitened, Whitener
 from .baseline import Baseline
 from .blame import since
 from .matched_bank import Bank, Design
+from .matched_c import bank_in_c
 from .matched_design import design_tests
-from .statistic import Statistic
+from .statistic import CCode, Statistic
 
 _MODES = 6  # of the density; more gain nothing measurable, and cost time in every step
 _CEILING = 20.0  # nats above the threshold, which no healthy run reaches
@@ -123,10 +124,19 @@ class Matched(Statistic):
         if self._rotation is not None:
             members = [samples.rotated(self._rotation) for samples in members]
         handicaps, z = self._bank.design.handicaps, members[0].z
-        ceiling = threshold + _CEILING + handicaps.max()
-        evidence, memory = self._bank.evidence(members, memory, ceiling)
+        evidence, memory = self._bank.evidence(
+            members, memory, self._ceiling(threshold)
+        )
         evidence -= handicaps[:, None, None]
         return np.where(np.isfinite(z), evidence.max(axis=0, initial=0), z), memory
+
+    def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
+        """See `Statistic.in_c`."""
+        turn = turn if self._rotation is None else self._rotation @ turn
+        return bank_in_c(self._bank, turn, self._ceiling(threshold), plants)
+
+    def _ceiling(self, threshold: float) -> float:
+        return float(threshold + _CEILING + self._bank.design.handicaps.max())
 
     def memory_span(self, threshold: float) -> int:
         """The longest filter, or the time in which the slowest sum comes down."""

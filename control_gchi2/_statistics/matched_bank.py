@@ -23,7 +23,7 @@ _BLOCK = 16  # samples that one matrix product filters
 # relative spread that lets each reach to the next.
 _LARGE_SIZES, _LARGE_SPREAD = np.array([1.0, 3.0, 9.0]), 0.4
 _MOST_NATS = 4.0  # that such a test takes from one sample, which may be an outlier
-_TABLE_STEP, _TABLE_END = 1 / 16, 6  # in multiples of the least size
+TABLE_STEP, TABLE_END = 1 / 16, 6  # in multiples of the least size
 
 
 class Design(NamedTuple):
@@ -163,9 +163,9 @@ class Bank:
         return outputs[:, :, :length]
 
     @cached_property
-    def _tables(self) -> Array:
+    def tables(self) -> Array:
         """For each sign and direction, the log likelihood ratio of a large fault."""
-        x = np.arange(-_TABLE_END, _TABLE_END + _TABLE_STEP, _TABLE_STEP)[:, None]
+        x = np.arange(-TABLE_END, TABLE_END + TABLE_STEP, TABLE_STEP)[:, None]
         sizes = Mixture(
             np.full(len(_LARGE_SIZES), 1 / len(_LARGE_SIZES)),
             _LARGE_SIZES[:, None],
@@ -183,13 +183,13 @@ class Bank:
 
     def _large(self, x: Array) -> Array:
         """Look up (2, directions, N) values, for either sign."""
-        size = self._tables.shape[2]
-        places = (x.clip(-_TABLE_END, _TABLE_END - 1e-9) + _TABLE_END) / _TABLE_STEP
+        size = self.tables.shape[2]
+        places = (x.clip(-TABLE_END, TABLE_END - 1e-9) + TABLE_END) / TABLE_STEP
         index = places.astype(np.intp)
         places -= index
         index += size * np.arange(2 * x.shape[1]).reshape(2, -1, 1)
-        low = self._tables.take(index)
-        return low + places * (self._tables.take(index + 1) - low)
+        low = self.tables.take(index)
+        return low + places * (self.tables.take(index + 1) - low)
 
 
 def _either_sign(members: list[Array]) -> Array:

@@ -10,9 +10,23 @@ from .._base import Array
 from .._chains.law import Law
 from .._chains.patterns import PatternChain
 from .._residual.whitener import Whitened, Whitener
-from .statistic import SquaredLength, Statistic, over_present
+from .statistic import CCode, SquaredLength, Statistic, over_present
 
 _FEW_COMPARISONS = 40  # for each sample, up to which sorting by hand beats SciPy
+_IN_C = """
+/* z takes the place of the oldest value, and moves until they fall in order again. */
+long i = 0;
+
+while (i < WINDOW - 1 && m->sorted[i] != m->recent[m->oldest])
+    i++;
+for (; i > 0 && m->sorted[i - 1] < z; i--)
+    m->sorted[i] = m->sorted[i - 1];
+for (; i < WINDOW - 1 && m->sorted[i + 1] > z; i++)
+    m->sorted[i] = m->sorted[i + 1];
+m->sorted[i] = m->recent[m->oldest] = z;
+m->oldest = m->oldest + 1 < WINDOW ? m->oldest + 1 : 0;
+return m->sorted[COUNT - 1];
+"""
 
 
 class Persistence(Statistic):
@@ -73,6 +87,11 @@ class Persistence(Statistic):
                 kept[i], new = first(old, new), second(old, new)
             kept = [*kept, new][:rank]
         return kept[-1].copy()
+
+    def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
+        """See `Statistic.in_c`."""
+        memory = {"recent": self.window, "sorted": self.window, "oldest": None}
+        return CCode(_IN_C, {"WINDOW": self.window, "COUNT": self.count}, memory)
 
     @property
     def filling(self) -> int:

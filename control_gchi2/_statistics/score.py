@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,18 @@ from .._residual.whitener import Incomplete, for_rows
 _SAMPLES = 20_000  # that give the information to about 2%
 
 
+def mode_tables(density: Mixture) -> dict[str, Any]:
+    """Mode j's log density is HEIGHTS[j] - |ROOTS[j] w - CENTRES[j]|^2 / 2."""
+    weights, means, covs = density
+    roots = np.linalg.inv(np.linalg.cholesky(covs))
+    return {
+        "MODES": len(weights),
+        "ROOTS": roots,
+        "CENTRES": (roots @ means[:, :, None])[:, :, 0],
+        "HEIGHTS": np.log(np.maximum(weights, 1e-300)) + np.linalg.slogdet(roots)[1],
+    }
+
+
 class Score:
     """Minus the gradient of a mixture's log density, which is w for a standard normal.
 
@@ -20,10 +33,12 @@ class Score:
     """
 
     def __init__(self, density: Mixture) -> None:
-        self._density, (weights, means, covs) = density, density
-        roots = np.linalg.inv(np.linalg.cholesky(covs))
-        self._whiten, self._centres = np.vstack(list(roots)), roots @ means[:, :, None]
-        self._heights = np.log(weights)[:, None] + np.linalg.slogdet(roots)[1][:, None]
+        self._density, modes = density, mode_tables(density)
+        self._whiten, self._centres = (
+            np.vstack(modes["ROOTS"]),
+            modes["CENTRES"][:, :, None],
+        )
+        self._heights = modes["HEIGHTS"][:, None]
 
     def __call__(self, w: Array) -> Array:
         """The score of (N, dof) samples."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -34,6 +35,21 @@ class Range(NamedTuple):
     name: str
     quickest: float
     slowest: float
+
+
+class CCode(NamedTuple):
+    """A statistic for one sample in C. `_export/source.py` fills in its ``$`` words.
+
+    The code has ``m`` for its memory, which starts at zero, z, and w for each of the
+    ``PLANTS`` in turn. It may call ``dot``, ``squared_length`` and ``allowance``.
+    """
+
+    update: str  # the body of a function that returns the statistic
+    tables: Mapping[str, Any] = MappingProxyType({})  # constants; an int is a size
+    memory: Mapping[str, int | None] = MappingProxyType(
+        {}
+    )  # reals, or None for a count
+    helpers: str = ""  # functions that the body calls
 
 
 def over_present(
@@ -121,6 +137,10 @@ class Statistic(Immutable):
         default is right for a statistic that uses z alone, and grows with it.
         """
         return self.update(least_samples(members, self.whitener), memory, threshold)
+
+    def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
+        """`update`, or `least` for several plants, where its own w is ``turn @ w``."""
+        raise ValueError(f"a detector of kind {self.kind!r} cannot be exported to C")
 
     @property
     def filling(self) -> int:

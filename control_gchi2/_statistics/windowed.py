@@ -10,9 +10,20 @@ from .._base import Array
 from .._chains.law import Law
 from .._chains.sums import SumChain
 from .._residual.whitener import Whitened, Whitener
-from .statistic import SquaredLength, Statistic, over_present
+from .statistic import CCode, SquaredLength, Statistic, over_present
 
 _FEW_STEPS = 8  # up to which adding each window afresh is quicker
+_IN_C = """
+/* A tree of sums over the window, in which no error builds up, as it would by
+ * subtracting. */
+long node = WINDOW + m->oldest;
+
+m->oldest = m->oldest + 1 < WINDOW ? m->oldest + 1 : 0;
+m->tree[node] = z;
+while ((node /= 2) > 0)
+    m->tree[node] = m->tree[2 * node] + m->tree[2 * node + 1];
+return m->tree[1];
+"""
 
 
 class Windowed(Statistic):
@@ -46,6 +57,11 @@ class Windowed(Statistic):
         if z.shape[1] - self.filling <= _FEW_STEPS:
             return np.einsum("rtj->rt", sliding_window_view(z, self.window, 1))
         return _moving_sums(z, self.window)
+
+    def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
+        """See `Statistic.in_c`."""
+        memory = {"tree": 2 * self.window, "oldest": None}
+        return CCode(_IN_C, {"WINDOW": self.window}, memory)
 
     @property
     def filling(self) -> int:

@@ -48,7 +48,7 @@ def _regular_file(path: str | os.PathLike[str]) -> os.stat_result:
     return status
 
 
-def _require_writable(path: str | os.PathLike[str]) -> None:
+def require_writable(path: str | os.PathLike[str]) -> None:
     """Renaming over a file asks only its folder, and so would replace anything."""
     try:
         mode = _regular_file(path).st_mode
@@ -93,14 +93,18 @@ def save(obj: Noise | Observer | Detector, path: str | os.PathLike[str]) -> None
             f"obj is a {type(obj).__name__}; save(obj, path) takes a noise, an "
             "Observer or a Detector"
         )
-    _require_writable(path)
+    require_writable(path)
     if isinstance(obj, Detector):
         record["checksum"] = _checksum(record)
     text = json.dumps(record, indent=1, allow_nan=False)
     text = _ROW_OF_NUMBERS.sub(lambda row: f"[{' '.join(row[0][1:-1].split())}]", text)
     fix = "load would refuse it, so reduce the noises' modes or the plant's states"
     _limits.check(len(text) + 1, _limits.FILE_BYTES, "byte", "the file for obj", fix)
+    write_text(path, text + "\n")
 
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    """Replace a file in one step, so that a failure leaves it as it was."""
     target = Path(path).resolve()  # through a link, so that the link survives
     if not target.parent.is_dir():
         raise FileNotFoundError(
@@ -109,7 +113,7 @@ def save(obj: Noise | Observer | Detector, path: str | os.PathLike[str]) -> None
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("x", encoding="utf-8") as file:
-            file.write(text + "\n")
+            file.write(text)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():

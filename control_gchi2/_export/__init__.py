@@ -1,0 +1,1 @@
+"""A detector as C source, for the control loop."""
