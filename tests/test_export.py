@@ -102,7 +102,7 @@ def test_holes_cause_no_burst_and_fade(pole, tmp_path):
         (y, u)[i % 2][start : start + (1, 1, 7, 7, 60, 60)[i % 6]] = np.nan
     y[24_000:28_000] = np.inf
     c.run(y, u)
-    assert c.alarms.mean() < 2e-3
+    assert c.alarms.sum() <= 1.1 * np.sum(whole > detector.threshold)
     assert np.isfinite(c.estimates).all()
     assert c.settling[:24_000].mean() < 0.3
     np.testing.assert_allclose(c.statistic[29_000:], whole[29_000:], 1e-9, 1e-9)

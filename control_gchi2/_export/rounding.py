@@ -124,7 +124,7 @@ def _change(usual: Array, rounded: Array, threshold: float, rate: float) -> floa
     share = max(_TOP, min(2 * rate, 0.5))
     middle, level = np.quantile(usual, [0.5, 1 - share]).tolist()
     if threshold <= level:  # so that alarms can simply be counted
-        before, after = (np.count_nonzero(v > threshold) for v in (usual, rounded))
+        before, after = (int(np.sum(v > threshold)) for v in (usual, rounded))
         return float(abs(after - before) / max(before, 1))
     moves, typical = (
         (rounded - usual)[usual >= level],
