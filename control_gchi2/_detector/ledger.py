@@ -5,6 +5,8 @@ Nothing is worked out until then, except where the result is smaller than the no
 
 from __future__ import annotations
 
+from itertools import chain
+
 import numpy as np
 
 from .._base import Array
@@ -14,6 +16,8 @@ from .._residual.equivalence import Equivalence
 from .._residual.whitener import Coverage, Whitened
 from .._statistics.blame import trailing_sums
 from .parts import Parts
+
+_BATCHES = 32  # in which old entries are dropped, so that a step copies few references
 
 
 class Entry:
@@ -72,7 +76,7 @@ class Account:
     """An entry, with the earlier ones that still count in its statistic."""
 
     def __init__(
-        self, parts: Parts, entry: Entry, old: list[Entry], new: list[Entry]
+        self, parts: Parts, entry: Entry, old: list[list[Entry]], new: list[Entry]
     ) -> None:
         self.entry, self._statistic, self._threshold = (
             entry,
@@ -87,7 +91,7 @@ class Account:
 
     def _entries(self) -> list[Entry]:
         old, new, length = self._earlier
-        return [*old, *new[:length], self.entry]
+        return [*chain(*old), *new[:length], self.entry]
 
     def lookback(self) -> Array:
         """`Statistic.lookback` of the rows that have a statistic, in all entries."""
@@ -126,12 +130,13 @@ class Account:
 
 
 class Ledger:
-    """Keeps a monitor's latest entries, for between one and two times `recall` rows."""
+    """Keeps a monitor's latest entries, for a little more than `recall` rows."""
 
     def __init__(self, parts: Parts, equivalence: Equivalence) -> None:
         self.parts, self.equivalence = parts, equivalence
         self.recall = parts.statistic.recall(parts.threshold)
-        self._old, self._new, self._rows = list[Entry](), list[Entry](), 0
+        self._old, self._new = list[list[Entry]](), list[Entry]()
+        self._sizes, self._rows = list[int](), 0  # rows in each old batch, and the new
 
     def close(self, entry: Entry) -> Account:
         """Add an entry whose values are complete."""
@@ -139,6 +144,12 @@ class Ledger:
         if self.recall and (rows := np.count_nonzero(entry.values == entry.values)):
             self._new.append(entry)
             self._rows += int(rows)
-            if self._rows >= self.recall:
-                self._old, self._new, self._rows = self._new, [], 0
+            if self._rows * _BATCHES >= self.recall:
+                self._end_batch()
         return account
+
+    def _end_batch(self) -> None:
+        old, sizes = [*self._old, self._new], [*self._sizes, self._rows]
+        while sum(sizes[1:]) >= self.recall:
+            del old[0], sizes[0]
+        self._old, self._sizes, self._new, self._rows = old, sizes, [], 0
