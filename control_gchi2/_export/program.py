@@ -12,6 +12,7 @@ import numpy as np
 from .._base import Array, collected_warnings, warn
 from .._detector.detector import Detector, parts_of
 from .._detector.parts import Parts
+from .._estimate import Estimate
 from .._linalg import deviations
 from .._logs.whitening import level_fading
 from .._observer.family import OVERSHOOT
@@ -27,6 +28,7 @@ from .source import commented, declarations, filled, literal, template
 _DOUBTS = {"TRUSTED": 0.5, "FORGOTTEN": 1e-7, "LOST": 1e10}
 _FLOAT_SLACK = 1e4  # times the round-off that double is allowed where there is no noise
 _SAMPLES, _FARTHEST = 150, 1e3  # of the self-test; deviations that its outputs may move
+_RARE = 1e-12  # stands for a rate that is out of reach
 _TOLERANCES = {"double": 1e-9, "float": 2e-3}
 _STARTS = {
     0: "they are zero",
@@ -60,13 +62,13 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
         parts.statistic.in_c(parts.threshold, turn, len(models)),
         _healthy(parts),
     )
-    rounding = None
+    rounding, rate = None, _rate(detector)
     if single:
         trial = Trial(
             forms[0], parts.offsets, whitener.moments.mean, whiten, turn, healthy
         )
         rounding = trial.rounding(
-            parts.statistic, parts.threshold, detector.false_alarm_rate.value
+            parts.statistic, parts.threshold, rate.value if rate else _RARE
         )
         _report(rounding, parts)
 
@@ -118,7 +120,7 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
         "estimates": max(n, 1),
         "threshold": f"({literal(parts.threshold, dtype)})",
         "start": _STARTS[start],
-        "facts": _facts(detector, rounding),
+        "facts": _facts(parts, rate, rounding),
         "statistic": commented(parts.statistic.describe()),
         "memory": _fields(code.memory, name),
         "k": "[k]" if parts.family else "",
@@ -205,15 +207,23 @@ def _report(rounding: Rounding, parts: Parts) -> None:
         )
 
 
-def _facts(detector: Detector, rounding: Rounding | None) -> str:
+def _rate(detector: Detector) -> Estimate | None:
+    """A threshold that was set by hand may have a rate that is out of reach."""
+    try:
+        return detector.false_alarm_rate
+    except ValueError:
+        return None
+
+
+def _facts(parts: Parts, rate: Estimate | None, rounding: Rounding | None) -> str:
     """What the header says of the detector."""
-    parts = parts_of(detector)
-    plant, rate = parts.model.plant, detector.false_alarm_rate
+    plant, bound = parts.model.plant, "at most " if parts.family else ""
+    stated = f"{bound}{rate} for each sample" if rate else "too rare to compute"
     lines = [
         f"Statistic         {parts.statistic.describe()}",
         f"Sample time       {plant.period or 'not stated'}",
         f"Threshold         {parts.threshold:.9g}",
-        f"False-alarm rate  {'at most ' * bool(parts.family)}{rate} for each sample",
+        f"False-alarm rate  {stated}",
         "",
     ]
     places = [
