@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from . import _limits
 from ._base import Array, count
 from ._linalg import symmetric
 
@@ -22,6 +23,10 @@ def real_array(value: Any, name: str, *, missing: bool = False) -> Array:
     """
     if value is None:
         raise TypeError(f"{name} is None; pass real numbers")
+    if isinstance(value, range) and value[_limits.RECORD :]:
+        raise ValueError(
+            f"{name} is {value}, past the limit of {_limits.RECORD:,} values; shorten it"
+        )
     try:
         array = np.asarray(_filled(value) if isinstance(value, list | tuple) else value)
     except ValueError:
@@ -110,7 +115,9 @@ def probabilities(value: Any, name: str) -> Array:
 
 
 def integer(value: Any, name: str, minimum: int = 1) -> int:
-    """Check for a whole number; 1e6 counts as one."""
+    """Check for a whole number; 1e6 counts as one, and so does MATLAB's [[3.0]]."""
+    if isinstance(value, np.ndarray) and value.size == 1 and not np.ma.is_masked(value):
+        value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} is {value!r}; pass a whole number")
     number = float(value)

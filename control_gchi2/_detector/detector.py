@@ -14,9 +14,9 @@ from .._base import Array, Immutable, collected_warnings, count, summary
 from .._estimate import Estimate
 from .._logs.stamps import Timing
 from .._observer.observer import Observer, linear_system, model_of
-from .._recordings.baseline import samples_of
 from .._recordings.counting import LAGS
 from .._recordings.healthy import healthy_residuals, read_recordings
+from .._recordings.rehearsal import Adjustment, Rehearsals
 from .._recordings.validation import Validation, validate
 from .._residual.distribution import checked_thresholds
 from .._residual.equivalence import Equivalence
@@ -28,6 +28,7 @@ from .._tuning.rates import alarm_rates
 from .monitor import Monitor
 from .parts import Parts, modelled_parts
 from .response import DetectorResponse
+from .scorer import Scorer
 from .system import detector_system
 from .thresholds import modelled
 
@@ -150,6 +151,22 @@ class Detector(Immutable):
     def _equivalence(self) -> Equivalence:
         return self._parts.equivalence()
 
+    @cached_property
+    def _rehearsals(self) -> Rehearsals | None:
+        if (parts := self._parts).calibration is not None:
+            return None
+        usual = Adjustment(parts.statistic, parts.threshold)
+        return Rehearsals(parts.expected(), usual, self._equivalence, self._nominal_rate)
+
+    def _nominal_rate(self) -> float:
+        """That of its own plant, where `false_alarm_rate` is that of the worst."""
+        if self._parts.family is None and "false_alarm_rate" in known_estimates(self):
+            return float(self.false_alarm_rate.value)
+        return float(self._rate_at(self.threshold).value)
+
+    def _scorer(self) -> Scorer:
+        return Scorer(self._parts, self._equivalence, self._rehearsals)
+
     def _rate_at(self, threshold: float) -> Estimate:
         return alarm_rates(self._parts.healthy(), np.array(threshold), None, Effort())
 
@@ -199,6 +216,8 @@ class Detector(Immutable):
         DataWarning
             If the time stamps have gaps, disagree with the plant's ``dt`` or are too
             irregular for it, or if labelled signals are taken in order.
+        AccuracyWarning
+            If holes keep coming, and the rate under them cannot be vouched for.
         """
         monitor = self.monitor(initial_state=initial_state)
         return monitor.step(outputs, inputs, time=time, time_unit=time_unit)
@@ -231,7 +250,7 @@ class Detector(Immutable):
                 "themselves with their samples, to step(..., time=)"
             )
         timing = Timing(time, time_unit)
-        return Monitor(self._parts, self._equivalence, initial_state, timing)
+        return Monitor(self._parts, self._scorer(), initial_state, timing)
 
     def validate(
         self,
@@ -268,7 +287,9 @@ class Detector(Immutable):
             read_recordings(model.plant, outputs, inputs, Timing(time, time_unit)),
         )
         healthy = healthy_residuals(model, recordings, offsets, transient, known)
-        samples = samples_of(healthy, statistic, known, self._equivalence)
+        values = np.concatenate(
+            [self._scorer().after_transient(healthy, i) for i in range(len(recordings))]
+        )
         if calibration is None:
             covs = np.einsum("jaa->ja", model.autocovariances(LAGS + 1))
             correlation = covs[1:] / np.where(covs[0] > 0, covs[0], 1)
@@ -278,7 +299,7 @@ class Detector(Immutable):
         if calibration is None and is_fitted(model):  # a fit's error is to be found too
             expected = self._rate_at(threshold)
         return validate(
-            healthy, samples, statistic, threshold, expected, correlation, labels
+            healthy, values, statistic, threshold, expected, correlation, labels
         )
 
     def system(self, *, name: str | None = None) -> ct.NonlinearIOSystem:

@@ -13,10 +13,9 @@ from .._logs.read import Log, read_log
 from .._logs.resolution import report_rounding
 from .._logs.sampling import SamplingCheck
 from .._logs.stamps import Timing
-from .._logs.whitening import PieceWhitener
-from .._residual.equivalence import Equivalence
 from .parts import Parts
 from .response import DetectorResponse
+from .scorer import Scorer
 
 
 class Monitor:
@@ -27,7 +26,7 @@ class Monitor:
     """
 
     def __init__(
-        self, parts: Parts, equivalence: Equivalence, initial_state: Any, timing: Timing
+        self, parts: Parts, scorer: Scorer, initial_state: Any, timing: Timing
     ) -> None:
         self._parts, self._plant = parts, parts.model.plant
         self._expected = parts.expected()
@@ -38,10 +37,7 @@ class Monitor:
         self._tracker = FamilyTracker(
             self._expected, parts.family, parts.offsets, initial_state
         )
-        self._whiten = PieceWhitener(
-            self._expected, parts.statistic.whitener, equivalence
-        )
-        self._memory = parts.initial_memory()
+        self._score = scorer
         self._samples = self._alarms = 0
 
     def step(
@@ -71,9 +67,8 @@ class Monitor:
         report_rounding(log.outputs, self._expected)
         residuals, values = np.empty(log.outputs.shape), np.empty(len(log.outputs))
         for pieces in self._tracker.pieces(log, ticks.skipped):
-            rows, members = pieces[0].rows, [self._whiten(own, log) for own in pieces]
-            residuals[rows] = pieces[0].residuals
-            values[rows], self._memory = self._parts.update(members, self._memory)
+            residuals[pieces[0].rows] = pieces[0].residuals
+            values[pieces[0].rows] = self._score(pieces, log, ticks.skipped)
         self._sampling.follow(ticks.error, log.outputs, residuals)
         dated = log.stamps is not None and log.stamps.unit == "date"
         response = DetectorResponse(

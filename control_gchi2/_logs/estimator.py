@@ -12,6 +12,8 @@ from .._base import Array
 from .._dynamics import Dynamics
 from .._filter import LinearFilter
 from .._linalg import accumulate
+from .._observer.plant import wrapped
+from .._rates.method import OutOfReach
 from .._residual.whitener import Coverage
 from . import recursions
 from .gains import BLIND, Gains
@@ -20,6 +22,7 @@ from .spread import Expected, Spread
 
 _REPEATS = 1e-11  # relative change over a period, at which a cycle has settled
 _LONGEST_CYCLE = 512  # rows x outputs, whose lifted filter is still small
+_UNKNOWN = 1e4  # added variance, in residual variances, of an output that is a guess
 
 # From rows of outputs and inputs and a state, the residuals and the next state.
 Run: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
@@ -75,6 +78,28 @@ class Estimator:
         self._gains.extra, self._disturbed = extra, True
         self._spread.start_from(extra)
 
+    @property
+    def is_lost(self) -> bool:
+        """Whether some state is still all but unknown."""
+        return self._gains.size(self._gains.extra) > _UNKNOWN
+
+    def recentred(self, row: Array, state: Array) -> Array:
+        """Move the state so that it explains those outputs of a row that it only guesses.
+
+        An unknown state has a finite variance, so an output that is large enough
+        would otherwise pass for a surprise.
+        """
+        (_, _, C, D, _), (mean, cov, _) = self._model.predictor, self._expected.moments
+        residual = row[: len(C)] - C @ state - D @ row[len(C) :] - mean
+        residual = wrapped(residual, np.array(self._model.plant.periods))
+        used = ~np.isnan(residual) & (cov.diagonal() > 0)
+        units, extra = np.sqrt(cov.diagonal()[used]), self._gains.extra
+        shown = C[used] / units[:, None]
+        variances, axes = np.linalg.eigh(shown @ extra @ shown.T)
+        weights = axes.T @ (residual[used] / units)
+        weights /= np.where(variances > _UNKNOWN, variances, np.inf)
+        return np.asarray(state + extra @ shown.T @ axes @ weights)
+
     def at_rest(self, rows: Array) -> Array:
         """The state at which the observer would rest if the first values had held."""
         F, G, _, _ = self._model.twin
@@ -129,6 +154,16 @@ class Estimator:
                 lifted = _lifted(F[last], G[last], push[last], C, D)
                 self.cycle = Cycle(seen[last], lifted, coverage.of_rows(last))
         return run, coverage
+
+    def settled(self, seen: Array, ages: Array, repeats: int) -> tuple[Array, Coverage]:
+        """The gains and coverage of some rows, once they have come so many times."""
+        self.plan(np.tile(seen, (repeats - 1, 1)), None, np.tile(ages, repeats - 1))
+        before = self._gains.extra
+        _, K, shrinks = self._gains.follow(seen, None)
+        if shrinks:
+            raise OutOfReach
+        self._gains.extra = before
+        return K, self.plan(seen, None, ages)[1]
 
     def coast(self, steps: int, state: Array, held: Array, variance: Array) -> Array:
         """The state after a gap, in which the inputs are `held` with this error."""

@@ -41,7 +41,8 @@ def report_rounding(outputs: Array, expected: Expected) -> None:
         elif (
             len(levels) > 2
             and (step := np.diff(levels).min()) > limit
-            and _on_grid(levels, step)
+            and _on_grid(levels, step, limit)
+            and not _is_ramp(column, step)
         ):
             cause = "is rounded"
             fix = f"keep more digits, or add GMMNoise.quantiser({step:.3g}) to it"
@@ -54,6 +55,13 @@ def report_rounding(outputs: Array, expected: Expected) -> None:
         )
 
 
-def _on_grid(levels: Array, step: float) -> bool:
+def _on_grid(levels: Array, step: float, noise: float) -> bool:
+    """To far less than the noise, which values that merely rise in steps are not."""
     counts = np.diff(levels) / step
-    return bool(np.abs(counts - counts.round()).max() < 1e-3)
+    return bool(np.abs(counts - counts.round()).max() < 1e-3 * min(10 * noise / step, 1))
+
+
+def _is_ramp(column: Array, step: float) -> bool:
+    """Whether it moves by the same amount in each row, so that the step is its speed."""
+    rows = np.flatnonzero(np.isfinite(column))
+    return bool(np.ptp(np.diff(column[rows]) / np.diff(rows)) < 1e-2 * step / np.diff(rows).max())

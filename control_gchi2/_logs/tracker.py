@@ -12,6 +12,7 @@ from .. import _checks
 from .._base import Array
 from .._residual.whitener import Coverage
 from .._tables.signals import read_vector
+from .ages import Ages
 from .estimator import Estimator, Run
 from .inputs import InputHold, doubtful
 from .read import Log
@@ -22,7 +23,8 @@ _BLOCK_FLOATS = 2**16  # of a recording at a time, to stay in the cache
 _PLAN_FLOATS = 2**19  # in each matrix of a plan for rows with holes
 _FIRST_PLAN, _LONGEST_PLAN = 64, 4096  # rows; doubling finds a hole's end or a cycle
 _WRAPPED_BLOCK = 2048  # rows, which are filtered again for each wrong guess of a turn
-_SHORT_GAP = 32  # absent samples that are filled in as missing rows
+SHORT_GAP = 32  # absent samples that are filled in as missing rows
+_FIRST_SAMPLES = 4  # of each output, at which an unknown state is moved to meet it
 _STARTS = "steady", "estimate"
 
 
@@ -32,6 +34,15 @@ class Piece(NamedTuple):
     rows: slice
     residuals: Array  # (T, p), NaN where an output is missing
     coverage: Coverage | None  # None if the rows are complete, and no hole is felt
+
+    def between(self, start: int, stop: int) -> Piece | None:
+        """Its share of these rows of the recording, if it has any."""
+        first, end = max(start, self.rows.start), min(stop, self.rows.stop)
+        if first >= end:
+            return None
+        own, coverage = slice(first - self.rows.start, end - self.rows.start), self.coverage
+        kept = coverage and coverage._replace(entries=coverage.entries[own])
+        return Piece(slice(first, end), self.residuals[own], kept)
 
 
 class Tracker:
@@ -66,7 +77,7 @@ class Tracker:
             np.array(model.plant.periods),
         )
         p = len(self._periods)
-        self._absent, self._latest_hole = np.zeros(p), 0.0
+        self._ages, self._awaited = Ages(p), np.zeros(p, int)
         self._block = max(_BLOCK_FLOATS // len(offsets) // 1024, 2) * 1024
         if self._periods.any():
             self._block = _WRAPPED_BLOCK
@@ -76,16 +87,17 @@ class Tracker:
 
     def pieces(self, log: Log, skipped: Array) -> Iterator[Piece]:
         """Take in the next rows, with so many samples absent before each."""
-        edges = [0, *np.flatnonzero(skipped > _SHORT_GAP).tolist(), len(skipped)]
+        edges = [0, *np.flatnonzero(skipped > SHORT_GAP).tolist(), len(skipped)]
         for first, end in pairwise(edges):
-            if first < end and (steps := int(skipped[first])) > _SHORT_GAP:
-                variance, self._absent = self._hold.skip(steps), self._absent + steps
+            if first < end and (steps := int(skipped[first])) > SHORT_GAP:
+                variance = self._hold.skip(steps)
+                self._ages.absent += steps
                 self.state = self._estimator.coast(
                     steps, self.state, self._hold.value, variance
                 )
             for start in range(first, end, self._block):
                 rows = slice(start, min(start + self._block, end))
-                gaps = skipped[rows] * (skipped[rows] <= _SHORT_GAP)
+                gaps = skipped[rows] * (skipped[rows] <= SHORT_GAP)
                 yield from self._of_block(self._signals(log, rows), gaps, start)
 
     def _signals(self, log: Log, rows: slice) -> Array:
@@ -109,6 +121,7 @@ class Tracker:
             self.state = self._estimator.at_rest(rows[:1])
             if self._start == "estimate" or np.isnan(rows[0]).any():
                 self._estimator.forget_state()
+                self._awaited += _FIRST_SAMPLES
             self._start = None
         if not gaps.any():
             for part, residuals, coverage in self._filtered(rows, complete):
@@ -137,11 +150,14 @@ class Tracker:
         start, size = 0, _FIRST_PLAN
         run: Run
         while start < len(rows):
-            cycle, coverage = estimator.cycle, None
-            if estimator.is_steady and (length := _until(~seen[start:], held[start:])):
+            cycle, coverage, end = estimator.cycle, None, len(rows)
+            if self._awaited.any():
+                end = start + self._meet(rows[start], seen[start:])
+            ahead = slice(start, end)
+            if estimator.is_steady and (length := _until(~seen[ahead], held[ahead])):
                 run, size = estimator.steady, _FIRST_PLAN
-                self._absent = 0 * self._absent
-            elif cycle and (length := _repeats(cycle.seen, seen[start:], held[start:])):
+                self._ages.absent[:] = 0
+            elif cycle and (length := _repeats(cycle.seen, seen[ahead], held[ahead])):
                 index = np.tile(cycle.coverage.entries, length // len(cycle.seen))
                 run, coverage, size = (
                     cycle.run,
@@ -149,7 +165,7 @@ class Tracker:
                     _FIRST_PLAN,
                 )
             else:
-                length = min(size, self._longest, len(rows) - start)
+                length = min(size, self._longest, end - start)
                 part, size = slice(start, start + length), 2 * size
                 doubts = (
                     None
@@ -157,7 +173,7 @@ class Tracker:
                     else variances[part]
                 )
                 run, coverage = estimator.plan(
-                    seen[part], doubts, self._ages(seen[part])
+                    seen[part], doubts, self._ages.follow(seen[part])
                 )
             yield self._run(run, rows, slice(start, start + length), coverage)
             start += length
@@ -173,17 +189,18 @@ class Tracker:
             residuals, self.state = run(rows[part], self.state)
         return Piece(part, residuals, coverage)
 
-    def _ages(self, seen: Array) -> Array:
-        """For each row, the longest hole that it ends; less the latest one, if none."""
-        rows = np.arange(1, len(seen) + 1)[:, None]
-        last = np.maximum.accumulate(rows * seen)
-        absent = np.vstack([self._absent, rows - last + self._absent * (last == 0)])
-        ended = (absent[:-1] * seen).max(axis=1)
-        latest = np.append(self._latest_hole, ended)[
-            np.maximum.accumulate(rows[:, 0] * (ended > 0))
-        ]
-        self._absent, self._latest_hole = absent[-1], latest[-1]
-        return np.where(ended > 0, ended, -latest)
+    def _meet(self, row: Array, seen: Array) -> int:
+        """Move an unknown state to the first row, if that has an awaited output.
+
+        It gives how many of the rows may be filtered before that is due again.
+        """
+        if not self._estimator.is_lost:
+            self._awaited[:] = 0
+        due = seen[:, self._awaited > 0].any(axis=1)
+        if due[0]:
+            self.state = self._estimator.recentred(row, self.state)
+            self._awaited -= seen[0] & (self._awaited > 0)
+        return max(int(due.argmax()), 1) if due.any() else len(seen)
 
 
 def _until(missing: Array, held: Array) -> int:

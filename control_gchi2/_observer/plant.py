@@ -70,6 +70,12 @@ class Plant(NamedTuple):
         """With the periods of the user's `wrap`, by name or for each output."""
         if wrap is None:
             return self
+        given = list(wrap.values()) if isinstance(wrap, Mapping) else wrap
+        if any(isinstance(x, bool | np.bool_) and x for x in np.array(given, object).flat):
+            raise TypeError(
+                "wrap holds True, but needs the period at which an output wraps; pass "
+                f"for example {{{self.outputs[0]!r}: 2 * np.pi}}, or 360 for degrees"
+            )
         if isinstance(wrap, Mapping):
             if unknown := [name for name in wrap if name not in self.outputs]:
                 raise ValueError(

@@ -25,10 +25,13 @@ def checked_steps(steps: ArrayLike | None) -> Array | None:
     """Check steps after the onset."""
     if steps is None:
         return None
+    fix = "omit it for the steady state"
+    if isinstance(steps, range) and steps:  # which may be too long to list
+        last = max(abs(steps[0]), abs(steps[-1]))
+        _limits.check(last, _limits.HORIZON, "step", "steps", fix)
     array = _checks.real_array(steps, "steps")
     if not array.size or (array < 0).any() or (array % 1).any():
         raise ValueError("steps must hold whole numbers, with 0 for the onset itself")
-    fix = "omit it for the steady state"
     _limits.check(int(array.max()), _limits.HORIZON, "step", "steps", fix)
     return array.astype(int)
 

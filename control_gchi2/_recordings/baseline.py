@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from .._base import Array
 from .._dynamics import Dynamics
 from .._filter import LinearFilter
+from .._logs.patterns import SPARSE
 from .._logs.spread import Expected
 from .._logs.whitening import PieceWhitener
 from .._noise.fit import fit_mixture
@@ -19,7 +21,7 @@ from .._residual.equivalence import Equivalence
 from .._residual.whitener import Whitened, Whitener
 from .._statistics.statistic import Statistic
 from .covariance import shrinkage, shrunk, with_volume_of
-from .healthy import FEWEST_SAMPLES, Healthy
+from .healthy import FEWEST_SAMPLES, Healthy, Recording
 
 _ROOM = 1e-6  # of each signal's spread, as noise in directions that have next to none
 
@@ -110,7 +112,7 @@ def samples_of(
         for piece in recording.pieces(expected, healthy.offsets, healthy.initial_state):
             samples = whiten(piece, recording.log)
             if piece.rows.stop > start:
-                samples = samples.after(max(start - piece.rows.start, 0))
+                samples = samples.between(max(start - piece.rows.start, 0), None)
                 own.append(
                     samples
                     if statistic.reads_holes
@@ -118,6 +120,33 @@ def samples_of(
                 )
         found.append(own)
     return found
+
+
+def adapted(
+    statistic: Statistic,
+    healthy: Healthy,
+    expected: Expected,
+    equivalence: Equivalence,
+    without: list[slice] | None = None,
+) -> Statistic:
+    """Fitted to the recordings' holes, if they have many, `without` some rows of each."""
+    if healthy.present().min() > 1 - SPARSE:
+        return statistic
+
+    def samples(recording: Recording, start: int, stop: int) -> Iterator[Whitened]:
+        whiten = PieceWhitener(expected, statistic.whitener, equivalence)
+        for piece in recording.pieces(expected, healthy.offsets, healthy.initial_state):
+            if kept := piece.between(start, stop):
+                yield whiten(kept, recording.log)
+
+    runs = []
+    for i, recording in enumerate(healthy.recordings):
+        first, end = healthy.transients[i], len(recording.skipped)
+        left_out = without[i] if without else slice(0, 0)
+        for start, stop in (first, left_out.start), (max(first, left_out.stop), end):
+            if start < stop:
+                runs.append(samples(recording, start, stop))
+    return statistic.adapted(runs, known_mean=False)
 
 
 class Stretch(NamedTuple):
@@ -143,6 +172,11 @@ def statistic_values(stretches: list[Stretch], threshold: float) -> Array:
             parts.append(values[0][~np.isnan(values[0])])
         start = max(sum(map(len, parts[: lead + 1])), statistic.filling)
         found.append(np.concatenate(parts)[start:])
-    if sum(map(len, found)) < FEWEST_SAMPLES / 2:
+    return require_values(np.concatenate([np.empty(0), *found]))
+
+
+def require_values(values: Array) -> Array:
+    """Refuse to judge a statistic on a handful of values."""
+    if len(values) < FEWEST_SAMPLES / 2:
         raise ValueError("the recordings are too short for this window; shorten it")
-    return np.concatenate(found)
+    return values

@@ -18,7 +18,7 @@ from .._residual.equivalence import Equivalence, Law
 from .._residual.laws import recorded_density
 from .._statistics.kinds import Choice
 from .._statistics.statistic import Statistic
-from .baseline import RecordedBaseline, Stretch, statistic_values
+from .baseline import RecordedBaseline, Stretch, adapted, statistic_values
 from .counting import (
     autocorrelation,
     dependence,
@@ -52,6 +52,7 @@ class Calibration(NamedTuple):
     # What holes call for: `Expected.long_run`, and the centred residual's density.
     long_run: Array
     density: Mixture | None
+    present: Array  # at what share of the steps each output was there
 
 
 def calibrate(
@@ -69,10 +70,11 @@ def calibrate(
     long_run, density = healthy.long_run(model), recorded_density(centred, whitener)
     expected = Expected(model, whitener.moments, long_run, statistic.averaging)
     equivalence = Equivalence(partial(recorded_law, statistic, density))
+    statistic = adapted(statistic, healthy, expected, equivalence)
     runs = held_out(choice, statistic, baseline, expected, equivalence)
     samples = sum(run.samples for run in runs)
 
-    empirical = _least_threshold(statistic, runs, rate)
+    empirical = least_threshold(statistic, runs, rate)
     values = statistic_values(runs, empirical)
     factor = _clustering(statistic, runs, values, empirical)
     clusters = samples * rate / factor
@@ -96,7 +98,7 @@ def calibrate(
     if allowed >= (_COUNTABLE if confidence is None else 0) or rate > _COMMON:
         threshold = empirical
         if allowed != int(len(values) * rate + 1e-9):
-            threshold = _least_threshold(statistic, runs, max(allowed, 0) / len(values))
+            threshold = least_threshold(statistic, runs, max(allowed, 0) / len(values))
         alarms = _alarms(runs, threshold)
         limits = rate_limits(alarms, len(values), factor, 0.95)
         reached = measured(max(alarms, 0.5) / len(values), limits, "empirical quantile")
@@ -117,6 +119,7 @@ def calibrate(
         None if table is None else float(np.mean(values > table)),
         long_run,
         density,
+        healthy.present(),
     )
     return statistic, threshold, reached, calibration
 
@@ -157,7 +160,7 @@ def _alarms(runs: list[Stretch], threshold: float) -> int:
     return int((statistic_values(runs, threshold) > threshold).sum())
 
 
-def _least_threshold(statistic: Statistic, runs: list[Stretch], rate: float) -> float:
+def least_threshold(statistic: Statistic, runs: list[Stretch], rate: float) -> float:
     """The least threshold at which the recordings alarm at no more than this rate."""
     values = statistic_values(runs, np.inf)
     allowed = min(int(len(values) * rate + 1e-9), len(values) - 1)

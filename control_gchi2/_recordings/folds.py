@@ -15,7 +15,7 @@ from .._residual.equivalence import Equivalence
 from .._residual.whitener import Whitened
 from .._statistics.kinds import Choice
 from .._statistics.statistic import Statistic
-from .baseline import RecordedBaseline, Stretch, samples_of
+from .baseline import RecordedBaseline, Stretch, adapted, samples_of
 from .covariance import independent_rows
 
 FOLDS = 10
@@ -59,8 +59,10 @@ def held_out(
     ]
     stretches, margin = [], int(min(span - 1, total / FOLDS / 2))
     for block in blocks(healthy.scored()):
+        left_out = [_widened(rows, margin) for rows in block]
         with collected_warnings():  # the whole has raised them
-            own = choice.build(baseline.without([_widened(b, margin) for b in block]))
+            own = choice.build(baseline.without(left_out))
+        own = adapted(own, healthy, expected, equivalence, left_out)
         for rows, pieces, recording, first in zip(
             block, tracked, healthy.recordings, healthy.transients, strict=True
         ):
@@ -101,8 +103,4 @@ def _left_out(run: Whitened, rows: int) -> Whitened:
 
 
 def _between(pieces: list[Piece], start: int, stop: int) -> Iterator[Piece]:
-    for rows, residuals, coverage in pieces:
-        if (first := max(start, rows.start)) < (end := min(stop, rows.stop)):
-            own = slice(first - rows.start, end - rows.start)
-            kept = coverage and coverage._replace(entries=coverage.entries[own])
-            yield Piece(slice(first, end), residuals[own], kept)
+    return filter(None, (piece.between(start, stop) for piece in pieces))

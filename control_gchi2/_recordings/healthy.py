@@ -15,7 +15,7 @@ from .._logs.read import Log, read_logs
 from .._logs.sampling import SamplingCheck
 from .._logs.spread import Expected
 from .._logs.stamps import Timing
-from .._logs.tracker import Piece, Tracker
+from .._logs.tracker import SHORT_GAP, Piece, Tracker
 from .._observer.model import ResidualModel
 from .._observer.plant import Plant
 from .._residual.moments import Moments
@@ -83,6 +83,15 @@ class Healthy(NamedTuple):
     def has_holes(self) -> bool:
         """Whether any row lacks something, or comes after a gap."""
         return any(track.added is not None for track in self.tracks)
+
+    def present(self) -> Array:
+        """At what share of the steps each output is there; long gaps do not count."""
+        steps = sum(
+            len(skipped) + skipped[skipped <= SHORT_GAP].sum()
+            for _, skipped, _ in self.recordings
+        )
+        counts = [(~np.isnan(track.residuals)).sum(axis=0) for track in self.tracks]
+        return np.asarray(np.sum(counts, axis=0) / steps)
 
     def scored(self) -> list[Array]:
         """Which rows of each recording have an output, and follow the transient."""

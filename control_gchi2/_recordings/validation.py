@@ -10,7 +10,7 @@ from .._base import Array, Immutable, count, summary
 from .._estimate import Estimate
 from .._residual.whitener import Whitened, Whitener
 from .._statistics.statistic import Statistic
-from .baseline import Stretch, statistic_values
+from .baseline import Stretch, require_values, statistic_values
 from .counting import autocorrelation, batches, measured, rate_limits, tail_dependence
 from .flaws import PARTS, drift, in_parts, stands_out, wander
 from .healthy import Healthy
@@ -68,18 +68,17 @@ class Validation(Immutable):
 
 def validate(
     healthy: Healthy,
-    samples: list[list[Whitened]],
+    values: Array,
     statistic: Statistic,
     threshold: float,
     expected: Estimate,
     correlation: Array,
     labels: tuple[str, ...],
 ) -> Validation:
-    """Count the alarms, and look for each cause in turn."""
+    """Count the alarms among the statistic's values, and look for each cause in turn."""
     whitener = statistic.whitener
 
-    def judge(samples: list[list[Whitened]]) -> tuple[str, Estimate, Array]:
-        values = statistic_values([Stretch(statistic, s) for s in samples], threshold)
+    def judge(values: Array) -> tuple[str, Estimate, Array]:
         alarms = values > threshold
         counted = alarms.sum(), len(alarms), tail_dependence(values, alarms)
         low, high = rate_limits(*counted, _LEVEL)
@@ -94,7 +93,7 @@ def validate(
             alarms,
         )
 
-    verdict, observed, alarms = judge(samples)
+    verdict, observed, alarms = judge(require_values(values))
     if healthy.clean is not None:
         findings = dict(_departures(healthy.pooled(), whitener, correlation, labels))
     else:  # each output has a clock of its own, so only its mean and spread compare
@@ -114,8 +113,10 @@ def validate(
         findings.pop("scale", None)  # rare outliers alone can move a sample variance
     else:
         # What remains once mean and covariance are put right is down to the shape.
-        corrected = _with_moments_of(whitener, healthy)
-        if not findings or (corrected and judge(corrected)[0] == verdict):
+        corrected = [Stretch(statistic, s) for s in _with_moments_of(whitener, healthy)]
+        if not findings or (
+            corrected and judge(statistic_values(corrected, threshold))[0] == verdict
+        ):
             weight = "heavier" if verdict == "too many alarms" else "lighter"
             findings["tails"] = (
                 f"{weight} than designed for; refit the noise, or calibrate"
@@ -134,11 +135,11 @@ def validate(
 
 def _with_moments_of(
     whitener: Whitener, healthy: Healthy
-) -> list[list[Whitened]] | None:
+) -> list[list[Whitened]]:
     """The clean rows, moved and stretched to the design's mean and covariance."""
     own = Whitener(healthy.moments())
     if own.dof != whitener.dof:
-        return None
+        return []
     # The nearest rotation keeps each direction's shape where the design expects it.
     left, _, right = np.linalg.svd(whitener.matrix @ own.colouring)
     stretch = whitener.colouring @ left @ right @ own.matrix

@@ -84,9 +84,10 @@ class Equivalence:
                 seen * (added.sum(axis=1) / np.maximum(seen.sum(axis=1), 1))[:, None]
             )
         rungs = _rung(added).round()
-        octaves = np.sign(ages) * (1 + np.log2(np.maximum(np.abs(ages), 1)).round())
-        octaves *= rungs.any(axis=1) & (self._law.added is not None)
-        keys = np.column_stack([seen, rungs, octaves]).astype(np.int16, order="C")
+        # Holes are classed by their length, in half octaves.
+        lengths = np.sign(ages) * (1 + (2 * np.log2(np.maximum(np.abs(ages), 1))).round())
+        lengths *= rungs.any(axis=1) & (self._law.added is not None)
+        keys = np.column_stack([seen, rungs, lengths]).astype(np.int16, order="C")
         keys, classes = np.unique(
             keys.view(f"V{2 * keys.shape[1]}").ravel(), return_inverse=True
         )
@@ -115,16 +116,16 @@ class Equivalence:
         tables, names = self._tables, [key.tobytes() for key in keys]
         new = np.array([name not in tables for name in names])
         rows = keys[new].view(np.int16).reshape(-1, 2 * p + 1)
-        for octave in np.unique(rows[:, -1]):
-            alike = rows[rows[:, -1] == octave]
+        for length in np.unique(rows[:, -1]):
+            alike = rows[rows[:, -1] == length]
             for start in range(0, len(alike), 256):
                 part = alike[start : start + 256]
                 added = np.interp(part[:, p:-1], _rung(_ADDED), _ADDED)
-                found = self._quantiles(part[:, :p] > 0, added, int(octave))
+                found = self._quantiles(part[:, :p] > 0, added, int(length))
                 tables.update(zip((row.tobytes() for row in part), found, strict=True))
         return np.array([tables[name] for name in names])
 
-    def _quantiles(self, seen: Array, added: Array, octave: int) -> Array:
+    def _quantiles(self, seen: Array, added: Array, length: int) -> Array:
         """Each class's z at `TAILS`, as (classes, tails)."""
         cov, density, _, shapes = self._law
         units = np.where(cov.diagonal() > 0, deviations(cov), 1)
@@ -141,8 +142,8 @@ class Equivalence:
         white = white[:, None] * seen[:, None, None, :]
         shares, scales = (
             (np.ones(1), np.ones(1))
-            if shapes is None or not octave
-            else shapes(np.sign(octave) * 2.0 ** (abs(octave) - 1))
+            if shapes is None or not length
+            else shapes(np.sign(length) * 2.0 ** ((abs(length) - 1) / 2))
         )
         covs = (covs[:, None] + scales[:, None, None] * extra[:, None, None]).reshape(
             len(seen), -1, *cov.shape

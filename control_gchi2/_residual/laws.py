@@ -1,4 +1,4 @@
-"""The shape of a healthy residual, and of the error that holes add to it."""
+"""The shape of a healthy residual, from a noise model or from recordings."""
 
 from __future__ import annotations
 
@@ -9,20 +9,20 @@ from scipy.special import chdtri
 
 from .._base import Array, collected_warnings
 from .._dynamics import Dynamics
-from .._linalg import observed_powers, spectral_radius, square_root
 from .._noise.mixture import Mixture
-from .._noise.process import Factor, Process
+from .._noise.process import Process
 from .._noise.reduce import merge_to
 from .._observer.model import ResidualModel
 from .._rates.series import Series
 from .._rates.solver import Solver
+from .added import AddedShape
 from .distribution import merged_mixture
 from .equivalence import TAILS, Law
 from .expansion import residual_series
 from .moments import residual_moments
 from .whitener import Whitener
 
-_MODES, _ADDED_MODES = 32, 4
+_MODES = 32
 _MOST_OUTPUTS = 10  # beyond which a sum of squares is near enough to a Gaussian's
 # Those of `TAILS` at which exact rates correct a merged density.
 _ANCHORS = 0.015, 1e-4, 1e-6, 1e-10
@@ -48,7 +48,7 @@ def modelled_law(model: ResidualModel, smoothing: float | None) -> Law:
         cov,
         density,
         partial(_anchored, series) if dof <= 3 else None,
-        _AddedShape.of(model, whitener, averaged=smoothing is not None),
+        AddedShape(model, averaged=smoothing is not None),
     )
 
 
@@ -64,82 +64,6 @@ def _anchored(series: Series, rough: Array) -> Array:
         -np.log(TAILS), -np.log([0.3, *_ANCHORS]), [1, *exact / rough[chosen]]
     )
     return np.maximum.accumulate(rough * factors)
-
-
-class _AddedShape:
-    """The heavy tails of the error that a hole adds.
-
-    At the end of a hole of n steps, that error is the sum of n process noises. Later
-    it is also made of the few sensor noises that have corrected it since.
-    """
-
-    def __init__(self, process: Mixture, sensor: Mixture, memory: float) -> None:
-        self._sums, self._sensor, self._memory = [process], sensor, memory
-
-    @classmethod
-    def of(
-        cls, model: ResidualModel, whitener: Whitener, *, averaged: bool
-    ) -> _AddedShape | None:
-        """None if no noise has heavy tails."""
-        (A, _, C, _, L), (_, G, _, J) = model.predictor, model.dynamics
-        reach = observed_powers(A, whitener.matrix @ C, len(A) + 1).reshape(
-            (len(A) + 1) * whitener.dof, len(A)
-        )
-        process = _heaviest(model.factors(reach @ (G + L @ J)), alone=False)
-        # In an average, the error at the hole's end outweighs those corrections.
-        sensor = _heaviest(
-            [] if averaged else model.factors(whitener.matrix @ J), alone=True
-        )
-        if len(process.weights) == len(sensor.weights) == 1:
-            return None
-        # How many steps of noise count in the state of the plant's slowest pole.
-        square = spectral_radius(A) ** 2
-        return cls(process, sensor, (1 + square) / max(abs(1 - square), 1e-12))
-
-    def __call__(self, age: float) -> tuple[Array, Array]:
-        doublings = int(np.log2(min(abs(age), self._memory)))
-        while len(self._sums) <= doublings:
-            doubled = (
-                self._sums[-1].convolve(self._sums[-1]).transform(np.eye(1) / 2**0.5)
-            )
-            self._sums.append(merge_to(doubled, _ADDED_MODES, np.eye(1)))
-        shape = (
-            self._sums[doublings]
-            if age > 0
-            else max(self._sums[doublings], self._sensor, key=_kurtosis)
-        )
-        return shape.weights, shape.means[:, 0] ** 2 + shape.covariances[:, 0, 0]
-
-
-def _kurtosis(standard: Mixture) -> float:
-    squares, variances = standard.means[:, 0] ** 2, standard.covariances[:, 0, 0]
-    return float(
-        standard.weights @ (squares**2 + 6 * squares * variances + 3 * variances**2)
-    )
-
-
-def _heaviest(factors: list[Factor], *, alone: bool) -> Mixture:
-    """The source with the heaviest tails, in one dimension and with unit variance.
-
-    Unless it stands `alone`, the other sources dilute it as a Gaussian would.
-    """
-    parts = []
-    for matrix, source in factors:
-        mean, cov = source.moments()
-        axis = np.linalg.svd(matrix @ square_root(cov), full_matrices=False)[0][:, :1]
-        parts.append(source.shift(-mean).transform(axis.T @ matrix))
-    variances = [part.moments()[1].item() for part in parts]
-    shapes = [Mixture.gaussian(np.zeros(1), np.eye(1))]
-    for part, own in zip(parts, variances, strict=True):
-        if total := own if alone else sum(variances):
-            diluted = part._replace(covariances=part.covariances + total - own)
-            shapes.append(diluted.transform(np.eye(1) / total**0.5))
-    heaviest = max(shapes, key=_kurtosis)
-    return (
-        merge_to(heaviest, _ADDED_MODES, np.eye(1))
-        if _kurtosis(heaviest) > 3.1
-        else shapes[0]
-    )
 
 
 def recorded_density(rows: Array, whitener: Whitener) -> Mixture | None:

@@ -98,17 +98,17 @@ class Whitened(NamedTuple):
         turned = incomplete and incomplete._replace(view=incomplete.view @ rotation.T)
         return Whitened(w @ rotation.T, z, turned)
 
-    def after(self, start: int) -> Whitened:
-        """Without the first so many samples."""
-        w, z, incomplete = self
+    def between(self, start: int, stop: int | None) -> Whitened:
+        """Some of the samples."""
+        (w, z, incomplete), rows = self, slice(start, stop)
         if incomplete is not None:
             coverage = incomplete.coverage
             incomplete = incomplete._replace(
-                coverage=coverage._replace(entries=coverage.entries[start:]),
-                centred=incomplete.centred[start:],
-                values=incomplete.values[start:],
+                coverage=coverage._replace(entries=coverage.entries[rows]),
+                centred=incomplete.centred[rows],
+                values=incomplete.values[rows],
             )
-        return Whitened(w[:, start:], z[:, start:], incomplete)
+        return Whitened(w[:, rows], z[:, rows], incomplete)
 
     def starting_at(self, starts: Array) -> Whitened:
         """With the samples before each run's start missing."""

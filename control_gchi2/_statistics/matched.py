@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from .._faults.signatures import fault_record, named_faults, signature, stored_f
 from .._residual.whitener import Whitened, Whitener
 from .baseline import Baseline
 from .matched_bank import Bank, Design
-from .matched_design import design_tests
+from .matched_design import adapted_tests, design_tests
 from .statistic import Statistic
 
 _MODES = 6  # of the density; more gain nothing measurable, and cost time in every step
@@ -79,6 +79,15 @@ class Matched(Statistic):
         tests = design_tests(signatures, density, baseline.runs())
         return cls(whitener, faults, whitener.matrix, tests)
 
+    def adapted(self, runs: Iterable[Iterable[Whitened]], *, known_mean: bool) -> Self:
+        """With its tests centred and balanced under these holes."""
+        healthy = [[self._turned(samples) for samples in run] for run in runs]
+        tests = adapted_tests(self._bank.design, healthy, known_mean=known_mean)
+        return type(self)(self.whitener, self._faults, self._basis, tests)
+
+    def _turned(self, samples: Whitened) -> Whitened:
+        return samples if self._rotation is None else samples.rotated(self._rotation)
+
     @property
     def faults(self) -> dict[str, Fault]:
         """By name."""
@@ -118,8 +127,7 @@ class Matched(Statistic):
     def _strongest(
         self, members: Sequence[Whitened], memory: Array, threshold: float
     ) -> tuple[Array, Array]:
-        if self._rotation is not None:
-            members = [samples.rotated(self._rotation) for samples in members]
+        members = [self._turned(samples) for samples in members]
         handicaps, z = self._bank.design.handicaps, members[0].z
         ceiling = threshold + _CEILING + handicaps.max()
         evidence, memory = self._bank.evidence(members, memory, ceiling)

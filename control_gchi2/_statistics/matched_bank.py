@@ -35,6 +35,7 @@ class Design(NamedTuple):
 
     density: Mixture
     centre: Array  # (dof,), the healthy mean of the score
+    hole_centre: Array  # (dof,), what holes add to that, for each unit of `lost`
     taps: Array  # (lags, dof, filters) on the scores, oldest first
     shifts: Array  # (dof, small sums)
     drifts: Array  # (small sums,), half the variance of shift @ score
@@ -47,7 +48,7 @@ class Design(NamedTuple):
         """Check a design from a file."""
         if isinstance(record, Design):
             return record
-        arrays = {k: _checks.real_array(record[k], k) for k in cls._fields[2:]}
+        arrays = {k: _checks.real_array(record[k], k) for k in cls._fields[3:]}
         taps = arrays["taps"]
         arrays["taps"] = taps.reshape(
             len(taps), dof, taps.shape[-1] if taps.size else 0
@@ -55,6 +56,7 @@ class Design(NamedTuple):
         return cls(
             stored_mixture(record["density"]),
             _checks.vector(record["centre"], "centre", dof, "directions"),
+            _checks.vector(record["hole_centre"], "hole_centre", dof, "directions"),
             **arrays,
         )
 
@@ -78,7 +80,7 @@ class Bank:
         family. A sum stops at `ceiling`, so that an alarm ends soon after its fault.
         """
         design, (runs, length, dof) = self.design, members[0].w.shape
-        w, scores, seen = zip(*map(self._scored, members), strict=True)
+        w, scores, seen = zip(*map(self.scored, members), strict=True)
         small = design.shifts.shape[1]
         along = _either_sign([design.shifts.T @ own.T for own in scores])
         large = self._large(_either_sign([design.directions.T @ own.T for own in w]))
@@ -109,7 +111,7 @@ class Bank:
         after = np.hstack([joined[:, length * dof :], totals])
         return np.concatenate([filtered**2, sums]), after
 
-    def _scored(self, samples: Whitened) -> tuple[Array, Array, Array]:
+    def scored(self, samples: Whitened) -> tuple[Array, Array, Array]:
         """As `_with_holes`, for any samples, with the runs one after another."""
         if samples.incomplete is not None:
             return self._with_holes(samples.incomplete)
@@ -130,10 +132,11 @@ class Bank:
         axes = np.hstack([self.design.shifts, self.design.directions])
         left, whole = self._score.information_through(view), self._score.information
         seen = (axes * (left @ axes)).sum(axis=1) / (axes * (whole @ axes)).sum(axis=0)
-        centres = (view.swapaxes(1, 2) @ view @ self.design.centre).take(index, axis=0)
+        centres = view.swapaxes(1, 2) @ view @ self.design.centre
+        centres += lost(view)[:, None] * self.design.hole_centre
         return (
             for_rows(view.swapaxes(1, 2), index, incomplete.values),
-            self._score.of_incomplete(incomplete) - centres,
+            self._score.of_incomplete(incomplete) - centres.take(index, axis=0),
             seen.T.take(index, axis=1),
         )
 
@@ -190,6 +193,11 @@ class Bank:
         index += size * np.arange(2 * x.shape[1]).reshape(2, -1, 1)
         low = self._tables.take(index)
         return low + places * (self._tables.take(index + 1) - low)
+
+
+def lost(view: Array) -> Array:
+    """The share of w's variance that each `Incomplete.view` does not show."""
+    return np.abs(1 - np.einsum("uab,uab->u", view, view) / view.shape[2])
 
 
 def _either_sign(members: list[Array]) -> Array:

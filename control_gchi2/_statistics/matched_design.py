@@ -11,7 +11,7 @@ from .._base import Array
 from .._faults.signatures import Signature
 from .._noise.mixture import Mixture
 from .._residual.whitener import Whitened
-from .matched_bank import Bank, Design
+from .matched_bank import Bank, Design, lost
 from .score import Score
 
 # Shifts are measured in the noise's own unit, one over the root of its Fisher
@@ -34,6 +34,7 @@ _HANDICAP = 1.3
 # white Gaussian noise.
 _QUANTILE, _FILTER_QUANTILE, _SUM_QUANTILE = 0.999, 5.4, 6.4
 _BATCH = 100  # samples, over which a sum of scores shows its correlation
+_FELT = 0.01  # share of a row that a hole must take to move its score's mean
 
 
 def design_tests(
@@ -71,6 +72,7 @@ def design_tests(
         design = Design(
             density,
             centre,
+            0 * centre,
             _aligned([test.vector for test in filters], dof),
             shifts,
             np.einsum("ac,ab,bc->c", shifts, information, shifts) / 2,
@@ -78,10 +80,39 @@ def design_tests(
             np.ones(len(order)),
             _HANDICAP * np.maximum([test.quickness for test in order], 0),
         )
-        scales = _scales(design, healthy, scores)
+        scales = _scales(design, [[run] for run in healthy], scores)
         own = [min(plan, key=lambda test: abs(test.quickness)) for plan in plans]
         hidden = scales[[[*map(id, order)].index(id(test)) for test in own]]
     return design._replace(scales=scales)
+
+
+def adapted_tests(
+    design: Design, healthy: list[list[Whitened]], *, known_mean: bool
+) -> Design:
+    """The same tests, for healthy runs in pieces that have many holes.
+
+    The score of an incomplete row rests on a rough density, so its mean is not quite
+    zero. Left so, that would outweigh the slight drift of a sum for a small fault.
+    """
+    bank, parts = Bank(design), []
+    for samples in (samples for run in healthy for samples in run):
+        shares = np.zeros(samples.z.shape[1])
+        if incomplete := samples.incomplete:
+            shares = lost(incomplete.view)[incomplete.coverage.entries]
+        scored = ~np.isnan(samples.z[0])
+        parts.append([a[scored] for a in (*bank.scored(samples)[:2], shares)])
+    w, scores, shares = map(np.concatenate, zip(*parts, strict=True))
+    if np.count_nonzero(felt := shares > _FELT) < _BATCH:
+        return design
+    total = scores[felt].sum(axis=0)
+    if known_mean:  # which takes most of the chance out
+        total -= w[felt].sum(axis=0) @ np.linalg.lstsq(w[felt], scores[felt], None)[0]
+    shift = total / shares[felt].sum()
+    design = design._replace(hole_centre=design.hole_centre + shift)
+    unscaled = design._replace(scales=np.ones(len(design.scales)))
+    scales = _scales(unscaled, healthy, scores - shares[:, None] * shift)
+    # A test that sees little now must not make much of the rare rows that it does see.
+    return design._replace(scales=np.maximum(scales, design.scales))
 
 
 def _aligned(filters: list[Array], dof: int) -> Array:
@@ -148,7 +179,7 @@ class _Planner(NamedTuple):
         return np.sqrt(np.einsum("...a,ab,...b->...", shifts, self.information, shifts))
 
 
-def _scales(design: Design, healthy: list[Whitened], scores: Array) -> Array:
+def _scales(design: Design, healthy: list[list[Whitened]], scores: Array) -> Array:
     """What each test's evidence must be divided by, since scores are correlated."""
     bank, filters = Bank(design), design.taps.shape[2]
     evidence = np.hstack([_evidence(bank, run) for run in healthy])
@@ -174,11 +205,13 @@ def _scales(design: Design, healthy: list[Whitened], scores: Array) -> Array:
     return scales
 
 
-def _evidence(bank: Bank, run: Whitened) -> Array:
-    """Each test's evidence over one run, as (tests, T)."""
-    memory, blocks = np.zeros((1, bank.memory_size)), []
-    for start in range(0, run.z.shape[1], 8192):
-        part = Whitened(run.w[:, start : start + 8192], run.z[:, start : start + 8192])
-        evidence, memory = bank.evidence([part], memory, np.inf)
-        blocks.append(evidence[:, 0].astype(np.float32))
+def _evidence(bank: Bank, run: list[Whitened]) -> Array:
+    """Each test's evidence over one run's samples that have any, as (tests, T)."""
+    memory = np.zeros((1, bank.memory_size))
+    blocks = [np.empty((len(bank.design.scales), 0), np.float32)]
+    for samples in run:
+        for start in range(0, samples.z.shape[1], 8192):
+            part = samples.between(start, start + 8192)
+            evidence, memory = bank.evidence([part], memory, np.inf)
+            blocks.append(evidence[:, 0, ~np.isnan(part.z[0])].astype(np.float32))
     return np.hstack(blocks)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -78,6 +78,13 @@ class Statistic(Immutable):
     def build(cls, baseline: Baseline, **settings: Any) -> Self:
         """Make it from the user's settings, for this healthy residual."""
         return cls(baseline.whitener, **settings)
+
+    def adapted(self, runs: Iterable[Iterable[Whitened]], *, known_mean: bool) -> Self:
+        """With what `build` learned corrected on healthy runs, in pieces, with holes.
+
+        Its memory keeps its layout. With `known_mean`, w is truly centred.
+        """
+        return self
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -45,6 +45,8 @@ class Windowed(Statistic):
         """Sum without subtracting, so that one huge z leaves no trace."""
         if z.shape[1] - self.filling <= _FEW_STEPS:
             return np.einsum("rtj->rt", sliding_window_view(z, self.window, 1))
+        if z.shape[1] - self.filling <= self.window:
+            return _overlapping_sums(z, self.window)
         return _moving_sums(z, self.window)
 
     @property
@@ -64,6 +66,15 @@ class Windowed(Statistic):
     def progress(self, memory: Array, threshold: float) -> Array:
         """The sum of what stays in the window."""
         return np.einsum("rj->r", memory)
+
+
+def _overlapping_sums(z: Array, window: int) -> Array:
+    """Of windows that all share a middle, which is added only once."""
+    others = z.shape[1] - window
+    sums = np.zeros((len(z), others + 1))
+    sums[:, :-1] = z[:, others - 1 :: -1].cumsum(axis=1)[:, ::-1]
+    sums[:, 1:] += z[:, window:].cumsum(axis=1)
+    return sums + np.einsum("rt->r", z[:, others:window])[:, None]
 
 
 def _moving_sums(z: Array, window: int) -> Array:

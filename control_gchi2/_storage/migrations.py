@@ -12,6 +12,7 @@ def _from_version_1(record: Record) -> Record:
     if record["type"] == "detector":
         settings = {key: record[key] for key in ("window", "drift", "density")}
         white = {"long_run": [1.0] * len(record["residual"]["mean"]), "density": None}
+        white["present"] = white["long_run"]  # all ones too
         return record | {
             "statistic": {k: v for k, v in settings.items() if v is not None},
             "observer": _observer_from_version_1(record["observer"]),

@@ -165,6 +165,7 @@ def read_detector(record: Record) -> Detector:
     if calibration := record["calibration"]:
         arrays = {
             "autocorrelation": _array(calibration, "autocorrelation", LAGS, p),
+            "present": _array(calibration, "present", p),
             "long_run": np.maximum(_array(calibration, "long_run", p), 1),
             "density": calibration["density"]
             and stored_mixture(calibration["density"]),

@@ -1,0 +1,109 @@
+"""A detector's statistic over one recording, whatever holes that has."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._base import Array, warn
+from .._logs.patterns import Pattern, PatternFinder, unlikeness
+from .._logs.read import Log
+from .._logs.tracker import Piece
+from .._logs.whitening import PieceWhitener
+from .._recordings.healthy import Healthy
+from .._recordings.rehearsal import Rehearsals
+from .._residual.equivalence import Equivalence
+from .parts import Parts
+
+_OFF = "the false-alarm rate may be off by more than a factor of 1.5"
+_FIX = (
+    "use calibrate_detector on a long healthy log with the same holes, or tune for the "
+    "plant sampled at a step at which all outputs are there"
+)
+# Of an output's share of the rows, by how much it may differ from that in calibration,
+# and over how many rows chance is allowed for.
+_SAME_SHARE, _ROWS = 0.25, 1000
+
+
+class Scorer:
+    """Holds the statistic's memory. `rehearsals` is None for a calibrated detector."""
+
+    def __init__(
+        self, parts: Parts, equivalence: Equivalence, rehearsals: Rehearsals | None
+    ) -> None:
+        self._parts, self._rehearsals = parts, rehearsals
+        whitener = parts.statistic.whitener
+        self._whiten = PieceWhitener(parts.expected(), whitener, equivalence)
+        self._finder = PatternFinder(len(parts.model.plant.outputs))
+        self._adjusted: dict[Pattern | None, Parts] = {None: parts}
+        self._memory, self._warned = parts.initial_memory(), False
+
+    def __call__(self, pieces: list[Piece], log: Log, skipped: Array) -> Array:
+        """The values over the next rows, from the piece of each plant's observer."""
+        rows, residuals, coverage = pieces[0][:3]
+        members = [self._whiten(piece, log) for piece in pieces]
+        spans = self._finder.follow(residuals, skipped[rows], complete=coverage is None)
+        values, usual = np.empty(len(residuals)), self._parts.threshold
+        for start, stop, pattern in spans:
+            parts = self._parts_for(pattern)
+            own, self._memory = parts.update(
+                [samples.between(start, stop) for samples in members], self._memory
+            )
+            # One threshold stands for all rows, so it is the values that move.
+            if parts.threshold == usual:
+                values[start:stop] = own
+            elif parts.statistic.lowest == 0:
+                values[start:stop] = own * (usual / parts.threshold)
+            else:
+                values[start:stop] = own + (usual - parts.threshold)
+        if self._finder.is_lost:
+            self._warn(f"the holes keep changing their pattern, so {_OFF}; {_FIX}")
+        return values
+
+    def after_transient(self, healthy: Healthy, index: int) -> Array:
+        """The full values of one of some recordings, from the end of its transient."""
+        (log, skipped, _), first = healthy.recordings[index], healthy.transients[index]
+        found = [np.empty(0)]
+        for piece in healthy.recordings[index].pieces(
+            self._parts.expected(), healthy.offsets, healthy.initial_state
+        ):
+            if early := piece.between(0, first):
+                self([early], log, skipped)
+                self._memory = self._parts.initial_memory()
+            if late := piece.between(first, len(skipped)):
+                found.append(self([late], log, skipped))
+        values = np.concatenate(found)
+        return values[~np.isnan(values)][self._parts.statistic.filling :]
+
+    def _parts_for(self, pattern: Pattern | None) -> Parts:
+        if pattern is not None and pattern not in self._adjusted:
+            parts = self._parts
+            if self._rehearsals is None:
+                self._compare_with_calibration(pattern)
+            elif not pattern.is_complete:
+                statistic, threshold, doubt = self._rehearsals(pattern.seen)
+                parts = parts._replace(statistic=statistic, threshold=threshold)
+                if doubt:
+                    self._warn(
+                        "the log has holes that keep coming, as with a slow sensor, "
+                        f"and {doubt}, so {_OFF}; {_FIX}"
+                    )
+            self._adjusted[pattern] = parts
+        return self._adjusted[pattern]
+
+    def _compare_with_calibration(self, pattern: Pattern) -> None:
+        assert self._parts.calibration is not None
+        names, shares = self._parts.model.plant.outputs, pattern.seen.mean(axis=0)
+        for name, now, then in zip(
+            names, shares, self._parts.calibration.present, strict=True
+        ):
+            if unlikeness(now * _ROWS, then * _ROWS, _SAME_SHARE) > 1:
+                self._warn(
+                    f"the output {name!r} is there at {100 * now:.3g}% of the steps, "
+                    f"but was at {100 * then:.3g}% in the calibration, so {_OFF}; "
+                    "calibrate on logs with the same holes"
+                )
+
+    def _warn(self, message: str) -> None:
+        if not self._warned:
+            self._warned = True
+            warn(message)
