@@ -6,6 +6,7 @@ from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
+from scipy.signal import lfilter
 
 from .._base import Array
 from .._linalg import observed_powers, spectral_radius
@@ -21,6 +22,8 @@ _HEAVY = 1.03  # mean squared variance, from which a shape is not Gaussian
 # hole is taken as that long, which overstates its tails.
 _LONGEST, _BEFORE, _FLOATS = 4096, 256, 2**20
 _GROWTH = 1e6  # of an unstable mode, beyond which a longer hole has the same shape
+_WIDE = 4  # times a noise's variance, from which a mode is a kick
+_FELT = 1.1  # factor by which a hole must raise its effect
 _SHOWS = 0.1  # added variance, in residual variances, at which an output counts
 # Variances within this factor share a mode: on the way, and in the end.
 _FINE, _COARSE = 1.3, 2.5
@@ -35,8 +38,8 @@ class AddedShape:
     it is also made of the few sensor noises that have corrected it since.
     """
 
-    def __init__(self, model: ResidualModel, *, averaged: bool) -> None:
-        self._model, variances = model, model.output().cov.diagonal()
+    def __init__(self, model: ResidualModel, smoothing: float | None, cov: Array) -> None:
+        self._model, self._smoothing, variances = model, smoothing or 1.0, cov.diagonal()
         self._units = np.sqrt(np.where(variances > 0, variances, np.inf))[:, None]
         self._shapes = dict[int, Shape]()
         (A, _, C, _, _), J = model.predictor, model.dynamics.J / self._units
@@ -44,46 +47,54 @@ class AddedShape:
         self._longest = max(int(min(longest, _LONGEST, _FLOATS / (C.size + J.size))), 1)
         # In an average, the error at the hole's end outweighs those corrections.
         shapes = [_GAUSSIAN]
-        for matrix, source in [] if averaged else model.factors(J):
+        for matrix, source in [] if smoothing else model.factors(J):
             for own in _mode_variances(matrix, source):
                 if total := own @ source.weights:
                     shapes.append(_binned((source.weights, own / total), _COARSE))
         self._sensor = max(shapes, key=_heaviness)
 
     def __call__(self, age: float) -> Shape:
-        """With unit variance, for a `Coverage` age."""
+        """In units of the added variance, for a `Coverage` age."""
         if (steps := min(round(abs(age)), self._longest)) not in self._shapes:
             self._shapes[steps] = self._at_end(steps)
         shape = self._shapes[steps]
         shape = shape if age > 0 else max(shape, self._sensor, key=_heaviness)
         return shape if _heaviness(shape) > _HEAVY else _GAUSSIAN
 
+    def _paths(self, steps: int) -> tuple[Array, Array]:
+        """From each earlier step's noises to the row after a hole, and to any other."""
+        model, before, new = self._model, min(_BEFORE, self._longest), self._smoothing
+        (A, _, C, _, L), (F, G, _, J) = model.predictor, model.dynamics
+        C, direct = C / self._units, (J / self._units)[None]
+        coasting = observed_powers(A, C, steps + 1)
+        earlier = observed_powers(F, coasting[-1], before) @ G
+        paths = new * np.concatenate([direct, coasting[:-1] @ (G + L @ J), earlier])
+        usual = np.concatenate([direct, observed_powers(F, C, steps + before) @ G])
+        usual = lfilter([new], [1, new - 1], usual, axis=0)
+        paths[-before:] += (1 - new) * usual[:before]  # the average has stood still
+        return paths, usual
+
     def _at_end(self, steps: int) -> Shape:
         """On the first row after a hole, in the output where it is heaviest."""
-        model, before = self._model, min(_BEFORE, self._longest)
-        (A, _, C, _, L), (F, G, _, J) = model.predictor, model.dynamics
-        coasting = observed_powers(A, C / self._units, steps + 1)
-        # From each earlier step's noises to that row, and the same without the hole.
-        paths = np.concatenate(
-            [coasting[:-1] @ (G + L @ J), observed_powers(F, coasting[-1], before) @ G]
-        )
-        usual = observed_powers(F, C / self._units, len(paths)) @ G
-        terms, start = [], 0
-        for source in model.sources:
+        paths, terms, start = self._paths(steps), [], 0
+        totals = np.zeros(len(self._units))
+        for source in self._model.sources:
             own = slice(start, start := start + source.means.shape[1])
-            now, then = (_mode_variances(m[..., own], source) for m in (paths, usual))
-            terms.append((source.weights, np.maximum(now - then, 0)))
-        totals = sum((added @ weights).sum(axis=0) for weights, added in terms)
+            now, then = (_largest_first(m[..., own], source) for m in paths)
+            added = np.maximum(now - then, 0)
+            totals += (added @ source.weights).sum(axis=0)
+            # The added error is drawn apart from the usual one, yet one kick makes both.
+            kicks = (now > _WIDE * (now @ source.weights)[..., None]) & (now > _FELT * then)
+            terms.append((source.weights, np.where(kicks, now, added)))
         scatter = sum(
             (added**2 @ weights - (added @ weights) ** 2).sum(axis=0)
             for weights, added in terms
         )
         if not (largest := np.max(totals)) > 0:
             return _GAUSSIAN
-        shows = np.asarray(totals) >= min(_SHOWS, largest)
+        shows = totals >= min(_SHOWS, largest)
         output = int(np.argmax(shows * (1 + scatter / (np.square(totals) + 1e-300))))
-        total = np.asarray(totals)[output]
-        parts = [_over_steps(w, added[:, output] / total) for w, added in terms]
+        parts = [_over_steps(w, added[:, output] / totals[output]) for w, added in terms]
         return _binned(reduce(_sum, parts), _COARSE)
 
 
@@ -92,6 +103,13 @@ def _mode_variances(matrices: Array, source: Mixture) -> Array:
     centres = source.means - source.moments()[0]
     seconds = source.covariances + centres[:, :, None] * centres[:, None, :]
     return np.stack([((matrices @ s) * matrices).sum(axis=-1) for s in seconds], -1)
+
+
+def _largest_first(paths: Array, source: Mixture) -> Array:
+    """The (steps, outputs, modes) variances, with each output's steps in that order."""
+    variances = _mode_variances(paths, source)
+    order = np.argsort(-variances @ source.weights, axis=0)
+    return np.take_along_axis(variances, order[..., None], axis=0)
 
 
 def _over_steps(weights: Array, variances: Array) -> Shape:

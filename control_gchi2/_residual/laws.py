@@ -48,7 +48,7 @@ def modelled_law(model: ResidualModel, smoothing: float | None) -> Law:
         cov,
         density,
         partial(_anchored, series) if dof <= 3 else None,
-        AddedShape(model, averaged=smoothing is not None),
+        AddedShape(model, smoothing, cov),
     )
 
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,13 +16,15 @@ from .experiment import Effort, Experiment
 from .runs import Setup
 from .sampler import TooSlow
 from .simulation import Simulation
-from .splitting import Splitting
+from .splitting import NotRare, Splitting
 from .survival import Survival
 
 # From these on, splitting reaches a given error sooner than counting does.
 _RARE_RATE, _LONG_RUN = 2e-3, 2000
 _NEGLIGIBLE = 1e-3  # share of a mean delay
 _LATE = 20  # times the usual delay, from which runs that miss the onset need a search
+
+_Search: TypeAlias = Callable[[float], tuple[float, Estimate]]
 
 
 def rates(experiment: Experiment, thresholds: Array, effort: Effort) -> Estimate:
@@ -53,9 +57,20 @@ def threshold_for_rate(
     setup = Setup.of(experiment, steady=True)
     counting = Simulation(setup, effort)
     if rate < _RARE_RATE or not counting.sees_every_mode(rate):
-        with suppress(TooSlow):
-            return Splitting(setup, effort).threshold(rate)
+        return _first_of(Splitting(setup, effort).threshold, counting.threshold, rate)
     return counting.threshold(rate)
+
+
+def _first_of(splitting: _Search, counting: _Search, target: float) -> tuple[float, Estimate]:
+    """If both fail, the reason is that of the method that suits the target."""
+    try:
+        return splitting(target)
+    except NotRare:
+        return counting(target)
+    except TooSlow as refusal:
+        with suppress(TooSlow):
+            return counting(target)
+        raise refusal from None
 
 
 def thresholds_near(experiment: Experiment, wanted: Array, effort: Effort) -> Array:
@@ -75,10 +90,11 @@ def threshold_for_run_length(
 ) -> tuple[float, Estimate]:
     """The threshold with this healthy run length, and the run length reached."""
     setup = Setup.of(experiment, steady=True)
+    counting = Simulation(setup, effort).threshold_for_run_length
     if target > _LONG_RUN:
-        with suppress(TooSlow):
-            return Splitting(setup, effort).threshold_for_run_length(target)
-    return Simulation(setup, effort).threshold_for_run_length(target)
+        splitting = Splitting(setup, effort).threshold_for_run_length
+        return _first_of(splitting, counting, target)
+    return counting(target)
 
 
 def run_length(experiment: Experiment, threshold: float, effort: Effort) -> Estimate:

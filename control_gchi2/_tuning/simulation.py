@@ -23,13 +23,15 @@ from .runs import (
     run_length_task,
     warm_up_steps,
 )
-from .sampler import AIM, LEVEL, UNSEEN, Focus, Sampler, everywhere
+from .sampler import AIM, LEVEL, UNSEEN, Focus, Sampler, TooSlow, everywhere
 
 Task: TypeAlias = Callable[[np.random.SeedSequence], tuple[Array, Array]]
 
 _TASK_SAMPLES = 1_000_000
 _FEWEST_RUNS = 20  # in a task, for a scatter to estimate
 _FEWEST_ALARMS = 30  # or draws of a rare mode, from which their scatter can be trusted
+_FEWEST_BURSTS, _BURST = 5, 0.1  # and the share of a window that one lasts
+_SHORT_WINDOW = 500  # samples, which counting or splitting takes at any rate
 _PILOT_SAMPLES, _PILOT_RUNS = 200_000, 64
 _DELAY_AIM = 0.01  # relative error of a run length at a given threshold
 _SHOWS = 36  # one over the variance at which an echo can alarm: half a deviation, at 3
@@ -117,6 +119,15 @@ class Simulation(Sampler):
 
     def rough_thresholds(self, rates: Array) -> Array:
         """Thresholds for about these rates, from one pilot run."""
+        # A window alarms in bursts, and it is those that must be counted.
+        longest = self._samples * rates.min() / _FEWEST_BURSTS / _BURST
+        if self._statistic.filling > max(longest, 1 / rates.min()):
+            raise TooSlow(
+                "the window is too long for this rate: its alarms come in long bursts, "
+                f"too few of which can be simulated; pass window={_SHORT_WINDOW} or "
+                "less, or use kind='ewma', "
+                "which is exact at any span"
+            )
         self._require_runs(self._burn_in)
         self._require(
             2 * _FEWEST_ALARMS / rates.min() * self._cost, "alarms are too rare"

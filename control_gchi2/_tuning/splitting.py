@@ -18,6 +18,7 @@ from .runs import Runs, Setup
 from .sampler import AIM, LEVEL, UNSEEN, WARN_FROM, Focus, Sampler, TooSlow, everywhere
 
 _SIZE, _LEAST_SIZE = 5000, 1100  # runs; more would leave the cache
+_PILOT = 200  # runs that give a first threshold
 _MEMORY_FLOATS = 3e6  # of all the runs' statistics together
 _BURN_IN_SHARE = 1 / 6  # of the budget, that the size of the population aims at
 _BLOCKS_IN_BURN_IN = 100  # a longer burn-in takes several steps at a time
@@ -36,6 +37,13 @@ _POINTS, _PATHS = 12, 4  # of that grid; fewer where each needs a path of its ow
 # A round of the search for it: its blocks, and its thresholds around the last one, in
 # units of that one's height above the median.
 _ROUND, _STEPS = 12, np.linspace(-0.4, 0.6, 41)
+
+
+class NotRare(TooSlow):
+    """Alarms are common on the time scale of the statistic, so counting must do."""
+
+    def __str__(self) -> str:
+        return "the statistic's memory outlasts the time between alarms; shorten it"
 
 
 class Tally(NamedTuple):
@@ -78,6 +86,9 @@ class Splitting(Sampler):
         """The threshold that gives this rate."""
         low, high = self._bracket(rate, self._statistic.resets)
         points = _PATHS if self._statistic.resets else _POINTS
+        if rate < _DEEP and not self._statistic.resets:
+            # The search is rough there, and no budget would be left for a second grid.
+            low, high = max(2 * low - high, self._statistic.lowest), 2 * high - low
         return self._solve(
             partial(self._measure, what="rate"), low, high, rate, -1, points
         )
@@ -220,7 +231,12 @@ class Splitting(Sampler):
 
     def _bracket(self, rate: float, first_only: bool) -> tuple[float, float]:
         """Thresholds on either side of a rate, from a population that climbs to it."""
-        pilot = Runs(self._setup, 200, self._seed())
+        if rate * self._statistic.filling > 1:
+            raise NotRare
+        self._require(
+            _PILOT * self._statistic.filling * self._setup.cost(), "the window is too long"
+        )
+        pilot = Runs(self._setup, _PILOT, self._seed())
         pilot.warm_up(np.zeros(1))
         usual, threshold = np.quantile(pilot.values(200, np.inf), [0.5, 0.999])
         threshold = max(threshold, usual + 1e-3)
@@ -248,7 +264,7 @@ class Splitting(Sampler):
                 and high < grid[-1]
             )
             if rate * self._statistic.memory_span(found) > 1:
-                raise TooSlow("alarms are not rare on the time scale of the statistic")
+                raise NotRare
             if population.elapsed >= self._burn_in(found) and (
                 agrees or self._spent > self._budget / 2
             ):
