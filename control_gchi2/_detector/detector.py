@@ -156,7 +156,9 @@ class Detector(Immutable):
         if (parts := self._parts).calibration is not None:
             return None
         usual = Adjustment(parts.statistic, parts.threshold)
-        return Rehearsals(parts.expected(), usual, self._equivalence, self._nominal_rate)
+        return Rehearsals(
+            parts.expected(), usual, self._equivalence, self._nominal_rate
+        )
 
     def _nominal_rate(self) -> float:
         """That of its own plant, where `false_alarm_rate` is that of the worst."""

@@ -58,10 +58,15 @@ def report_rounding(outputs: Array, expected: Expected) -> None:
 def _on_grid(levels: Array, step: float, noise: float) -> bool:
     """To far less than the noise, which values that merely rise in steps are not."""
     counts = np.diff(levels) / step
-    return bool(np.abs(counts - counts.round()).max() < 1e-3 * min(10 * noise / step, 1))
+    return bool(
+        np.abs(counts - counts.round()).max() < 1e-3 * min(10 * noise / step, 1)
+    )
 
 
 def _is_ramp(column: Array, step: float) -> bool:
     """Whether it moves by the same amount in each row, so that the step is its speed."""
     rows = np.flatnonzero(np.isfinite(column))
-    return bool(np.ptp(np.diff(column[rows]) / np.diff(rows)) < 1e-2 * step / np.diff(rows).max())
+    return bool(
+        np.ptp(np.diff(column[rows]) / np.diff(rows))
+        < 1e-2 * step / np.diff(rows).max()
+    )

@@ -40,7 +40,10 @@ class Piece(NamedTuple):
         first, end = max(start, self.rows.start), min(stop, self.rows.stop)
         if first >= end:
             return None
-        own, coverage = slice(first - self.rows.start, end - self.rows.start), self.coverage
+        own, coverage = (
+            slice(first - self.rows.start, end - self.rows.start),
+            self.coverage,
+        )
         kept = coverage and coverage._replace(entries=coverage.entries[own])
         return Piece(slice(first, end), self.residuals[own], kept)
 

@@ -28,8 +28,8 @@ from .calibration import least_threshold
 from .counting import dependence
 
 # Independent alarms that pin a rate to 7%, and the fewest that vouch for a factor of
-# 1.5 at two standard errors.
-_AMPLE, _FEWEST = 200, 25
+# 1.5 where their bursts differ much in length.
+_AMPLE, _FEWEST = 200, 50
 _MOST_BLOCKS = 128  # four million rows, for a small plant
 _SMALL = 8  # states and outputs, beyond which there are fewer rows in proportion
 _LEARNING_BLOCKS, _GLANCE_BLOCKS = 8, 4
@@ -106,7 +106,7 @@ class Rehearsals:
         run = _Run(statistic, threshold, self._samples(replay, 1))
         run.extend(1)
         each = run.rows * rate  # alarms in a block
-        if each * self._most_blocks < _FEWEST / 2:
+        if each * self._most_blocks < 1.5 * _FEWEST:
             return self._extrapolated(run, seen)
         wanted, clusters = _AMPLE / each, 0.0
         while run.blocks < self._most_blocks and clusters < 0.8 * _AMPLE:
@@ -136,9 +136,8 @@ class Rehearsals:
         doubt = "its alarms are too rare to simulate"
         if own is None or usual is None:
             return Adjustment(run.statistic, threshold, doubt)
-        if self._by_row and run.alarms(usual).mean() < _FACTOR * rate:
-            if run.alarms(usual).mean() > rate / _FACTOR:
-                return self._usual
+        if self._by_row and 1 / _FACTOR < run.alarms(usual).mean() / rate < _FACTOR:
+            return self._usual
         if own > usual:
             in_proportion = statistic.lowest == 0 and usual > 0
             threshold += (own - usual) * (threshold / usual if in_proportion else 1)

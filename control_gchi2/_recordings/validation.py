@@ -133,9 +133,7 @@ def validate(
     )
 
 
-def _with_moments_of(
-    whitener: Whitener, healthy: Healthy
-) -> list[list[Whitened]]:
+def _with_moments_of(whitener: Whitener, healthy: Healthy) -> list[list[Whitened]]:
     """The clean rows, moved and stretched to the design's mean and covariance."""
     own = Whitener(healthy.moments())
     if own.dof != whitener.dof:

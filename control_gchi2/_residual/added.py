@@ -38,8 +38,14 @@ class AddedShape:
     it is also made of the few sensor noises that have corrected it since.
     """
 
-    def __init__(self, model: ResidualModel, smoothing: float | None, cov: Array) -> None:
-        self._model, self._smoothing, variances = model, smoothing or 1.0, cov.diagonal()
+    def __init__(
+        self, model: ResidualModel, smoothing: float | None, cov: Array
+    ) -> None:
+        self._model, self._smoothing, variances = (
+            model,
+            smoothing or 1.0,
+            cov.diagonal(),
+        )
         self._units = np.sqrt(np.where(variances > 0, variances, np.inf))[:, None]
         self._shapes = dict[int, Shape]()
         (A, _, C, _, _), J = model.predictor, model.dynamics.J / self._units
@@ -84,7 +90,9 @@ class AddedShape:
             added = np.maximum(now - then, 0)
             totals += (added @ source.weights).sum(axis=0)
             # The added error is drawn apart from the usual one, yet one kick makes both.
-            kicks = (now > _WIDE * (now @ source.weights)[..., None]) & (now > _FELT * then)
+            kicks = (now > _WIDE * (now @ source.weights)[..., None]) & (
+                now > _FELT * then
+            )
             terms.append((source.weights, np.where(kicks, now, added)))
         scatter = sum(
             (added**2 @ weights - (added @ weights) ** 2).sum(axis=0)
@@ -94,7 +102,9 @@ class AddedShape:
             return _GAUSSIAN
         shows = totals >= min(_SHOWS, largest)
         output = int(np.argmax(shows * (1 + scatter / (np.square(totals) + 1e-300))))
-        parts = [_over_steps(w, added[:, output] / totals[output]) for w, added in terms]
+        parts = [
+            _over_steps(w, added[:, output] / totals[output]) for w, added in terms
+        ]
         return _binned(reduce(_sum, parts), _COARSE)
 
 
@@ -128,7 +138,9 @@ def _over_steps(weights: Array, variances: Array) -> Shape:
 
 
 def _sum(a: Shape, b: Shape) -> Shape:
-    return _binned((np.outer(a[0], b[0]).ravel(), np.add.outer(a[1], b[1]).ravel()), _FINE)
+    return _binned(
+        (np.outer(a[0], b[0]).ravel(), np.add.outer(a[1], b[1]).ravel()), _FINE
+    )
 
 
 def _binned(shape: Shape, factor: float) -> Shape:

@@ -85,7 +85,9 @@ class Equivalence:
             )
         rungs = _rung(added).round()
         # Holes are classed by their length, in half octaves.
-        lengths = np.sign(ages) * (1 + (2 * np.log2(np.maximum(np.abs(ages), 1))).round())
+        lengths = np.sign(ages) * (
+            1 + (2 * np.log2(np.maximum(np.abs(ages), 1))).round()
+        )
         lengths *= rungs.any(axis=1) & (self._law.added is not None)
         keys = np.column_stack([seen, rungs, lengths]).astype(np.int16, order="C")
         keys, classes = np.unique(

@@ -80,7 +80,11 @@ def is_xarray(value: Any) -> bool:
 
 def listed(value: Any) -> Any:
     """A groupby, a dictionary of tables, a generator or a deque, as a list."""
-    if type(value) is dict and value and all(hasattr(v, "columns") for v in value.values()):
+    if (
+        type(value) is dict
+        and value
+        and all(hasattr(v, "columns") for v in value.values())
+    ):
         return list(value.values())
     if type(value).__name__.endswith("GroupBy"):
         return [group for _, group in value]

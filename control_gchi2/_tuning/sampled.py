@@ -61,7 +61,9 @@ def threshold_for_rate(
     return counting.threshold(rate)
 
 
-def _first_of(splitting: _Search, counting: _Search, target: float) -> tuple[float, Estimate]:
+def _first_of(
+    splitting: _Search, counting: _Search, target: float
+) -> tuple[float, Estimate]:
     """If both fail, the reason is that of the method that suits the target."""
     try:
         return splitting(target)

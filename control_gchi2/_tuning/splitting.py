@@ -234,7 +234,8 @@ class Splitting(Sampler):
         if rate * self._statistic.filling > 1:
             raise NotRare
         self._require(
-            _PILOT * self._statistic.filling * self._setup.cost(), "the window is too long"
+            _PILOT * self._statistic.filling * self._setup.cost(),
+            "the window is too long",
         )
         pilot = Runs(self._setup, _PILOT, self._seed())
         pilot.warm_up(np.zeros(1))
