@@ -25,7 +25,8 @@ def real_array(value: Any, name: str, *, missing: bool = False) -> Array:
         raise TypeError(f"{name} is None; pass real numbers")
     if isinstance(value, range) and value[_limits.RECORD :]:
         raise ValueError(
-            f"{name} is {value}, past the limit of {_limits.RECORD:,} values; shorten it"
+            f"{name} is {value}, past the limit of {_limits.RECORD:,} values; "
+            "shorten it"
         )
     try:
         array = np.asarray(_filled(value) if isinstance(value, list | tuple) else value)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +11,11 @@ import control as ct
 import numpy as np
 
 from .. import _checks
-from .._base import Array, Immutable, collected_warnings, count, summary
+from .._base import Array, Immutable, Seed, collected_warnings, count, summary
+from .._diagnosis.diagnosis import Diagnosis
+from .._diagnosis.explain import Healthy
 from .._estimate import Estimate
+from .._logs.read import read_log
 from .._logs.stamps import Timing
 from .._observer.observer import Observer, linear_system, model_of
 from .._recordings.counting import LAGS
@@ -25,12 +29,13 @@ from .._tuning.exact import is_exact
 from .._tuning.experiment import Effort
 from .._tuning.fitted import RATE, RUN_LENGTH, is_fitted
 from .._tuning.rates import alarm_rates
+from .diagnosing import diagnose, healthy_innovations
 from .monitor import Monitor
 from .parts import Parts, modelled_parts
+from .questions import checked_target, tuned, when_healthy
 from .response import DetectorResponse
 from .scorer import Scorer
 from .system import detector_system
-from .thresholds import modelled
 
 _ESTIMATES = "false_alarm_rate", "run_length"
 
@@ -136,7 +141,7 @@ class Detector(Immutable):
         If a noise was fitted, its ``interval`` holds the true rate with 95% confidence.
         With ``plants`` it is an upper bound, which a quiet input comes near.
         """
-        return modelled(self._parts, RATE, Effort())
+        return when_healthy(self._parts, RATE, Effort())
 
     @cached_property
     def run_length(self) -> Estimate:
@@ -145,7 +150,7 @@ class Detector(Immutable):
         It is computed on first use, and exceeds ``1 / false_alarm_rate`` where
         alarms come in clusters. Its ``interval`` allows for a fitted noise too.
         """
-        return modelled(self._parts, RUN_LENGTH, Effort())
+        return when_healthy(self._parts, RUN_LENGTH, Effort())
 
     @cached_property
     def _equivalence(self) -> Equivalence:
@@ -171,6 +176,43 @@ class Detector(Immutable):
 
     def _rate_at(self, threshold: float) -> Estimate:
         return alarm_rates(self._parts.healthy(), np.array(threshold), None, Effort())
+
+    def retune(
+        self,
+        false_alarm_rate: float | None = None,
+        *,
+        run_length: float | timedelta | None = None,
+        confidence: float | None = None,
+        rtol: float | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> Detector:
+        """Give the same detector with the threshold for another rate.
+
+        A calibrated detector finds it from what it kept of its recordings.
+
+        Parameters
+        ----------
+        false_alarm_rate : float
+        run_length, confidence, rtol, rng, n_jobs : optional
+            As in `tune_detector`. A calibrated detector takes ``confidence`` only.
+
+        Returns
+        -------
+        Detector
+
+        Examples
+        --------
+        >>> detector = ct.ss(0.9, 1, 1, 0, 1).tune_detector(0.01, sensor_noise=1)
+        >>> round(detector.retune(0.001).threshold, 2)
+        10.83
+        """
+        parts, effort = self._parts, Effort(rtol, rng, n_jobs)
+        measure, target = checked_target(
+            false_alarm_rate, run_length, parts.model.plant
+        )
+        parts, reached = tuned(parts, measure, target, confidence, effort)
+        return assemble(self.observer, parts, **{measure.name: reached})
 
     def run(
         self,
@@ -253,6 +295,64 @@ class Detector(Immutable):
             )
         timing = Timing(time, time_unit)
         return Monitor(self._parts, self._scorer(), initial_state, timing)
+
+    def diagnose(
+        self,
+        outputs: Any,
+        inputs: Any = None,
+        *,
+        faults: Any = None,
+        max_faults: int = 12,
+        initial_state: Any = "estimate",
+        time: Any = None,
+        time_unit: str | float | None = None,
+    ) -> Diagnosis:
+        """Find which faults a recording holds, since when, and how large they are.
+
+        Every candidate is tried at every onset and size. The detector's kind and
+        threshold play no part. Include some healthy samples before the alarm.
+
+        Parameters
+        ----------
+        outputs, inputs : array_like, table or control.TimeResponseData
+            As in `run`.
+        faults : list or dict of SensorBias, ActuatorBias or AdditiveFault, optional
+            The candidates; a dict names them. By default, a bias of one on each output
+            and input, named after the signal.
+        max_faults : int, optional
+            How many may be found, at once or one after another.
+        initial_state : array_like, "steady" or "estimate", optional
+            As in `run`.
+        time, time_unit : optional
+            As in `run`.
+
+        Returns
+        -------
+        Diagnosis
+
+        See Also
+        --------
+        isolability : What a design could find and tell apart, before any data.
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, [[1], [2]], 0, dt=1, outputs=["left", "right"])
+        >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=[1])
+        >>> fault = gc.SensorBias(right=8)
+        >>> log = gc.simulate(detector, 500, fault=fault, onset=300, rng=0)
+        >>> found = detector.diagnose(log)
+        >>> found.fault, found.onset, round(found.size)
+        ('right', 300, 8)
+        """
+        log = read_log(
+            self._parts.model.plant, outputs, inputs, Timing(time, time_unit)
+        )
+        healthy = self._healthy_innovations
+        return diagnose(self._parts, healthy, log, faults, max_faults, initial_state)
+
+    @cached_property
+    def _healthy_innovations(self) -> Healthy:
+        return healthy_innovations(self._parts)
 
     def validate(
         self,

@@ -28,12 +28,20 @@ _UNKNOWN = 1e4  # added variance, in residual variances, of an output that is a 
 Run: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 
+class Steps(NamedTuple):
+    """The observer's gains in and after holes, for each entry of a `Coverage`."""
+
+    gains: Array  # (entries, states, outputs)
+    shrinks: dict[int, Array]  # see `Gains.follow`
+
+
 class Cycle(NamedTuple):
     """A pattern of missing outputs that repeats, with the gains that it settles to."""
 
     seen: Array  # (period, p)
     run: Run  # over whole periods
     coverage: Coverage  # of one period
+    steps: Steps
 
 
 class Estimator:
@@ -47,6 +55,7 @@ class Estimator:
         self._filter = LinearFilter(self._model.twin)
         self._disturbed = False
         self.cycle: Cycle | None = None
+        self.steps: Steps | None = None  # of the latest plan
 
     @cached_property
     def _gains(self) -> Gains:
@@ -84,7 +93,7 @@ class Estimator:
         return self._gains.size(self._gains.extra) > _UNKNOWN
 
     def recentred(self, row: Array, state: Array) -> Array:
-        """Move the state so that it explains those outputs of a row that it only guesses.
+        """Move the state to explain those outputs of a row that it only guesses.
 
         An unknown state has a finite variance, so an output that is large enough
         would otherwise pass for a surprise.
@@ -143,7 +152,7 @@ class Estimator:
         coverage = Coverage(
             np.arange(len(K)), seen, ages, extra_cov, average, extras[1:, n:, n:]
         )
-        self.cycle = None
+        self.cycle, self.steps = None, Steps(K, shrinks)
         if variances is None and not shrinks and (period := _period(seen)):
             changes = (
                 gains.size(gains.extra - own[-period]),
@@ -152,18 +161,18 @@ class Estimator:
             if max(changes) <= _REPEATS * (1 + gains.size(gains.extra)):
                 last = slice(-period, None)
                 lifted = _lifted(F[last], G[last], push[last], C, D)
-                self.cycle = Cycle(seen[last], lifted, coverage.of_rows(last))
+                self.cycle = Cycle(
+                    seen[last], lifted, coverage.of_rows(last), Steps(K[last], {})
+                )
         return run, coverage
 
     def settled(self, seen: Array, ages: Array, repeats: int) -> tuple[Array, Coverage]:
         """The gains and coverage of some rows, once they have come so many times."""
         self.plan(np.tile(seen, (repeats - 1, 1)), None, np.tile(ages, repeats - 1))
-        before = self._gains.extra
-        _, K, shrinks = self._gains.follow(seen, None)
-        if shrinks:
+        _, coverage = self.plan(seen, None, ages)
+        if self.steps is None or self.steps.shrinks:
             raise OutOfReach
-        self._gains.extra = before
-        return K, self.plan(seen, None, ages)[1]
+        return self.steps.gains, coverage
 
     def coast(self, steps: int, state: Array, held: Array, variance: Array) -> Array:
         """The state after a gap, in which the inputs are `held` with this error."""

@@ -166,7 +166,7 @@ def unlikeness(counts: Array, expected: Array, share: float) -> float:
 
 
 def _features(seen: Array) -> Array:
-    """For each step: what is there, what is away, what returns, and if all or none is."""
+    """For each step: what is there, away and back, and whether all or any is there."""
     returns = seen & ~np.roll(seen, 1, axis=0)
     return np.column_stack([seen, ~seen, returns, seen.all(axis=1), seen.any(axis=1)])
 

@@ -21,7 +21,7 @@ _SETTLING, _SETTLING_FLOATS = 2048, 2**22
 
 
 class Replay:
-    """Simulates the estimation error, which stays small where the plant's state grows."""
+    """Simulates the estimation error, which stays small even if the state grows."""
 
     def __init__(self, expected: Expected, seen: Array) -> None:
         model, self._mean, self._seen = expected.model, expected.moments.mean, seen

@@ -64,7 +64,7 @@ def _on_grid(levels: Array, step: float, noise: float) -> bool:
 
 
 def _is_ramp(column: Array, step: float) -> bool:
-    """Whether it moves by the same amount in each row, so that the step is its speed."""
+    """Whether it moves by the same amount in each row, so the step is its speed."""
     rows = np.flatnonzero(np.isfinite(column))
     return bool(
         np.ptp(np.diff(column[rows]) / np.diff(rows))

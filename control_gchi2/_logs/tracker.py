@@ -13,7 +13,7 @@ from .._base import Array
 from .._residual.whitener import Coverage
 from .._tables.signals import read_vector
 from .ages import Ages
-from .estimator import Estimator, Run
+from .estimator import Estimator, Run, Steps
 from .inputs import InputHold, doubtful
 from .read import Log
 from .spread import Expected
@@ -81,6 +81,7 @@ class Tracker:
         )
         p = len(self._periods)
         self._ages, self._awaited = Ages(p), np.zeros(p, int)
+        self.steps: Steps | None = None  # of the latest piece that has a coverage
         self._block = max(_BLOCK_FLOATS // len(offsets) // 1024, 2) * 1024
         if self._periods.any():
             self._block = _WRAPPED_BLOCK
@@ -161,6 +162,7 @@ class Tracker:
                 run, size = estimator.steady, _FIRST_PLAN
                 self._ages.absent[:] = 0
             elif cycle and (length := _repeats(cycle.seen, seen[ahead], held[ahead])):
+                self.steps = cycle.steps
                 index = np.tile(cycle.coverage.entries, length // len(cycle.seen))
                 run, coverage, size = (
                     cycle.run,
@@ -178,6 +180,7 @@ class Tracker:
                 run, coverage = estimator.plan(
                     seen[part], doubts, self._ages.follow(seen[part])
                 )
+                self.steps = estimator.steps
             yield self._run(run, rows, slice(start, start + length), coverage)
             start += length
 
@@ -199,7 +202,7 @@ class Tracker:
         """
         if not self._estimator.is_lost:
             self._awaited[:] = 0
-        due = seen[:, self._awaited > 0].any(axis=1)
+        due = np.asarray(seen[:, self._awaited > 0].any(axis=1))
         if due[0]:
             self.state = self._estimator.recentred(row, self.state)
             self._awaited -= seen[0] & (self._awaited > 0)

@@ -129,7 +129,7 @@ def adapted(
     equivalence: Equivalence,
     without: list[slice] | None = None,
 ) -> Statistic:
-    """Fitted to the recordings' holes, if they have many, `without` some rows of each."""
+    """Fitted to the recordings' holes, if there are many, `without` some rows."""
     if healthy.present().min() > 1 - SPARSE:
         return statistic
 

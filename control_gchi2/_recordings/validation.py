@@ -75,7 +75,7 @@ def validate(
     correlation: Array,
     labels: tuple[str, ...],
 ) -> Validation:
-    """Count the alarms among the statistic's values, and look for each cause in turn."""
+    """Count the alarms among the statistic's values, and look for each cause."""
     whitener = statistic.whitener
 
     def judge(values: Array) -> tuple[str, Estimate, Array]:

@@ -89,7 +89,7 @@ class AddedShape:
             now, then = (_largest_first(m[..., own], source) for m in paths)
             added = np.maximum(now - then, 0)
             totals += (added @ source.weights).sum(axis=0)
-            # The added error is drawn apart from the usual one, yet one kick makes both.
+            # The added error is drawn apart from the usual one, but a kick makes both.
             kicks = (now > _WIDE * (now @ source.weights)[..., None]) & (
                 now > _FELT * then
             )
@@ -123,7 +123,7 @@ def _largest_first(paths: Array, source: Mixture) -> Array:
 
 
 def _over_steps(weights: Array, variances: Array) -> Shape:
-    """The sum of (steps, modes) variances; steps that weigh alike are taken as equal."""
+    """The sum of (steps, modes) variances; steps that weigh alike count as equal."""
     means = variances @ weights
     if len(weights) == 1 or not means.any():
         return np.ones(1), means.sum(keepdims=True)

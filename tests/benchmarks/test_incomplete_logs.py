@@ -1,10 +1,18 @@
 """The rate, time and memory of logs with holes."""
 
 import time
+import warnings
 
 import numpy as np
 import pytest
-from cases import kalman_residuals, observer, plant, random_plant
+from cases import (
+    kalman_residuals,
+    kicked_mass,
+    observer,
+    plant,
+    random_plant,
+    two_sensors,
+)
 
 import control_gchi2 as gc
 
@@ -17,6 +25,13 @@ KINDS = {
     "ewma": {"smoothing": 0.2},
     "persistence": {"count": 2, "window": 4},
     "matched": {"faults": [gc.SensorBias([0, 0.5]), gc.SensorBias([3, 0])]},
+}
+HARDER = KINDS | {
+    "windowed": {"window": 20},
+    "cusum": {},
+    "ewma": {"smoothing": 0.1},
+    "persistence": {"count": 3},
+    "matched": {"faults": [gc.SensorBias([0.5, 0]), gc.SensorBias([0, 0.5])]},
 }
 K = np.arange(STEPS)
 SLOW = [K % 10 > 0, K < 0], [K < 0, K % 10 > 0], [K % 10 > 0, K % 10 == 0]
@@ -42,7 +57,7 @@ def test_rates_with_slow_sensors(kind, report):
         calibrated.append(own.run(y).alarm_rate / RATE)
     report(tuned=span(tuned), calibrated=span(calibrated))
     assert max(tuned + calibrated) < 1.5
-    assert min(calibrated if kind == "matched" else tuned + calibrated) > 1 / 1.5
+    assert min(tuned + calibrated) > 1 / 1.5
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -67,6 +82,36 @@ def test_rates_after_holes(kind, report):
     assert max(ratios) < 1.5
 
 
+@pytest.mark.parametrize("kind", HARDER)
+def test_rates_under_harder_noises(kind, report):
+    """Each sensor slow, and both at every fifth row; a warning excuses a miss."""
+    k, silent, warned = np.arange(600_000), [], []
+    for name in "skewed", "kicks":
+        design = two_sensors(name)
+        with warnings.catch_warnings(action="ignore"):  # of the tuned rate's error
+            detector = gc.tune_detector(design, RATE, kind=kind, **HARDER[kind])
+        y = gc.simulate(design, len(k), 0, rng=0).outputs
+        for missing in [k % 10 > 0, k < 0], [k < 0, k % 10 > 0], [k % 5 > 0] * 2:
+            with warnings.catch_warnings(record=True, action="always") as raised:
+                rate = detector.run(np.where(missing, np.nan, y), 0).alarm_rate
+            (warned if raised else silent).append(rate / RATE)
+    report(ratio=span(silent), with_a_warning=span(warned) if warned else "none")
+    assert 1 / 1.5 < min(silent) <= max(silent) < 1.5
+
+
+@pytest.mark.parametrize("kind", ["chi2", "ewma"])
+def test_the_first_row_after_holes_with_kicks(kind, report):
+    design, ratios = kicked_mass(), []
+    detector = gc.tune_detector(design, 1e-3, kind=kind, **HARDER[kind])
+    for hole in 3, 10, 50, 200:
+        period = hole + 30
+        y = gc.simulate(design, 50_000 * period, 0, rng=0).outputs.reshape(-1, period)
+        y[:, :hole] = np.nan
+        ratios.append(detector.run(y.ravel(), 0).alarms[hole::period].mean() / 1e-3)
+    report(ratio=span(ratios))
+    assert max(ratios) < 1.5
+
+
 def seconds(function):
     times = []
     for _ in range(3):
@@ -76,13 +121,17 @@ def seconds(function):
     return min(times)
 
 
-def test_speed_with_a_slow_sensor(report):
-    detector = gc.Detector(observer("two_outputs"), 20)
+@pytest.mark.parametrize("kind", ["chi2", "windowed"])
+def test_speed_with_a_slow_sensor(kind, report):
+    detector = gc.tune_detector(observer("two_outputs"), 1e-3, kind=kind, **KINDS[kind])
     y = gc.simulate(detector, 1_000_000, 0, rng=0).outputs
     complete = seconds(lambda: detector.run(y, 0))
     y[0, np.arange(y.shape[1]) % 10 > 0] = np.nan
+    start = time.process_time()
+    detector.run(y, 0)
+    first = (time.process_time() - start) / complete
     ratio = seconds(lambda: detector.run(y, 0)) / complete
-    report(over_complete=ratio)
+    report(over_complete=ratio, first_run=first)
     assert ratio < 10
 
 
