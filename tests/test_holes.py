@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from cases import kalman_residuals, kicked_mass, plant, random_plant, two_sensors
+from cases import kalman_residuals, kicked_mass, plant, random_plant
 from scipy import stats
 
 import control_gchi2 as gc

@@ -82,7 +82,7 @@ def test_a_rate_too_rare_to_simulate_warns_unless_it_is_exact():
         .run(y, 0)
         .alarms.any()
     )
-    slow = two_sensors("gaussian").sys.design_observer(
+    slow = two_sensors("gaussian").plant.design_observer(
         sensor_noise=[0.1, 0.1], process_noise=[0.002, 0.02], gain=0.05 * np.eye(2)
     )
     with pytest.warns(gc.AccuracyWarning, match="too rare to simulate.*calibrate"):
@@ -111,4 +111,4 @@ def test_a_calibrated_matched_detector_holds_on_new_rows():
         two_sensors("skewed"), RATE, own, 0, kind="matched", faults=faults
     )
     low, high = detector.false_alarm_rate.interval
-    assert low < detector.run(new, 0).alarm_rate < high < 3 * RATE
+    assert max(low, RATE / 2) < detector.run(new, 0).alarm_rate < min(high, 2 * RATE)
