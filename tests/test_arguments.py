@@ -309,7 +309,7 @@ def test_sizes_past_a_limit_are_refused_at_once(call, argument):
     "wrap", [True, [True, False], np.ones(2, bool), {"y[0]": True}]
 )
 def test_wrap_needs_a_period(wrap):
-    with pytest.raises(TypeError, match="wrap holds True.*period"):
+    with pytest.raises(TypeError, match=r"wrap holds True.*period"):
         gc.design_observer(ct.ss(0.9, 1, [[1], [2]], 0, 1), sensor_noise=1, wrap=wrap)
 
 
@@ -317,5 +317,5 @@ def test_a_whole_number_may_come_from_loadmat_and_a_range_may_not_be_endless():
     design = gc.design_observer(ct.ss(0.9, 1, 1, 0, 1), sensor_noise=1)
     detector = gc.Detector(design, 9, kind="persistence", count=np.array([[3.0]]))
     assert detector.count == 3
-    with pytest.raises(ValueError, match="steps has .* past the limit"):
+    with pytest.raises(ValueError, match=r"steps has .* past the limit"):
         gc.detection_rate(detector, gc.SensorBias(1), steps=range(10**10))

@@ -145,5 +145,5 @@ def test_a_rare_threshold_repeats_and_follows_its_seed():
 def test_a_window_whose_bursts_cannot_be_counted_is_refused_with_the_cause():
     noise = gc.GMMNoise([0.95, 0.05], [0, 0], [0.25, 9])
     design = plant(0.9, 1).design_observer(sensor_noise=noise, process_noise=0.05)
-    with pytest.raises(ValueError, match="window is too long.*window=500"):
+    with pytest.raises(ValueError, match=r"window is too long.*window=500"):
         gc.tune_detector(design, 1e-4, kind="windowed", window=100_000)
