@@ -14,7 +14,7 @@ from .._estimate import Estimate, stack
 from . import independent
 from .experiment import Effort, Experiment
 from .runs import Setup
-from .sampler import TooSlow
+from .sampler import NeedsEffort, TooSlow
 from .simulation import Simulation
 from .splitting import NotRare, Splitting
 from .survival import Survival
@@ -70,9 +70,12 @@ def _first_of(
     except NotRare:
         return counting(target)
     except TooSlow as refusal:
-        with suppress(TooSlow):
+        try:
             return counting(target)
-        raise refusal from None
+        except NeedsEffort:  # whose advice gives an answer
+            raise
+        except TooSlow:
+            raise refusal from None
 
 
 def thresholds_near(experiment: Experiment, wanted: Array, effort: Effort) -> Array:

@@ -32,6 +32,10 @@ class TooSlow(ValueError):
     """The method cannot give an answer within its budget."""
 
 
+class NeedsEffort(TooSlow):
+    """It could, within the larger budget that an rtol gives."""
+
+
 def everywhere(values: Array, errors: Array) -> tuple[Array, Array]:
     """The `Focus` on the whole grid."""
     return values, errors
@@ -63,16 +67,13 @@ class Sampler:
     def _require(self, nanoseconds: float, problem: str, *, known: bool = True) -> None:
         """Refuse work past the budget. More effort is advised only if `known` to do."""
         if nanoseconds > self._budget:
+            problem += " to simulate within the bounded effort"
             advice = "use kind='chi2' or 'ewma' with a false_alarm_rate, which is exact"
-            if (
-                known
-                and not self._rtol
-                and nanoseconds < _MORE_EFFORT / 4 * self._budget
-            ):
-                advice = (
-                    f"pass rtol=0.1 to allow more ({_WITH_RTOL} take it), or {advice}"
-                )
-            raise TooSlow(f"{problem} to simulate within the bounded effort; {advice}")
+            affordable = nanoseconds < _MORE_EFFORT / 4 * self._budget
+            if known and affordable and not self._rtol:
+                more = f"pass rtol=0.1 to allow more ({_WITH_RTOL} take it)"
+                raise NeedsEffort(f"{problem}; {more}, or {advice}")
+            raise TooSlow(f"{problem}; {advice}")
 
     def _checked(self, value: Array | float, error: Array | float) -> Estimate:
         estimate = Estimate(value, error, self.method)
