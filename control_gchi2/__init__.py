@@ -5,12 +5,14 @@ Importing the package adds ``design_observer`` and ``tune_detector`` to
 """
 
 from ._base import AccuracyWarning, DataWarning
+from ._blackbox.detector import fit_detector
 from ._detector.calibration import calibrate_detector
 from ._detector.detector import Detector
 from ._detector.monitor import Monitor
 from ._detector.response import DetectorResponse
 from ._detector.tuning import chebyshev_threshold, tune_detector
 from ._diagnosis.diagnosis import Diagnosis, Finding
+from ._diagnosis.isolability import Isolability
 from ._estimate import Estimate
 from ._faults.faults import ActuatorBias, AdditiveFault, NoiseChange, SensorBias
 from ._faults.simulate import simulate
@@ -25,6 +27,7 @@ from ._power.bias import smallest_bias
 from ._power.codesign import Codesign, codesign, tradeoff_plot
 from ._power.delay import mean_run_length
 from ._power.detection import detection_rate
+from ._power.isolability import isolability
 from ._power.roc import RocCurve, roc_curve, roc_plot
 from ._power.sweep import Sweep, sweep
 from ._recordings.validation import Validation
@@ -54,6 +57,7 @@ __all__ = [
     "Finding",
     "GMMNoise",
     "IdentifiedNoise",
+    "Isolability",
     "Monitor",
     "NoiseChange",
     "Observer",
@@ -72,7 +76,9 @@ __all__ = [
     "detector_bank",
     "ellipse_plot",
     "false_alarm_rate",
+    "fit_detector",
     "identify_noise",
+    "isolability",
     "load",
     "mean_run_length",
     "mode_probabilities",

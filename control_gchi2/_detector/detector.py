@@ -240,8 +240,8 @@ class Detector(Immutable):
             The observer's first estimate. "steady" takes the plant to be at rest
             at the first sample. "estimate" takes the state as unknown, and finds it
             from the first samples, in which a fault cannot show. The default is
-            zero, and "steady" for a calibrated detector. A wrong start alarms until
-            the observer has settled.
+            zero, "steady" for a calibrated detector, and "estimate" for one from
+            `fit_detector`. A wrong start alarms until the observer has settled.
         time : str, array_like or False, optional
             The time stamps, or the name of their column. False trusts the order of
             the rows. By default a time index or a usual column name is looked for.
@@ -303,7 +303,7 @@ class Detector(Immutable):
         *,
         faults: Any = None,
         max_faults: int = 12,
-        initial_state: Any = "estimate",
+        initial_state: Any = None,
         time: Any = None,
         time_unit: str | float | None = None,
     ) -> Diagnosis:
@@ -322,7 +322,8 @@ class Detector(Immutable):
         max_faults : int, optional
             How many may be found, at once or one after another.
         initial_state : array_like, "steady" or "estimate", optional
-            As in `run`.
+            As in `run`, but "estimate" by default. A calibrated detector takes
+            "steady" if the recording bears that out.
         time, time_unit : optional
             As in `run`.
 
@@ -454,8 +455,6 @@ class Detector(Immutable):
         if calibration is not None:
             rows["empirical quantile"] = f"{calibration.empirical_threshold:.6g}"
             rows["calibrated on"] = count(calibration.samples, "sample")
-        elif is_fitted(self._parts.model):
-            rows["limits"] = "95%, with the error of the fitted noise"
         if self._parts.offsets.any():
             rows |= {f"operating {k}": v for k, v in self.operating_point.items()}
         rows["plant"] = self._parts.model.plant.describe()

@@ -7,7 +7,7 @@ import numpy as np
 from .._base import Array, warn
 from .._logs.patterns import Pattern, PatternFinder, unlikeness
 from .._logs.read import Log
-from .._logs.tracker import Piece
+from .._logs.tracker import Piece, between
 from .._logs.whitening import PieceWhitener
 from .._recordings.healthy import Healthy
 from .._recordings.rehearsal import Rehearsals
@@ -66,10 +66,10 @@ class Scorer:
         for piece in healthy.recordings[index].pieces(
             self._parts.expected(), healthy.offsets, healthy.initial_state
         ):
-            if early := piece.between(0, first):
+            for early in between([piece], 0, first):
                 self([early], log, skipped)
                 self._memory = self._parts.initial_memory()
-            if late := piece.between(first, len(skipped)):
+            for late in between([piece], first, len(skipped)):
                 found.append(self([late], log, skipped))
         values = np.concatenate(found)
         return values[~np.isnan(values)][self._parts.statistic.filling :]

@@ -13,7 +13,7 @@ import numpy as np
 from .._base import Array
 from .evidence import Fits, Posterior, Variances, fault_cost
 from .outliers import Pulses, pulses_in, refitted
-from .scan import Block, Scanner, Span
+from .scan import Block, Scanner, Span, squared
 
 # A hypothesis is weighed if its gain is at least the first, and within the second of
 # the best one's. The others hold under a millionth of the probability each.
@@ -22,7 +22,8 @@ _ALIKE = 0.1  # squared cosine, from which two signatures are rivals for one fau
 _RESOLVED = 1e-9  # relative difference of two gains that round-off cannot make
 _BESIDE = 2  # rows from an onset, within which a pulse may be part of the fault
 _MOST_CLEANINGS = 8  # in a row; each finds the outliers that larger ones had hidden
-_FEW, _SLIGHT = 0.02, 30.0  # share of the pulses, and gain, that are not worth a pass
+# More pulses are not worth a pass if they add under this share, and each gains less.
+_FEW, _HARMLESS = 0.05, 1000.0
 
 
 class Strike(NamedTuple):
@@ -59,7 +60,6 @@ class Search:
                 break
             best = further.best()
             self.add(int(further.fits.candidates[best]), int(further.fits.onsets[best]))
-            self._reconsider(only_new=True)
         while self._reconsider(only_new=False, may_move=False):
             pass
         return further
@@ -78,26 +78,33 @@ class Search:
         )
 
     def _clean(self) -> Posterior:
-        """Take outliers out until there are no more, and weigh a further fault."""
+        """Take outliers out until the rest are harmless, and weigh a further fault."""
         for left in reversed(range(_MOST_CLEANINGS)):
-            span, shortlist, found = self.span, _Shortlist(), []
-            for block in self.scanner.blocks([span.rest(self.cleaned)], span):
-                gains = block.products[0] ** 2 / block.energies
-                found.append(
-                    pulses_in(
-                        block, gains.max(axis=1, initial=0), self._reach, self.cost
-                    )
-                )
-                shortlist.take(
-                    block, gains, self._variances.at(len(self.path) - block.onsets)
-                )
-            new = Pulses.joined(found)
-            slight = len(new.rows) <= _FEW * len(self.pulses.rows)
-            if not left or (slight and new.gains.max(initial=0) < _SLIGHT):
+            further, new = self._sweep()
+            few = len(new.rows) <= _FEW * len(self.pulses.rows)
+            harmless = self.cost if further.is_fault else _HARMLESS
+            if not left or (few and new.gains.max(initial=0) < harmless):
                 break
             self._refit(Pulses.joined([self.pulses, new]))
             self.strikes = [strike._replace(posterior=None) for strike in self.strikes]
-        return Posterior(shortlist.fits(), self._visible, len(self.path))
+        return further
+
+    def _sweep(self) -> tuple[Posterior, Pulses]:
+        span, shortlist, found = self.span, _Shortlist(), []
+        sensors = self.cleaned.shape[1]
+        for block in self.scanner.blocks([span.rest(self.cleaned)], span):
+            gains = block.products[0] ** 2 / block.energies
+            rivals, horizons = (
+                gains.max(axis=1, initial=0),
+                len(self.path) - block.onsets,
+            )
+            found.append(pulses_in(block, rivals, self._reach, sensors, self.cost))
+            shortlist.take(block, gains, self._variances.at(horizons))
+        return self._posterior(shortlist, None), Pulses.joined(found)
+
+    def _posterior(self, shortlist: _Shortlist, own: Strike | None) -> Posterior:
+        others = [strike.onset for strike in self.strikes if strike is not own]
+        return Posterior(shortlist.fits(), self._visible, len(self.path), others)
 
     def _reconsider(self, *, only_new: bool, may_move: bool = True) -> bool:
         """Choose faults afresh, the latest first. Tells whether any changed."""
@@ -115,14 +122,7 @@ class Search:
                     int(posterior.fits.candidates[best]),
                     int(posterior.fits.onsets[best]),
                 )
-                here = (posterior.fits.candidates == strike.candidate) & (
-                    posterior.fits.onsets == strike.onset
-                )
-                gains = posterior.fits.gains
-                stays = (
-                    here.any()
-                    and gains[best] - gains[here][0] < _RESOLVED * gains[best] + 0.01
-                )
+                stays = posterior.is_best(strike.candidate, strike.onset)
                 if not may_move or (stays and pulses is self.pulses):
                     continue
             del self.strikes[i]
@@ -151,10 +151,8 @@ class Search:
                 self.cleaned + near.effect(self.path, self.scanner.outliers)
             )
             other = self._rivals(strike, own, whole, span)
-            error = (
-                np.vdot(target, target) - posterior.fits.gains.max() + near.costs.sum()
-            )
-            if np.vdot(whole, whole) - other.fits.gains.max(initial=0) < error:
+            error = squared(target) - posterior.fits.gains.max() + near.costs.sum()
+            if squared(whole) - other.fits.gains.max(initial=0) < error:
                 return other, self.pulses.take(~beside)
         return posterior, self.pulses
 
@@ -164,19 +162,15 @@ class Search:
         """All are judged by the strike's own variance, so that they stay comparable."""
         horizon, shortlist = np.array([len(self.path) - strike.onset]), _Shortlist()
         variance = self._variances.at(horizon)[:, [strike.candidate]]
-        variance = variance + _RESOLVED * np.vdot(own, target) ** 2 / np.vdot(own, own)
+        variance = variance + _RESOLVED * np.vdot(own, target) ** 2 / squared(own)
         for block in self.scanner.blocks([target, own], span):
             gains, shared = block.products**2 / block.energies
-            shortlist.take(
-                block, gains * (shared > _ALIKE * np.vdot(own, own)), variance
-            )
-        return Posterior(shortlist.fits(), self._visible, len(self.path))
+            shortlist.take(block, gains * (shared > _ALIKE * squared(own)), variance)
+        return self._posterior(shortlist, strike)
 
 
 def _alike(one: Array, other: Array) -> bool:
-    return bool(
-        np.vdot(one, other) ** 2 > _ALIKE**2 * np.vdot(one, one) * np.vdot(other, other)
-    )
+    return bool(np.vdot(one, other) ** 2 > _ALIKE**2 * squared(one) * squared(other))
 
 
 class _Shortlist:

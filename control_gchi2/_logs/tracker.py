@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -35,17 +35,14 @@ class Piece(NamedTuple):
     residuals: Array  # (T, p), NaN where an output is missing
     coverage: Coverage | None  # None if the rows are complete, and no hole is felt
 
-    def between(self, start: int, stop: int) -> Piece | None:
-        """Its share of these rows of the recording, if it has any."""
-        first, end = max(start, self.rows.start), min(stop, self.rows.stop)
-        if first >= end:
-            return None
-        own, coverage = (
-            slice(first - self.rows.start, end - self.rows.start),
-            self.coverage,
-        )
-        kept = coverage and coverage._replace(entries=coverage.entries[own])
-        return Piece(slice(first, end), self.residuals[own], kept)
+
+def between(pieces: Iterable[Piece], start: int, stop: int) -> Iterator[Piece]:
+    """The parts of pieces that lie within these rows."""
+    for rows, residuals, coverage in pieces:
+        if (first := max(start, rows.start)) < (end := min(stop, rows.stop)):
+            own = slice(first - rows.start, end - rows.start)
+            kept = coverage and coverage._replace(entries=coverage.entries[own])
+            yield Piece(slice(first, end), residuals[own], kept)
 
 
 class Tracker:
@@ -124,7 +121,7 @@ class Tracker:
         if self._start is not None:
             self.state = self._estimator.at_rest(rows[:1])
             if self._start == "estimate" or np.isnan(rows[0]).any():
-                self._estimator.forget_state()
+                self.state = self._estimator.forget_state(self.state)
                 self._awaited += _FIRST_SAMPLES
             self._start = None
         if not gaps.any():

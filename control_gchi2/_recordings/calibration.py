@@ -55,6 +55,7 @@ class Calibration(NamedTuple):
     density: Mixture | None
     present: Array  # at what share of the steps each output was there
     kept: Kept | None  # None in the files of the first release
+    initial_state: str = "steady"  # how it starts a recording, unless told otherwise
 
 
 def calibrate(

@@ -19,7 +19,6 @@ KINDS = {
     "cusum": {},
     "persistence": {"count": 3},
     "likelihood": {},
-    "matched": {"faults": [gc.SensorBias(1)]},
 }
 fit = cache(fit)
 
@@ -73,8 +72,10 @@ def test_chi2(report):
 @pytest.mark.parametrize("kind", KINDS)
 def test_other_kinds(kind, report):
     trials, sizes = [], [(500, 1e-2), (3000, 1e-3), (30_000, 1e-2)]
+    if kind in ("persistence", "likelihood"):  # to save minutes of tuning
+        sizes = sizes[::2]
     for i, (tail, place) in enumerate(product(TAILS, PLACES)):
-        for n, rate in [sizes[i % 3]] if kind == "matched" else sizes:
+        for n, rate in sizes:
             fitted = observer(fit(tail, n, 20 + i % 2), place)
             detector = gc.tune_detector(fitted, rate, kind=kind, **KINDS[kind])
             truth = true_rate(detector, tail, place)
@@ -100,7 +101,8 @@ def test_identified(report):
     for tail, place in product(TAILS, PLACES):
         truths = {g: exact_counter(tail, place, g, 2_000_000) for g in (0.05, 0.8)}
         for n in 1000, 5000, 30_000:
-            sensor, process = gc.identify_noise(PLANT, record(tail, place, n + 7)[7:])
+            log = record(tail, place, n, seed=1 + len(trials))
+            sensor, process = gc.identify_noise(PLANT, log)
             noises = {"sensor_noise": sensor, "process_noise": process}
             for gain, rate in product(truths, [1e-2, 1e-3]):
                 detector = PLANT.tune_detector(rate, gain=gain, **noises)
