@@ -61,7 +61,7 @@ class Scorer:
 
     def after_transient(self, healthy: Healthy, index: int) -> Array:
         """The full values of one of some recordings, from the end of its transient."""
-        (log, skipped, _), first = healthy.recordings[index], healthy.transients[index]
+        (log, skipped, *_), first = healthy.recordings[index], healthy.transients[index]
         found = [np.empty(0)]
         for piece in healthy.recordings[index].pieces(
             self._parts.expected(), healthy.offsets, healthy.initial_state

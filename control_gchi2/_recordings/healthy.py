@@ -122,7 +122,7 @@ class Healthy(NamedTuple):
         """At what share of the steps each output is there; long gaps do not count."""
         steps = sum(
             len(skipped) + skipped[skipped <= SHORT_GAP].sum()
-            for _, skipped, _ in self.recordings
+            for _, skipped, *_ in self.recordings
         )
         counts = [(~np.isnan(track.residuals)).sum(axis=0) for track in self.tracks]
         return np.asarray(np.sum(counts, axis=0) / steps)
