@@ -12,6 +12,7 @@ from .. import _checks
 from .._base import Array
 from .._residual.whitener import Coverage
 from .._tables.signals import read_vector
+from .ages import Ages
 from .estimates import Trail
 from .estimator import Estimator, Run, Steps
 from .inputs import InputHold, doubtful
@@ -24,6 +25,7 @@ _PLAN_FLOATS = 2**19  # in each matrix of a plan for rows with holes
 _FIRST_PLAN, _LONGEST_PLAN = 64, 4096  # rows; doubling finds a hole's end or a cycle
 _WRAPPED_BLOCK = 2048  # rows, which are filtered again for each wrong guess of a turn
 SHORT_GAP = 32  # absent samples that are filled in as missing rows
+_FIRST_SAMPLES = 4  # of each output, at which an unknown state is moved to meet it
 _STARTS = "steady", "estimate"
 
 
@@ -78,11 +80,9 @@ class Tracker:
             np.array(model.plant.periods),
         )
         p = len(self._periods)
-        self._absent, self._latest_hole = np.zeros(p), 0.0
+        self._ages, self._awaited = Ages(p), np.zeros(p, int)
         self.steps: Steps | None = None  # of the latest piece that has a coverage
-        self.trails: list[Trail] | None = (
-            None  # where to leave them, if they are wanted
-        )
+        self.trails: list[Trail] | None = None  # a list, if they are wanted
         self._model = model
         self._block = max(_BLOCK_FLOATS // len(offsets) // 1024, 2) * 1024
         if self._periods.any():
@@ -96,7 +96,8 @@ class Tracker:
         edges = [0, *np.flatnonzero(skipped > SHORT_GAP).tolist(), len(skipped)]
         for first, end in pairwise(edges):
             if first < end and (steps := int(skipped[first])) > SHORT_GAP:
-                variance, self._absent = self._hold.skip(steps), self._absent + steps
+                variance = self._hold.skip(steps)
+                self._ages.absent += steps
                 self.state = self._estimator.coast(
                     steps, self.state, self._hold.value, variance
                 )
@@ -126,6 +127,7 @@ class Tracker:
             self.state = self._estimator.at_rest(rows[:1])
             if self._start == "estimate" or np.isnan(rows[0]).any():
                 self.state = self._estimator.forget_state(self.state)
+                self._awaited += _FIRST_SAMPLES
             self._start = None
         if not gaps.any():
             for part, residuals, coverage in self._filtered(rows, complete):
@@ -154,11 +156,14 @@ class Tracker:
         start, size = 0, _FIRST_PLAN
         run: Run
         while start < len(rows):
-            cycle, coverage = estimator.cycle, None
-            if estimator.is_steady and (length := _until(~seen[start:], held[start:])):
+            cycle, coverage, end = estimator.cycle, None, len(rows)
+            if self._awaited.any():
+                end = start + self._meet(rows[start], seen[start:])
+            ahead = slice(start, end)
+            if estimator.is_steady and (length := _until(~seen[ahead], held[ahead])):
                 run, size = estimator.steady, _FIRST_PLAN
-                self._absent = 0 * self._absent
-            elif cycle and (length := _repeats(cycle.seen, seen[start:], held[start:])):
+                self._ages.absent[:] = 0
+            elif cycle and (length := _repeats(cycle.seen, seen[ahead], held[ahead])):
                 self.steps = cycle.steps
                 index = np.tile(cycle.coverage.entries, length // len(cycle.seen))
                 run, coverage, size = (
@@ -167,7 +172,7 @@ class Tracker:
                     _FIRST_PLAN,
                 )
             else:
-                length = min(size, self._longest, len(rows) - start)
+                length = min(size, self._longest, end - start)
                 part, size = slice(start, start + length), 2 * size
                 doubts = (
                     None
@@ -175,7 +180,7 @@ class Tracker:
                     else variances[part]
                 )
                 run, coverage = estimator.plan(
-                    seen[part], doubts, self._ages(seen[part])
+                    seen[part], doubts, self._ages.follow(seen[part])
                 )
                 self.steps = estimator.steps
             yield self._run(run, rows, slice(start, start + length), coverage)
@@ -199,17 +204,18 @@ class Tracker:
             self.trails.append(trail)
         return Piece(part, self._estimator.projected(residuals, coverage), coverage)
 
-    def _ages(self, seen: Array) -> Array:
-        """For each row, the longest hole that it ends; less the latest one, if none."""
-        rows = np.arange(1, len(seen) + 1)[:, None]
-        last = np.maximum.accumulate(rows * seen)
-        absent = np.vstack([self._absent, rows - last + self._absent * (last == 0)])
-        ended = (absent[:-1] * seen).max(axis=1)
-        latest = np.append(self._latest_hole, ended)[
-            np.maximum.accumulate(rows[:, 0] * (ended > 0))
-        ]
-        self._absent, self._latest_hole = absent[-1], latest[-1]
-        return np.where(ended > 0, ended, -latest)
+    def _meet(self, row: Array, seen: Array) -> int:
+        """Move an unknown state to the first row, if that has an awaited output.
+
+        It gives how many of the rows may be filtered before that is due again.
+        """
+        if not self._estimator.is_lost:
+            self._awaited[:] = 0
+        due = np.asarray(seen[:, self._awaited > 0].any(axis=1))
+        if due[0]:
+            self.state = self._estimator.recentred(row, self.state)
+            self._awaited -= seen[0] & (self._awaited > 0)
+        return max(int(due.argmax()), 1) if due.any() else len(seen)
 
 
 def _until(missing: Array, held: Array) -> int:

@@ -158,6 +158,7 @@ def _read_calibration(record: Record, p: int) -> Calibration:
         "autocorrelation": _array(record, "autocorrelation", LAGS, p),
         "long_run": np.maximum(_array(record, "long_run", p), 1),
         "density": record["density"] and stored_mixture(record["density"]),
+        "present": _array(record, "present", p),
         "kept": kept,
     }
     return Calibration(**record | arrays)
