@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from gc import collect
 
 import control as ct
 import numpy as np
@@ -155,6 +156,7 @@ def test_a_monitor_holds_constant_memory():
     for _ in range(3):
         for k in range(500):
             monitor.step(np.nan if k == 7 else 0.5, 0)
+        collect()  # or the free lists of Python count as growth
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert sizes[2] - sizes[1] < 8000
