@@ -60,6 +60,31 @@ def readme_observer(share=0.05, variance=9):
     return system.design_observer(sensor_noise=sensor, process_noise=[0.05, 0.03])
 
 
+def two_sensors(name):
+    """Observers whose residuals change much when a sensor is slow."""
+    system = plant([[0.98, 0.1], [0, 0.9]], np.eye(2), [[0], [1]])
+    join, process, gain = gc.GMMNoise.independent, [0.002, 0.02], {}
+    if name == "skewed":
+        skewed = gc.GMMNoise([0.85, 0.15], [-0.2, 1.5], [0.05, 0.6])
+        sensor = join(skewed, gc.GMMNoise([0.5, 0.5], [-1, 1], [0.02, 0.02]))
+    elif name == "outliers":
+        sensor = join(gc.GMMNoise([0.97, 0.03], [0, 0], [0.1, 10]), 0.1)
+    else:
+        sensor = [0.1, 0.1]
+    if name == "kicks":
+        process = join(0.002, gc.GMMNoise([0.99, 0.01], [0, 0], [0.002, 2]))
+        gain = {"gain": np.diag([0.1, 0.05])}
+    return system.design_observer(sensor_noise=sensor, process_noise=process, **gain)
+
+
+def kicked_mass():
+    """A measured position, whose speed gets rare kicks."""
+    kicks = gc.GMMNoise([0.995, 0.005], [0, 0], [1e-4, 1])
+    return plant([[1, 0.1], [0, 0.98]], [[1, 0]], [[0], [1]]).design_observer(
+        sensor_noise=0.05, process_noise=gc.GMMNoise.independent(1e-4, kicks)
+    )
+
+
 def motor_plant(resistance=1.0, inertia=1.0):
     """A DC motor at 1 kHz, with two parameters as multiples of their nominal values."""
     A = [[0, 1, 0], [0, -0.1 / inertia, 500 / inertia], [0, -50, -1000 * resistance]]

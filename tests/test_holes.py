@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from cases import kalman_residuals, plant, random_plant
+from cases import kalman_residuals, kicked_mass, plant, random_plant
 from scipy import stats
 
 import control_gchi2 as gc
@@ -105,7 +105,17 @@ def test_the_samples_after_a_hole_do_not_alarm_too_often(kind, sensor, process):
     assert alarms.mean() > RATE / 2
 
 
-def test_a_matched_detector_errs_on_the_safe_side_and_still_sees_its_fault():
+@pytest.mark.parametrize("hole", [3, 50])
+def test_kicks_that_grow_in_a_hole_do_not_alarm_too_often(hole):
+    design, rate, period = kicked_mass(), 0.004, hole + 20
+    y = gc.simulate(design, 12_000 * period, 0, rng=0).outputs.reshape(-1, period)
+    y[:, :hole] = np.nan
+    for options in {}, {"kind": "ewma", "smoothing": 0.1}:
+        alarms = gc.tune_detector(design, rate, **options).run(y.ravel(), 0).alarms
+        assert rate / 2 < alarms[hole::period].mean() < 1.5 * rate
+
+
+def test_a_matched_detector_keeps_its_rate_and_still_sees_its_fault():
     design = plant([[0.97, 0.1], [0, 0.9]], np.eye(2), [[0], [0]]).design_observer(
         sensor_noise=[1, 0.01], process_noise=[1e-3, 1e-2]
     )
@@ -114,7 +124,7 @@ def test_a_matched_detector_errs_on_the_safe_side_and_still_sees_its_fault():
     y = gc.simulate(design, STEPS, fault=fault, onset=STEPS - 300, rng=0).outputs
     y[0, np.arange(STEPS) % 10 > 0] = np.nan
     alarms = detector.run(y).alarms
-    assert alarms[:-300].mean() < 1.5 * RATE
+    assert_near_rate(alarms[:-300])
     assert alarms[-200:].all()
 
 
@@ -149,3 +159,34 @@ def test_validation_counts_the_alarms_that_follow_holes():
     assert validation.observed_rate.value == pytest.approx(
         detector.run(y).alarm_rate, rel=0.03
     )
+
+
+@pytest.mark.parametrize("north", [1e4, 5e6])
+@pytest.mark.parametrize("speed", [10, 1e5])
+def test_an_estimated_start_waits_for_a_large_output(north, speed):
+    design = plant([[1, 0.1], [0, 1]], np.eye(2), [[0], [0]]).design_observer(
+        sensor_noise=[4e-4, 1e-2], process_noise=[1e-5, 1e-2]
+    )
+    detector, k = (
+        gc.tune_detector(design, 1e-6, kind="ewma", smoothing=0.02),
+        np.arange(600),
+    )
+    y = gc.simulate(design, len(k), rng=0).outputs
+    y = y + np.array([north + 0.1 * speed * k, speed + 0 * k])
+    y[0, k % 10 != 3] = y[1, :5] = np.nan
+    response = detector.run(y, initial_state="estimate")
+    assert not response.alarms.any()
+    monitor = detector.monitor(initial_state="estimate")
+    rows = [monitor.step(row).statistic[0] for row in y.T[:50]]
+    np.testing.assert_allclose(rows, response.statistic[:50], 1e-3, 1e-3)
+
+
+def test_a_steep_ramp_is_not_taken_for_rounding():
+    design = plant([[1, 1], [0, 1]], [[1, 0]], [[0], [0]]).design_observer(
+        sensor_noise=1e-4, process_noise=[1e-8, 1e-8]
+    )
+    detector, k = gc.Detector(design, 30), np.arange(500)
+    for y in 100.0 * k, 100 * k + gc.simulate(design, len(k), rng=0).outputs.ravel():
+        assert not detector.run(y, initial_state="estimate").alarms.any()
+    with pytest.warns(gc.DataWarning, match="rounded, in steps of 100"):
+        detector.run(np.round(130.0 * k, -2), initial_state="estimate")

@@ -16,6 +16,7 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
+from shown import Checker, agrees
 
 import control_gchi2 as gc
 
@@ -27,13 +28,24 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 
 
-def test_docstring_examples():
-    names = {"ct": ct, "gc": gc, "np": np}
-    results = [
-        doctest.testmod(importlib.import_module(m), extraglobs=names) for m in MODULES
-    ]
-    assert sum(result.attempted for result in results) > 30
-    assert not any(result.failed for result in results)
+def test_docstring_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, runner = {"ct": ct, "gc": gc, "np": np}, doctest.DocTestRunner(Checker())
+    for module in map(importlib.import_module, MODULES):
+        for test in doctest.DocTestFinder().find(module, extraglobs=names):
+            runner.run(test)
+            plt.close("all")
+    assert runner.tries > 30
+    assert not runner.failures
+
+
+def test_shown_numbers_are_compared_with_a_tolerance():
+    shown = "threshold 58.15, rate 0.001 ± 2e-05, after 3 of 1,200 [1. 0.5]"
+    assert agrees(shown, shown.replace("58.15", "58.3").replace(" [", "\n[ "))
+    assert agrees(shown, shown.replace("0.001 ± 2", "0.000985 ± 3"))
+    for old, new in ("58.15", "60"), ("e-05", "e-03"), (" 3 ", " 4 "), ("of", "in"):
+        assert not agrees(shown, shown.replace(old, new))
+    assert not agrees("1e-09", "2e-09")
 
 
 @pytest.mark.parametrize(
@@ -49,9 +61,7 @@ def test_pages(page, tmp_path, monkeypatch, capsys):
         exec(compile(code, page.name, "exec"), names)
         printed = capsys.readouterr().out
         flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-        assert not shown or doctest.OutputChecker().check_output(
-            shown, printed, flags
-        ), printed
+        assert not shown or Checker().check_output(shown, printed, flags), printed
 
 
 def run_example(name, arguments, monkeypatch):

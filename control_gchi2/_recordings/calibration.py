@@ -18,7 +18,7 @@ from .._residual.equivalence import Equivalence, Law
 from .._residual.laws import recorded_density
 from .._statistics.kinds import Choice
 from .._statistics.statistic import Statistic
-from .baseline import RecordedBaseline, Stretch, statistic_values
+from .baseline import RecordedBaseline, Stretch, adapted, statistic_values
 from .counting import (
     autocorrelation,
     dependence,
@@ -53,6 +53,7 @@ class Calibration(NamedTuple):
     # What holes call for: `Expected.long_run`, and the centred residual's density.
     long_run: Array
     density: Mixture | None
+    present: Array  # at what share of the steps each output was there
     kept: Kept | None  # None in the files of the first release
     initial_state: str = "steady"  # how it starts a recording, unless told otherwise
 
@@ -72,6 +73,7 @@ def calibrate(
     long_run, density = healthy.long_run(model), recorded_density(centred, whitener)
     expected = Expected(model, whitener.moments, long_run, statistic.averaging)
     equivalence = Equivalence(partial(recorded_law, statistic, density))
+    statistic = adapted(statistic, healthy, expected, equivalence)
     runs = held_out(choice, statistic, baseline, expected, equivalence)
     threshold, reached, found = _threshold(statistic, runs, rate, confidence)
     calibration = Calibration(
@@ -79,6 +81,7 @@ def calibrate(
         autocorrelation=autocorrelation(centred),
         long_run=long_run,
         density=density,
+        present=healthy.present(),
         kept=Kept.of(statistic, runs, healthy),
         **found,
     )
@@ -112,7 +115,7 @@ def _threshold(
 ) -> tuple[float, Estimate, dict[str, Any]]:
     """Also gives the rate reached, and the fields of `Calibration` that go with it."""
     samples = sum(run.samples for run in runs)
-    empirical = _least_threshold(statistic, runs, rate)
+    empirical = least_threshold(statistic, runs, rate)
     values = statistic_values(runs, empirical)
     factor = _clustering(statistic, runs, values, empirical)
     clusters = samples * rate / factor
@@ -136,7 +139,7 @@ def _threshold(
     if allowed >= (_COUNTABLE if confidence is None else 0) or rate > _COMMON:
         threshold = empirical
         if allowed != int(len(values) * rate + 1e-9):
-            threshold = _least_threshold(statistic, runs, max(allowed, 0) / len(values))
+            threshold = least_threshold(statistic, runs, max(allowed, 0) / len(values))
         alarms = _alarms(runs, threshold)
         limits = rate_limits(alarms, len(values), factor, 0.95)
         reached = measured(max(alarms, 0.5) / len(values), limits, "empirical quantile")
@@ -196,7 +199,7 @@ def _alarms(runs: list[Stretch], threshold: float) -> int:
     return int((statistic_values(runs, threshold) > threshold).sum())
 
 
-def _least_threshold(statistic: Statistic, runs: list[Stretch], rate: float) -> float:
+def least_threshold(statistic: Statistic, runs: list[Stretch], rate: float) -> float:
     """The least threshold at which the recordings alarm at no more than this rate."""
     values = statistic_values(runs, np.inf)
     allowed = min(int(len(values) * rate + 1e-9), len(values) - 1)

@@ -91,10 +91,13 @@ class Equivalence:
                 seen * (added.sum(axis=1) / np.maximum(seen.sum(axis=1), 1))[:, None]
             )
         rungs = _rung(added).round()
-        octaves = np.sign(ages) * (1 + np.log2(np.maximum(np.abs(ages), 1)).round())
-        octaves *= rungs.any(axis=1) & (self._law.added is not None)
+        # Holes are classed by their length, in half octaves.
+        lengths = np.sign(ages) * (
+            1 + (2 * np.log2(np.maximum(np.abs(ages), 1))).round()
+        )
+        lengths *= rungs.any(axis=1) & (self._law.added is not None)
         lost = self._lost(kept, len(seen))
-        keys = np.column_stack([seen, rungs, lost, octaves]).astype(np.int16, order="C")
+        keys = np.column_stack([seen, rungs, lost, lengths]).astype(np.int16, order="C")
         keys, classes = np.unique(
             keys.view(f"V{2 * keys.shape[1]}").ravel(), return_inverse=True
         )
@@ -146,19 +149,19 @@ class Equivalence:
         tables, names = self._tables, [key.tobytes() for key in keys]
         new = np.array([name not in tables for name in names])
         rows = keys[new].view(np.int16).reshape(-1, keys.itemsize // 2)
-        for octave in np.unique(rows[:, -1]):
-            alike = rows[rows[:, -1] == octave]
+        for length in np.unique(rows[:, -1]):
+            alike = rows[rows[:, -1] == length]
             for start in range(0, len(alike), 256):
                 part = alike[start : start + 256]
                 added = np.interp(part[:, p : 2 * p], _rung(_ADDED), _ADDED)
                 lost = part[:, 2 * p : -1]
                 kept = self._views(lost) if lost.size else None
-                found = self._quantiles(part[:, :p] > 0, added, int(octave), kept)
+                found = self._quantiles(part[:, :p] > 0, added, int(length), kept)
                 tables.update(zip((row.tobytes() for row in part), found, strict=True))
         return np.array([tables[name] for name in names])
 
     def _quantiles(
-        self, seen: Array, added: Array, octave: int, kept: Array | None = None
+        self, seen: Array, added: Array, length: int, kept: Array | None = None
     ) -> Array:
         """Each class's z at `TAILS`, as (classes, tails)."""
         cov, density, _, shapes = self._law
@@ -179,8 +182,8 @@ class Equivalence:
         white = (white @ view)[:, None]
         shares, scales = (
             (np.ones(1), np.ones(1))
-            if shapes is None or not octave
-            else shapes(np.sign(octave) * 2.0 ** (abs(octave) - 1))
+            if shapes is None or not length
+            else shapes(np.sign(length) * 2.0 ** ((abs(length) - 1) / 2))
         )
         covs = (covs[:, None] + scales[:, None, None] * extra[:, None, None]).reshape(
             len(seen), -1, *cov.shape

@@ -13,6 +13,7 @@ def _from_version_1(record: Record) -> Record:
         settings = {key: record[key] for key in ("window", "drift", "density")}
         white = {
             "long_run": [1.0] * len(record["residual"]["mean"]),
+            "present": [1.0] * len(record["residual"]["mean"]),
             "density": None,
             "kept": None,
         }
