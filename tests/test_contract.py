@@ -66,6 +66,18 @@ def test_chunks_equal_the_whole_run(detector):
         np.testing.assert_allclose(joined, getattr(whole, name), atol=1e-9)
 
 
+def test_single_samples_equal_the_whole_run(detector):
+    y, u = (signal.copy() for signal in recording(1500, 0))
+    y[:, 900:1300] += np.linspace(0, 30, 400) * [[1], [-1]]
+    whole, monitor = detector.run(y, u), detector.monitor()
+    pieces = [monitor.step(y[:, k], u[k]) for k in range(1000)]
+    monitor = pickle.loads(pickle.dumps(monitor))
+    pieces += [monitor.step(y[:, k], u[k]) for k in range(1000, 1500)]
+    for name in "statistic", "alarms", "estimates", "contributions":
+        joined = np.hstack([getattr(piece, name) for piece in pieces])
+        np.testing.assert_allclose(joined, getattr(whole, name), 1e-9, 1e-9)
+
+
 def test_system_equals_run(detector):
     y, u = recording(200, 0)
     whole = detector.run(y, u, initial_state=0)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from .._logs.resolution import report_rounding
 from .._logs.sampling import SamplingCheck
 from .._logs.stamps import Timing
 from .ledger import Entry, Ledger
+from .lookahead import MOST_ROWS, Backlog, Lookahead, Transition, plain_row
 from .parts import Parts
 from .response import DetectorResponse
 from .scorer import Scorer
@@ -23,23 +26,76 @@ class Monitor:
     """A detector that takes samples as they arrive, in constant memory.
 
     Made by `Detector.monitor`. This is the package's one mutable object: it holds
-    the observer's estimate and the statistic's memory.
+    the observer's estimate and the statistic's memory. It can be pickled or copied,
+    and then goes on from where it was.
+
+    See Also
+    --------
+    export_c : The same for a microcontroller.
+
+    Examples
+    --------
+    >>> detector = ct.ss(0.9, 1, 1, 0, 1).tune_detector(0.001, sensor_noise=0.01)
+    >>> monitor = detector.monitor()
+    >>> [monitor.step(y, 0).alarms.item() for y in (0.1, -0.2, 0.5)]
+    [False, False, True]
+    >>> monitor
+    Monitor: 3 samples, 1 alarm
     """
 
     def __init__(
         self, parts: Parts, scorer: Scorer, initial_state: Any, timing: Timing
     ) -> None:
         self._parts, self._plant = parts, parts.model.plant
-        self._expected = parts.expected()
-        self._timing, self._sampling = timing, SamplingCheck(self._plant.outputs)
-        if initial_state is None:
-            initial_state = parts.default_start
-        self._clock = Clock(self._plant.period)
-        self._tracker = FamilyTracker(
+        self._expected, self._timing, self._score = parts.expected(), timing, scorer
+        self._sizes = len(self._plant.outputs), len(self._plant.inputs)
+        self._unstamped = not timing.time and timing.unit is None
+        self._ahead: Lookahead | None = None
+        self._start(parts.default_start if initial_state is None else initial_state)
+        self._initial_state = copy.deepcopy(initial_state)
+
+    def _start(self, initial_state: Any) -> None:
+        parts = self._parts
+        tracker = FamilyTracker(
             self._expected, parts.family, parts.offsets, initial_state
         )
-        self._score, self._ledger = scorer, Ledger(parts, scorer.equivalence)
+        self._catch_up()
+        self._tracker, self._clock = tracker, Clock(self._plant.period)
+        self._sampling = SamplingCheck(self._plant.outputs)
+        self._score.restart()
+        self._ledger = Ledger(parts, self._score.equivalence)
         self._samples = self._alarms = 0
+
+    def reset(self, initial_state: Any = None) -> None:
+        """Forget all samples so far, and start again.
+
+        Parameters
+        ----------
+        initial_state : array_like, "steady" or "estimate", optional
+            As in `Detector.run`; by default, that given to `Detector.monitor`.
+
+        Examples
+        --------
+        >>> detector = ct.ss(0.9, 1, 1, 0, 1).tune_detector(0.001, sensor_noise=0.01)
+        >>> monitor = detector.monitor()
+        >>> monitor.reset([2.0])
+        >>> monitor.estimate
+        array([2.])
+        """
+        starts = initial_state, self._initial_state, self._parts.default_start
+        self._start(next(start for start in starts if start is not None))
+
+    @property
+    def estimate(self) -> Array:
+        """The observer's estimate of the plant's states at the next sample.
+
+        It is measured from any operating point. After a start that is "steady" or
+        "estimate", it is NaN until the first sample.
+        """
+        model, tracker = self._parts.model, self._tracker.nominal
+        state = tracker.state if self._ahead is None else self._ahead.states
+        found = model.basis.matrix[: len(self._plant.A)] @ state[: len(model.gain)]
+        return np.asarray(found if tracker.has_started else found * np.nan)
 
     def step(
         self,
@@ -62,10 +118,53 @@ class Monitor:
         -------
         DetectorResponse
             For these samples alone.
+
+        Notes
+        -----
+        A complete sample of plain numbers, without a stamp, takes a few microseconds.
+        Any other call takes a few hundred.
         """
+        if (
+            time is None
+            and time_unit is None
+            and self._unstamped
+            and (row := plain_row(outputs, inputs, *self._sizes))
+        ):
+            if (ahead := self._ahead) is None or ahead.is_full:
+                ahead = self._look_ahead()
+            if ahead is not None and (response := ahead.take(row)) is not None:
+                return response
         log = read_log(self._plant, outputs, inputs, self._timing.but(time, time_unit))
-        ticks = self._clock.advance(log.stamps, log.outputs)
+        self._catch_up()
         report_rounding(log.outputs, self._expected)
+        return self._take(log)
+
+    @cached_property
+    def _transition(self) -> Transition:
+        return Transition(self._parts)
+
+    def _look_ahead(self) -> Lookahead | None:
+        self._catch_up()
+        states = self._tracker.steady_states()
+        if states is not None and (room := self._score.usual_rows()):
+            self._ahead = Lookahead(
+                self._transition,
+                states,
+                self._score.stepper(),
+                int(min(room, MOST_ROWS)),
+                Backlog(self._parts, self._clock.samples, self._catch_up),
+            )
+        return self._ahead
+
+    def _catch_up(self) -> None:
+        """Take in the samples that were answered for in advance."""
+        ahead, self._ahead = self._ahead, None
+        if ahead is not None and ahead.backlog.rows:
+            y, u = np.hsplit(np.array(ahead.backlog.rows, float), self._sizes[:1])
+            ahead.backlog.settle(self._take(Log(y, u)))
+
+    def _take(self, log: Log) -> DetectorResponse:
+        ticks = self._clock.advance(log.stamps, log.outputs)
         residuals, values = np.empty(log.outputs.shape), np.empty(len(log.outputs))
         entry = Entry(self._ledger, residuals, values)
         self._tracker.nominal.trails = entry.trails
@@ -95,7 +194,15 @@ class Monitor:
         self._alarms += int(np.count_nonzero(response.alarms))
         return response
 
+    def __getstate__(self) -> dict[str, Any]:
+        self._catch_up()
+        return self.__dict__
+
+    def __copy__(self) -> Monitor:
+        return copy.deepcopy(self)  # a shallow copy would share the estimate
+
     def __repr__(self) -> str:
+        self._catch_up()
         return (
             f"Monitor: {count(self._samples, 'sample')}, {count(self._alarms, 'alarm')}"
         )

@@ -21,7 +21,7 @@ from .._residual.laws import modelled_law
 from .._residual.whitener import Whitened
 from .._statistics.baseline import ModelBaseline
 from .._statistics.kinds import Choice
-from .._statistics.statistic import Statistic
+from .._statistics.statistic import Statistic, Step
 from .._tuning.experiment import Experiment
 
 
@@ -51,6 +51,20 @@ class Parts(NamedTuple):
         if self.family is None:
             return self.statistic.update(members[0], memory, self.threshold)
         return self.statistic.least(members, memory, self.threshold)
+
+    def stepper(self, memory: Array) -> Step:
+        """As `Statistic.stepper`, where w holds that of each plant in turn."""
+        if self.family is None:
+            return self.statistic.stepper(memory, self.threshold)
+        shape = 1 + len(self.family.members), 1, 1, self.statistic.whitener.dof
+
+        def step(w: Array) -> float:
+            nonlocal memory
+            members = [Whitened.of(own) for own in w.reshape(shape)]
+            values, memory = self.update(members, memory)
+            return float(values.item())
+
+        return step
 
     def require_one_plant(self, what: str, fix: str) -> None:
         """Refuse what a family of plants has no answer to."""

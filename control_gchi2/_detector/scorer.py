@@ -12,6 +12,7 @@ from .._logs.whitening import PieceWhitener
 from .._recordings.healthy import Healthy
 from .._recordings.rehearsal import Rehearsals
 from .._residual.equivalence import Equivalence
+from .._statistics.statistic import Step
 from .ledger import Entry
 from .parts import Parts
 
@@ -32,11 +33,24 @@ class Scorer:
         self, parts: Parts, equivalence: Equivalence, rehearsals: Rehearsals | None
     ) -> None:
         self._parts, self._rehearsals, self.equivalence = parts, rehearsals, equivalence
-        whitener = parts.statistic.whitener
-        self._whiten = PieceWhitener(parts.expected(), whitener, equivalence)
+        self.restart()
+
+    def restart(self) -> None:
+        """Be ready for another recording."""
+        parts, whitener = self._parts, self._parts.statistic.whitener
+        self._whiten = PieceWhitener(parts.expected(), whitener, self.equivalence)
         self._finder = PatternFinder(len(parts.model.plant.outputs))
         self._adjusted: dict[Pattern | None, Parts] = {None: parts}
         self._memory, self._warned = parts.initial_memory(), False
+
+    def usual_rows(self) -> float:
+        """How many more complete rows are sure to get the detector's own statistic."""
+        pattern, rows = self._finder.lasting()
+        return rows if pattern is None or pattern.is_complete else 0
+
+    def stepper(self) -> Step:
+        """The statistic over such rows from here on. The scorer stays where it is."""
+        return self._parts.stepper(self._memory)
 
     def __call__(
         self, pieces: list[Piece], log: Log, skipped: Array, entry: Entry | None = None

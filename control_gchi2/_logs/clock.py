@@ -32,7 +32,7 @@ class Clock:
     """
 
     def __init__(self, period: float | None) -> None:
-        self._period, self._samples, self._rows = period, 0, 0
+        self._period, self.samples, self._rows = period, 0, 0
         self._start(None)
 
     def _start(self, unit: str | None) -> None:
@@ -48,7 +48,7 @@ class Clock:
     def advance(self, stamps: Stamps | None, outputs: Array) -> Ticks:
         """Place the next rows."""
         length = len(outputs)
-        skipped, error, first = np.zeros(length, int), None, self._samples
+        skipped, error, first = np.zeros(length, int), None, self.samples
         if stamps is None:
             self._last = None
         else:
@@ -65,7 +65,7 @@ class Clock:
                 self._audit.follow(steps, lost, self._rows + known)
                 error = np.append(np.zeros(known), np.where(lost, np.nan, steps - 1))
         self._rows += length
-        self._samples += length + int(skipped.sum())
+        self.samples += length + int(skipped.sum())
         if stamps is not None and not self._counted:
             return Ticks(values - self._origin, skipped, error)
         samples = np.arange(first, first + length, dtype=float)

@@ -209,7 +209,7 @@ class Estimator:
             )
             if max(changes) <= _REPEATS * (1 + gains.size(gains.extra)):
                 last = slice(-period, None)
-                lifted = _lifted(F[last], G[last], push[last], C, D)
+                lifted = _Lifted(F[last], G[last], push[last], C, D)
                 self.cycle = Cycle(
                     seen[last], lifted, coverage.of_rows(last), Steps(K[last], {})
                 )
@@ -246,26 +246,28 @@ def _period(seen: Array) -> int:
     return 0
 
 
-def _lifted(F: Array, G: Array, push: Array, C: Array, D: Array) -> Run:
+class _Lifted:
     """A periodic filter as a constant one, each of whose steps is a whole period."""
-    (period, n, q), p = G.shape, len(C)
-    # Each step's state and residual, in terms of the first state, the rows, and a one.
-    state, residuals = np.eye(n, n + period * q + 1), []
-    for k in range(period):
-        own = slice(n + k * q, n + (k + 1) * q)
-        residuals.append(-C @ state)
-        residuals[-1][:, own] += np.hstack([np.eye(p), -D])
-        state = F[k] @ state
-        state[:, own] += G[k]
-        state[:, -1] += push[k]
-    lifted = LinearFilter(
-        Dynamics(*np.hsplit(state, [n]), *np.hsplit(np.vstack(residuals), [n]))
-    )
 
-    def run(rows: Array, start: Array) -> tuple[Array, Array]:
-        absent, signals = np.isnan(rows), np.ones((len(rows) // period, period * q + 1))
+    def __init__(self, F: Array, G: Array, push: Array, C: Array, D: Array) -> None:
+        (period, n, q), p = G.shape, len(C)
+        # Each step's state and residual, from the first state, the rows, and a one.
+        state, residuals = np.eye(n, n + period * q + 1), []
+        for k in range(period):
+            own = slice(n + k * q, n + (k + 1) * q)
+            residuals.append(-C @ state)
+            residuals[-1][:, own] += np.hstack([np.eye(p), -D])
+            state = F[k] @ state
+            state[:, own] += G[k]
+            state[:, -1] += push[k]
+        self._period, self._outputs = period, p
+        self._filter = LinearFilter(
+            Dynamics(*np.hsplit(state, [n]), *np.hsplit(np.vstack(residuals), [n]))
+        )
+
+    def __call__(self, rows: Array, start: Array) -> tuple[Array, Array]:
+        absent, period, p = np.isnan(rows), self._period, self._outputs
+        signals = np.ones((len(rows) // period, period * rows.shape[1] + 1))
         signals[:, :-1] = np.where(absent, 0, rows).reshape(len(signals), -1)
-        outputs, states = lifted(signals[None], start[None])
+        outputs, states = self._filter(signals[None], start[None])
         return np.where(absent[:, :p], np.nan, outputs.reshape(-1, p)), states[0]
-
-    return run

@@ -31,6 +31,12 @@ class FamilyTracker:
             for model in (family.members if family else ())
         ]
 
+    def steady_states(self) -> list[Array] | None:
+        """Each observer's state, if a complete row would get the steady gains."""
+        trackers = [self.nominal, *self._others]
+        steady = all(tracker.is_steady for tracker in trackers)
+        return [tracker.state for tracker in trackers] if steady else None
+
     def pieces(self, log: Log, skipped: Array) -> Iterator[list[Piece]]:
         """As `Tracker.pieces`, for the nominal plant and then the others."""
         streams = [tracker.pieces(log, skipped) for tracker in self._others]

@@ -66,6 +66,13 @@ class PatternFinder:
         self._misses = self._complete_steps = 0
         self.is_lost = False  # whether there were too many patterns to tell apart
 
+    def lasting(self) -> tuple[Pattern | None, float]:
+        """The latest pattern, and for how many complete rows it is sure to hold."""
+        if self._complete_steps >= min(self._steps, _WINDOW):
+            return self._pattern, np.inf
+        looks = *_EARLY_LOOKS, (self._steps // _WINDOW + 1) * _WINDOW
+        return self._pattern, min(s for s in looks if s > self._steps) - self._steps
+
     def follow(
         self, residuals: Array, skipped: Array, *, complete: bool
     ) -> list[tuple[int, int, Pattern | None]]:

@@ -91,6 +91,16 @@ class Tracker:
             np.clip(_PLAN_FLOATS // (len(state) + p) ** 2, 1, _LONGEST_PLAN)
         )
 
+    @property
+    def has_started(self) -> bool:
+        """Whether `state` is known, which some starts take from the first row."""
+        return self._start is None
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the start and all holes so far are forgotten."""
+        return self.has_started and self._estimator.is_steady
+
     def pieces(self, log: Log, skipped: Array) -> Iterator[Piece]:
         """Take in the next rows, with so many samples absent before each."""
         edges = [0, *np.flatnonzero(skipped > SHORT_GAP).tolist(), len(skipped)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from .._base import Array
 from .._residual.whitener import Whitened
-from .statistic import CCode, SquaredLength, Statistic
+from .statistic import CCode, SquaredLength, Statistic, Step
 
 
 class Chi2(Statistic):
@@ -17,6 +17,10 @@ class Chi2(Statistic):
     ) -> tuple[Array, Array]:
         """See `Statistic.update`."""
         return samples.z, memory
+
+    def stepper(self, memory: Array, threshold: float) -> Step:
+        """See `Statistic.stepper`."""
+        return lambda w: float(w.dot(w))
 
     def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
         """See `Statistic.in_c`."""

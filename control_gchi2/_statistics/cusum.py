@@ -13,7 +13,7 @@ from .._chains.cusum import CusumChain
 from .._chains.law import Law
 from .._residual.whitener import Whitened, Whitener
 from .blame import since
-from .statistic import CCode, Statistic
+from .statistic import CCode, Statistic, Step
 
 _DRIFT = 1.5  # times the mean of z; about the best for a variance that doubles
 _LONG_RUN = 128  # steps, from which a closed form is worth trying
@@ -61,6 +61,18 @@ class Cusum(Statistic):
         if absent.any():
             values[..., absent] = np.nan
         return values, after[..., None]
+
+    def stepper(self, memory: Array, threshold: float) -> Step:
+        """See `Statistic.stepper`."""
+        total = float(memory.item())
+
+        def step(w: Array) -> float:
+            nonlocal total
+            value = max(total + (float(w.dot(w)) - self.drift), 0.0)
+            total = 0.0 if value > threshold else value
+            return value
+
+        return step
 
     def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
         """See `Statistic.in_c`."""

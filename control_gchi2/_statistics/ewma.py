@@ -23,7 +23,7 @@ from .._residual.moments import Moments
 from .._residual.whitener import Incomplete, Whitened, Whitener, for_rows
 from .baseline import Baseline
 from .blame import blurred_squares, squares
-from .statistic import CCode, Range, SquaredLength, Statistic
+from .statistic import CCode, Range, SquaredLength, Statistic, Step
 
 _FORGOTTEN = 1e-4  # share of the variance that the start may still account for
 _LEAST_SMOOTHING = 1e-6  # a memory of `_limits.HORIZON` samples
@@ -180,6 +180,18 @@ class Ewma(Statistic):
             self._extra_cov(incomplete),
         )
         return incomplete.equivalence(z, index, np.ones_like(seen), extra, ages)[None]
+
+    def stepper(self, memory: Array, threshold: float) -> Step:
+        """See `Statistic.stepper`."""
+        keep, average = 1 - self.smoothing, self._white @ memory[0]
+        gain = self.smoothing * self._white @ self.whitener.colouring
+
+        def step(w: Array) -> float:
+            nonlocal average
+            average = keep * average + gain.dot(w)
+            return float(average.dot(average))
+
+        return step
 
     def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
         """See `Statistic.in_c`."""

@@ -16,10 +16,11 @@ from .._noise.mixture import Mixture
 from .._residual.equivalence import TAILS
 from .._residual.whitener import Incomplete, Whitened, Whitener
 from .baseline import Baseline
-from .score import mode_tables
-from .statistic import CCode, SquaredLength, Statistic
+from .score import ModesAt, mode_tables
+from .statistic import CCode, SquaredLength, Statistic, Step
 
 _MODES = 24  # of the density; the threshold is tuned on the true noise all the same
+_FLAT = 1e-7  # of a mode's variances, the least over the largest
 _SLIGHT = 0.05  # share of a residual's variance that a hole may add without mattering
 _DRAWS, _EXCESS = 20_000, np.array([0, 8, 30, 90])  # added to their mean squared length
 # Deviations at which to look for the density's turns, out to where a mode underflows.
@@ -86,6 +87,27 @@ class Likelihood(Statistic):
                 "not be a likelier one; use kind='chi2'"
             )
         return super().family_memory(plants)
+
+    def stepper(self, memory: Array, threshold: float) -> Step:
+        """See `Statistic.stepper`."""
+        if self._standard is None:
+            return lambda w: float(w.dot(w))
+        if self._modes is None:
+            return super().stepper(memory, threshold)
+        modes = self._modes
+
+        def step(w: Array) -> float:
+            return -2 * float(np.logaddexp.reduce(modes(w)[1]))
+
+        return step
+
+    @cached_property
+    def _modes(self) -> ModesAt | None:
+        """None if a mode is flat, and so has no density of its own."""
+        assert self._standard is not None
+        variances = np.linalg.eigvalsh(self._standard.covariances)
+        flat = variances <= _FLAT * np.maximum(variances[:, -1:], _FLAT)
+        return None if flat.any() else ModesAt(self._standard)
 
     def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
         """See `Statistic.in_c`."""

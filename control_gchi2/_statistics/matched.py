@@ -18,7 +18,7 @@ from .blame import since
 from .matched_bank import Bank, Design
 from .matched_c import bank_in_c
 from .matched_design import adapted_tests, design_tests
-from .statistic import CCode, Statistic
+from .statistic import CCode, Statistic, Step
 
 _MODES = 6  # of the density; more gain nothing measurable, and cost time in every step
 _CEILING = 20.0  # nats above the threshold, which no healthy run reaches
@@ -137,6 +137,13 @@ class Matched(Statistic):
         )
         evidence -= handicaps[:, None, None]
         return np.where(np.isfinite(z), evidence.max(axis=0, initial=0), z), memory
+
+    def stepper(self, memory: Array, threshold: float) -> Step:
+        """See `Statistic.stepper`."""
+        step = self._bank.stepper(memory[0], self._ceiling(threshold))
+        if (rotation := self._rotation) is None:
+            return step
+        return lambda w: step(rotation.dot(w))
 
     def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
         """See `Statistic.in_c`."""

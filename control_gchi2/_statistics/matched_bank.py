@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from .._residual.allowance import allowance
 from .._residual.whitener import Incomplete, Whitened
 from .cusum import cumulative_sums
 from .score import Score
+from .statistic import Step
 
 _BLOCK = 16  # samples that one matrix product filters
 # The sizes that a test for large faults mixes, as multiples of its least, and the
@@ -111,6 +113,34 @@ class Bank:
         after = np.hstack([joined[:, length * dof :], totals])
         return np.concatenate([filtered**2, sums]), after
 
+    def stepper(self, memory: Array, ceiling: float) -> Step:
+        """The most `evidence` less its handicap, for one complete sample at a time."""
+        design, dof, filters = self.design, self._dof, self._filters
+        scores, sums = memory[: self._history].copy(), memory[self._history :].tolist()
+        taps = design.taps.reshape(self._history, filters).T
+        taps = taps / np.sqrt(2 * design.scales[:filters, None])
+        shifts = np.hstack([design.shifts, -design.shifts]).T
+        drifts, scales = np.tile(design.drifts, 2), design.scales[filters:].tolist()
+        directions = np.hstack([design.directions, -design.directions]).T
+        tables = self.tables.reshape(len(directions), self.tables.shape[2]).tolist()
+        handicaps = design.handicaps.tolist()
+
+        def step(w: Array) -> float:
+            nonlocal sums
+            score = self._score.of_one(w) - design.centre
+            if len(scores):
+                scores[:-dof], scores[-dof:] = scores[dof:], score
+            increments = (shifts.dot(score) - drifts).tolist()
+            increments += map(_looked_up, tables, directions.dot(w).tolist())
+            sums = [
+                max(min(total, ceiling) + gain / scale, 0.0)
+                for total, gain, scale in zip(sums, increments, scales, strict=True)
+            ]
+            evidence = [root * root for root in taps.dot(scores).tolist()] + sums
+            return float(max(0.0, *map(operator.sub, evidence, handicaps)))
+
+        return step
+
     def scored(self, samples: Whitened) -> tuple[Array, Array, Array]:
         """As `_with_holes`, for any samples, with the runs one after another."""
         if samples.incomplete is not None:
@@ -193,6 +223,13 @@ class Bank:
         index += size * np.arange(2 * x.shape[1]).reshape(2, -1, 1)
         low = self.tables.take(index)
         return low + places * (self.tables.take(index + 1) - low)
+
+
+def _looked_up(table: list[float], x: float) -> float:
+    """`Bank._large` for one value."""
+    place = (min(max(x, -TABLE_END), TABLE_END - 1e-9) + TABLE_END) / TABLE_STEP
+    low, high = table[(index := int(place))], table[index + 1]
+    return low + (place - index) * (high - low)
 
 
 def lost(view: Array) -> Array:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left, insort
+from collections import deque
+
 import numpy as np
 from scipy.ndimage import rank_filter
 
@@ -10,7 +13,7 @@ from .._base import Array
 from .._chains.law import Law
 from .._chains.patterns import PatternChain
 from .._residual.whitener import Whitened, Whitener
-from .statistic import CCode, SquaredLength, Statistic, over_present
+from .statistic import CCode, SquaredLength, Statistic, Step, over_present
 
 _FEW_COMPARISONS = 40  # for each sample, up to which sorting by hand beats SciPy
 _IN_C = """
@@ -87,6 +90,20 @@ class Persistence(Statistic):
                 kept[i], new = first(old, new), second(old, new)
             kept = [*kept, new][:rank]
         return kept[-1].copy()
+
+    def stepper(self, memory: Array, threshold: float) -> Step:
+        """See `Statistic.stepper`."""
+        recent = deque(memory[0].tolist())
+        ranked = sorted(recent)
+
+        def step(w: Array) -> float:
+            recent.append(z := float(w.dot(w)))
+            insort(ranked, z)
+            value: float = ranked[-self.count]
+            del ranked[bisect_left(ranked, recent.popleft())]
+            return value
+
+        return step
 
     def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
         """See `Statistic.in_c`."""

@@ -26,6 +26,24 @@ def mode_tables(density: Mixture) -> dict[str, Any]:
     }
 
 
+class ModesAt:
+    """A mixture's modes at a single sample, in as few NumPy calls as can be."""
+
+    def __init__(self, density: Mixture) -> None:
+        modes = mode_tables(density)
+        self._whiten, self._centres = (
+            np.vstack(modes["ROOTS"]),
+            modes["CENTRES"].ravel(),
+        )
+        self._heights, dof = modes["HEIGHTS"], density.means.shape[1]
+        self._halves = np.repeat(np.eye(modes["MODES"]), dof, axis=1) / 2
+
+    def __call__(self, w: Array) -> tuple[Array, Array]:
+        """The sample as each mode whitens it, in a row, and their log densities."""
+        x = self._whiten.dot(w) - self._centres
+        return x, self._heights - self._halves.dot(x * x)
+
+
 class Score:
     """Minus the gradient of a mixture's log density, which is w for a standard normal.
 
@@ -47,6 +65,16 @@ class Score:
         if len(x) > 1:
             x *= _shares(self._heights - np.einsum("jan,jan->jn", x, x) / 2)[:, None]
         return x.reshape(len(self._whiten), len(w)).T @ self._whiten
+
+    def of_one(self, w: Array) -> Array:
+        """The score of a single sample."""
+        x, logs = self._modes_at(w)
+        shares = np.exp(logs - np.logaddexp.reduce(logs))
+        return np.asarray((x * shares.repeat(len(w))).dot(self._whiten))
+
+    @cached_property
+    def _modes_at(self) -> ModesAt:
+        return ModesAt(self._density)
 
     def of_incomplete(self, incomplete: Incomplete) -> Array:
         """The score of what such rows show; see `Incomplete.modes`."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy.special import chdtri
@@ -17,6 +17,8 @@ from .._residual.allowance import least_samples
 from .._residual.whitener import Whitened, Whitener
 from .baseline import Baseline
 from .blame import shares_of_z, trailing_sums
+
+Step: TypeAlias = Callable[[Array], float]  # from one sample's w to the statistic
 
 
 class SquaredLength(NamedTuple):
@@ -130,6 +132,19 @@ class Statistic(Immutable):
         and then memory and values have the paths as their first axis.
         """
         raise NotImplementedError
+
+    def stepper(self, memory: Array, threshold: float) -> Step:
+        """`update` for one run's complete samples in turn, keeping its own memory.
+
+        A kind overrides it only to be quicker.
+        """
+
+        def step(w: Array) -> float:
+            nonlocal memory
+            values, memory = self.update(Whitened.of(w[None, None]), memory, threshold)
+            return float(values.item())
+
+        return step
 
     def family_memory(self, plants: int) -> Array:
         """The memory that `least` starts from. A kind without such a bound refuses."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import accumulate
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -10,7 +12,7 @@ from .._base import Array
 from .._chains.law import Law
 from .._chains.sums import SumChain
 from .._residual.whitener import Whitened, Whitener
-from .statistic import CCode, SquaredLength, Statistic, over_present
+from .statistic import CCode, SquaredLength, Statistic, Step, over_present
 
 _FEW_STEPS = 8  # up to which adding each window afresh is quicker
 _IN_C = """
@@ -59,6 +61,22 @@ class Windowed(Statistic):
         if z.shape[1] - self.filling <= self.window:
             return _overlapping_sums(z, self.window)
         return _moving_sums(z, self.window)
+
+    def stepper(self, memory: Array, threshold: float) -> Step:
+        """See `Statistic.stepper`."""
+        # The window is the tail of some older samples, and all that came since.
+        newer, tails, total = memory[0].tolist(), list[float](), 0.0
+
+        def step(w: Array) -> float:
+            nonlocal newer, tails, total
+            if not tails:
+                older, newer, total = newer[len(newer) - self.filling :], [], 0.0
+                tails = list(accumulate(reversed(older), initial=0.0))
+            newer.append(z := float(w.dot(w)))
+            total += z
+            return tails.pop() + total
+
+        return step
 
     def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
         """See `Statistic.in_c`."""
