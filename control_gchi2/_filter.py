@@ -33,7 +33,7 @@ class LinearFilter:
         impulse = np.array([np.zeros_like(J), J, *(h @ G for h in seen[:-1])])
         lags = np.maximum(np.arange(size) - np.arange(size)[:, None] + 1, 0)
         self._convolve = impulse[lags].transpose(0, 3, 1, 2).reshape(size * q, size * p)
-        self._p = p
+        self._respond, self._p = np.vstack([self._convolve, self._observe]), p
 
     def __call__(self, signals: Array, state: Array) -> tuple[Array, Array]:
         """Outputs (runs, T, p) and final states, from (runs, T, q) and (runs, n)."""
@@ -53,8 +53,7 @@ class LinearFilter:
         if blocks:
             rows = signals[:, : length - rest].reshape(runs * blocks, self._size * q)
             starts, state = self._block_states(rows @ self._reach, state)
-            outputs = rows @ self._convolve
-            outputs += starts @ self._observe
+            outputs = np.hstack([rows, starts]) @ self._respond
             parts.append(outputs.reshape(runs, length - rest, self._p))
         if rest or not blocks:
             rows, width = (
@@ -89,12 +88,13 @@ def _scan(states: Array, power: Array) -> None:
     if len(states) < 2 or not np.abs(power).max(initial=0) > 1e-32:
         return
 
-    def add(later: Array, earlier: Array) -> None:
-        rows = earlier[: len(later)].reshape(len(later) * later.shape[1], len(power))
-        later += (rows @ power).reshape(later.shape)
+    def moved(earlier: Array) -> Array:
+        rows = earlier.reshape(len(earlier) * earlier.shape[1], len(power))
+        return np.asarray(rows @ power).reshape(earlier.shape)
 
-    even, odd = states[::2], states[1::2]
-    add(odd, even)
+    odd = moved(states[:-1:2])
+    odd += states[1::2]
     if len(odd) > 1:
         _scan(odd, power @ power)
-    add(even[1:], odd)
+    states[1::2] = odd
+    states[2::2] += moved(odd[: (len(states) - 1) // 2])

@@ -23,6 +23,7 @@ class InputHold:
 
     def fill(self, u: Array) -> tuple[Array, Array | None]:
         """Fill rows that may hold NaN; give them and their errors' variances."""
+        u = np.asfortranarray(u)  # all that follows goes down the columns
         steps = np.abs(np.diff(u, axis=0, prepend=self._latest[None]))
         self._latest, known = u[-1].copy(), ~np.isnan(u)
         if known.all():

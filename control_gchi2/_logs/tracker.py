@@ -20,7 +20,7 @@ from .read import Log
 from .spread import Expected
 from .wrapping import run_wrapped
 
-_BLOCK_FLOATS = 2**16  # of a recording at a time, to stay in the cache
+_BLOCK_FLOATS = 2**17  # of a recording at a time, to stay in the cache
 _PLAN_FLOATS = 2**19  # in each matrix of a plan for rows with holes
 _FIRST_PLAN, _LONGEST_PLAN = 64, 4096  # rows; doubling finds a hole's end or a cycle
 _WRAPPED_BLOCK = 2048  # rows, which are filtered again for each wrong guess of a turn
