@@ -1,4 +1,8 @@
-"""How soon does each kind notice a bias, at one false alarm in 1,000 samples?"""
+"""How soon does each kind notice a bias, at one false alarm in 1,000 samples?
+
+Name a file to save the manual's figure, with every kind. That takes a quarter of a
+minute, so the figure that is shown otherwise has three kinds and three sizes.
+"""
 
 import sys
 
@@ -20,9 +24,12 @@ kinds = {
     "matched": {"faults": [gc.SensorBias(1)]},
 }
 sizes = [0.5, 1, 2, 5, 20, 50]
+if not sys.argv[1:]:
+    kinds = {kind: kinds[kind] for kind in ("chi2", "ewma", "matched")}
+    sizes = [1, 5, 50]
 
 _, ax = plt.subplots(figsize=(7, 4.4), layout="constrained")
-for (kind, settings), marker in zip(kinds.items(), "x+sD^vo", strict=True):
+for (kind, settings), marker in zip(kinds.items(), "sx+D^vo", strict=False):
     detector = gc.tune_detector(
         observer, run_length=1000, kind=kind, rtol=0.1, **settings
     )
@@ -30,7 +37,8 @@ for (kind, settings), marker in zip(kinds.items(), "x+sD^vo", strict=True):
         gc.mean_run_length(detector, gc.SensorBias(size), rtol=0.15).value
         for size in sizes
     ]
-    ax.loglog(sizes, delays, marker=marker, markersize=5, label=kind)
+    style = "--" if kind == "likelihood" else "-"  # it lies on top of chi2
+    ax.loglog(sizes, delays, style, marker=marker, markersize=5, label=kind)
 ax.set(
     xlabel="sensor bias",
     ylabel="mean delay [samples]",
