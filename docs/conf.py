@@ -13,4 +13,12 @@ myst_heading_anchors = 3
 autodoc_default_options = {"members": True, "member-order": "bysource"}
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
-html_theme_options = {"page_width": "1100px", "fixed_sidebar": True}
+add_module_names = False
+html_static_path = ["_static"]
+html_theme_options = {
+    "page_width": "1140px",
+    "sidebar_width": "250px",
+    "body_max_width": "none",
+    "font_family": "system-ui, sans-serif",
+    "font_size": "16px",
+}
