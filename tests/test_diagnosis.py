@@ -79,6 +79,19 @@ def test_faults_at_once_and_in_turn_through_holes_and_glitches():
     check(MOTOR.diagnose(y, VOLTS), expected, 2)
 
 
+def test_recorded_outliers_to_one_side_add_no_second_fault():
+    noise = gc.GMMNoise([0.95, 0.05], [0, 1.5], [0.01, 0.04])
+    sys = ct.ss(0.7, 1, [[1], [0.5], [-1]], 0, 1)
+    design = sys.design_observer(sensor_noise=[noise] * 3, process_noise=[0.01])
+    healthy = gc.simulate(design, 6000, rng=0)
+    detector = gc.calibrate_detector(design, 0.01, healthy)
+    for seed in 1, 2, 3:
+        fault = gc.SensorBias([3, 0, 0])
+        log = gc.simulate(design, 800, fault=fault, onset=300, rng=seed)
+        (finding,) = detector.diagnose(log).findings
+        assert finding.size.value == pytest.approx(3, abs=0.1)
+
+
 def test_a_small_fault_that_comes_and_goes():
     y = log(steps=5000)
     y[1, 3000:3080] += 0.006

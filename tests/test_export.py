@@ -71,6 +71,36 @@ def test_a_disturbance(tmp_path):
     assert c.run(y, 0 * load).statistic.max() < 20
 
 
+def test_a_detector_calibrated_under_a_disturbance_finds_its_start(tmp_path):
+    sys = plant([[0.9, 0.1], [0.2, 0.7]], np.eye(2), [[0], [1]])
+    design = sys.design_observer(sensor_noise=1, disturbance=[[1], [0]])
+    y = gc.simulate(design, 5000, initial_state=[300, -200], rng=0).outputs
+    detector = gc.calibrate_detector(design, 0.01, y, 0)
+    c = Compiled(detector, tmp_path).run(y, 0 * y[0])
+    assert c.alarms[:100].sum() <= 3
+    np.testing.assert_array_equal(c.alarms[300:], detector.run(y, 0).alarms[300:])
+
+
+def test_an_absurd_value_alarms_and_does_no_lasting_harm(tmp_path):
+    detector = gc.Detector(WALK, 30, kind="ewma", smoothing=0.5)
+    y = np.random.default_rng(0).normal(size=(1, 600))
+    y[0, 100], y[0, 500:] = np.finfo("f4").max, 100
+    c = Compiled(detector, tmp_path, "float").run(y, 0 * y)
+    assert np.flatnonzero(c.alarms)[:2].tolist() == [100, 500]
+    assert not c.settling[300:].any()
+
+
+@pytest.mark.filterwarnings("ignore:the output .* is frozen throughout")
+def test_a_constant_column_in_float_and_beside_holes(tmp_path):
+    y = np.vstack([gc.simulate(WALK, 2000, rng=0).outputs, np.full(2000, 7.3)])
+    c = Compiled(gc.fit_detector(0.01, y), tmp_path, "float")
+    y[0, ::40], y[1, 1500:] = np.nan, 7.8
+    judged = ~c.run(y).settling
+    assert c.alarms[:1500].mean() < 0.03
+    assert judged[1500:].any()
+    assert (c.alarms == judged)[1500:].all()
+
+
 def test_a_fitted_detector_finds_its_start(tmp_path):
     y, u = log(lag(), SQUARE[:3000] / 20)
     detector = gc.fit_detector(0.01, y, u)

@@ -190,3 +190,15 @@ def test_a_steep_ramp_is_not_taken_for_rounding():
         assert not detector.run(y, initial_state="estimate").alarms.any()
     with pytest.warns(gc.DataWarning, match="rounded, in steps of 100"):
         detector.run(np.round(130.0 * k, -2), initial_state="estimate")
+
+
+def test_a_sensor_that_dies_on_an_outlier_leaves_the_average():
+    design = plant(0.8, [[1], [0.5]]).design_observer(
+        sensor_noise=0.01, process_noise=[0.01]
+    )
+    detector = gc.tune_detector(design, RATE, kind="ewma", smoothing=0.15)
+    y = gc.simulate(design, 20_000, rng=0).outputs.copy()
+    y[1, 497:500], y[1, 500:] = 2, np.nan
+    response = detector.run(y, 0)
+    assert response.alarms[1000:].mean() == pytest.approx(RATE, rel=0.25)
+    assert not response.contributions[1, 500:].any()

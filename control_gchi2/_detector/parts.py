@@ -38,7 +38,10 @@ class Parts(NamedTuple):
     @property
     def default_start(self) -> int | str:
         """The ``initial_state`` of a run that is given none."""
-        return self.calibration.initial_state if self.calibration else 0
+        if self.calibration is None:
+            return 0
+        start = self.calibration.initial_state
+        return "estimate" if start == "steady" and self.model.lost else start
 
     def initial_memory(self) -> Array:
         """The statistic's, for `update`."""

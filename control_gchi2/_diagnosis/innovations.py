@@ -158,13 +158,15 @@ def recorded_innovations(
     # New rows are further from the fit than its own, the more weights it has.
     errors *= np.sqrt((len(errors) + size) / (len(errors) - size))
     root = square_root(np.atleast_2d(np.cov(errors.T)))
-    inner = root @ _bulk(np.linalg.lstsq(root, errors.T)[0].T)[1] @ root.T
+    # Outliers to one side move the mean, and are taken out before faults are fitted.
+    centre, inner = _bulk(np.linalg.lstsq(root, errors.T)[0].T)
+    centre, inner = root @ centre, root @ inner @ root.T
     quiet = np.diag(_never_zero(whitener.moments.scale) * _QUIET_OUTPUT**0.5)
 
     # The residual enters the outputs, and through the gain the states.
     F, entry = F + G @ weights, np.vstack([np.eye(p), L])
     sources = [
-        Mixture.gaussian(np.zeros(dof), symmetric(inner)),
+        Mixture.gaussian(centre, symmetric(inner)),
         Mixture.gaussian(whitener.moments.mean, quiet**2),
     ]
     G, J = np.hstack([G, np.zeros((size, p))]), np.hstack([back, np.eye(p)])
@@ -177,7 +179,7 @@ def recorded_innovations(
     white = ResidualModel(plant, model.noises, NoisyPlant.around(plant, noise), gain)
     expected = Expected(white, residual_moments(white))
     kicks = np.hstack([np.eye(p + len(gain), p), np.vstack([np.eye(p), gain])])
-    found = Innovations(expected, kicks, None, errors @ back.T, False)
+    found = Innovations(expected, kicks, None, (errors - centre) @ back.T, False)
     return found._replace(outliers=found.entry(kicks))
 
 

@@ -13,9 +13,10 @@ from .._base import Array, collected_warnings, warn
 from .._detector.detector import Detector, parts_of
 from .._detector.parts import Parts
 from .._estimate import Estimate
-from .._linalg import deviations
+from .._linalg import deviations, observed_powers
 from .._logs.whitening import level_fading
 from .._observer.family import OVERSHOOT
+from .._observer.model import ResidualModel
 from .._observer.plant import wrapped
 from .._statistics.baseline import ModelBaseline
 from .coasting import Coasting
@@ -26,8 +27,11 @@ from .source import commented, declarations, filled, literal, template
 # Of the bound on what holes have left, in deviations: up to which samples are judged,
 # below which it is dropped, and at which the estimate is worthless.
 _DOUBTS = {"TRUSTED": 0.5, "FORGOTTEN": 1e-7, "LOST": 1e10}
+# A z beyond which the arithmetic is about to overflow, and leave NaN for good.
+_ABSURD = {"double": 1e200, "float": 1e24}
 _FLOAT_SLACK = 1e4  # times the round-off that double is allowed where there is no noise
 _SAMPLES, _FARTHEST = 150, 1e3  # of the self-test; deviations that its outputs may move
+_ROUND_OFF = 1e-9  # of a sum that should cancel, relative to its terms
 _RARE = 1e-12  # stands for a rate that is out of reach
 _TOLERANCES = {"double": 1e-9, "float": 2e-3}
 _STARTS = {
@@ -93,6 +97,7 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
         **(noiseless := _noiseless(parts, projection, single)),
         **coasting._asdict(),
         **_DOUBTS,
+        "ABSURD": _ABSURD[dtype],
         **code.tables,
     }
     del tables["unstable"]
@@ -104,6 +109,7 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
         "wraps": any(model.plant.periods),
         "inputs": m,
         "exact": noiseless,
+        "exact_in_holes": noiseless and _is_blind(noiseless["NOISELESS"], model),
         "family": parts.family,
         "allowance": parts.family or "allowance" in code.update,
         "helpers": code.helpers,
@@ -182,6 +188,14 @@ def _noiseless(parts: Parts, projection: Array, single: bool) -> dict[str, Any]:
         "LEVEL_SLACK": weights * by_level * slack,
         "LEVEL_FADING": level_fading(model),
     }
+
+
+def _is_blind(rows: Array, model: ResidualModel) -> bool:
+    """Whether no error that a hole can leave shows in these sums of the outputs."""
+    F, G, H, _ = model.innovation_twin
+    responses = observed_powers(F, H, len(F) + 1) @ G
+    shown, sizes = np.abs(rows @ responses), np.abs(rows) @ np.abs(responses)
+    return bool((shown <= _ROUND_OFF * sizes).all())
 
 
 def _fields(memory: Mapping[str, int | None], name: str) -> str:
@@ -284,12 +298,14 @@ def _vectors(detector: Detector, healthy: Array, dtype: str) -> dict[str, Any]:
         state = A @ state + B @ u[k] + L @ residual
     signals, p = np.hstack([y, u]) + parts.offsets, len(C)
     signals[:, :p] = wrapped(signals[:, :p], np.array(parts.model.plant.periods))
-    signals = signals.astype("f4" if dtype == "float" else "f8").astype(float)
+    exact, signals = signals, signals.astype("f4" if dtype == "float" else "f8")
+    y, u = np.hsplit(signals.astype(float), [p])
+    if len(null := whitener.null) > parts.model.lost:  # Python allows less round-off
+        y = y - (y - exact[:, :p]) @ null.T @ np.linalg.pinv(null).T
     start = 0 if parts.default_start == "estimate" else None
     with collected_warnings():
-        expected = detector.run(
-            signals[:, :p].T, signals[:, p:].T if u.size else None, initial_state=start
-        ).statistic
+        response = detector.run(y.T, u.T if u.size else None, initial_state=start)
+    expected = response.statistic
     length = int(np.append(np.isfinite(expected), False).argmin()) or 1
     return {
         "SAMPLES": length,

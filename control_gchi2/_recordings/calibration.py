@@ -140,6 +140,8 @@ def _threshold(
         threshold = empirical
         if allowed != int(len(values) * rate + 1e-9):
             threshold = least_threshold(statistic, runs, max(allowed, 0) / len(values))
+        if confidence is None:  # the two differ only by how the count was rounded
+            empirical = threshold
         alarms = _alarms(runs, threshold)
         limits = rate_limits(alarms, len(values), factor, 0.95)
         reached = measured(max(alarms, 0.5) / len(values), limits, "empirical quantile")

@@ -43,7 +43,8 @@ return isinf(z) ? z : squared_length(m->average);
 class Ewma(Statistic):
     """m' inv(cov) m, for m[k] = (1 - smoothing) m[k-1] + smoothing (r[k] - mean).
 
-    The memory is m. Each output's average stands still while that output is missing.
+    The memory is m. While an output is missing, its average stands still and is left
+    out of the statistic, or a sensor that died on an outlier would alarm for ever.
     """
 
     kind, setting_names = "ewma", ("smoothing",)
@@ -130,9 +131,11 @@ class Ewma(Statistic):
         if incomplete is None:
             return squares(m @ own.matrix.T, own)
         index, seen, *_ = incomplete.coverage
-        white = own.partial(np.ones_like(seen), self._extra_cov(incomplete))
+        white = own.partial(seen, self._extra_cov(incomplete))
         pull = for_rows(white.swapaxes(1, 2), index, for_rows(white, index, m))
-        return blurred_squares(m @ own.matrix.T, pull @ own.colouring, own)
+        there = seen.take(index, axis=0)
+        m = np.where(there, m, pull @ self.cov)  # what the other outputs suggest
+        return blurred_squares(m @ own.matrix.T, pull @ own.colouring, own) * there
 
     def _averages(self, samples: Whitened, start: Array) -> Array:
         """M over one run, as (T, p)."""
@@ -170,7 +173,7 @@ class Ewma(Statistic):
 
     def _whitened(self, m: Array, incomplete: Incomplete) -> Array:
         index, seen, *_ = incomplete.coverage
-        white = self._own.partial(np.ones_like(seen), self._extra_cov(incomplete))
+        white = self._own.partial(seen, self._extra_cov(incomplete))
         return for_rows(white, index, m)
 
     def _as_rare(self, z: Array, incomplete: Incomplete) -> Array:
@@ -179,7 +182,7 @@ class Ewma(Statistic):
             incomplete.coverage,
             self._extra_cov(incomplete),
         )
-        return incomplete.equivalence(z, index, np.ones_like(seen), extra, ages)[None]
+        return incomplete.equivalence(z, index, seen, extra, ages)[None]
 
     def stepper(self, memory: Array, threshold: float) -> Step:
         """See `Statistic.stepper`."""
