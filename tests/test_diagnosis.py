@@ -238,6 +238,17 @@ def test_the_table_gives_the_sizes_that_a_diagnosis_needs():
     assert len(table.plot().axes[0, 0].texts) == 9
 
 
+def test_a_fault_along_the_disturbance_is_never_found():
+    E = np.array([0.3, -0.7])
+    sys = ct.ss([[0.9, 0.1], [0.2, 0.7]], [[0], [1]], [[1, 0.4], [0.2, 1]], 0, 1)
+    design = sys.design_observer(sensor_noise=1, disturbance=E[:, None])
+    faults = {"along": gc.AdditiveFault(state=E), "sensor": gc.SensorBias([1, 0])}
+    sizes = gc.isolability(design, faults).detectable
+    assert sizes["sensor"] < sizes["along"] == np.inf
+    log = gc.simulate(design, 300, fault=faults["along"], onset=100, rng=0)
+    assert gc.Detector(design, 9).diagnose(log, faults=faults).fault is None
+
+
 def test_the_plot():
     axes = MOTOR.diagnose(log(gc.SensorBias(current=1)), VOLTS).plot().axes[:, 0]
     assert axes[0].get_title() == "Diagnosis: current"

@@ -202,3 +202,21 @@ def test_a_sensor_that_dies_on_an_outlier_leaves_the_average():
     response = detector.run(y, 0)
     assert response.alarms[1000:].mean() == pytest.approx(RATE, rel=0.25)
     assert not response.contributions[1, 500:].any()
+
+
+@pytest.mark.filterwarnings("ignore::control_gchi2.DataWarning")
+@pytest.mark.parametrize("how", ["tuned", "calibrated"])
+def test_averages_of_collinear_outputs_may_drift_apart(how):
+    mix = np.array([[1, 0], [0, 1], [1, 1]])
+    options = {"kind": "ewma", "smoothing": 0.15}
+    design = plant(np.diag([0.8, 0.5]), mix).design_observer(
+        sensor_noise=mix @ mix.T, process_noise=[1, 1]
+    )
+    y = gc.simulate(design, 10_000, rng=0).outputs
+    if how == "tuned":
+        detector = gc.tune_detector(design, RATE, **options)
+    else:
+        detector = gc.calibrate_detector(design, RATE, y, 0, **options)
+    holed = np.where(np.random.default_rng(0).random(y.shape) < 0.02, np.nan, y)
+    complete = detector.run(y, 0).alarm_rate
+    assert detector.run(holed, 0).alarm_rate == pytest.approx(complete, rel=0.2)

@@ -13,6 +13,7 @@ from .._diagnosis.explain import Case, Healthy, explain
 from .._diagnosis.innovations import modelled_innovations, recorded_innovations
 from .._logs.clock import Clock
 from .._logs.read import Log
+from .._logs.stamps import moment
 from .._recordings.calibration import kept_of
 from .parts import Parts
 
@@ -51,13 +52,15 @@ def diagnose(
             healthy, candidates, most, log, ticks.skipped, parts.offsets, initial_state
         )
     )
-    dates = log.stamps and log.stamps.dates
+    dates, zone = (log.stamps.dates, log.stamps.zone) if log.stamps else (None, None)
 
     def stamp(row: int) -> Any:
         if dates is None:
             return float(ticks.time[row])
         dated_index = getattr(getattr(log.index, "dtype", None), "kind", "") == "M"
-        return log.index[row] if dated_index else dates[row]
+        if dated_index:
+            return log.index[row]
+        return dates[row] if zone is None else moment(dates[row], zone)
 
     label = "Time [s]" if dates is not None or plant.period else "Time [samples]"
     names = [candidate.name for candidate in candidates]

@@ -12,6 +12,7 @@ from .._dynamics import Dynamics
 from .._faults.faults import ActuatorBias, SensorBias, effect_of, held_rows
 from .._faults.signatures import named_faults
 from .._filter import LinearFilter
+from .._linalg import observed_powers
 from .._logs import recursions
 from .._observer.model import ResidualModel
 from .._observer.names import signal_names
@@ -19,6 +20,7 @@ from .innovations import Innovations
 from .path import Path, Segment
 
 NO_FAULT, UNEXPLAINED = "no fault", "unexplained"
+_HIDDEN = 1e-10  # of a fault's effect on the outputs, what a disturbance's leaves
 _RANK = 1e-12  # of a signal's largest part, below which another is round-off
 
 
@@ -72,9 +74,22 @@ def candidates_of(
         units = np.maximum(np.abs(signal).max(axis=0), 1e-300)
         left, sizes, right = np.linalg.svd(signal / units, full_matrices=False)
         rank = max(np.count_nonzero(sizes > _RANK * sizes[0]), 1)
-        directions = white.entry((right[:rank] * units).T)
+        columns = (right[:rank] * units).T
+        directions = white.entry(columns * ~_is_disturbance(model, columns))
         found.append(Candidate(name, directions, left[:, :rank] * sizes[:rank]))
     return found
+
+
+def _is_disturbance(model: ResidualModel, columns: Array) -> Array:
+    """Which signals, added to y and x[k+1], leave only round-off in the residual."""
+    if not model.lost:
+        return np.zeros(columns.shape[1], bool)
+    (F, G, H, J), C = model.fault_path, model.plant.C
+    units = model.innovation_units[:, None]
+    responses = np.array([J, *(observed_powers(F, H, len(F) + 1) @ G)]) @ columns
+    direct = np.hstack([np.eye(len(C)), np.abs(C)]) @ np.abs(columns) / units
+    shown = np.abs(responses / units).max(axis=(0, 1))
+    return np.asarray(shown < _HIDDEN * direct.max(axis=0))
 
 
 def _distinct(names: list[str]) -> list[str]:

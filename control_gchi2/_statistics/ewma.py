@@ -26,6 +26,7 @@ from .blame import blurred_squares, squares
 from .statistic import CCode, Range, SquaredLength, Statistic, Step
 
 _FORGOTTEN = 1e-4  # share of the variance that the start may still account for
+_IGNORED = 1e3  # times its variance, at which a direction adds nothing to a length
 _LEAST_SMOOTHING = 1e-6  # a memory of `_limits.HORIZON` samples
 _IN_C = """
 /* RESCALE gives the average unit covariance. */
@@ -131,7 +132,7 @@ class Ewma(Statistic):
         if incomplete is None:
             return squares(m @ own.matrix.T, own)
         index, seen, *_ = incomplete.coverage
-        white = own.partial(seen, self._extra_cov(incomplete))
+        white = self._whitening(incomplete)
         pull = for_rows(white.swapaxes(1, 2), index, for_rows(white, index, m))
         there = seen.take(index, axis=0)
         m = np.where(there, m, pull @ self.cov)  # what the other outputs suggest
@@ -168,13 +169,27 @@ class Ewma(Statistic):
         # Recordings may have shown another steady covariance than the tracker takes.
         if np.allclose(assumed, self.cov, 1e-6, 0):
             return extra
-        stretch = _nearest_stretch(assumed, self.cov)
+        if len(self.whitener.null):  # directions without noise are left as they are
+            W, eye = self.whitener.matrix, np.eye(len(assumed))
+            inner = _nearest_stretch(W @ assumed @ W.T, W @ self.cov @ W.T)
+            stretch = eye + self.whitener.colouring @ (inner @ W - W)
+        else:
+            stretch = _nearest_stretch(assumed, self.cov)
         return stretch @ extra @ stretch.T
 
+    def _whitening(self, incomplete: Incomplete) -> Array:
+        """Of m, for each entry of the coverage."""
+        coverage, extra = incomplete.coverage, self._extra_cov(incomplete)
+        if len(null := self.whitener.null) and coverage.kept is None:
+            # Averages that stood still have left the subspace with noise. That is no
+            # evidence, so a complete row gives it no weight.
+            off = np.linalg.pinv(null)
+            ignored = _IGNORED * off @ (null @ extra @ null.T) @ off.T
+            extra = extra + ignored * coverage.seen.all(axis=1)[:, None, None]
+        return self._own.partial(coverage.seen, extra)
+
     def _whitened(self, m: Array, incomplete: Incomplete) -> Array:
-        index, seen, *_ = incomplete.coverage
-        white = self._own.partial(seen, self._extra_cov(incomplete))
-        return for_rows(white, index, m)
+        return for_rows(self._whitening(incomplete), incomplete.coverage.entries, m)
 
     def _as_rare(self, z: Array, incomplete: Incomplete) -> Array:
         """The values that would be just as rare without holes, as one run."""

@@ -29,7 +29,7 @@ def test_rate_under_the_true_noise(name, report):
         [true_rates(fit, dist, [1e-3]) / 1e-3 for fit in fits], [0, 0.5, 1]
     )
     report(from_distribution_error=worst, fit_median=median, low=low, high=high)
-    assert worst < 0.1
+    assert worst < 0.0035  # the 0.3% of the manual
     assert 1 / 1.3 < median < 1.3
 
 
