@@ -92,6 +92,22 @@ def test_recorded_outliers_to_one_side_add_no_second_fault():
         assert finding.size.value == pytest.approx(3, abs=0.1)
 
 
+@pytest.mark.parametrize(("length", "every"), [(10, 1), (150, 1), (100, 5)])
+def test_a_large_fault_that_ends_is_no_run_of_outliers(length, every):
+    design = ct.ss(0.8, 1, [[1], [0.5]], 0, 1).design_observer(
+        sensor_noise=0.01, process_noise=[0.01]
+    )
+    y = gc.simulate(design, 600, rng=0).outputs.copy()
+    y[1, 300 : 300 + length] += 3
+    y[1, np.arange(600) % every > 0] = np.nan
+    y[0, 520:] += 2
+    found = gc.Detector(design, 20).diagnose(y, 0).findings
+    assert [each.fault for each in found] == ["y[1]", "y[1]", "y[0]"]
+    sizes, onsets = np.transpose([(each.size.value, each.onset) for each in found])
+    np.testing.assert_allclose(sizes, [3, -3, 2], atol=0.15)
+    np.testing.assert_allclose(onsets, [300, 300 + length, 520], atol=every - 1)
+
+
 def test_a_small_fault_that_comes_and_goes():
     y = log(steps=5000)
     y[1, 3000:3080] += 0.006

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._base import Array
+from .._base import Array, warn
 from .._estimate import Estimate, stack
 from .._observer.plant import Plant
-from .._recordings.calibration import kept_of, recalibrate
+from .._recordings.calibration import Calibration, kept_of, recalibrate
 from .._recordings.replay import Replay
 from .._tuning import rates
 from .._tuning.exact import is_exact
@@ -30,6 +30,8 @@ from .._tuning.fitted import (
     with_fit_error,
 )
 from .parts import Parts
+
+_MOSTLY_THERE = 0.75  # share of the steps, below which an output counts as slow
 
 
 def checked_target(
@@ -114,18 +116,25 @@ def alarm_rates(
     """Alarm probabilities at steps after the onset, or in the long run for None."""
     if parts.calibration is None:
         return rates.alarm_rates(experiment, thresholds, steps, effort)
-    return Replay(experiment, kept_of(parts.calibration).residuals).rates(
-        thresholds, steps
-    )
+    return _replay(parts.calibration, experiment).rates(thresholds, steps)
 
 
 def run_length(parts: Parts, experiment: Experiment, effort: Effort) -> Estimate:
     """The mean number of samples from step zero up to and including the first alarm."""
     if parts.calibration is None:
         return rates.run_length(experiment, parts.threshold, effort)
-    return Replay(experiment, kept_of(parts.calibration).residuals).run_length(
-        parts.threshold
-    )
+    return _replay(parts.calibration, experiment).run_length(parts.threshold)
+
+
+def _replay(calibration: Calibration, experiment: Experiment) -> Replay:
+    residuals = kept_of(calibration).residuals
+    if (present := float(np.min(calibration.present))) < _MOSTLY_THERE:
+        warn(
+            f"an output was there at only {present:.0%} of the calibration's steps, "
+            "and this answer takes every row as complete, so it may be far off; add "
+            "the fault to a healthy log, and run the detector on that"
+        )
+    return Replay(experiment, residuals)
 
 
 def thresholds_near(

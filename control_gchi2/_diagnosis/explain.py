@@ -131,8 +131,24 @@ def explain(case: Case) -> Explanation:
 def _searched(case: Case, path: Path) -> tuple[Search, Posterior]:
     healthy, white, candidates = case.healthy, case.healthy.white, case.candidates
     variances = Variances.of(path, healthy.rest, candidates, white.exact_mean)
-    search = Search(Scanner(path, candidates, white.outliers), variances, healthy.reach)
-    further = search.run(case.most)
+    scanner = Scanner(path, candidates, white.outliers)
+    search = Search(scanner, variances, healthy.reach)
+    further = _with_passing(case, search)
+    if (streaks := search.pulses.streaks(path.seen)).any():
+        # A large fault that ends passes for outliers, one in each of its rows.
+        other = Search(scanner, variances, healthy.reach)
+        other.spared |= streaks
+        _with_passing(case, other)
+        other.spared[:] = False
+        again = _with_passing(case, other)
+        if other.error < search.error:
+            return other, again
+    return search, further
+
+
+def _with_passing(case: Case, search: Search) -> Posterior:
+    """Run a search, and try small faults that come and go too."""
+    healthy, path, further = case.healthy, search.path, search.run(case.most)
     for _ in range(_MOST_PASSING):
         if (known := len(search.strikes)) + 2 > case.most:
             break
@@ -146,7 +162,7 @@ def _searched(case: Case, path: Path) -> tuple[Search, Posterior]:
         further = search.run(case.most)
         if len(search.strikes) <= known:
             break
-    return search, further
+    return further
 
 
 def _from_rest(case: Case, unknown: Search) -> tuple[Search, Posterior] | None:

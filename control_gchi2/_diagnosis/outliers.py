@@ -16,6 +16,7 @@ from .scan import Block, Span
 _EXPECTED = 12.25
 _NEAR = 7  # rows, over which a pulse competes with the onsets of faults
 _RIVAL = 0.5  # of the strongest pulse nearby, that one in another direction must gain
+_STREAK, _STREAK_ROWS = 6, 8  # of one sign; 5% outliers do that once in 1e8 rows
 _TIE = 1e-6  # relative; a pulse that fits no better than a fault yields to it
 _SOLVED, _MOST_STEPS = 0.15, 20  # deviations by which the sizes may be off; iterations
 
@@ -45,6 +46,21 @@ class Pulses(NamedTuple):
     def gains(self) -> Array:
         """About how much each takes off the squared error."""
         return self.sizes**2 * self.energies
+
+    def streaks(self, seen: Array) -> Array:
+        """At which rows they follow so closely that they may be a fault that ends."""
+        edges, steps = np.zeros(len(seen) + 1, int), np.arange(len(seen))
+        for direction in np.unique(self.directions).tolist():
+            # A slow sensor's samples count as neighbours.
+            places = seen[:, direction].cumsum() if direction < seen.shape[1] else steps
+            for sign in -1, 1:
+                own = (self.directions == direction) & (sign * self.sizes > 0)
+                rows = self.rows[own]
+                firsts, lasts = rows[: 1 - _STREAK], rows[_STREAK - 1 :]
+                close = places[lasts] - places[firsts] < _STREAK_ROWS
+                np.add.at(edges, (firsts[close] - _NEAR).clip(0), 1)
+                np.add.at(edges, (lasts[close] + _NEAR).clip(None, len(seen)), -1)
+        return np.asarray(edges.cumsum()[:-1] > 0)
 
     def effect(self, path: Path, outliers: Array) -> Array:
         """What they add to the innovations."""

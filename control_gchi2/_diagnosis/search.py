@@ -42,6 +42,7 @@ class Search:
         self.scanner, self._variances, self._reach = scanner, variances, reach
         self.path, self.strikes = scanner.path, list[Strike]()
         self.pulses, self.cleaned = Pulses.joined([]), self.path.innovations
+        self.spared = np.zeros(len(self.path), bool)  # rows that may hold no pulse
         self._visible, self._new = scanner.visible, list[Array]()
         self.cost = fault_cost(len(self.path) * max(int(self._visible.sum()), 1))
 
@@ -49,6 +50,12 @@ class Search:
     def span(self) -> Span:
         """Of the faults found."""
         return Span([strike.signature for strike in self.strikes])
+
+    @property
+    def error(self) -> float:
+        """What is left unexplained, plus the cost of all that explains the rest."""
+        left = squared(self.span.rest(self.cleaned))
+        return left + len(self.strikes) * self.cost + float(self.pulses.costs.sum())
 
     def run(self, most: int) -> Posterior:
         """Find up to so many faults. Gives the odds of a further one."""
@@ -100,7 +107,8 @@ class Search:
             )
             found.append(pulses_in(block, rivals, self._reach, sensors, self.cost))
             shortlist.take(block, gains, self._variances.at(horizons))
-        return self._posterior(shortlist, None), Pulses.joined(found)
+        pulses = Pulses.joined(found)
+        return self._posterior(shortlist, None), pulses.take(~self.spared[pulses.rows])
 
     def _posterior(self, shortlist: _Shortlist, own: Strike | None) -> Posterior:
         others = [strike.onset for strike in self.strikes if strike is not own]

@@ -89,6 +89,11 @@ def export_c(
         raise ValueError(
             f"name is {name!r}, whose header would hide C's own; choose another"
         )
+    if name.lower().endswith("_selftest"):
+        raise ValueError(
+            f"name is {name!r}, whose source would replace another export's "
+            "self-test; choose another"
+        )
     word = np.dtype(dtype).name if dtype in (np.float32, np.float64) else dtype
     if not isinstance(word, str) or word not in _DTYPES:
         raise ValueError(

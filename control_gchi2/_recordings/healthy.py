@@ -322,7 +322,14 @@ def _assembled_rows(
     """Each output's residuals scaled to their steady spread, and set side by side."""
     scaled = _steadied(tracks, starts, mean)
     channels = [m + c.compressed() for m, c in zip(mean, scaled.T, strict=True)]
-    for name, channel in zip(names, channels, strict=True):
+    present = sum((~np.isnan(track.residuals)).sum(axis=0) for track in tracks)
+    for name, channel, there in zip(names, channels, np.ravel(present), strict=True):
+        if len(channel) < FEWEST_SAMPLES <= there / 4:
+            raise ValueError(
+                f"the observer loses track between the samples of the output {name!r}, "
+                "so its residuals say nothing; use a smaller gain, such as Kalman's, "
+                "or the plant sampled at a step at which all outputs are there"
+            )
         _require(len(channel), FEWEST_SAMPLES, f"the output {name!r}")
     return [mean + _side_by_side(scaled)], channels
 

@@ -185,7 +185,7 @@ class Ewma(Statistic):
             # evidence, so a complete row gives it no weight.
             off = np.linalg.pinv(null)
             ignored = _IGNORED * off @ (null @ extra @ null.T) @ off.T
-            extra = extra + ignored * coverage.seen.all(axis=1)[:, None, None]
+            extra = extra + ignored * np.reshape(coverage.seen.all(axis=1), (-1, 1, 1))
         return self._own.partial(coverage.seen, extra)
 
     def _whitened(self, m: Array, incomplete: Incomplete) -> Array:
