@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import html
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NoReturn, TypeAlias
@@ -14,6 +15,9 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+_CELL_STYLE = 'style="text-align: left; vertical-align: top; white-space: pre-wrap"'
+_CAPTION_STYLE = 'style="caption-side: top; text-align: left; font-weight: bold"'
 
 
 class AccuracyWarning(UserWarning):
@@ -81,17 +85,74 @@ class Immutable:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set(**state)  # unpickled arrays are writable again
 
+    def _repr_html_(self) -> str | None:
+        """A table for Jupyter, if the object prints as a `Summary`."""
+        text = self.__repr__()
+        return text.html() if isinstance(text, Summary) else None
 
-def summary(title: str, rows: Mapping[str, object]) -> str:
+
+class Summary(str):
+    """A printout that keeps its cells, so that Jupyter can show them as a table."""
+
+    caption: str
+    header: Sequence[str]  # of the columns; empty if only the rows have names
+    rows: Sequence[Sequence[str]]
+
+    @classmethod
+    def of(
+        cls,
+        caption: str,
+        header: Sequence[str],
+        rows: Sequence[Sequence[str]],
+        lines: Sequence[str],
+    ) -> Summary:
+        """From the cells, and the same laid out as lines of text."""
+        made = cls("\n".join([caption, *lines]))
+        made.caption, made.header, made.rows = caption, header, rows
+        return made
+
+    def html(self) -> str:
+        """With every cell escaped, and hidden from MathJax."""
+
+        def cell(tag: str, text: str) -> str:
+            return f"<{tag} {_CELL_STYLE}>{html.escape(text)}</{tag}>"
+
+        lines = ["".join(cell("th", text) for text in self.header)]
+        for name, *values in self.rows:
+            lines.append(cell("th", name) + "".join(cell("td", x) for x in values))
+        return (
+            '<table class="tex2jax_ignore mathjax_ignore">'
+            f"<caption {_CAPTION_STYLE}>{html.escape(self.caption)}</caption>"
+            f"{''.join(f'<tr>{line}</tr>' for line in lines if line)}</table>"
+        )
+
+
+def summary(title: str, rows: Mapping[str, object]) -> Summary:
     """Lay out a title over aligned name and value rows."""
-    width = max(map(len, rows))
-    lines = [title]
+    width, cells, lines = max(map(len, rows)), [], []
     for name, value in rows.items():
         if isinstance(value, np.ndarray):
             value = np.array2string(value, precision=4, threshold=36, edgeitems=2)
+        cells.append((name, str(value)))
         text = str(value).replace("\n", "\n" + " " * (width + 4))
         lines.append(f"  {name:<{width}}  {text}")
-    return "\n".join(lines)
+    return Summary.of(title, (), cells, lines)
+
+
+def tabulated(
+    title: str,
+    header: Sequence[str],
+    rows: Sequence[Sequence[str]],
+    justify: Callable[[str, int], str] = str.ljust,
+) -> Summary:
+    """Lay out a title over columns, of which the first names the rows."""
+    table = [header, *rows]
+    first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+    lines = [
+        "  ".join(["", name.ljust(first), *map(justify, cells, widths)]).rstrip()
+        for name, *cells in table
+    ]
+    return Summary.of(title, header, rows, lines)
 
 
 def count(number: int, noun: str) -> str:

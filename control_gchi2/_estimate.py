@@ -195,10 +195,17 @@ class Estimate(Immutable):
         lopsided = min(self.value - low, high - self.value) < 0.8 * self.error
         one_sided = self.error == np.inf and (low > 0 or high < 0)
         if one_sided or (lopsided and self.error * 0.8 < size * 1e6):
-            return f"{self.value:.3g} in [{low:.3g}, {high:.3g}] ({self.method})"
+            limits = f"[{_digits(low, 3)}, {_digits(high, 3)}]"
+            return f"{_digits(self.value, 3)} in {limits} ({self.method})"
         ratio = size / self.error if 0 < self.error < np.inf else 1e7
         digits = int(np.clip(np.log10(max(ratio, 1)) + 2, 2, 7))
-        return f"{self.value:.{digits}g} ± {self.error:.2g} ({self.method})"
+        value, error = _digits(self.value, digits), _digits(self.error, 2)
+        return f"{value} ± {error} ({self.method})"
+
+
+def _digits(number: float, digits: int) -> str:
+    """Rounded to so many digits, but written 1000 rather than 1e+03."""
+    return f"{float(f'{number:.{digits}g}'):.{max(digits, 6)}g}"
 
 
 def stack(estimates: Sequence[Estimate], shape: tuple[int, ...]) -> Estimate:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from datetime import timedelta
 from functools import cached_property
 from typing import Any
@@ -11,7 +10,7 @@ import control as ct
 import numpy as np
 
 from .. import _checks
-from .._base import Array, Immutable, Seed, collected_warnings, count, summary
+from .._base import Array, Immutable, Seed
 from .._diagnosis.diagnosis import Diagnosis
 from .._diagnosis.explain import Healthy
 from .._estimate import Estimate
@@ -25,13 +24,13 @@ from .._recordings.validation import Validation, validate
 from .._residual.distribution import checked_thresholds
 from .._residual.equivalence import Equivalence
 from .._statistics.kinds import Choice, kinds_with
-from .._tuning.exact import is_exact
 from .._tuning.experiment import Effort
 from .._tuning.fitted import RATE, RUN_LENGTH, is_fitted
 from .._tuning.rates import alarm_rates
 from .diagnosing import diagnose, healthy_innovations
 from .monitor import Monitor
 from .parts import Parts, modelled_parts
+from .printing import Quick, detector_summary, quick_rates
 from .questions import checked_target, tuned, when_healthy
 from .response import DetectorResponse
 from .scorer import Scorer
@@ -422,46 +421,11 @@ class Detector(Immutable):
         return detector_system(linear_system(self.observer, None), self._parts, name)
 
     @cached_property
-    def _exact_rows(self) -> dict[str, object]:
-        """The rate and the table's threshold, as far as they need no simulation."""
-        statistic, calibration = self._parts.statistic, self._parts.calibration
-        if calibration is None and not is_exact(self._parts.healthy()):
-            return {}
-        rows: dict[str, object] = {"false-alarm rate": self.false_alarm_rate}
-        if calibration is not None:
-            table, rate = calibration.table_threshold, calibration.table_rate
-        elif self._parts.family is not None:
-            return rows
-        elif table := statistic.table_threshold(self.false_alarm_rate.value):
-            rate = self._rate_at(table).value
-        if table:
-            rows["table threshold"] = (
-                f"{table:.6g}, which would give a rate of {rate:.3g}"
-            )
-        return rows
+    def _quick_rates(self) -> Quick:
+        return quick_rates(self._parts, known_estimates(self).get("false_alarm_rate"))
 
     def __repr__(self) -> str:
-        known, calibration = known_estimates(self), self._parts.calibration
-        rows: dict[str, object] = {
-            "threshold": f"{self.threshold:.6g}",
-            "false-alarm rate": known.get(
-                "false_alarm_rate", "not computed yet; read .false_alarm_rate"
-            ),
-        }
-        with collected_warnings(), suppress(ValueError):  # the error bars say it
-            rows |= self._exact_rows
-        if "run_length" in known:
-            rows["mean run length"] = known["run_length"]
-        if calibration is not None:
-            rows["empirical quantile"] = f"{calibration.empirical_threshold:.6g}"
-            rows["calibrated on"] = count(calibration.samples, "sample")
-        if self._parts.offsets.any():
-            rows |= {f"operating {k}": v for k, v in self.operating_point.items()}
-        rows["plant"] = self._parts.model.plant.describe()
-        if family := self._parts.family:
-            listed = count(len(family.listed), "other plant")
-            rows["allows for"] = f"{listed} and those between, under any input"
-        return summary(f"Detector: {self._parts.statistic.describe()}", rows)
+        return detector_summary(self._parts, known_estimates(self), self._quick_rates)
 
 
 def assemble(observer: Observer, parts: Parts, **known: Estimate) -> Detector:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._base import Array, count
+from .._base import Array, Summary, count, tabulated
 from .._logs.tracker import SHORT_GAP
 from .ledger import Account
 
@@ -37,25 +37,26 @@ class Events(tuple[Event, ...]):
 
         return pd.DataFrame(list(self), columns=list(Event._fields))
 
-    def __repr__(self) -> str:
-        if not self:
-            return "no events"
-        shown = (
-            self if len(self) <= _SHOWN else self[: _SHOWN // 2] + self[-_SHOWN // 2 :]
-        )
-        rows = [list(Event._fields)]
-        rows += [
-            [_text(e.start), _text(e.end), f"{e.peak:.4g}", e.signal, f"{e.alarms:,}"]
+    def _table(self) -> Summary:
+        half = _SHOWN // 2
+        shown = self if len(self) <= _SHOWN else self[:half] + self[-half:]
+        rows = [
+            [*map(moment_text, e[:2]), f"{e.peak:.4g}", e.signal, f"{e.alarms:,}"]
             for e in shown
         ]
         if len(self) > _SHOWN:
-            rows.insert(1 + _SHOWN // 2, ["..."] * len(Event._fields))
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([count(len(self), "event"), *lines])
+            rows.insert(half, ["..."] * len(Event._fields))
+        return tabulated(count(len(self), "event"), Event._fields, rows)
+
+    def __repr__(self) -> str:
+        return self._table() if self else "no events"
+
+    def _repr_html_(self) -> str | None:
+        return self._table().html() if self else None
 
 
-def _text(moment: float | dt.datetime) -> str:
+def moment_text(moment: float | dt.datetime) -> str:
+    """A date, or a number with all its digits but those of round-off."""
     return f"{moment:.15g}" if isinstance(moment, float) else str(moment)
 
 

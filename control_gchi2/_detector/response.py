@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base import Array, Immutable, count, read_only, summary
 from .._logs.stamps import index_stamps, moment
-from .events import Event, Events, first_alarms
+from .events import Event, Events, first_alarms, moment_text
 from .ledger import Account
 from .plots import plot_response
 
@@ -178,7 +178,8 @@ class DetectorResponse(Immutable):
             "alarms": f"{np.count_nonzero(self.alarms):,} (rate {self.alarm_rate:.3g})",
         }
         if self.alarms.any():
-            rows["first alarm at"] = f"{self.time[self.alarms.argmax()]:.6g}"
+            (first,) = self._moments(np.flatnonzero(self.alarms)[:1])
+            rows["first alarm at"] = moment_text(first)
         if self.missing.any():
             rows["incomplete samples"] = f"{np.count_nonzero(self.missing):,}"
         return summary(f"DetectorResponse: {count(len(self.time), 'sample')}", rows)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtri
 
-from .._base import Array, Immutable, count
+from .._base import Array, Immutable, count, tabulated
 from .candidates import Candidate
 from .diagnosis import GROUP
 from .evidence import Variances, fault_cost
@@ -85,16 +85,13 @@ class Isolability(Immutable):
         ]
 
     def __repr__(self) -> str:
-        table = [["", "detected", *(f"not {name}" for name in self.faults)]]
-        for i, (name, cells) in enumerate(zip(self.faults, self._cells(), strict=True)):
-            table.append([name, cells[i], *cells[:i], "-", *cells[i + 1 :]])
-        first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-        lines = (
-            "  ".join(["", name.ljust(first), *map(str.rjust, cells, widths)])
-            for name, *cells in table
-        )
+        header = ["", "detected", *(f"not {name}" for name in self.faults)]
+        named = enumerate(zip(self.faults, self._cells(), strict=True))
+        rows = [
+            [name, row[i], *row[:i], "-", *row[i + 1 :]] for i, (name, row) in named
+        ]
         title = f"Isolability: smallest sizes, within {count(self.samples, 'sample')}"
-        return "\n".join([title, *lines])
+        return tabulated(title, header, rows, str.rjust)
 
 
 def isolability_of(
