@@ -8,31 +8,64 @@ import control as ct
 import numpy as np
 
 from .._base import Array, count
-from .._canvas import axes_for, envelope, finish, plain
+from .._canvas import AS_TEXT, TimeAxis, axes_for, envelope, finish, name_axes
 
 _MARKERS = 2000
+_MOST_PANELS = 5  # outputs; more get a thin strip each
+_PANEL, _STRIPS, _THINNEST, _STATISTIC = 1.1, 5.0, 0.2, 2.4  # heights in inches
 
 
 def plot_response(
     time: Array,
-    residuals: dict[str, Array],
+    residuals: list[tuple[str, Array]],
     statistic: Array,
     threshold: float,
-    time_label: str,
+    axis: TimeAxis,
     ax: Any,
     title: str | None,
 ) -> ct.ControlPlot:
     """Residuals above, and the statistic with threshold and alarms below."""
-    residuals = {} if ax is not None and np.size(ax) == 1 else residuals
-    axes = axes_for(ax, len(residuals) + 1, ratios=[1] * len(residuals) + [2.2])
-    for panel, (label, residual) in zip(axes, residuals.items(), strict=False):
-        panel.plot(*envelope(time, residual), linewidth=0.7)
-        panel.set_ylabel(f"residual\n{plain(label)}")
+    residuals = [] if ax is not None and np.size(ax) == 1 else residuals
+    time, strips = axis.places(time), len(residuals) > _MOST_PANELS
+    height = max(_STRIPS / len(residuals), _THINNEST) if strips else _PANEL
+    heights = [height] * len(residuals) + [_STATISTIC]
+    axes = axes_for(ax, len(heights), heights=heights)
+    for panel, (name, residual) in zip(axes, residuals, strict=False):
+        present = ~np.isnan(residual)  # a line through a slow sensor's samples
+        panel.plot(*envelope(time[present], residual[present]), linewidth=0.7)
+        if strips:
+            _as_strip(panel, name, residual[present])
+        else:
+            name_axes(panel, y=f"residual\n{name}")
+    _draw_statistic(axes[-1], time, statistic, threshold)
+    axis.mark(axes)
+    if not strips:
+        axes[-1].figure.align_ylabels(axes)
+    elif ax is None:
+        axes[-1].figure.get_layout_engine().set(h_pad=0.01, hspace=0)
+    default = "Detector response" + ": residuals and their ranges" * strips
+    return finish(axes, title, default)
 
+
+def _as_strip(panel: Any, name: str, values: Array) -> None:
+    """With no room for ticks, the name goes to the left and the range to the right."""
+    name_axes(panel, y=name, rotation=0, ha="right", va="center", fontsize="small")
+    panel.set_yticks([])
+    panel.tick_params(axis="x", length=0)
+    panel.spines[:].set_color("0.8")
+    if len(values):
+        span = f"{values.min():.3g} to {values.max():.3g}"
+        where = {"transform": panel.transAxes, "va": "center"}
+        panel.text(1.01, 0.5, span, fontsize="x-small", **where, **AS_TEXT)
+
+
+def _draw_statistic(
+    panel: Any, time: Array, statistic: Array, threshold: float
+) -> None:
     alarms = np.flatnonzero(statistic > threshold)
     finite = statistic[np.isfinite(statistic)]
     top = max(finite.max(initial=0), threshold)
-    statistic, panel = np.minimum(statistic, 1.5 * top), axes[-1]
+    statistic = np.minimum(statistic, 1.5 * top)
     panel.plot(*envelope(time, statistic), linewidth=0.7)
     panel.axhline(threshold, color="k", linestyle="--", linewidth=1, label="threshold")
     total = count(len(alarms), "alarm")
@@ -51,7 +84,4 @@ def plot_response(
         ticks = [0, threshold, *decades[:: len(decades) // 5 + 1]]
         panel.set_yticks(ticks, [f"{tick:.4g}" for tick in ticks])
         panel.set_ylim(bottom=min(finite.min(initial=0), 0))
-    panel.set_ylabel("statistic")
-    panel.set_xlabel(time_label)
-    panel.figure.align_ylabels(axes)
-    return finish(axes, title, "Detector response")
+    name_axes(panel, y="statistic")

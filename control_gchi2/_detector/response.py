@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base import Array, Immutable, count, read_only, summary
+from .._canvas import TimeAxis
 from .._logs.stamps import index_stamps, moment
 from .events import Event, Events, first_alarms, moment_text
 from .ledger import Account
@@ -133,7 +134,8 @@ class DetectorResponse(Immutable):
     def plot(self, *, ax: Any = None, title: str | None = None) -> ct.ControlPlot:
         """Plot each residual, and below them the statistic with its alarms.
 
-        Long records are thinned in a way that keeps every extreme.
+        Long records are thinned in a way that keeps every extreme. A log with dates
+        gets a date axis, in its own time zone. Any other is drawn against `time`.
 
         Parameters
         ----------
@@ -145,10 +147,14 @@ class DetectorResponse(Immutable):
         -------
         control.ControlPlot
         """
-        residuals = dict(zip(self.output_labels, self.residuals, strict=True))
-        label = "Time [s]" if self._timed else "Time [samples]"
+        if self._dates is None:
+            period = self._account.entry._parts.model.plant.period
+            axis = TimeAxis.of_numbers(self.time, period, self._timed)
+        else:
+            axis = TimeAxis.of_dates(self.time, self._dates[0][0], self._dates[1])
+        residuals = list(zip(self.output_labels, self.residuals, strict=True))
         return plot_response(
-            self.time, residuals, self.statistic, self.threshold, label, ax, title
+            self.time, residuals, self.statistic, self.threshold, axis, ax, title
         )
 
     def to_pandas(self) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base import Array, Immutable, summary
+from .._canvas import TimeAxis
 from .._estimate import Estimate
 from .candidates import NO_FAULT, UNEXPLAINED
 from .evidence import Posterior
@@ -111,7 +112,7 @@ class Diagnosis(Immutable):
     probabilities: dict[str, float]
     _traces: list[Trace]
     _onsets: list[tuple[float, str]]
-    _time_label: str
+    _axis: TimeAxis
 
     def __init__(self, **attributes: Any) -> None:
         self._set(**attributes)
@@ -134,7 +135,7 @@ class Diagnosis(Immutable):
             self._traces,
             self._onsets,
             self.probabilities,
-            self._time_label,
+            self._axis,
             ax,
             title,
             default,
@@ -205,6 +206,10 @@ def diagnosis_of(
         )
         main = main or findings[-1]
     findings.sort(key=lambda each: each.onset)
+    axis = TimeAxis(time_label)
+    if not isinstance(first := stamp(0), float):
+        date = getattr(first, "asm8", first)  # in UTC, from a pandas Timestamp
+        axis = TimeAxis.of_dates(time, date, getattr(first, "tzinfo", None))
     return Diagnosis(
         findings=tuple(findings),
         **{
@@ -216,7 +221,7 @@ def diagnosis_of(
         else _probabilities(names, found.further),
         _traces=traces_of(outputs, time, found.innovations, found.fitted, found.places),
         _onsets=[(time[each.onset], each.fault) for each in findings],
-        _time_label=time_label,
+        _axis=axis,
     )
 
 

@@ -9,10 +9,11 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 from .._base import Array
-from .._canvas import axes_for, envelope, finish, plain
+from .._canvas import AS_TEXT, TimeAxis, axes_for, envelope, finish, name_axes, plain
 
 _MOST_OUTPUTS, _MOST_BARS, _MOST_LABELS = 4, 6, 6
 _MOST_WRITTEN = 12  # faults, up to which the cells have room for their numbers
+_LETTERS = 45  # that fit side by side under the table
 _DARKEST = 100  # times the detectable size
 
 
@@ -48,40 +49,63 @@ def plot_diagnosis(
     traces: list[Trace],
     onsets: list[tuple[float, str]],
     probabilities: dict[str, float],
-    time_label: str,
+    axis: TimeAxis,
     ax: Any,
     title: str | None,
     default: str,
 ) -> ct.ControlPlot:
     """A panel for each trace, and the likeliest verdicts below."""
-    axes = axes_for(ax, len(traces) + 1, ratios=[1] * len(traces) + [0.7], sharex=False)
+    likeliest = list(probabilities.items())[:_MOST_BARS]
+    heights = [1.4] * len(traces) + [0.3 + 0.2 * len(likeliest)]
+    heights[0] += 0.4 + 0.15 * len(onsets[:_MOST_LABELS])  # for the legend and names
+    axes = axes_for(ax, len(heights), heights=heights, sharex=False)
+    onsets = [(axis.places(time), name) for time, name in onsets]
     for panel, (name, seen, fitted) in zip(axes, traces, strict=False):
         first = panel is axes[0]
-        panel.plot(*seen, linewidth=0.6, color="0.6", label="innovation" * first)
-        panel.plot(*fitted, linewidth=1.4, color="C3", label="fitted faults" * first)
+        for (time, values), label, style in (
+            (seen, "innovation", {"linewidth": 0.6, "color": "0.6"}),
+            (fitted, "fitted faults", {"linewidth": 1.4, "color": "C3"}),
+        ):
+            panel.plot(axis.places(time), values, label=label * first, **style)
         for time, _ in onsets:
             panel.axvline(time, color="k", linestyle=":", linewidth=1)
-        panel.set_ylabel(f"{plain(name)}\n[deviations]")
-        if not first:
+        name_axes(panel, y=f"{name}\n[std]")
+        if not first and not panel.get_shared_x_axes().joined(panel, axes[0]):
             panel.sharex(axes[0])
-    low, high = axes[0].get_ylim()
-    axes[0].set_ylim(low, high + 0.25 * (high - low) * bool(onsets))  # for their names
-    labels: dict[float, list[str]] = {}
-    for time, name in onsets[:_MOST_LABELS]:
-        labels.setdefault(time, []).append(plain(name))
-    for time, names in labels.items():
-        where = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
-        axes[0].annotate(
-            "\n".join(names), (time, 1), (3, -3), va="top", fontsize="small", **where
-        )
-    axes[len(traces) - 1].set_xlabel(time_label)
+    for panel in axes[:-2]:
+        panel.xaxis.set_tick_params(labelbottom=False)
+        panel.xaxis.offsetText.set_visible(False)
+    axis.mark(axes[:-1])
+    axes[0].figure.align_ylabels(axes[:-1])
+    _name_onsets(axes[0], onsets[:_MOST_LABELS])
 
-    likeliest = list(probabilities.items())[:_MOST_BARS][::-1]
-    axes[-1].barh(
-        [plain(name) for name, _ in likeliest], [value for _, value in likeliest]
-    )
-    axes[-1].set(xlim=(0, 1), xlabel="Probability")
-    return finish(axes, title, default)
+    names, values = zip(*likeliest[::-1], strict=True)
+    bars = axes[-1].barh(range(len(names)), values)
+    axes[-1].bar_label(bars, fmt="%.2f", padding=3, fontsize="small", **AS_TEXT)
+    axes[-1].set_yticks(range(len(names)), list(map(plain, names)), **AS_TEXT)
+    axes[-1].set(xlim=(0, 1.1), xticks=np.linspace(0, 1, 6))
+    name_axes(axes[-1], "probability")
+    return finish(axes, title, default, "lower left")
+
+
+def _name_onsets(panel: Any, onsets: list[tuple[float, str]]) -> None:
+    """Each on a line of its own above the trace, towards the middle of the panel."""
+    (low, high), middle = panel.get_ylim(), np.mean(panel.get_xlim())
+    room = 0.25 * (high - low)  # for the legend below, and for a name above
+    panel.set_ylim(low - 1.5 * room, high + room * len(onsets))
+    for line, (time, name) in enumerate(onsets):
+        side = 1 if time < middle else -1
+        panel.annotate(
+            plain(name),
+            (time, 1),
+            (3 * side, -3 - 10 * line),
+            xycoords=("data", "axes fraction"),
+            textcoords="offset points",
+            ha="left" if side > 0 else "right",
+            va="top",
+            fontsize="small",
+            **AS_TEXT,
+        )
 
 
 def plot_isolability(
@@ -94,21 +118,24 @@ def plot_isolability(
 ) -> ct.ControlPlot:
     """The sizes as a table, coloured by how far each lies above the diagonal's."""
     (panel,) = axes = axes_for(ax)
+    if ax is None and len(names) > _MOST_BARS:
+        side = 4 + 0.15 * max(len(names), _MOST_WRITTEN + 2)
+        panel.figure.set_size_inches(side + 2, side)
     own = np.where(np.isfinite(sizes.diagonal()), sizes.diagonal(), 1)
     ratios = np.clip(sizes / own[:, None], 1, _DARKEST)
     image = panel.imshow(ratios, cmap="Blues", norm=LogNorm(1, _DARKEST), aspect="auto")
+    size = "medium" if len(names) <= _MOST_BARS else "small"
     for (i, j), ratio in np.ndenumerate(ratios if len(names) <= _MOST_WRITTEN else []):
         colour, weight = "w" if ratio**2 > _DARKEST else "k", "bold" if i == j else None
-        panel.text(
-            j, i, cells[i][j], ha="center", va="center", color=colour, weight=weight
-        )
+        style = {"color": colour, "weight": weight, **AS_TEXT}
+        panel.text(j, i, cells[i][j], ha="center", va="center", size=size, **style)
     places, labels = range(len(names)), [plain(name) for name in names]
-    panel.set_xticks(places, labels, rotation=90 * (len(names) > _MOST_BARS))
-    panel.set_yticks(places, labels)
-    panel.set(xlabel="told from (on the diagonal, from no fault)", ylabel="fault")
-    panel.figure.colorbar(
-        image, ax=panel, label="times its detectable size", format="%g"
-    )
+    crowded = len(names) * max(map(len, names)) > _LETTERS
+    panel.set_xticks(places, labels, rotation=90 * crowded, size=size, **AS_TEXT)
+    panel.set_yticks(places, labels, size=size, **AS_TEXT)
+    name_axes(panel, "told from (on the diagonal, from no fault)", "fault")
+    bar = panel.figure.colorbar(image, ax=panel, format="%g")
+    name_axes(bar.ax, y="times its detectable size")
     plot = finish(axes, title, default)
     panel.grid(False)
     return plot

@@ -7,7 +7,7 @@ from typing import Any
 import control as ct
 
 from .._base import Array
-from .._canvas import axes_for, finish, plain
+from .._canvas import axes_for, entry, finish, name_axes
 from .._estimate import Estimate
 
 
@@ -19,12 +19,13 @@ def plot_roc(
     for label, (false_alarms, power) in curves.items():
         order = false_alarms.value.argsort()
         rates = false_alarms.value[order]
-        (line,) = axes[0].semilogx(rates, power.value[order], label=plain(str(label)))
+        (line,) = axes[0].semilogx(rates, power.value[order], label=entry(label))
         low, high = (limit[order] for limit in power.interval)
         axes[0].fill_between(
             rates, low, high, color=line.get_color(), alpha=0.2, linewidth=0
         )
-    axes[0].set(xlabel="false-alarm rate", ylabel="detection rate", ylim=(-0.02, 1.02))
+    name_axes(axes[0], "false-alarm rate", "detection rate")
+    axes[0].set_ylim(-0.02, 1.02)
     return finish(axes, title, "Receiver operating characteristic")
 
 
@@ -37,13 +38,11 @@ def plot_tradeoff(
 ) -> ct.ControlPlot:
     """Detection rates against error ratios, from the Kalman gain's rate on."""
     axes, points = axes_for(ax), sorted([(1.0, kalman), *points])
-    axes[0].plot(*zip(*points, strict=True), "o-", markersize=4, label=plain(label))
+    axes[0].plot(*zip(*points, strict=True), "o-", markersize=4, label=entry(label))
     axes[0].plot(1, kalman, "ks", label="Kalman gain")
-    axes[0].set(
-        xlabel="trace of the error covariance / the Kalman gain's",
-        ylabel="detection rate",
-        ylim=(-0.02, 1.02),
-    )
+    ratio = "trace of the error covariance / the Kalman gain's"
+    name_axes(axes[0], ratio, "detection rate")
+    axes[0].set_ylim(-0.02, 1.02)
     return finish(axes, title, "Estimation error against detection")
 
 
@@ -57,7 +56,7 @@ def plot_attack(
     """Closed outlines in two states, or intervals in one."""
     axes = axes_for(ax)
     for row, (name, points) in enumerate(outlines.items(), len(axes[0].lines)):
-        label = plain(name)
+        label = entry(name)
         if len(states) == 1:
             axes[0].plot(
                 points[:2, 0], [row, row], "|-", markersize=14, linewidth=3, label=label
@@ -66,8 +65,8 @@ def plot_attack(
         else:
             (line,) = axes[0].plot(*points.T, label=label)
             axes[0].fill(*points.T, color=line.get_color(), alpha=0.15)
-            axes[0].set_ylabel(plain(states[1]))
+            name_axes(axes[0], y=states[1])
             axes[0].margins(y=0.18)  # room for the legend
-    axes[0].set_xlabel(plain(states[0]))
+    name_axes(axes[0], states[0])
     when = "without end" if steps is None else f"of {steps} steps"
     return finish(axes, title, f"Reach of a stealthy attack {when}", "upper left")

@@ -6,12 +6,14 @@ from typing import Any
 
 import control as ct
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 from scipy import stats
 
 from .. import _checks
 from .._base import Array
-from .._canvas import axes_for, finish, plain
+from .._canvas import axes_for, finish, grid_for, name_axes
 from .._linalg import square_root, whitening
 from .._noise.arguments import checked_samples
 from .._noise.filtered import FilteredNoise
@@ -19,6 +21,11 @@ from .._noise.gmm import GMMNoise
 from .._observer.observer import model_of
 from .._tables.signals import read_samples
 from .distribution import ResidualDistribution, as_mixture, false_alarm_rate
+from .sketches import joint_sketch, marginal_sketch
+
+# Relative errors of a rate that the eye cannot see, on a log axis and on a linear one.
+_LOG_RTOL, _LINEAR_RTOL = 2e-2, 5e-3
+_DECADES = 4, 60  # of density that the colours span, at least and at most
 
 
 def _inputs(
@@ -29,14 +36,14 @@ def _inputs(
         distribution = as_mixture(distribution)
     if isinstance(distribution, ResidualDistribution):
         outputs = model_of(distribution.observer).plant.outputs
-        names = [f"residual {plain(y)}" for y in outputs]
+        names = [f"residual {y}" for y in outputs]
         samples, _ = read_samples(samples, outputs)
     else:
         source = "GMMNoise(...) or residual_distribution(observer)"
         _checks.instance(distribution, GMMNoise, "distribution", source)
         samples, labels = read_samples(samples)
         given = labels or [f"noise[{i}]" for i in range(distribution.dim)]
-        names = [plain(str(name)) for name in given]
+        names = [str(name) for name in given]
     data = None if samples is None else checked_samples(samples)
     if data is not None and data.shape[1] != len(distribution.mean):
         raise ValueError(
@@ -72,41 +79,58 @@ def density_plot(
     control.ControlPlot
     """
     distribution, names, data = _inputs(distribution, samples)
-    axes = axes_for(ax, len(names), sharex=False)
-    if len(names) > 1 and isinstance(distribution, ResidualDistribution):
-        distribution = distribution._density
+    axes = grid_for(ax, len(names))
     for i, panel in enumerate(axes):
-        marginal = distribution
-        if isinstance(marginal, GMMNoise):
-            marginal = marginal.transform(np.eye(len(names))[[i]])
-            if marginal.n_modes > 1000:
-                marginal = marginal.reduce()
-        mean, std = marginal.mean.item(), marginal.cov.item() ** 0.5 or 1.0
-        low, high = mean + std * (7 if log else 4) * np.array([-1, 1])
-        floor = 1e-6 / std
-        if data is not None:
-            if log:
-                low, high = data[:, i].min() - std / 2, data[:, i].max() + std / 2
-            edges = _bins(data[:, i], low, high)
-            heights = np.histogram(data[:, i], edges)[0] / len(data) / np.diff(edges)
-            panel.stairs(heights, edges, fill=True, color="0.8", label="samples")
-            floor = 0.3 / len(data) / (edges[1] - edges[0])
-        x = np.linspace(low, high, 801)
-        density = marginal.pdf(x)
-        panel.plot(x, density, label="mixture")
-        if isinstance(marginal, GMMNoise):
-            atoms = marginal.means[marginal.covariances.ravel() == 0, 0]
-            if len(atoms):
-                panel.vlines(
-                    atoms, 0, 1, transform=panel.get_xaxis_transform(), linewidth=1
-                )
-        gaussian = stats.norm.pdf(x, mean, std)
-        panel.plot(x, gaussian, "--", color="C1", linewidth=1, label="Gaussian")
-        panel.set(xlabel=names[i], ylabel="density", xlim=(low, high))
+        _draw_density(panel, distribution, i, None if data is None else data[:, i], log)
+        name_axes(panel, names[i], "density")
+    plot = finish(axes, title, "Density", "upper right")
+    if len(axes) > 1 and ax is None:  # one legend, clear of the curves
+        for panel in axes:
+            panel.get_legend().remove()
+        plot.legend = plot.figure.legend(
+            *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3
+        )
+    return plot
+
+
+def _draw_density(
+    panel: Any, distribution: Any, i: int, values: Array | None, log: bool
+) -> None:
+    mean, std = distribution.mean[i], distribution.cov[i, i] ** 0.5 or 1.0
+    low, high = mean + std * (7 if log else 4) * np.array([-1, 1])
+    floor = 1e-6 / std
+    if values is not None:
         if log:
-            peak = max(density[np.isfinite(density)].max(), gaussian.max())
-            panel.set(yscale="log", ylim=(floor, 2 * peak))
-    return finish(axes, title, "Density")
+            low, high = values.min() - std / 2, values.max() + std / 2
+        edges = _bins(values, low, high)
+        heights = np.histogram(values, edges)[0] / len(values) / np.diff(edges)
+        panel.stairs(heights, edges, fill=True, color="0.8", label="samples")
+        floor = 0.3 / len(values) / (edges[1] - edges[0])
+    x = np.linspace(low, high, 801)
+    density, atoms = _marginal(distribution, i, x)
+    panel.plot(x, density, label="mixture")
+    if len(atoms):
+        panel.vlines(atoms, 0, 1, transform=panel.get_xaxis_transform(), linewidth=1)
+    gaussian = stats.norm.pdf(x, mean, std)
+    panel.plot(x, gaussian, "--", color="C1", linewidth=1, label="Gaussian")
+    panel.set_xlim(low, high)
+    if log:
+        peak = max(density[np.isfinite(density)].max(), gaussian.max())
+        panel.set(yscale="log", ylim=(floor, 2 * peak))
+
+
+def _marginal(distribution: Any, i: int, x: Array) -> tuple[Array, Array]:
+    """One signal's density, and where its point masses are."""
+    if isinstance(distribution, GMMNoise):
+        marginal = distribution.transform(np.eye(distribution.dim)[[i]])
+        if marginal.n_modes > 1000:
+            marginal = marginal.reduce()
+        return marginal.pdf(x), marginal.means[marginal.covariances.ravel() == 0, 0]
+    if len(distribution.mean) == 1:
+        return distribution.pdf(x), np.empty(0)
+    if distribution.cov[i, i] == 0:
+        return np.zeros(len(x)), distribution.mean[[i]]
+    return marginal_sketch(distribution, i, x), np.empty(0)
 
 
 def _bins(values: Array, low: float, high: float) -> Array:
@@ -138,7 +162,7 @@ def statistic_plot(
     samples : array_like or DataFrame, optional
         Residuals, samples x outputs.
     threshold : float, optional
-        Marked by a line.
+        Marked by a line, with its rate. The axes reach it, however rare that is.
     log : bool, optional
         Show the false-alarm rate P(z > threshold) on a logarithmic axis. If false,
         show the cumulative distribution.
@@ -149,37 +173,47 @@ def statistic_plot(
     -------
     control.ControlPlot
     """
-    (distribution, _, data), axes = _inputs(distribution, samples), axes_for(ax)
-    white, panel = whitening(distribution.cov).matrix, axes[0]
+    distribution, _, data = _inputs(distribution, samples)
+    white, rtol = whitening(distribution.cov).matrix, _LOG_RTOL if log else _LINEAR_RTOL
+
+    def rate(x: Any) -> Any:
+        return false_alarm_rate(distribution, x, rtol=rtol).value
+
     least = 0.005 if not log else 1e-5 if data is None else max(5 / len(data), 1e-6)
+    if threshold is not None:
+        threshold = _checks.scalar(threshold, "threshold")
+        if (reached := rate(threshold)) and log:
+            least = min(least, max(reached / 10, 1e-290))
     end = max(stats.chi2.isf(least, len(white)), 1.2 * (threshold or 0))
-    while false_alarm_rate(distribution, end).value > 2 * least:
+    while rate(end) > 2 * least:
         end *= 1.4
-    x = end * np.linspace(0, 1, 150 if len(white) <= 3 else 30)[1:] ** 2
-    curves: dict[str, tuple[Array, dict[str, Any]]] = {}
+    x = end * np.linspace(0, 1, 100 if len(white) <= 3 else 25)[1:] ** 2
+    x = np.union1d(x, [threshold] if threshold else [])
+    fine = end * np.linspace(0, 1, 600) ** 2
+    curves: dict[str, tuple[Array, Array, dict[str, Any]]] = {}
     if data is not None:
         z = np.sort((((data - distribution.mean) @ white.T) ** 2).sum(axis=1))
         counted = 1 - np.searchsorted(z, x, side="right") / len(z)
-        curves["samples"] = counted, {"color": "0.75", "linewidth": 5}
-    curves["mixture"] = false_alarm_rate(distribution, x).value, {"color": "C0"}
-    curves["chi-squared table"] = (
-        stats.chi2.sf(x, len(white)),
-        {"color": "C1", "linestyle": "--"},
-    )
-    for label, (tail, style) in curves.items():
-        panel.plot(
-            x,
-            np.where(tail > 0, tail, np.nan) if log else 1 - tail,
-            label=label,
-            **style,
-        )
+        curves["samples"] = x, counted, {"color": "0.75", "linewidth": 5}
+    curves["mixture"] = x, rate(x), {"color": "C0"}
+    table = stats.chi2.sf(fine, len(white))
+    curves["chi-squared table"] = fine, table, {"color": "C1", "linestyle": "--"}
+    (panel,) = axes = axes_for(ax)
+    for label, (levels, tail, style) in curves.items():
+        shown = np.where(tail > 0, tail, np.nan) if log else 1 - tail
+        panel.plot(levels, shown, label=label, **style)
     if threshold is not None:
         panel.axvline(
             threshold, color="k", linestyle=":", linewidth=1, label="threshold"
         )
-    panel.set(xlabel="threshold on z", ylabel="P(z ≤ threshold)", xlim=(0, end))
+        if reached and log:
+            panel.plot(threshold, reached, "ko", ms=4, label=f"its rate, {reached:.2g}")
+    name_axes(
+        panel, "threshold on z", "false-alarm rate" if log else "P(z ≤ threshold)"
+    )
+    panel.set_xlim(0, end)
     if log:
-        panel.set(yscale="log", ylim=(least, 1), ylabel="false-alarm rate")
+        panel.set(yscale="log", ylim=(least, 1))
     return finish(axes, title, "Distribution of z")
 
 
@@ -192,6 +226,9 @@ def ellipse_plot(
     title: str | None = None,
 ) -> ct.ControlPlot:
     """Plot the density of a two-output residual with the detector's ellipse.
+
+    The colours go down to the density on the ellipse, so they show in which directions
+    the false alarms lie. The density is that of a small mixture, fit for the eye only.
 
     Parameters
     ----------
@@ -219,13 +256,12 @@ def ellipse_plot(
             f"distribution has noise in {len(white)} of {len(names)} dimensions, but "
             "an ellipse needs two; use density_plot"
         )
-    axes, span = axes_for(ax), np.sqrt(cov.diagonal()) * max(1.35 * radius, 3)
-    panel, (x, y) = axes[0], np.linspace(mean - span, mean + span, 160).T
-    density = distribution.pdf(np.dstack(np.meshgrid(x, y)))
-    logs = np.log10(np.clip(density, 1e-300, 1e300))
-    levels = np.ceil(2 * logs.max()) / 2 + np.linspace(-4, 0, 9)
-    filled = panel.contourf(x, y, logs, levels, cmap="Blues")
-    panel.figure.colorbar(filled, ax=panel, label="log10 density")
+    (panel,) = axes = axes_for(ax)
+    span = np.sqrt(cov.diagonal()) * max(1.35 * radius, 3)
+    if isinstance(distribution, ResidualDistribution):
+        distribution = joint_sketch(distribution)
+    corner = np.linalg.norm(span * [[1, 1], [1, -1]] @ white.T, axis=1).max()
+    _shade(panel, distribution, radius, min(corner, 4 * max(radius, 3)))
     angles = np.linspace(0, 2 * np.pi, 200)
     ellipse = mean[:, None] + radius * square_root(cov) @ [
         np.cos(angles),
@@ -235,5 +271,23 @@ def ellipse_plot(
     if data is not None:
         outside = data[np.linalg.norm((data - mean) @ white.T, axis=1) > radius]
         panel.plot(*outside[:2000].T, "k.", markersize=2, label="samples that alarm")
-    panel.set(xlabel=names[0], ylabel=names[1], xlim=x[[0, -1]], ylim=y[[0, -1]])
+    name_axes(panel, *names)
+    xlim, ylim = zip(mean - span, mean + span, strict=True)
+    panel.set(xlim=xlim, ylim=ylim)
     return finish(axes, title, "Residual density and the detector's ellipse")
+
+
+def _shade(panel: Any, noise: GMMNoise, radius: float, reach: float) -> None:
+    """The density out to `reach` deviations, in colours that last past `radius`."""
+    # Outliers lie along rays, which a polar grid follows however thin they are.
+    radii = radius / 4 * np.sinh(np.linspace(0, np.arcsinh(4 * reach / radius), 160))
+    angles = np.linspace(0, 2 * np.pi, 721)
+    rays = np.column_stack([np.cos(angles), np.sin(angles)]) @ square_root(noise.cov).T
+    points = noise.mean + radii[:, None, None] * rays
+    logs = np.log10(np.clip(noise.pdf(points), 1e-300, 1e300))
+    top = logs[logs < 300].max()  # a point mass has no height
+    depth = np.clip(top - logs[np.searchsorted(radii, radius)].max() + 1, *_DECADES)
+    levels = MaxNLocator(10, steps=[1, 2, 5, 10]).tick_values(top - depth, top)
+    shades = colormaps["Blues"](np.linspace(0.15, 1, len(levels) - 1))
+    filled = panel.contourf(*points.T, logs.T, levels, colors=shades)
+    name_axes(panel.figure.colorbar(filled, ax=panel).ax, y="log10 density")

@@ -1,0 +1,50 @@
+"""Densities of a residual that are quick to find, and close enough to draw."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._base import Array
+from .._noise.gmm import GMMNoise, from_mixture
+from .._rates.series import Series, Terms
+from .density import fourier_density
+from .distribution import ResidualDistribution, merged_mixture
+
+_MODES = 64
+_TERMS = 40  # the longest, which shape the tails; the others count as Gaussian
+
+
+def joint_sketch(distribution: ResidualDistribution) -> GMMNoise:
+    """A small mixture that keeps the far tails."""
+    colouring = distribution.cov @ distribution._white.T
+    return _merged(distribution._series, distribution.mean, colouring)
+
+
+def marginal_sketch(distribution: ResidualDistribution, i: int, x: Array) -> Array:
+    """The density of one output, which must have some noise."""
+    mean, std = distribution.mean[i], distribution.cov[i, i] ** 0.5
+    series = _along(
+        distribution._series, distribution._white @ distribution.cov[i] / std
+    )
+    density = fourier_density(series, (x - mean) / std)
+    if density is None:
+        density = _merged(series, np.zeros(1), np.eye(1)).pdf((x - mean) / std)
+    return density / std
+
+
+def _merged(series: Series, mean: Array, colouring: Array) -> GMMNoise:
+    reaches = sorted(reach for group in series.groups for reach in group.reach)
+    if len(reaches) > _TERMS:
+        series = series.fold(reaches[-_TERMS - 1])[0]
+    return from_mixture(merged_mixture(series, mean, colouring, _MODES))
+
+
+def _along(series: Series, direction: Array) -> Series:
+    """Its component along a unit vector."""
+    row, groups = direction[None], []
+    for group in series.groups:
+        means, variances = (each[:, :, 0].T for each in group.project(row))
+        radii = np.sqrt(means**2 + variances)
+        moments = means[:, :, None], variances[:, :, None, None]
+        groups.append(Terms(group.weights, *moments, radii, radii.max(axis=1)))
+    return Series(row @ series.mean, row @ series.cov @ row.T, tuple(groups)).tidy()
