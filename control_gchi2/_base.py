@@ -21,11 +21,42 @@ _CAPTION_STYLE = 'style="caption-side: top; text-align: left; font-weight: bold"
 
 
 class AccuracyWarning(UserWarning):
-    """A result is less accurate than was asked for, or than it looks."""
+    """A result is less accurate than was asked for, or than it looks.
+
+    See Also
+    --------
+    Estimate : A result with its error bar.
+
+    Examples
+    --------
+    A thousand samples cannot show a rate of one in a million:
+
+    >>> import warnings
+    >>> observer = gc.design_observer(ct.ss(0, 0, 1, 0, dt=1), gain=0)
+    >>> log = np.random.default_rng(0).normal(size=1000)
+    >>> with warnings.catch_warnings(record=True, action="always") as raised:
+    ...     detector = gc.calibrate_detector(observer, 1e-6, log)
+    >>> raised[0].category is gc.AccuracyWarning
+    True
+    """
 
 
 class DataWarning(UserWarning):
-    """A recording has a flaw, such as a gap or the wrong sample time."""
+    """A recording has a flaw, such as a gap or the wrong sample time.
+
+    Examples
+    --------
+    Stamps with a gap, which a filter turns into an error:
+
+    >>> import warnings
+    >>> observer = gc.design_observer(ct.ss(0, 0, 1, 0, dt=1), sensor_noise=1)
+    >>> with warnings.catch_warnings(action="error", category=gc.DataWarning):
+    ...     try:
+    ...         gc.Detector(observer, 9).run([0, 1, 0, 1], time=[0, 1, 2, 60])
+    ...     except gc.DataWarning:
+    ...         print("refused")
+    refused
+    """
 
 
 _collector: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar(

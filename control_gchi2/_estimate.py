@@ -58,6 +58,10 @@ class Estimate(Immutable):
     With a time span, a complex number or a pandas object, or with a NumPy object on
     the left, arithmetic uses the value and gives that type.
 
+    See Also
+    --------
+    false_alarm_rate, detection_rate, mean_run_length : Functions that give one.
+
     Examples
     --------
     >>> rate = gc.Estimate(0.0010002, 3e-7, "conditional")

@@ -1,11 +1,18 @@
+import io
+from functools import cache
+
 import control as ct
+import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from cases import observer, plant
-from scipy import stats
+from matplotlib.text import Text
+from scipy import integrate, stats
 
 import control_gchi2 as gc
+from control_gchi2._residual.sketches import joint_sketch
 
 SYS = plant(0.5 * np.eye(2), np.eye(2), dt=0.25, outputs=["flow", "cost $_$"])
 DETECTOR = SYS.tune_detector(
@@ -89,3 +96,157 @@ def test_the_attack_outline_touches_the_support():
     assert curve(impact.plot([0]), "mean error")[0, 0] == pytest.approx(
         impact.support([1, 0])
     )
+
+
+def sensors(outputs=1, dt=1.0):
+    """A detector whose residuals are its sensors' Gaussian noises."""
+    system = ct.ss(0, 0, np.ones((outputs, 1)), 0, dt=dt)
+    return gc.Detector(gc.design_observer(system, sensor_noise=1), 9 * outputs)
+
+
+STEP = np.random.default_rng(0).uniform(-1.7, 1.7, 200) + 6 * (np.arange(200) >= 150)
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Kolkata"])
+def test_a_dated_log_gets_a_date_axis(zone):
+    dates = pd.date_range("2024-03-01 08:00", periods=200, freq="min", tz=zone)
+    detector, log = sensors(dt=60), pd.Series(STEP, dates)
+    monitor = detector.monitor()
+    monitor.step(log[:20])
+    with plt.rc_context({"timezone": "America/Lima"}):
+        whole, chunk = detector.run(log).plot(), monitor.step(log[20:]).plot()
+        found = detector.diagnose(log).plot().axes[0, 0]
+        onset = pytest.approx(mdates.date2num(dates[150]), rel=0, abs=1e-8)
+        assert curve(whole, "50 alarms")[0, 0] == onset
+        assert curve(chunk, "50 alarms")[0, 0] == onset
+        assert found.lines[2].get_xdata()[0] == onset
+        for ax in whole.axes[-1, 0], found:
+            ticks = {t.get_text(): t.get_position()[0] for t in ax.get_xticklabels()}
+            assert ticks["10:30"] == onset
+            assert ax.get_xlabel() == (f"Time ({zone})" if zone else "Time")
+
+
+@pytest.mark.parametrize(
+    ("dt", "step", "unit", "label", "drawn_step"),
+    [
+        (0.1, None, None, "Time [s]", 0.1),
+        (True, None, None, "Time [samples]", 1),
+        (None, None, None, "Time [samples]", 1),
+        (True, 0.25, None, "Time", 0.25),
+        (0.01, 10, None, "Time [ms]", 10),
+        (0.01, 10_000, None, "Time [µs]", 10_000),
+        (0.01, 10, "ms", "Time [s]", 0.01),
+        (2, 2, "min", "Time [s]", 120),
+        (0.5, 0.5, "h", "Time [s]", 1800),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:the time stamps are about")
+def test_the_time_axis_names_its_unit(dt, step, unit, label, drawn_step):
+    time = step and step * np.arange(200)
+    plot = sensors(dt=dt).run(STEP, time=time, time_unit=unit).plot(ax=plt.gca())
+    assert plot.axes[0, 0].get_xlabel() == label
+    assert curve(plot, "50 alarms")[0, 0] == pytest.approx(150 * drawn_step)
+
+
+def test_a_slow_sensor_is_drawn_as_a_line():
+    y = np.array([STEP, STEP])[:, :60]
+    y[1, np.arange(60) % 10 > 0] = np.nan
+    drawn = sensors(2).run(y).plot().lines[1, 0][0].get_ydata()
+    np.testing.assert_allclose(drawn, STEP[:60:10])
+
+
+def test_many_outputs_keep_an_axes_each_and_their_names_apart():
+    plot = sensors(10).run(np.tile(STEP, (10, 1))).plot()
+    plot.figure.draw_without_rendering()
+    assert plot.axes.shape == (11, 1)
+    boxes = [ax.yaxis.label.get_window_extent() for ax in plot.axes.flat]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+NAME, TITLE = "_a $x_$ 5%", "$5_ to $6, 100%"
+
+
+@cache
+def named_results():
+    system = ct.ss(0.5, 1, [[1], [1]], 0, dt=1, outputs=[NAME, "b"], states=[NAME])
+    detector = system.tune_detector(1e-3, sensor_noise=1, process_noise=[1])
+    fault = gc.SensorBias([6, 0])
+    log = gc.simulate(detector, 60, fault=fault, onset=30, rng=0)
+    residual = gc.residual_distribution(detector.observer)
+    roc = gc.roc_curve(detector, fault, [1e-3, 0.1])
+    return {
+        "response": detector.run(log).plot,
+        "diagnosis": detector.diagnose(log).plot,
+        "isolability": gc.isolability(detector).plot,
+        "density": lambda **title: gc.density_plot(residual, **title),
+        "ellipse": lambda **title: gc.ellipse_plot(residual, 9, **title),
+        "roc": lambda **title: roc.plot(label=NAME, **title),
+        "attack": gc.attack_impact(detector, 5).plot,
+    }
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["response", "diagnosis", "isolability", "density", "ellipse", "roc", "attack"],
+)
+def test_names_and_titles_stay_text(name):
+    draw, svg = named_results()[name], io.StringIO()
+    with plt.rc_context({"text.parse_math": False, "svg.fonttype": "none"}):
+        figure = draw(title=TITLE).figure
+        figure.set_layout_engine("none")
+        figure.savefig(svg, format="svg")
+    assert f"{NAME}</text>" in svg.getvalue()
+    assert f">{TITLE}</text>" in svg.getvalue()
+    assert "\\" not in svg.getvalue()
+    with plt.rc_context({"text.usetex": True}):
+        texts = draw(title=TITLE).figure.findobj(Text)
+    ours = [text for text in texts if "%" in text.get_text()]
+    assert len(ours) >= 2
+    assert not any(text.get_usetex() for text in ours)
+
+
+def test_the_users_own_mathematics_is_left_alone():
+    ax = plt.gca()
+    ax.plot([0.01, 0.1], [0, 1], label=r"$\alpha$")
+    ax.plot([0.01, 0.1], [1, 0], label="_hidden")
+    named_results()["roc"](ax=ax)
+    shown = [text.get_text() for text in named_results()["roc"](ax=ax).legend.texts]
+    assert shown == [r"$\alpha$", *[NAME.replace("$", r"\$")] * 2]
+
+
+@pytest.mark.parametrize("rate", [1e-3, 1e-9, 1e-30])
+def test_statistic_plot_reaches_the_threshold(rate):
+    # Far out, only the wide mode counts.
+    noise = gc.GMMNoise([0.99, 0.01], [0, 0], [1, 400])
+    threshold = stats.chi2.isf(100 * rate, 1) * 400 / noise.cov.item()
+    plot = gc.statistic_plot(noise, threshold=threshold)
+    ax = plot.axes[0, 0]
+    assert dict(curve(plot, "mixture"))[threshold] == pytest.approx(rate, 0.02, 0)
+    assert ax.get_ylim()[0] < rate / 2
+    assert ax.get_xlim()[0] < threshold < ax.get_xlim()[1]
+
+
+def test_the_colours_reach_a_rare_ellipse():
+    threshold = DETECTOR.retune(1e-9).threshold
+    ax = gc.ellipse_plot(RESIDUAL, threshold).axes[0, 0]
+    points = ax.collections[0].get_paths()[0].vertices - RESIDUAL.mean
+    z = (points @ np.linalg.inv(RESIDUAL.cov) * points).sum(axis=1)
+    assert threshold < z.max() < 2 * threshold
+    sketched = gc.false_alarm_rate(joint_sketch(RESIDUAL), threshold)
+    assert sketched.value == pytest.approx(1e-9, rel=0.2)
+
+
+def test_each_output_has_its_own_density():
+    samples = RESIDUAL.sample(100_000, rng=0)
+    for ax, values in zip(gc.density_plot(RESIDUAL).axes.flat, samples.T, strict=True):
+        x, density = ax.lines[0].get_data()
+        counted = np.histogram(values, x)[0].cumsum() / len(values)
+        drawn = integrate.cumulative_trapezoid(density, x)
+        np.testing.assert_allclose(drawn, counted, atol=0.006)
+
+
+def test_point_masses_are_drawn_as_points():
+    coin = gc.GMMNoise([0.5, 0.5], [-1, 1], [0, 0])
+    plot = gc.ellipse_plot(gc.GMMNoise.independent(coin, coin), 3)
+    assert np.abs(curve(plot, "point masses")).tolist() == [[1, 1]] * 4
+    assert not plot.axes[0, 0].collections

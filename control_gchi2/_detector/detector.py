@@ -60,11 +60,30 @@ class Detector(Immutable):
     observer : Observer
     threshold : float
 
+    See Also
+    --------
+    tune_detector : The threshold for a rate, from a noise model.
+    calibrate_detector : The same from healthy recordings.
+    export_c : The detector as C source.
+
     Examples
     --------
     >>> observer = gc.design_observer(ct.ss(0.9, 1, 1, 0, 1), sensor_noise=0.01)
     >>> gc.Detector(observer, 9).run([0.1, -0.2, 0.5], 0).alarms
     array([False, False,  True])
+
+    Its printout takes ``dt`` to be in seconds, and starts no simulation:
+
+    >>> gc.Detector(observer, 9)
+    Detector: chi2
+      threshold            9
+      false-alarm rate     0.002699796 ± 2.7e-15 (chi-squared)
+      time between alarms  6.17 minutes on average, counting every sample that alarms
+      how sure             within its error bar, if plant and noises are as stated
+      table threshold      9, which would give a rate of 0.0027
+      sensor noise         Gaussian; std 0.1
+      process noise        none
+      plant                1 state, 1 input, 1 output, dt = 1.0
     """
 
     observer: Observer
@@ -139,6 +158,12 @@ class Detector(Immutable):
 
         If a noise was fitted, its ``interval`` holds the true rate with 95% confidence.
         With ``plants`` it is an upper bound, which a quiet input comes near.
+
+        Examples
+        --------
+        >>> observer = gc.design_observer(ct.ss(0, 0, 1, 0, dt=1), sensor_noise=1)
+        >>> print(f"{gc.Detector(observer, 9).false_alarm_rate:.2%}")
+        0.27%
         """
         return when_healthy(self._parts, RATE, Effort())
 
@@ -148,6 +173,15 @@ class Detector(Immutable):
 
         It is computed on first use, and exceeds ``1 / false_alarm_rate`` where
         alarms come in clusters. Its ``interval`` allows for a fitted noise too.
+
+        Examples
+        --------
+        A moving average alarms in clusters:
+
+        >>> observer = gc.design_observer(ct.ss(0, 0, 1, 0, dt=1), sensor_noise=1)
+        >>> detector = gc.tune_detector(observer, 1e-3, kind="ewma", smoothing=0.1)
+        >>> print(f"{detector.run_length:.1f}")
+        2046.4
         """
         return when_healthy(self._parts, RUN_LENGTH, Effort())
 
@@ -377,6 +411,17 @@ class Detector(Immutable):
         Returns
         -------
         Validation
+
+        See Also
+        --------
+        calibrate_detector : A threshold from such recordings.
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1, inputs="valve", outputs="level")
+        >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=0.1)
+        >>> detector.validate(gc.simulate(detector, 20_000, rng=0)).verdict
+        'consistent'
         """
         self._parts.require_one_plant(
             "what its residual should look like",
@@ -417,6 +462,18 @@ class Detector(Immutable):
         control.NonlinearIOSystem
             With the inputs and outputs of `Observer.system`, and two more outputs:
             ``statistic``, and ``alarm``, which is 0 or 1.
+
+        See Also
+        --------
+        monitor : The same in a loop of your own.
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1, inputs="valve", outputs="level")
+        >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=0.1)
+        >>> block = detector.system()
+        >>> block.input_labels, block.output_labels
+        (['level', 'valve'], ['estimate_x[0]', 'residual_level', 'statistic', 'alarm'])
         """
         return detector_system(linear_system(self.observer, None), self._parts, name)
 

@@ -32,7 +32,16 @@ class Events(tuple[Event, ...]):
     """A tuple of events that prints as a table."""
 
     def to_pandas(self) -> pd.DataFrame:
-        """Give a table with a row for each event."""
+        """Give a table with a row for each event.
+
+        Examples
+        --------
+        >>> observer = gc.design_observer(ct.ss(0, 0, 1, 0, dt=1), sensor_noise=1)
+        >>> response = gc.Detector(observer, 9).run([0, 4, 0, 5, 1])
+        >>> response.events.to_pandas()
+           start  end  peak signal  alarms
+        0    1.0  3.0  25.0   y[0]       2
+        """
         import pandas as pd
 
         return pd.DataFrame(list(self), columns=list(Event._fields))

@@ -41,6 +41,22 @@ class DetectorResponse(Immutable):
         Where any output or input is missing.
     threshold : float
     output_labels, state_labels : tuple of str
+
+    See Also
+    --------
+    Detector.diagnose : Which fault is behind the alarms.
+
+    Examples
+    --------
+    >>> observer = gc.design_observer(ct.ss(0, 0, 1, 0, dt=1), sensor_noise=1)
+    >>> response = gc.Detector(observer, 9).run([0, 4, 0, 5, 1])
+    >>> response
+    DetectorResponse: 5 samples
+      threshold       9
+      alarms          2 (rate 0.4)
+      first alarm at  1
+    >>> response.statistic
+    array([ 0., 16.,  0., 25.,  1.])
     """
 
     time: Array
@@ -72,6 +88,13 @@ class DetectorResponse(Immutable):
 
         It is in the plant's own coordinates, so measured from any operating point. In
         a hole it is the model's prediction.
+
+        Examples
+        --------
+        >>> plant = ct.ss(1, 0, 1, 0, dt=1)
+        >>> observer = gc.design_observer(plant, sensor_noise=1, gain=0.5)
+        >>> gc.Detector(observer, 9).run([8, 8, 8, 8]).estimates
+        array([[0., 4., 6., 7.]])
         """
         return read_only(self._account.entry.estimates().T)
 
@@ -81,6 +104,14 @@ class DetectorResponse(Immutable):
 
         They add up to the statistic. An output's part of z is the square of its own
         entry, in the whitened residual that is most like the outputs' residuals.
+
+        Examples
+        --------
+        >>> plant = ct.ss(0, 0, [[1], [1]], 0, dt=1)
+        >>> observer = gc.design_observer(plant, sensor_noise=[1, 4])
+        >>> gc.Detector(observer, 9).run([[1, 0, 3], [0, 2, 4]]).contributions
+        array([[1., 0., 9.],
+               [0., 1., 4.]])
         """
         return read_only(self._account.contributions().T)
 
@@ -146,6 +177,15 @@ class DetectorResponse(Immutable):
         Returns
         -------
         control.ControlPlot
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1, inputs="valve", outputs="level")
+        >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=0.1)
+        >>> log = gc.simulate(detector, 300, fault=gc.SensorBias(9), onset=200, rng=0)
+        >>> plot = detector.run(log).plot(title="A sensor fails")
+        >>> plot.axes[-1, 0].get_xlabel()
+        'Time [s]'
         """
         if self._dates is None:
             period = self._account.entry._parts.model.plant.period
@@ -165,6 +205,16 @@ class DetectorResponse(Immutable):
         pandas.DataFrame
             Columns ``residual_<output>``, ``statistic``, ``alarm`` and ``missing``,
             on the recording's own index if it had one and on time otherwise.
+
+        Examples
+        --------
+        >>> observer = gc.design_observer(ct.ss(0, 0, 1, 0, dt=1), sensor_noise=1)
+        >>> response = gc.Detector(observer, 9).run([0, 4, 0, 5, 1])
+        >>> response.to_pandas().query("alarm")
+              residual_y[0]  statistic  alarm  missing
+        time
+        1.0             4.0       16.0   True    False
+        3.0             5.0       25.0   True    False
         """
         import pandas as pd
 

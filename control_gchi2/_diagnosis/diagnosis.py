@@ -48,6 +48,22 @@ class Finding(Immutable):
         likeliest comes first, and they add up to one.
     remark : str
         What an unexplained finding looks like.
+
+    See Also
+    --------
+    Diagnosis : Holds the findings.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, [[1], [2]], 0, dt=1, outputs=["left", "right"])
+    >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=[1])
+    >>> fault = gc.SensorBias(right=8)
+    >>> log = gc.simulate(detector, 500, fault=fault, onset=300, rng=0)
+    >>> (finding,) = detector.diagnose(log).findings
+    >>> finding
+    Finding: right +8.12 ± 0.31, since sample 300 (299 to 300)
+    >>> finding.fault, finding.onset_interval
+    ('right', (299, 300))
     """
 
     fault: str
@@ -102,6 +118,22 @@ class Diagnosis(Immutable):
         are None for a healthy log.
     probabilities : dict
         Those of the main finding, or else of any fault in the log.
+
+    See Also
+    --------
+    Finding : One of the faults.
+    isolability : What could be found and told apart, before any data.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, [[1], [2]], 0, dt=1, outputs=["left", "right"])
+    >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=[1])
+    >>> fault = gc.SensorBias(right=8)
+    >>> log = gc.simulate(detector, 500, fault=fault, onset=300, rng=0)
+    >>> detector.diagnose(log)
+    Diagnosis: right
+      found        right +8.12 ± 0.31, since sample 300 (299 to 300)
+      probability  right 1.00
     """
 
     findings: tuple[Finding, ...]
@@ -118,7 +150,10 @@ class Diagnosis(Immutable):
         self._set(**attributes)
 
     def plot(self, *, ax: Any = None, title: str | None = None) -> ct.ControlPlot:
-        """Plot the outputs' surprise with the faults fitted to it, and the odds.
+        """Plot the innovations with the faults fitted to them, and the probabilities.
+
+        An innovation is the part of an output that the earlier samples did not
+        predict. It is shown in its standard deviations when healthy.
 
         Parameters
         ----------
@@ -129,6 +164,15 @@ class Diagnosis(Immutable):
         Returns
         -------
         control.ControlPlot
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, [[1], [2]], 0, dt=1, outputs=["left", "right"])
+        >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=[1])
+        >>> fault = gc.SensorBias(right=8)
+        >>> log = gc.simulate(detector, 500, fault=fault, onset=300, rng=0)
+        >>> detector.diagnose(log).plot().axes[0, 0].get_title()
+        'Diagnosis: right'
         """
         default = f"Diagnosis: {self.fault or NO_FAULT}"
         return plot_diagnosis(

@@ -39,6 +39,21 @@ class Isolability(Immutable):
         ``told_apart[a][b]`` is the smallest size of fault a that is not taken for b,
         nor grouped with it. ``pandas.DataFrame`` makes a table of it.
     samples : int
+
+    See Also
+    --------
+    Detector.diagnose : Finds the faults in a log.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, [[1], [2]], 0, dt=1, outputs=["left", "right"])
+    >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=[1])
+    >>> gc.isolability(detector)
+    Isolability: smallest sizes, within 100 samples
+             detected  not left  not right  not u[0]
+      left        0.7         -        2.5       0.7
+      right       1.4       4.9          -       1.4
+      u[0]       0.63      0.63       0.63         -
     """
 
     faults: tuple[str, ...]
@@ -72,6 +87,13 @@ class Isolability(Immutable):
         Returns
         -------
         control.ControlPlot
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, [[1], [2]], 0, dt=1, outputs=["left", "right"])
+        >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=[1])
+        >>> gc.isolability(detector, samples=50).plot().axes[0, 0].get_title()
+        'Smallest sizes, within 50 samples'
         """
         default = f"Smallest sizes, within {count(self.samples, 'sample')}"
         return plot_isolability(

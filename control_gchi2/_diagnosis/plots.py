@@ -62,25 +62,25 @@ def plot_diagnosis(
     onsets = [(axis.places(time), name) for time, name in onsets]
     for panel, (name, seen, fitted) in zip(axes, traces, strict=False):
         first = panel is axes[0]
-        for (time, values), label, style in (
+        for (times, values), label, style in (
             (seen, "innovation", {"linewidth": 0.6, "color": "0.6"}),
             (fitted, "fitted faults", {"linewidth": 1.4, "color": "C3"}),
         ):
-            panel.plot(axis.places(time), values, label=label * first, **style)
+            panel.plot(axis.places(times), values, label=label * first, **style)
         for time, _ in onsets:
             panel.axvline(time, color="k", linestyle=":", linewidth=1)
         name_axes(panel, y=f"{name}\n[std]")
         if not first and not panel.get_shared_x_axes().joined(panel, axes[0]):
             panel.sharex(axes[0])
-    for panel in axes[:-2]:
+    for panel in axes[:-2] if ax is None else []:
         panel.xaxis.set_tick_params(labelbottom=False)
         panel.xaxis.offsetText.set_visible(False)
     axis.mark(axes[:-1])
     axes[0].figure.align_ylabels(axes[:-1])
     _name_onsets(axes[0], onsets[:_MOST_LABELS])
 
-    names, values = zip(*likeliest[::-1], strict=True)
-    bars = axes[-1].barh(range(len(names)), values)
+    names, chances = zip(*likeliest[::-1], strict=True)
+    bars = axes[-1].barh(range(len(names)), chances)
     axes[-1].bar_label(bars, fmt="%.2f", padding=3, fontsize="small", **AS_TEXT)
     axes[-1].set_yticks(range(len(names)), list(map(plain, names)), **AS_TEXT)
     axes[-1].set(xlim=(0, 1.1), xticks=np.linspace(0, 1, 6))
@@ -124,16 +124,22 @@ def plot_isolability(
     own = np.where(np.isfinite(sizes.diagonal()), sizes.diagonal(), 1)
     ratios = np.clip(sizes / own[:, None], 1, _DARKEST)
     image = panel.imshow(ratios, cmap="Blues", norm=LogNorm(1, _DARKEST), aspect="auto")
-    size = "medium" if len(names) <= _MOST_BARS else "small"
-    for (i, j), ratio in np.ndenumerate(ratios if len(names) <= _MOST_WRITTEN else []):
+    written, places = len(names) <= _MOST_WRITTEN, np.arange(len(names))
+    text = {"size": "medium" if len(names) <= _MOST_BARS else "small", **AS_TEXT}
+    for (i, j), ratio in np.ndenumerate(ratios if written else []):
         colour, weight = "w" if ratio**2 > _DARKEST else "k", "bold" if i == j else None
-        style = {"color": colour, "weight": weight, **AS_TEXT}
-        panel.text(j, i, cells[i][j], ha="center", va="center", size=size, **style)
-    places, labels = range(len(names)), [plain(name) for name in names]
+        style = {"color": colour, "weight": weight, **text}
+        panel.text(j, i, cells[i][j], ha="center", va="center", **style)
+    labels = [plain(name) for name in names]
     crowded = len(names) * max(map(len, names)) > _LETTERS
-    panel.set_xticks(places, labels, rotation=90 * crowded, size=size, **AS_TEXT)
-    panel.set_yticks(places, labels, size=size, **AS_TEXT)
-    name_axes(panel, "told from (on the diagonal, from no fault)", "fault")
+    panel.set_xticks(places, labels, rotation=90 * crowded, **text)
+    if not written:
+        labels = [f"{label} ({cells[i][i]})" for i, label in enumerate(labels)]
+    panel.set_yticks(places, labels, **text)
+    rows = "fault" if written else "fault (its detectable size)"
+    name_axes(panel, "told from (on the diagonal, from no fault)", rows)
+    for draw in panel.hlines, panel.vlines:
+        draw(places[1:] - 0.5, -0.5, len(names) - 0.5, color="0.8", linewidth=0.5)
     bar = panel.figure.colorbar(image, ax=panel, format="%g")
     name_axes(bar.ax, y="times its detectable size")
     plot = finish(axes, title, default)

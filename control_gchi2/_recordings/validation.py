@@ -38,6 +38,21 @@ class Validation(Immutable):
         "irregular sampling", "drift", "bias", "coloured residual", "tails" or "scale".
         A consistent rate can come with some.
     samples, alarms : int
+
+    See Also
+    --------
+    calibrate_detector : A threshold from the recordings themselves.
+
+    Examples
+    --------
+    A sensor that is noisier than the design took it to be:
+
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1, inputs="valve", outputs="level")
+    >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=0.1)
+    >>> log = gc.simulate(plant, 20_000, sensor_noise=2, process_noise=0.1, rng=0)
+    >>> result = detector.validate(log)
+    >>> bool(result), result.verdict, result.causes
+    (False, 'too many alarms', ('scale',))
     """
 
     verdict: str

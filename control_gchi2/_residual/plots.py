@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from typing import Any
 
 import control as ct
@@ -25,6 +26,7 @@ from .sketches import joint_sketch, marginal_sketch
 
 # Relative errors of a rate that the eye cannot see, on a log axis and on a linear one.
 _LOG_RTOL, _LINEAR_RTOL = 2e-2, 5e-3
+_WIDE = 30  # times the table's range of z, from which that axis is logarithmic
 _DECADES = 4, 60  # of density that the colours span, at least and at most
 
 
@@ -77,6 +79,17 @@ def density_plot(
     Returns
     -------
     control.ControlPlot
+
+    See Also
+    --------
+    statistic_plot : What the tails do to the false-alarm rate.
+
+    Examples
+    --------
+    >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+    >>> plot = gc.density_plot(noise, noise.sample(10_000, rng=0), log=True)
+    >>> [line.get_label() for line in plot.lines[0, 0]]
+    ['mixture', 'Gaussian']
     """
     distribution, names, data = _inputs(distribution, samples)
     axes = grid_for(ax, len(names))
@@ -172,6 +185,19 @@ def statistic_plot(
     Returns
     -------
     control.ControlPlot
+
+    See Also
+    --------
+    false_alarm_rate : The numbers behind the curve.
+
+    Examples
+    --------
+    The table's threshold for 0.1%, under outliers:
+
+    >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+    >>> plot = gc.statistic_plot(noise, threshold=10.83)
+    >>> plot.legend.get_texts()[-1].get_text()
+    'its rate, 0.016'
     """
     distribution, _, data = _inputs(distribution, samples)
     white, rtol = whitening(distribution.cov).matrix, _LOG_RTOL if log else _LINEAR_RTOL
@@ -187,14 +213,21 @@ def statistic_plot(
     end = max(stats.chi2.isf(least, len(white)), 1.2 * (threshold or 0))
     while rate(end) > 2 * least:
         end *= 1.4
-    x = end * np.linspace(0, 1, 100 if len(white) <= 3 else 25)[1:] ** 2
+    # On a linear axis, a table that is far off would hide in the frame.
+    wide = end > _WIDE * stats.chi2.isf(least, len(white))
+    start, points = len(white) / 10 * wide, 100 if len(white) <= 3 else 25
+    x, fine = (
+        np.geomspace(start, end, n) if wide else end * np.linspace(0, 1, n)[1:] ** 2
+        for n in (points, 600)
+    )
     x = np.union1d(x, [threshold] if threshold else [])
-    fine = end * np.linspace(0, 1, 600) ** 2
     curves: dict[str, tuple[Array, Array, dict[str, Any]]] = {}
     if data is not None:
         z = np.sort((((data - distribution.mean) @ white.T) ** 2).sum(axis=1))
         counted = 1 - np.searchsorted(z, x, side="right") / len(z)
         curves["samples"] = x, counted, {"color": "0.75", "linewidth": 5}
+    if log:  # rates past a noise's bound are dear, and lie under the frame
+        x = x[: bisect_left(x, True, key=lambda level: rate(level) < least) + 1]
     curves["mixture"] = x, rate(x), {"color": "C0"}
     table = stats.chi2.sf(fine, len(white))
     curves["chi-squared table"] = fine, table, {"color": "C1", "linestyle": "--"}
@@ -211,7 +244,7 @@ def statistic_plot(
     name_axes(
         panel, "threshold on z", "false-alarm rate" if log else "P(z ≤ threshold)"
     )
-    panel.set_xlim(0, end)
+    panel.set(xscale="log" if wide else "linear", xlim=(start, end))
     if log:
         panel.set(yscale="log", ylim=(least, 1))
     return finish(axes, title, "Distribution of z")
@@ -244,6 +277,18 @@ def ellipse_plot(
     Returns
     -------
     control.ControlPlot
+
+    See Also
+    --------
+    density_plot : Each output on its own, for any number of them.
+
+    Examples
+    --------
+    >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+    >>> pair = gc.GMMNoise.independent(noise, gc.GMMNoise.gaussian(1))
+    >>> plot = gc.ellipse_plot(pair, 30, pair.sample(5000, rng=0))
+    >>> [line.get_label() for line in plot.lines[0, 0]]
+    ['z = 30', 'samples that alarm']
     """
     distribution, names, data = _inputs(distribution, samples)
     mean, cov = distribution.mean, distribution.cov
@@ -285,7 +330,10 @@ def _shade(panel: Any, noise: GMMNoise, radius: float, reach: float) -> None:
     rays = np.column_stack([np.cos(angles), np.sin(angles)]) @ square_root(noise.cov).T
     points = noise.mean + radii[:, None, None] * rays
     logs = np.log10(np.clip(noise.pdf(points), 1e-300, 1e300))
-    top = logs[logs < 300].max()  # a point mass has no height
+    if len(atoms := noise.means[~noise.covariances.any(axis=(1, 2))]):
+        panel.plot(*atoms.T, "o", color="C0", markersize=3, label="point masses")
+    if (top := logs[logs < 300].max()) == -300:  # there is nothing else
+        return
     depth = np.clip(top - logs[np.searchsorted(radii, radius)].max() + 1, *_DECADES)
     levels = MaxNLocator(10, steps=[1, 2, 5, 10]).tick_values(top - depth, top)
     shades = colormaps["Blues"](np.linspace(0.15, 1, len(levels) - 1))

@@ -10,8 +10,10 @@ from .._rates.series import Series, Terms
 from .density import fourier_density
 from .distribution import ResidualDistribution, merged_mixture
 
-_MODES = 64
-_TERMS = 40  # the longest, which shape the tails; the others count as Gaussian
+# The longest terms shape the tails. The others count as Gaussian, as do those that
+# reach less far than this, in deviations.
+_TERMS, _FAINT = 40, 0.1
+_MODES, _WORK = (64, 200), 25_000  # the latter in modes x the terms' modes: a second
 
 
 def joint_sketch(distribution: ResidualDistribution) -> GMMNoise:
@@ -34,9 +36,9 @@ def marginal_sketch(distribution: ResidualDistribution, i: int, x: Array) -> Arr
 
 def _merged(series: Series, mean: Array, colouring: Array) -> GMMNoise:
     reaches = sorted(reach for group in series.groups for reach in group.reach)
-    if len(reaches) > _TERMS:
-        series = series.fold(reaches[-_TERMS - 1])[0]
-    return from_mixture(merged_mixture(series, mean, colouring, _MODES))
+    series = series.fold(max([_FAINT, *reaches[:-_TERMS]]))[0]
+    modes = int(np.clip(_WORK / max(series.size(), 1), *_MODES))
+    return from_mixture(merged_mixture(series, mean, colouring, modes))
 
 
 def _along(series: Series, direction: Array) -> Series:
