@@ -122,7 +122,7 @@ def test_a_dated_log_gets_a_date_axis(zone):
         assert found.lines[2].get_xdata()[0] == onset
         for ax in whole.axes[-1, 0], found:
             ticks = {t.get_text(): t.get_position()[0] for t in ax.get_xticklabels()}
-            assert ticks["10:30"] == onset
+            assert ticks["10:00"] + 1 / 48 == onset
             assert ax.get_xlabel() == (f"Time ({zone})" if zone else "Time")
 
 

@@ -151,3 +151,13 @@ def test_the_first_alarm_of_a_dated_log_is_a_date():
     dates = pd.date_range("2024-03-01", periods=3, freq="s", tz="Europe/Oslo")
     response = gc.Detector(sensor(1), 9).run(pd.Series([0.0, 0, 5], dates))
     assert rows(response)["first alarm at"] == "2024-03-01 00:00:02+01:00"
+
+
+def test_a_diagnosis_says_when_it_only_leans_to_a_fault():
+    detector = gc.Detector(sensor(1), 9)
+    noise = np.random.default_rng(0).normal(size=400)
+    step = np.arange(400) >= 200
+    found = [detector.diagnose(noise + size * step) for size in np.arange(0, 0.6, 0.05)]
+    leaning = [d.fault is None and d.probabilities["no fault"] < 0.5 for d in found]
+    assert any(leaning)
+    assert ["remark" in rows(each) for each in found] == leaning

@@ -153,7 +153,7 @@ class Diagnosis(Immutable):
         """Plot the innovations with the faults fitted to them, and the probabilities.
 
         An innovation is the part of an output that the earlier samples did not
-        predict. It is shown in its standard deviations when healthy.
+        predict. It is shown in standard deviations of its noise, without outliers.
 
         Parameters
         ----------
@@ -194,6 +194,8 @@ class Diagnosis(Immutable):
             for name, value in self.probabilities.items()
             if value >= _SHOWN
         )
+        if not self.findings and (first := next(iter(self.probabilities))) != NO_FAULT:
+            rows["remark"] = f"the evidence for {first} is too weak for a finding"
         return summary(f"Diagnosis: {self.fault or NO_FAULT}", rows)
 
 
