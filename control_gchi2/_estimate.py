@@ -58,6 +58,10 @@ class Estimate(Immutable):
     With a time span, a complex number or a pandas object, or with a NumPy object on
     the left, arithmetic uses the value and gives that type.
 
+    See Also
+    --------
+    false_alarm_rate, detection_rate, mean_run_length : Functions that give one.
+
     Examples
     --------
     >>> rate = gc.Estimate(0.0010002, 3e-7, "conditional")
@@ -195,10 +199,17 @@ class Estimate(Immutable):
         lopsided = min(self.value - low, high - self.value) < 0.8 * self.error
         one_sided = self.error == np.inf and (low > 0 or high < 0)
         if one_sided or (lopsided and self.error * 0.8 < size * 1e6):
-            return f"{self.value:.3g} in [{low:.3g}, {high:.3g}] ({self.method})"
+            limits = f"[{_digits(low, 3)}, {_digits(high, 3)}]"
+            return f"{_digits(self.value, 3)} in {limits} ({self.method})"
         ratio = size / self.error if 0 < self.error < np.inf else 1e7
         digits = int(np.clip(np.log10(max(ratio, 1)) + 2, 2, 7))
-        return f"{self.value:.{digits}g} ± {self.error:.2g} ({self.method})"
+        value, error = _digits(self.value, digits), _digits(self.error, 2)
+        return f"{value} ± {error} ({self.method})"
+
+
+def _digits(number: float, digits: int) -> str:
+    """Rounded to so many digits, but written 1000 rather than 1e+03."""
+    return f"{float(f'{number:.{digits}g}'):.{max(digits, 6)}g}"
 
 
 def stack(estimates: Sequence[Estimate], shape: tuple[int, ...]) -> Estimate:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from datetime import timedelta
 from functools import cached_property
 from typing import Any
@@ -11,7 +10,7 @@ import control as ct
 import numpy as np
 
 from .. import _checks
-from .._base import Array, Immutable, Seed, collected_warnings, count, summary
+from .._base import Array, Immutable, Seed
 from .._diagnosis.diagnosis import Diagnosis
 from .._diagnosis.explain import Healthy
 from .._estimate import Estimate
@@ -25,13 +24,13 @@ from .._recordings.validation import Validation, validate
 from .._residual.distribution import checked_thresholds
 from .._residual.equivalence import Equivalence
 from .._statistics.kinds import Choice, kinds_with
-from .._tuning.exact import is_exact
 from .._tuning.experiment import Effort
 from .._tuning.fitted import RATE, RUN_LENGTH, is_fitted
 from .._tuning.rates import alarm_rates
 from .diagnosing import diagnose, healthy_innovations
 from .monitor import Monitor
 from .parts import Parts, modelled_parts
+from .printing import Quick, detector_summary, quick_rates
 from .questions import checked_target, tuned, when_healthy
 from .response import DetectorResponse
 from .scorer import Scorer
@@ -61,11 +60,30 @@ class Detector(Immutable):
     observer : Observer
     threshold : float
 
+    See Also
+    --------
+    tune_detector : The threshold for a rate, from a noise model.
+    calibrate_detector : The same from healthy recordings.
+    export_c : The detector as C source.
+
     Examples
     --------
     >>> observer = gc.design_observer(ct.ss(0.9, 1, 1, 0, 1), sensor_noise=0.01)
     >>> gc.Detector(observer, 9).run([0.1, -0.2, 0.5], 0).alarms
     array([False, False,  True])
+
+    Its printout takes ``dt`` to be in seconds, and starts no simulation:
+
+    >>> gc.Detector(observer, 9)
+    Detector: chi2
+      threshold            9
+      false-alarm rate     0.002699796 ± 2.7e-15 (chi-squared)
+      time between alarms  6.17 minutes on average, counting every sample that alarms
+      how sure             within its error bar, if plant and noises are as stated
+      table threshold      9, which would give a rate of 0.0027
+      sensor noise         Gaussian; std 0.1
+      process noise        none
+      plant                1 state, 1 input, 1 output, dt = 1.0
     """
 
     observer: Observer
@@ -140,6 +158,12 @@ class Detector(Immutable):
 
         If a noise was fitted, its ``interval`` holds the true rate with 95% confidence.
         With ``plants`` it is an upper bound, which a quiet input comes near.
+
+        Examples
+        --------
+        >>> observer = gc.design_observer(ct.ss(0, 0, 1, 0, dt=1), sensor_noise=1)
+        >>> print(f"{gc.Detector(observer, 9).false_alarm_rate:.2%}")
+        0.27%
         """
         return when_healthy(self._parts, RATE, Effort())
 
@@ -149,6 +173,15 @@ class Detector(Immutable):
 
         It is computed on first use, and exceeds ``1 / false_alarm_rate`` where
         alarms come in clusters. Its ``interval`` allows for a fitted noise too.
+
+        Examples
+        --------
+        A moving average alarms in clusters:
+
+        >>> observer = gc.design_observer(ct.ss(0, 0, 1, 0, dt=1), sensor_noise=1)
+        >>> detector = gc.tune_detector(observer, 1e-3, kind="ewma", smoothing=0.1)
+        >>> print(f"{detector.run_length:.1f}")
+        2046.4
         """
         return when_healthy(self._parts, RUN_LENGTH, Effort())
 
@@ -378,6 +411,17 @@ class Detector(Immutable):
         Returns
         -------
         Validation
+
+        See Also
+        --------
+        calibrate_detector : A threshold from such recordings.
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1, inputs="valve", outputs="level")
+        >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=0.1)
+        >>> detector.validate(gc.simulate(detector, 20_000, rng=0)).verdict
+        'consistent'
         """
         self._parts.require_one_plant(
             "what its residual should look like",
@@ -418,50 +462,27 @@ class Detector(Immutable):
         control.NonlinearIOSystem
             With the inputs and outputs of `Observer.system`, and two more outputs:
             ``statistic``, and ``alarm``, which is 0 or 1.
+
+        See Also
+        --------
+        monitor : The same in a loop of your own.
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1, inputs="valve", outputs="level")
+        >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=0.1)
+        >>> block = detector.system()
+        >>> block.input_labels, block.output_labels
+        (['level', 'valve'], ['estimate_x[0]', 'residual_level', 'statistic', 'alarm'])
         """
         return detector_system(linear_system(self.observer, None), self._parts, name)
 
     @cached_property
-    def _exact_rows(self) -> dict[str, object]:
-        """The rate and the table's threshold, as far as they need no simulation."""
-        statistic, calibration = self._parts.statistic, self._parts.calibration
-        if calibration is None and not is_exact(self._parts.healthy()):
-            return {}
-        rows: dict[str, object] = {"false-alarm rate": self.false_alarm_rate}
-        if calibration is not None:
-            table, rate = calibration.table_threshold, calibration.table_rate
-        elif self._parts.family is not None:
-            return rows
-        elif table := statistic.table_threshold(self.false_alarm_rate.value):
-            rate = self._rate_at(table).value
-        if table:
-            rows["table threshold"] = (
-                f"{table:.6g}, which would give a rate of {rate:.3g}"
-            )
-        return rows
+    def _quick_rates(self) -> Quick:
+        return quick_rates(self._parts, known_estimates(self).get("false_alarm_rate"))
 
     def __repr__(self) -> str:
-        known, calibration = known_estimates(self), self._parts.calibration
-        rows: dict[str, object] = {
-            "threshold": f"{self.threshold:.6g}",
-            "false-alarm rate": known.get(
-                "false_alarm_rate", "not computed yet; read .false_alarm_rate"
-            ),
-        }
-        with collected_warnings(), suppress(ValueError):  # the error bars say it
-            rows |= self._exact_rows
-        if "run_length" in known:
-            rows["mean run length"] = known["run_length"]
-        if calibration is not None:
-            rows["empirical quantile"] = f"{calibration.empirical_threshold:.6g}"
-            rows["calibrated on"] = count(calibration.samples, "sample")
-        if self._parts.offsets.any():
-            rows |= {f"operating {k}": v for k, v in self.operating_point.items()}
-        rows["plant"] = self._parts.model.plant.describe()
-        if family := self._parts.family:
-            listed = count(len(family.listed), "other plant")
-            rows["allows for"] = f"{listed} and those between, under any input"
-        return summary(f"Detector: {self._parts.statistic.describe()}", rows)
+        return detector_summary(self._parts, known_estimates(self), self._quick_rates)
 
 
 def assemble(observer: Observer, parts: Parts, **known: Estimate) -> Detector:

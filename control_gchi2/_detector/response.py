@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base import Array, Immutable, count, read_only, summary
+from .._canvas import TimeAxis
 from .._logs.stamps import index_stamps, moment
-from .events import Event, Events, first_alarms
+from .events import Event, Events, first_alarms, moment_text
 from .ledger import Account
 from .plots import plot_response
 
@@ -40,6 +41,22 @@ class DetectorResponse(Immutable):
         Where any output or input is missing.
     threshold : float
     output_labels, state_labels : tuple of str
+
+    See Also
+    --------
+    Detector.diagnose : Which fault is behind the alarms.
+
+    Examples
+    --------
+    >>> observer = gc.design_observer(ct.ss(0, 0, 1, 0, dt=1), sensor_noise=1)
+    >>> response = gc.Detector(observer, 9).run([0, 4, 0, 5, 1])
+    >>> response
+    DetectorResponse: 5 samples
+      threshold       9
+      alarms          2 (rate 0.4)
+      first alarm at  1
+    >>> response.statistic
+    array([ 0., 16.,  0., 25.,  1.])
     """
 
     time: Array
@@ -71,6 +88,13 @@ class DetectorResponse(Immutable):
 
         It is in the plant's own coordinates, so measured from any operating point. In
         a hole it is the model's prediction.
+
+        Examples
+        --------
+        >>> plant = ct.ss(1, 0, 1, 0, dt=1)
+        >>> observer = gc.design_observer(plant, sensor_noise=1, gain=0.5)
+        >>> gc.Detector(observer, 9).run([8, 8, 8, 8]).estimates
+        array([[0., 4., 6., 7.]])
         """
         return read_only(self._account.entry.estimates().T)
 
@@ -80,6 +104,14 @@ class DetectorResponse(Immutable):
 
         They add up to the statistic. An output's part of z is the square of its own
         entry, in the whitened residual that is most like the outputs' residuals.
+
+        Examples
+        --------
+        >>> plant = ct.ss(0, 0, [[1], [1]], 0, dt=1)
+        >>> observer = gc.design_observer(plant, sensor_noise=[1, 4])
+        >>> gc.Detector(observer, 9).run([[1, 0, 3], [0, 2, 4]]).contributions
+        array([[1., 0., 9.],
+               [0., 1., 4.]])
         """
         return read_only(self._account.contributions().T)
 
@@ -133,7 +165,8 @@ class DetectorResponse(Immutable):
     def plot(self, *, ax: Any = None, title: str | None = None) -> ct.ControlPlot:
         """Plot each residual, and below them the statistic with its alarms.
 
-        Long records are thinned in a way that keeps every extreme.
+        Long records are thinned in a way that keeps every extreme. A log with dates
+        gets a date axis, in its own time zone. Any other is drawn against `time`.
 
         Parameters
         ----------
@@ -144,11 +177,24 @@ class DetectorResponse(Immutable):
         Returns
         -------
         control.ControlPlot
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1, inputs="valve", outputs="level")
+        >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=0.1)
+        >>> log = gc.simulate(detector, 300, fault=gc.SensorBias(9), onset=200, rng=0)
+        >>> plot = detector.run(log).plot(title="A sensor fails")
+        >>> plot.axes[-1, 0].get_xlabel()
+        'Time [s]'
         """
-        residuals = dict(zip(self.output_labels, self.residuals, strict=True))
-        label = "Time [s]" if self._timed else "Time [samples]"
+        if self._dates is None:
+            period = self._account.entry._parts.model.plant.period
+            axis = TimeAxis.of_numbers(self.time, period, self._timed)
+        else:
+            axis = TimeAxis.of_dates(self.time, self._dates[0][0], self._dates[1])
+        residuals = list(zip(self.output_labels, self.residuals, strict=True))
         return plot_response(
-            self.time, residuals, self.statistic, self.threshold, label, ax, title
+            self.time, residuals, self.statistic, self.threshold, axis, ax, title
         )
 
     def to_pandas(self) -> pd.DataFrame:
@@ -159,6 +205,16 @@ class DetectorResponse(Immutable):
         pandas.DataFrame
             Columns ``residual_<output>``, ``statistic``, ``alarm`` and ``missing``,
             on the recording's own index if it had one and on time otherwise.
+
+        Examples
+        --------
+        >>> observer = gc.design_observer(ct.ss(0, 0, 1, 0, dt=1), sensor_noise=1)
+        >>> response = gc.Detector(observer, 9).run([0, 4, 0, 5, 1])
+        >>> response.to_pandas().query("alarm")
+              residual_y[0]  statistic  alarm  missing
+        time
+        1.0             4.0       16.0   True    False
+        3.0             5.0       25.0   True    False
         """
         import pandas as pd
 
@@ -178,7 +234,8 @@ class DetectorResponse(Immutable):
             "alarms": f"{np.count_nonzero(self.alarms):,} (rate {self.alarm_rate:.3g})",
         }
         if self.alarms.any():
-            rows["first alarm at"] = f"{self.time[self.alarms.argmax()]:.6g}"
+            (first,) = self._moments(np.flatnonzero(self.alarms)[:1])
+            rows["first alarm at"] = moment_text(first)
         if self.missing.any():
             rows["incomplete samples"] = f"{np.count_nonzero(self.missing):,}"
         return summary(f"DetectorResponse: {count(len(self.time), 'sample')}", rows)

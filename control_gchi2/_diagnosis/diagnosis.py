@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base import Array, Immutable, summary
+from .._canvas import TimeAxis
 from .._estimate import Estimate
 from .candidates import NO_FAULT, UNEXPLAINED
 from .evidence import Posterior
@@ -47,6 +48,22 @@ class Finding(Immutable):
         likeliest comes first, and they add up to one.
     remark : str
         What an unexplained finding looks like.
+
+    See Also
+    --------
+    Diagnosis : Holds the findings.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, [[1], [2]], 0, dt=1, outputs=["left", "right"])
+    >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=[1])
+    >>> fault = gc.SensorBias(right=8)
+    >>> log = gc.simulate(detector, 500, fault=fault, onset=300, rng=0)
+    >>> (finding,) = detector.diagnose(log).findings
+    >>> finding
+    Finding: right +8.12 ± 0.31, since sample 300 (299 to 300)
+    >>> finding.fault, finding.onset_interval
+    ('right', (299, 300))
     """
 
     fault: str
@@ -101,6 +118,22 @@ class Diagnosis(Immutable):
         are None for a healthy log.
     probabilities : dict
         Those of the main finding, or else of any fault in the log.
+
+    See Also
+    --------
+    Finding : One of the faults.
+    isolability : What could be found and told apart, before any data.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, [[1], [2]], 0, dt=1, outputs=["left", "right"])
+    >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=[1])
+    >>> fault = gc.SensorBias(right=8)
+    >>> log = gc.simulate(detector, 500, fault=fault, onset=300, rng=0)
+    >>> detector.diagnose(log)
+    Diagnosis: right
+      found        right +8.12 ± 0.31, since sample 300 (299 to 300)
+      probability  right 1.00
     """
 
     findings: tuple[Finding, ...]
@@ -111,13 +144,16 @@ class Diagnosis(Immutable):
     probabilities: dict[str, float]
     _traces: list[Trace]
     _onsets: list[tuple[float, str]]
-    _time_label: str
+    _axis: TimeAxis
 
     def __init__(self, **attributes: Any) -> None:
         self._set(**attributes)
 
     def plot(self, *, ax: Any = None, title: str | None = None) -> ct.ControlPlot:
-        """Plot the outputs' surprise with the faults fitted to it, and the odds.
+        """Plot the innovations with the faults fitted to them, and the probabilities.
+
+        An innovation is the part of an output that the earlier samples did not
+        predict. It is shown in standard deviations of its noise, without outliers.
 
         Parameters
         ----------
@@ -128,13 +164,22 @@ class Diagnosis(Immutable):
         Returns
         -------
         control.ControlPlot
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, [[1], [2]], 0, dt=1, outputs=["left", "right"])
+        >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=[1])
+        >>> fault = gc.SensorBias(right=8)
+        >>> log = gc.simulate(detector, 500, fault=fault, onset=300, rng=0)
+        >>> detector.diagnose(log).plot().axes[0, 0].get_title()
+        'Diagnosis: right'
         """
         default = f"Diagnosis: {self.fault or NO_FAULT}"
         return plot_diagnosis(
             self._traces,
             self._onsets,
             self.probabilities,
-            self._time_label,
+            self._axis,
             ax,
             title,
             default,
@@ -149,6 +194,8 @@ class Diagnosis(Immutable):
             for name, value in self.probabilities.items()
             if value >= _SHOWN
         )
+        if not self.findings and (first := next(iter(self.probabilities))) != NO_FAULT:
+            rows["remark"] = f"the evidence for {first} is too weak for a finding"
         return summary(f"Diagnosis: {self.fault or NO_FAULT}", rows)
 
 
@@ -205,6 +252,10 @@ def diagnosis_of(
         )
         main = main or findings[-1]
     findings.sort(key=lambda each: each.onset)
+    axis = TimeAxis(time_label)
+    if not isinstance(first := stamp(0), float):
+        date = getattr(first, "asm8", first)  # in UTC, from a pandas Timestamp
+        axis = TimeAxis.of_dates(time, date, getattr(first, "tzinfo", None))
     return Diagnosis(
         findings=tuple(findings),
         **{
@@ -216,7 +267,7 @@ def diagnosis_of(
         else _probabilities(names, found.further),
         _traces=traces_of(outputs, time, found.innovations, found.fitted, found.places),
         _onsets=[(time[each.onset], each.fault) for each in findings],
-        _time_label=time_label,
+        _axis=axis,
     )
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtri
 
-from .._base import Array, Immutable, count
+from .._base import Array, Immutable, count, tabulated
 from .candidates import Candidate
 from .diagnosis import GROUP
 from .evidence import Variances, fault_cost
@@ -39,6 +39,21 @@ class Isolability(Immutable):
         ``told_apart[a][b]`` is the smallest size of fault a that is not taken for b,
         nor grouped with it. ``pandas.DataFrame`` makes a table of it.
     samples : int
+
+    See Also
+    --------
+    Detector.diagnose : Finds the faults in a log.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, [[1], [2]], 0, dt=1, outputs=["left", "right"])
+    >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=[1])
+    >>> gc.isolability(detector)
+    Isolability: smallest sizes, within 100 samples
+             detected  not left  not right  not u[0]
+      left        0.7         -        2.5       0.7
+      right       1.4       4.9          -       1.4
+      u[0]       0.63      0.63       0.63         -
     """
 
     faults: tuple[str, ...]
@@ -72,6 +87,13 @@ class Isolability(Immutable):
         Returns
         -------
         control.ControlPlot
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, [[1], [2]], 0, dt=1, outputs=["left", "right"])
+        >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=[1])
+        >>> gc.isolability(detector, samples=50).plot().axes[0, 0].get_title()
+        'Smallest sizes, within 50 samples'
         """
         default = f"Smallest sizes, within {count(self.samples, 'sample')}"
         return plot_isolability(
@@ -85,16 +107,13 @@ class Isolability(Immutable):
         ]
 
     def __repr__(self) -> str:
-        table = [["", "detected", *(f"not {name}" for name in self.faults)]]
-        for i, (name, cells) in enumerate(zip(self.faults, self._cells(), strict=True)):
-            table.append([name, cells[i], *cells[:i], "-", *cells[i + 1 :]])
-        first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-        lines = (
-            "  ".join(["", name.ljust(first), *map(str.rjust, cells, widths)])
-            for name, *cells in table
-        )
+        header = ["", "detected", *(f"not {name}" for name in self.faults)]
+        named = enumerate(zip(self.faults, self._cells(), strict=True))
+        rows = [
+            [name, row[i], *row[:i], "-", *row[i + 1 :]] for i, (name, row) in named
+        ]
         title = f"Isolability: smallest sizes, within {count(self.samples, 'sample')}"
-        return "\n".join([title, *lines])
+        return tabulated(title, header, rows, str.rjust)
 
 
 def isolability_of(
