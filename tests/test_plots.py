@@ -115,7 +115,7 @@ def test_a_dated_log_gets_a_date_axis(zone):
     monitor.step(log[:20])
     with plt.rc_context({"timezone": "America/Lima"}):
         whole, chunk = detector.run(log).plot(), monitor.step(log[20:]).plot()
-        found = detector.diagnose(log).plot().axes[0, 0]
+        found = detector.diagnose(STEP, time=list(dates)).plot().axes[0, 0]
         onset = pytest.approx(mdates.date2num(dates[150]), rel=0, abs=1e-8)
         assert curve(whole, "50 alarms")[0, 0] == onset
         assert curve(chunk, "50 alarms")[0, 0] == onset
@@ -133,6 +133,7 @@ def test_a_dated_log_gets_a_date_axis(zone):
         (True, None, None, "Time [samples]", 1),
         (None, None, None, "Time [samples]", 1),
         (True, 0.25, None, "Time", 0.25),
+        (True, 250, "ms", "Time [s]", 0.25),
         (0.01, 10, None, "Time [ms]", 10),
         (0.01, 10_000, None, "Time [µs]", 10_000),
         (0.01, 10, "ms", "Time [s]", 0.01),
@@ -146,6 +147,8 @@ def test_the_time_axis_names_its_unit(dt, step, unit, label, drawn_step):
     plot = sensors(dt=dt).run(STEP, time=time, time_unit=unit).plot(ax=plt.gca())
     assert plot.axes[0, 0].get_xlabel() == label
     assert curve(plot, "50 alarms")[0, 0] == pytest.approx(150 * drawn_step)
+    found = sensors(dt=dt).diagnose(STEP, time=time, time_unit=unit)
+    assert found.plot().axes[0, 0].get_xlabel() == label
 
 
 def test_a_slow_sensor_is_drawn_as_a_line():

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from .._canvas import TimeAxis
 from .._diagnosis.candidates import candidates_of
 from .._diagnosis.diagnosis import Diagnosis, diagnosis_of
 from .._diagnosis.explain import Case, Healthy, explain
@@ -62,6 +63,10 @@ def diagnose(
             return log.index[row]
         return dates[row] if zone is None else moment(dates[row], zone)
 
-    label = "Time [s]" if dates is not None or plant.period else "Time [samples]"
+    if dates is None:
+        timed = bool(log.stamps and log.stamps.in_seconds)
+        axis = TimeAxis.of_numbers(ticks.time, plant.period, timed)
+    else:
+        axis = TimeAxis.of_dates(ticks.time, dates[0], zone)
     names = [candidate.name for candidate in candidates]
-    return diagnosis_of(found, names, plant.outputs, ticks.time, label, stamp)
+    return diagnosis_of(found, names, plant.outputs, ticks.time, axis, stamp)

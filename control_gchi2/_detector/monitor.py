@@ -188,7 +188,8 @@ class Monitor:
             if log.stamps and dated
             else None,
             _index=log.index,
-            _timed=dated or self._plant.period is not None,
+            _timed=self._plant.period is not None
+            or bool(log.stamps and log.stamps.in_seconds),
         )
         self._samples += len(values)
         self._alarms += int(np.count_nonzero(response.alarms))

@@ -204,7 +204,7 @@ def diagnosis_of(
     names: list[str],
     outputs: tuple[str, ...],
     time: Array,
-    time_label: str,
+    axis: TimeAxis,
     stamp: Callable[[int], Any],
 ) -> Diagnosis:
     """Put rows of the path back in the log's terms. `stamp` gives a row's own time."""
@@ -252,10 +252,6 @@ def diagnosis_of(
         )
         main = main or findings[-1]
     findings.sort(key=lambda each: each.onset)
-    axis = TimeAxis(time_label)
-    if not isinstance(first := stamp(0), float):
-        date = getattr(first, "asm8", first)  # in UTC, from a pandas Timestamp
-        axis = TimeAxis.of_dates(time, date, getattr(first, "tzinfo", None))
     return Diagnosis(
         findings=tuple(findings),
         **{

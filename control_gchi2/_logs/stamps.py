@@ -61,6 +61,11 @@ class Stamps(NamedTuple):
     dates: Array | None = None  # datetime64[us]; UTC, if they had a time zone
     zone: dt.tzinfo | None = None
 
+    @property
+    def in_seconds(self) -> bool:
+        """Whether they are times that stated their unit, and were converted."""
+        return self.unit not in ("rows", "count") and self.rivals != _FINER_UNITS
+
 
 def index_stamps(index: Any) -> Stamps | None:
     """The dates of a pandas index, if it has any."""
