@@ -11,7 +11,7 @@ from .._logs.read import Log
 from .candidates import Candidate
 from .evidence import Posterior, Variances
 from .innovations import Innovations
-from .misfit import Misfit, frozen_output, odd_mean, odd_spread, powers
+from .misfit import frozen_output, odd_mean, odd_spread, powers
 from .path import Path, Segment
 from .scan import Scanner, Span, squared
 from .search import Search, Strike
@@ -136,10 +136,14 @@ def _searched(case: Case, path: Path) -> tuple[Search, Posterior]:
     further = _with_passing(case, search)
     if (streaks := search.pulses.streaks(path.seen)).any():
         # A large fault that ends passes for outliers, one in each of its rows.
-        other = Search(scanner, variances, healthy.reach)
+        other, rows = Search(scanner, variances, healthy.reach), search.pulses.rows
         other.spared |= streaks
-        _with_passing(case, other)
-        other.spared[:] = False
+        edges = np.flatnonzero(np.diff(streaks, prepend=False, append=False))
+        for start, stop in edges.reshape(-1, 2)[: case.most // 2]:
+            own = rows[(start <= rows) & (rows < stop)]
+            _try_passing(other, own[0], min(own[-1] + 1, len(path) - 1))
+        other.run(case.most)
+        other.allow_pulses()
         again = _with_passing(case, other)
         if other.error < search.error:
             return other, again
@@ -158,7 +162,7 @@ def _with_passing(case: Case, search: Search) -> Posterior:
             )
         ):
             break
-        _try_passing(search, passing)
+        _try_passing(search, passing.start, passing.stop)
         further = search.run(case.most)
         if len(search.strikes) <= known:
             break
@@ -221,7 +225,7 @@ def _first_misfit(case: Case, search: Search, places: Array) -> tuple[int, str] 
     return min(found, default=None)
 
 
-def _try_passing(search: Search, stretch: Misfit) -> None:
+def _try_passing(search: Search, start: int, stop: int) -> None:
     """Add the onset and the end of the candidate that best fits a stretch.
 
     Neither need stand out alone in a long log.
@@ -229,10 +233,10 @@ def _try_passing(search: Search, stretch: Misfit) -> None:
     rest, gains = search.span.rest(search.cleaned), []
     for candidate in search.scanner.candidates:
         span = Span(
-            [candidate.signature(search.path, k) for k in (stretch.start, stretch.stop)]
+            [candidate.signature(search.path, k) for k in (start, stop)]
         )
         gains.append(np.vdot(rest, rest - span.rest(rest)))
-    for onset in stretch.start, stretch.stop:
+    for onset in start, stop:
         search.add(int(np.argmax(gains)), onset)
 
 

@@ -79,6 +79,18 @@ class Search:
         self.strikes.append(Strike(candidate, onset, signature))
         self._refit(self.pulses)
 
+    def allow_pulses(self) -> None:
+        """In the `spared` rows too, where pairs of faults have stood in for them."""
+        self.spared[:] = False
+        self.strikes = [
+            strike._replace(posterior=None)
+            for strike in self.strikes
+            if not any(
+                0 < abs(other.onset - strike.onset) <= _BESIDE for other in self.strikes
+            )
+        ]
+        self._refit(self.pulses)
+
     def _refit(self, pulses: Pulses) -> None:
         self.pulses, self.cleaned = refitted(
             pulses, self.path, self.scanner.outliers, self.span
