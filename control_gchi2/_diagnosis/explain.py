@@ -20,6 +20,7 @@ _BEYOND = 1.5  # times the largest recorded outlier, up to which another is expe
 _SETTLED = 64  # rows that a fault must explain before a misfit, to be no part of it
 _SHORT = 4e6  # values in the responses to a wrong start; a longer log gains little
 _MOVING = 200.0  # what a wrong start gains, from which a steady one is not tried
+_FIRST_ROWS = 8
 _MOST_PASSING = 3  # tries at a fault that came and went
 
 
@@ -188,6 +189,8 @@ def _from_rest(case: Case, unknown: Search) -> tuple[Search, Posterior] | None:
     ):
         return None
     search, further = _searched(case, path)
+    if len(search.strikes) > len(own) and any(map(_may_be_start, search.strikes)):
+        return None
     steady = (
         squared(search.span.rest(search.cleaned)) + len(search.strikes) * search.cost
     )
@@ -196,6 +199,14 @@ def _from_rest(case: Case, unknown: Search) -> tuple[Search, Posterior] | None:
         squared(free.rest(search.cleaned)) + (len(own) + 0.5) * search.cost + states
     )
     return (search, further) if steady < moving else None
+
+
+def _may_be_start(strike: Strike) -> bool:
+    """Whether it may date from the log's first rows, as a wrong start would."""
+    posterior = strike.posterior
+    if posterior is None or strike.candidate not in posterior.fits.candidates:
+        return strike.onset < _FIRST_ROWS
+    return posterior.onset_limits([strike.candidate])[0] < _FIRST_ROWS
 
 
 def _first_misfit(case: Case, search: Search, places: Array) -> tuple[int, str] | None:
@@ -232,9 +243,7 @@ def _try_passing(search: Search, start: int, stop: int) -> None:
     """
     rest, gains = search.span.rest(search.cleaned), []
     for candidate in search.scanner.candidates:
-        span = Span(
-            [candidate.signature(search.path, k) for k in (start, stop)]
-        )
+        span = Span([candidate.signature(search.path, k) for k in (start, stop)])
         gains.append(np.vdot(rest, rest - span.rest(rest)))
     for onset in start, stop:
         search.add(int(np.argmax(gains)), onset)

@@ -16,6 +16,7 @@ _CLIPPED = 16.0  # the most that one sample adds, as an outlier does
 _SHORTEST, _GROWTH = 16, 4  # of the windows
 # Factors on a variance that count. Less is a noise model that is a little off.
 _LOUD, _QUIET = 2.0, 0.2
+_QUIET_RECORDED = 0.04  # since a real sensor's noise changes with its operating point
 _MARGIN = 1.5  # by which a window must also pass all that a healthy record showed
 
 
@@ -78,6 +79,7 @@ def odd_spread(
     )
     known, found = _healthy(healthy, 2), []
     chance = _CHANCE * _SHORTEST / (8 * squares.size)
+    low = _QUIET_RECORDED if recorded else _QUIET
     for half, sums, counts in _windows(squares, seen):
         variance, _, most = known[min(half, max(known))]
         # A rounded signal at rest is quiet too, and may rest for longer than it did.
@@ -85,7 +87,7 @@ def odd_spread(
         least = known.get(min(shorter, max(known)), (0, 0))[1]
         means = sums / np.maximum(counts, 1)
         loud = means > np.maximum(_LOUD * usual, _MARGIN * most)
-        quiet = (means < np.minimum(_QUIET * usual, least / _MARGIN**4)) & (counts > 0)
+        quiet = (means < np.minimum(low * usual, least / _MARGIN**4)) & (counts > 0)
         for i, a in zip(*np.nonzero(loud | quiet), strict=True):
             # A sum of squares is near a gamma variable.
             shape = counts[i, a] * (usual**2 / np.maximum(variance, usual**2))[a]
