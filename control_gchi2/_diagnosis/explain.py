@@ -230,6 +230,12 @@ def _first_misfit(case: Case, search: Search, places: Array) -> tuple[int, str] 
         if len(search.strikes) >= case.most:
             looks += f", even after max_faults={case.most} faults"
         found.append((int(misfit.start), f"{names[misfit.output]} {looks}"))
+    for strike in search.strikes:  # no fault keeps an output exactly where it was
+        row = int(np.searchsorted(places, strike.onset))
+        frozen = frozen_output(case.log.outputs, row + _SETTLED)
+        shown = (strike.signature**2).sum(axis=0)
+        if frozen and frozen[0] <= row and shown[frozen[1]] > shown.sum() / 2:
+            found.append((int(places[frozen[0]]), f"{names[frozen[1]]} is frozen"))
     if drift := _drift(search, rest):
         name = case.candidates[drift[1]].name
         found.append((drift[0], f"it looks like {name}, but keeps growing"))

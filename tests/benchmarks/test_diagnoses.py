@@ -1,5 +1,6 @@
 """How often a diagnosis is right, how honest its numbers are, and what it costs."""
 
+import itertools
 import warnings
 
 import control as ct
@@ -130,6 +131,18 @@ def test_tclab(before, after, report):
     assert counts["exact"]["sensor"] == 32
     assert table["error"].max()["sensor"] < 0.1
     assert counts["exact" if before > 120 else "some"]["heater"] >= 22
+
+
+def test_a_frozen_thermometer_is_no_heater_fault(report):
+    design, logs, point = real_logs("tclab")
+    detector = gc.calibrate_detector(design, 1e-3, logs, operating_point=point)
+    right = []
+    for log, name in itertools.product(logs, ["y1", "y2"]):
+        part = log[1000:1700].copy()
+        part.loc[part.index[300:], name] = part[name].iloc[300]
+        right.append(f"{name} is frozen" in repr(detector.diagnose(part).findings))
+    report(right=f"{sum(right)} of {len(right)}")
+    assert np.mean(right) >= 0.75
 
 
 def test_healthy_tclab_held_out(report):
