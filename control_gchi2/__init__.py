@@ -99,6 +99,6 @@ __all__ = [
     "tune_detector",
     "unregister",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 register()
