@@ -18,6 +18,7 @@ _DEFAULT_MODES = 1000  # caps what the default distances leave
 _EXPLICIT_MODES = 200_000  # merging by distance visits each in a Python loop
 _NEIGHBOURS = 12  # partners priced for each mode, in place of all pairs
 _SMALL_PART = 64  # modes; a larger part is reduced before it multiplies the sum's
+_BOX = 1.001  # half the side of a box that holds a unit ball, round-off included
 _POINT_VARIANCE = 1e-6  # whitened; gives point masses a finite log volume
 _LOG_VARIANCE_SCALE = 0.7  # about 1 / sqrt(2), as in the Fisher metric of a Gaussian
 
@@ -94,13 +95,27 @@ def _within(mixture: Mixture, d_mu: float, d_K: float) -> Array:
     labels = np.full(len(weights), -1)
     if not means.shape[1]:
         return labels
-    flat, tree = covariances.reshape(len(weights), -1), KDTree(means)
+    flat = covariances.reshape(len(weights), -1)
+    # Heavy tails give modes of one mean, so the tree must hold the variances too.
+    boxed = np.hstack([_in_units(means, d_mu), _in_units(np.einsum("jaa->ja", covariances), d_K)])
+    tree = KDTree(boxed, balanced_tree=False)
+    second = tree.query(boxed, [2], p=np.inf, distance_upper_bound=_BOX)[0]
+    alone = np.isinf(second[:, 0])
+    labels[alone] = np.flatnonzero(alone)
     for j in np.argsort(-weights, kind="stable").tolist():
         if labels[j] < 0:
-            near = np.array(tree.query_ball_point(means[j], d_mu))
+            near = np.array(tree.query_ball_point(boxed[j], _BOX, p=np.inf))
             near = near[labels[near] < 0]
-            labels[near[((flat[near] - flat[j]) ** 2).sum(axis=1) <= d_K**2]] = j
+            if len(near) > 1:
+                near = near[((means[near] - means[j]) ** 2).sum(axis=1) <= d_mu**2]
+                near = near[((flat[near] - flat[j]) ** 2).sum(axis=1) <= d_K**2]
+            labels[near] = j
     return labels
+
+
+def _in_units(values: Array, distance: float) -> Array:
+    """Values over a distance, which is kept well above their round-off."""
+    return values / max(distance, 1e-12 * np.abs(values).max(), 1e-300)
 
 
 def merge_to(mixture: Mixture, n_modes: int, white: Array) -> Mixture:
