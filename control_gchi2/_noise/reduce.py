@@ -18,6 +18,10 @@ _DEFAULT_MODES = 1000  # caps what the default distances leave
 _EXPLICIT_MODES = 200_000  # merging by distance visits each in a Python loop
 _NEIGHBOURS = 12  # partners priced for each mode, in place of all pairs
 _SMALL_PART = 64  # modes; a larger part is reduced before it multiplies the sum's
+_PRODUCTS = 100_000  # modes that a long sum forms and merges, in under two seconds
+_LARGE_PARTS, _FEWEST_MODES = 50, 48  # modes in its largest parts; kept for the others
+_TAIL_POWER = 0.2  # of their weights; rare modes of small parts still set far tails
+_BLOCK_FLOATS = 2**15  # to work on at a time, so that they stay in the cache
 _BOX = 1.001  # half the side of a box that holds a unit ball, round-off included
 _POINT_VARIANCE = 1e-6  # whitened; gives point masses a finite log volume
 _LOG_VARIANCE_SCALE = 0.7  # about 1 / sqrt(2), as in the Fisher metric of a Gaussian
@@ -70,6 +74,29 @@ def reduced_sum(
     return total
 
 
+def smallest_first(
+    parts: list[Mixture], cov: Array, n_modes: int | None
+) -> list[Mixture]:
+    """The same sum in fewer parts, given a Gaussian and then parts of falling size.
+
+    Only the largest parts need the full number of modes. The many others are summed
+    with fewer, from the smallest up, while little of the variance is at stake.
+    """
+    gaussian, *rest = parts
+    sizes = np.cumsum([len(part.weights) for part in rest])
+    if not rest or sizes[-1] * (n_modes or _DEFAULT_MODES) <= _PRODUCTS:
+        return parts
+    few = max(_PRODUCTS // int(sizes[-1]) // len(cov), _FEWEST_MODES)
+    if n_modes is not None and n_modes <= 2 * few:
+        return parts
+    large, white = np.searchsorted(sizes, _LARGE_PARTS) + 1, whitening(cov).matrix
+    small = [gaussian, *reversed(rest[large:])]
+    return [
+        reduced_sum(small, lambda m: merge_to(m, few, white, _TAIL_POWER)),
+        *reversed(rest[:large]),
+    ]
+
+
 def _merge(mixture: Mixture, labels: Array) -> Mixture:
     """Replace the modes that share a label by one with their first two moments."""
     weights, means, covariances = mixture
@@ -97,7 +124,9 @@ def _within(mixture: Mixture, d_mu: float, d_K: float) -> Array:
         return labels
     flat = covariances.reshape(len(weights), -1)
     # Heavy tails give modes of one mean, so the tree must hold the variances too.
-    boxed = np.hstack([_in_units(means, d_mu), _in_units(np.einsum("jaa->ja", covariances), d_K)])
+    boxed = np.hstack(
+        [_in_units(means, d_mu), _in_units(np.einsum("jaa->ja", covariances), d_K)]
+    )
     tree = KDTree(boxed, balanced_tree=False)
     second = tree.query(boxed, [2], p=np.inf, distance_upper_bound=_BOX)[0]
     alone = np.isinf(second[:, 0])
@@ -118,34 +147,38 @@ def _in_units(values: Array, distance: float) -> Array:
     return values / max(distance, 1e-12 * np.abs(values).max(), 1e-300)
 
 
-def merge_to(mixture: Mixture, n_modes: int, white: Array) -> Mixture:
+def merge_to(
+    mixture: Mixture, n_modes: int, white: Array, power: float = 0.5
+) -> Mixture:
     """Merge the cheapest pairs, many a round, until `n_modes` remain."""
     if n_modes == 1 or not len(white):
         return _merge(mixture, np.zeros(len(mixture.weights), int))
     while (size := len(mixture.weights)) > n_modes:
-        partner, cost = _cheapest_partners(mixture.transform(white))
+        partner, cost = _cheapest_partners(mixture.transform(white), power)
         # Only the cheapest few, so that no dear merge overtakes a later cheap one.
         wanted = min(-(-(size - n_modes) * 2 // 3), max(1, size // 4))
-        labels, taken = np.arange(size), set[int]()
-        for i in np.argsort(cost)[: 2 * wanted].tolist():
-            j = int(partner[i])
-            if len(taken) < 2 * wanted and i not in taken and j not in taken:
-                taken.update((i, j))
+        labels, free = np.arange(size), [True] * size
+        order = np.argsort(cost)[: 2 * wanted]
+        for i, j in zip(order.tolist(), partner[order].tolist(), strict=True):
+            if free[i] and free[j]:
+                free[i] = free[j] = False
                 labels[j] = i
+                if not (wanted := wanted - 1):
+                    break
         mixture = _merge(mixture, labels)
     return mixture
 
 
-def _cheapest_partners(mixture: Mixture) -> tuple[Array, Array]:
+def _cheapest_partners(mixture: Mixture, power: float) -> tuple[Array, Array]:
     """Runnalls' (2007) bound on the divergence that a merge adds, among neighbours.
 
-    The weights enter by their square roots. With the weights themselves, modes
+    The weights enter by a `power` below one. With the weights themselves, modes
     that are rare enough merge for free, and those are the ones that set a threshold.
     """
     size, d = mixture.means.shape
-    weights, means = np.sqrt(np.maximum(mixture.weights, 1e-300)), mixture.means
+    weights, means = np.maximum(mixture.weights, 1e-300) ** power, mixture.means
     covariances = mixture.covariances + _POINT_VARIANCE * np.eye(d)
-    volumes = np.linalg.slogdet(covariances)[1]
+    volumes = _log_volumes(covariances)
     variances = np.einsum("jaa->ja", covariances)
     width = np.sqrt(np.median(variances))
     features = np.hstack([means / width, np.log(variances) * _LOG_VARIANCE_SCALE])
@@ -156,15 +189,27 @@ def _cheapest_partners(mixture: Mixture) -> tuple[Array, Array]:
     near = KDTree(features).query(features, min(size, _NEIGHBOURS + 1), eps=0.5)[1]
 
     costs = np.empty(near.shape)
-    for column, j in enumerate(near.T):
+    at_once = max(1, _BLOCK_FLOATS // covariances.size)
+    for start in range(0, near.shape[1], at_once):
+        j = near.T[start : start + at_once]
         total = weights + weights[j]
-        a, gap = (weights / total)[:, None, None], means - means[j]
+        a, gap = (weights / total)[..., None, None], means - means.take(j, 0)
         merged = a * covariances + (1 - a) * (
-            covariances[j] + a * gap[:, :, None] * gap[:, None, :]
+            covariances.take(j, 0) + a * gap[..., None] * gap[..., None, :]
         )
-        volume = np.log(merged[:, 0, 0]) if d == 1 else np.linalg.slogdet(merged)[1]
-        costs[:, column] = total * volume - weights * volumes - weights[j] * volumes[j]
+        added = total * _log_volumes(merged) - weights * volumes
+        costs.T[start : start + at_once] = added - weights[j] * volumes[j]
     rows = np.arange(size)
     costs[near == rows[:, None]] = np.inf
     best = costs.argmin(axis=1)
     return near[rows, best], costs[rows, best]
+
+
+def _log_volumes(covariances: Array) -> Array:
+    """Log determinants; LAPACK is slow on the smallest matrices."""
+    if covariances.shape[-1] > 2:
+        return np.linalg.slogdet(covariances)[1]
+    volumes = covariances[..., 0, 0]
+    if covariances.shape[-1] == 2:
+        volumes = volumes * covariances[..., 1, 1] - covariances[..., 0, 1] ** 2
+    return np.log(np.maximum(volumes, _POINT_VARIANCE**2))

@@ -18,7 +18,7 @@ from .._noise.arguments import checked_points
 from .._noise.filtered import FilteredNoise
 from .._noise.gmm import GMMNoise, flat_mixture, from_mixture
 from .._noise.mixture import Mixture
-from .._noise.reduce import reduced_sum, reducer
+from .._noise.reduce import reduced_sum, reducer, smallest_first
 from .._observer.model import ResidualModel
 from .._observer.observer import Observer, model_of
 from .._rates.series import Series
@@ -195,12 +195,16 @@ def merged_mixture(
     d_K: float | None = None,
 ) -> Mixture:
     """``mean + colouring @ series`` as an explicit mixture, merged while it grows."""
-    merge = reducer(colouring @ colouring.T, n_modes, d_mu, d_K)
+    cov = colouring @ colouring.T
+    merge = reducer(cov, n_modes, d_mu, d_K)
     if series.groups:
         reaches = np.sort(np.concatenate([g.reach for g in series.groups]))
         least = reaches[-_MERGED_TERMS] if len(reaches) > _MERGED_TERMS else 0
         series = series.fold(max(least, 0 if d_mu is not None else _MERGED_REACH))[0]
-    return reduced_sum(_coloured(series, mean, colouring), merge)
+    parts = _coloured(series, mean, colouring)
+    if d_mu is None and d_K is None:  # the user's distances apply to every merge
+        parts = smallest_first(parts, cov, n_modes)
+    return reduced_sum(parts, merge)
 
 
 def as_mixture(noise: FilteredNoise) -> GMMNoise:
