@@ -7,17 +7,20 @@ from typing import TypeVar
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import ndtri
 
 from .. import _checks
 from .._base import collected_warnings
 from .._detector.detector import Detector, parts_of
 from .._detector.questions import alarm_rates, has_exact_rates
+from .._estimate import Estimate
 from .._faults.faults import ActuatorBias, SensorBias, scaled
 from .._tuning.experiment import Effort
 from .detection import ABSORBED, checked_step
 
 Bias = TypeVar("Bias", SensorBias, ActuatorBias)
 _UNSEEN = "no bias in this direction shows enough at that step; try another step"
+_WITHIN_ERROR = 0.1  # share of a rate's own error, within which it is the wanted one
 
 
 def smallest_bias(
@@ -71,13 +74,18 @@ def smallest_bias(
         raise ValueError(ABSORBED if when is None and scenario.is_absorbed else _UNSEEN)
 
     @cache
-    def excess(size: float, rtol: float | None = None) -> float:
+    def rate(size: float, rtol: float | None = None) -> Estimate:
         trial = experiment._replace(scenario=scenario.scaled(size / unit))
         # A rate far below the wanted one needs no relative accuracy.
         effort = Effort(rtol, atol=wanted * (rtol or 0.01) / 2)
-        return (
-            alarm_rates(parts, trial, np.array(threshold), when, effort).value - wanted
-        )
+        return alarm_rates(parts, trial, np.array(threshold), when, effort)
+
+    def miss(size: float) -> float:
+        """On the scale of normal quantiles, where it is nearly linear in the size."""
+        found = rate(size)
+        if precise and abs(found.value - wanted) < _WITHIN_ERROR * found.error:
+            return 0.0
+        return float(ndtri(np.clip(found.value, 1e-300, 1 - 1e-16)) - ndtri(wanted))
 
     if detector.false_alarm_rate.value >= wanted:
         return scaled(direction, 0)
@@ -91,11 +99,11 @@ def smallest_bias(
     stride = np.sqrt(abs(threshold) / (statistic.filling + 1) + 1) / strides
     low, high = 0.0, stride
     with collected_warnings():
-        while excess(high, 0.2) < -0.2 * wanted or excess(high) < 0:
+        while rate(high, 0.2).value < 0.8 * wanted or miss(high) < 0:
             if high > 1e4 * stride * strides:
                 raise ValueError(_UNSEEN)
             low, high = high, max(high + stride, growth * high)
-        while low and excess(low) > 0:
+        while low and miss(low) > 0:
             low = max(low - stride, 0)
-    size = brentq(excess, low, high, rtol=1e-8 if precise else 2e-3)
+    size = brentq(miss, low, high, rtol=1e-8 if precise else 2e-3)
     return scaled(direction, size / unit)

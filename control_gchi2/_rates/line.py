@@ -33,6 +33,9 @@ _MAX_LOG_SCALE = 40  # an integrand of e^40 leaves no digit of a probability
 # Log of the cancellation that a tilt past the saddle may add.
 _SCALAR_CANCELLATION, _CANCELLATION = 2, 5
 _LEAST_BAND = 30.0  # of frequencies, for a cut-off line to be worth trying
+_UNEVEN_WORK = 2e6  # modes x nodes x directions, from which directions may end early
+_SPANS = np.array([0.02, 0.1, 0.2, 0.3, 0.45, 0.67, 1])  # of the line, where they end
+_SPAN_MARGIN = 1  # in the log of M; the kernel may be larger there than at the end
 
 
 class Average(NamedTuple):
@@ -41,6 +44,7 @@ class Average(NamedTuple):
     height: float
     values: Array
     moduli: Array
+    omitted: Array  # bounds the moduli of the directions that end before a node
     beyond: float  # log M at the tilt that bounds the aliasing
     cut: float  # bounds the sum of the moduli past the last node
 
@@ -64,7 +68,7 @@ class Line:
         work: float,
     ) -> None:
         self._p = len(series.mean)
-        excess = self._space(tilts, K, R, log_atol)
+        excess = self._excess = self._space(tilts, K, R, log_atol)
         needed = math.ceil(math.sqrt(2 * (excess - 1) / floor) / self._step) + 2
         n, reach = self._truncate(series, needed, excess, work)
         if n < needed and self._p > 1:
@@ -140,20 +144,41 @@ class Line:
     def average(self, level: int) -> Average:
         """Evaluate M with this rule for the directions."""
         (U, weights), n = directions(self._p, level), len(self._s)
-        logs, ratios, floors = line_mgf(
-            self._kept, self._tensors, U, self._c, self._step, n
-        )
+        beyond, omitted, spans = self._far_log, np.zeros(n), np.full(len(U), n)
+        if self._p > 1:  # the table's directions may have missed a peak
+            tilts = np.array([self._c, self._far])
+            (near, far), floors = real_log_mgf(self._kept, U, tilts)
+            beyond = max(beyond, float(log_sum_exp(far, np.abs(weights))))
+            if self.work * len(U) > _UNEVEN_WORK:
+                mean = log_sum_exp(near.copy(), np.abs(weights))
+                spans = self._spans(near - mean, floors)
+
+        logs, floors = np.empty((2, len(U)))
+        ratios = np.zeros((n, len(U)), complex)
+        for span in np.unique(spans).tolist():
+            own = slice(None) if spans.min() == n else spans == span
+            logs[own], ratios[:span, own], floors[own] = line_mgf(
+                self._kept, self._tensors, U[own], self._c, self._step, span
+            )
         height = float(logs.max())
         shares = weights * np.exp(logs - height)
+        for span in np.unique(spans[spans < n]).tolist():
+            own, band = spans == span, self._s.imag[span:, None]
+            omitted[span:] += np.exp(-(band**2) / 2 * floors[own]) @ np.abs(shares[own])
         decay = np.maximum(floors * (self._step**2 * n), 1e-300)
         cut = shares @ (np.exp(-n / 2 * decay) / -np.expm1(-decay))
-        beyond = self._far_log
-        if self._p > 1:  # the table's directions may have missed a peak
-            far = real_log_mgf(self._kept, U, np.array([self._far]))[0][0]
-            beyond = max(beyond, float(log_sum_exp(far, np.abs(weights))))
-        return Average(
-            height, ratios @ shares, np.abs(ratios) @ shares, beyond, float(cut)
-        )
+        moduli = np.abs(ratios) @ shares
+        return Average(height, ratios @ shares, moduli, omitted, beyond, float(cut))
+
+    def _spans(self, logs: Array, floors: Array) -> Array:
+        """How many nodes each direction needs, given the log of its M over the mean.
+
+        M ends sooner where the noise is wide, and starts lower away from the alarms.
+        """
+        n, excess = len(self._s), np.maximum(logs + self._excess + _SPAN_MARGIN, 0)
+        needed = np.sqrt(2 * excess / np.maximum(floors, 1e-30)) / self._step + 1
+        lengths = np.ceil(n * _SPANS).astype(int)
+        return lengths[np.searchsorted(lengths[:-1], needed)]
 
     def integrate(self, R: float, coarse: Average, fine: Average) -> tuple[Tail, float]:
         """The tail at R^2 by the fine rule, and how far the coarse one is from it."""
@@ -171,6 +196,7 @@ class Line:
 
         values, sizes = fine.values, np.abs(kernel)
         error = fine.cut * sizes[-1]
+        omitted = sizes @ fine.omitted
         sizes *= fine.moduli
         window: Array | float = 1.0
         if self.cut_off:
@@ -182,7 +208,7 @@ class Line:
         period = 2 * math.pi / self._step
         above = fine.beyond - self._far * (R + period) + self._c * period
         aliasing = math.exp(-self._c * period) + math.exp(min(above, 0))
-        error += sizes @ self._slack + aliasing * (2.5 if self._p == 1 else 10)
+        error += omitted + sizes @ self._slack + aliasing * (2.5 if self._p == 1 else 10)
 
         total, gap = complex(values @ kernel), 0.0
         if coarse is not fine:
