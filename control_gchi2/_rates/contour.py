@@ -10,13 +10,14 @@ import numpy as np
 from .._base import Array
 from .._linalg import log_sum_exp
 from .line import Average, Line
-from .method import OutOfReach, Tail, find_threshold
+from .method import OutOfReach, Postponed, Tail, find_threshold
 from .series import Series
-from .transforms import direction_levels, directions, real_log_mgf
+from .transforms import direction_levels, directions, finest_order, real_log_mgf
 
 _BUDGET = 1.5e8  # modes x directions x nodes for one answer, about half a second
 _EXTRA_EFFORT = 8  # times the budget, when the user names a tolerance
 _POOR, _POOR_EFFORT = 2e-3, 6  # a relative error that earns so many budgets more
+_TOO_SHARP = 4  # harmonics over the finest rule's, from which rules converge slowly
 _USELESS = 0.3  # relative error at which another method must take over
 _SCALAR_RTOL, _RTOL = 1e-6, 1e-4  # by default; several outputs also need directions
 _MAX_REFINEMENTS = 16  # room for every rule for the directions, and a few new lines
@@ -44,6 +45,7 @@ class Contour:
         self._averages: list[Average] = []  # under the last two rules for directions
         self._level = min(self._p - 1, 1)
         self._table_level = 0
+        self._postponed: set[float] = set()  # thresholds and rates
         reach = max(group.reach[0] for group in series.groups)
         lowest = 0.4 / (
             1 + reach + math.hypot(*series.mean) + abs(series.cov.trace()) ** 0.5
@@ -111,6 +113,8 @@ class Contour:
                 return tail
             # Giving up on a poor answer would only hand it to a dearer method.
             effort = _POOR_EFFORT if tail.error > _POOR * tail.value else 1
+            if effort > 1 and self._is_too_sharp(R):
+                self._postpone(rate or x)
             if self._spent > self._budget * effort:
                 break
             radial = _GAP_FACTOR * gap < tail.error / 2
@@ -130,6 +134,17 @@ class Contour:
         if not tail.error < _USELESS * max(tail.value, rate or 0):
             raise OutOfReach
         return tail
+
+    def _is_too_sharp(self, R: float) -> bool:
+        """Whether M has more detail than any rule resolves, as near point masses."""
+        return self._p > 1 and self._line.band * R > _TOO_SHARP * finest_order(self._p)
+
+    def _postpone(self, question: float) -> None:
+        """Past the first budget let sampling go first, which sharp modes suit."""
+        spent = self._postponed or self._spent > self._budget
+        if spent and question not in self._postponed:
+            self._postponed.add(question)
+            raise Postponed
 
     def _plan(self, R: float, saddle: int, scale: float) -> None:
         """Lay a new line for a tail of about `scale`."""

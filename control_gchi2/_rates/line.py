@@ -84,6 +84,7 @@ class Line:
         self._kept, folded = series.fold(reach)
         self._tensors = cumulant_tensors(folded, self._p) if folded else None
         self._s = self._c + 1j * self._step * np.arange(n)
+        self.band = self._step * n
         self.work = (self._kept.size() + 16) * n
 
         # The relative error of M: cumulants left out, the far past, and round-off.

@@ -26,6 +26,10 @@ class OutOfReach(Exception):
     """The method cannot give a useful answer within its budget."""
 
 
+class Postponed(Exception):
+    """Another method is likely to do better. Asked the same again, this one goes on."""
+
+
 class Method(Protocol):
     """A way to the tail of |w|^2 for one series. It may keep work between calls."""
 

@@ -15,7 +15,7 @@ from .._estimate import Estimate
 from .conditional import Conditional
 from .contour import Contour
 from .enumerated import ChiSquared, Enumerated, most_modes
-from .method import LEAST_THRESHOLD, Method, OutOfReach, Tail
+from .method import LEAST_THRESHOLD, Method, OutOfReach, Postponed, Tail
 from .series import Series
 from .transforms import real_log_mgf
 
@@ -101,19 +101,23 @@ class Solver:
         return (length + math.hypot(*series.mean) + slack) ** 2
 
     def _best(self, ask: Callable[[Method], tuple[float, Tail]]) -> _Answer:
-        answers = []
-        for make in list(self._makers):
+        answers, queue = [], list(self._makers)
+        rtol = max(self._rtol or 0, _GOOD_ENOUGH)
+        for make in queue:
             try:
                 if make not in self._methods:
                     self._methods[make] = make()
                 method = self._methods[make]
                 x, tail = ask(method)
+            except Postponed:
+                queue.append(make)  # to go on if the others' answer would warn
+                rtol = self._rtol or _DEFAULT_ALARM
+                continue
             except OutOfReach:
                 if make not in self._methods:
                     self._makers.remove(make)
                 continue
             answers.append(_Answer(x, tail, method.name))
-            rtol = max(self._rtol or 0, _GOOD_ENOUGH)
             if tail.error <= rtol * tail.value + _UNDERFLOW:
                 break
         if not answers:

@@ -25,6 +25,11 @@ def direction_levels(p: int) -> int:
     return (1, len(_CIRCLE), len(_SPHERE))[p - 1]
 
 
+def finest_order(p: int) -> int:
+    """The highest harmonic that any rule of `directions` averages exactly."""
+    return (0, _CIRCLE[-1], _SPHERE[-1])[p - 1]
+
+
 @cache
 def directions(p: int, level: int) -> tuple[Array, Array]:
     """Points and weights that average over the unit sphere; finer with the level.
