@@ -39,6 +39,7 @@ _GUARD_RANGE = 0.7, 1.4  # of thresholds that one guard serves, relative to its 
 _PILOT_MISS, _REFINED_MISS = 0.1, 0.03
 _LEAST_GROWTH, _MOST_GROWTH = 1.25, 4  # of the draws, between looks at the error
 _BLOCK_FLOATS = 4e4  # for each replicate at a time, so that they stay in the cache
+_BATCH = 128  # draws for each replicate that are diagonalised together
 _NEAR_ONE = 0.75  # tail above which its complement is estimated
 _UNSEEN = 7  # -log(0.001): the 99.9% limit of a Poisson count of zero
 
@@ -119,7 +120,8 @@ class Conditional:
         for round_ in range(_CHEAP_ROUNDS if cheap else _DEAR_ROUNDS):
             self._restart(current)
             pilot = self._sampler.draw(size if round_ else size // 4)
-            self._draws = [_Draws(pilot.weights, Spectra.of(pilot.means, pilot.covs))]
+            spectra = Spectra.for_rule(pilot.means, pilot.covs, self._rule)
+            self._draws = [_Draws(pilot.weights, spectra)]
             if rate is not None:
                 x = find_threshold(self._estimate, rate, x, _PILOT_MISS)[0]
             self._designed_for = max(self._estimate(x).value, 1e-300)
@@ -172,11 +174,17 @@ class Conditional:
         """Draw `size` more sequences for each replicate, a block at a time."""
         floats = self._series.size() + self._p**2 + 200  # that one draw takes
         block_size = 2 ** int(math.log2(1 + _BLOCK_FLOATS / floats))
+        batch = max(block_size, min(_BATCH, int(2 * _BLOCK_FLOATS / self._p**2)))
         weights, spectra = [], []
-        for start in range(0, size, block_size):
-            drawn = self._sampler.draw(min(block_size, size - start))
-            weights.append(drawn.weights)
-            spectra.append(Spectra.of(drawn.means, drawn.covs))
+        for start in range(0, size, batch):
+            end = min(start + batch, size)
+            drawn = (
+                self._sampler.draw(min(block_size, end - at))[1:]
+                for at in range(start, end, block_size)
+            )
+            ratios, means, covs = map(np.concatenate, zip(*drawn, strict=True))
+            weights.append(ratios)
+            spectra.append(Spectra.for_rule(means, covs, self._rule))
         joined = Spectra(*map(np.hstack, zip(*spectra, strict=True)))
         self._draws.append(_Draws(np.concatenate(weights), joined))
 

@@ -25,19 +25,21 @@ def tilted(series: Series, U: Array, x: float) -> Proposal:
     """For each direction u, tilt by exp(c u.w) until |w|^2 is about x."""
     p = U.shape[1]
     U = U / np.maximum(np.linalg.norm(U, axis=1, keepdims=True), 1e-300)
-    projected = [(group, *group.project(U)) for group in series.groups]
+    projected = [
+        (g, *g.project(U), (U @ g.covs.reshape(-1, p).T).reshape(len(U), -1, p))
+        for g in series.groups
+    ]
     log_c = np.zeros(len(U))
     for step in _TILT_STEPS:
         c = np.exp(log_c)
         # The mean of |w|^2 under the tilt: squared mean plus variance.
         centre, spread = series.mean + c[:, None] * U @ series.cov, np.trace(series.cov)
         tables = []
-        for group, means, variances in projected:
+        for group, means, variances, pulls in projected:
             weights = tilt(group, means, variances, c)[0].transpose(1, 2, 0)
             tables.append(weights.swapaxes(0, 1).reshape(len(U), -1))
             each = weights @ group.means
-            covs = tables[-1] @ group.covs.reshape(group.weights.size, -1)
-            pull = np.einsum("dab,db->da", covs.reshape(len(U), p, p), U)
+            pull = (tables[-1][:, None] @ pulls)[:, 0]
             centre = centre + each.sum(axis=0) + c[:, None] * pull
             spread = spread + tables[-1] @ group.radii.ravel() ** 2
             spread = spread - np.einsum("tda,tda->d", each, each)

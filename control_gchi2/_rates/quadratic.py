@@ -9,6 +9,7 @@ from scipy.special import chdtrc, ndtr
 from scipy.stats import ncx2
 
 from .._base import Array
+from .diagonal import diagonalise
 
 # An atom of |w|^2 this close to x, relatively, lies on it and does not alarm.
 ATOM_SLACK = 1e-11
@@ -18,6 +19,9 @@ _UNDERFLOW_DEVIATIONS = 39  # where the normal tail falls below the smallest flo
 _CERTAIN_DEVIATIONS = 9  # where it falls below the round-off of one
 _HOPELESS_EXPONENT = -3000  # four times that of the smallest float
 _BLOCK_FLOATS = 16384  # nodes x Gaussians at a time, so that they stay in the cache
+# Gaussians from which, and outputs up to which, `diagonalise` beats LAPACK.
+_MANY, _MOST_OUTPUTS = 500, 40
+_NARROW = 1e-4  # a variance, over the mean of |w|^2, that needs double precision
 _MAX_SADDLE_STEPS = 400  # every fourth bisects, and 100 halvings exhaust a float
 _SADDLE_MISS = 0.01  # squared distance from the saddle, in its widths, that will do
 
@@ -49,7 +53,7 @@ QUICK = _rule(step=0.25, size=18, width=2.0, dtype=np.float32, rtol=1e-4)
 class Spectra(NamedTuple):
     """N Gaussians, each as sum_i (sqrt(variances_i) g_i + sqrt(shifts_i))^2."""
 
-    variances: Array  # (p, N), ascending along p
+    variances: Array  # (p, N), with the largest last
     shifts: Array  # (p, N)
 
     @classmethod
@@ -64,6 +68,22 @@ class Spectra(NamedTuple):
             values > _VARIANCE_RTOL * values[:, -1:] + _VARIANCE_ATOL, values, 0
         )
         return cls(np.ascontiguousarray(values.T), np.ascontiguousarray(along.T**2))
+
+    @classmethod
+    def for_rule(cls, means: Array, covs: Array, rule: Rule) -> Spectra:
+        """The same, sooner, where single precision is enough for the rule."""
+        size, p = means.shape
+        if rule.dtype is np.float64 or size < _MANY or not 1 < p <= _MOST_OUTPUTS:
+            return cls.of(means, covs)
+        values, along, converged = diagonalise(means, covs)
+        widest, each = values.argmax(axis=0), np.arange(size)
+        for array in values, along:
+            array[-1], array[widest, each] = array[widest, each], array[-1].copy()
+        shifts = along**2
+        narrow = values.min(axis=0) <= _NARROW * (values + shifts).sum(axis=0)
+        again = np.flatnonzero(narrow | ~converged)
+        values[:, again], shifts[:, again] = cls.of(means[again], covs[again])
+        return cls(values, shifts)
 
     def tails(self, x: float, rule: Rule) -> tuple[Array, Array]:
         """Each Gaussian's P(|w|^2 > x) and density of |w|^2 at x > 0."""
