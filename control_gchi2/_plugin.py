@@ -11,6 +11,7 @@ from ._detector import tuning
 from ._detector.detector import Detector
 from ._observer import design
 from ._observer.observer import Observer
+from ._progress import takes_progress
 
 _DESIGN_OPTIONS = {
     name
@@ -24,8 +25,13 @@ def design_observer(self: ct.StateSpace, **options: Any) -> Observer:
     return design.design_observer(self, **options)
 
 
+@takes_progress
 def tune_detector(
-    self: ct.StateSpace, false_alarm_rate: float | None = None, **options: Any
+    self: ct.StateSpace,
+    false_alarm_rate: float | None = None,
+    *,
+    progress: bool | None = None,
+    **options: Any,
 ) -> Detector:
     """Design an observer for this plant, and tune a detector on it.
 

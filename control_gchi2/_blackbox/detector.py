@@ -14,6 +14,7 @@ from .._noise.gmm import GMMNoise
 from .._observer.noises import Noises
 from .._observer.observer import Observer, model_of
 from .._observer.plant import Plant
+from .._progress import takes_progress
 from .._recordings.calibration import calibrate
 from .._recordings.healthy import HeldOut, Recording, healthy_residuals
 from .._residual.moments import Moments
@@ -24,6 +25,7 @@ from .signals import read_unknown
 _SLIGHT_LEAK = 5e-4  # coefficients over rows squared: about the share that z loses
 
 
+@takes_progress
 def fit_detector(
     false_alarm_rate: float,
     outputs: Any,
@@ -35,6 +37,7 @@ def fit_detector(
     confidence: float | None = None,
     time: Any = None,
     time_unit: str | float | None = None,
+    progress: bool | None = None,
     **settings: Any,
 ) -> Detector:
     """Make a detector from healthy recordings, with no model of the plant.
@@ -65,6 +68,8 @@ def fit_detector(
         Raise the threshold until it keeps under the rate with this probability.
     time, time_unit : optional
         As in `Detector.run`. Stamps of several recordings come as a list.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
     **settings
         The kind's settings, as in `tune_detector`.
 

@@ -8,6 +8,7 @@ from .. import _checks
 from .._logs.read import read_operating_point
 from .._logs.stamps import Timing
 from .._observer.observer import Observer, model_of
+from .._progress import takes_progress
 from .._recordings.calibration import calibrate
 from .._recordings.healthy import healthy_residuals, read_recordings
 from .._statistics.kinds import Choice
@@ -15,6 +16,7 @@ from .detector import Detector, assemble
 from .parts import Parts
 
 
+@takes_progress
 def calibrate_detector(
     observer: Observer,
     false_alarm_rate: float,
@@ -29,6 +31,7 @@ def calibrate_detector(
     transient: int | None = None,
     time: Any = None,
     time_unit: str | float | None = None,
+    progress: bool | None = None,
     **settings: Any,
 ) -> Detector:
     """Tune a detector on healthy recordings, with no noise model.
@@ -58,6 +61,8 @@ def calibrate_detector(
         observer is seen to need to settle.
     time, time_unit : optional
         As in `Detector.run`. Stamps of several recordings come as a list.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
     **settings
         The kind's other settings, as in `tune_detector`.
 

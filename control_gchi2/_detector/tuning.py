@@ -9,6 +9,7 @@ from typing import Any
 from .. import _checks
 from .._base import Seed
 from .._observer.observer import Observer, model_of
+from .._progress import takes_progress
 from .._statistics.baseline import ModelBaseline
 from .._statistics.kinds import Choice
 from .._tuning.experiment import Effort
@@ -17,6 +18,7 @@ from .parts import modelled_parts
 from .questions import checked_target, tuned
 
 
+@takes_progress
 def tune_detector(
     observer: Observer,
     false_alarm_rate: float | None = None,
@@ -31,6 +33,7 @@ def tune_detector(
     operating_point: Any = None,
     rng: Seed = 0,
     n_jobs: int | None = None,
+    progress: bool | None = None,
     **settings: Any,
 ) -> Detector:
     """Find the threshold that delivers a false-alarm rate under the observer's noises.
@@ -83,6 +86,9 @@ def tune_detector(
         Seeds a simulation. The default repeats the same threshold.
     n_jobs : int, optional
         Workers for a simulation, as in joblib. The result does not depend on it.
+    progress : bool, optional
+        True shows a progress bar on standard error, and False never does. By default
+        one shows once the call has lasted two seconds, on a terminal or in Jupyter.
     **settings
         ``smoothing``, which "ewma" requires, is the weight s of the newest sample in
         m[k] = (1 - s) m[k-1] + s (r[k] - mean). ``count``, which "persistence"

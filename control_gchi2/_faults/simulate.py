@@ -16,12 +16,14 @@ from .._noise.algebra import is_zero, process_of
 from .._observer.noises import NoiseLike, Noises
 from .._observer.observer import Observer, model_of
 from .._observer.plant import Plant, wrapped
+from .._progress import takes_progress
 from .._tables.signals import read_signals, read_vector
 from .faults import Fault, effect_of, held_rows
 
 _OUTGROWN = 1e11  # outputs this far above the noise keep only five digits of it
 
 
+@takes_progress
 def simulate(
     sys: ct.StateSpace | Observer,
     steps: int,
@@ -34,6 +36,7 @@ def simulate(
     fault: Fault | None = None,
     onset: int = 0,
     rng: Seed = None,
+    progress: bool | None = None,
 ) -> ct.TimeResponseData:
     """Simulate a plant in open loop under mixture noise, with or without a fault.
 
@@ -56,6 +59,8 @@ def simulate(
         The first step on which the fault acts.
     rng : int or numpy.random.Generator, optional
         The same seed gives the same record.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
 
     Returns
     -------

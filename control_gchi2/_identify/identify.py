@@ -21,6 +21,7 @@ from .._noise.process import Factor
 from .._observer.observer import Observer, model_of
 from .._observer.plant import Plant
 from .._observer.stability import require_detectable
+from .._progress import takes_progress
 from .check import check_noises
 from .covariances import Covariances, observable_part, whitest_residuals
 from .probes import measure_probes
@@ -66,6 +67,7 @@ class IdentifiedNoise(Immutable):
         return summary("IdentifiedNoise", rows | dict(self._report))
 
 
+@takes_progress
 def identify_noise(
     sys: ct.StateSpace | Observer,
     outputs: Any,
@@ -76,6 +78,7 @@ def identify_noise(
     time: Any = None,
     time_unit: str | float | None = None,
     rng: Seed = 0,
+    progress: bool | None = None,
 ) -> IdentifiedNoise:
     """Estimate the sensor and process noise from healthy recordings.
 
@@ -100,6 +103,8 @@ def identify_noise(
         As in `Detector.run`. Stamps of several recordings come as a list.
     rng : int or numpy.random.Generator, optional
         Seeds the search. The default repeats the same result.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
 
     Returns
     -------

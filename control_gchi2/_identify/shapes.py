@@ -13,6 +13,7 @@ from scipy.special import chdtri, softmax
 from .._base import Array
 from .._linalg import Damping, Linearised, levenberg_marquardt
 from .._noise.mixture import Mixture
+from .._progress import tick
 from .probes import Lags, Probes
 
 _CANDIDATES = 12  # new modes tried for each noise
@@ -61,6 +62,7 @@ def _grow(probes: Probes, fit: _Fit, tries: int, rng: np.random.Generator) -> _F
     failures = 0
     for done in range(1, tries + _EXTRA_TRIES + 1):
         trial = _converge(probes, _with_new_mode(probes, fit, rng))
+        tick("modes tried")
         if trial.cost < (1 - _RELATIVE_PRICE) * fit.cost - _PRICE:
             fit = trial
         else:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base import Array, count, warn
 from .._linalg import deviations, whitening
+from .._progress import tick
 from .fit_em import Points, cluster, converge, grow, maximise
 from .fit_tails import calibrate_tails, inverse_root, standardise
 from .mixture import Mixture
@@ -131,6 +132,7 @@ def _search(
     best = fit = max(fit, clusters, key=lambda fit: fit.score)
     while len(fit.shares) < most:
         fit = grow(points, fit)
+        tick("modes tried")
         if n_modes or fit.score > best.score:
             best = fit
         elif len(fit.shares) > len(best.shares) + 1:  # some splits only pay in pairs

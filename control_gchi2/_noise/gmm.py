@@ -15,6 +15,7 @@ from .. import _checks, _limits
 from .._base import Array, Seed, count, read_only, summary
 from .._dynamics import Dynamics
 from .._linalg import deviations, symmetric
+from .._progress import takes_progress
 from . import arguments, datasheet
 from .algebra import Noise
 from .approximate import approximate_distribution
@@ -116,8 +117,14 @@ class GMMNoise(Noise):
         return cls._from_mixture(Mixture.gaussian(mu, K))
 
     @classmethod
+    @takes_progress
     def fit(
-        cls, samples: ArrayLike, n_modes: int | None = None, *, rng: Seed = 0
+        cls,
+        samples: ArrayLike,
+        n_modes: int | None = None,
+        *,
+        rng: Seed = 0,
+        progress: bool | None = None,
     ) -> Self:
         """Fit a mixture to samples of the noise, with care for the tails.
 
@@ -132,6 +139,8 @@ class GMMNoise(Noise):
             Chosen from the data by default.
         rng : int or numpy.random.Generator, optional
             Seeds the starting points. The default repeats the same fit.
+        progress : bool, optional
+            Show a progress bar, as in `tune_detector`.
 
         Returns
         -------
@@ -329,12 +338,14 @@ class GMMNoise(Noise):
         array = arguments.checked_map(M, self.dim)
         return self._from_factors(Factor(array @ G, mix) for G, mix in self._factors)
 
+    @takes_progress
     def reduce(
         self,
         n_modes: int | None = None,
         *,
         d_mu: float | None = None,
         d_K: float | None = None,
+        progress: bool | None = None,
     ) -> Self:
         """Merge modes, keeping the mean and the covariance.
 
@@ -349,6 +360,8 @@ class GMMNoise(Noise):
         d_mu, d_K : float, optional
             Merge modes whose means differ by at most `d_mu` and whose covariances
             differ by at most `d_K` (Euclidean and Frobenius norms).
+        progress : bool, optional
+            Show a progress bar, as in `tune_detector`.
 
         Returns
         -------

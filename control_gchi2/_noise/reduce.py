@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from .. import _checks, _limits
 from .._base import Array
 from .._linalg import whitening
+from .._progress import counted
 from .mixture import Mixture
 
 # Default distances in whitened units: those of Hashemi and Ruths' example.
@@ -68,7 +69,7 @@ def reduced_sum(
     """Sum independent mixtures, reducing after each so that it never grows large."""
     first, *rest = parts
     total = reduce(first)
-    for part in rest:
+    for part in counted(rest, "terms"):
         small = len(part.weights) <= _SMALL_PART
         total = reduce(total.convolve(part if small else reduce(part)))
     return total

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._base import Array
 from .._linalg import square_root, symmetric, whitening
+from .._progress import takes_progress
 from .disturbance import Decoupling
 from .gains import kalman_gain, placed_gain
 from .noises import NoiseLike, Noises, NoisyPlant
@@ -125,6 +126,7 @@ def _find_hook(method: str | Hook) -> Hook:
     )
 
 
+@takes_progress
 def design_observer(
     sys: ct.StateSpace,
     *,
@@ -137,6 +139,7 @@ def design_observer(
     method: str | Hook | None = None,
     wrap: Mapping[str, float] | ArrayLike | None = None,
     disturbance: ArrayLike | None = None,
+    progress: bool | None = None,
 ) -> Observer:
     """Design an observer for a discrete-time plant with mixture noise.
 
@@ -182,6 +185,8 @@ def design_observer(
         A matrix E. The residual is blind to any signal d that adds E d[k] to x[k+1],
         and loses a direction for each. That fixes a part of the gain, and the Kalman
         design or `poles` choose the rest. A gain of your own must be blind already.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
 
     Returns
     -------

@@ -13,6 +13,7 @@ from .._base import Array, Immutable, summary
 from .._detector.detector import Detector, parts_of
 from .._linalg import spectral_radius
 from .._observer.stability import show
+from .._progress import takes_progress
 from .plots import plot_attack
 from .reach import Reach, unit
 
@@ -127,6 +128,7 @@ class AttackImpact(Immutable):
         pushes[: len(latest_first)] = latest_first
         return self._detector.mean[:, None] + (1 - 1e-9) * self._root @ pushes[::-1].T
 
+    @takes_progress
     def plot(
         self,
         states: Sequence[int | str] | None = None,
@@ -134,6 +136,7 @@ class AttackImpact(Immutable):
         label: str | None = None,
         ax: Any = None,
         title: str | None = None,
+        progress: bool | None = None,
     ) -> ct.ControlPlot:
         """Plot the sets' shadows on two states, or on one.
 
@@ -145,6 +148,8 @@ class AttackImpact(Immutable):
             Tells this design from others on the same axes.
         ax : matplotlib.axes.Axes, optional
         title : str, optional
+        progress : bool, optional
+            Show a progress bar, as in `tune_detector`.
 
         Returns
         -------

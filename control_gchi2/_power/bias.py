@@ -15,6 +15,7 @@ from .._detector.detector import Detector, parts_of
 from .._detector.questions import alarm_rates, has_exact_rates
 from .._estimate import Estimate
 from .._faults.faults import ActuatorBias, SensorBias, scaled
+from .._progress import takes_progress, tick
 from .._tuning.experiment import Effort
 from .detection import ABSORBED, checked_step
 
@@ -23,8 +24,14 @@ _UNSEEN = "no bias in this direction shows enough at that step; try another step
 _WITHIN_ERROR = 0.1  # share of a rate's own error, within which it is the wanted one
 
 
+@takes_progress
 def smallest_bias(
-    detector: Detector, direction: Bias, probability: float, steps: int | None = None
+    detector: Detector,
+    direction: Bias,
+    probability: float,
+    steps: int | None = None,
+    *,
+    progress: bool | None = None,
 ) -> Bias:
     """Find the smallest bias in a direction that alarms with a given probability.
 
@@ -36,6 +43,8 @@ def smallest_bias(
     probability : float
     steps : int, optional
         The step after the onset; the steady state by default.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
 
     Returns
     -------
@@ -72,9 +81,15 @@ def smallest_bias(
     unit = np.linalg.norm(seen @ directions.T, axis=1).max()
     if unit == 0:
         raise ValueError(ABSORBED if when is None and scenario.is_absorbed else _UNSEEN)
+    precise = (
+        has_exact_rates(parts, experiment)
+        and not statistic.filling
+        and whitener.dof <= 3
+    )
 
     @cache
     def rate(size: float, rtol: float | None = None) -> Estimate:
+        tick("sizes tried")
         trial = experiment._replace(scenario=scenario.scaled(size / unit))
         # A rate far below the wanted one needs no relative accuracy.
         effort = Effort(rtol, atol=wanted * (rtol or 0.01) / 2)
@@ -90,11 +105,6 @@ def smallest_bias(
     if detector.false_alarm_rate.value >= wanted:
         return scaled(direction, 0)
     # A multimodal noise can alarm less for a larger bias, so walk up from zero.
-    precise = (
-        has_exact_rates(parts, experiment)
-        and not statistic.filling
-        and whitener.dof <= 3
-    )
     strides, growth = (16, 1.05) if precise else (4, 1.3)
     stride = np.sqrt(abs(threshold) / (statistic.filling + 1) + 1) / strides
     low, high = 0.0, stride

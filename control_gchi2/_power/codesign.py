@@ -19,6 +19,7 @@ from .._logs.read import read_operating_point
 from .._observer.design import design_observer
 from .._observer.noises import NoiseLike
 from .._observer.observer import model_of, observer_of
+from .._progress import takes_progress
 from .._statistics.kinds import Choice
 from .._tuning.fitted import RATE, with_fit_error
 from .design_search import Judge, best_design, best_setting
@@ -63,6 +64,7 @@ class Codesign(Immutable):
         return summary("Codesign", rows)
 
 
+@takes_progress
 def codesign(
     sys: ct.StateSpace,
     fault: Fault | Sequence[Fault],
@@ -102,7 +104,7 @@ def codesign(
     steps : int, optional
         Maximise detection at this step after the onset, not in steady state.
     progress : bool, optional
-        Report on standard error. By default only after three seconds.
+        Show a progress bar, as in `tune_detector`.
     **settings
         The kind's settings, as in `tune_detector`.
 
@@ -139,7 +141,7 @@ def codesign(
     if not faults:
         raise ValueError("fault is an empty list; pass at least one")
     effects = [effect_of(each, kalman.plant, kalman.noises) for each in faults]
-    judge = Judge(effects, rate, when, progress)
+    judge = Judge(effects, rate, when)
 
     with collected_warnings():  # about designs that were only tried
         designs = [(kalman, best_setting(kalman, choice, judge))]
@@ -149,7 +151,6 @@ def codesign(
         with collected_warnings():
             designs.append(best_design(GainSpace(kalman, ratio, steps), choice, judge))
     verdicts = [judge.exact(*design) for design in designs]
-    judge.close()
     baseline, best = verdicts[0], max(verdicts, key=judge.rank)
 
     offsets = read_operating_point(kalman.plant, None)

@@ -7,10 +7,12 @@ from .._detector.detector import Detector, parts_of
 from .._detector.questions import run_length, when_healthy
 from .._estimate import Estimate
 from .._faults.faults import Fault
+from .._progress import takes_progress
 from .._tuning.experiment import Effort
 from .._tuning.fitted import RUN_LENGTH
 
 
+@takes_progress
 def mean_run_length(
     detector: Detector,
     fault: Fault | None = None,
@@ -18,6 +20,7 @@ def mean_run_length(
     rtol: float | None = None,
     rng: Seed = 0,
     n_jobs: int | None = None,
+    progress: bool | None = None,
 ) -> Estimate:
     """Compute the mean number of samples up to and including the first alarm.
 
@@ -34,6 +37,8 @@ def mean_run_length(
         The relative error to aim for, 1% by default.
     rng, n_jobs : optional
         As in `tune_detector`.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
 
     Returns
     -------

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import sys as system
-import time
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -17,6 +15,7 @@ from .._estimate import Estimate
 from .._faults.faults import Effect
 from .._faults.scenario import Scenario
 from .._observer.model import ResidualModel
+from .._progress import tick
 from .._statistics.baseline import ModelBaseline
 from .._statistics.kinds import Choice
 from .._statistics.statistic import Statistic
@@ -25,7 +24,6 @@ from .._tuning.experiment import Effort, Experiment
 from .._tuning.rates import alarm_rates, threshold_for_rate
 from .gain_search import GainSpace
 
-_QUIET_SECONDS = 3.0
 _CERTAIN = 0.9999  # a detection rate that is not worth improving
 _UNSATURATED = 0.8  # one that leaves a better gain something to show
 _SETTINGS_TRIED = 10  # on a logarithmic grid, before the best is refined
@@ -48,23 +46,13 @@ class Verdict(NamedTuple):
 
 
 class Judge:
-    """Scores designs, roughly or exactly, and reports progress."""
+    """Scores designs, roughly or exactly."""
 
-    def __init__(
-        self,
-        effects: list[Effect],
-        rate: float,
-        steps: Array | None,
-        progress: bool | None,
-    ) -> None:
+    def __init__(self, effects: list[Effect], rate: float, steps: Array | None) -> None:
         self._effects, self._rate, self._steps = effects, rate, steps
-        self._tried, self._shown = 0, False
-        self._due = (
-            time.monotonic() + {None: _QUIET_SECONDS, True: 0, False: np.inf}[progress]
-        )
 
     def _experiments(self, model: ResidualModel, choice: Choice) -> list[Experiment]:
-        self._tick()
+        tick("gains tried")
         statistic = choice.build(ModelBaseline(model))
         found = [Experiment(statistic, Scenario.of(model, e)) for e in self._effects]
         if not is_exact(found[0].healthy()):
@@ -116,22 +104,6 @@ class Judge:
             verdict.statistic.memory_span(verdict.threshold),
         )
         return min(rate, 1 - 2 * (1 - _CERTAIN)), -span, rate
-
-    def _tick(self) -> None:
-        self._tried += 1
-        if time.monotonic() >= self._due:
-            print(
-                f"\rcodesign: {self._tried:,} gains tried",
-                end="",
-                file=system.stderr,
-                flush=True,
-            )
-            self._due, self._shown = time.monotonic() + 0.5, True
-
-    def close(self) -> None:
-        """End the line of progress."""
-        if self._shown:
-            print(f"\rcodesign: {self._tried:,} gains tried", file=system.stderr)
 
 
 def best_setting(

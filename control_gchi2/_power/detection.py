@@ -12,6 +12,7 @@ from .._detector.questions import alarm_rates
 from .._estimate import Estimate
 from .._faults.faults import Fault
 from .._faults.scenario import Scenario
+from .._progress import takes_progress
 from .._tuning.experiment import Effort
 
 ABSORBED = (
@@ -41,6 +42,7 @@ def checked_step(steps: int | None) -> Array | None:
     return None if steps is None else checked_steps(_checks.integer(steps, "steps", 0))
 
 
+@takes_progress
 def detection_rate(
     detector: Detector,
     fault: Fault,
@@ -49,6 +51,7 @@ def detection_rate(
     rtol: float | None = None,
     rng: Seed = 0,
     n_jobs: int | None = None,
+    progress: bool | None = None,
 ) -> Estimate:
     """Compute the probability that a sample alarms under a fault.
 
@@ -65,6 +68,8 @@ def detection_rate(
         The default is the steady state.
     rtol, rng, n_jobs : optional
         As in `tune_detector`.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
 
     Returns
     -------

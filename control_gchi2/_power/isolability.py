@@ -10,14 +10,17 @@ from .._detector.diagnosing import healthy_innovations
 from .._diagnosis.candidates import candidates_of
 from .._diagnosis.isolability import Isolability, isolability_of
 from .._observer.observer import Observer
+from .._progress import takes_progress
 
 
+@takes_progress
 def isolability(
     detector: Detector | Observer,
     faults: Any = None,
     *,
     samples: int = 100,
     probability: float = 0.9,
+    progress: bool | None = None,
 ) -> Isolability:
     """Find how large each fault must be to be found, and to be told from the others.
 
@@ -33,6 +36,8 @@ def isolability(
         How many samples the log holds after the onset.
     probability : float, optional
         With which the answer is to be right.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
 
     Returns
     -------

@@ -16,6 +16,7 @@ from .._detector.questions import alarm_rates, has_exact_rates, thresholds_near
 from .._estimate import Estimate
 from .._faults.faults import Fault
 from .._observer.observer import Observer
+from .._progress import takes_progress
 from .._tuning.experiment import Effort
 from .detection import checked_step, warn_if_absorbed
 from .plots import plot_roc
@@ -76,6 +77,7 @@ class RocCurve(Immutable):
         )
 
 
+@takes_progress
 def roc_curve(
     detector: Detector | Observer,
     fault: Fault,
@@ -84,6 +86,7 @@ def roc_curve(
     steps: int | None = None,
     rng: Seed = 0,
     n_jobs: int | None = None,
+    progress: bool | None = None,
 ) -> RocCurve:
     """Compute the trade between false alarms and the detection of a fault.
 
@@ -100,6 +103,8 @@ def roc_curve(
         The step after the onset; the steady state by default.
     rng, n_jobs : optional
         As in `tune_detector`.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
 
     Returns
     -------

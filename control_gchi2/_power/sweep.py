@@ -22,6 +22,7 @@ from .._observer.design import design_observer
 from .._observer.observer import Observer, model_of
 from .._observer.plant import Plant
 from .._parallel import parallel_map
+from .._progress import takes_progress
 from .detection import detection_rate
 
 if TYPE_CHECKING:
@@ -99,6 +100,7 @@ class Sweep(Immutable):
         )
 
 
+@takes_progress
 def sweep(
     sys: ct.StateSpace,
     false_alarm_rates: ArrayLike,
@@ -110,6 +112,7 @@ def sweep(
     fault: Fault | None = None,
     steps: int | None = None,
     n_jobs: int | None = None,
+    progress: bool | None = None,
     **options: Any,
 ) -> Sweep:
     """Tune a detector for every combination of gain, noises and rate.
@@ -130,6 +133,8 @@ def sweep(
         Also compute this `detection_rate`, at one step or in steady state.
     n_jobs : int, optional
         As in joblib; -1 uses every core.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
     **options
         For `tune_detector`, such as ``kind``.
 
@@ -192,11 +197,13 @@ def sweep(
     # A shared generator would advance differently with the number of workers.
     if isinstance(options.get("rng"), np.random.Generator):
         options["rng"] = int(options["rng"].integers(2**63))
-    calls = (
+    calls = [
         (observer, rate, fault, steps, options)
         for observer, rate in product(observers, lists[3])
+    ]
+    return Sweep(
+        parallel_map(_evaluate, calls, n_jobs, "designs"), tuple(map(len, lists))
     )
-    return Sweep(parallel_map(_evaluate, calls, n_jobs), tuple(map(len, lists)))
 
 
 def _items(value: Any, name: str) -> list[Any]:

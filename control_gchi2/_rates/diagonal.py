@@ -32,7 +32,7 @@ def diagonalise(means: Array, covs: Array) -> tuple[Array, Array, Array]:
             if np.count_nonzero(np.abs(beside[first]) > _DEFLATED) <= stragglers:
                 break
             _sweep(diagonal[first:], beside[first:], along[first:])
-    converged = (np.abs(beside) <= _DEFLATED).all(axis=0)
+    converged = np.abs(beside).max(axis=0) <= _DEFLATED
     return diagonal * scale, along.astype(float), converged
 
 

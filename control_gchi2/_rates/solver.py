@@ -12,6 +12,7 @@ import numpy as np
 from .. import _checks
 from .._base import Array, warn
 from .._estimate import Estimate
+from .._progress import counted
 from .conditional import Conditional
 from .contour import Contour
 from .enumerated import ChiSquared, Enumerated, most_modes
@@ -57,7 +58,7 @@ class Solver:
     def rates(self, thresholds: Array) -> Estimate:
         """P(|w|^2 > threshold), in the shape of `thresholds`."""
         levels, inverse = np.unique(thresholds, return_inverse=True)
-        found = [self._rate(float(x)) for x in levels]
+        found = [self._rate(float(x)) for x in counted(levels, "rates")]
         values = np.array([tail.value for tail, _ in found])
         errors = np.array([tail.error for tail, _ in found])
         # Errors aside the tail never rises, so a lower neighbour is as good.

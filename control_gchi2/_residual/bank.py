@@ -16,6 +16,7 @@ from .._noise.gmm import GMMNoise, flat_mixture, from_mixture
 from .._noise.mixture import Mixture
 from .._observer.model import ResidualModel
 from .._observer.observer import Observer, model_of
+from .._progress import takes_progress
 from .._rates.quadratic import PRECISE, Spectra
 from .distribution import ResidualDistribution, checked_thresholds
 
@@ -157,8 +158,13 @@ class DetectorBank(Immutable):
         return "\n".join(lines)
 
 
+@takes_progress
 def detector_bank(
-    observer: Observer, threshold: float, mixture: GMMNoise | None = None
+    observer: Observer,
+    threshold: float,
+    mixture: GMMNoise | None = None,
+    *,
+    progress: bool | None = None,
 ) -> DetectorBank:
     """Read a detector as a weighted bank of ordinary chi-squared detectors.
 
@@ -169,6 +175,8 @@ def detector_bank(
     mixture : GMMNoise, optional
         The residual as a mixture; by default
         ``residual_distribution(observer).to_mixture()``.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
 
     Returns
     -------

@@ -21,6 +21,7 @@ from .._noise.mixture import Mixture
 from .._noise.reduce import reduced_sum, reducer, smallest_first
 from .._observer.model import ResidualModel
 from .._observer.observer import Observer, model_of
+from .._progress import takes_progress
 from .._rates.series import Series
 from .._rates.solver import Solver
 from .density import fourier_density
@@ -72,7 +73,8 @@ class ResidualDistribution(Immutable):
             return series
         return series.plus(past_series(model, white @ model.dynamics.H @ left))
 
-    def pdf(self, x: ArrayLike) -> Any:
+    @takes_progress
+    def pdf(self, x: ArrayLike, *, progress: bool | None = None) -> Any:
         """Evaluate the density.
 
         For one output it is good to 1e-9 of its peak. For more, it is the density
@@ -82,6 +84,8 @@ class ResidualDistribution(Immutable):
         ----------
         x : array_like, shape (..., outputs)
             May be flat for one output.
+        progress : bool, optional
+            Show a progress bar, as in `tune_detector`.
 
         Returns
         -------
@@ -125,6 +129,7 @@ class ResidualDistribution(Immutable):
             samples += part.sample(size, generator)
         return samples
 
+    @takes_progress
     def to_mixture(
         self,
         n_modes: int | None = None,
@@ -132,6 +137,7 @@ class ResidualDistribution(Immutable):
         d_mu: float | None = None,
         d_K: float | None = None,
         exact: bool = False,
+        progress: bool | None = None,
     ) -> GMMNoise:
         """Write the residual as an explicit mixture (Lemma 2).
 
@@ -148,6 +154,8 @@ class ResidualDistribution(Immutable):
         exact : bool, optional
             Merge nothing, and give all m1**k * m2**(k - 1) modes of step k in the
             order of the lemma. In steady state, k is the `settling_horizon`.
+        progress : bool, optional
+            Show a progress bar, as in `tune_detector`.
 
         Returns
         -------
@@ -269,11 +277,13 @@ def residual_distribution(
     return ResidualDistribution(observer, steps)
 
 
+@takes_progress
 def false_alarm_rate(
     observer: Observer | ResidualDistribution | GMMNoise | FilteredNoise,
     threshold: ArrayLike,
     *,
     rtol: float | None = None,
+    progress: bool | None = None,
 ) -> Estimate:
     """Compute how often a chi-squared detector alarms when there is no fault.
 
@@ -288,6 +298,8 @@ def false_alarm_rate(
     rtol : float, optional
         The relative error to aim for. By default 1e-6 for one output, 1e-4 for two
         or three, and 5e-3 for more.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
 
     Returns
     -------

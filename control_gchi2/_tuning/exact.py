@@ -117,7 +117,9 @@ class ExactRates:
             keys.append((mean.round(_SAME_SHIFT).tobytes(), mixed and step))
             series = (self._scenario, self._white, step) if mixed else self._series
             jobs[keys[-1]] = series, mean, thresholds, self._effort.rtol
-        rates = parallel_map(_shifted_rates, jobs.values(), self._effort.n_jobs)
+        rates = parallel_map(
+            _shifted_rates, jobs.values(), self._effort.n_jobs, "steps"
+        )
         found = dict(zip(jobs, rates, strict=True)) | {None: _certain(thresholds)}
         return stack([found[key] for key in keys], thresholds.shape + steps.shape)
 

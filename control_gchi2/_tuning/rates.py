@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base import Array
 from .._estimate import Estimate, stack
+from .._progress import counted
 from . import independent, sampled
 from .exact import exact_rates, is_exact
 from .experiment import Effort, Experiment
@@ -51,7 +52,9 @@ def thresholds_near(
 ) -> tuple[Array, Estimate]:
     """Thresholds for about these false-alarm rates, and the rates reached."""
     if is_exact(experiment):
-        found = list(map(exact_rates(experiment, effort).threshold, rates))
+        found = list(
+            map(exact_rates(experiment, effort).threshold, counted(rates, "thresholds"))
+        )
     else:
         tried = (independent.threshold_for_rate(experiment, r, effort) for r in rates)
         found = list(filter(None, takewhile(bool, tried)))

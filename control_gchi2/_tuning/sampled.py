@@ -11,6 +11,7 @@ import numpy as np
 
 from .._base import Array, collected_warnings
 from .._estimate import Estimate, stack
+from .._progress import counted
 from . import independent
 from .experiment import Effort, Experiment
 from .runs import Setup
@@ -85,7 +86,8 @@ def thresholds_near(experiment: Experiment, wanted: Array, effort: Effort) -> Ar
     if common.any():
         thresholds[common] = Simulation(setup, effort).rough_thresholds(wanted[common])
     thresholds[~common] = [
-        Splitting(setup, effort).rough_threshold(r) for r in wanted[~common]
+        Splitting(setup, effort).rough_threshold(r)
+        for r in counted(wanted[~common], "thresholds")
     ]
     return thresholds
 

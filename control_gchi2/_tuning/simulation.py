@@ -13,6 +13,7 @@ from scipy.special import stdtrit
 
 from .._base import Array
 from .._estimate import Estimate
+from .._progress import tick
 from .experiment import Effort
 from .runs import (
     Runs,
@@ -224,6 +225,7 @@ class Simulation(Sampler):
                 sums = sums + np.sum(
                     parallel(delayed(_sums)(task, s) for s in seeds), axis=0
                 )
+                tick("blocks simulated", more)
                 top, bottom, top2, cross, bottom2 = sums
                 bottom = np.maximum(bottom, 1)
                 values = top / bottom

@@ -12,6 +12,7 @@ from scipy.special import stdtrit
 
 from .._base import Array
 from .._estimate import Estimate
+from .._progress import tick
 from .experiment import Effort
 from .population import GROUPS, Block, Population
 from .runs import Runs, Setup
@@ -151,6 +152,7 @@ class Splitting(Sampler):
         steps = self._block_length(grid[focus], population.elapsed)
         block = population.advance(steps, np.array([np.inf]) if first_only else grid)
         self._spent += population.spent
+        tick("blocks simulated")
         rows, alarms, exposure = _alarms(block, grid, population.ordinary, first_only)
         sums, own = np.zeros((GROUPS, len(grid))), np.zeros(len(block.earlier_peaks))
         np.add.at(sums, block.runs.groups[rows], alarms)
