@@ -72,6 +72,7 @@ class _Bar:
                 line.refresh()
                 if ended:
                     return
+                stream.write("\r")  # so that a warning starts at the margin
                 self._ended.wait(_REDRAW_SECONDS)
 
     def _layout(self, count: _Count) -> str:

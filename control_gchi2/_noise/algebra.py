@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._base import Array, Immutable, count
+from .._tables.labels import are_placeholders, find, match
 from .process import Process
+
+N = TypeVar("N", bound="Noise")
 
 
 class Noise(Immutable):
@@ -21,6 +25,7 @@ class Noise(Immutable):
     dim: int
     _process: Process
     _period: float | None = None  # the sample time that it is tied to, if any
+    _labels: tuple[str, ...] = ()  # of the table that it was fitted to, if any
 
     __array_ufunc__ = None  # so that a NumPy number on the left leaves * to us
 
@@ -52,7 +57,9 @@ class Noise(Immutable):
                 f"the noises have {count(self.dim, 'dimension')} and {other.dim}, so "
                 "they cannot be added; to stack them, use GMMNoise.independent"
             )
-        return self._plus(other)
+        if set(self._labels) & set(other._labels):
+            other = in_order(other, self._labels, "the second noise")
+        return labelled(self._plus(other), self._labels or other._labels)
 
     __radd__ = __add__
 
@@ -63,7 +70,7 @@ class Noise(Immutable):
         return self * -1
 
     def __mul__(self, factor: ArrayLike) -> Self:
-        return self.transform(np.diag(self._factors_of(factor)))
+        return labelled(self.transform(np.diag(self._factors_of(factor))), self._labels)
 
     __rmul__ = __mul__
 
@@ -96,6 +103,31 @@ def process_of(noise: Noise) -> Process:
 def period_of(noise: Noise) -> float | None:
     """The sample time of a noise's filter, if it states one."""
     return noise._period
+
+
+def labels_of(noise: Noise) -> tuple[str, ...]:
+    """The names of a noise's dimensions; empty if it has none."""
+    return noise._labels
+
+
+def labelled(noise: N, labels: Sequence[str] | None) -> N:
+    """Name the dimensions of a noise that has just been made."""
+    if labels and len(labels) == noise.dim > 1 and not are_placeholders(list(labels)):
+        noise._set(_labels=tuple(labels))
+    return noise
+
+
+def in_order(noise: N, names: Sequence[str], argument: str) -> N:
+    """A noise in the order of `names`, which then take the place of any labels."""
+    labels = noise._labels
+    if not labels or not names:
+        return noise
+    if not all(find(labels, names)):
+        if len(labels) != len(names):
+            return noise  # its size is the fault, which the caller explains
+        labels = tuple(label.removeprefix("residual_") for label in labels)
+    order = match(labels, range(len(labels)), names, argument)
+    return noise.transform(np.eye(noise.dim)[order])
 
 
 def is_zero(noise: Noise) -> bool:

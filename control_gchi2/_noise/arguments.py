@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._base import Array, count, warn
+from .._tables.containers import is_pandas
 from .._tables.signals import read_samples
 from .mixture import Mixture
 
@@ -126,6 +127,12 @@ def checked_covariance(cov: ArrayLike, name: str) -> Array:
             f"{name} has shape {array.shape}; a covariance is a square matrix"
         )
     return _checks.covariances(array[None], name)[0]
+
+
+def covariance_labels(cov: Any) -> list[str]:
+    """The signals that a pandas covariance, or Series of variances, names."""
+    labels = list(cov.axes[-1]) if is_pandas(cov) else []
+    return labels if all(isinstance(label, str) for label in labels) else []
 
 
 def checked_map(M: ArrayLike, dim: int) -> Array:

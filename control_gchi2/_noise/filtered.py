@@ -14,7 +14,7 @@ from .. import _checks, _limits
 from .._base import Array, Seed, count, summary
 from .._dynamics import Dynamics
 from .._linalg import deviations, spectral_radius
-from .algebra import Noise
+from .algebra import Noise, labelled
 from .arguments import checked_map
 from .process import Process
 
@@ -121,6 +121,7 @@ def filtered(noise: Noise, shaping: Any) -> FilteredNoise:
             "shaping.sample(Ts)"
         )
     dynamics = checked_filter(_realisation(shaping), "shaping")
+    labels = noise._labels if dynamics.J.shape == (1, 1) else ()
     if dynamics.J.shape == (1, 1):
         dynamics = Dynamics.side_by_side([dynamics] * noise.dim)
     if dynamics.J.shape[1] != noise.dim:
@@ -129,7 +130,9 @@ def filtered(noise: Noise, shaping: Any) -> FilteredNoise:
             f"{count(noise.dim, 'dimension')}; give it one for each"
         )
     period = _common_period(noise._period, float(shaping.dt) if stated else None)
-    return FilteredNoise(noise._process.then(dynamics).balanced(), period)
+    return labelled(
+        FilteredNoise(noise._process.then(dynamics).balanced(), period), labels
+    )
 
 
 def checked_filter(dynamics: Dynamics, name: str) -> Dynamics:

@@ -16,8 +16,9 @@ from .._base import Array, Seed, count, read_only, summary
 from .._dynamics import Dynamics
 from .._linalg import deviations, symmetric
 from .._progress import takes_progress
+from .._tables.signals import read_samples
 from . import arguments, datasheet
-from .algebra import Noise
+from .algebra import Noise, labelled
 from .approximate import approximate_distribution
 from .evidence import Evidence, weakest_evidence, with_evidence
 from .filtered import FilteredNoise, filtered
@@ -102,7 +103,8 @@ class GMMNoise(Noise):
         Parameters
         ----------
         cov : array_like
-            A covariance matrix, a flat array of variances, or one variance.
+            A covariance matrix, a flat array of variances, or one variance. The labels
+            of a DataFrame or a Series are kept, as in `fit`.
         mean : array_like, optional
             Zero by default.
 
@@ -114,7 +116,8 @@ class GMMNoise(Noise):
         mu = np.zeros(len(K))
         if mean is not None:
             mu = _checks.vector(mean, "mean", len(K), "dimensions of cov")
-        return cls._from_mixture(Mixture.gaussian(mu, K))
+        noise = cls._from_mixture(Mixture.gaussian(mu, K))
+        return labelled(noise, arguments.covariance_labels(cov))
 
     @classmethod
     @takes_progress
@@ -135,6 +138,8 @@ class GMMNoise(Noise):
         Parameters
         ----------
         samples : array_like or DataFrame, shape (n, d) or (n,)
+            Column labels are kept, and a plant finds its signals among them by name.
+            `transform` and `independent` go by position, and drop them.
         n_modes : int, optional
             Chosen from the data by default.
         rng : int or numpy.random.Generator, optional
@@ -146,11 +151,13 @@ class GMMNoise(Noise):
         -------
         GMMNoise
         """
-        data = arguments.checked_samples(samples)
+        rows, labels = read_samples(samples)
+        data = arguments.checked_samples(rows)
         if n_modes is not None:
             n_modes = _checks.integer(n_modes, "n_modes")
         mixture = fit_mixture(data, n_modes, np.random.default_rng(rng))
-        return cls._from_mixture(with_evidence(mixture, Evidence(len(data), True)))
+        noise = cls._from_mixture(with_evidence(mixture, Evidence(len(data), True)))
+        return labelled(noise, labels)
 
     @classmethod
     def from_sklearn(cls, model: Any) -> Self:
@@ -370,7 +377,9 @@ class GMMNoise(Noise):
         merge = reducer(self.cov, n_modes, d_mu, d_K)
         reduced = reduced_sum(self._parts(), merge)
         evidence = weakest_evidence(mixture for _, mixture in self._factors)
-        return self._from_mixture(with_evidence(reduced, evidence))
+        return labelled(
+            self._from_mixture(with_evidence(reduced, evidence)), self._labels
+        )
 
     @property
     def n_modes(self) -> int:
@@ -474,6 +483,8 @@ class GMMNoise(Noise):
 
     def __repr__(self) -> str:
         rows: dict[str, object] = {"mean": self.mean, "std": deviations(self.cov)}
+        if self._labels:
+            rows = {"signals": ", ".join(self._labels)} | rows
         if len(self._factors) > 1:
             rows["independent parts"] = len(self._factors)
         elif self.n_modes > 1:
@@ -499,7 +510,8 @@ def as_noise(value: Any, name: str) -> Any:
             f"{name} must be a GMMNoise or a covariance; wrap it in GMMNoise.{maker}"
         )
     cov = arguments.checked_covariance(value, name)
-    return from_mixture(Mixture.gaussian(np.zeros(len(cov)), cov))
+    noise = from_mixture(Mixture.gaussian(np.zeros(len(cov)), cov))
+    return labelled(noise, arguments.covariance_labels(value))
 
 
 def _is_noise_like(value: Any) -> bool:

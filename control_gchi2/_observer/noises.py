@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .. import _checks, _limits
 from .._base import Array, count
 from .._dynamics import Dynamics, block_diagonal
-from .._noise.algebra import Noise, is_zero, period_of, process_of
+from .._noise.algebra import Noise, in_order, is_zero, period_of, process_of
 from .._noise.gmm import GMMNoise, as_noise, from_mixture
 from .._noise.mixture import Mixture
 from .._noise.process import Process
@@ -169,6 +169,7 @@ def _checked(value: Any, name: str, plant: Plant, signals: tuple[str, ...]) -> A
             )
         value = [as_noise(value.get(key, 0), f"{name}[{key!r}]") for key in signals]
     noise = as_noise(ordered_covariance(value, signals, name), name)
+    noise = in_order(noise, signals, name)
     modes = max(len(source.weights) for source in process_of(noise).sources)
     fix = "use reduce(n_modes), or GMMNoise.independent for independent signals"
     _limits.check(modes, _limits.MODES, "mode", name, fix)

@@ -15,7 +15,7 @@ from .._detector.parts import Parts
 from .._dynamics import Dynamics
 from .._estimate import Estimate
 from .._logs.read import read_operating_point
-from .._noise.algebra import Noise, is_zero, period_of, process_of
+from .._noise.algebra import Noise, is_zero, labelled, labels_of, period_of, process_of
 from .._noise.arguments import checked_covariance, stored_mixture
 from .._noise.evidence import Evidence, evidence_of, with_evidence
 from .._noise.filtered import FilteredNoise, checked_filter
@@ -71,11 +71,22 @@ def write_noise(noise: Noise) -> Record:
             part["evidence"] = evidence
     if isinstance(noise, FilteredNoise):
         record["filter"] = {"A": F, "B": G, "C": H, "dt": period_of(noise)}
+    if labels := labels_of(noise):
+        record["labels"] = list(labels)
     return _plain(record)
 
 
 def read_noise(record: Record) -> Noise:
     """The inverse of `write_noise`."""
+    noise, labels = _unlabelled_noise(record), record.get("labels", [])
+    if labels and [type(label) for label in labels] != [str] * noise.dim:
+        raise ValueError(
+            f"labels is {labels}; it must name each dimension of the noise"
+        )
+    return labelled(noise, labels)
+
+
+def _unlabelled_noise(record: Record) -> Noise:
     dim, factors = len(record["parts"][0]["matrix"]), []
     for part in record["parts"]:
         mixture = stored_mixture(part)
