@@ -51,6 +51,16 @@ def register() -> None:
 
     Importing the package does this. It can be repeated, and it leaves alone any
     attribute of the same name that is already there.
+
+    See Also
+    --------
+    unregister : Removes the methods.
+
+    Examples
+    --------
+    >>> gc.register()
+    >>> hasattr(ct.StateSpace, "tune_detector")
+    True
     """
     for method in _METHODS:
         if not hasattr(ct.StateSpace, method.__name__):
@@ -58,7 +68,19 @@ def register() -> None:
 
 
 def unregister() -> None:
-    """Remove the methods that `register` added, and nothing else."""
+    """Remove the methods that `register` added, and nothing else.
+
+    See Also
+    --------
+    register : Adds the methods.
+
+    Examples
+    --------
+    >>> gc.unregister()
+    >>> hasattr(ct.StateSpace, "tune_detector")
+    False
+    >>> gc.register()
+    """
     for method in _METHODS:
         if vars(ct.StateSpace).get(method.__name__) is method:
             delattr(ct.StateSpace, method.__name__)

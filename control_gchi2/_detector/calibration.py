@@ -80,14 +80,19 @@ def calibrate_detector(
         If the recordings drift, hold glitches, frozen or wrapping signals, or their
         time stamps are amiss.
 
+    See Also
+    --------
+    tune_detector : The same from a noise model, at any rate.
+    fit_detector : The same with no model of the plant.
+
     Examples
     --------
     >>> observer = gc.design_observer(ct.ss(1, 0, 1, 0, dt=1), gain=0.05)
     >>> log = 20 + np.random.default_rng(0).laplace(size=50_000)
     >>> detector = gc.calibrate_detector(observer, 1e-3, log)
     >>> low, high = detector.false_alarm_rate.interval
-    >>> 0.0006 < low < 0.001 < high < 0.0015
-    True
+    >>> print(f"{low:.5f} to {high:.5f}")
+    0.00069 to 0.00140
     """
     model = model_of(observer)
     choice = Choice.of(kind, window=window, drift=drift, **settings)

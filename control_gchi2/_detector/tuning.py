@@ -108,6 +108,16 @@ def tune_detector(
         If the error exceeds `rtol`, or by default 1% (10% for a simulation), or if
         the rate lies beyond what the samples of a fitted noise can support.
 
+    See Also
+    --------
+    calibrate_detector : The same from healthy recordings, with no noise model.
+    detection_rate : How well the detector catches a fault.
+
+    References
+    ----------
+    N. Hashemi and J. Ruths, "Generalized chi-squared detector for LTI systems with
+    non-Gaussian noise".
+
     Examples
     --------
     >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
@@ -140,6 +150,20 @@ def chebyshev_threshold(observer: Observer, false_alarm_rate: float) -> float:
     Returns
     -------
     float
+
+    See Also
+    --------
+    tune_detector : The threshold for the noise's own shape.
+
+    Examples
+    --------
+    >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> observer = plant.design_observer(sensor_noise=noise, gain=0.1)
+    >>> gc.chebyshev_threshold(observer, 1e-3)
+    1000.0
+    >>> round(gc.tune_detector(observer, 1e-3).threshold, 1)
+    60.0
     """
     dof = ModelBaseline(model_of(observer)).whitener.dof
     return dof / _checks.probability(false_alarm_rate, "false_alarm_rate")

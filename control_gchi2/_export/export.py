@@ -71,6 +71,11 @@ def export_c(
     AccuracyWarning
         If rounding to float moves the false-alarm rate by more than 10%.
 
+    See Also
+    --------
+    Detector.monitor : The same steps in Python.
+    save : A detector as a file that `load` reads.
+
     Examples
     --------
     >>> import tempfile

@@ -67,6 +67,10 @@ def simulate(
     control.TimeResponseData
         Ready for `Detector.run`.
 
+    See Also
+    --------
+    Detector.run : Runs a detector over the result.
+
     Examples
     --------
     >>> plant = ct.ss(0.9, 1, 1, 0, dt=0.1)

@@ -44,6 +44,14 @@ class IdentifiedNoise(Immutable):
         With a dimension for each output.
     process_noise : GMMNoise
         With a dimension for each state.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 0, 1, 0, dt=1)
+    >>> log = gc.simulate(plant, 10_000, sensor_noise=4, process_noise=1, rng=0)
+    >>> found = gc.identify_noise(plant, log)
+    >>> found.sensor_noise.cov.round(1), found.process_noise.cov.round(1)
+    (array([[4.]]), array([[0.9]]))
     """
 
     sensor_noise: GMMNoise
@@ -116,6 +124,11 @@ def identify_noise(
         If the noises do not reproduce the recordings' covariance or false-alarm
         rate at three gains, as with a wrong plant model or with coloured or changing
         noise, or if there are fewer than 5,000 samples.
+
+    See Also
+    --------
+    GMMNoise.fit : For samples of the noise itself.
+    calibrate_detector : A threshold for one gain, with no noise model.
 
     Notes
     -----

@@ -56,6 +56,15 @@ class FilteredNoise(Noise):
         Returns
         -------
         FilteredNoise
+
+        Examples
+        --------
+        One drift that two sensors share:
+
+        >>> drift = gc.GMMNoise.gaussian(0.36).filtered(ct.ss(0.8, 1, 1, 0, dt=1))
+        >>> drift.transform([[1], [2]]).cov
+        array([[1., 2.],
+               [2., 4.]])
         """
         matrix = checked_map(M, self.dim)
         return FilteredNoise(self._process.transform(matrix), self._period)
@@ -71,6 +80,14 @@ class FilteredNoise(Noise):
         Returns
         -------
         FilteredNoise
+
+        Examples
+        --------
+        The change of a drift from one sample to the next:
+
+        >>> drift = gc.GMMNoise.gaussian(0.36).filtered(ct.ss(0.8, 1, 1, 0, dt=1))
+        >>> drift.filtered(ct.tf([1, -1], [1, 0], dt=1)).cov
+        array([[0.4]])
         """
         return filtered(self, shaping)
 
@@ -85,6 +102,13 @@ class FilteredNoise(Noise):
         Returns
         -------
         ndarray, shape (size, d)
+
+        Examples
+        --------
+        >>> drift = gc.GMMNoise.gaussian(0.36).filtered(ct.ss(0.8, 1, 1, 0, dt=1))
+        >>> x = drift.sample(50_000, rng=0)[:, 0]
+        >>> print(f"neighbours correlate by {np.corrcoef(x[1:], x[:-1])[0, 1]:.2f}")
+        neighbours correlate by 0.80
         """
         size, generator = _checks.integer(size, "size", 0), np.random.default_rng(rng)
         _limits.check_record(size, self.dim, "size")

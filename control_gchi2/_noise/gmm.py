@@ -54,6 +54,10 @@ class GMMNoise(Noise):
     cov : ndarray, shape (d, d)
     dim : int
 
+    See Also
+    --------
+    FilteredNoise : Noise that is correlated over time.
+
     Examples
     --------
     A sensor with 5% outliers:
@@ -111,6 +115,13 @@ class GMMNoise(Noise):
         Returns
         -------
         GMMNoise
+
+        Examples
+        --------
+        >>> gc.GMMNoise.gaussian([1, 4], mean=[0, 0.5])
+        GMMNoise: 1 mode, 2 dimensions
+          mean  [0.  0.5]
+          std   [1. 2.]
         """
         K = arguments.checked_covariance(cov, "cov")
         mu = np.zeros(len(K))
@@ -150,6 +161,17 @@ class GMMNoise(Noise):
         Returns
         -------
         GMMNoise
+
+        See Also
+        --------
+        identify_noise : For logs of a plant's outputs and inputs.
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> fitted = gc.GMMNoise.fit(noise.sample(2000, rng=0), 2)
+        >>> np.sort(fitted.weights).round(2)
+        array([0.05, 0.95])
         """
         rows, labels = read_samples(samples)
         data = arguments.checked_samples(rows)
@@ -176,6 +198,14 @@ class GMMNoise(Noise):
         -----
         AccuracyWarning
             If the model's ``reg_covar`` makes up over a tenth of a variance.
+
+        Examples
+        --------
+        >>> from sklearn.mixture import GaussianMixture
+        >>> model = GaussianMixture(2, random_state=0).fit([[0], [2], [10], [12]])
+        >>> noise = gc.GMMNoise.from_sklearn(model)
+        >>> noise.mean.round(2), noise.cov.round(2)
+        (array([6.]), array([[26.]]))
         """
         return cls(*arguments.sklearn_parameters(model))
 
@@ -193,6 +223,13 @@ class GMMNoise(Noise):
         -------
         GMMNoise
             With the distribution's mean and variance.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> noise = gc.GMMNoise.from_distribution(stats.laplace())
+        >>> print(f"{gc.false_alarm_rate(noise, 50):.2e}, exactly {np.exp(-10):.2e}")
+        4.55e-05, exactly 4.54e-05
         """
         return cls._from_mixture(approximate_distribution(dist))
 
@@ -341,6 +378,14 @@ class GMMNoise(Noise):
         Returns
         -------
         GMMNoise
+
+        Examples
+        --------
+        A noise on the input of a plant with two states:
+
+        >>> gc.GMMNoise.gaussian(4).transform([[0.5], [1]]).cov
+        array([[1., 2.],
+               [2., 4.]])
         """
         array = arguments.checked_map(M, self.dim)
         return self._from_factors(Factor(array @ G, mix) for G, mix in self._factors)
@@ -373,6 +418,22 @@ class GMMNoise(Noise):
         Returns
         -------
         GMMNoise
+
+        References
+        ----------
+        N. Hashemi and J. Ruths, "Generalized chi-squared detector for LTI systems with
+        non-Gaussian noise".
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.5, 0.49, 0.01], [0, 0, 0], [1, 1.2, 100])
+        >>> noise.reduce(2)
+        GMMNoise: 2 modes, 1 dimension
+          mean        [0.]
+          std         [1.445]
+          weights     [0.99 0.01]
+          mode means  [0. 0.]
+          mode stds   [ 1.0483 10.    ]
         """
         merge = reducer(self.cov, n_modes, d_mu, d_K)
         reduced = reduced_sum(self._parts(), merge)
@@ -426,6 +487,14 @@ class GMMNoise(Noise):
         Returns
         -------
         float or ndarray
+
+        Examples
+        --------
+        Far out, where the density itself is too small for a float:
+
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> print(noise.pdf(500), noise.logpdf(500).round(1))
+        0.0 -5005.5
         """
         points, shape = arguments.checked_points(x, self.dim)
         mixing = np.hstack([matrix for matrix, _ in self._factors])
@@ -452,6 +521,12 @@ class GMMNoise(Noise):
         Returns
         -------
         float or ndarray
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> noise.pdf([0, 5]).round(4)
+        array([0.383 , 0.0024])
         """
         return np.exp(self.logpdf(x))
 
@@ -466,6 +541,14 @@ class GMMNoise(Noise):
         Returns
         -------
         ndarray, shape (size, d)
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> noise.sample(3, rng=0).round(2)
+        array([[ 0.13],
+               [-0.13],
+               [ 0.64]])
         """
         size, generator = _checks.integer(size, "size", 0), np.random.default_rng(rng)
         _limits.check_record(size, self.dim, "size")

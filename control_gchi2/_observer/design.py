@@ -97,6 +97,15 @@ def register_observer_method(name: str, function: Hook) -> None:
         Takes ``(sys, sensor_noise, process_noise)`` and returns the gain, states x
         outputs. The noises are `GMMNoise` or `FilteredNoise` objects, zero where
         none was given. Each includes its part of any joint noise.
+
+    Examples
+    --------
+    >>> def deadbeat(sys, sensor_noise, process_noise):
+    ...     return sys.A @ np.linalg.inv(sys.C)
+    >>> gc.register_observer_method("my_deadbeat", deadbeat)
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> plant.design_observer(method="my_deadbeat").gain
+    array([[0.9]])
     """
     if not isinstance(name, str) or not callable(function):
         raise TypeError("pass a name and then a function(sys, sensor, process)")
@@ -197,6 +206,11 @@ def design_observer(
     ValueError
         If the plant is continuous or undetectable, or A - LC is unstable. If a
         disturbance leaves no output over, or has a zero on or outside the unit circle.
+
+    See Also
+    --------
+    tune_detector : The next step.
+    codesign : The gain that detects a given fault best.
 
     Examples
     --------

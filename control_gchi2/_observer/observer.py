@@ -40,6 +40,13 @@ class Observer(Immutable):
         Zero where none was given.
     disturbance : ndarray, shape (states, unknown inputs), or None
         The matrix E, through which the inputs enter that the residual is blind to.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> observer = plant.design_observer(sensor_noise=1, process_noise=0.05)
+    >>> observer.gain.round(3), observer.poles.round(3)
+    (array([[0.127]]), array([0.773]))
     """
 
     gain: Array
@@ -101,6 +108,13 @@ class Observer(Immutable):
             same names. Its outputs are ``estimate_<state>`` for each state of the
             plant, then ``residual_<output>`` for each output. A dot becomes an
             underscore, and a name that is already taken gets a suffix such as ``_2``.
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1, inputs="u", outputs="y", states="x")
+        >>> block = plant.design_observer(gain=0.1).system()
+        >>> block.input_labels, block.output_labels
+        (['y', 'u'], ['estimate_x', 'residual_y'])
         """
         if any(self._model.plant.periods):
             warn(

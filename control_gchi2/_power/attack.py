@@ -32,6 +32,14 @@ class AttackImpact(Immutable):
         False if an attack without end can drive the estimation error anywhere in
         some direction.
     steps : int or None
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+    >>> gc.attack_impact(detector)
+    AttackImpact in the limit
+      largest shift of each error  [2.6114]
     """
 
     bounded: bool
@@ -87,6 +95,15 @@ class AttackImpact(Immutable):
         -------
         float or ndarray
             Infinite where the set is unbounded.
+
+        Examples
+        --------
+        The largest error that an attack can cause without an alarm:
+
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+        >>> round(gc.attack_impact(detector).support([1]), 2)
+        2.61
         """
         centre, reach = self._set_of(of)
         given = _checks.real_array(direction, "direction")
@@ -118,6 +135,13 @@ class AttackImpact(Immutable):
         -------
         ndarray, shape (outputs, steps)
             The residuals r, each with z just under the threshold.
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+        >>> gc.attack_impact(detector, steps=3).worst_residuals([1]).round(2)
+        array([[-2.61, -2.61, -2.61]])
         """
         if self.steps is None:
             raise ValueError("an attack needs a horizon; pass steps= to attack_impact")
@@ -154,6 +178,13 @@ class AttackImpact(Immutable):
         Returns
         -------
         control.ControlPlot
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+        >>> gc.attack_impact(detector).plot(title="Stealthy attack").axes.shape
+        (1, 1)
         """
         labels = parts_of(self._detector).model.plant.states
         known = {key: i for i, label in enumerate(labels) for key in (i, label)}

@@ -56,6 +56,11 @@ def smallest_bias(
     ValueError
         If no bias in this direction shows in the residual.
 
+    See Also
+    --------
+    detection_rate : The rate for a given bias.
+    isolability : The size at which a fault can be told from others.
+
     Examples
     --------
     >>> detector = ct.ss(0.9, 1, 1, 0, dt=1).tune_detector(0.01, sensor_noise=1)

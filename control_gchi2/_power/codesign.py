@@ -41,6 +41,14 @@ class Codesign(Immutable):
         The same for the Kalman gain, with its own best smoothing if that was chosen.
     error_ratio : float
         The trace of the error covariance over the Kalman gain's.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> noises = {"sensor_noise": 1, "process_noise": 0.05}
+    >>> best = gc.codesign(plant, gc.SensorBias(6), 0.01, **noises)
+    >>> best.detector.observer.gain.round(3), round(best.error_ratio, 2)
+    (array([[0.062]]), 1.1)
     """
 
     detector: Detector
@@ -111,6 +119,11 @@ def codesign(
     Returns
     -------
     Codesign
+
+    See Also
+    --------
+    tradeoff_plot : Its results for several `max_error_ratio`.
+    sweep : Designs on a grid of your own.
 
     Examples
     --------
@@ -187,6 +200,18 @@ def tradeoff_plot(
     Returns
     -------
     control.ControlPlot
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> noises = {"sensor_noise": 1, "process_noise": 0.05}
+    >>> designs = [
+    ...     gc.codesign(plant, gc.SensorBias(6), 0.01, max_error_ratio=r, **noises)
+    ...     for r in (1, 1.1)
+    ... ]
+    >>> figure = gc.tradeoff_plot(designs).figure
+    >>> [round(design.detection_rate.value, 2) for design in designs]
+    [0.45, 0.8]
     """
     listed = list(designs) if isinstance(designs, Iterable) else [designs]
     if not listed:

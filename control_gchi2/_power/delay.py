@@ -43,6 +43,21 @@ def mean_run_length(
     Returns
     -------
     Estimate
+
+    See Also
+    --------
+    detection_rate : The probability of an alarm at each step.
+
+    Examples
+    --------
+    Without feedback the residual is white, so the run length is one over the rate:
+
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0)
+    >>> print(f"{gc.mean_run_length(detector):.1f}")
+    100.0
+    >>> print(f"{gc.mean_run_length(detector, gc.SensorBias(2)):.1f}")
+    3.5
     """
     parts = parts_of(detector)
     effort = Effort(rtol, rng, n_jobs)

@@ -81,6 +81,12 @@ def detection_rate(
     UserWarning
         If the steady state is asked for, and the observer absorbs the fault there.
 
+    See Also
+    --------
+    mean_run_length : How long the first alarm takes.
+    smallest_bias : The bias for a given detection rate.
+    roc_curve : The rate at each threshold.
+
     Examples
     --------
     >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)

@@ -34,6 +34,14 @@ class RocCurve(Immutable):
     thresholds : ndarray
     false_alarm_rates, detection_rates : Estimate
         One value for each threshold.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> observer = plant.design_observer(sensor_noise=1, gain=0.1)
+    >>> curve = gc.roc_curve(observer, gc.SensorBias(6), [0.001, 0.01, 0.1])
+    >>> curve.thresholds.round(2)
+    array([10.83,  6.63,  2.71])
     """
 
     thresholds: Array
@@ -58,6 +66,14 @@ class RocCurve(Immutable):
         Returns
         -------
         control.ControlPlot
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> observer = plant.design_observer(sensor_noise=1, gain=0.1)
+        >>> curve = gc.roc_curve(observer, gc.SensorBias(6), [0.001, 0.01, 0.1])
+        >>> curve.plot(label="gain 0.1").axes[0, 0].get_xscale()
+        'log'
         """
         return roc_plot({label or self._name: self}, ax=ax, title=title)
 
@@ -109,6 +125,18 @@ def roc_curve(
     Returns
     -------
     RocCurve
+
+    See Also
+    --------
+    roc_plot : Several curves on one figure.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> observer = plant.design_observer(sensor_noise=1, gain=0.1)
+    >>> curve = gc.roc_curve(observer, gc.SensorBias(6), [0.001, 0.01, 0.1])
+    >>> curve.detection_rates.value.round(2)
+    array([0.37, 0.65, 0.91])
     """
     if isinstance(detector, Observer):
         detector = Detector(detector, 0)
@@ -151,6 +179,17 @@ def roc_plot(
     Returns
     -------
     control.ControlPlot
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> curves = {}
+    >>> for gain in 0.05, 0.2:
+    ...     observer = plant.design_observer(sensor_noise=1, gain=gain)
+    ...     curves[f"gain {gain}"] = gc.roc_curve(observer, gc.SensorBias(6))
+    >>> legend = gc.roc_plot(curves).axes[0, 0].get_legend()
+    >>> [text.get_text() for text in legend.get_texts()]
+    ['gain 0.05', 'gain 0.2']
     """
     if not isinstance(curves, Mapping):
         listed = curves if isinstance(curves, Iterable) else [curves]

@@ -47,6 +47,13 @@ class Sweep(Immutable):
     false_alarm_rates : Estimate
     detection_rates : Estimate or None
         None if no fault was given.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> result = gc.sweep(plant, [0.01, 0.001], sensor_noises=[1, 4], gains=[0.1])
+    >>> result.thresholds.shape
+    (1, 2, 1, 2)
     """
 
     detectors: Array
@@ -75,6 +82,13 @@ class Sweep(Immutable):
         Returns
         -------
         pandas.DataFrame
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> result = gc.sweep(plant, [0.01, 0.001], sensor_noises=[1], gains=[0.1])
+        >>> result.to_pandas()["threshold"].round(2).tolist()
+        [6.63, 10.83]
         """
         import pandas as pd
 
@@ -141,6 +155,10 @@ def sweep(
     Returns
     -------
     Sweep
+
+    See Also
+    --------
+    codesign : A search for the best gain.
 
     Examples
     --------

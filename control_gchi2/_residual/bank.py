@@ -58,6 +58,15 @@ def mode_probabilities(
     -------
     ndarray, shape (modes,)
 
+    See Also
+    --------
+    false_alarm_rate : The rate, without listing the modes.
+
+    References
+    ----------
+    N. Hashemi and J. Ruths, "Generalized chi-squared detector for LTI systems with
+    non-Gaussian noise".
+
     Examples
     --------
     P(6 x1^2 + 3 x2^2 + x3^2 <= 7) for standard normal x:
@@ -96,6 +105,19 @@ class DetectorBank(Immutable):
         residual, or None where there is no such noise.
     false_alarm_rate : float
         ``weights @ rates``.
+
+    Examples
+    --------
+    >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> observer = plant.design_observer(sensor_noise=noise, gain=0.1)
+    >>> mixture = gc.residual_distribution(observer).to_mixture(3)
+    >>> gc.detector_bank(observer, 10, mixture)
+    DetectorBank: 3 detectors, false-alarm rate 0.0171136
+       mode     weight   rate A_j    alpha_j  equivalent sensor noise
+          0     0.8145  3.003e-06      21.81  N(0., 1.009)
+          2     0.1355  1.527e-05       18.7  N(0., 1.176)
+          1       0.05     0.3422     0.9022  N(0., 24.384)
     """
 
     weights: Array
@@ -133,6 +155,16 @@ class DetectorBank(Immutable):
         Returns
         -------
         pandas.DataFrame
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> observer = plant.design_observer(sensor_noise=noise, gain=0.1)
+        >>> mixture = gc.residual_distribution(observer).to_mixture(2)
+        >>> table = gc.detector_bank(observer, 10, mixture).to_pandas()
+        >>> table.sort_values("weight")["rate"].round(3).tolist()
+        [0.342, 0.0]
         """
         import pandas as pd
 
@@ -181,6 +213,28 @@ def detector_bank(
     Returns
     -------
     DetectorBank
+
+    See Also
+    --------
+    mode_probabilities : Each mode's probability of no alarm.
+
+    References
+    ----------
+    N. Hashemi and J. Ruths, "Generalized chi-squared detector for LTI systems with
+    non-Gaussian noise".
+
+    Examples
+    --------
+    Nearly all false alarms come from the outliers:
+
+    >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> observer = plant.design_observer(sensor_noise=noise, gain=0.1)
+    >>> bank = gc.detector_bank(observer, 10)
+    >>> round(bank.false_alarm_rate, 4)
+    0.0171
+    >>> print(f"{bank.weights[bank.rates > 0.1].sum():.1%} of samples alarm often")
+    5.0% of samples alarm often
     """
     residual = ResidualDistribution(observer)
     mixture = residual.to_mixture() if mixture is None else mixture

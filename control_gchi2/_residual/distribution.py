@@ -47,6 +47,16 @@ class ResidualDistribution(Immutable):
     observer : Observer
     steps : int or None
         None in steady state.
+
+    Examples
+    --------
+    >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> observer = plant.design_observer(sensor_noise=noise, gain=0.1)
+    >>> gc.residual_distribution(observer)
+    ResidualDistribution: 1 output, in steady state
+      mean  [0.]
+      std   [1.5037]
     """
 
     mean: Array
@@ -90,6 +100,14 @@ class ResidualDistribution(Immutable):
         Returns
         -------
         float or ndarray
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> observer = plant.design_observer(sensor_noise=noise, gain=0.1)
+        >>> gc.residual_distribution(observer).pdf([0, 5]).round(4)
+        array([0.3724, 0.0024])
         """
         points, shape = checked_points(x, len(self.mean))
         if len(self.mean) == 1 and self._series.log_count() > math.log(_DENSITY_MODES):
@@ -117,6 +135,15 @@ class ResidualDistribution(Immutable):
         Returns
         -------
         ndarray, shape (size, outputs)
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> observer = plant.design_observer(sensor_noise=noise, gain=0.1)
+        >>> residual = gc.residual_distribution(observer)
+        >>> residual.sample(100_000, rng=0).var(axis=0).round(1), residual.cov.round(1)
+        (array([2.3]), array([[2.3]]))
         """
         size, generator = _checks.integer(size, "size", 0), np.random.default_rng(rng)
         _limits.check_record(size, len(self.mean), "size")
@@ -166,6 +193,22 @@ class ResidualDistribution(Immutable):
         ValueError
             If the exact modes do not fit in memory, or the noises are not white and
             independent as the lemma takes them.
+
+        References
+        ----------
+        N. Hashemi and J. Ruths, "Generalized chi-squared detector for LTI systems with
+        non-Gaussian noise".
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> observer = plant.design_observer(sensor_noise=noise, gain=0.1)
+        >>> residual = gc.residual_distribution(observer, steps=10)
+        >>> residual.to_mixture(exact=True).n_modes
+        1024
+        >>> residual.to_mixture(2).weights.round(2)
+        array([0.95, 0.05])
         """
         if exact:
             if (n_modes, d_mu, d_K) != (None, None, None):
@@ -267,6 +310,16 @@ def residual_distribution(
     -------
     ResidualDistribution
 
+    See Also
+    --------
+    density_plot, ellipse_plot : Pictures of it.
+    false_alarm_rate : Its rate of alarms.
+
+    References
+    ----------
+    N. Hashemi and J. Ruths, "Generalized chi-squared detector for LTI systems with
+    non-Gaussian noise".
+
     Examples
     --------
     >>> plant = ct.ss(1, 1, 1, 0, dt=1)
@@ -311,6 +364,16 @@ def false_alarm_rate(
     -----
     AccuracyWarning
         If the error exceeds `rtol`, or 1% when `rtol` was not given.
+
+    See Also
+    --------
+    tune_detector : The threshold for a rate.
+    detection_rate : The rate under a fault.
+
+    References
+    ----------
+    N. Hashemi and J. Ruths, "Generalized chi-squared detector for LTI systems with
+    non-Gaussian noise".
 
     Examples
     --------

@@ -78,6 +78,18 @@ def save(obj: Noise | Observer | Detector, path: str | os.PathLike[str]) -> None
         If `path` is read-only, or exists and is not a regular file.
     ValueError
         If the file would be too large for `load`, 1 GB.
+
+    See Also
+    --------
+    load : The way back.
+    export_c : A detector as C source.
+
+    Examples
+    --------
+    >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+    >>> gc.save(noise, "noise.json")
+    >>> gc.load("noise.json").weights
+    array([0.95, 0.05])
     """
     for name, (kind, write, _) in TYPES.items():
         if isinstance(obj, kind):
@@ -146,6 +158,18 @@ def load(path: str | os.PathLike[str]) -> Any:
         If the file is truncated, damaged, foreign, from a newer release, or over 1 GB.
     OSError
         If `path` is not a regular file.
+
+    See Also
+    --------
+    save : Writes these files.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+    >>> gc.save(detector, "detector.json")
+    >>> round(gc.load("detector.json").threshold, 3)
+    6.635
     """
     fix = "save writes none so large, so check that it is the right file"
     size = _regular_file(path).st_size
