@@ -59,8 +59,7 @@ def slow_observer(**options):
         time.sleep(0.15)
         return gc.design_observer(system, gain=0.1, progress=True).gain
 
-    gc.register_observer_method("slow", hook)
-    return SYS.tune_detector(0.01, method="slow", sensor_noise=1, **options)
+    return SYS.tune_detector(0.01, method=hook, sensor_noise=1, **options)
 
 
 @pytest.mark.parametrize("call", CALLS, ids=lambda call: call[0].__name__)
