@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from cases import plant, readme_observer
+from cases import plant
 from joblib import parallel_config
 
 import control_gchi2 as gc
@@ -94,7 +94,7 @@ def test_when_a_bar_shows(stream, progress, quiet, shows, monkeypatch):
 def test_the_outermost_loop_is_counted_and_workers_stay_silent(monkeypatch):
     monkeypatch.setattr(sys, "stderr", Terminal())
     monkeypatch.setattr(_progress, "_QUIET_SECONDS", 1e-6)
-    options = {"sensor_noises": [readme_observer().sensor_noise, 1, 2], "fault": BIAS}
+    options = {"sensor_noises": [1, 2, 3], "fault": BIAS}
     with parallel_config(backend="threading"):
         silent = gc.sweep(SYS, [0.1, 0.01], n_jobs=2, progress=False, **options)
         assert not sys.stderr.getvalue()
