@@ -11,6 +11,7 @@ from ._detector import tuning
 from ._detector.detector import Detector
 from ._observer import design
 from ._observer.observer import Observer
+from ._progress import takes_progress
 
 _DESIGN_OPTIONS = {
     name
@@ -24,8 +25,13 @@ def design_observer(self: ct.StateSpace, **options: Any) -> Observer:
     return design.design_observer(self, **options)
 
 
+@takes_progress
 def tune_detector(
-    self: ct.StateSpace, false_alarm_rate: float | None = None, **options: Any
+    self: ct.StateSpace,
+    false_alarm_rate: float | None = None,
+    *,
+    progress: bool | None = None,
+    **options: Any,
 ) -> Detector:
     """Design an observer for this plant, and tune a detector on it.
 
@@ -45,6 +51,16 @@ def register() -> None:
 
     Importing the package does this. It can be repeated, and it leaves alone any
     attribute of the same name that is already there.
+
+    See Also
+    --------
+    unregister : Removes the methods.
+
+    Examples
+    --------
+    >>> gc.register()
+    >>> hasattr(ct.StateSpace, "tune_detector")
+    True
     """
     for method in _METHODS:
         if not hasattr(ct.StateSpace, method.__name__):
@@ -52,7 +68,19 @@ def register() -> None:
 
 
 def unregister() -> None:
-    """Remove the methods that `register` added, and nothing else."""
+    """Remove the methods that `register` added, and nothing else.
+
+    See Also
+    --------
+    register : Adds the methods.
+
+    Examples
+    --------
+    >>> gc.unregister()
+    >>> hasattr(ct.StateSpace, "tune_detector")
+    False
+    >>> gc.register()
+    """
     for method in _METHODS:
         if vars(ct.StateSpace).get(method.__name__) is method:
             delattr(ct.StateSpace, method.__name__)

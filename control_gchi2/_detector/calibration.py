@@ -8,6 +8,7 @@ from .. import _checks
 from .._logs.read import read_operating_point
 from .._logs.stamps import Timing
 from .._observer.observer import Observer, model_of
+from .._progress import takes_progress
 from .._recordings.calibration import calibrate
 from .._recordings.healthy import healthy_residuals, read_recordings
 from .._statistics.kinds import Choice
@@ -15,6 +16,7 @@ from .detector import Detector, assemble
 from .parts import Parts
 
 
+@takes_progress
 def calibrate_detector(
     observer: Observer,
     false_alarm_rate: float,
@@ -29,6 +31,7 @@ def calibrate_detector(
     transient: int | None = None,
     time: Any = None,
     time_unit: str | float | None = None,
+    progress: bool | None = None,
     **settings: Any,
 ) -> Detector:
     """Tune a detector on healthy recordings, with no noise model.
@@ -58,6 +61,8 @@ def calibrate_detector(
         observer is seen to need to settle.
     time, time_unit : optional
         As in `Detector.run`. Stamps of several recordings come as a list.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
     **settings
         The kind's other settings, as in `tune_detector`.
 
@@ -75,14 +80,19 @@ def calibrate_detector(
         If the recordings drift, hold glitches, frozen or wrapping signals, or their
         time stamps are amiss.
 
+    See Also
+    --------
+    tune_detector : The same from a noise model, at any rate.
+    fit_detector : The same with no model of the plant.
+
     Examples
     --------
     >>> observer = gc.design_observer(ct.ss(1, 0, 1, 0, dt=1), gain=0.05)
     >>> log = 20 + np.random.default_rng(0).laplace(size=50_000)
     >>> detector = gc.calibrate_detector(observer, 1e-3, log)
     >>> low, high = detector.false_alarm_rate.interval
-    >>> 0.0006 < low < 0.001 < high < 0.0015
-    True
+    >>> print(f"{low:.5f} to {high:.5f}")
+    0.00069 to 0.00140
     """
     model = model_of(observer)
     choice = Choice.of(kind, window=window, drift=drift, **settings)

@@ -21,6 +21,7 @@ from .._noise.process import Factor
 from .._observer.observer import Observer, model_of
 from .._observer.plant import Plant
 from .._observer.stability import require_detectable
+from .._progress import takes_progress
 from .check import check_noises
 from .covariances import Covariances, observable_part, whitest_residuals
 from .probes import measure_probes
@@ -43,6 +44,14 @@ class IdentifiedNoise(Immutable):
         With a dimension for each output.
     process_noise : GMMNoise
         With a dimension for each state.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 0, 1, 0, dt=1)
+    >>> log = gc.simulate(plant, 10_000, sensor_noise=4, process_noise=1, rng=0)
+    >>> found = gc.identify_noise(plant, log)
+    >>> found.sensor_noise.cov.round(1), found.process_noise.cov.round(1)
+    (array([[4.]]), array([[0.9]]))
     """
 
     sensor_noise: GMMNoise
@@ -66,6 +75,7 @@ class IdentifiedNoise(Immutable):
         return summary("IdentifiedNoise", rows | dict(self._report))
 
 
+@takes_progress
 def identify_noise(
     sys: ct.StateSpace | Observer,
     outputs: Any,
@@ -76,6 +86,7 @@ def identify_noise(
     time: Any = None,
     time_unit: str | float | None = None,
     rng: Seed = 0,
+    progress: bool | None = None,
 ) -> IdentifiedNoise:
     """Estimate the sensor and process noise from healthy recordings.
 
@@ -100,6 +111,8 @@ def identify_noise(
         As in `Detector.run`. Stamps of several recordings come as a list.
     rng : int or numpy.random.Generator, optional
         Seeds the search. The default repeats the same result.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
 
     Returns
     -------
@@ -111,6 +124,11 @@ def identify_noise(
         If the noises do not reproduce the recordings' covariance or false-alarm
         rate at three gains, as with a wrong plant model or with coloured or changing
         noise, or if there are fewer than 5,000 samples.
+
+    See Also
+    --------
+    GMMNoise.fit : For samples of the noise itself.
+    calibrate_detector : A threshold for one gain, with no noise model.
 
     Notes
     -----

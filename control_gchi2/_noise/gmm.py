@@ -15,8 +15,10 @@ from .. import _checks, _limits
 from .._base import Array, Seed, count, read_only, summary
 from .._dynamics import Dynamics
 from .._linalg import deviations, symmetric
+from .._progress import takes_progress
+from .._tables.signals import read_samples
 from . import arguments, datasheet
-from .algebra import Noise
+from .algebra import Noise, labelled
 from .approximate import approximate_distribution
 from .evidence import Evidence, weakest_evidence, with_evidence
 from .filtered import FilteredNoise, filtered
@@ -51,6 +53,10 @@ class GMMNoise(Noise):
     mean : ndarray, shape (d,)
     cov : ndarray, shape (d, d)
     dim : int
+
+    See Also
+    --------
+    FilteredNoise : Noise that is correlated over time.
 
     Examples
     --------
@@ -101,23 +107,38 @@ class GMMNoise(Noise):
         Parameters
         ----------
         cov : array_like
-            A covariance matrix, a flat array of variances, or one variance.
+            A covariance matrix, a flat array of variances, or one variance. The labels
+            of a DataFrame or a Series are kept, as in `fit`.
         mean : array_like, optional
             Zero by default.
 
         Returns
         -------
         GMMNoise
+
+        Examples
+        --------
+        >>> gc.GMMNoise.gaussian([1, 4], mean=[0, 0.5])
+        GMMNoise: 1 mode, 2 dimensions
+          mean  [0.  0.5]
+          std   [1. 2.]
         """
         K = arguments.checked_covariance(cov, "cov")
         mu = np.zeros(len(K))
         if mean is not None:
             mu = _checks.vector(mean, "mean", len(K), "dimensions of cov")
-        return cls._from_mixture(Mixture.gaussian(mu, K))
+        noise = cls._from_mixture(Mixture.gaussian(mu, K))
+        return labelled(noise, arguments.covariance_labels(cov))
 
     @classmethod
+    @takes_progress
     def fit(
-        cls, samples: ArrayLike, n_modes: int | None = None, *, rng: Seed = 0
+        cls,
+        samples: ArrayLike,
+        n_modes: int | None = None,
+        *,
+        rng: Seed = 0,
+        progress: bool | None = None,
     ) -> Self:
         """Fit a mixture to samples of the noise, with care for the tails.
 
@@ -128,20 +149,37 @@ class GMMNoise(Noise):
         Parameters
         ----------
         samples : array_like or DataFrame, shape (n, d) or (n,)
+            Column labels are kept, and a plant finds its signals among them by name.
+            `transform` and `independent` go by position, and drop them.
         n_modes : int, optional
             Chosen from the data by default.
         rng : int or numpy.random.Generator, optional
             Seeds the starting points. The default repeats the same fit.
+        progress : bool, optional
+            Show a progress bar, as in `tune_detector`.
 
         Returns
         -------
         GMMNoise
+
+        See Also
+        --------
+        identify_noise : For logs of a plant's outputs and inputs.
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> fitted = gc.GMMNoise.fit(noise.sample(2000, rng=0), 2)
+        >>> np.sort(fitted.weights).round(2)
+        array([0.05, 0.95])
         """
-        data = arguments.checked_samples(samples)
+        rows, labels = read_samples(samples)
+        data = arguments.checked_samples(rows)
         if n_modes is not None:
             n_modes = _checks.integer(n_modes, "n_modes")
         mixture = fit_mixture(data, n_modes, np.random.default_rng(rng))
-        return cls._from_mixture(with_evidence(mixture, Evidence(len(data), True)))
+        noise = cls._from_mixture(with_evidence(mixture, Evidence(len(data), True)))
+        return labelled(noise, labels)
 
     @classmethod
     def from_sklearn(cls, model: Any) -> Self:
@@ -160,6 +198,14 @@ class GMMNoise(Noise):
         -----
         AccuracyWarning
             If the model's ``reg_covar`` makes up over a tenth of a variance.
+
+        Examples
+        --------
+        >>> from sklearn.mixture import GaussianMixture
+        >>> model = GaussianMixture(2, random_state=0).fit([[0], [2], [10], [12]])
+        >>> noise = gc.GMMNoise.from_sklearn(model)
+        >>> noise.mean.round(2), noise.cov.round(2)
+        (array([6.]), array([[26.]]))
         """
         return cls(*arguments.sklearn_parameters(model))
 
@@ -177,6 +223,13 @@ class GMMNoise(Noise):
         -------
         GMMNoise
             With the distribution's mean and variance.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> noise = gc.GMMNoise.from_distribution(stats.laplace())
+        >>> print(f"{gc.false_alarm_rate(noise, 50):.2e}, exactly {np.exp(-10):.2e}")
+        4.55e-05, exactly 4.54e-05
         """
         return cls._from_mixture(approximate_distribution(dist))
 
@@ -325,16 +378,26 @@ class GMMNoise(Noise):
         Returns
         -------
         GMMNoise
+
+        Examples
+        --------
+        A noise on the input of a plant with two states:
+
+        >>> gc.GMMNoise.gaussian(4).transform([[0.5], [1]]).cov
+        array([[1., 2.],
+               [2., 4.]])
         """
         array = arguments.checked_map(M, self.dim)
         return self._from_factors(Factor(array @ G, mix) for G, mix in self._factors)
 
+    @takes_progress
     def reduce(
         self,
         n_modes: int | None = None,
         *,
         d_mu: float | None = None,
         d_K: float | None = None,
+        progress: bool | None = None,
     ) -> Self:
         """Merge modes, keeping the mean and the covariance.
 
@@ -349,15 +412,35 @@ class GMMNoise(Noise):
         d_mu, d_K : float, optional
             Merge modes whose means differ by at most `d_mu` and whose covariances
             differ by at most `d_K` (Euclidean and Frobenius norms).
+        progress : bool, optional
+            Show a progress bar, as in `tune_detector`.
 
         Returns
         -------
         GMMNoise
+
+        References
+        ----------
+        N. Hashemi and J. Ruths, "Generalized chi-squared detector for LTI systems with
+        non-Gaussian noise".
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.5, 0.49, 0.01], [0, 0, 0], [1, 1.2, 100])
+        >>> noise.reduce(2)
+        GMMNoise: 2 modes, 1 dimension
+          mean        [0.]
+          std         [1.445]
+          weights     [0.99 0.01]
+          mode means  [0. 0.]
+          mode stds   [ 1.0483 10.    ]
         """
         merge = reducer(self.cov, n_modes, d_mu, d_K)
         reduced = reduced_sum(self._parts(), merge)
         evidence = weakest_evidence(mixture for _, mixture in self._factors)
-        return self._from_mixture(with_evidence(reduced, evidence))
+        return labelled(
+            self._from_mixture(with_evidence(reduced, evidence)), self._labels
+        )
 
     @property
     def n_modes(self) -> int:
@@ -404,6 +487,14 @@ class GMMNoise(Noise):
         Returns
         -------
         float or ndarray
+
+        Examples
+        --------
+        Far out, where the density itself is too small for a float:
+
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> print(noise.pdf(500), noise.logpdf(500).round(1))
+        0.0 -5005.5
         """
         points, shape = arguments.checked_points(x, self.dim)
         mixing = np.hstack([matrix for matrix, _ in self._factors])
@@ -430,6 +521,12 @@ class GMMNoise(Noise):
         Returns
         -------
         float or ndarray
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> noise.pdf([0, 5]).round(4)
+        array([0.383 , 0.0024])
         """
         return np.exp(self.logpdf(x))
 
@@ -444,6 +541,14 @@ class GMMNoise(Noise):
         Returns
         -------
         ndarray, shape (size, d)
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> noise.sample(3, rng=0).round(2)
+        array([[ 0.13],
+               [-0.13],
+               [ 0.64]])
         """
         size, generator = _checks.integer(size, "size", 0), np.random.default_rng(rng)
         _limits.check_record(size, self.dim, "size")
@@ -461,6 +566,8 @@ class GMMNoise(Noise):
 
     def __repr__(self) -> str:
         rows: dict[str, object] = {"mean": self.mean, "std": deviations(self.cov)}
+        if self._labels:
+            rows = {"signals": ", ".join(self._labels)} | rows
         if len(self._factors) > 1:
             rows["independent parts"] = len(self._factors)
         elif self.n_modes > 1:
@@ -486,7 +593,8 @@ def as_noise(value: Any, name: str) -> Any:
             f"{name} must be a GMMNoise or a covariance; wrap it in GMMNoise.{maker}"
         )
     cov = arguments.checked_covariance(value, name)
-    return from_mixture(Mixture.gaussian(np.zeros(len(cov)), cov))
+    noise = from_mixture(Mixture.gaussian(np.zeros(len(cov)), cov))
+    return labelled(noise, arguments.covariance_labels(value))
 
 
 def _is_noise_like(value: Any) -> bool:

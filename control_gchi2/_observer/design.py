@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._base import Array
 from .._linalg import square_root, symmetric, whitening
+from .._progress import takes_progress
 from .disturbance import Decoupling
 from .gains import kalman_gain, placed_gain
 from .noises import NoiseLike, Noises, NoisyPlant
@@ -96,6 +97,15 @@ def register_observer_method(name: str, function: Hook) -> None:
         Takes ``(sys, sensor_noise, process_noise)`` and returns the gain, states x
         outputs. The noises are `GMMNoise` or `FilteredNoise` objects, zero where
         none was given. Each includes its part of any joint noise.
+
+    Examples
+    --------
+    >>> def deadbeat(sys, sensor_noise, process_noise):
+    ...     return sys.A @ np.linalg.inv(sys.C)
+    >>> gc.register_observer_method("my_deadbeat", deadbeat)
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> plant.design_observer(method="my_deadbeat").gain
+    array([[0.9]])
     """
     if not isinstance(name, str) or not callable(function):
         raise TypeError("pass a name and then a function(sys, sensor, process)")
@@ -125,6 +135,7 @@ def _find_hook(method: str | Hook) -> Hook:
     )
 
 
+@takes_progress
 def design_observer(
     sys: ct.StateSpace,
     *,
@@ -137,6 +148,7 @@ def design_observer(
     method: str | Hook | None = None,
     wrap: Mapping[str, float] | ArrayLike | None = None,
     disturbance: ArrayLike | None = None,
+    progress: bool | None = None,
 ) -> Observer:
     """Design an observer for a discrete-time plant with mixture noise.
 
@@ -182,6 +194,8 @@ def design_observer(
         A matrix E. The residual is blind to any signal d that adds E d[k] to x[k+1],
         and loses a direction for each. That fixes a part of the gain, and the Kalman
         design or `poles` choose the rest. A gain of your own must be blind already.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
 
     Returns
     -------
@@ -192,6 +206,11 @@ def design_observer(
     ValueError
         If the plant is continuous or undetectable, or A - LC is unstable. If a
         disturbance leaves no output over, or has a zero on or outside the unit circle.
+
+    See Also
+    --------
+    tune_detector : The next step.
+    codesign : The gain that detects a given fault best.
 
     Examples
     --------

@@ -13,6 +13,7 @@ from .._base import Array, Immutable, summary
 from .._detector.detector import Detector, parts_of
 from .._linalg import spectral_radius
 from .._observer.stability import show
+from .._progress import takes_progress
 from .plots import plot_attack
 from .reach import Reach, unit
 
@@ -31,6 +32,14 @@ class AttackImpact(Immutable):
         False if an attack without end can drive the estimation error anywhere in
         some direction.
     steps : int or None
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+    >>> gc.attack_impact(detector)
+    AttackImpact in the limit
+      largest shift of each error  [2.6114]
     """
 
     bounded: bool
@@ -86,6 +95,15 @@ class AttackImpact(Immutable):
         -------
         float or ndarray
             Infinite where the set is unbounded.
+
+        Examples
+        --------
+        The largest error that an attack can cause without an alarm:
+
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+        >>> round(gc.attack_impact(detector).support([1]), 2)
+        2.61
         """
         centre, reach = self._set_of(of)
         given = _checks.real_array(direction, "direction")
@@ -117,6 +135,13 @@ class AttackImpact(Immutable):
         -------
         ndarray, shape (outputs, steps)
             The residuals r, each with z just under the threshold.
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+        >>> gc.attack_impact(detector, steps=3).worst_residuals([1]).round(2)
+        array([[-2.61, -2.61, -2.61]])
         """
         if self.steps is None:
             raise ValueError("an attack needs a horizon; pass steps= to attack_impact")
@@ -127,6 +152,7 @@ class AttackImpact(Immutable):
         pushes[: len(latest_first)] = latest_first
         return self._detector.mean[:, None] + (1 - 1e-9) * self._root @ pushes[::-1].T
 
+    @takes_progress
     def plot(
         self,
         states: Sequence[int | str] | None = None,
@@ -134,6 +160,7 @@ class AttackImpact(Immutable):
         label: str | None = None,
         ax: Any = None,
         title: str | None = None,
+        progress: bool | None = None,
     ) -> ct.ControlPlot:
         """Plot the sets' shadows on two states, or on one.
 
@@ -145,10 +172,19 @@ class AttackImpact(Immutable):
             Tells this design from others on the same axes.
         ax : matplotlib.axes.Axes, optional
         title : str, optional
+        progress : bool, optional
+            Show a progress bar, as in `tune_detector`.
 
         Returns
         -------
         control.ControlPlot
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+        >>> gc.attack_impact(detector).plot(title="Stealthy attack").axes.shape
+        (1, 1)
         """
         labels = parts_of(self._detector).model.plant.states
         known = {key: i for i, label in enumerate(labels) for key in (i, label)}

@@ -7,21 +7,31 @@ from typing import TypeVar
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import ndtri
 
 from .. import _checks
 from .._base import collected_warnings
 from .._detector.detector import Detector, parts_of
 from .._detector.questions import alarm_rates, has_exact_rates
+from .._estimate import Estimate
 from .._faults.faults import ActuatorBias, SensorBias, scaled
+from .._progress import takes_progress, tick
 from .._tuning.experiment import Effort
 from .detection import ABSORBED, checked_step
 
 Bias = TypeVar("Bias", SensorBias, ActuatorBias)
 _UNSEEN = "no bias in this direction shows enough at that step; try another step"
+_WITHIN_ERROR = 0.1  # share of a rate's own error, within which it is the wanted one
 
 
+@takes_progress
 def smallest_bias(
-    detector: Detector, direction: Bias, probability: float, steps: int | None = None
+    detector: Detector,
+    direction: Bias,
+    probability: float,
+    steps: int | None = None,
+    *,
+    progress: bool | None = None,
 ) -> Bias:
     """Find the smallest bias in a direction that alarms with a given probability.
 
@@ -33,6 +43,8 @@ def smallest_bias(
     probability : float
     steps : int, optional
         The step after the onset; the steady state by default.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
 
     Returns
     -------
@@ -43,6 +55,11 @@ def smallest_bias(
     ------
     ValueError
         If no bias in this direction shows in the residual.
+
+    See Also
+    --------
+    detection_rate : The rate for a given bias.
+    isolability : The size at which a fault can be told from others.
 
     Examples
     --------
@@ -69,33 +86,39 @@ def smallest_bias(
     unit = np.linalg.norm(seen @ directions.T, axis=1).max()
     if unit == 0:
         raise ValueError(ABSORBED if when is None and scenario.is_absorbed else _UNSEEN)
-
-    @cache
-    def excess(size: float, rtol: float | None = None) -> float:
-        trial = experiment._replace(scenario=scenario.scaled(size / unit))
-        # A rate far below the wanted one needs no relative accuracy.
-        effort = Effort(rtol, atol=wanted * (rtol or 0.01) / 2)
-        return (
-            alarm_rates(parts, trial, np.array(threshold), when, effort).value - wanted
-        )
-
-    if detector.false_alarm_rate.value >= wanted:
-        return scaled(direction, 0)
-    # A multimodal noise can alarm less for a larger bias, so walk up from zero.
     precise = (
         has_exact_rates(parts, experiment)
         and not statistic.filling
         and whitener.dof <= 3
     )
+
+    @cache
+    def rate(size: float, rtol: float | None = None) -> Estimate:
+        tick("sizes tried")
+        trial = experiment._replace(scenario=scenario.scaled(size / unit))
+        # A rate far below the wanted one needs no relative accuracy.
+        effort = Effort(rtol, atol=wanted * (rtol or 0.01) / 2)
+        return alarm_rates(parts, trial, np.array(threshold), when, effort)
+
+    def miss(size: float) -> float:
+        """On the scale of normal quantiles, where it is nearly linear in the size."""
+        found = rate(size)
+        if precise and abs(found.value - wanted) < _WITHIN_ERROR * found.error:
+            return 0.0
+        return float(ndtri(np.clip(found.value, 1e-300, 1 - 1e-16)) - ndtri(wanted))
+
+    if detector.false_alarm_rate.value >= wanted:
+        return scaled(direction, 0)
+    # A multimodal noise can alarm less for a larger bias, so walk up from zero.
     strides, growth = (16, 1.05) if precise else (4, 1.3)
     stride = np.sqrt(abs(threshold) / (statistic.filling + 1) + 1) / strides
     low, high = 0.0, stride
     with collected_warnings():
-        while excess(high, 0.2) < -0.2 * wanted or excess(high) < 0:
+        while rate(high, 0.2).value < 0.8 * wanted or miss(high) < 0:
             if high > 1e4 * stride * strides:
                 raise ValueError(_UNSEEN)
             low, high = high, max(high + stride, growth * high)
-        while low and excess(low) > 0:
+        while low and miss(low) > 0:
             low = max(low - stride, 0)
-    size = brentq(excess, low, high, rtol=1e-8 if precise else 2e-3)
+    size = brentq(miss, low, high, rtol=1e-8 if precise else 2e-3)
     return scaled(direction, size / unit)

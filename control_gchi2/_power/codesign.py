@@ -19,6 +19,7 @@ from .._logs.read import read_operating_point
 from .._observer.design import design_observer
 from .._observer.noises import NoiseLike
 from .._observer.observer import model_of, observer_of
+from .._progress import takes_progress
 from .._statistics.kinds import Choice
 from .._tuning.fitted import RATE, with_fit_error
 from .design_search import Judge, best_design, best_setting
@@ -40,6 +41,14 @@ class Codesign(Immutable):
         The same for the Kalman gain, with its own best smoothing if that was chosen.
     error_ratio : float
         The trace of the error covariance over the Kalman gain's.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> noises = {"sensor_noise": 1, "process_noise": 0.05}
+    >>> best = gc.codesign(plant, gc.SensorBias(6), 0.01, **noises)
+    >>> best.detector.observer.gain.round(3), round(best.error_ratio, 2)
+    (array([[0.062]]), 1.1)
     """
 
     detector: Detector
@@ -63,6 +72,7 @@ class Codesign(Immutable):
         return summary("Codesign", rows)
 
 
+@takes_progress
 def codesign(
     sys: ct.StateSpace,
     fault: Fault | Sequence[Fault],
@@ -102,13 +112,18 @@ def codesign(
     steps : int, optional
         Maximise detection at this step after the onset, not in steady state.
     progress : bool, optional
-        Report on standard error. By default only after three seconds.
+        Show a progress bar, as in `tune_detector`.
     **settings
         The kind's settings, as in `tune_detector`.
 
     Returns
     -------
     Codesign
+
+    See Also
+    --------
+    tradeoff_plot : Its results for several `max_error_ratio`.
+    sweep : Designs on a grid of your own.
 
     Examples
     --------
@@ -139,7 +154,7 @@ def codesign(
     if not faults:
         raise ValueError("fault is an empty list; pass at least one")
     effects = [effect_of(each, kalman.plant, kalman.noises) for each in faults]
-    judge = Judge(effects, rate, when, progress)
+    judge = Judge(effects, rate, when)
 
     with collected_warnings():  # about designs that were only tried
         designs = [(kalman, best_setting(kalman, choice, judge))]
@@ -149,7 +164,6 @@ def codesign(
         with collected_warnings():
             designs.append(best_design(GainSpace(kalman, ratio, steps), choice, judge))
     verdicts = [judge.exact(*design) for design in designs]
-    judge.close()
     baseline, best = verdicts[0], max(verdicts, key=judge.rank)
 
     offsets = read_operating_point(kalman.plant, None)
@@ -186,6 +200,18 @@ def tradeoff_plot(
     Returns
     -------
     control.ControlPlot
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> noises = {"sensor_noise": 1, "process_noise": 0.05}
+    >>> designs = [
+    ...     gc.codesign(plant, gc.SensorBias(6), 0.01, max_error_ratio=r, **noises)
+    ...     for r in (1, 1.1)
+    ... ]
+    >>> figure = gc.tradeoff_plot(designs).figure
+    >>> [round(design.detection_rate.value, 2) for design in designs]
+    [0.45, 0.8]
     """
     listed = list(designs) if isinstance(designs, Iterable) else [designs]
     if not listed:

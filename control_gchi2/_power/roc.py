@@ -16,6 +16,7 @@ from .._detector.questions import alarm_rates, has_exact_rates, thresholds_near
 from .._estimate import Estimate
 from .._faults.faults import Fault
 from .._observer.observer import Observer
+from .._progress import takes_progress
 from .._tuning.experiment import Effort
 from .detection import checked_step, warn_if_absorbed
 from .plots import plot_roc
@@ -33,6 +34,14 @@ class RocCurve(Immutable):
     thresholds : ndarray
     false_alarm_rates, detection_rates : Estimate
         One value for each threshold.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> observer = plant.design_observer(sensor_noise=1, gain=0.1)
+    >>> curve = gc.roc_curve(observer, gc.SensorBias(6), [0.001, 0.01, 0.1])
+    >>> curve.thresholds.round(2)
+    array([10.83,  6.63,  2.71])
     """
 
     thresholds: Array
@@ -57,6 +66,14 @@ class RocCurve(Immutable):
         Returns
         -------
         control.ControlPlot
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> observer = plant.design_observer(sensor_noise=1, gain=0.1)
+        >>> curve = gc.roc_curve(observer, gc.SensorBias(6), [0.001, 0.01, 0.1])
+        >>> curve.plot(label="gain 0.1").axes[0, 0].get_xscale()
+        'log'
         """
         return roc_plot({label or self._name: self}, ax=ax, title=title)
 
@@ -76,6 +93,7 @@ class RocCurve(Immutable):
         )
 
 
+@takes_progress
 def roc_curve(
     detector: Detector | Observer,
     fault: Fault,
@@ -84,6 +102,7 @@ def roc_curve(
     steps: int | None = None,
     rng: Seed = 0,
     n_jobs: int | None = None,
+    progress: bool | None = None,
 ) -> RocCurve:
     """Compute the trade between false alarms and the detection of a fault.
 
@@ -100,10 +119,24 @@ def roc_curve(
         The step after the onset; the steady state by default.
     rng, n_jobs : optional
         As in `tune_detector`.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
 
     Returns
     -------
     RocCurve
+
+    See Also
+    --------
+    roc_plot : Several curves on one figure.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> observer = plant.design_observer(sensor_noise=1, gain=0.1)
+    >>> curve = gc.roc_curve(observer, gc.SensorBias(6), [0.001, 0.01, 0.1])
+    >>> curve.detection_rates.value.round(2)
+    array([0.37, 0.65, 0.91])
     """
     if isinstance(detector, Observer):
         detector = Detector(detector, 0)
@@ -146,6 +179,17 @@ def roc_plot(
     Returns
     -------
     control.ControlPlot
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> curves = {}
+    >>> for gain in 0.05, 0.2:
+    ...     observer = plant.design_observer(sensor_noise=1, gain=gain)
+    ...     curves[f"gain {gain}"] = gc.roc_curve(observer, gc.SensorBias(6))
+    >>> legend = gc.roc_plot(curves).axes[0, 0].get_legend()
+    >>> [text.get_text() for text in legend.get_texts()]
+    ['gain 0.05', 'gain 0.2']
     """
     if not isinstance(curves, Mapping):
         listed = curves if isinstance(curves, Iterable) else [curves]

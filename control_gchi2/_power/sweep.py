@@ -22,6 +22,7 @@ from .._observer.design import design_observer
 from .._observer.observer import Observer, model_of
 from .._observer.plant import Plant
 from .._parallel import parallel_map
+from .._progress import takes_progress
 from .detection import detection_rate
 
 if TYPE_CHECKING:
@@ -46,6 +47,13 @@ class Sweep(Immutable):
     false_alarm_rates : Estimate
     detection_rates : Estimate or None
         None if no fault was given.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> result = gc.sweep(plant, [0.01, 0.001], sensor_noises=[1, 4], gains=[0.1])
+    >>> result.thresholds.shape
+    (1, 2, 1, 2)
     """
 
     detectors: Array
@@ -74,6 +82,13 @@ class Sweep(Immutable):
         Returns
         -------
         pandas.DataFrame
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> result = gc.sweep(plant, [0.01, 0.001], sensor_noises=[1], gains=[0.1])
+        >>> result.to_pandas()["threshold"].round(2).tolist()
+        [6.63, 10.83]
         """
         import pandas as pd
 
@@ -99,6 +114,7 @@ class Sweep(Immutable):
         )
 
 
+@takes_progress
 def sweep(
     sys: ct.StateSpace,
     false_alarm_rates: ArrayLike,
@@ -110,6 +126,7 @@ def sweep(
     fault: Fault | None = None,
     steps: int | None = None,
     n_jobs: int | None = None,
+    progress: bool | None = None,
     **options: Any,
 ) -> Sweep:
     """Tune a detector for every combination of gain, noises and rate.
@@ -130,12 +147,18 @@ def sweep(
         Also compute this `detection_rate`, at one step or in steady state.
     n_jobs : int, optional
         As in joblib; -1 uses every core.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
     **options
         For `tune_detector`, such as ``kind``.
 
     Returns
     -------
     Sweep
+
+    See Also
+    --------
+    codesign : A search for the best gain.
 
     Examples
     --------
@@ -192,11 +215,13 @@ def sweep(
     # A shared generator would advance differently with the number of workers.
     if isinstance(options.get("rng"), np.random.Generator):
         options["rng"] = int(options["rng"].integers(2**63))
-    calls = (
+    calls = [
         (observer, rate, fault, steps, options)
         for observer, rate in product(observers, lists[3])
+    ]
+    return Sweep(
+        parallel_map(_evaluate, calls, n_jobs, "designs"), tuple(map(len, lists))
     )
-    return Sweep(parallel_map(_evaluate, calls, n_jobs), tuple(map(len, lists)))
 
 
 def _items(value: Any, name: str) -> list[Any]:

@@ -12,10 +12,11 @@ import numpy as np
 from .. import _checks
 from .._base import Array, warn
 from .._estimate import Estimate
+from .._progress import counted
 from .conditional import Conditional
 from .contour import Contour
 from .enumerated import ChiSquared, Enumerated, most_modes
-from .method import LEAST_THRESHOLD, Method, OutOfReach, Tail
+from .method import LEAST_THRESHOLD, Method, OutOfReach, Postponed, Tail
 from .series import Series
 from .transforms import real_log_mgf
 
@@ -57,7 +58,7 @@ class Solver:
     def rates(self, thresholds: Array) -> Estimate:
         """P(|w|^2 > threshold), in the shape of `thresholds`."""
         levels, inverse = np.unique(thresholds, return_inverse=True)
-        found = [self._rate(float(x)) for x in levels]
+        found = [self._rate(float(x)) for x in counted(levels, "rates")]
         values = np.array([tail.value for tail, _ in found])
         errors = np.array([tail.error for tail, _ in found])
         # Errors aside the tail never rises, so a lower neighbour is as good.
@@ -101,19 +102,23 @@ class Solver:
         return (length + math.hypot(*series.mean) + slack) ** 2
 
     def _best(self, ask: Callable[[Method], tuple[float, Tail]]) -> _Answer:
-        answers = []
-        for make in list(self._makers):
+        answers, queue = [], list(self._makers)
+        rtol = max(self._rtol or 0, _GOOD_ENOUGH)
+        for make in queue:
             try:
                 if make not in self._methods:
                     self._methods[make] = make()
                 method = self._methods[make]
                 x, tail = ask(method)
+            except Postponed:
+                queue.append(make)  # to go on if the others' answer would warn
+                rtol = self._rtol or _DEFAULT_ALARM
+                continue
             except OutOfReach:
                 if make not in self._methods:
                     self._makers.remove(make)
                 continue
             answers.append(_Answer(x, tail, method.name))
-            rtol = max(self._rtol or 0, _GOOD_ENOUGH)
             if tail.error <= rtol * tail.value + _UNDERFLOW:
                 break
         if not answers:

@@ -18,9 +18,10 @@ from .._noise.arguments import checked_points
 from .._noise.filtered import FilteredNoise
 from .._noise.gmm import GMMNoise, flat_mixture, from_mixture
 from .._noise.mixture import Mixture
-from .._noise.reduce import reduced_sum, reducer
+from .._noise.reduce import reduced_sum, reducer, smallest_first
 from .._observer.model import ResidualModel
 from .._observer.observer import Observer, model_of
+from .._progress import takes_progress
 from .._rates.series import Series
 from .._rates.solver import Solver
 from .density import fourier_density
@@ -46,6 +47,16 @@ class ResidualDistribution(Immutable):
     observer : Observer
     steps : int or None
         None in steady state.
+
+    Examples
+    --------
+    >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> observer = plant.design_observer(sensor_noise=noise, gain=0.1)
+    >>> gc.residual_distribution(observer)
+    ResidualDistribution: 1 output, in steady state
+      mean  [0.]
+      std   [1.5037]
     """
 
     mean: Array
@@ -72,7 +83,8 @@ class ResidualDistribution(Immutable):
             return series
         return series.plus(past_series(model, white @ model.dynamics.H @ left))
 
-    def pdf(self, x: ArrayLike) -> Any:
+    @takes_progress
+    def pdf(self, x: ArrayLike, *, progress: bool | None = None) -> Any:
         """Evaluate the density.
 
         For one output it is good to 1e-9 of its peak. For more, it is the density
@@ -82,10 +94,20 @@ class ResidualDistribution(Immutable):
         ----------
         x : array_like, shape (..., outputs)
             May be flat for one output.
+        progress : bool, optional
+            Show a progress bar, as in `tune_detector`.
 
         Returns
         -------
         float or ndarray
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> observer = plant.design_observer(sensor_noise=noise, gain=0.1)
+        >>> gc.residual_distribution(observer).pdf([0, 5]).round(4)
+        array([0.3724, 0.0024])
         """
         points, shape = checked_points(x, len(self.mean))
         if len(self.mean) == 1 and self._series.log_count() > math.log(_DENSITY_MODES):
@@ -113,6 +135,15 @@ class ResidualDistribution(Immutable):
         Returns
         -------
         ndarray, shape (size, outputs)
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> observer = plant.design_observer(sensor_noise=noise, gain=0.1)
+        >>> residual = gc.residual_distribution(observer)
+        >>> residual.sample(100_000, rng=0).var(axis=0).round(1), residual.cov.round(1)
+        (array([2.3]), array([[2.3]]))
         """
         size, generator = _checks.integer(size, "size", 0), np.random.default_rng(rng)
         _limits.check_record(size, len(self.mean), "size")
@@ -125,6 +156,7 @@ class ResidualDistribution(Immutable):
             samples += part.sample(size, generator)
         return samples
 
+    @takes_progress
     def to_mixture(
         self,
         n_modes: int | None = None,
@@ -132,6 +164,7 @@ class ResidualDistribution(Immutable):
         d_mu: float | None = None,
         d_K: float | None = None,
         exact: bool = False,
+        progress: bool | None = None,
     ) -> GMMNoise:
         """Write the residual as an explicit mixture (Lemma 2).
 
@@ -148,6 +181,8 @@ class ResidualDistribution(Immutable):
         exact : bool, optional
             Merge nothing, and give all m1**k * m2**(k - 1) modes of step k in the
             order of the lemma. In steady state, k is the `settling_horizon`.
+        progress : bool, optional
+            Show a progress bar, as in `tune_detector`.
 
         Returns
         -------
@@ -158,6 +193,22 @@ class ResidualDistribution(Immutable):
         ValueError
             If the exact modes do not fit in memory, or the noises are not white and
             independent as the lemma takes them.
+
+        References
+        ----------
+        N. Hashemi and J. Ruths, "Generalized chi-squared detector for LTI systems with
+        non-Gaussian noise".
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> observer = plant.design_observer(sensor_noise=noise, gain=0.1)
+        >>> residual = gc.residual_distribution(observer, steps=10)
+        >>> residual.to_mixture(exact=True).n_modes
+        1024
+        >>> residual.to_mixture(2).weights.round(2)
+        array([0.95, 0.05])
         """
         if exact:
             if (n_modes, d_mu, d_K) != (None, None, None):
@@ -195,12 +246,16 @@ def merged_mixture(
     d_K: float | None = None,
 ) -> Mixture:
     """``mean + colouring @ series`` as an explicit mixture, merged while it grows."""
-    merge = reducer(colouring @ colouring.T, n_modes, d_mu, d_K)
+    cov = colouring @ colouring.T
+    merge = reducer(cov, n_modes, d_mu, d_K)
     if series.groups:
         reaches = np.sort(np.concatenate([g.reach for g in series.groups]))
         least = reaches[-_MERGED_TERMS] if len(reaches) > _MERGED_TERMS else 0
         series = series.fold(max(least, 0 if d_mu is not None else _MERGED_REACH))[0]
-    return reduced_sum(_coloured(series, mean, colouring), merge)
+    parts = _coloured(series, mean, colouring)
+    if d_mu is None and d_K is None:  # the user's distances apply to every merge
+        parts = smallest_first(parts, cov, n_modes)
+    return reduced_sum(parts, merge)
 
 
 def as_mixture(noise: FilteredNoise) -> GMMNoise:
@@ -255,6 +310,16 @@ def residual_distribution(
     -------
     ResidualDistribution
 
+    See Also
+    --------
+    density_plot, ellipse_plot : Pictures of it.
+    false_alarm_rate : Its rate of alarms.
+
+    References
+    ----------
+    N. Hashemi and J. Ruths, "Generalized chi-squared detector for LTI systems with
+    non-Gaussian noise".
+
     Examples
     --------
     >>> plant = ct.ss(1, 1, 1, 0, dt=1)
@@ -265,11 +330,13 @@ def residual_distribution(
     return ResidualDistribution(observer, steps)
 
 
+@takes_progress
 def false_alarm_rate(
     observer: Observer | ResidualDistribution | GMMNoise | FilteredNoise,
     threshold: ArrayLike,
     *,
     rtol: float | None = None,
+    progress: bool | None = None,
 ) -> Estimate:
     """Compute how often a chi-squared detector alarms when there is no fault.
 
@@ -284,6 +351,8 @@ def false_alarm_rate(
     rtol : float, optional
         The relative error to aim for. By default 1e-6 for one output, 1e-4 for two
         or three, and 5e-3 for more.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
 
     Returns
     -------
@@ -295,6 +364,16 @@ def false_alarm_rate(
     -----
     AccuracyWarning
         If the error exceeds `rtol`, or 1% when `rtol` was not given.
+
+    See Also
+    --------
+    tune_detector : The threshold for a rate.
+    detection_rate : The rate under a fault.
+
+    References
+    ----------
+    N. Hashemi and J. Ruths, "Generalized chi-squared detector for LTI systems with
+    non-Gaussian noise".
 
     Examples
     --------
