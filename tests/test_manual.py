@@ -60,8 +60,7 @@ def test_pages(page, tmp_path, monkeypatch, capsys):
     for code, shown in BLOCK.findall(page.read_text("utf-8")):
         exec(compile(code, page.name, "exec"), names)
         printed = capsys.readouterr().out
-        flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-        assert not shown or Checker().check_output(shown, printed, flags), printed
+        assert not shown or agrees(shown, printed), printed
 
 
 def run_example(name, arguments, monkeypatch):
@@ -137,3 +136,8 @@ def test_every_public_name_documents_its_parameters():
                         label,
                         parameter,
                     )
+
+
+def test_every_public_name_has_an_example():
+    lacking = [n for n in gc.__all__ if ">>>" not in inspect.getdoc(getattr(gc, n))]
+    assert lacking == []

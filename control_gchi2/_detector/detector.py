@@ -17,6 +17,7 @@ from .._estimate import Estimate
 from .._logs.read import read_log
 from .._logs.stamps import Timing
 from .._observer.observer import Observer, linear_system, model_of
+from .._progress import progress_bar, takes_progress
 from .._recordings.counting import LAGS
 from .._recordings.healthy import healthy_residuals, read_recordings
 from .._recordings.rehearsal import Adjustment, Rehearsals
@@ -36,6 +37,7 @@ from .response import DetectorResponse
 from .scorer import Scorer
 from .system import detector_system
 
+_ROUGH = 0.2  # relative error of a rate that only has to be kept through holes
 _ESTIMATES = "false_alarm_rate", "run_length"
 
 
@@ -165,7 +167,8 @@ class Detector(Immutable):
         >>> print(f"{gc.Detector(observer, 9).false_alarm_rate:.2%}")
         0.27%
         """
-        return when_healthy(self._parts, RATE, Effort())
+        with progress_bar("false_alarm_rate"):
+            return when_healthy(self._parts, RATE, Effort())
 
     @cached_property
     def run_length(self) -> Estimate:
@@ -183,7 +186,8 @@ class Detector(Immutable):
         >>> print(f"{detector.run_length:.1f}")
         2046.4
         """
-        return when_healthy(self._parts, RUN_LENGTH, Effort())
+        with progress_bar("run_length"):
+            return when_healthy(self._parts, RUN_LENGTH, Effort())
 
     @cached_property
     def _equivalence(self) -> Equivalence:
@@ -202,14 +206,17 @@ class Detector(Immutable):
         """That of its own plant, where `false_alarm_rate` is that of the worst."""
         if self._parts.family is None and "false_alarm_rate" in known_estimates(self):
             return float(self.false_alarm_rate.value)
-        return float(self._rate_at(self.threshold).value)
+        return float(self._rate_at(self.threshold, _ROUGH).value)
 
     def _scorer(self) -> Scorer:
         return Scorer(self._parts, self._equivalence, self._rehearsals)
 
-    def _rate_at(self, threshold: float) -> Estimate:
-        return alarm_rates(self._parts.healthy(), np.array(threshold), None, Effort())
+    def _rate_at(self, threshold: float, rtol: float | None = None) -> Estimate:
+        return alarm_rates(
+            self._parts.healthy(), np.array(threshold), None, Effort(rtol)
+        )
 
+    @takes_progress
     def retune(
         self,
         false_alarm_rate: float | None = None,
@@ -219,6 +226,7 @@ class Detector(Immutable):
         rtol: float | None = None,
         rng: Seed = 0,
         n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> Detector:
         """Give the same detector with the threshold for another rate.
 
@@ -229,6 +237,8 @@ class Detector(Immutable):
         false_alarm_rate : float
         run_length, confidence, rtol, rng, n_jobs : optional
             As in `tune_detector`. A calibrated detector takes ``confidence`` only.
+        progress : bool, optional
+            As in `tune_detector`.
 
         Returns
         -------
@@ -247,6 +257,7 @@ class Detector(Immutable):
         parts, reached = tuned(parts, measure, target, confidence, effort)
         return assemble(self.observer, parts, **{measure.name: reached})
 
+    @takes_progress
     def run(
         self,
         outputs: Any,
@@ -255,6 +266,7 @@ class Detector(Immutable):
         initial_state: Any = None,
         time: Any = None,
         time_unit: str | float | None = None,
+        progress: bool | None = None,
     ) -> DetectorResponse:
         """Run the detector over a recording.
 
@@ -283,6 +295,8 @@ class Detector(Immutable):
             "d" for a ``dt`` in seconds, or its length, measured as ``dt`` is. By
             default it is the one in the column's name, or else that of ``dt``.
             With dates, it names the unit of ``dt``.
+        progress : bool, optional
+            As in `tune_detector`.
 
         Returns
         -------
@@ -295,6 +309,17 @@ class Detector(Immutable):
             irregular for it, or if labelled signals are taken in order.
         AccuracyWarning
             If holes keep coming, and the rate under them cannot be vouched for.
+
+        See Also
+        --------
+        monitor : The same, for samples as they arrive.
+        diagnose : Which fault a recording holds.
+
+        Examples
+        --------
+        >>> detector = ct.ss(0.9, 1, 1, 0, dt=1).tune_detector(1e-3, sensor_noise=0.01)
+        >>> detector.run([0.1, -0.2, np.nan, 0.5], inputs=0).alarms
+        array([False, False, False,  True])
         """
         monitor = self.monitor(initial_state=initial_state)
         return monitor.step(outputs, inputs, time=time, time_unit=time_unit)
@@ -320,6 +345,13 @@ class Detector(Immutable):
         Returns
         -------
         Monitor
+
+        Examples
+        --------
+        >>> detector = ct.ss(0.9, 1, 1, 0, dt=1).tune_detector(1e-3, sensor_noise=0.01)
+        >>> monitor = detector.monitor()
+        >>> monitor.step(0.5, 0).alarms
+        array([ True])
         """
         if not isinstance(time, str | bool | None):
             raise TypeError(
@@ -329,6 +361,7 @@ class Detector(Immutable):
         timing = Timing(time, time_unit)
         return Monitor(self._parts, self._scorer(), initial_state, timing)
 
+    @takes_progress
     def diagnose(
         self,
         outputs: Any,
@@ -339,6 +372,7 @@ class Detector(Immutable):
         initial_state: Any = None,
         time: Any = None,
         time_unit: str | float | None = None,
+        progress: bool | None = None,
     ) -> Diagnosis:
         """Find which faults a recording holds, since when, and how large they are.
 
@@ -359,6 +393,8 @@ class Detector(Immutable):
             "steady" if the recording bears that out.
         time, time_unit : optional
             As in `run`.
+        progress : bool, optional
+            As in `tune_detector`.
 
         Returns
         -------
@@ -388,6 +424,7 @@ class Detector(Immutable):
     def _healthy_innovations(self) -> Healthy:
         return healthy_innovations(self._parts)
 
+    @takes_progress
     def validate(
         self,
         outputs: Any,
@@ -396,6 +433,7 @@ class Detector(Immutable):
         transient: int | None = None,
         time: Any = None,
         time_unit: str | float | None = None,
+        progress: bool | None = None,
     ) -> Validation:
         """Check whether healthy recordings bear the design out.
 
@@ -407,6 +445,8 @@ class Detector(Immutable):
             Samples to drop at the start of each; found from the data by default.
         time, time_unit : optional
             As in `run`. Stamps of several recordings come as a list.
+        progress : bool, optional
+            As in `tune_detector`.
 
         Returns
         -------

@@ -123,6 +123,15 @@ class Monitor:
         -----
         A complete sample of plain numbers, without a stamp, takes a few microseconds.
         Any other call takes a few hundred.
+
+        Examples
+        --------
+        >>> detector = ct.ss(0.9, 1, 1, 0, dt=1).tune_detector(1e-3, sensor_noise=0.01)
+        >>> monitor = detector.monitor()
+        >>> monitor.step(0.1, 0).statistic
+        array([1.])
+        >>> monitor.step([0.2, 0.3], 0).time
+        array([1., 2.])
         """
         if (
             time is None

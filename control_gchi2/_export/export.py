@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from .._detector.detector import Detector, parts_of
+from .._progress import takes_progress
 from .._storage.files import require_writable, write_text
 from .program import program
 
@@ -29,12 +30,14 @@ _STANDARD = (
 )
 
 
+@takes_progress
 def export_c(
     detector: Detector,
     folder: str | os.PathLike[str],
     *,
     name: str = "detector",
     dtype: str = "double",
+    progress: bool | None = None,
 ) -> list[Path]:
     """Write a detector as C99, with a self-test to run on the target.
 
@@ -55,6 +58,8 @@ def export_c(
     dtype : {"double", "float"}, optional
         In double, the statistic is that of `Detector.run`. For float, the header
         states the range of each signal within which the false-alarm rate holds.
+    progress : bool, optional
+        As in `tune_detector`.
 
     Returns
     -------

@@ -18,6 +18,7 @@ import numpy as np
 from .._base import Array, collected_warnings
 from .._logs.repeated import RepeatedHoles
 from .._logs.spread import Expected
+from .._progress import progress_bar
 from .._rates.method import OutOfReach
 from .._residual.equivalence import Equivalence
 from .._residual.whitener import Whitened
@@ -70,7 +71,8 @@ class Rehearsals:
             return self._usual
         if (found := self._kept.get(key := seen.tobytes())) is None:
             try:
-                found = self._rehearsed(RepeatedHoles(self._expected, seen), seen)
+                with progress_bar("simulating the holes"):
+                    found = self._rehearsed(RepeatedHoles(self._expected, seen), seen)
             except OutOfReach:
                 doubt = "the plant is too large or too unstable to simulate with them"
                 found = self._usual._replace(doubt=doubt)

@@ -26,7 +26,7 @@ import control_gchi2 as gc
         ("six_modes", 2000),
         ("two_outputs", 1000),
         ("three_outputs", 300),
-        ("many_outputs", 300),
+        ("many_outputs", 1000),
     ],
 )
 def test_tuning_against_simulation(name, target, measure, report):
