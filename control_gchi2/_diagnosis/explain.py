@@ -11,7 +11,7 @@ from .._logs.read import Log
 from .candidates import Candidate
 from .evidence import Posterior, Variances
 from .innovations import Innovations
-from .misfit import frozen_output, odd_mean, odd_spread, powers
+from .misfit import frozen_output, movements, odd_mean, odd_spread, powers
 from .path import Path, Segment
 from .scan import Scanner, Span, squared
 from .search import Search, Strike
@@ -218,9 +218,9 @@ def _first_misfit(case: Case, search: Search, places: Array) -> tuple[int, str] 
     )
     names, found = white.model.plant.outputs, []
     squares = powers(rest, search.pulses, _shown(path, white))
-    if misfit := odd_spread(
-        squares, path.seen, case.healthy.powers, recorded=white.reach is None
-    ):
+    recorded = white.reach is None
+    moves = movements(case.log.outputs, places, len(path)) if recorded else None
+    if misfit := odd_spread(squares, path.seen, case.healthy.powers, moves):
         row = int(np.searchsorted(places, misfit.start))
         if frozen := frozen_output(case.log.outputs, row):
             return int(places[frozen[0]]), f"{names[frozen[1]]} is frozen"

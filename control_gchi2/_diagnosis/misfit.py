@@ -16,7 +16,6 @@ _CLIPPED = 16.0  # the most that one sample adds, as an outlier does
 _SHORTEST, _GROWTH = 16, 4  # of the windows
 # Factors on a variance that count. Less is a noise model that is a little off.
 _LOUD, _QUIET = 2.0, 0.2
-_QUIET_RECORDED = 0.04  # since a real sensor's noise changes with its operating point
 _MARGIN = 1.5  # by which a window must also pass all that a healthy record showed
 
 
@@ -69,9 +68,14 @@ def _healthy(
 
 
 def odd_spread(
-    squares: Array, seen: Array, healthy: Array | None, *, recorded: bool
+    squares: Array, seen: Array, healthy: Array | None, moves: Array | None
 ) -> Misfit | None:
-    """The first stretch whose `powers` are far larger or smaller than healthy ones."""
+    """The first stretch whose `powers` are far larger or smaller than healthy ones.
+
+    A real sensor's noise changes with its operating point. So against a recording, an
+    output counts as quiet only if it is frozen: `moves` tells where its value changes.
+    """
+    recorded = moves is not None
     usual = (
         np.ones(seen.shape[1])
         if healthy is None
@@ -79,7 +83,6 @@ def odd_spread(
     )
     known, found = _healthy(healthy, 2), []
     chance = _CHANCE * _SHORTEST / (8 * squares.size)
-    low = _QUIET_RECORDED if recorded else _QUIET
     for half, sums, counts in _windows(squares, seen):
         variance, _, most = known[min(half, max(known))]
         # A rounded signal at rest is quiet too, and may rest for longer than it did.
@@ -87,10 +90,13 @@ def odd_spread(
         least = known.get(min(shorter, max(known)), (0, 0))[1]
         means = sums / np.maximum(counts, 1)
         loud = means > np.maximum(_LOUD * usual, _MARGIN * most)
-        quiet = (means < np.minimum(low * usual, least / _MARGIN**4)) & (counts > 0)
+        quiet = (means < np.minimum(_QUIET * usual, least / _MARGIN**4)) & (counts > 0)
         for i, a in zip(*np.nonzero(loud | quiet), strict=True):
             # A sum of squares is near a gamma variable.
             shape = counts[i, a] * (usual**2 / np.maximum(variance, usual**2))[a]
+            window = slice(i * half, (i + 2) * half)
+            if quiet[i, a] and moves is not None and moves[window, a].any():
+                continue
             tail = gammainc if quiet[i, a] else gammaincc
             if tail(shape, shape * means[i, a] / usual[a]) < chance:
                 stop = min((i + 2) * half, len(squares))
@@ -127,6 +133,15 @@ def odd_mean(rest: Array, seen: Array, healthy: Array | None) -> Misfit | None:
                 Misfit(int(i * half), int(min((i + 2) * half, len(rest) - 1)), int(a)),
             )
     return found if ndtr(-best) < _CHANCE * _SHORTEST / (8 * rest.size) else None
+
+
+def movements(outputs: Array, places: Array, length: int) -> Array:
+    """At which of so many rows each output differs from its last value."""
+    moves = np.zeros((length, outputs.shape[1]), bool)
+    for a, column in enumerate(outputs.T):
+        rows = np.flatnonzero(np.isfinite(column))
+        moves[places[rows[1:]], a] = np.diff(column[rows]) != 0
+    return moves
 
 
 def frozen_output(outputs: Array, row: int) -> tuple[int, int] | None:
