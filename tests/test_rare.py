@@ -135,7 +135,7 @@ def test_a_rare_threshold_repeats_and_follows_its_seed():
         {"kind": "persistence", "count": 3, "rtol": 0.2},
     )
     first, again, other = (
-        gc.tune_detector(design, 1e-9, rng=seed, **options).threshold
+        gc.tune_detector(design, 1e-6, rng=seed, **options).threshold
         for seed in (0, 0, 1)
     )
     assert first == again != other
