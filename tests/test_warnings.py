@@ -82,7 +82,8 @@ def test_threads_leave_the_filters_alone(job, monkeypatch):
 
 
 def test_no_module_touches_the_filters():
-    pattern = re.compile(r"catch_warnings|simplefilter|filterwarnings|resetwarnings")
+    names = "catch_warnings|simplefilter|filterwarnings|resetwarnings"
+    pattern = re.compile(rf"^(?! *>>>).*({names})", re.MULTILINE)  # but in an example
     sources = sorted(Path(gc.__file__).parent.rglob("*.py"))
     assert sources
     assert not [path for path in sources if pattern.search(path.read_text("utf-8"))]

@@ -48,25 +48,29 @@ class Clock:
     def advance(self, stamps: Stamps | None, outputs: Array) -> Ticks:
         """Place the next rows."""
         length = len(outputs)
-        skipped, error, first = np.zeros(length, int), None, self.samples
+        error, first = None, self.samples
         if stamps is None:
-            self._last = None
-        else:
-            if stamps.unit != self._unit:
-                self._start(stamps.unit)
-                self._origin = stamps.values[0] if stamps.unit == "date" else 0.0
-            values, steps = self._steps(stamps)
-            motion = Motion(self._latest, outputs)
-            self._latest = motion.ending(length)
-            if len(steps):
-                known = length - len(steps)
-                steps = self._in_periods(steps, stamps.rivals)
-                skipped[known:] = lost = self._gaps.count(steps, motion)
-                self._audit.follow(steps, lost, self._rows + known)
-                error = np.append(np.zeros(known), np.where(lost, np.nan, steps - 1))
+            self._last, self._rows = None, self._rows + length
+            self.samples += length
+            time = np.arange(first, first + length, dtype=float)
+            time *= self._period or 1.0
+            return Ticks(time, np.broadcast_to(0, length))
+        skipped = np.zeros(length, int)
+        if stamps.unit != self._unit:
+            self._start(stamps.unit)
+            self._origin = stamps.values[0] if stamps.unit == "date" else 0.0
+        values, steps = self._steps(stamps)
+        motion = Motion(self._latest, outputs)
+        self._latest = motion.ending(length)
+        if len(steps):
+            known = length - len(steps)
+            steps = self._in_periods(steps, stamps.rivals)
+            skipped[known:] = lost = self._gaps.count(steps, motion)
+            self._audit.follow(steps, lost, self._rows + known)
+            error = np.append(np.zeros(known), np.where(lost, np.nan, steps - 1))
         self._rows += length
         self.samples += length + int(skipped.sum())
-        if stamps is not None and not self._counted:
+        if not self._counted:
             return Ticks(values - self._origin, skipped, error)
         samples = np.arange(first, first + length, dtype=float)
         if skipped.any():

@@ -25,16 +25,15 @@ class Trail(NamedTuple):
     signals: Array | None = None  # outputs and inputs, or the inputs alone
     gains: Array | None = None  # of each row of a cycle; None for the steady gain
 
-    @classmethod
-    def steady(cls, model: ResidualModel, start: Array, rows: Array) -> Trail:
-        """Where it is safe, the residuals stand in for the outputs."""
-        if len(rows) > _SHORT and model.projection is None:
-            A, _, C, _, L = model.predictor
-            with np.errstate(all="ignore"):
-                echo = (C @ np.linalg.matrix_power(A, len(rows)) @ L).diagonal()
-            if (np.abs(echo) < _GROWTH).all():
-                return cls(len(rows), start, rows[:, len(C) :].copy())
-        return cls(len(rows), start, rows)
+
+def needs_no_outputs(model: ResidualModel, rows: int) -> bool:
+    """Whether over so many steady rows the residuals can safely stand in for them."""
+    if rows <= _SHORT or model.projection is not None:
+        return False
+    A, _, C, _, L = model.predictor
+    with np.errstate(all="ignore"):
+        echo = (C @ np.linalg.matrix_power(A, rows) @ L).diagonal()
+    return bool((np.abs(echo) < _GROWTH).all())
 
 
 def estimates(

@@ -24,13 +24,14 @@ class InputHold:
     def fill(self, u: Array) -> tuple[Array, Array | None]:
         """Fill rows that may hold NaN; give them and their errors' variances."""
         u = np.asfortranarray(u)  # all that follows goes down the columns
-        steps = np.abs(np.diff(u, axis=0, prepend=self._latest[None]))
-        self._latest, known = u[-1].copy(), ~np.isnan(u)
-        if known.all():
-            peaks = -u.min(axis=0), u.max(axis=0), np.fmax.reduce(steps)
-            self._peaks = np.fmax(self._peaks, peaks)
+        first, self._latest = np.abs(u[0] - self._latest), u[-1].copy()
+        steps, least = np.abs(u[1:] - u[:-1]), u.min(axis=0)
+        if not np.isnan(least).any():
+            largest = np.fmax(first, steps.max(axis=0)) if len(steps) else first
+            self._peaks = np.fmax(self._peaks, [-least, u.max(axis=0), largest])
             self.value, self._age = self._latest, np.zeros(u.shape[1])
             return u, None
+        steps, known = np.vstack([first, steps]), ~np.isnan(u)
         running = np.fmax(
             np.fmax.accumulate([-u, u, steps], axis=1), self._peaks[:, None]
         )

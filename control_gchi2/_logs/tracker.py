@@ -13,7 +13,7 @@ from .._base import Array
 from .._residual.whitener import Coverage
 from .._tables.signals import read_vector
 from .ages import Ages
-from .estimates import Trail
+from .estimates import Trail, needs_no_outputs
 from .estimator import Estimator, Run, Steps
 from .inputs import InputHold, doubtful
 from .read import Log
@@ -83,7 +83,7 @@ class Tracker:
         self._ages, self._awaited = Ages(p), np.zeros(p, int)
         self.steps: Steps | None = None  # of the latest piece that has a coverage
         self.trails: list[Trail] | None = None  # a list, if they are wanted
-        self._model = model
+        self._model, self._lean = model, (0, False)  # for the latest number of rows
         self._block = max(_BLOCK_FLOATS // len(offsets) // 1024, 2) * 1024
         if self._periods.any():
             self._block = _WRAPPED_BLOCK
@@ -113,7 +113,8 @@ class Tracker:
                 )
             for start in range(first, end, self._block):
                 rows = slice(start, min(start + self._block, end))
-                gaps = skipped[rows] * (skipped[rows] <= SHORT_GAP)
+                if (gaps := skipped[rows]).any():
+                    gaps = gaps * (gaps <= SHORT_GAP)
                 yield from self._of_block(self._signals(log, rows), gaps, start)
 
     def _signals(self, log: Log, rows: slice) -> Array:
@@ -157,10 +158,11 @@ class Tracker:
     def _filtered(self, rows: Array, complete: bool) -> Iterator[Piece]:
         """Split rows into steady stretches, cycles, and those with their own gains."""
         estimator, p = self._estimator, len(self._periods)
-        rows[:, p:], variances = self._hold.fill(rows[:, p:])
+        inputs, variances = self._hold.fill(rows[:, p:])
         if complete and estimator.is_steady:
             yield self._run(estimator.steady, rows, slice(0, len(rows)), None)
             return
+        rows[:, p:] = inputs
         seen = ~np.isnan(rows[:, :p])
         held = doubtful(variances, len(rows))
         start, size = 0, _FIRST_PLAN
@@ -199,14 +201,18 @@ class Tracker:
     def _run(
         self, run: Run, rows: Array, part: slice, coverage: Coverage | None
     ) -> Piece:
-        rows, start, cycle = rows[part], self.state, self._estimator.cycle
+        # A state may be a view, which would keep all of a block's states alive.
+        rows, start, cycle = rows[part], self.state.copy(), self._estimator.cycle
         if self._periods.any():
             residuals, self.state, rows = run_wrapped(run, rows, start, self._periods)
         else:
             residuals, self.state = run(rows, start)
         if self.trails is not None:
             if coverage is None:
-                trail = Trail.steady(self._model, start, rows)
+                if len(rows) != self._lean[0]:
+                    self._lean = len(rows), needs_no_outputs(self._model, len(rows))
+                kept = rows[:, len(self._periods) :].copy() if self._lean[1] else rows
+                trail = Trail(len(rows), start, kept)
             elif cycle and run is cycle.run:
                 trail = Trail(len(rows), start, rows, cycle.steps.gains)
             else:
