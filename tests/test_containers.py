@@ -297,3 +297,13 @@ def test_a_file_name_is_not_data(call):
 def test_a_long_table_is_told_to_pivot():
     with pytest.raises(ValueError, match="column 'variable'; pivot"):
         DETECTOR.run(WHOLE.melt("t"))
+
+
+def test_a_header_may_leave_its_unit_out_but_not_change_it():
+    sys = ct.ss(0.5, 0, 1, 0, 1, outputs="flow [m3/h]")
+    detector = gc.Detector(sys.design_observer(sensor_noise=1), 9)
+    assert detector.run({"flow": [0, 4]}).alarms.tolist() == [False, True]
+    with pytest.warns(gc.DataWarning, match=r"'flow \[l/s]' where the plant has"):
+        detector.run({"flow [l/s]": [0, 4]})
+    rates = (gc.detection_rate(detector, gc.SensorBias(b)) for b in ({"flow": 2}, 2))
+    assert next(rates) == next(rates)

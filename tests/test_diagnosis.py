@@ -254,6 +254,24 @@ def test_the_table_gives_the_sizes_that_a_diagnosis_needs():
     assert len(table.plot().axes[0, 0].texts) == 9
 
 
+def test_the_size_that_tells_two_faults_apart_does_so():
+    sys = ct.ss([[0, 1], [-9, -1.2]], [[0], [2]], np.eye(2), 0).sample(0.05)
+    design = sys.design_observer(sensor_noise=[1e-4, 1e-3], process_noise=[1e-6, 1e-4])
+    detector = gc.Detector(design, 9)
+    fault = gc.SensorBias([gc.isolability(design).told_apart["y[0]"]["u[0]"], 0])
+    logs = (gc.simulate(design, 300, fault=fault, onset=200, rng=i) for i in range(60))
+    assert np.mean([detector.diagnose(log).fault == "y[0]" for log in logs]) > 0.82
+
+
+def test_a_shift_that_no_candidate_explains_is_called_one():
+    design = ct.ss(0.5, 1, np.ones((3, 1)), 0, 1).design_observer(
+        sensor_noise=1, process_noise=[0.01]
+    )
+    log = gc.simulate(design, 400, fault=gc.SensorBias([0, 0, 6]), onset=200, rng=0)
+    found = gc.Detector(design, 9).diagnose(log, faults=[gc.SensorBias([1, 0, 0])])
+    assert "y[2] has shifted" in found.findings[-1].remark
+
+
 def test_a_fault_along_the_disturbance_is_never_found():
     E = np.array([0.3, -0.7])
     sys = ct.ss([[0.9, 0.1], [0.2, 0.7]], [[0], [1]], [[1, 0.4], [0.2, 1]], 0, 1)

@@ -17,6 +17,8 @@ from .._tables.containers import Table, array_of, is_row, listed, table_of
 from .._tables.labels import are_placeholders, find, text_of
 from .._tables.times import is_counter_name, time_columns
 
+_STRAY = 0.01  # share of repeated stamps, under which they are rows logged twice
+
 
 def read_unknown(
     outputs: Any, inputs: Any, dt: Any, timing: Timing
@@ -129,5 +131,7 @@ def _sample_time(logs: list[Log]) -> float | bool:
     if not (steps > 0).any():
         return True
     # Gaps do not count, but the repeats of stamps coarser than the period do.
+    if np.mean(steps == 0) < _STRAY:
+        steps = steps[steps != 0]
     usual = steps[(steps >= 0) & (steps < 1.75 * np.median(steps[steps > 0]))].mean()
     return float(f"{usual:.6g}")

@@ -82,6 +82,7 @@ def _draw_statistic(
         )
         decades = 10 ** np.arange(np.ceil(np.log10(2 * threshold)), np.log10(top))
         ticks = [0, threshold, *decades[:: len(decades) // 5 + 1]]
+        ticks += [float(f"{top:.2g}")] * bool(top > 2.5 * ticks[-1])
         panel.set_yticks(ticks, [f"{tick:.4g}" for tick in ticks])
         panel.set_ylim(bottom=min(finite.min(initial=0), 0))
     name_axes(panel, y="statistic")

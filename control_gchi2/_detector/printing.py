@@ -70,8 +70,9 @@ def detector_summary(
     if rate is not None:
         rows["time between alarms"] = _spacing(rate, parts)
     if (run_length := known.get("run_length")) is not None:
-        time = duration(run_length.value, plant.period)
+        value, low = run_length.value, run_length.interval[0]
         least = "at least " * (parts.family is not None)
+        time = duration(low if least and value > _WIDE * low else value, plant.period)
         rows["mean run length"] = run_length
         rows["time to first alarm"] = f"{least}{time} on average"
     if rate is not None or run_length is not None:

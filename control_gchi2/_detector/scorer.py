@@ -18,8 +18,9 @@ from .parts import Parts
 
 _OFF = "the false-alarm rate may be off by more than a factor of 1.5"
 _FIX = (
-    "use calibrate_detector on a long healthy log with the same holes, or tune for the "
-    "plant sampled at a step at which all outputs are there"
+    "count its alarms on a long healthy log with the same holes, calibrate on one that "
+    "holds twenty or more, or tune for the plant sampled at a step at which all "
+    "outputs are there"
 )
 # Of an output's share of the rows, by how much it may differ from that in calibration,
 # and over how many rows chance is allowed for.

@@ -20,6 +20,7 @@ _BEYOND = 1.5  # times the largest recorded outlier, up to which another is expe
 _SETTLED = 64  # rows that a fault must explain before a misfit, to be no part of it
 _SHORT = 4e6  # values in the responses to a wrong start; a longer log gains little
 _MOVING = 200.0  # what a wrong start gains, from which a steady one is not tried
+_USUAL_SPREAD = 2.0  # deviations, under which an innovation has not grown noisy
 _FIRST_ROWS = 8
 _MOST_PASSING = 3  # tries at a fault that came and went
 
@@ -227,9 +228,14 @@ def _first_misfit(case: Case, search: Search, places: Array) -> tuple[int, str] 
         looks = (
             "has lost its noise" if misfit.quiet else "varies far more than it should"
         )
+        looks = f"{names[misfit.output]} {looks}"
+        after = slice(misfit.start, misfit.start + _SETTLED * 4)
+        if not misfit.quiet and (shifted := _shifted(path, after)):
+            listed = " and ".join(names[a] for a in shifted)
+            looks = f"the residual of {listed} has shifted"
         if len(search.strikes) >= case.most:
             looks += f", even after max_faults={case.most} faults"
-        found.append((int(misfit.start), f"{names[misfit.output]} {looks}"))
+        found.append((int(misfit.start), looks))
     for strike in search.strikes:  # no fault keeps an output exactly where it was
         row = int(np.searchsorted(places, strike.onset))
         frozen = frozen_output(case.log.outputs, row + _SETTLED)
@@ -240,6 +246,15 @@ def _first_misfit(case: Case, search: Search, places: Array) -> tuple[int, str] 
         name = case.candidates[drift[1]].name
         found.append((drift[0], f"it looks like {name}, but keeps growing"))
     return min(found, default=None)
+
+
+def _shifted(path: Path, rows: slice) -> list[int]:
+    """The outputs whose innovations lie to one side there, and vary as usual."""
+    values = np.ma.masked_array(path.innovations[rows], ~path.seen[rows])
+    spread = values.std(axis=0)
+    steady = (spread < _USUAL_SPREAD) & (np.abs(values.mean(axis=0)) > spread)
+    enough = values.count(axis=0) >= _SETTLED // 4
+    return list(np.flatnonzero(steady.filled(False) & enough))
 
 
 def _try_passing(search: Search, start: int, stop: int) -> None:

@@ -6,7 +6,8 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.optimize import brentq
+from scipy.special import logsumexp, ndtri
 
 from .._base import Array, Immutable, count, tabulated
 from .candidates import Candidate
@@ -20,6 +21,7 @@ from .scan import Scanner, Span, squared
 if TYPE_CHECKING:
     import control as ct
 
+_ONSETS = 500  # of a rival, that are weighed
 _SAME = 1e-8  # share of its energy, below which a signature differs by round-off alone
 _HISTORY = 1000  # healthy samples that a log is taken to hold before the fault
 
@@ -129,17 +131,37 @@ def isolability_of(
     # In standard errors: what is needed on average, and a margin for the noise.
     margin = float(ndtri(probability))
     found = math.sqrt(fault_cost(len(candidates) * (_HISTORY + samples))) + margin
-    told = margin + math.sqrt(margin**2 - 2 * math.log(GROUP))
     sizes = np.full((len(candidates),) * 2, math.inf)
     for i, candidate in enumerate(candidates):
         if energy := squared(signature := candidate.signature(path, samples)):
-            blocks = scanner.blocks([signature], Span([]))
-            alike = np.max(
-                [(b.products[0] ** 2 / b.energies).max(axis=0) for b in blocks], axis=0
-            )
-            left = (energy - alike)[apart := energy - alike > _SAME * energy]
+            left = energy - _best_fits(scanner, signature)
             sizes[i, i] = least = max(found, 0) * math.sqrt(variances[i] / energy)
-            sizes[i, apart] = np.maximum(told * np.sqrt(variances[i] / left), least)
+            for j in np.flatnonzero(left.min(axis=0) > _SAME * energy).tolist():
+                told = _told_apart(left[:, j] / variances[i], margin)
+                sizes[i, j] = max(told, least)
     return Isolability(
         faults=tuple(c.name for c in candidates), samples=samples, _sizes=sizes
     )
+
+
+def _best_fits(scanner: Scanner, signature: Array) -> Array:
+    """What each candidate explains of it, at those onsets where that is most."""
+    gains = np.empty((0, len(scanner.candidates)))
+    for block in scanner.blocks([signature], Span([])):
+        gains = np.vstack([gains, block.products[0] ** 2 / block.energies])
+        gains = np.sort(gains, axis=0)[-_ONSETS:]
+    return gains
+
+
+def _told_apart(left: Array, margin: float) -> float:
+    """The size at which a rival that leaves so much at each onset drops out.
+
+    Its evidence adds up over all the onsets that fit about as well as its best.
+    """
+    least = left.min()
+
+    def excess(distance: float) -> float:
+        onsets = logsumexp(-(distance**2) * (left / least - 1) / 2)
+        return float(distance**2 / 2 - margin * distance + math.log(GROUP) - onsets)
+
+    return float(brentq(excess, max(margin, 0), 2 * abs(margin) + 10) / least**0.5)

@@ -215,10 +215,13 @@ def _packed(white: Array, cov: Array) -> Array:
 
 
 def _like(white: Array, steady: Array) -> Array:
-    """With the rows that are not zero in places where the steady whitening has one."""
-    order = np.argsort(np.all(white == 0, axis=2), axis=1, kind="stable")
-    places = np.argsort(np.all(steady == 0, axis=1), kind="stable").argsort()
-    return np.take_along_axis(white, order[:, places, None], axis=1)
+    """With a row where the steady whitening has none moved to a place that is free."""
+    own, usual = np.any(white != 0, axis=2), np.any(steady != 0, axis=1)
+    moved = white.copy()
+    for entry, row in zip(*np.nonzero(own & ~usual), strict=True):
+        if len(free := np.flatnonzero(usual & ~moved[entry].any(axis=1))):
+            moved[entry, [free[0], row]] = moved[entry, [row, free[0]]]
+    return moved
 
 
 def _run(

@@ -15,6 +15,7 @@ from .._noise.algebra import Noise, describe
 from .._noise.gmm import as_noise
 from .._observer.noises import NoiseLike, Noises
 from .._observer.plant import Plant
+from .._tables.labels import split_unit
 from .._tables.signals import in_order_of, read_labelled
 
 _ENDED = 1e-12  # of a signal's peak: a sine that ends at zero does so only to this
@@ -81,6 +82,13 @@ class Bias(Fault):
         if not (signals := self.signals):
             offset = _checks.vector(self.offset, "offset", len(names), of)
             return in_order_of(names, offset, self._labels, "offset")[:, None]
+        bare = [split_unit(name)[0] for name in names]  # as of "flow [m3/h]"
+        signals = tuple(
+            names[bare.index(name)]
+            if name not in names and bare.count(name) == 1
+            else name
+            for name in signals
+        )
         if unknown := [name for name in signals if name not in names]:
             raise ValueError(
                 f"{self!r} names {unknown}, but the plant's {of} are {list(names)}; "

@@ -98,7 +98,8 @@ def _glitches(healthy: Healthy, whitener: Whitener) -> Iterator[str]:
         yield (
             f"a few rows hold nearly all of the residual's variance{worst}, which "
             "leaves the detector deaf in their direction; if they are glitches or "
-            "error codes, set them to NaN"
+            "error codes, set them to NaN, and if a signal switches there, make it an "
+            "input"
         )
 
 

@@ -105,6 +105,9 @@ def match(
                 f"{_shown([texts[i] for i in places])}; keep one"
             )
     if all(found):
+        for name, (place,) in zip(names, found, strict=True):
+            if (text := texts[place]) != name:
+                _compare_units(name, text, argument)
         return [places[0] for places in found]
     swapped = foreign.intersection(own)
     lacking = [name for name, places in zip(names, found, strict=True) if not places]
@@ -135,6 +138,16 @@ def match(
         f"{argument} has the signals {_shown(texts)}, which lack the plant's "
         f"{lacking}; {fix}"
     )
+
+
+def _compare_units(name: str, text: str, argument: str) -> None:
+    own, other = (split_unit(each)[1].replace(" ", "") for each in (name, text))
+    if own and other and own != other:
+        warn(
+            f"{argument} has {text!r} where the plant has {name!r}, and its values are "
+            "taken as they are; convert them to the plant's unit, and rename them",
+            DataWarning,
+        )
 
 
 def are_placeholders(texts: list[str]) -> bool:

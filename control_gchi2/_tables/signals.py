@@ -215,6 +215,10 @@ def _text_problem(texts: list[str]) -> str:
             elif re.fullmatch(r"\s*[-+]?[\d.]*,\d+([eE][-+]?\d+)?\s*", text):
                 fix = "the file seems to use a decimal comma: read it with decimal=','"
             else:
-                fix = "drop the column, or name such marks in read_csv's na_values="
+                fix = (
+                    "map states to numbers, as in .map({'OFF': 0, 'ON': 1}), name "
+                    "marks for missing values in read_csv's na_values=, or drop the "
+                    "column"
+                )
             return f"holds text such as {text!r}, not numbers; {fix}"
     return f"holds numbers as text, such as {texts[0]!r}; convert it with astype(float)"
