@@ -1,6 +1,5 @@
 """identify_noise, judged by simulating the true noises at other gains."""
 
-import json
 import pickle
 
 import cases
@@ -197,19 +196,3 @@ NOISE = np.random.default_rng(0).standard_normal(1000)
 def test_bad_input(sys, outputs, message):
     with pytest.raises(ValueError, match=message):
         gc.identify_noise(sys, outputs)
-
-
-def test_tclab_is_reproduced_at_the_kalman_gain():
-    model = json.loads(cases.shared("plants", "tclab_identified.json").read_text())
-    names = {"inputs": ["u1", "u2"], "outputs": ["y1", "y2"]}
-    sys = ct.ss(*(model[key] for key in "ABCD"), dt=1, **names)
-    table = pd.read_csv(cases.shared("data", "tclab", "tclab_cl.csv"))
-    runs = [run for number, run in table.groupby("run") if number not in (2, 3)]
-    point = {"outputs": model["y0"], "inputs": model["u0"]}
-    # The board departs from its linear model, which slow observers expose.
-    with pytest.warns(gc.AccuracyWarning, match="at the slower gain"):
-        sensor, process = gc.identify_noise(sys, runs, operating_point=point)
-    observer = gc.design_observer(sys, sensor_noise=sensor, process_noise=process)
-    detector = gc.tune_detector(observer, 0.01, operating_point=point)
-    rate = np.mean([detector.run(run).alarms[200:] for run in runs])
-    assert 0.01 / 1.5 < rate < 0.01 * 1.5

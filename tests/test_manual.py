@@ -25,6 +25,7 @@ MODULES = [
     module.name for module in pkgutil.walk_packages(gc.__path__, "control_gchi2.")
 ]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LABS = sorted(ROOT.glob("examples/labs/**/*.ipynb"))
 BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 
 
@@ -94,16 +95,21 @@ def test_the_csv_example(encoding, separator, tmp_path, monkeypatch, capsys):
     assert 0.35 < ours < 0.7 < 1.3 < table
 
 
-@pytest.mark.parametrize(
-    "path",
-    sorted(ROOT.glob("examples/labs/*.ipynb"))
-    + sorted(ROOT.glob("examples/labs/solutions/*.ipynb")),
-    ids=lambda p: p.name,
-)
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("path", LABS, ids=lambda p: p.name)
 def test_labs(path, monkeypatch):
+    """In this process, since a kernel takes longer to start than a lab to run."""
+    monkeypatch.setattr(plt, "show", lambda: None)
+    names = {"display": print}
+    for cell in nbformat.read(path, as_version=4).cells:
+        if cell.cell_type == "code":
+            exec(compile(cell.source, path.name, "exec"), names)
+    assert plt.get_fignums()
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_lab_draws_in_jupyter(monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
-    notebook = nbformat.read(path, as_version=4)
+    notebook = nbformat.read(LABS[3], as_version=4)
     nbclient.execute(notebook, timeout=120)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

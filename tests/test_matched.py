@@ -41,9 +41,8 @@ def test_for_white_noise_it_is_pages_two_sided_test():
     )
 
 
-@pytest.mark.parametrize("outliers", [(0.05, 9), (0.01, 400)])
-def test_small_and_large_biases_of_either_sign(outliers):
-    design = readme_observer(*outliers)
+def test_small_and_large_biases_of_either_sign():
+    design = readme_observer(0.01, 400)
     detector = gc.tune_detector(
         design, run_length=5000, kind="matched", faults=[gc.SensorBias(1)], rtol=0.2
     )

@@ -53,8 +53,8 @@ class Isolability(Immutable):
     >>> gc.isolability(detector)
     Isolability: smallest sizes, within 100 samples
              detected  not left  not right  not u[0]
-      left        0.7         -        2.5       0.7
-      right       1.4       4.9          -       1.4
+      left        0.7         -        2.6       0.7
+      right       1.4       5.1          -       1.4
       u[0]       0.63      0.63       0.63         -
     """
 

@@ -1,5 +1,7 @@
 """The manual's figures on fitted, approximated and identified noises."""
 
+import json
+
 import control as ct
 import numpy as np
 import pandas as pd
@@ -86,3 +88,19 @@ def test_identified_noise_at_other_gains(name, report):
         ratios[label] = np.mean(z > detector.threshold) / 1e-3
     report(**ratios)
     assert all(1 / 1.5 < ratio < 1.5 for ratio in ratios.values())
+
+
+def test_tclab_is_reproduced_at_the_kalman_gain():
+    model = json.loads(shared("plants", "tclab_identified.json").read_text())
+    names = {"inputs": ["u1", "u2"], "outputs": ["y1", "y2"]}
+    sys = ct.ss(*(model[key] for key in "ABCD"), dt=1, **names)
+    table = pd.read_csv(shared("data", "tclab", "tclab_cl.csv"))
+    runs = [run for number, run in table.groupby("run") if number not in (2, 3)]
+    point = {"outputs": model["y0"], "inputs": model["u0"]}
+    # The board departs from its linear model, which slow observers expose.
+    with pytest.warns(gc.AccuracyWarning, match="at the slower gain"):
+        sensor, process = gc.identify_noise(sys, runs, operating_point=point)
+    observer = gc.design_observer(sys, sensor_noise=sensor, process_noise=process)
+    detector = gc.tune_detector(observer, 0.01, operating_point=point)
+    rate = np.mean([detector.run(run).alarms[200:] for run in runs])
+    assert 0.01 / 1.5 < rate < 0.01 * 1.5
