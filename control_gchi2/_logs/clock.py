@@ -54,7 +54,7 @@ class Clock:
             self.samples += length
             time = np.arange(first, first + length, dtype=float)
             time *= self._period or 1.0
-            return Ticks(time, np.broadcast_to(0, length))
+            return Ticks(time, np.zeros(length, np.int16))  # small, so quick to search
         skipped = np.zeros(length, int)
         if stamps.unit != self._unit:
             self._start(stamps.unit)

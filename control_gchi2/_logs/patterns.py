@@ -77,7 +77,7 @@ class PatternFinder:
         self, residuals: Array, skipped: Array, *, complete: bool
     ) -> list[tuple[int, int, Pattern | None]]:
         """Split the next rows into spans, each with its pattern if one holds there."""
-        complete = complete and not skipped.any()
+        complete = complete and not np.count_nonzero(skipped)
         if complete and self._complete_steps >= 2 * _WINDOW:
             self._steps += len(residuals)
             return [(0, len(residuals), self._pattern)]

@@ -104,6 +104,7 @@ class Tracker:
     def pieces(self, log: Log, skipped: Array) -> Iterator[Piece]:
         """Take in the next rows, with so many samples absent before each."""
         edges = [0, *np.flatnonzero(skipped > SHORT_GAP).tolist(), len(skipped)]
+        self._room = np.empty((len(skipped), len(self._hold.value)))
         for first, end in pairwise(edges):
             if first < end and (steps := int(skipped[first])) > SHORT_GAP:
                 variance = self._hold.skip(steps)
@@ -113,9 +114,10 @@ class Tracker:
                 )
             for start in range(first, end, self._block):
                 rows = slice(start, min(start + self._block, end))
-                if (gaps := skipped[rows]).any():
+                if np.count_nonzero(gaps := skipped[rows]):
                     gaps = gaps * (gaps <= SHORT_GAP)
                 yield from self._of_block(self._signals(log, rows), gaps, start)
+        del self._room
 
     def _signals(self, log: Log, rows: slice) -> Array:
         """Outputs and inputs from the operating point, with NaN for what is missing."""
@@ -140,7 +142,7 @@ class Tracker:
                 self.state = self._estimator.forget_state(self.state)
                 self._awaited += _FIRST_SAMPLES
             self._start = None
-        if not gaps.any():
+        if not np.count_nonzero(gaps):
             for part, residuals, coverage in self._filtered(rows, complete):
                 yield Piece(
                     slice(start + part.start, start + part.stop), residuals, coverage
@@ -211,14 +213,21 @@ class Tracker:
             if coverage is None:
                 if len(rows) != self._lean[0]:
                     self._lean = len(rows), needs_no_outputs(self._model, len(rows))
-                kept = rows[:, len(self._periods) :].copy() if self._lean[1] else rows
-                trail = Trail(len(rows), start, kept)
+                trail = Trail(
+                    len(rows), start, self._inputs(rows) if self._lean[1] else rows
+                )
             elif cycle and run is cycle.run:
                 trail = Trail(len(rows), start, rows, cycle.steps.gains)
             else:
                 trail = Trail(len(rows), self._estimator.states)
             self.trails.append(trail)
         return Piece(part, self._estimator.projected(residuals, coverage), coverage)
+
+    def _inputs(self, rows: Array) -> Array:
+        """A copy of them, in one large array, whose pages come far more cheaply."""
+        kept, self._room = self._room[: len(rows)], self._room[len(rows) :]
+        kept[:] = rows[:, len(self._periods) :]
+        return kept
 
     def _meet(self, row: Array, seen: Array) -> int:
         """Move an unknown state to the first row, if that has an awaited output.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -106,7 +105,7 @@ def cumulative_sums(
     If they `saturate`, they go on from the threshold instead.
     """
     restart = threshold if saturate and threshold < np.inf else None
-    runs, length = increments.shape
+    runs = len(increments)
     if infinite := increments.max() > _HUGE:
         increments = np.minimum(increments, _HUGE)
     if start.ndim == 1 and runs <= _FEW_RUNS:
@@ -114,7 +113,7 @@ def cumulative_sums(
         sums = np.array([_one_run(*run, threshold, restart) for run in each])
     else:
         steps = _page(np.ascontiguousarray(increments.T), start, threshold, restart)
-        sums = np.moveaxis(np.fromiter(steps, (float, start.shape), length), 0, -1)
+        sums = np.moveaxis(steps, 0, -1)
     return np.where(sums < _HUGE, sums, np.inf) if infinite else sums
 
 
@@ -160,15 +159,11 @@ def _stepwise(increments: Array, total: float, threshold: Any, restart: Any) -> 
     return np.array(sums)
 
 
-def _page(
-    increments: Iterable[Any], total: Any, threshold: Any, restart: Any
-) -> Iterator[Any]:
-    """The recursion, on arrays of runs."""
-    for increment in increments:
-        total = total + increment
-        total = (total + abs(total)) * 0.5
-        yield total
-        below = total <= threshold
-        total = (
-            total * below if restart is None else (total - restart) * below + restart
-        )
+def _page(increments: Array, total: Array, threshold: Any, restart: Any) -> Array:
+    """The recursion, on arrays of runs, with the steps on the first axis."""
+    sums, zeros = np.empty((len(increments), *total.shape)), np.zeros(total.shape)
+    for increment, row in zip(increments, sums, strict=True):
+        np.maximum(np.add(total, increment, out=row), zeros, out=row)
+        below = row <= threshold
+        total = row * below if restart is None else (row - restart) * below + restart
+    return sums
