@@ -17,6 +17,7 @@ _NO_VARIANCE = RANK_TOLERANCE**2  # even the standard deviation is round-off
 _UNSAFE_GROWTH = 1e3
 _DECAYED = 1e-2  # powers that have fallen to this are past their hump
 _MAX_SPAN = 2**30  # the highest power to look at, far past any horizon
+_FEW_STATES = 20  # up to which a doubling costs less than testing for the last one
 _MAX_DOUBLINGS = 64  # 2^64 steps outlast any pole that differs from 1 in a float
 _DOUBLING_RTOL = 1e-17  # a step that no longer changes the sum
 _LOWEST = np.finfo(float).min
@@ -94,10 +95,12 @@ def doubled_sum(F: Array, Q: Array) -> Array:
     Unlike a Schur or Kronecker solver, this is exact under a change of units,
     keeps zero variances zero, and returns a semidefinite matrix.
     """
-    for _ in range(_MAX_DOUBLINGS):
+    for doubling in range(_MAX_DOUBLINGS):
         step = F @ Q @ F.T
         Q = Q + step
-        if (np.abs(step.diagonal()) <= _DOUBLING_RTOL * np.abs(Q.diagonal())).all():
+        if (doubling % 3 == 2 or len(F) > _FEW_STATES) and (
+            np.abs(step.diagonal()) <= _DOUBLING_RTOL * np.abs(Q.diagonal())
+        ).all():
             break
         F = F @ F
     return symmetric(Q)

@@ -156,14 +156,15 @@ class Line:
 
         logs, floors = np.empty((2, len(U)))
         ratios = np.zeros((n, len(U)), complex)
-        for span in np.unique(spans).tolist():
-            own = slice(None) if spans.min() == n else spans == span
+        lengths = sorted(set(spans.tolist()))
+        for span in lengths:
+            own = spans == span if len(lengths) > 1 else slice(None)
             logs[own], ratios[:span, own], floors[own] = line_mgf(
                 self._kept, self._tensors, U[own], self._c, self._step, span
             )
         height = float(logs.max())
         shares = weights * np.exp(logs - height)
-        for span in np.unique(spans[spans < n]).tolist():
+        for span in lengths[: len(lengths) - (n in lengths)]:
             own, band = spans == span, self._s.imag[span:, None]
             omitted[span:] += np.exp(-(band**2) / 2 * floors[own]) @ np.abs(shares[own])
         decay = np.maximum(floors * (self._step**2 * n), 1e-300)
