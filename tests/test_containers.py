@@ -51,7 +51,9 @@ def arrow_strings(log):
 
 
 def masked(log):
-    return {name: np.ma.masked_equal(log[name].fillna(-999), -999) for name in log}
+    return {
+        name: np.ma.masked_equal(log[name].fillna(-999).values, -999) for name in log
+    }
 
 
 def matlab(variables, **options):

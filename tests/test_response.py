@@ -180,6 +180,8 @@ def test_events_have_the_logs_dates(container, zone):
         if container != "objects":
             module = pytest.importorskip(container)
             log = (getattr(module, "DataFrame", None) or module.table)(log)
+        if container == "polars" and zone:  # old releases turn a list's dates to UTC
+            log = log.with_columns(log["time"].dt.convert_time_zone(zone))
     first, _, last = static().run(log, **options).events
     assert first.start == dt.datetime(2024, 3, 31, 1, 5, tzinfo=zone and ZoneInfo(zone))
     assert (first.start.hour, last.end) == (1, times[70])

@@ -159,7 +159,7 @@ def recorded_innovations(
     errors *= np.sqrt((len(errors) + size) / (len(errors) - size))
     root = square_root(np.atleast_2d(np.cov(errors.T)))
     # Outliers to one side move the mean, and are taken out before faults are fitted.
-    centre, inner = _bulk(np.linalg.lstsq(root, errors.T)[0].T)
+    centre, inner = _bulk(np.linalg.lstsq(root, errors.T, rcond=None)[0].T)
     centre, inner = root @ centre, root @ inner @ root.T
     quiet = np.diag(_never_zero(whitener.moments.scale) * _QUIET_OUTPUT**0.5)
 
@@ -202,7 +202,7 @@ def _autoregression(w: Array) -> tuple[Dynamics, Array]:
     past = LinearFilter(Dynamics(F, G, np.eye(len(F)), 0 * G)).from_rest(w)
     fits = []
     for size in range(0, len(F) + 1, dof):
-        weights = np.linalg.lstsq(past[:, :size], w)[0].T
+        weights = np.linalg.lstsq(past[:, :size], w, rcond=None)[0].T
         predictor = Dynamics(F[:size, :size], G[:size], weights, np.zeros((dof, dof)))
         if spectral_radius(predictor.F + predictor.G @ weights) < 1 - 1 / length:
             errors = w - past[:, :size] @ weights.T
