@@ -56,10 +56,8 @@ class LinearFilter:
             outputs = np.hstack([rows, starts]) @ self._respond
             parts.append(outputs.reshape(runs, length - rest, self._p))
         if rest or not blocks:
-            rows, width = (
-                signals[:, length - rest :].reshape(runs, rest * q),
-                rest * self._p,
-            )
+            rows = signals[:, length - rest :].reshape(runs, rest * q)
+            width = rest * self._p
             outputs = rows @ self._convolve[: rest * q, :width]
             outputs += state @ self._observe[:, :width]
             parts.append(outputs.reshape(runs, rest, self._p))

@@ -110,11 +110,9 @@ def accumulate(
     F: Array, mean: Array, cov: Array, steps: int
 ) -> tuple[Array, Array, Array]:
     """F^steps, and the moments that x[k+1] = F x[k] + noise builds up from zero."""
-    power, total_mean, total_cov = (
-        np.eye(len(F)),
-        np.zeros_like(mean),
-        np.zeros_like(cov),
-    )
+    power = np.eye(len(F))
+    total_mean = np.zeros_like(mean)
+    total_cov = np.zeros_like(cov)
     while steps:
         if steps % 2:
             total_mean, total_cov = mean + F @ total_mean, cov + F @ total_cov @ F.T

@@ -107,9 +107,7 @@ class Compiled:
         alarms, self.statistic, settling, *estimates = (
             np.frombuffer(done.stdout).reshape(len(rows), -1).T
         )
-        self.alarms, self.settling, self.estimates = (
-            alarms > 0,
-            settling > 0,
-            np.array(estimates),
-        )
+        self.alarms = alarms > 0
+        self.settling = settling > 0
+        self.estimates = np.array(estimates)
         return self

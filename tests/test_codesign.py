@@ -99,17 +99,13 @@ def test_no_room_or_no_hope_gives_the_kalman_gain():
 @pytest.mark.parametrize("of", ["error", "state"])
 @pytest.mark.parametrize("name", ["two_outputs", "unstable_plant_rank_one_noise"])
 def test_the_worst_attack_reaches_the_boundary_without_an_alarm(name, of):
-    detector, rng, steps = (
-        gc.tune_detector(observer(name), 1e-3),
-        np.random.default_rng(0),
-        25,
-    )
+    detector = gc.tune_detector(observer(name), 1e-3)
+    rng = np.random.default_rng(0)
+    steps = 25
     model, sys = detector.observer, detector.observer.plant
     K = ct.dlqr(sys, np.eye(sys.nstates), 1)[0]
-    impact, direction = (
-        gc.attack_impact(detector, steps, feedback_gain=K),
-        rng.normal(size=sys.nstates),
-    )
+    impact = gc.attack_impact(detector, steps, feedback_gain=K)
+    direction = rng.normal(size=sys.nstates)
 
     def attack(residuals):
         """Follow the means: a long healthy stretch, then the forged outputs."""
@@ -136,10 +132,8 @@ def test_the_worst_attack_reaches_the_boundary_without_an_alarm(name, of):
 
 
 def test_the_limit_is_the_end_of_the_horizons():
-    detector, directions = (
-        SYS.tune_detector(0.01, **NOISES),
-        np.array([[1, 0], [1, -2], [0, -1]]),
-    )
+    detector = SYS.tune_detector(0.01, **NOISES)
+    directions = np.array([[1, 0], [1, -2], [0, -1]])
     supports = [
         gc.attack_impact(detector, steps, feedback_gain=[0.2, 0.3]).support(
             directions, "state"

@@ -231,10 +231,8 @@ def test_labels_win_on_states_and_faults(tmp_path):
     def simulated(state, fault):
         return gc.simulate(DETECTOR, 5, initial_state=state, fault=fault, rng=0).outputs
 
-    state, signals = (
-        pd.Series({"q": 2, "p": 1}),
-        pd.DataFrame({"b": [3, 4], "a": [5, 6]}),
-    )
+    state = pd.Series({"q": 2, "p": 1})
+    signals = pd.DataFrame({"b": [3, 4], "a": [5, 6]})
     expected = simulated([1, 2], gc.AdditiveFault(sensor=[[5, 6], [3, 4]]))
     assert_array_equal(simulated(state, gc.AdditiveFault(sensor=signals)), expected)
     assert_array_equal(

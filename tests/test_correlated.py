@@ -251,11 +251,9 @@ def test_an_innovations_model_has_its_own_noise_as_residual(A, K):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_kalman_gain_with_a_cross_covariance(seed):
     rng = np.random.default_rng(seed)
-    A, C, root = (
-        rng.normal(size=(3, 3)),
-        rng.normal(size=(2, 3)),
-        rng.normal(size=(5, 2 + seed)),
-    )
+    A = rng.normal(size=(3, 3))
+    C = rng.normal(size=(2, 3))
+    root = rng.normal(size=(5, 2 + seed))
     W = root @ root.T
     P = linalg.solve_discrete_are(A.T, C.T, W[:3, :3], W[3:, 3:], s=W[:3, 3:])
     L = (A @ P @ C.T + W[:3, 3:]) @ np.linalg.inv(C @ P @ C.T + W[3:, 3:])

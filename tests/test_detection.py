@@ -44,10 +44,8 @@ def alarms_after_onset(
         residual = (
             (x - estimate) @ sys.C.T + sys.D @ push + eta + (sensor(k) if k >= 0 else 0)
         )
-        x, estimate = (
-            x @ sys.A.T + sys.B @ push + v,
-            estimate @ sys.A.T + residual @ design.gain.T,
-        )
+        x = x @ sys.A.T + sys.B @ push + v
+        estimate = estimate @ sys.A.T + residual @ design.gain.T
         history.append(distances(residual, detector.mean, detector.cov))
         value = sum(history[-(detector.window or 1) :])
         if detector.drift:
@@ -76,15 +74,11 @@ def alarms_after_onset(
 def test_detection_rates_match_simulation(fault, effect, kind):
     detector, steps = gc.Detector(DESIGN, 12, **kind), [0, 1, 2, 6]
     alarms = alarms_after_onset(detector, 12_000, 50, **effect)
-    early, steady = (
-        gc.detection_rate(detector, fault, steps),
-        gc.detection_rate(detector, fault),
-    )
+    early = gc.detection_rate(detector, fault, steps)
+    steady = gc.detection_rate(detector, fault)
     assert early.method == ("simulation" if kind else "contour")
-    expected, errors = (
-        np.append(early.value, steady.value),
-        np.append(early.error, steady.error),
-    )
+    expected = np.append(early.value, steady.value)
+    errors = np.append(early.error, steady.error)
     seen = alarms[[*steps, -1]].mean(axis=1)
     # The count's own spread, at the least certain rate that the error bar allows.
     least_certain = np.clip(0.5, expected - errors, expected + errors)

@@ -69,10 +69,8 @@ def test_the_block_filter_follows_the_recursion_in_every_lane(lanes, n, length):
 
 
 def test_simulate_follows_the_plant_and_repeats():
-    system, u = (
-        plant([[1, 0.1], [0, 0.9]], [[1, 0]], D=[[2]], dt=0.5),
-        np.cos(np.arange(300)),
-    )
+    system = plant([[1, 0.1], [0, 0.9]], [[1, 0]], D=[[2]], dt=0.5)
+    u = np.cos(np.arange(300))
     quiet = gc.simulate(system, 300, u, initial_state=[1, 2])
     expected = ct.forced_response(system, inputs=u, initial_state=[1, 2])
     np.testing.assert_allclose(quiet.outputs, expected.outputs)

@@ -147,10 +147,8 @@ def test_size_and_error_are_those_of_least_squares():
     for k, j in zip(*np.tril_indices(length, -1), strict=True):
         drive[k, :, j] = sys.C @ powers[k - j - 1] * np.sqrt([0.2, 0.3])
         colour[k, :, j] = 0.5 ** (k - j - 1) * np.eye(2)
-    drive, colour = (
-        drive.reshape(2 * length, -1),
-        colour.reshape(2 * length, -1) + np.eye(2 * length),
-    )
+    drive = drive.reshape(2 * length, -1)
+    colour = colour.reshape(2 * length, -1) + np.eye(2 * length)
     seen = ~np.isnan(y.T.ravel())
     cov = (drive @ drive.T + colour @ colour.T)[np.ix_(seen, seen)]
     weights = np.linalg.solve(cov, trace.T.ravel()[seen])

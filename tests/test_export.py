@@ -104,10 +104,8 @@ def test_a_constant_column_in_float_and_beside_holes(tmp_path):
 def test_a_fitted_detector_finds_its_start(tmp_path):
     y, u = log(lag(), SQUARE[:3000] / 20)
     detector = gc.fit_detector(0.01, y, u)
-    c, python = (
-        Compiled(detector, tmp_path).run(y[:, 500:], u[500:]),
-        detector.run(y[:, 500:], u[500:]),
-    )
+    c = Compiled(detector, tmp_path).run(y[:, 500:], u[500:])
+    python = detector.run(y[:, 500:], u[500:])
     assert c.settling[0]
     assert not c.settling[40:].any()
     np.testing.assert_allclose(c.statistic[60:], python.statistic[60:], 1e-9, 1e-9)
@@ -116,10 +114,8 @@ def test_a_fitted_detector_finds_its_start(tmp_path):
 @pytest.mark.parametrize("pole", [0.9, 1, 1.3])
 def test_holes_cause_no_burst_and_fade(pole, tmp_path):
     design = plant(pole, 1).design_observer(sensor_noise=1, process_noise=[0.3])
-    detector, rng = (
-        gc.tune_detector(design, 1e-3, kind="ewma", smoothing=0.1),
-        np.random.default_rng(0),
-    )
+    detector = gc.tune_detector(design, 1e-3, kind="ewma", smoothing=0.1)
+    rng = np.random.default_rng(0)
     x, rows = 0.0, []
     for k in range(30_000):
         y = x + rng.normal()

@@ -193,10 +193,8 @@ def test_twenty_sensors_with_dynamics():
 
 @pytest.mark.parametrize("name", PLANTS)
 def test_benchmark_plants_agree_with_simulation(name):
-    data, rng = (
-        json.loads(shared("plants", f"{name}.json").read_text()),
-        np.random.default_rng(0),
-    )
+    data = json.loads(shared("plants", f"{name}.json").read_text())
+    rng = np.random.default_rng(0)
     sys = ct.ss(*(data[key] for key in "ABCD"), dt=data["dt"])
     sys = sys if data["dt"] else sys.sample(0.1)
     entry = np.eye(4) if name == "tclab_identified" else sys.B

@@ -167,10 +167,8 @@ def test_an_estimated_start_waits_for_a_large_output(north, speed):
     design = plant([[1, 0.1], [0, 1]], np.eye(2), [[0], [0]]).design_observer(
         sensor_noise=[4e-4, 1e-2], process_noise=[1e-5, 1e-2]
     )
-    detector, k = (
-        gc.tune_detector(design, 1e-6, kind="ewma", smoothing=0.02),
-        np.arange(600),
-    )
+    detector = gc.tune_detector(design, 1e-6, kind="ewma", smoothing=0.02)
+    k = np.arange(600)
     y = gc.simulate(design, len(k), rng=0).outputs
     y = y + np.array([north + 0.1 * speed * k, speed + 0 * k])
     y[0, k % 10 != 3] = y[1, :5] = np.nan

@@ -107,10 +107,8 @@ def test_immutable_and_apart_from_the_users_arrays():
 def test_round_off_is_accepted():
     for seed in range(50):
         rng = np.random.default_rng(seed)
-        G, W = (
-            10 ** rng.uniform(-6, 6, (5, 1)) * rng.normal(size=(5, 2)),
-            np.array([[2, 0.3], [0.3, 1]]),
-        )
+        G = 10 ** rng.uniform(-6, 6, (5, 1)) * rng.normal(size=(5, 2))
+        W = np.array([[2, 0.3], [0.3, 1]])
         np.testing.assert_allclose(gc.GMMNoise.gaussian(G @ W @ G.T).cov, G @ W @ G.T)
     assert gc.GMMNoise.gaussian([[1, 0], [0, -1e-17]]).cov[1, 1] == 0
     assert gc.GMMNoise([0.5, 0.5], [0, 1], [1, -1e-17]).covariances[1] == 0

@@ -15,11 +15,9 @@ SYS = plant(A, C)
 @pytest.mark.parametrize("radius", [0.6, 1.0, 1.4])
 def test_kalman_matches_dlqe(radius):
     rng = np.random.default_rng(0)
-    system, eta, v = (
-        random_plant(5, 2, rng, radius),
-        three_modes(2, rng),
-        three_modes(5, rng),
-    )
+    system = random_plant(5, 2, rng, radius)
+    eta = three_modes(2, rng)
+    v = three_modes(5, rng)
     observer = system.design_observer(sensor_noise=eta, process_noise=v)
     gain, cov, poles = ct.dlqe(system.A, np.eye(5), system.C, v.cov, eta.cov)
     np.testing.assert_allclose(observer.gain, gain, atol=1e-10)

@@ -10,12 +10,10 @@ import control_gchi2 as gc
 
 def test_lemma_2_counts_and_orders_the_modes():
     design = observer("two_outputs")
-    eta, v, L, C = (
-        design.sensor_noise,
-        design.process_noise,
-        design.gain,
-        design.plant.C,
-    )
+    eta = design.sensor_noise
+    v = design.process_noise
+    L = design.gain
+    C = design.plant.C
     mixture = gc.residual_distribution(design, steps=2).to_mixture(exact=True)
     assert mixture.n_modes == 3**2 * 3
     now, before, process = 2, 1, 2  # the first index runs fastest
@@ -142,10 +140,8 @@ def test_theorem_1_for_very_unequal_axes():
     mixture = gc.GMMNoise(np.full(301, 1 / 301), means, variances[:, None] * np.eye(2))
     M = gc.mode_probabilities(mixture, 25.977, mean=[0, 0], cov=np.eye(2))
     # Integrate over the angle on the circle; the narrow axis has a closed form.
-    angle, (sx, sy) = (
-        np.linspace(-np.pi / 2, np.pi / 2, 20_001)[:, None],
-        np.sqrt(variances.T),
-    )
+    angle = np.linspace(-np.pi / 2, np.pi / 2, 20_001)[:, None]
+    sx, sy = np.sqrt(variances.T)
     x, y = 25.977**0.5 * np.cos(angle), 25.977**0.5 * np.sin(angle)
     inside = stats.norm.cdf(x, means[:, 0], sx) * stats.norm.pdf(y, means[:, 1], sy) * x
     np.testing.assert_allclose(M, integrate.trapezoid(inside, angle, axis=0), atol=1e-9)

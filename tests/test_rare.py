@@ -64,10 +64,8 @@ def test_a_rare_kick_that_lasts_is_not_missed():
         r = eta + signal.lfilter([0, 1], [1, gain - a], v - gain * eta)
         return signal.lfilter([1, 1, 1], 1, r**2) > 18 * detector.cov.item()
 
-    usual, from_kicks = (
-        alarms(40, 100_000, 0).mean(),
-        share * alarms(200, 1000, 1).sum(1).mean(),
-    )
+    usual = alarms(40, 100_000, 0).mean()
+    from_kicks = share * alarms(200, 1000, 1).sum(1).mean()
     assert from_kicks > 3 * usual
     assert detector.false_alarm_rate.value == pytest.approx(
         usual + from_kicks, rel=0.05
@@ -130,10 +128,8 @@ def test_advice_to_allow_more_effort_works(monkeypatch):
 
 
 def test_a_rare_threshold_repeats_and_follows_its_seed():
-    design, options = (
-        observer("outliers", MEMORY),
-        {"kind": "persistence", "count": 3, "rtol": 0.2},
-    )
+    design = observer("outliers", MEMORY)
+    options = {"kind": "persistence", "count": 3, "rtol": 0.2}
     first, again, other = (
         gc.tune_detector(design, 1e-6, rng=seed, **options).threshold
         for seed in (0, 0, 1)

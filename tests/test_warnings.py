@@ -63,11 +63,9 @@ JOBS = {
 
 @pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
 def test_threads_leave_the_filters_alone(job, monkeypatch):
-    before, entered, enter = (
-        list(warnings.filters),
-        [],
-        warnings.catch_warnings.__enter__,
-    )
+    before = list(warnings.filters)
+    entered = []
+    enter = warnings.catch_warnings.__enter__
 
     def spy(self):
         entered.append(self)

@@ -141,10 +141,8 @@ class Regression:
 
     def _losses(self, products: Array) -> Array:
         """For each ridge, the mean log variance of the held-out residual's axes."""
-        whole, scatter = (
-            products.sum(axis=0),
-            np.zeros((len(_RIDGES), self._p, self._p)),
-        )
+        whole = products.sum(axis=0)
+        scatter = np.zeros((len(_RIDGES), self._p, self._p))
         for own in products:
             scatter += [M @ own @ M.T for M in self._solutions(whole - own, _RIDGES)]
         variances = np.linalg.eigvalsh(scatter / whole[0, 0])

@@ -469,9 +469,9 @@ class Detector(Immutable):
             "tuned without plants on a log with a quiet input",
         )
         model, statistic, threshold, offsets, calibration, _ = self._parts
-        known, recordings = (
-            self._parts.expected(),
-            read_recordings(model.plant, outputs, inputs, Timing(time, time_unit)),
+        known = self._parts.expected()
+        recordings = read_recordings(
+            model.plant, outputs, inputs, Timing(time, time_unit)
         )
         healthy = healthy_residuals(model, recordings, offsets, transient, known)
         values = np.concatenate(

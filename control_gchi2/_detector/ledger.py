@@ -78,11 +78,9 @@ class Account:
     def __init__(
         self, parts: Parts, entry: Entry, old: list[list[Entry]], new: list[Entry]
     ) -> None:
-        self.entry, self._statistic, self._threshold = (
-            entry,
-            parts.statistic,
-            parts.threshold,
-        )
+        self.entry = entry
+        self._statistic = parts.statistic
+        self._threshold = parts.threshold
         self._earlier = (
             old,
             new,

@@ -104,10 +104,8 @@ class Parts(NamedTuple):
         nominal = self.healthy()
         if self.family is None:
             return [nominal]
-        (mean, _, _), white = (
-            self.statistic.whitener.moments,
-            self.statistic.whitener.matrix,
-        )
+        mean, _, _ = self.statistic.whitener.moments
+        white = self.statistic.whitener.matrix
 
         def mean_z(model: ResidualModel) -> float:
             own = model.transform(white).output()
@@ -136,10 +134,8 @@ class Parts(NamedTuple):
                 "for a NoiseChange to alter; get one with identify_noise and use "
                 "tune_detector"
             )
-        scenario, periods = (
-            Scenario.of(self.model, effect),
-            np.array(self.model.plant.periods),
-        )
+        scenario = Scenario.of(self.model, effect)
+        periods = np.array(self.model.plant.periods)
         if periods.any():
             shifts = [*scenario.shifts(len(effect.signal) + 1), scenario.steady_shift()]
             if (np.abs(shifts) > np.where(periods > 0, periods / 2, np.inf)).any():
@@ -158,10 +154,8 @@ def modelled_parts(
     plants: Any,
 ) -> Parts:
     """Of a detector that rests on the noise model, from the user's arguments."""
-    offsets, family = (
-        read_operating_point(model.plant, operating_point),
-        family_of(model, plants),
-    )
+    offsets = read_operating_point(model.plant, operating_point)
+    family = family_of(model, plants)
     parts = Parts(
         model, choice.build(ModelBaseline(model)), threshold, offsets, None, family
     )

@@ -142,10 +142,8 @@ def energies(
         later = recursions.covariances(back, H.swapaxes(1, 2) @ H, N)
         N, pushed = later[-1], later[:-1] @ G
         pulses = ((J * J).sum(axis=1) + (G * pushed).sum(axis=1))[:, : edges[0]]
-        pull, faults = (
-            H.swapaxes(1, 2) @ J + back @ pushed,
-            np.empty((length, len(tails))),
-        )
+        pull = H.swapaxes(1, 2) @ J + back @ pushed
+        faults = np.empty((length, len(tails)))
         for j, own in enumerate(map(slice, edges, edges[1:])):
             cost = (
                 J[..., own].swapaxes(1, 2) @ J[..., own]

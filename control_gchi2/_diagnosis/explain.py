@@ -85,12 +85,10 @@ class Case(NamedTuple):
 
     def path(self, initial_state: Any) -> tuple[Path, Array]:
         """See `Path.of_log`."""
-        white, log, skipped, offsets = (
-            self.healthy.white,
-            self.log,
-            self.skipped,
-            self.offsets,
-        )
+        white = self.healthy.white
+        log = self.log
+        skipped = self.skipped
+        offsets = self.offsets
         return Path.of_log(white, log, skipped, offsets, initial_state)
 
     def until(self, end: int) -> Case:
@@ -111,10 +109,8 @@ def explain(case: Case) -> Explanation:
         search, further = other
     path, rest = search.path, search.span.rest(search.cleaned)
     strikes = sorted(search.strikes, key=lambda strike: strike.onset)
-    innovations, fitted = (
-        np.where(path.seen, path.innovations, np.nan),
-        search.cleaned - rest,
-    )
+    innovations = np.where(path.seen, path.innovations, np.nan)
+    fitted = search.cleaned - rest
     if odd:
         # What follows a misfit spoils the fit of all before it, so that is done again.
         strikes, end = [], int(np.searchsorted(places, odd[0]))
@@ -212,11 +208,9 @@ def _may_be_start(strike: Strike) -> bool:
 
 def _first_misfit(case: Case, search: Search, places: Array) -> tuple[int, str] | None:
     """Its row of the path, and what it looks like."""
-    path, white, rest = (
-        search.path,
-        case.healthy.white,
-        search.span.rest(search.cleaned),
-    )
+    path = search.path
+    white = case.healthy.white
+    rest = search.span.rest(search.cleaned)
     names, found = white.model.plant.outputs, []
     squares = powers(rest, search.pulses, _shown(path, white))
     recorded = white.reach is None

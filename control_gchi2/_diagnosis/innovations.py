@@ -188,14 +188,10 @@ def _autoregression(w: Array) -> tuple[Dynamics, Array]:
 
     Its order is the best by Schwarz's criterion, among those that are stable.
     """
-    (length, dof), spans = (
-        w.shape,
-        [s for s in _SPANS if s * _ROWS_FOR_A_WEIGHT < len(w)],
-    )
-    keep, take = (
-        np.diag([0, 0, *(1 - 1 / np.array(spans))]),
-        [1, 0, *(1 / np.array(spans))],
-    )
+    length, dof = w.shape
+    spans = [s for s in _SPANS if s * _ROWS_FOR_A_WEIGHT < len(w)]
+    keep = np.diag([0, 0, *(1 - 1 / np.array(spans))])
+    take = [1, 0, *(1 / np.array(spans))]
     keep[1, 0] = 1
     most = min(min(_MOST_PAST, length // _ROWS_FOR_A_WEIGHT) // dof, len(keep))
     F, G = (np.kron(M, np.eye(dof)) for M in (keep[:most, :most], np.c_[take][:most]))

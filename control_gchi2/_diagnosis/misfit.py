@@ -39,18 +39,14 @@ def _windows(values: Array, seen: Array) -> Iterator[tuple[int, Array, Array]]:
     """For each half length: the sums and counts of windows that overlap by half."""
     half = _SHORTEST // 2
     edges = np.arange(0, len(values), half)
-    sums, counts = (
-        np.add.reduceat(values * seen, edges),
-        np.add.reduceat(seen, edges, dtype=int),
-    )
+    sums = np.add.reduceat(values * seen, edges)
+    counts = np.add.reduceat(seen, edges, dtype=int)
     while len(sums) > 1:
         yield half, sums[1:] + sums[:-1], counts[1:] + counts[:-1]
         edges = np.arange(0, len(sums), _GROWTH)
-        half, sums, counts = (
-            _GROWTH * half,
-            np.add.reduceat(sums, edges),
-            np.add.reduceat(counts, edges),
-        )
+        half = _GROWTH * half
+        sums = np.add.reduceat(sums, edges)
+        counts = np.add.reduceat(counts, edges)
 
 
 def _healthy(
@@ -128,9 +124,9 @@ def odd_mean(rest: Array, seen: Array, healthy: Array | None) -> Misfit | None:
         scores *= np.abs(sums) > np.maximum(np.maximum(most, -least), 0) * counts
         i, a = np.unravel_index(scores.argmax(), scores.shape)
         if scores[i, a] > best:
-            best, found = (
-                scores[i, a],
-                Misfit(int(i * half), int(min((i + 2) * half, len(rest) - 1)), int(a)),
+            best = scores[i, a]
+            found = Misfit(
+                int(i * half), int(min((i + 2) * half, len(rest) - 1)), int(a)
             )
     return found if ndtr(-best) < _CHANCE * _SHORTEST / (8 * rest.size) else None
 

@@ -110,10 +110,8 @@ def refitted(
     """Fit their sizes with the span's. Also gives the innovations less them."""
     if not (size := len(pulses.rows)):
         return pulses, path.innovations
-    cleaned, units = (
-        path.innovations - pulses.effect(path, outliers),
-        pulses.energies**-0.5,
-    )
+    cleaned = path.innovations - pulses.effect(path, outliers)
+    units = pulses.energies**-0.5
 
     def products(target: Array) -> Array:
         found = np.empty(size)

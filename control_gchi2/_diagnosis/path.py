@@ -76,10 +76,8 @@ class Path:
             )
         coasted = np.zeros(len(log.outputs), int)
         coasted[places - filled] = skipped - filled
-        tracker, whitener = (
-            Tracker(model.expected, offsets, initial_state),
-            Whitener(model.expected.moments),
-        )
+        tracker = Tracker(model.expected, offsets, initial_state)
+        whitener = Whitener(model.expected.moments)
         innovations, segments = np.empty(log.outputs.shape), list[Segment]()
         seen, steady = np.ones(log.outputs.shape, bool), _steady_whitening(model)
         if log.inputs is not None:  # whose doubt is overstated on purpose
@@ -122,11 +120,9 @@ class Path:
     def system(self, segment: Segment, directions: Array) -> Dynamics:
         """From multiples of the directions, with a matrix for each row if they vary."""
         A, _, C, _, K = self._model.predictor
-        F, white, (y, x) = (
-            self._model.dynamics.F,
-            self._white,
-            np.split(directions, [len(C)]),
-        )
+        F = self._model.dynamics.F
+        white = self._white
+        y, x = np.split(directions, [len(C)])
         _, steps, whites, entries = segment
         if steps is None or whites is None or entries is None:
             return Dynamics(F, x - K @ y, white @ C, white @ y)
@@ -145,10 +141,8 @@ class Path:
         It gives the multiples of the directions at any rows.
         """
         steady = LinearFilter(self.system(Segment(slice(0)), directions))
-        added, state = (
-            np.zeros(self.innovations.shape),
-            np.zeros((1, len(self._model.gain))),
-        )
+        added = np.zeros(self.innovations.shape)
+        state = np.zeros((1, len(self._model.gain)))
         for segment in self.segments:
             if (rows := segment.rows).stop > start:
                 system = (

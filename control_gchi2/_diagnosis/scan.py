@@ -72,11 +72,9 @@ class Scanner:
 
     def blocks(self, targets: Sequence[Array], span: Span) -> Iterator[Block]:
         """For targets of which the span explains nothing."""
-        runs, d, edges = (
-            [*targets, *span.signatures],
-            self.outliers.shape[1],
-            self._edges,
-        )
+        runs = [*targets, *span.signatures]
+        d = self.outliers.shape[1]
+        edges = self._edges
         total = np.zeros((len(runs), 1, edges[-1]))
         # A fault is a sum of steps, so its product is a filter on theirs.
         jumps = [np.diff(c.profile, axis=0, prepend=0) for c in self.candidates]

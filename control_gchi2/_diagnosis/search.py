@@ -113,10 +113,8 @@ class Search:
         sensors = self.cleaned.shape[1]
         for block in self.scanner.blocks([span.rest(self.cleaned)], span):
             gains = block.products[0] ** 2 / block.energies
-            rivals, horizons = (
-                gains.max(axis=1, initial=0),
-                len(self.path) - block.onsets,
-            )
+            rivals = gains.max(axis=1, initial=0)
+            horizons = len(self.path) - block.onsets
             found.append(pulses_in(block, rivals, self._reach, sensors, self.cost))
             shortlist.take(block, gains, self._variances.at(horizons))
         pulses = Pulses.joined(found)
@@ -146,10 +144,8 @@ class Search:
                 if not may_move or (stays and pulses is self.pulses):
                     continue
             del self.strikes[i]
-            self.strikes, changed = (
-                [s._replace(posterior=None) for s in self.strikes],
-                True,
-            )
+            self.strikes = [s._replace(posterior=None) for s in self.strikes]
+            changed = True
             if best is not None:
                 signature = self.scanner.candidates[place[0]].signature(
                     self.path, place[1]

@@ -45,10 +45,8 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
     """Each file's name and content."""
     parts = parts_of(detector)
     model, whitener, start = parts.model, parts.statistic.whitener, parts.default_start
-    models, single = (
-        [model, *(parts.family.members if parts.family else ())],
-        dtype == "float",
-    )
+    models = [model, *(parts.family.members if parts.family else ())]
+    single = dtype == "float"
     # A family's allowance depends on the axes, which must then be those of `run`.
     whiten = whitener.triangular if parts.family else whitener.matrix
     turn = (
@@ -62,10 +60,8 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
     whiten = whiten @ projection
     forms = [form_of(each, whiten, incremental=single) for each in models]
     coasting = Coasting.of(models, whiten, whitener.moments.cov)
-    code, healthy = (
-        parts.statistic.in_c(parts.threshold, turn, len(models)),
-        _healthy(parts),
-    )
+    code = parts.statistic.in_c(parts.threshold, turn, len(models))
+    healthy = _healthy(parts)
     rounding, rate = None, _rate(detector)
     if single:
         trial = Trial(

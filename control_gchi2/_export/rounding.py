@@ -101,10 +101,8 @@ class Trial:
         F, G, C, D, held, *_ = (table.T.astype(dtype) for table in self._form)
         signals, p = signals.astype(dtype), len(self._mean)
         changes = np.diff(signals, axis=0)
-        pushes, states = (
-            changes @ G,
-            np.zeros((len(changes), signals.shape[1], len(F)), dtype),
-        )
+        pushes = changes @ G
+        states = np.zeros((len(changes), signals.shape[1], len(F)), dtype)
         for k in range(1, len(changes)):
             states[k] = states[k - 1] @ F + pushes[k - 1]
         predicted = self._mean.astype(dtype) + states @ C + changes[..., p:] @ D
@@ -126,10 +124,8 @@ def _change(usual: Array, rounded: Array, threshold: float, rate: float) -> floa
     if threshold <= level:  # so that alarms can simply be counted
         before, after = (int(np.sum(v > threshold)) for v in (usual, rounded))
         return float(abs(after - before) / max(before, 1))
-    moves, typical = (
-        (rounded - usual)[usual >= level],
-        float(usual[usual >= level].mean()),
-    )
+    moves = (rounded - usual)[usual >= level]
+    typical = float(usual[usual >= level].mean())
     slope = max(math.log(share / max(rate, 1e-300)), 1) / (threshold - level)
     # An error in w moves a squared length in proportion to its root.
     spread = float(moves.var()) * (threshold - middle) / max(typical - middle, 1e-9)

@@ -89,10 +89,8 @@ class Scenario(NamedTuple):
 
     def transient(self, white: Array, tolerance: float) -> int:
         """Steps after which ``white @ mean`` stays within `tolerance` of its end."""
-        steady, steps = (
-            self.steady_shift(),
-            2 * (len(self.signal) + len(self.path.F) + 16),
-        )
+        steady = self.steady_shift()
+        steps = 2 * (len(self.signal) + len(self.path.F) + 16)
         while True:
             gaps = np.linalg.norm((self.shifts(steps) - steady) @ white.T, axis=1)
             last = int(np.flatnonzero(gaps > tolerance).max(initial=-1)) + 1

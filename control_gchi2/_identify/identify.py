@@ -211,10 +211,8 @@ def identify_noise(
 def _means(residuals: Residuals) -> list[Array]:
     """Means of the two noises that give the residual's, mostly the sensor's."""
     path, root = residuals.model.fault_path, residuals.root
-    white, held = (
-        np.linalg.inv(root),
-        np.linalg.solve(np.eye(len(path.F)) - path.F, path.G),
-    )
+    white = np.linalg.inv(root)
+    held = np.linalg.solve(np.eye(len(path.F)) - path.F, path.G)
     sensor, process = np.hsplit(white @ (path.J + path.H @ held), [len(root)])
     sensor = sensor @ root
     cheap = 1e-3 / (np.linalg.norm(process) or 1)

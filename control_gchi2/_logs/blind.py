@@ -179,10 +179,8 @@ class BlindGains(Gains):
 
     def coast(self, steps: int, variance: Array) -> int:
         """See `Gains.coast`."""
-        nothing, crossed = (
-            np.zeros(len(self._units), bool),
-            super().coast(steps, variance),
-        )
+        nothing = np.zeros(len(self._units), bool)
+        crossed = super().coast(steps, variance)
         # Wherever an unknown direction can turn in the gap, it does in so many steps.
         for _ in range(len(self._unknown)):
             self._unknown = _span(

@@ -103,10 +103,8 @@ class Estimator:
                 * (BLIND / 10 / max(n, 1)) ** 0.5
                 / np.where(seen > 0, seen, np.inf)
             )
-            extra, state = (
-                blind @ blind.T + noise @ cov @ noise.T,
-                plant @ T[:n] @ state,
-            )
+            extra = blind @ blind.T + noise @ cov @ noise.T
+            state = plant @ T[:n] @ state
             state = state + noise @ (mean - T[n:] @ model.state.mean)
         self._disturbed = True
         self._spread.start_from(self._gains.forget(extra))
@@ -158,11 +156,9 @@ class Estimator:
         self, seen: Array, variances: Array | None, ages: Array
     ) -> tuple[Run, Coverage]:
         """For any rows. `variances` are those of the held inputs' errors."""
-        (A, B, C, D, L), mean, gains = (
-            self._model.predictor,
-            self._expected.moments.mean,
-            self._gains,
-        )
+        A, B, C, D, L = self._model.predictor
+        mean = self._expected.moments.mean
+        gains = self._gains
         self._disturbed, (p, n) = True, C.shape
         own, K, shrinks = gains.follow(seen, variances)
         nominal = seen.all(axis=1) & (np.abs(own).max(axis=(1, 2), initial=0) == 0)
@@ -170,11 +166,9 @@ class Estimator:
         extra_cov, extras = self._spread.follow(K, seen, variances, nominal, shrinks)
         F, G, push = stepping(self._model, mean, K)
         for row, shrink in shrinks.items():
-            F[row], G[row], push[row] = (
-                shrink @ F[row],
-                shrink @ G[row],
-                shrink @ push[row],
-            )
+            F[row] = shrink @ F[row]
+            G[row] = shrink @ G[row]
+            push[row] = shrink @ push[row]
 
         def run(rows: Array, state: Array) -> tuple[Array, Array]:
             pushes = np.einsum("tab,tb->ta", G, np.nan_to_num(rows)) + push

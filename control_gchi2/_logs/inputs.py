@@ -39,11 +39,9 @@ class InputHold:
         last = np.maximum.accumulate(rows * known)
         filled = np.take_along_axis(np.vstack([self.value, u]), last, axis=0)
         ages = rows - last + self._age * (last == 0)
-        self.value, self._age, self._peaks = (
-            filled[-1].copy(),
-            ages[-1],
-            running[:, -1].copy(),
-        )
+        self.value = filled[-1].copy()
+        self._age = ages[-1]
+        self._peaks = running[:, -1].copy()
         variances = _variance(ages, running)
         return filled, variances if variances.any() else None
 

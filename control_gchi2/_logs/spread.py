@@ -38,11 +38,9 @@ class Spread:
 
     def __init__(self, expected: Expected, gains: Gains) -> None:
         model, moments, long_run, smoothing = expected
-        self._predictor, self._smoothing, self._gains = (
-            model.predictor,
-            smoothing,
-            gains,
-        )
+        self._predictor = model.predictor
+        self._smoothing = smoothing
+        self._gains = gains
         process = model.innovation
         (F, _, C, _), eye = process.dynamics, np.eye(len(moments.mean))
         self._wander = 0 * gains.wander
@@ -111,10 +109,8 @@ class Spread:
             joint = np.zeros((len(K), *self.extra.shape))
             joint[:, :n, :n], joint[:, n:, :n] = F, entry @ C
             joint[:, n:, n:] = (1 - weights) * np.eye(len(C))
-            F, G = (
-                joint,
-                np.concatenate([G, entry @ np.concatenate(direct, axis=2)], axis=1),
-            )
+            F = joint
+            G = np.concatenate([G, entry @ np.concatenate(direct, axis=2)], axis=1)
         added = (
             F @ self._steady @ F.swapaxes(1, 2) + G @ G.swapaxes(1, 2) - self._steady
         )
@@ -136,10 +132,8 @@ class Spread:
         """Cross a gap, over which an average stands still."""
         (A, B, _, _, _), others = self._predictor, len(self.steady_average)
         G = np.hstack([self._process, self._wander, B * np.sqrt(variance)])
-        F, Q = (
-            block_diagonal([A, np.eye(others)]),
-            block_diagonal([G @ G.T, np.zeros((others,) * 2)]),
-        )
+        F = block_diagonal([A, np.eye(others)])
+        Q = block_diagonal([G @ G.T, np.zeros((others,) * 2)])
         power, _, added = accumulate(F, np.zeros(len(F)), Q, steps)
         self._root = None
         self.extra = (

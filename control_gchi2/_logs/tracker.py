@@ -51,10 +51,8 @@ class Tracker:
 
     def __init__(self, expected: Expected, offsets: Array, initial_state: Any) -> None:
         model, self._offsets = expected.model, offsets
-        self._estimator, self._hold = (
-            Estimator(expected),
-            InputHold(len(model.plant.inputs)),
-        )
+        self._estimator = Estimator(expected)
+        self._hold = InputHold(len(model.plant.inputs))
         self._start = initial_state if isinstance(initial_state, str) else None
         if self._start not in (None, *_STARTS):
             raise ValueError(
@@ -75,10 +73,8 @@ class Tracker:
             state[: len(names)] = read_vector(
                 initial_state, names, "initial_state", "states"
             )
-        self.state, self._periods = (
-            model.basis.inverse @ state,
-            np.array(model.plant.periods),
-        )
+        self.state = model.basis.inverse @ state
+        self._periods = np.array(model.plant.periods)
         p = len(self._periods)
         self._ages, self._awaited = Ages(p), np.zeros(p, int)
         self.steps: Steps | None = None  # of the latest piece that has a coverage
@@ -180,11 +176,9 @@ class Tracker:
             elif cycle and (length := _repeats(cycle.seen, seen[ahead], held[ahead])):
                 self.steps = cycle.steps
                 index = np.tile(cycle.coverage.entries, length // len(cycle.seen))
-                run, coverage, size = (
-                    cycle.run,
-                    cycle.coverage._replace(entries=index),
-                    _FIRST_PLAN,
-                )
+                run = cycle.run
+                coverage = cycle.coverage._replace(entries=index)
+                size = _FIRST_PLAN
             else:
                 length = min(size, self._longest, end - start)
                 part, size = slice(start, start + length), 2 * size

@@ -49,10 +49,8 @@ class AttackImpact(Immutable):
     _sets: dict[str, tuple[Array, Reach]]
 
     def __init__(self, detector: Detector, steps: int | None, K: Array | None) -> None:
-        model, whitener = (
-            parts_of(detector).model,
-            parts_of(detector).statistic.whitener,
-        )
+        model = parts_of(detector).model
+        whitener = parts_of(detector).statistic.whitener
         plant, whole, n = model.plant, model.noisy_plant, len(model.plant.A)
         if model.lost:
             raise ValueError(

@@ -99,10 +99,8 @@ class Judge:
     @staticmethod
     def rank(verdict: Verdict) -> tuple[float, float, float]:
         """More detection is better; once it is certain, a shorter memory is."""
-        rate, span = (
-            verdict.worst.value,
-            verdict.statistic.memory_span(verdict.threshold),
-        )
+        rate = verdict.worst.value
+        span = verdict.statistic.memory_span(verdict.threshold)
         return min(rate, 1 - 2 * (1 - _CERTAIN)), -span, rate
 
 
@@ -145,10 +143,8 @@ def best_design(
 
 def _best_gain(space: GainSpace, choice: Choice, judge: Judge) -> ResidualModel:
     """Climb the rough score from several starts, then the exact one from the best."""
-    rough, probits = (
-        partial(judge.rough, choice=choice),
-        partial(judge.probits, choice=choice),
-    )
+    rough = partial(judge.rough, choice=choice)
+    probits = partial(judge.probits, choice=choice)
 
     def model_at(x: Array) -> ResidualModel:
         return space.pulled_in(x, 1)[1]

@@ -41,11 +41,9 @@ def _tridiagonal(matrices: Array, vectors: Array) -> tuple[Array, Array]:
     p = len(matrices)
     beside = np.empty_like(vectors[1:])
     for k in range(p - 2):
-        v, rest, turned = (
-            matrices[k, k + 1 :],
-            matrices[k + 1 :, k + 1 :],
-            vectors[k + 1 :],
-        )
+        v = matrices[k, k + 1 :]
+        rest = matrices[k + 1 :, k + 1 :]
+        turned = vectors[k + 1 :]
         v[0] += np.copysign(_TINY, v[0])
         length = np.copysign(np.sqrt(np.einsum("an,an->n", v, v)), v[0])
         beside[k] = -length

@@ -190,10 +190,8 @@ def _allowed_alarms(
     """The most alarms that the recordings may hold; -1 if even none is too many."""
     if confidence is None:
         return round(samples * rate)
-    k, n = (
-        np.arange(min(math.ceil(2 * samples * rate) + 1, samples)) / factor,
-        samples / factor,
-    )
+    k = np.arange(min(math.ceil(2 * samples * rate) + 1, samples)) / factor
+    n = samples / factor
     return int((betaincinv(k + 1, n - k, confidence) <= rate).sum()) - 1
 
 

@@ -356,10 +356,8 @@ def _side_by_side(scaled: Any) -> Array:
         spreads + 1e-300
     )
     # Give them the correlation that they show where they come together, if they do.
-    standard, present = (
-        ((scaled - centres) / (spreads + 1e-300)).filled(0),
-        1.0 * ~np.ma.getmaskarray(scaled),
-    )
+    standard = ((scaled - centres) / (spreads + 1e-300)).filled(0)
+    present = 1.0 * ~np.ma.getmaskarray(scaled)
     wanted = standard.T @ standard / np.maximum(present.T @ present, FEWEST_SAMPLES)
     rows = rows @ _power(rows.T @ rows / length, -0.5) @ _power(wanted, 0.5)
     return centres + rows * spreads

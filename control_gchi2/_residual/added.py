@@ -41,11 +41,9 @@ class AddedShape:
     def __init__(
         self, model: ResidualModel, smoothing: float | None, cov: Array
     ) -> None:
-        self._model, self._smoothing, variances = (
-            model,
-            smoothing or 1.0,
-            cov.diagonal(),
-        )
+        self._model = model
+        self._smoothing = smoothing or 1.0
+        variances = cov.diagonal()
         self._units = np.sqrt(np.where(variances > 0, variances, np.inf))[:, None]
         self._shapes = dict[int, Shape]()
         (A, _, C, _, _), J = model.predictor, model.dynamics.J / self._units

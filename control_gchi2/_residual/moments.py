@@ -54,10 +54,8 @@ def moments_at(model: ResidualModel, step: int | None) -> Moments:
         return residual_moments(model)
     mean, cov = model.state_after(step - 1)
     if (left := model.left_at_start(step - 1)) is not None:
-        mean, cov = (
-            mean + left @ model.state.mean,
-            cov + left @ model.state.cov @ left.T,
-        )
+        mean = mean + left @ model.state.mean
+        cov = cov + left @ model.state.cov @ left.T
     return residual_moments(model, Gaussian(mean, cov))
 
 

@@ -292,10 +292,8 @@ def ellipse_plot(
     """
     distribution, names, data = _inputs(distribution, samples)
     mean, cov = distribution.mean, distribution.cov
-    white, radius = (
-        whitening(cov).matrix,
-        _checks.positive(threshold, "threshold") ** 0.5,
-    )
+    white = whitening(cov).matrix
+    radius = _checks.positive(threshold, "threshold") ** 0.5
     if white.shape != (2, 2):
         raise ValueError(
             f"distribution has noise in {len(white)} of {len(names)} dimensions, but "

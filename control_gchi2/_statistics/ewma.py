@@ -162,10 +162,8 @@ class Ewma(Statistic):
 
     def _extra_cov(self, incomplete: Incomplete) -> Array:
         """What holes add to the covariance of m."""
-        assumed, extra = (
-            incomplete.coverage.average_cov,
-            incomplete.coverage.extra_average_cov,
-        )
+        assumed = incomplete.coverage.average_cov
+        extra = incomplete.coverage.extra_average_cov
         # Recordings may have shown another steady covariance than the tracker takes.
         if np.allclose(assumed, self.cov, 1e-6, 0):
             return extra
@@ -193,10 +191,8 @@ class Ewma(Statistic):
 
     def _as_rare(self, z: Array, incomplete: Incomplete) -> Array:
         """The values that would be just as rare without holes, as one run."""
-        (index, seen, ages, *_), extra = (
-            incomplete.coverage,
-            self._extra_cov(incomplete),
-        )
+        index, seen, ages, *_ = incomplete.coverage
+        extra = self._extra_cov(incomplete)
         return incomplete.equivalence(z, index, seen, extra, ages)[None]
 
     def stepper(self, memory: Array, threshold: float) -> Step:

@@ -122,10 +122,8 @@ class Likelihood(Statistic):
     def _with_holes(self, incomplete: Incomplete, z: Array) -> Array:
         """Its own value where holes hardly matter, and elsewhere one as rare as z."""
         assert self._standard is not None
-        targets, (index, seen, _, extra_cov, *_) = (
-            incomplete.equivalence.targets,
-            incomplete.coverage,
-        )
+        targets = incomplete.equivalence.targets
+        index, seen, _, extra_cov, *_ = incomplete.coverage
         values = np.interp(z, targets, self._quantiles) + np.fmax(z - targets[-1], 0)
         slight = (
             np.einsum("uaa->ua", extra_cov)

@@ -56,11 +56,9 @@ class Matched(Statistic):
                 "kind='matched' needs faults=, the faults to look for at about their "
                 "least size, such as [SensorBias(current=0.1)]"
             )
-        faults, model, whitener = (
-            named_faults(settings["faults"]),
-            baseline.model,
-            baseline.whitener,
-        )
+        faults = named_faults(settings["faults"])
+        model = baseline.model
+        whitener = baseline.whitener
         signatures = []
         for name, fault in faults.items():
             found = signature(model, fault, whitener.matrix)

@@ -31,10 +31,8 @@ class ModesAt:
 
     def __init__(self, density: Mixture) -> None:
         modes = mode_tables(density)
-        self._whiten, self._centres = (
-            np.vstack(modes["ROOTS"]),
-            modes["CENTRES"].ravel(),
-        )
+        self._whiten = np.vstack(modes["ROOTS"])
+        self._centres = modes["CENTRES"].ravel()
         self._heights, dof = modes["HEIGHTS"], density.means.shape[1]
         self._halves = np.repeat(np.eye(modes["MODES"]), dof, axis=1) / 2
 
@@ -52,10 +50,8 @@ class Score:
 
     def __init__(self, density: Mixture) -> None:
         self._density, modes = density, mode_tables(density)
-        self._whiten, self._centres = (
-            np.vstack(modes["ROOTS"]),
-            modes["CENTRES"][:, :, None],
-        )
+        self._whiten = np.vstack(modes["ROOTS"])
+        self._centres = modes["CENTRES"][:, :, None]
         self._heights = modes["HEIGHTS"][:, None]
 
     def __call__(self, w: Array) -> Array:

@@ -110,10 +110,8 @@ class ExactRates:
             if outside[max(step - window + 1, 0) : step + 1].any():
                 keys.append(None)
                 continue
-            mean, mixed = (
-                shifts[step : step + window].ravel(),
-                self._scenario.changes_noise,
-            )
+            mean = shifts[step : step + window].ravel()
+            mixed = self._scenario.changes_noise
             keys.append((mean.round(_SAME_SHIFT).tobytes(), mixed and step))
             series = (self._scenario, self._white, step) if mixed else self._series
             jobs[keys[-1]] = series, mean, thresholds, self._effort.rtol

@@ -45,10 +45,8 @@ class _Source:
 
     def draw(self, size: int, wild: Array, rng: np.random.Generator) -> _Draws:
         """Samples of the tilted law, and at those indices of the wild one."""
-        normal, modes = (
-            rng.standard_normal((size, self.dim)),
-            self._tilted.pick(size, rng),
-        )
+        normal = rng.standard_normal((size, self.dim))
+        modes = self._tilted.pick(size, rng)
         modes[wild] = self._wild.pick(len(wild), rng)
         modes = modes.astype(np.intp)
         normal[wild] *= np.sqrt(rng.choice(self._widenings, len(wild)))[:, None]
@@ -121,12 +119,10 @@ class Excitation:
         """
         places = np.arange(runs - wild, runs) * steps + rng.integers(steps, size=wild)
         chosen = np.searchsorted(self._shares[:-1].cumsum(), rng.random(wild))
-        self._latest, logs, total, product = (
-            [],
-            np.zeros(1),
-            np.zeros(1),
-            self._shares[-1:],
-        )
+        self._latest = []
+        logs = np.zeros(1)
+        total = np.zeros(1)
+        product = self._shares[-1:]
         with np.errstate(over="ignore"):
             for i, source in enumerate(self._sources):
                 hit = places[(chosen == i) | (chosen == len(self._sources))]
@@ -134,10 +130,8 @@ class Excitation:
                 logs = logs + draws.log_weights
                 total = total + self._shares[i] * draws.wild_ratios
                 product = product * draws.wild_ratios
-        noise, ones = (
-            np.hstack([draws.samples for draws in self._latest]),
-            np.ones(steps),
-        )
+        noise = np.hstack([draws.samples for draws in self._latest])
+        ones = np.ones(steps)
         return (
             noise.reshape(runs, steps, noise.shape[1]),
             np.exp(np.reshape(logs, (runs, steps)) @ ones) if logs.size > 1 else 1.0,

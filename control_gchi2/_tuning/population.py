@@ -213,10 +213,8 @@ class Population:
         """Condition on no alarm so far: ordinary runs that had one copy others."""
         alarmed, ordinary = self.runs.peaks > threshold, self.ordinary
         index = np.flatnonzero(~alarmed | (np.arange(len(alarmed)) < ordinary))
-        lost, alive = (
-            np.flatnonzero(alarmed[:ordinary]),
-            np.flatnonzero(~alarmed[:ordinary]),
-        )
+        lost = np.flatnonzero(alarmed[:ordinary])
+        alive = np.flatnonzero(~alarmed[:ordinary])
         if len(alive):
             index[lost] = self._rng.choice(alive, len(lost))
         groups, self.runs = self.runs.groups[:ordinary], self.runs.take(index)

@@ -91,10 +91,8 @@ def mode_energies(process: Process, white: Array) -> list[Array]:
 
 def _settling(process: Process, white: Array) -> int:
     """Steps until the past is forgotten, even the largest mode at twice its size."""
-    steps, decays = (
-        settling_steps(process, white, _START_ERROR) - 1,
-        -np.log(_START_ERROR),
-    )
+    steps = settling_steps(process, white, _START_ERROR) - 1
+    decays = -np.log(_START_ERROR)
     largest = np.concatenate(mode_energies(process, white)).max()
     peak = 4 * largest * min(decays / max(steps, 1), 1)
     return int(steps * max(np.log1p(peak) / decays, 1))

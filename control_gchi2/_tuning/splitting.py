@@ -205,11 +205,9 @@ class Splitting(Sampler):
                     )
                     survival *= np.maximum(1 - hazard * steps, 0)
                 continue
-            sums, exposure, blocks = (
-                sums + tally.alarms,
-                exposure + tally.exposure,
-                blocks + 1,
-            )
+            sums = sums + tally.alarms
+            exposure = exposure + tally.exposure
+            blocks = blocks + 1
             if blocks % _ROUND or (blocks < _LEARNING and self._spent < end):
                 continue
             values, errors = _rates_and_errors(sums, exposure)

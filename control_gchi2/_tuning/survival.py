@@ -116,10 +116,8 @@ class Survival(Sampler):
 
     def _selected(self, runs: Weighted, size: int) -> Weighted:
         """About so many, with more where progress is least or the echo greatest."""
-        (progress, echo), total = (
-            self._step.coordinates(runs, self._threshold),
-            runs.weights.sum(),
-        )
+        progress, echo = self._step.coordinates(runs, self._threshold)
+        total = runs.weights.sum()
         weights = runs.weights / total
         unusual = _even_over_rarity(progress, weights) + _even_over_rarity(
             -echo, weights

@@ -168,11 +168,9 @@ def test_healthy_tclab_held_out(report):
 )
 def test_a_million_samples(outputs, outliers, measure, yardstick, report):
     rng, n = np.random.default_rng(0), max(outputs, 4)
-    A, B, C = (
-        random_plant(n, 1, rng).A,
-        rng.normal(size=(n, outputs)),
-        rng.normal(size=(outputs, n)),
-    )
+    A = random_plant(n, 1, rng).A
+    B = rng.normal(size=(n, outputs))
+    C = rng.normal(size=(outputs, n))
     noise = gc.GMMNoise([1 - outliers, outliers], [0, 0], [1, 400]) if outliers else 1.0
     design = ct.ss(A, B, C, 0, 1).design_observer(
         sensor_noise=[noise] * outputs, process_noise=[0.1] * n

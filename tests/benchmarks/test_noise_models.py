@@ -38,18 +38,14 @@ def test_rate_under_the_true_noise(name, report):
 @pytest.mark.parametrize("axes", ["xyz", "z"])
 @pytest.mark.parametrize("name", ["magnetometer", "gyro"])
 def test_fitted_sensor(name, axes, report):
-    log, eye = (
-        pd.read_csv(shared("data", "imu", f"{name}_counts.csv"))[list(axes)],
-        np.eye(len(axes)),
-    )
+    log = pd.read_csv(shared("data", "imu", f"{name}_counts.csv"))[list(axes)]
+    eye = np.eye(len(axes))
     noise, second = gc.GMMNoise.fit(log[: len(log) // 2]), log[len(log) // 2 :]
     detector = ct.ss(eye, 0 * eye, eye, 0, dt=True).tune_detector(
         1e-3, sensor_noise=noise, gain=0.05 * eye
     )
-    z, table = (
-        detector.run(second, initial_state=noise.mean).statistic,
-        stats.chi2.isf(1e-3, len(axes)),
-    )
+    z = detector.run(second, initial_state=noise.mean).statistic
+    table = stats.chi2.isf(1e-3, len(axes))
     ratio = np.mean(z > detector.threshold) / 1e-3
     report(
         threshold=detector.threshold,

@@ -23,10 +23,8 @@ def statistics(detector, logs):
 @pytest.mark.parametrize("name", NAMES)
 def test_first_half_against_second(name, rate, report):
     design, logs, point = real_logs(name)
-    first, second = (
-        [log[: len(log) // 2] for log in logs],
-        [log[len(log) // 2 :] for log in logs],
-    )
+    first = [log[: len(log) // 2] for log in logs]
+    second = [log[len(log) // 2 :] for log in logs]
     detector = gc.calibrate_detector(design, rate, first, operating_point=point)
     z = statistics(detector, second)
     thresholds = {
@@ -50,10 +48,8 @@ def test_short_logs(name, report):
     ):
         with warnings.catch_warnings(action="ignore", category=gc.AccuracyWarning):
             detector = gc.calibrate_detector(design, 1e-3, piece, operating_point=point)
-        z, plain = (
-            statistics(detector, logs),
-            np.quantile(statistics(detector, [piece]), 0.999),
-        )
+        z = statistics(detector, logs)
+        plain = np.quantile(statistics(detector, [piece]), 0.999)
         rates.append(
             [max(np.sum(z > x), 0.5) / len(z) for x in (detector.threshold, plain)]
         )
@@ -100,10 +96,8 @@ def test_tclab_faults(model, kind, report):
     for _, log in pd.read_csv(shared("data", "tclab", "tclab_cl_dist.csv")).groupby(
         "run"
     ):
-        alarms, labels = (
-            detector.run(log).alarms,
-            log[["dout1", "dout2", "din1", "din2"]].to_numpy(),
-        )
+        alarms = detector.run(log).alarms
+        labels = log[["dout1", "dout2", "din1", "din2"]].to_numpy()
         states = ct.forced_response(
             block, inputs=(log[block.input_labels] - offsets).to_numpy().T
         ).states

@@ -125,10 +125,8 @@ def twenty_sensors():
 
 
 def space_station():
-    data, rng = (
-        json.loads(shared("plants", "iss.json").read_text()),
-        np.random.default_rng(0),
-    )
+    data = json.loads(shared("plants", "iss.json").read_text())
+    rng = np.random.default_rng(0)
     system = ct.ss(*(data[key] for key in "ABCD")).sample(0.01)
     noises = {
         "sensor_noise": three_modes(3, rng, 0.1),
