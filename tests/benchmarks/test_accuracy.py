@@ -6,8 +6,10 @@ from cases import CASES, observer, plant
 
 import control_gchi2 as gc
 
+LARGEST = {"scalar": 1e-8, "ball": 2e-5, "enumerated": 4e-6, "conditional": 3e-3}
 
-@pytest.mark.parametrize("route", ["scalar", "ball", "enumerated", "conditional"])
+
+@pytest.mark.parametrize("route", LARGEST)
 def test_reference_rates(route, report):
     misses, errors = [], []
     for name, case in CASES.items():
@@ -19,6 +21,7 @@ def test_reference_rates(route, report):
     report(
         rates=len(misses), largest_difference=max(misses), largest_error_bar=max(errors)
     )
+    assert max(misses) < LARGEST[route]
 
 
 def test_published_run_lengths(report):
@@ -36,5 +39,5 @@ def test_published_run_lengths(report):
     )
     report(run_lengths=lengths)
     np.testing.assert_allclose(
-        [e.value for e in lengths], [260.7369, 13.6268, 5.9904, 515.44], rtol=0.01
+        [e.value for e in lengths], [260.7369, 13.6268, 5.9904, 515.44], rtol=1e-4
     )

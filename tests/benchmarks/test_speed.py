@@ -25,7 +25,7 @@ import control_gchi2 as gc
     [
         ("six_modes", 2000),
         ("two_outputs", 1000),
-        ("three_outputs", 300),
+        ("three_outputs", 1000),
         ("many_outputs", 1000),
     ],
 )

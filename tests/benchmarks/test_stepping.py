@@ -14,8 +14,8 @@ KINDS = {
     "cusum": ({}, 2),
     "persistence": ({"count": 3}, 2),
     "ewma": ({"smoothing": 0.05}, 2),
-    "likelihood": ({}, 3),
-    "matched": ({}, 8),
+    "likelihood": ({}, 2),
+    "matched": ({}, 4),
 }
 
 
