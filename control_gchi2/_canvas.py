@@ -19,8 +19,8 @@ from ._base import Array
 # With these, `plain` text shows as it was written, whatever the user's settings.
 AS_TEXT: dict[str, Any] = {"usetex": False, "parse_math": True}
 
-_COLUMNS = 1500
-_MATH = re.compile(r"(?<!\\)\$|\\[^$]")  # which `plain` text hardly holds
+_COLUMNS = 1500  # of pixels, to which `envelope` thins a record
+_MATH = re.compile(r"(?<!\\)\$|\\[^$]")  # a $ or \ that `plain` did not escape
 _IN_A_COLUMN = 12  # entries of a legend
 # Units of a log's time, by its usual step over the plant's dt. Stamps that name no unit
 # stay as they are. The others become seconds, whether dt is in minutes or in hours.
@@ -92,7 +92,7 @@ def _add_legend(ax: Any, place: str) -> None:
         columns = math.ceil(len(labels) / _IN_A_COLUMN)
         legend = ax.legend(fontsize="small", loc=place, ncols=columns)
         for text in legend.get_texts():
-            if not _MATH.search(label := text.get_text()):  # else, the user's own line
+            if not _MATH.search(label := text.get_text()):  # else it is the user's own
                 text.set(text=label[1:] if label[:2] == " _" else label, **AS_TEXT)
 
 
@@ -125,7 +125,7 @@ class TimeAxis(NamedTuple):
 
     @classmethod
     def of_numbers(cls, time: Array, period: float | None, timed: bool) -> TimeAxis:
-        """Name their unit, if it can be told. `timed` says that they count no rows."""
+        """Name their unit, if it can be told. `timed` says that they are seconds."""
         steps = np.diff(time) if len(time) > 1 else np.array([period or 1.0])
         if period is None:
             counted = np.median(steps) == 1 and not (time % 1).any()

@@ -9,6 +9,7 @@ from ._dynamics import Dynamics
 
 # Runs x states^2 from which a plain loop over the blocks beats a parallel scan.
 _SCAN_LIMIT = 2000
+_DECAYED = 1e-32  # a power of F this small carries nothing to later blocks
 
 
 class LinearFilter:
@@ -18,9 +19,8 @@ class LinearFilter:
         (F, G, H, J), self._basis = dynamics.balanced()
         (p, q), n = J.shape, len(F)
         # A block costs size * p * q for each step inside it, and n^2 to cross it.
-        self._size = size = int(
-            np.clip(4 * ((n * n + 64) / max(p * q, 1)) ** 0.5, 4, 32)
-        )
+        cheapest = 4 * ((n * n + 64) / max(p * q, 1)) ** 0.5
+        self._size = size = int(np.clip(cheapest, 4, 32))
         seen, reached, powers = [H], [G], [np.eye(n), F]
         for _ in range(size - 1):
             seen.append(seen[-1] @ F)
@@ -83,7 +83,7 @@ class LinearFilter:
 
 def _scan(states: Array, power: Array) -> None:
     """Do ``states[k] += states[k - 1] @ power`` in order, in log2(k) array steps."""
-    if len(states) < 2 or not np.abs(power).max(initial=0) > 1e-32:
+    if len(states) < 2 or not np.abs(power).max(initial=0) > _DECAYED:
         return
 
     def moved(earlier: Array) -> Array:

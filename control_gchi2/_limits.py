@@ -13,6 +13,9 @@ SWEEP_CELLS = 500_000  # at a millisecond and some kilobytes each, if not far mo
 FILE_BYTES = 1_000_000_000  # holds `FLOATS` numbers at up to 26 characters each
 # A pole this close to the unit circle never settles, whichever side it is on.
 STABILITY_MARGIN = 1e-10
+# The modulus from which a computed pole or zero counts as not decaying. A double one
+# at 1 is computed to about this accuracy.
+LASTING = 1 - 1e-7
 
 
 def check(number: int, limit: int, noun: str, owner: str, fix: str) -> None:

@@ -174,11 +174,11 @@ class Linearised(NamedTuple):
 
 
 class Damping(NamedTuple):
-    """A ridge: at first, its factors after a good and a bad step, and its least."""
+    """The ridge of Levenberg and Marquardt's method, and how it changes."""
 
     first: float
-    divisor: float
-    multiplier: float
+    divisor: float  # after a step that lowers the cost
+    multiplier: float  # after any other
     least: float = 0.0
 
 

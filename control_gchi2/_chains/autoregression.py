@@ -59,10 +59,10 @@ class Autoregression(Chain):
         if n * _GROWTH > most:
             raise OutOfReach
         value = solve(radius, n)
+        rough = goal._replace(rtol=max(goal.rtol, 2 * _LEAST_RTOL))
         while (n := int(n * _GROWTH)) <= most:
             coarse, value = value, solve(radius, n)
             result = Result(value, abs(coarse / value - 1) + _LEAST_RTOL)
-            rough = goal._replace(rtol=max(goal.rtol, 2 * _LEAST_RTOL))
             if rough.met(result, last=int(n * _GROWTH) > most):
                 return result
         raise OutOfReach
@@ -94,7 +94,7 @@ class Autoregression(Chain):
 
 
 def _density(mixture: Mixture, points: Array) -> Array:
-    """Of one output; `Mixture.logpdf` would take most of the time."""
+    """The density of a scalar mixture; `Mixture.logpdf` would take most of the time."""
     total = np.zeros(points.shape)
     for weight, mean, cov in zip(*mixture, strict=True):
         height = weight / math.sqrt(2 * math.pi * cov.item())

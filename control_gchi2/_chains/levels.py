@@ -60,7 +60,7 @@ class LevelSet(Chain):
         return Result(most, abs(most / least - 1) + _LEAST_RTOL)
 
     def run_length(self, threshold: float, goal: Goal) -> Result:
-        """Geometric."""
+        """One over the rate, since the samples alarm independently."""
         return self.rate(threshold, goal).inverse()
 
     def _outside(self, roots: Array) -> float:

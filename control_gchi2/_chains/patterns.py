@@ -86,4 +86,5 @@ class PatternChain(Chain):
 
 
 def _large(law: Law, threshold: float) -> float:
+    """The chance that one sample's z is above the threshold."""
     return min(law.tail(np.sqrt([threshold])).item(), 1.0) if threshold else 1.0

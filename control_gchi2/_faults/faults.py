@@ -136,9 +136,8 @@ class SensorBias(Bias):
     """
 
     def _effect(self, plant: Plant, noises: Noises) -> Effect:
-        return AdditiveFault(sensor=self._vector(plant.outputs, "outputs"))._effect(
-            plant, noises
-        )
+        offset = self._vector(plant.outputs, "outputs")
+        return AdditiveFault(sensor=offset)._effect(plant, noises)
 
 
 class ActuatorBias(Bias):
@@ -164,9 +163,8 @@ class ActuatorBias(Bias):
     """
 
     def _effect(self, plant: Plant, noises: Noises) -> Effect:
-        return AdditiveFault(actuator=self._vector(plant.inputs, "inputs"))._effect(
-            plant, noises
-        )
+        offset = self._vector(plant.inputs, "inputs")
+        return AdditiveFault(actuator=offset)._effect(plant, noises)
 
 
 class AdditiveFault(Fault):
@@ -225,9 +223,8 @@ class AdditiveFault(Fault):
         ):
             if (value := getattr(self, name)) is not None:
                 value = in_order_of(names, value, labels, name)
-                parts.append(
-                    _checks.time_rows(value, len(entry), name, missing=False) @ entry
-                )
+                rows = _checks.time_rows(value, len(entry), name, missing=False)
+                parts.append(rows @ entry)
         length = max(map(len, parts))
         signal = np.sum([held_rows(part, 0, length) for part in parts], axis=0)
         signal[-1] *= np.abs(signal[-1]) > _ENDED * np.abs(signal).max(axis=0)
@@ -243,6 +240,7 @@ class NoiseChange(Fault):
         The new noise, in any form that `design_observer` takes. One that is omitted
         stays as it was. So does a signal that a dict leaves out. A filtered noise
         carries on from what the old one had built up, so a drift does not jump.
+        One number is the variance of a single signal; for several, pass one each.
 
     Examples
     --------

@@ -58,9 +58,8 @@ def signature(model: ResidualModel, fault: Fault, white: Array) -> Signature:
     steady = white @ scenario.steady_shift()
     first = scenario.shifts(len(scenario.signal) + len(scenario.path.F) + 1) @ white.T
     size = max(np.abs(first).max(initial=0), np.abs(steady).max(initial=0))
-    shifts = (
-        scenario.shifts(scenario.transient(white, _SETTLED**2 * size) + 1) @ white.T
-    )
+    steps = scenario.transient(white, _SETTLED**2 * size) + 1
+    shifts = scenario.shifts(steps) @ white.T
     left = ((shifts - steady) ** 2).sum(axis=1)[::-1].cumsum()[::-1]
     matters = left > max(_SETTLED * left[0], _SETTLED**2 * steady @ steady)
     return Signature(shifts[: max(np.count_nonzero(matters), 1)], steady)

@@ -49,7 +49,7 @@ def _regular_file(path: str | os.PathLike[str]) -> os.stat_result:
 
 
 def require_writable(path: str | os.PathLike[str]) -> None:
-    """Renaming over a file asks only its folder, and so would replace anything."""
+    """Refuse a read-only or irregular file, which a rename would replace unasked."""
     try:
         mode = _regular_file(path).st_mode
     except (FileNotFoundError, NotADirectoryError):
@@ -203,10 +203,9 @@ def load(path: str | os.PathLike[str]) -> Any:
                 f"version {version!r} and type {record['type']!r} are unknown"
             )
         obj = TYPES[record["type"]].read(migrated(record))
-        edited = isinstance(obj, Detector) and record.pop("checksum") != _checksum(
-            record
-        )
-        return retuned(obj) if edited else obj
+        if isinstance(obj, Detector) and record.pop("checksum") != _checksum(record):
+            return retuned(obj)  # the file was edited
+        return obj
     except (LookupError, TypeError, ValueError) as error:
         problem = (
             f"the entry {error} is missing" if isinstance(error, KeyError) else error

@@ -11,12 +11,8 @@ def _from_version_1(record: Record) -> Record:
         return _observer_from_version_1(record)
     if record["type"] == "detector":
         settings = {key: record[key] for key in ("window", "drift", "density")}
-        white = {
-            "long_run": [1.0] * len(record["residual"]["mean"]),
-            "present": [1.0] * len(record["residual"]["mean"]),
-            "density": None,
-            "kept": None,
-        }
+        ones = [1.0] * len(record["residual"]["mean"])
+        white = {"long_run": ones, "present": ones, "density": None, "kept": None}
         return record | {
             "statistic": {k: v for k, v in settings.items() if v is not None},
             "observer": _observer_from_version_1(record["observer"]),

@@ -59,7 +59,7 @@ def _array(record: Record, key: str, *shape: int) -> Array:
     return array.reshape(shape)
 
 
-def write_noise(noise: Noise) -> Record:
+def _write_noise(noise: Noise) -> Record:
     """Independent parts, each a mixture behind a matrix; and any filter."""
     process = process_of(noise)
     F, G, H, J = process.dynamics
@@ -76,8 +76,8 @@ def write_noise(noise: Noise) -> Record:
     return _plain(record)
 
 
-def read_noise(record: Record) -> Noise:
-    """The inverse of `write_noise`."""
+def _read_noise(record: Record) -> Noise:
+    """The inverse of `_write_noise`."""
     noise, labels = _unlabelled_noise(record), record.get("labels", [])
     if labels and [type(label) for label in labels] != [str] * noise.dim:
         raise ValueError(
@@ -107,17 +107,17 @@ def _unlabelled_noise(record: Record) -> Noise:
     return FilteredNoise(Process(dynamics, (f.mixture for f in factors)), period)
 
 
-def write_observer(observer: Observer) -> Record:
+def _write_observer(observer: Observer) -> Record:
     """Plant, gain and noises."""
     model = model_of(observer)
-    noises: Record = dict(zip(_NOISES, map(write_noise, model.noises), strict=True))
+    noises: Record = dict(zip(_NOISES, map(_write_noise, model.noises), strict=True))
     if is_zero(model.noises.joint):  # which would be the largest entry by far
         noises["joint_noise"] = None
     return {"plant": _plain(model.plant), "gain": observer.gain.tolist(), **noises}
 
 
-def read_observer(record: Record) -> Observer:
-    """The inverse of `write_observer`."""
+def _read_observer(record: Record) -> Observer:
+    """The inverse of `_write_observer`."""
     stored = record["plant"]
     inputs, outputs, states = (
         tuple(map(str, stored[key])) for key in ("inputs", "outputs", "states")
@@ -128,7 +128,7 @@ def read_observer(record: Record) -> Observer:
     plant = Plant(A, B, C, D, stored["dt"], inputs, outputs, states, ())
     plant = Plant.from_system(plant.system()).wrapping(stored["periods"])
     plant = plant.disturbed(stored["disturbance"])
-    noises = Noises.of(plant, *(record[k] and read_noise(record[k]) for k in _NOISES))
+    noises = Noises.of(plant, *(record[k] and _read_noise(record[k]) for k in _NOISES))
     return Observer(plant, noises, _array(record, "gain", len(record["gain"]), p))
 
 
@@ -175,7 +175,7 @@ def _read_calibration(record: Record, p: int) -> Calibration:
     return Calibration(**record | arrays)
 
 
-def write_detector(detector: Detector) -> Record:
+def _write_detector(detector: Detector) -> Record:
     """Everything that running needs, so that loading computes no rate."""
     parts, known = parts_of(detector), known_estimates(detector)
     record = {
@@ -188,12 +188,12 @@ def write_detector(detector: Detector) -> Record:
         "calibration": parts.calibration and _write_calibration(parts.calibration),
         "plants": parts.family and _write_family(parts.family),
     }
-    return _plain(record) | {"observer": write_observer(detector.observer)}
+    return _plain(record) | {"observer": _write_observer(detector.observer)}
 
 
-def read_detector(record: Record) -> Detector:
-    """The inverse of `write_detector`."""
-    observer = read_observer(record["observer"])
+def _read_detector(record: Record) -> Detector:
+    """The inverse of `_write_detector`."""
+    observer = _read_observer(record["observer"])
     model, residual = model_of(observer), record["residual"]
     p = len(model.plant.outputs)
     moments = Moments(
@@ -239,7 +239,7 @@ class Type(NamedTuple):
 
 
 TYPES = {
-    "noise": Type(Noise, write_noise, read_noise),
-    "observer": Type(Observer, write_observer, read_observer),
-    "detector": Type(Detector, write_detector, read_detector),
+    "noise": Type(Noise, _write_noise, _read_noise),
+    "observer": Type(Observer, _write_observer, _read_observer),
+    "detector": Type(Detector, _write_detector, _read_detector),
 }

@@ -253,9 +253,8 @@ def _from_response(response: ct.TimeResponseData, argument: str) -> Table:
 def _from_pandas(value: Any) -> Table:
     index = value.index
     if value.ndim == 2:
-        by_row = (
-            len(index) and names_signals(index) and not names_signals(value.columns)
-        )
+        named_rows = len(index) and names_signals(index)
+        by_row = named_rows and not names_signals(value.columns)
         wide = value.columns.dtype.kind in "fmM" or value.shape[1] > value.shape[0]
         if by_row and wide:
             return _from_pandas(value.T)
@@ -263,11 +262,8 @@ def _from_pandas(value: Any) -> Table:
         return Table(list(value.columns), columns, index, index.names[-1])
     if len(index) and names_signals(index) and index.is_unique:
         name = value.name[-1] if isinstance(value.name, tuple) else value.name
-        return Table(
-            list(index),
-            list(value),
-            None if isinstance(name, str) and not is_date_text(name) else name,
-        )
+        stamp = None if isinstance(name, str) and not is_date_text(name) else name
+        return Table(list(index), list(value), stamp)
     return Table([value.name], [value], index, index.names[-1], single=True)
 
 

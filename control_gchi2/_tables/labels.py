@@ -18,7 +18,7 @@ _SHOWN = 12  # labels in a message
 
 
 def text_of(label: Any) -> str:
-    """A label without what files leave around it."""
+    """A label as text, without a byte-order mark, comment sign or spaces around it."""
     if isinstance(label, tuple):
         return ".".join(filter(None, map(text_of, label)))
     if isinstance(label, bytes):
@@ -55,6 +55,7 @@ def _find(labels: tuple[Any, ...], names: tuple[str, ...]) -> list[list[int]]:
         bare = split_unit(name)[0]
         if name.endswith("[0]") and f"{name[:-3]}[1]" not in names:
             bare = name[:-3]
+        # From the closest spelling to the loosest; each is looked up in its `forms`.
         wanted = name, name, name, name.lower(), bare.lower()
         ranks: dict[int, list[int]] = {}
         for i, (exact, parts, stems) in enumerate(spellings):

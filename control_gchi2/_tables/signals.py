@@ -161,9 +161,8 @@ def ordered_covariance(value: Any, names: Sequence[str], argument: str) -> Any:
 
 def _refuse_long_format(table: Table, names: Sequence[str], argument: str) -> None:
     for label, column in zip(table.labels, table.columns, strict=True):
-        if isinstance(first_of(column), str) and set(names) <= set(
-            array_of(column).flat
-        ):
+        holds_text = isinstance(first_of(column), str)
+        if holds_text and set(names) <= set(array_of(column).flat):
             raise ValueError(
                 f"{argument} names its signals in the column {text_of(label)!r}; pivot "
                 "it to a column for each signal, and a row for each time"
