@@ -128,9 +128,8 @@ def approximate_distribution(dist: Any) -> Mixture:
 def _approximate(dist: Any) -> tuple[Mixture, str]:
     """The mixture, and what is wrong with it if anything is."""
     if isinstance(dist, type(stats.multivariate_normal())):
-        return Mixture.gaussian(
-            np.array(dist.mean, float), np.array(dist.cov, float)
-        ), ""
+        centre, cov = np.array(dist.mean, float), np.array(dist.cov, float)
+        return Mixture.gaussian(centre, cov), ""
     if isinstance(dist, stats.Mixture):
         parts, flaws = zip(*map(_approximate, dist.components), strict=True)
         weights, means, covariances = map(np.concatenate, zip(*parts, strict=True))
@@ -155,17 +154,15 @@ def _approximate(dist: Any) -> tuple[Mixture, str]:
         family = _quiet(family)
         _moments(*family(*dist.args, **dist.kwds).stats())
         dist = family(*shapes, **named)
-        law = _Law(
-            *_moments(dist.mean(), dist.var()), dist.cdf, dist.sf, dist.pmf, True
-        )
+        mean, sd = _moments(dist.mean(), dist.var())
+        law = _Law(mean, sd, dist.cdf, dist.sf, dist.pmf, on_integers=True)
     elif isinstance(family, type(stats.vonmises)):  # and vonmises_line
         law = _von_mises(**_parameters(dist))
     elif isinstance(family, stats.rv_continuous):
         dist = copy.copy(dist)
         dist.dist = _quiet(family)
-        law = _Law(
-            *_moments(dist.mean(), dist.var()), dist.cdf, dist.sf, dist.pdf, False
-        )
+        mean, sd = _moments(dist.mean(), dist.var())
+        law = _Law(mean, sd, dist.cdf, dist.sf, dist.pdf, on_integers=False)
     elif hasattr(dist, "iccdf") and not isinstance(dist, type):
         # The base classes of the new interface are not public.
         discrete = any(c.__name__ == "DiscreteDistribution" for c in type(dist).mro())
@@ -267,7 +264,7 @@ def _von_mises(kappa: Any, loc: Any, scale: Any) -> _Law:
         lambda value: cdf(value - loc),
         lambda value: cdf(loc - value),
         lambda value: np.interp(-np.abs(value - loc), x, density, left=0),
-        False,
+        on_integers=False,
     )
 
 

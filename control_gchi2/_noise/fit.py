@@ -110,9 +110,9 @@ def _thin(x: Array, floor: Array, size: int) -> Points:
         counts = np.diff(starts, append=n)
         return Points.of(x[order[starts]], counts, np.ones(len(starts)), floor)
     t = np.linspace(0, 1, size + 1)
-    edges = np.unique(
-        np.rint(n * (t * t * (3 - 2 * t) if d == 1 else t * t)).astype(int)
-    )
+    # One signal has a tail at each end of the order; several have theirs first.
+    levels = t * t * (3 - 2 * t) if d == 1 else t * t
+    edges = np.unique(np.rint(n * levels).astype(int))
     counts = np.diff(edges)
     middles = order[edges[:-1] + counts // 2]
     # Quantiles of one signal lose next to nothing; otherwise this is a subsample.

@@ -178,8 +178,8 @@ class GMMNoise(Noise):
         if n_modes is not None:
             n_modes = _checks.integer(n_modes, "n_modes")
         mixture = fit_mixture(data, n_modes, np.random.default_rng(rng))
-        noise = cls._from_mixture(with_evidence(mixture, Evidence(len(data), True)))
-        return labelled(noise, labels)
+        evidence = Evidence(len(data), direct=True)
+        return labelled(cls._from_mixture(with_evidence(mixture, evidence)), labels)
 
     @classmethod
     def from_sklearn(cls, model: Any) -> Self:
@@ -363,8 +363,8 @@ class GMMNoise(Noise):
 
     @cached_property
     def _process(self) -> Process:  # type: ignore[override]
-        mixing = np.hstack([factor.matrix for factor in self._factors])
-        return Process(Dynamics.static(mixing), [f.mixture for f in self._factors])
+        sources = [factor.mixture for factor in self._factors]
+        return Process(Dynamics.static(self._mixing()), sources)
 
     def transform(self, M: ArrayLike) -> Self:
         """Give the noise ``M @ x``.
@@ -462,6 +462,10 @@ class GMMNoise(Noise):
         """Covariances of the modes, shape (m, d, d)."""
         return read_only(self._flat.covariances)
 
+    def _mixing(self) -> Array:
+        """The matrix from the stacked sources to the noise."""
+        return np.hstack([matrix for matrix, _ in self._factors])
+
     def _parts(self) -> list[Mixture]:
         return [mixture.transform(matrix) for matrix, mixture in self._factors]
 
@@ -497,7 +501,7 @@ class GMMNoise(Noise):
         0.0 -5005.5
         """
         points, shape = arguments.checked_points(x, self.dim)
-        mixing = np.hstack([matrix for matrix, _ in self._factors])
+        mixing = self._mixing()
         square = len(self._factors) > 1 and mixing.shape[1] == self.dim
         sign, volume = np.linalg.slogdet(mixing) if square else (0, 0)
         if not sign:
@@ -553,7 +557,7 @@ class GMMNoise(Noise):
         size, generator = _checks.integer(size, "size", 0), np.random.default_rng(rng)
         _limits.check_record(size, self.dim, "size")
         draws = [mixture.sample(size, generator) for _, mixture in self._factors]
-        mixing = np.hstack([matrix for matrix, _ in self._factors])
+        mixing = self._mixing()
         sources = np.hstack(draws) if len(draws) > 1 else draws[0]
         if np.array_equal(mixing, np.eye(self.dim)):
             return sources

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import Array, count
-from .._limits import STABILITY_MARGIN
+from .._limits import LASTING, STABILITY_MARGIN
 from .._linalg import balanced, observed_powers, spectral_radius
 from .gains import kalman_gain
 from .noises import NoisyPlant
@@ -17,7 +17,6 @@ from .stability import hidden_mode, require_detectable, show
 
 # Of a vector's length, in units that even out the plant: below this is round-off.
 _NOTHING = 1e-11
-_LASTING = 1 - 1e-7  # a double zero at 1 is computed to about this accuracy
 _SWEEPS = 3  # over rows and columns, which even out units that differ by any factor
 
 
@@ -138,7 +137,7 @@ class Decoupling(NamedTuple):
         others = Split.of(span).left_null
         F, H = others.T @ (A - gain @ C) @ others, self._parity @ C @ others
         H = H * (np.abs(H) > _NOTHING)
-        if (mode := hidden_mode(F, H, _LASTING)) is not None:
+        if (mode := hidden_mode(F, H, LASTING)) is not None:
             raise ValueError(
                 f"the path from disturbance to the outputs has the zero "
                 f"{show(mode.pole)}, on or outside the unit circle: a disturbance can "
@@ -171,7 +170,7 @@ class Decoupling(NamedTuple):
 
 
 def observable(F: Array, H: Array, steps: int) -> Split:
-    """The map from states to so many outputs, where those and H are of size 1."""
+    """The observability matrix over so many steps, for F and H of about unit size."""
     maps = observed_powers(F, H, steps).reshape(steps * len(H), len(F))
     triangle = np.asarray(np.linalg.qr(maps, mode="r"))
     return Split.of(triangle, _NOTHING * np.abs(triangle).max(initial=1))
@@ -182,7 +181,7 @@ def _unit_columns(matrix: Array) -> Array:
 
 
 def _units(A: Array, C: Array) -> tuple[Array, Array]:
-    """Of states and outputs, such that each state's largest effect is about one."""
+    """Units of states and outputs in which each state's largest effect is about one."""
     growth = max(spectral_radius(A), 1)
     effects = np.abs(observed_powers(A / growth, C, len(A))).max(axis=0)
     states = balanced(A)[1]

@@ -178,7 +178,7 @@ class _Probe:
 
     @property
     def excess(self) -> float:
-        """How far it goes past the allowance, as a share of that's amplitude."""
+        """How far it goes past the allowance, as a share of the latter's peak."""
         amplitude = self._allowed.max(axis=-1, keepdims=True) + 1e-300
         return float(((self._needed - self._allowed) / amplitude).max())
 

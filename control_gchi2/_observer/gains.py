@@ -277,7 +277,6 @@ def _deflation(A: Array, B: Array, poles: Array) -> Array:
                 vectors = null @ directions[: min(left, usable)].T
                 left -= vectors.shape[1]
             K += vectors[n:] @ np.linalg.pinv(vectors[:n]) @ basis.T
-            basis = (
-                basis @ np.linalg.qr(vectors[:n], "complete")[0][:, vectors.shape[1] :]
-            )
+            orthogonal = np.linalg.qr(vectors[:n], "complete")[0]
+            basis = basis @ orthogonal[:, vectors.shape[1] :]
     return K

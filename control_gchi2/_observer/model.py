@@ -70,10 +70,16 @@ class ResidualModel(Process):
             dynamics = dynamics.transform(projection)
         super().__init__(dynamics, noise.sources, noise.input)
         self.__dict__.update(
-            innovation=innovation, decoupling=decoupling, projection=projection
+            plant=plant,
+            noises=noises,
+            estimated=len(gain),
+            noisy_plant=noisy_plant,
+            gain=L,
+            innovation=innovation,
+            decoupling=decoupling,
+            projection=projection,
+            _basis=basis,
         )
-        self.__dict__.update(plant=plant, noises=noises, noisy_plant=noisy_plant)
-        self.__dict__.update(gain=L, estimated=len(gain), _basis=basis)
 
     def with_gain(self, gain: Array) -> ResidualModel:
         """The residual of another observer of the same plant."""

@@ -138,14 +138,9 @@ class Observer(Immutable):
         if not is_zero(self.joint_noise):
             rows["joint noise"] = describe(self.joint_noise)
         plant = self._model.plant
-        if wraps := {
-            y: f"{t:.6g}"
-            for y, t in zip(plant.outputs, plant.periods, strict=True)
-            if t
-        }:
-            rows["wraps at"] = ", ".join(
-                f"{name}: {period}" for name, period in wraps.items()
-            )
+        periods = zip(plant.outputs, plant.periods, strict=True)
+        if wraps := [f"{name}: {period:.6g}" for name, period in periods if period]:
+            rows["wraps at"] = ", ".join(wraps)
         if self.disturbance is not None:
             left = len(plant.outputs) - self._model.lost
             rows["blind to"] = (
@@ -154,7 +149,7 @@ class Observer(Immutable):
             )
         if self._model.input.cov.any():
             rows["trace(error_cov)"] = f"{np.trace(self.error_cov):.6g}"
-        return summary(f"Observer: {self._model.plant.describe()}", rows)
+        return summary(f"Observer: {plant.describe()}", rows)
 
 
 def linear_system(observer: Observer, name: str | None) -> ct.StateSpace:

@@ -74,9 +74,8 @@ class Plant(NamedTuple):
         if wrap is None:
             return self
         given = list(wrap.values()) if isinstance(wrap, Mapping) else wrap
-        if any(
-            isinstance(x, bool | np.bool_) and x for x in np.array(given, object).flat
-        ):
+        items = np.array(given, object).flat
+        if any(isinstance(x, bool | np.bool_) and x for x in items):
             raise TypeError(
                 "wrap holds True, but needs the period at which an output wraps; pass "
                 f"for example {{{self.outputs[0]!r}: 2 * np.pi}}, or 360 for degrees"

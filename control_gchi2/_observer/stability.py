@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import Array
-from .._limits import STABILITY_MARGIN
+from .._limits import LASTING, STABILITY_MARGIN
 from .._linalg import balanced
 
 _UNSEEN = 1e-8  # a singular value of Hautus' pencil; the root of round-off
-_LASTING = 1 - 1e-7  # a double pole at 1 is computed to about this accuracy
 _TAKES_PART = 1e-6  # a state's share of a mode, well above the error of the mode
 _MOST_NAMED = 6  # states, in one message
 
@@ -77,7 +76,7 @@ def _unread_states(A: Array, C: Array) -> list[int]:
 
 def require_detectable(A: Array, C: Array, states: Sequence[str] = ()) -> None:
     """Refuse a plant that no gain can observe stably."""
-    mode = hidden_mode(A, C, _LASTING)
+    mode = hidden_mode(A, C, LASTING)
     if mode is None:
         return
     fix = "choose states that leave this motion out, as differences do a common one"
@@ -94,7 +93,7 @@ def require_detectable(A: Array, C: Array, states: Sequence[str] = ()) -> None:
     )
 
 
-def stable_poles(A: Array, C: Array, L: Array, states: Sequence[str] = ()) -> Array:
+def stable_poles(A: Array, C: Array, L: Array, states: Sequence[str]) -> Array:
     """Give the poles of A - LC, or refuse them."""
     poles = np.linalg.eigvals(A - L @ C)
     if np.abs(poles).max(initial=0) >= 1 - STABILITY_MARGIN:

@@ -202,9 +202,8 @@ class Conditional:
         replicates = terms.reshape(-1, REPLICATES).mean(axis=0)
         value = float(1 - replicates.mean() if flipped else replicates.mean())
         scale = max(replicates.max(), 1e-300)
-        error = (
-            _COVERAGE * scale * (replicates / scale).std(ddof=1) / math.sqrt(REPLICATES)
-        )
+        spread = (replicates / scale).std(ddof=1)  # scaled, or its square underflows
+        error = _COVERAGE * scale * spread / math.sqrt(REPLICATES)
         # Sequences too rare to have been drawn leave no mark on the replicates.
         error = math.hypot(error, 5 * min(value, 1 - value) / len(weights))
         if not terms.any():

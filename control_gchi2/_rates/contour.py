@@ -47,9 +47,8 @@ class Contour:
         self._table_level = 0
         self._postponed: set[float] = set()  # thresholds and rates
         reach = max(group.reach[0] for group in series.groups)
-        lowest = 0.4 / (
-            1 + reach + math.hypot(*series.mean) + abs(series.cov.trace()) ** 0.5
-        )
+        size = 1 + reach + math.hypot(*series.mean) + abs(series.cov.trace()) ** 0.5
+        lowest = 0.4 / size
         highest = _SCALAR_TILT if self._p == 1 else _TILT
         self._c, self._K, floor = self._tabulate(lowest, highest)
         narrowest = series.narrowest_cov()

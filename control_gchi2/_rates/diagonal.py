@@ -65,9 +65,8 @@ def _sweep(d: Array, e: Array, z: Array) -> None:
     """
     e += np.copysign(_TINY, e)
     squares, half = e * e, (d[1] - d[0]) / 2
-    shift = d[0] - squares[0] / (
-        half + np.copysign(np.sqrt(half**2 + squares[0]), half)
-    )
+    root = np.copysign(np.sqrt(half**2 + squares[0]), half)
+    shift = d[0] - squares[0] / (half + root)
     d -= shift
     pivot, carried, cos, sin = d[-1], z[-1], np.float32(1), np.float32(0)
     for i in reversed(range(len(e))):

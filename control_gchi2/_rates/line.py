@@ -210,9 +210,8 @@ class Line:
         period = 2 * math.pi / self._step
         above = fine.beyond - self._far * (R + period) + self._c * period
         aliasing = math.exp(-self._c * period) + math.exp(min(above, 0))
-        error += (
-            omitted + sizes @ self._slack + aliasing * (2.5 if self._p == 1 else 10)
-        )
+        aliasing *= 2.5 if self._p == 1 else 10
+        error += omitted + sizes @ self._slack + aliasing
 
         total, gap = complex(values @ kernel), 0.0
         if coarse is not fine:

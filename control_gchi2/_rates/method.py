@@ -66,9 +66,9 @@ def find_threshold(
         new = math.nan
         if tail.value > 0 and tail.density > 0:
             new = x + math.log(tail.value / rate) * tail.value / tail.density
-        if not (max(low, x / 16) < new < min(high, 4 * x)) or (
-            low and high < math.inf and abs(new - x) > last_step / 2
-        ):
+        inside = max(low, x / 16) < new < min(high, 4 * x)
+        stalling = low and high < math.inf and abs(new - x) > last_step / 2
+        if not inside or stalling:
             new = 2 * x if high == math.inf else (low + high) / 2 if low else x / 4
         x, last_step = new, abs(new - x)
     raise OutOfReach

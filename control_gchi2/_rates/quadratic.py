@@ -64,9 +64,8 @@ class Spectra(NamedTuple):
         else:
             values, vectors = np.linalg.eigh(covs)
             along = np.einsum("nab,na->nb", vectors, means)
-        values = np.where(
-            values > _VARIANCE_RTOL * values[:, -1:] + _VARIANCE_ATOL, values, 0
-        )
+        round_off = _VARIANCE_RTOL * values[:, -1:] + _VARIANCE_ATOL
+        values = np.where(values > round_off, values, 0)
         return cls(np.ascontiguousarray(values.T), np.ascontiguousarray(along.T**2))
 
     @classmethod
@@ -146,9 +145,8 @@ def _saddle(lam: Array, b2: Array, x: float) -> Array:
         new = s + step / np.maximum(1 + 2 * a[-1] * step, 1e-3)
         fallback = np.where(np.isinf(low), 4 * s, (low + high) / 2)
         # Newton alone can leap and then crawl back, so bisect now and then as well.
-        trusted = (
-            (np.maximum(low, 4 * s * ~upper) < new) & (new < high) & (iteration % 4 < 3)
-        )
+        inside = (np.maximum(low, 4 * s * ~upper) < new) & (new < high)
+        trusted = inside & (iteration % 4 < 3)
         s = np.where(moving, np.where(trusted, new, fallback), s)
     return s
 
@@ -156,6 +154,7 @@ def _saddle(lam: Array, b2: Array, x: float) -> Array:
 def _invert(
     lam: Array, b2: Array, x: float, rule: Rule, block_size: int
 ) -> tuple[Array, Array]:
+    """Tails and densities, for variances `lam` and squared means `b2`."""
     s = _saddle(lam, b2, x)
     t = 1 / (1 - 2 * s * lam)
     a, c = 2 * lam * t, b2 * t * t
@@ -172,12 +171,10 @@ def _invert(
         part = slice(start, start + block_size)
         values = _relative_mgf(a[:, part], c[:, part], drift[part], re, im)
         density[part] = (rule.weights @ values).real
-        tail[part] = (
-            rule.weights @ (values / (s[part] / width[part] + rule.nodes))
-        ).real
-    return np.clip(tail * height + (s < 0), 0, 1), np.maximum(
-        density, 0
-    ) * height * width
+        nodes = s[part] / width[part] + rule.nodes
+        tail[part] = (rule.weights @ (values / nodes)).real
+    tail = np.clip(tail * height + (s < 0), 0, 1)
+    return tail, np.maximum(density, 0) * height * width
 
 
 def _relative_mgf(a: Array, c: Array, drift: Array, re: Array, im: Array) -> Array:

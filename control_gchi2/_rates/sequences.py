@@ -66,17 +66,15 @@ class Sampler:
 
         sizes = series.mode_counts()
         self._starts = sizes.cumsum() - sizes
-        order = np.argsort(
-            -np.concatenate([g.moment(3) for g in groups]), kind="stable"
-        )
+        skews = np.concatenate([g.moment(3) for g in groups])
+        order = np.argsort(-skews, kind="stable")
         self._head = order[np.log(sizes[order]).cumsum() < np.log(_CELLS)]
         joint = proposal.shares[None]
         for t in self._head:
             table = tables[:, self._starts[t] : self._starts[t] + sizes[t]].T
             joint = (joint[:, None] * table).reshape(-1, len(tables))
-        self._cells = (
-            np.indices(sizes[self._head]).reshape(len(self._head), len(joint)).T
-        )
+        cells = np.indices(sizes[self._head])
+        self._cells = cells.reshape(len(self._head), len(joint)).T
         self._joint = joint.ravel().cumsum()
         self._bounds = np.concatenate(
             [[0], self._joint[len(tables) - 1 :: len(tables)]]

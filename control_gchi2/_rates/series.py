@@ -28,8 +28,8 @@ class Terms(NamedTuple):
     @classmethod
     def of(cls, weights: Array, means: Array, covs: Array) -> Terms:
         """Terms that share one set of weights."""
-        squares = np.einsum("tja,tja->tj", means, means) + np.einsum("tjaa->tj", covs)
-        radii = np.sqrt(np.abs(squares))
+        squared = np.einsum("tja,tja->tj", means, means) + np.einsum("tjaa->tj", covs)
+        radii = np.sqrt(np.abs(squared))
         weights = np.repeat(weights[None], len(means), axis=0)
         return cls(weights, means, covs, radii, radii.max(axis=1))
 

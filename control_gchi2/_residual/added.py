@@ -31,11 +31,12 @@ _NARROWEST, _RAREST = 1e-3, 1e-14
 
 
 class AddedShape:
-    """Given the mode of each noise at each step, that error is about Gaussian.
+    """The shape of the error that a hole adds, for each length of hole.
 
-    So its shape is the distribution of its variance, a sum of independent terms in
-    which an early kick may weigh far more than a late one. Some rows after the hole,
-    it is also made of the few sensor noises that have corrected it since.
+    Given the mode of each noise at each step, that error is about Gaussian. So its
+    shape is the distribution of its variance, a sum of independent terms in which an
+    early kick may weigh far more than a late one. Some rows after the hole, it is also
+    made of the few sensor noises that have corrected it since.
     """
 
     def __init__(
@@ -58,7 +59,7 @@ class AddedShape:
         self._sensor = max(shapes, key=_heaviness)
 
     def __call__(self, age: float) -> Shape:
-        """In units of the added variance, for a `Coverage` age."""
+        """The shape at a `Coverage` age, in units of the added variance."""
         if (steps := min(round(abs(age)), self._longest)) not in self._shapes:
             self._shapes[steps] = self._at_end(steps)
         shape = self._shapes[steps]
@@ -89,9 +90,8 @@ class AddedShape:
             added = np.maximum(now - then, 0)
             totals += (added @ source.weights).sum(axis=0)
             # The added error is drawn apart from the usual one, but a kick makes both.
-            kicks = (now > _WIDE * (now @ source.weights)[..., None]) & (
-                now > _FELT * then
-            )
+            wide = now > _WIDE * (now @ source.weights)[..., None]
+            kicks = wide & (now > _FELT * then)
             terms.append((source.weights, np.where(kicks, now, added)))
         scatter = sum(
             (added**2 @ weights - (added @ weights) ** 2).sum(axis=0)

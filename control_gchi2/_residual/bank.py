@@ -17,12 +17,14 @@ from .._noise.mixture import Mixture
 from .._observer.model import ResidualModel
 from .._observer.observer import Observer, model_of
 from .._progress import takes_progress
+from .._rates.method import LEAST_THRESHOLD
 from .._rates.quadratic import PRECISE, Spectra
 from .distribution import ResidualDistribution, checked_thresholds
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_SHOWN = 12  # modes in a printed table
 _NO_MEAN = "none: the observer absorbs a constant"
 _NO_COVARIANCE = "none: needs an indefinite covariance"
 
@@ -32,7 +34,7 @@ def _mode_rates(
 ) -> Array:
     x = _checks.scalar(checked_thresholds(threshold), "threshold")
     _, means, covs = flat_mixture(mixture).shift(-mean).transform(white)
-    return Spectra.of(means, covs).tails(max(x, 1e-24), PRECISE)[0]
+    return Spectra.of(means, covs).tails(max(x, LEAST_THRESHOLD), PRECISE)[0]
 
 
 def mode_probabilities(
@@ -180,13 +182,13 @@ class DetectorBank(Immutable):
             f"false-alarm rate {self.false_alarm_rate:.6g}",
             "   mode     weight   rate A_j    alpha_j  equivalent sensor noise",
         ]
-        for j in np.argsort(-self.weights, kind="stable")[:12]:
+        for j in np.argsort(-self.weights, kind="stable")[:_SHOWN]:
             lines.append(
                 f"{j:7d} {self.weights[j]:10.4g} {self.rates[j]:10.4g} "
                 f"{self.thresholds[j]:10.4g}  {self._noise_text(j)}"
             )
-        if size > 12:
-            lines.append(f"  and {size - 12:,} lighter ones")
+        if size > _SHOWN:
+            lines.append(f"  and {size - _SHOWN:,} lighter ones")
         return "\n".join(lines)
 
 
@@ -271,17 +273,16 @@ def _equivalent_noises(
             for B in basis
         ]
     )
-    solved = np.tensordot(
-        np.linalg.lstsq(images.T, covs[:, *upper].T, rcond=None)[0].T, basis, 1
-    )
+    shares = np.linalg.lstsq(images.T, covs[:, *upper].T, rcond=None)[0]
+    solved = np.tensordot(shares.T, basis, 1)
     indefinite = np.linalg.eigvalsh(solved)[:, 0] < -1e-10
-    return [
-        _NO_MEAN
-        if absorbed[j]
-        else _NO_COVARIANCE
-        if indefinite[j]
-        else from_mixture(
-            Mixture.gaussian(offsets[j], solved[j]).transform(np.diag(scale))
-        )
-        for j in range(len(means))
-    ]
+
+    def noise(j: int) -> GMMNoise | str:
+        if absorbed[j]:
+            return _NO_MEAN
+        if indefinite[j]:
+            return _NO_COVARIANCE
+        scaled = Mixture.gaussian(offsets[j], solved[j])
+        return from_mixture(scaled.transform(np.diag(scale)))
+
+    return [noise(j) for j in range(len(means))]

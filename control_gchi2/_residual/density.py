@@ -10,8 +10,8 @@ from .._base import Array
 from .._rates.series import Series
 from .._rates.transforms import cumulant_tensors, line_mgf, real_log_mgf
 
-_LOG_ACCURACY = 28.0
-_BUDGET = 2e8
+_LOG_ACCURACY = 28.0  # tails and spectrum are cut where they fall below exp(-28)
+_BUDGET = 2e8  # frequencies x modes
 
 
 def fourier_density(series: Series, x: Array) -> Array | None:

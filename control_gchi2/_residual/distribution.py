@@ -31,7 +31,7 @@ from .moments import moments_at, require_noise, settling_horizon
 _MERGED_TERMS = 150  # that a reduced mixture takes in one by one
 _MERGED_REACH = 1e-3  # in standard deviations; smaller terms would merge again at once
 _UNSEEN_SKEW = 1e-6  # third moment of the terms that no sample could show
-_DENSITY_MODES = 500
+_DENSITY_MODES = 500  # of a mixture that stands for the density
 
 
 class ResidualDistribution(Immutable):
@@ -72,6 +72,11 @@ class ResidualDistribution(Immutable):
         white = require_noise(model, moments.whitening().matrix)
         self._set(observer=observer, steps=steps, _white=white)
         self._set(mean=moments.mean, cov=moments.cov)
+
+    @property
+    def _colouring(self) -> Array:
+        """The matrix from `_series` back to r - mean."""
+        return self.cov @ self._white.T
 
     @cached_property
     def _series(self) -> Series:
@@ -152,7 +157,7 @@ class ResidualDistribution(Immutable):
             skews = [group.moment(3) for group in series.groups]
             series = series.fold(series.foldable(skews, _UNSEEN_SKEW))[0]
         samples = np.zeros((size, len(self.mean)))
-        for part in _coloured(series, self.mean, self.cov @ self._white.T):
+        for part in _coloured(series, self.mean, self._colouring):
             samples += part.sample(size, generator)
         return samples
 
@@ -217,9 +222,8 @@ class ResidualDistribution(Immutable):
                 )
             k = self.steps or settling_horizon(self.observer, 1e-12)
             return from_mixture(_all_modes(model_of(self.observer), k))
-        colouring, merging = self.cov @ self._white.T, (n_modes, d_mu, d_K)
         return from_mixture(
-            merged_mixture(self._series, self.mean, colouring, *merging)
+            merged_mixture(self._series, self.mean, self._colouring, n_modes, d_mu, d_K)
         )
 
     def __repr__(self) -> str:

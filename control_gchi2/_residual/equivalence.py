@@ -32,6 +32,7 @@ _REFINEMENTS = 3
 _FAINT, _OVERWHELMING = 1e-3, 1e3
 _FEW_OUTPUTS = 3  # beyond which all outputs share one class, to keep the tables few
 _MOST_TABLES = 20_000
+_BATCH = 256  # tables that are made together
 _LOST_STEPS = 256  # to which the entries of a projection are rounded, for its class
 _SPAN = 200.0  # of the logarithms of z that one table covers
 
@@ -82,19 +83,16 @@ class Equivalence:
     ) -> Array:
         """Map each row's z, which fares as the `Coverage` entry at its index."""
         variances, p = self._law.cov.diagonal(), seen.shape[1]
-        added = np.einsum("uaa->ua", extra_cov) / np.where(
-            variances > 0, variances, np.inf
-        )
+        variances = np.where(variances > 0, variances, np.inf)
+        added = np.einsum("uaa->ua", extra_cov) / variances
         added = added.clip(0, _OVERWHELMING) * seen * (self._law.density is not None)
         if p > _FEW_OUTPUTS:
-            added = (
-                seen * (added.sum(axis=1) / np.maximum(seen.sum(axis=1), 1))[:, None]
-            )
+            average = added.sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
+            added = seen * average[:, None]
         rungs = _rung(added).round()
         # Holes are classed by their length, in half octaves.
-        lengths = np.sign(ages) * (
-            1 + (2 * np.log2(np.maximum(np.abs(ages), 1))).round()
-        )
+        half_octaves = (2 * np.log2(np.maximum(np.abs(ages), 1))).round()
+        lengths = np.sign(ages) * (1 + half_octaves)
         lengths *= rungs.any(axis=1) & (self._law.added is not None)
         lost = self._lost(kept, len(seen))
         keys = np.column_stack([seen, rungs, lost, lengths]).astype(np.int16, order="C")
@@ -106,16 +104,12 @@ class Equivalence:
         # knots, the two are in proportion.
         ends = _SPAN / 2 * np.array([-1, 1])
         offsets, targets = 2 * _SPAN * np.arange(len(keys)), np.log(self.targets)
-        x = (
-            np.insert(knots, [0, len(TAILS)], knots[:, [0, -1]] + ends, axis=1)
-            + offsets[:, None]
-        )
-        y = np.tile(
-            np.insert(targets, [0, len(TAILS)], targets[[0, -1]] + ends), len(keys)
-        )
+        x = np.insert(knots, [0, len(TAILS)], knots[:, [0, -1]] + ends, axis=1)
+        y = np.insert(targets, [0, len(TAILS)], targets[[0, -1]] + ends)
+        x, y = (x + offsets[:, None]).ravel(), np.tile(y, len(keys))
         own, bound = classes[index], np.exp(_SPAN / 3)
         mapped = np.exp(
-            np.interp(np.log(z.clip(1 / bound, bound)) + offsets[own], x.ravel(), y)
+            np.interp(np.log(z.clip(1 / bound, bound)) + offsets[own], x, y)
         )
         same = seen.all(axis=1) & ~rungs.any(axis=1) & ~lost.any(axis=1)
         return np.where(np.take(same, index) | (z > bound), z, mapped)
@@ -131,9 +125,8 @@ class Equivalence:
         white, eye = self._white, np.eye(len(self._white))
         lost = eye - white @ kept @ self._law.cov @ white.T
         if self._law.density is None:  # for a Gaussian, only how much counts
-            lost = eye * (
-                np.arange(len(eye)) + 0.5 < np.einsum("uaa->u", lost)[:, None, None]
-            )
+            ranks = np.einsum("uaa->u", lost)[:, None, None]
+            lost = eye * (np.arange(len(eye)) + 0.5 < ranks)
         return (_LOST_STEPS * lost).round().reshape(entries, -1)
 
     def _views(self, lost: Array) -> Array:
@@ -151,8 +144,8 @@ class Equivalence:
         rows = keys[new].view(np.int16).reshape(-1, keys.itemsize // 2)
         for length in np.unique(rows[:, -1]):
             alike = rows[rows[:, -1] == length]
-            for start in range(0, len(alike), 256):
-                part = alike[start : start + 256]
+            for start in range(0, len(alike), _BATCH):
+                part = alike[start : start + _BATCH]
                 added = np.interp(part[:, p : 2 * p], _rung(_ADDED), _ADDED)
                 lost = part[:, 2 * p : -1]
                 kept = self._views(lost) if lost.size else None
@@ -170,33 +163,28 @@ class Equivalence:
         weights, means, covs = density.transform(np.diag(1 / units))
         correlation = cov / np.outer(units, units)
         extra = correlation * np.sqrt(added[:, :, None] * added[:, None, :])
-        view = seen[:, :, None] * (
-            np.eye(len(cov)) if kept is None else kept * units / units[:, None]
-        )
-        values, vectors = np.linalg.eigh(
-            view @ (correlation + extra) @ view.swapaxes(1, 2)
-        )
-        white = (
-            vectors / np.sqrt(np.where(values > 1e-12, values, np.inf))[:, None]
-        ).swapaxes(1, 2)
-        white = (white @ view)[:, None]
+        view = np.eye(len(cov)) if kept is None else kept * units / units[:, None]
+        view = seen[:, :, None] * view
+        total = view @ (correlation + extra) @ view.swapaxes(1, 2)
+        values, vectors = np.linalg.eigh(total)
+        widths = np.sqrt(np.where(values > 1e-12, values, np.inf))
+        white = ((vectors / widths[:, None]).swapaxes(1, 2) @ view)[:, None]
         shares, scales = (
             (np.ones(1), np.ones(1))
             if shapes is None or not length
             else shapes(np.sign(length) * 2.0 ** ((abs(length) - 1) / 2))
         )
-        covs = (covs[:, None] + scales[:, None, None] * extra[:, None, None]).reshape(
-            len(seen), -1, *cov.shape
-        )
+        covs = covs[:, None] + scales[:, None, None] * extra[:, None, None]
+        covs = covs.reshape(len(seen), -1, *cov.shape)
         means = white @ np.repeat(means, len(scales), axis=0)[:, :, None]
-        return _quantiles(
+        return _pearson_quantiles(
             np.outer(weights, shares).ravel(),
             means,
             white @ covs @ white.swapaxes(2, 3),
         )
 
 
-def _quantiles(weights: Array, means: Array, covs: Array) -> Array:
+def _pearson_quantiles(weights: Array, means: Array, covs: Array) -> Array:
     """|w|^2 at `TAILS`, for mixtures with (classes, modes, p, 1 or p) means and covs.
 
     Each mode is taken as the chi-squared with its first three cumulants (Pearson).
@@ -211,11 +199,8 @@ def _quantiles(weights: Array, means: Array, covs: Array) -> Array:
     freedom = np.clip(second**3 / third**2, 0.5, 1e6)
 
     def depths(x: Array) -> Array:
-        tails = chdtrc(
-            freedom,
-            np.maximum((x[..., None] - first) * np.sqrt(freedom / second) + freedom, 0),
-        )
-        return _depth(tails @ weights)
+        matched = (x[..., None] - first) * np.sqrt(freedom / second) + freedom
+        return _depth(chdtrc(freedom, np.maximum(matched, 0)) @ weights)
 
     x = np.tile(_FIRST_GUESSES, (len(means), 1))
     known, wanted = depths(x), _depth(TAILS)

@@ -30,7 +30,7 @@ _GAUSSIAN_REST, _GAUSSIAN_REST_SAMPLED = 1e-10, 1e-7
 _INTOLERABLE_REST = 1e-3
 
 
-def lagged_maps(
+def _lagged_maps(
     F: Array, H: Array, P: Array, size: int, negligible: float
 ) -> Iterator[Array]:
     """Yield H F^j for j = 0, 1, ... in blocks of at most about `size`.
@@ -51,7 +51,7 @@ def lagged_maps(
         rows = rows @ F
 
 
-def split_factors(factors: list[Factor], dim: int) -> tuple[Array, list[Factor]]:
+def _split_factors(factors: list[Factor], dim: int) -> tuple[Array, list[Factor]]:
     """Covariance of the Gaussian factors, and the others with zero mean."""
     cov, others = np.zeros((dim, dim)), []
     for matrix, (weights, means, covs) in factors:
@@ -66,7 +66,7 @@ def split_factors(factors: list[Factor], dim: int) -> tuple[Array, list[Factor]]
     return cov, others
 
 
-def mapped_terms(maps: Array, factor: Factor) -> Terms:
+def _mapped_terms(maps: Array, factor: Factor) -> Terms:
     """A term for each of the (T, p, n) maps of a zero-mean factor."""
     (T, p, n), (weights, means, covs) = maps.shape, factor.mixture
     m, d = means.shape
@@ -81,8 +81,8 @@ def mapped_terms(maps: Array, factor: Factor) -> Terms:
 
 def current_series(process: Process, white: Array) -> Series:
     """What this step's own noise adds to the centred, whitened output."""
-    cov, others = split_factors(process.factors(process.dynamics.J), white.shape[1])
-    terms = [mapped_terms(white[None], factor) for factor in others]
+    cov, others = _split_factors(process.factors(process.dynamics.J), white.shape[1])
+    terms = [_mapped_terms(white[None], factor) for factor in others]
     return Series(np.zeros(len(white)), white @ cov @ white.T, tuple(terms))
 
 
@@ -92,7 +92,7 @@ def past_series(process: Process, H: Array, lags: int | None = None) -> Series:
     Once what remains is Gaussian to all purposes, it enters by its covariance.
     """
     F, (p, n) = process.dynamics.F, H.shape
-    Q, factors = split_factors(process.factors(process.dynamics.G), n)
+    Q, factors = _split_factors(process.factors(process.dynamics.G), n)
     if not factors or lags == 0 or not n:
         return Series(np.zeros(p), symmetric(H @ process.state_after(lags).cov @ H.T))
     shapes = [factor.mixture.means.shape for factor in factors]
@@ -108,10 +108,10 @@ def past_series(process: Process, H: Array, lags: int | None = None) -> Series:
     atoms = not all(f.mixture.covariances.any(axis=(1, 2)).all() for f in factors)
     negligible = _NEGLIGIBLE_BESIDE_ATOMS if atoms else _NEGLIGIBLE
     allowed = _GAUSSIAN_REST if p <= 3 else _GAUSSIAN_REST_SAMPLED
-    for block in lagged_maps(F, H, process.state.cov, size, negligible):
+    for block in _lagged_maps(F, H, process.state.cov, size, negligible):
         maps = block[: None if lags is None else lags - done]
         done += len(maps)
-        new = [mapped_terms(maps, factor) for factor in factors]
+        new = [_mapped_terms(maps, factor) for factor in factors]
         terms += new
         if Q.any():
             spread = (maps.reshape(-1, n) @ Q).reshape(maps.shape)

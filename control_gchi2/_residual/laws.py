@@ -22,7 +22,7 @@ from .expansion import residual_series
 from .moments import residual_moments
 from .whitener import Whitener
 
-_MODES = 32
+_MODES = 32  # of a law's density
 _MOST_OUTPUTS = 10  # beyond which a sum of squares is near enough to a Gaussian's
 # Those of `TAILS` at which exact rates correct a merged density.
 _ANCHORS = 0.015, 1e-4, 1e-6, 1e-10
@@ -31,12 +31,11 @@ _MOST_ROWS = 200_000  # that a density is taken from
 
 
 def modelled_law(model: ResidualModel, smoothing: float | None) -> Law:
-    """Of the residual under the model's noises, or of its smoothed average."""
+    """The law of the residual under the model's noises, or of its smoothed average."""
     process: Process = model
     if smoothing is not None:
-        new, old = (
-            share * np.eye(len(model.plant.C)) for share in (smoothing, 1 - smoothing)
-        )
+        eye = np.eye(len(model.plant.C))
+        new, old = smoothing * eye, (1 - smoothing) * eye
         process = model.then(Dynamics(old, new, old, new))
     whitener = Whitener(residual_moments(process))
     cov, dof = whitener.moments.cov, whitener.dof

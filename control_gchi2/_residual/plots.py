@@ -306,10 +306,8 @@ def ellipse_plot(
     corner = np.linalg.norm(span * [[1, 1], [1, -1]] @ white.T, axis=1).max()
     _shade(panel, distribution, radius, min(corner, 4 * max(radius, 3)))
     angles = np.linspace(0, 2 * np.pi, 200)
-    ellipse = mean[:, None] + radius * square_root(cov) @ [
-        np.cos(angles),
-        np.sin(angles),
-    ]
+    circle = [np.cos(angles), np.sin(angles)]
+    ellipse = mean[:, None] + radius * square_root(cov) @ circle
     panel.plot(*ellipse, color="C3", label=f"z = {threshold:.4g}")
     if data is not None:
         outside = data[np.linalg.norm((data - mean) @ white.T, axis=1) > radius]

@@ -13,13 +13,13 @@ from .distribution import ResidualDistribution, merged_mixture
 # The longest terms shape the tails. The others count as Gaussian, as do those that
 # reach less far than this, in deviations.
 _TERMS, _FAINT = 40, 0.1
-_MODES, _WORK = (64, 200), 25_000  # the latter in modes x the terms' modes: a second
+_MODES = 64, 200  # of a sketch, at least and at most
+_WORK = 25_000  # its modes x the terms' modes, about a second
 
 
 def joint_sketch(distribution: ResidualDistribution) -> GMMNoise:
     """A small mixture that keeps the far tails."""
-    colouring = distribution.cov @ distribution._white.T
-    return _merged(distribution._series, distribution.mean, colouring)
+    return _merged(distribution._series, distribution.mean, distribution._colouring)
 
 
 def marginal_sketch(distribution: ResidualDistribution, i: int, x: Array) -> Array:
@@ -42,7 +42,7 @@ def _merged(series: Series, mean: Array, colouring: Array) -> GMMNoise:
 
 
 def _along(series: Series, direction: Array) -> Series:
-    """Its component along a unit vector."""
+    """A series' component along a unit vector."""
     row, groups = direction[None], []
     for group in series.groups:
         means, variances = (each[:, :, 0].T for each in group.project(row))

@@ -40,17 +40,16 @@ class Coverage(NamedTuple):
         lost = np.eye(len(cov)) - kept
         extra = kept @ self.extra_cov @ kept.swapaxes(1, 2)
         extra += _LOST * lost @ cov @ lost.swapaxes(1, 2)
-        seen = np.broadcast_to(
-            np.reshape(kept.any(axis=(1, 2)), (-1, 1)), self.seen.shape
-        )
+        any_left = np.reshape(kept.any(axis=(1, 2)), (-1, 1))
+        seen = np.broadcast_to(any_left, self.seen.shape)
         return self._replace(seen=seen, extra_cov=extra, kept=kept)
 
     def centred(self, residuals: Array, mean: Array) -> Array:
         """What is left of (T, p) residuals less their mean, and zero for the rest."""
         centred = np.where(np.isnan(residuals), 0, residuals - mean)
-        return (
-            centred if self.kept is None else for_rows(self.kept, self.entries, centred)
-        )
+        if self.kept is None:
+            return centred
+        return for_rows(self.kept, self.entries, centred)
 
     def of_rows(self, rows: slice) -> Coverage:
         """Of some rows, each with an entry of its own."""
@@ -269,7 +268,6 @@ def _inverse_roots(covs: Array) -> Array:
     except np.linalg.LinAlgError:  # one direction dwarfs the rest, after a long hole
         values, vectors = np.linalg.eigh(correlations)
         floor = covs.shape[1] * np.finfo(float).eps
-        roots = (vectors / np.sqrt(np.maximum(values, floor))[:, None, :]).swapaxes(
-            1, 2
-        )
+        widths = np.sqrt(np.maximum(values, floor))
+        roots = (vectors / widths[:, None, :]).swapaxes(1, 2)
     return roots / units[:, None, :]
