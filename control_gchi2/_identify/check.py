@@ -22,8 +22,8 @@ from .recordings import Recordings, Residuals
 # Factor on the process noise, and pole radius; none of them was fitted as a probe.
 _OTHER_GAINS = {"slower": (3e-3, SLOWEST), "faster": (10, 0.65)}
 _TOLERANCE = 1.15  # factor on a variance or a rate, beyond its sampling error
-_INPUT_SHARE = 0.1
-_FEW_SAMPLES = 5000
+_INPUT_SHARE = 0.1  # of the residual's variance, that past inputs may explain
+_FEW_SAMPLES = 5000  # below which the tails earn a warning
 
 
 class Check(NamedTuple):

@@ -24,6 +24,10 @@ from .recordings import MEMORY, Recordings, Residuals, impulse_response
 
 SLOWEST = 0.99  # pole of any observer used here, so that MEMORY steps are enough
 _BARRIER = 0.3  # log-likelihood given up for each factor e of a variance
+# Estimate and gain alternate this often, or until the residual shrinks by less than
+# this, in the log of its volume.
+_ROUNDS, _SETTLED = 5, 0.02
+_SEEN_STEPS = 256  # of the free response, from which the observable part is found
 
 
 class Covariances(NamedTuple):
@@ -41,8 +45,8 @@ def observable_part(
     """The plant in coordinates that its outputs alone define, and maps to and fro."""
     A, B, C = plant.A, plant.B, plant.C
     decaying = A * SLOWEST / max(1, spectral_radius(A))
-    seen = impulse_response(decaying, np.eye(len(A)), C / scale[:, None], 256)
-    seen = seen.reshape(256 * len(C), len(A))
+    seen = impulse_response(decaying, np.eye(len(A)), C / scale[:, None], _SEEN_STEPS)
+    seen = seen.reshape(_SEEN_STEPS * len(C), len(A))
     units = np.linalg.norm(seen, axis=0)
     units[units == 0] = 1
     U, sizes, Vt = np.linalg.svd(seen / units, full_matrices=False)
@@ -89,11 +93,11 @@ def whitest_residuals(
     if gain is None or spectral_radius(plant.A - gain @ plant.C) > SLOWEST:
         gain = bounded_gain(plant, np.diag(recordings.scale**2), np.eye(len(plant.A)))
     residuals = recordings.residuals(residual_model(plant, gain))
-    for left in reversed(range(5)):
+    for _ in range(_ROUNDS):
         estimate, before = _least_squares(residuals), residuals.root.diagonal()
         model = residual_model(plant, bounded_gain(plant, estimate.R, estimate.Q))
         residuals = recordings.residuals(model)
-        if not left or np.log(before / residuals.root.diagonal()).sum() < 0.02:
+        if np.log(before / residuals.root.diagonal()).sum() < _SETTLED:
             break
     return residuals, _least_squares(residuals)
 

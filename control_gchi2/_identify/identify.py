@@ -30,6 +30,7 @@ from .shapes import fit_shapes
 
 _MOST_STATES = 20
 _MOST_OUTPUTS = 10
+_DOUBTFUL = 0.05  # the `Covariances.doubt` from which the report names a sensor
 
 
 class IdentifiedNoise(Immutable):
@@ -225,8 +226,8 @@ def _ambiguities(plant: Plant, estimate: Covariances) -> Iterator[str]:
     """What other noises would explain these recordings as well."""
     if estimate.free:
         yield f"{count(estimate.free, 'combination')} of the covariances' entries"
-    names = [y for y, d in zip(plant.outputs, estimate.doubt, strict=True) if d > 0.05]
-    if names:
+    doubts = zip(plant.outputs, estimate.doubt, strict=True)
+    if names := [name for name, doubt in doubts if doubt > _DOUBTFUL]:
         yield f"sensor noise from process noise on {', '.join(names)}"
     if hidden := len(plant.states) - len(estimate.Q):
         yield f"noise on {count(hidden, 'unobservable state')} from none"

@@ -22,11 +22,11 @@ from .._observer.plant import Plant
 from .covariances import SLOWEST, Covariances, bounded_gain, noise_responses
 from .recordings import MEMORY, Residuals, impulse_response
 
-_FREQUENCIES = 16
+_FREQUENCIES = 16  # at which each probe's characteristic function is taken
 _LAGS = 24  # distinct terms kept for each probe and noise
 _MANY = 1e4  # copies of a small term that add up to a Gaussian
 _BLENDS = 0.3, 0.003  # shares of a Gaussian in the weights, for a search and a finish
-_BIN = 0.004  # standard deviations
+_BIN = 0.004  # width of a histogram's bin, in standard deviations
 # Pole radius, and factor on the process noise, of the observers that are probed.
 _GAINS = [(SLOWEST, 1e-4), (SLOWEST, 0.03), (SLOWEST, 1), (SLOWEST, 30), (SLOWEST, 1e4)]
 _GAINS += [(radius, 1) for radius in (0.9, 0.75, 0.5, 0.2)]

@@ -88,10 +88,7 @@ class Recordings:
         # The user did not choose this observer, so how it settles is no news.
         with collected_warnings():
             healthy = healthy_residuals(
-                model,
-                self._recordings,
-                self._offsets,
-                self._transient,
+                model, self._recordings, self._offsets, self._transient
             )
         if healthy.irregular and not self._irregular:
             self._irregular = True

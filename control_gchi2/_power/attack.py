@@ -20,6 +20,8 @@ from .reach import Reach, unit
 if TYPE_CHECKING:
     import control as ct
 
+_MOST_GROWTH = 300  # log of an unstable plant's growth, whose square is still a float
+
 
 class AttackImpact(Immutable):
     """The sets to which a stealthy attacker can drive the mean error and state.
@@ -105,17 +107,11 @@ class AttackImpact(Immutable):
         """
         centre, reach = self._set_of(of)
         given = _checks.real_array(direction, "direction")
-        layout = "a row for each direction"
-        rows = _checks.matrix(
-            given,
-            "direction",
-            (len(given) if given.ndim == 2 else 1, len(centre)),
-            layout,
-        )
+        shape = len(given) if given.ndim == 2 else 1, len(centre)
+        rows = _checks.matrix(given, "direction", shape, "a row for each direction")
         values = np.einsum("ks,ks->k", rows, centre + reach.extremes(rows))
-        escapes = np.abs(rows @ reach.escape) > 1e-8 * np.abs(rows) @ np.abs(
-            reach.escape
-        )
+        round_off = 1e-8 * np.abs(rows) @ np.abs(reach.escape)
+        escapes = np.abs(rows @ reach.escape) > round_off
         values[escapes.any(axis=1)] = np.inf
         return values if given.ndim == 2 else float(values[0])
 
@@ -191,6 +187,7 @@ class AttackImpact(Immutable):
             raise ValueError(f"states is {chosen}; pass one or two of {list(labels)}")
         index = [known[state] for state in chosen]
         angles = np.radians(np.arange(0, 361, 1 if len(index) == 2 else 180) % 360)
+        circle = np.column_stack([np.cos(angles), np.sin(angles)])[:, : len(index)]
         outlines = {}
         for name, (centre, reach) in self._sets.items():
             if reach.escape[index].any():
@@ -200,13 +197,9 @@ class AttackImpact(Immutable):
                 )
             shadow = reach._replace(H=reach.H[index])
             widths = np.diagonal(shadow.extremes(np.eye(len(index))))
-            directions = np.column_stack([np.cos(angles), np.sin(angles)])[
-                :, : len(index)
-            ]
+            directions = circle / np.where(widths > 0, widths, 1)
             key = f"{label + ': ' if label else ''}mean {name}"
-            outlines[key] = centre[index] + shadow.extremes(
-                directions / np.where(widths > 0, widths, 1)
-            )
+            outlines[key] = centre[index] + shadow.extremes(directions)
         return plot_attack(outlines, [labels[i] for i in index], self.steps, ax, title)
 
     def __repr__(self) -> str:
@@ -270,7 +263,7 @@ def attack_impact(
         steps = _checks.integer(steps, "steps")
         _limits.check(steps, _limits.HORIZON, "step", "steps", "omit it for the limit")
     A, B, K = parts.model.plant.A, parts.model.plant.B, None
-    if steps is not None and steps * np.log(max(spectral_radius(A), 1)) > 300:
+    if steps is not None and steps * np.log(max(spectral_radius(A), 1)) > _MOST_GROWTH:
         raise ValueError(
             f"the plant is unstable, and in {steps:,} steps the set outgrows any "
             "number; pass fewer"

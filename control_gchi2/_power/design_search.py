@@ -28,6 +28,10 @@ _CERTAIN = 0.9999  # a detection rate that is not worth improving
 _UNSATURATED = 0.8  # one that leaves a better gain something to show
 _SETTINGS_TRIED = 10  # on a logarithmic grid, before the best is refined
 _SEARCH_RTOL = 5e-3  # of rates that only rank designs, where there are several outputs
+# By the number of outputs: how many exact designs a search may try, and its step for
+# slopes. Exact rates grow dearer and noisier with the outputs.
+_EFFORT = {1: (700, 1e-4), 2: (400, 3e-3), 3: (120, 3e-3)}
+_EFFORT_BEYOND = 20, 0.05
 
 
 class Verdict(NamedTuple):
@@ -166,11 +170,8 @@ def _best_gain(space: GainSpace, choice: Choice, judge: Judge) -> ResidualModel:
         if all(np.linalg.norm(peak - other) > 0.1 for other in peaks):
             peaks.append(peak)
 
-    # Exact rates grow dearer and noisier with the outputs, so fewer are spent.
     outputs = len(space.kalman.gain.T)
-    budget, step = {1: (700, 1e-4), 2: (400, 3e-3), 3: (120, 3e-3)}.get(
-        outputs, (20, 0.05)
-    )
+    budget, step = _EFFORT.get(outputs, _EFFORT_BEYOND)
     starts = ranked([np.zeros(size), *peaks, *(edge if outputs <= 3 else [])])
     if merit(tuple(starts[0])) >= ndtri(_CERTAIN):
         return model_at(starts[0])

@@ -22,7 +22,7 @@ ABSORBED = (
 )
 
 
-def checked_steps(steps: ArrayLike | None) -> Array | None:
+def _checked_steps(steps: ArrayLike | None) -> Array | None:
     """Check steps after the onset."""
     if steps is None:
         return None
@@ -39,7 +39,7 @@ def checked_steps(steps: ArrayLike | None) -> Array | None:
 
 def checked_step(steps: int | None) -> Array | None:
     """Check an argument that names one step after the onset."""
-    return None if steps is None else checked_steps(_checks.integer(steps, "steps", 0))
+    return None if steps is None else _checked_steps(_checks.integer(steps, "steps", 0))
 
 
 @takes_progress
@@ -95,7 +95,7 @@ def detection_rate(
     array([0.91, 0.84, 0.75])
     """
     parts = parts_of(detector)
-    experiment, when = parts.under(fault), checked_steps(steps)
+    experiment, when = parts.under(fault), _checked_steps(steps)
     warn_if_absorbed(experiment.scenario, when)
     effort = Effort(rtol, rng, n_jobs)
     return alarm_rates(parts, experiment, np.array(detector.threshold), when, effort)

@@ -41,9 +41,8 @@ class GainSpace:
             if steps is not None:
                 held = held - held @ np.linalg.matrix_power(F, steps)
             seen = np.vstack([held, H, H @ F]) @ columns
-            columns = columns @ orth(
-                seen.T / (np.linalg.norm(seen, axis=1) + 1e-300), 1e-8
-            )
+            lengths = np.linalg.norm(seen, axis=1) + 1e-300
+            columns = columns @ orth(seen.T / lengths, rcond=1e-8)
         self._columns = columns * np.sqrt(self._allowed)
         self.size = columns.shape[1] * len(self._rows)
         # A steady state that takes for ever to reach would detect nothing in time.

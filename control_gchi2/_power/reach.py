@@ -9,10 +9,10 @@ import numpy as np
 from scipy import linalg
 
 from .._base import Array, warn
+from .._limits import LASTING
 from .._linalg import accumulate, deviations, spectral_radius, tamed
 
-_MARGINAL = 1 - 1e-7  # the modulus from which a pole counts as not decaying
-_LONGEST = 2**22
+_LONGEST = 2**22  # steps that are summed for the limit
 
 
 class Reach(NamedTuple):
@@ -27,20 +27,19 @@ class Reach(NamedTuple):
     @classmethod
     def of(cls, A: Array, G: Array, H: Array, steps: int | None) -> Reach:
         """In the limit, split off the poles that do not decay."""
-        if steps is not None or spectral_radius(A) < _MARGINAL:
+        if steps is not None or spectral_radius(A) < LASTING:
             if (form := tamed(A)) is not None:
                 A, G, H = form[0], form[2] @ G, H @ form[1]
             return cls(A, G, H, steps, H[:, :0])
         # Each state in units of how far a short attack moves it, if it does at all.
-        reach = deviations(
-            accumulate(A / spectral_radius(A), G[:, 0], G @ G.T, len(A))[2]
-        )
+        _, _, gramian = accumulate(A / spectral_radius(A), G[:, 0], G @ G.T, len(A))
+        reach = deviations(gramian)
         moved, scale = reach > 0, reach[reach > 0]
         A = A[np.ix_(moved, moved)] * scale / scale[:, None]
         G, H = G[moved] / scale[:, None], H[:, moved] * scale
-        if spectral_radius(A) < _MARGINAL:
+        if spectral_radius(A) < LASTING:
             return cls(A, G, H, steps, H[:, :0])
-        T, Z, k = linalg.schur(A, sort=lambda re, im: np.hypot(re, im) >= _MARGINAL)
+        T, Z, k = linalg.schur(A, sort=lambda re, im: np.hypot(re, im) >= LASTING)
         G, H = Z.T @ G, H @ Z
         X = (
             linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:])
@@ -51,17 +50,10 @@ class Reach(NamedTuple):
         for _ in range(k - 1):
             pushed.append(T[:k, :k] @ pushed[-1] / spectral_radius(T[:k, :k]))
         escape = H[:, :k] @ np.hstack(pushed)
-        escape[
-            np.abs(escape)
-            <= 1e-10 * np.abs(H).max(axis=1, keepdims=True) * np.abs(G).max()
-        ] = 0
-        return cls(
-            T[k:, k:],
-            G[k:],
-            H[:, :k] @ X + H[:, k:],
-            None,
-            escape[:, escape.any(axis=0)],
-        )
+        round_off = 1e-10 * np.abs(H).max(axis=1, keepdims=True) * np.abs(G).max()
+        escape[np.abs(escape) <= round_off] = 0
+        escape = escape[:, escape.any(axis=0)]
+        return cls(T[k:, k:], G[k:], H[:, :k] @ X + H[:, k:], None, escape)
 
     def blocks(self) -> Iterator[Array]:
         """H A^j G for all j that matter, as (block, states, inputs)."""
