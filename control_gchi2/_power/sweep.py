@@ -185,7 +185,7 @@ def sweep(
     owner = f"the grid of {', '.join(given)} and false_alarm_rates"
     _limits.check(cells, _limits.SWEEP_CELLS, "cell", owner, _FEWER_CELLS)
     lists: list[list[Any]] = [
-        _gains(gains, (n, p)),
+        _gains(gains, given["gains"], (n, p)),
         _noises(sensor_noises, given["sensor_noises"], "sensor_noises", p),
         _noises(process_noises, given["process_noises"], "process_noises", n),
         _checks.probabilities(rates, "false_alarm_rates").tolist(),
@@ -240,12 +240,14 @@ def _items(value: Any, name: str) -> list[Any]:
     return items
 
 
-def _gains(items: list[Any], shape: tuple[int, int]) -> list[Any]:
+def _gains(items: list[Any], given: Any, shape: tuple[int, int]) -> list[Any]:
     """Put one gain, whose rows or entries could not be gains, back together."""
     try:
         array = _checks.real_array(items, "gains")
     except (TypeError, ValueError):
         return items
+    if array.shape == shape and hasattr(given, "__array__"):
+        return [given]  # with any labels
     flat = 1 in shape and array.shape == (math.prod(shape),) and array.any()
     return [array] if flat or array.shape == shape else items
 
@@ -259,7 +261,9 @@ def _noises(items: list[Any], given: Any, name: str, size: int) -> list[Any]:
         checked_covariance(array, name)
     except (TypeError, ValueError):
         return items
-    if hasattr(given, "__array__") or (array < 0).any():
+    if hasattr(given, "__array__"):
+        return [given]  # with any labels
+    if (array < 0).any():
         return [array]
     warn(
         f"{name} is taken as {size} noises, each a row of variances, but it could be "
