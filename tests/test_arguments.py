@@ -6,6 +6,7 @@ import re
 
 import control as ct
 import numpy as np
+import pandas as pd
 import pytest
 from cases import plant, round_trip
 from numpy.testing import assert_allclose, assert_array_equal
@@ -174,6 +175,13 @@ def test_from_sklearn_warns_of_its_regularisation(kind):
     gc.GMMNoise.from_sklearn(model.fit(samples))
     with pytest.warns(gc.AccuracyWarning, match="reg_covar=1e-06.* 99%"):
         gc.GMMNoise.from_sklearn(model.fit(1e-4 * samples))
+
+
+def test_sweep_reads_the_labels_of_one_matrix():
+    names = TWO.output_labels[::-1]
+    R = pd.DataFrame(np.diag([9.0, 1]), names, names)
+    grid = gc.sweep(TWO, 0.01, gains=np.eye(2) / 4, sensor_noises=R)
+    assert_array_equal(grid.detectors.item().observer.sensor_noise.cov, np.diag([1, 9]))
 
 
 def test_sweep_keeps_one_matrix_whole():

@@ -45,7 +45,7 @@ class Observer(Immutable):
     --------
     >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
     >>> observer = plant.design_observer(sensor_noise=1, process_noise=0.05)
-    >>> observer.gain.round(3), observer.poles.round(3)
+    >>> observer.gain.round(3), observer.poles.real.round(3)
     (array([[0.127]]), array([0.773]))
     """
 
