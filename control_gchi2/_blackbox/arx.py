@@ -101,11 +101,10 @@ class Regression:
     def require_rows(self, order: int) -> None:
         """Refuse an order that the recordings cannot support."""
         if (rows := self._usable_rows(order)) < FEWEST_SAMPLES:
+            lower = ", or lower order" if order > 1 else ""
             raise ValueError(
                 f"the recordings have {count(rows, 'row')} with {order} before them "
-                f"and no hole, and a model needs {FEWEST_SAMPLES}; record longer"
-                + ", or lower order"
-                * (order > 1)
+                f"and no hole, and a model needs {FEWEST_SAMPLES}; record longer{lower}"
             )
         fix = "lower order, or pass fewer signals"
         size = order * len(self.mean)

@@ -203,7 +203,7 @@ class Detector(Immutable):
         )
 
     def _nominal_rate(self) -> float:
-        """That of its own plant, where `false_alarm_rate` is that of the worst."""
+        """The rate for its own plant; `false_alarm_rate` is for the worst one."""
         if self._parts.family is None and "false_alarm_rate" in known_estimates(self):
             return float(self.false_alarm_rate.value)
         return float(self._rate_at(self.threshold, _ROUGH).value)

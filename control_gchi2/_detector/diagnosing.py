@@ -48,11 +48,10 @@ def diagnose(
     ticks = Clock(plant.period).advance(log.stamps, log.outputs)
     if initial_state is None and parts.calibration is None:
         initial_state = "estimate"
-    found = explain(
-        Case(
-            healthy, candidates, most, log, ticks.skipped, parts.offsets, initial_state
-        )
+    case = Case(
+        healthy, candidates, most, log, ticks.skipped, parts.offsets, initial_state
     )
+    found = explain(case)
     dates, zone = (log.stamps.dates, log.stamps.zone) if log.stamps else (None, None)
 
     def stamp(row: int) -> Any:

@@ -40,7 +40,7 @@ class Entry:
         self._pieces.append((rows, coverage, memory, shares))
 
     def estimates(self) -> Array:
-        """As (T, states)."""
+        """The observer's estimate before each row, as (T, states)."""
         places, statistic = np.arange(len(self.values)), self._parts.statistic
         if self.skipped is not None:
             places += (self.skipped * (self.skipped <= SHORT_GAP)).cumsum()
@@ -81,11 +81,8 @@ class Account:
         self.entry = entry
         self._statistic = parts.statistic
         self._threshold = parts.threshold
-        self._earlier = (
-            old,
-            new,
-            len(new),
-        )  # `new` grows, and copying it would take long
+        # `new` keeps growing, and a copy would take long, so its length is kept.
+        self._earlier = old, new, len(new)
 
     def _entries(self) -> list[Entry]:
         old, new, length = self._earlier
@@ -97,7 +94,7 @@ class Account:
         return self._statistic.lookback(values[~np.isnan(values)], self._threshold)
 
     def contributions(self) -> Array:
-        """As (T, outputs)."""
+        """Each output's part of the entry's values, as (T, outputs)."""
         shares = np.vstack([entry.shares() for entry in self._entries()])
         parts = self._statistic.blame(shares, self.lookback(), self._threshold)
         scored = ~np.isnan(self.entry.values)
@@ -114,9 +111,8 @@ class Account:
             top = np.where(
                 off.any(axis=1), off.argmax(axis=1), parts[infinite].argmax(axis=1)
             )
-            parts[infinite] = np.where(
-                np.arange(parts.shape[1]) == top[:, None], np.inf, 0
-            )
+            is_top = np.arange(parts.shape[1]) == top[:, None]
+            parts[infinite] = np.where(is_top, np.inf, 0)
         found = np.full((len(scored), parts.shape[1]), np.nan)
         found[scored] = parts
         return found
@@ -139,6 +135,7 @@ class Ledger:
     def close(self, entry: Entry) -> Account:
         """Add an entry whose values are complete."""
         account = Account(self.parts, entry, self._old, self._new)
+        # Only the rows that have a statistic count, and NaN differs from itself.
         if self.recall and (rows := np.count_nonzero(entry.values == entry.values)):
             self._new.append(entry)
             self._rows += int(rows)

@@ -22,8 +22,8 @@ from .._statistics.statistic import Step
 from .parts import Parts
 from .response import DetectorResponse
 
-MOST_ROWS = 1024  # that wait for the monitor; its 0.5 ms for them is then negligible
-_HUGE = 1e100  # of a value whose square, in any units, is still a float
+MOST_ROWS = 1024  # in a backlog; so many make the cost of taking it in negligible
+_HUGE = 1e100  # a smaller value can be squared, in any units, without overflow
 _NUMBERS = frozenset([float, int, np.float64, np.float32, np.int64, np.int32])
 _YES, _NO = read_only((np.array([True]), np.array([False])))
 
@@ -31,7 +31,9 @@ _YES, _NO = read_only((np.array([True]), np.array([False])))
 class Transition:
     """From (y, u, 1, each plant's state) to the next states and all that is judged.
 
-    The slices tell where each of those lies in the result.
+    Slices tell where each part lies in the result: the next `states`, each plant's
+    whitened residual `w`, the nominal `residuals`, how far `off` the subspace with
+    noise those are, in units of what is allowed, and the wrapping outputs' `turns`.
     """
 
     def __init__(self, parts: Parts) -> None:
@@ -67,6 +69,7 @@ class Transition:
         )
 
     def _of_signals(self, direct: Array, of_states: Sequence[Array]) -> Array:
+        """Rows of the matrix. The column for the 1 takes the operating point off."""
         offset = -direct @ self.parts.offsets
         return np.column_stack([direct, offset, block_diag(*of_states)])
 
@@ -84,7 +87,7 @@ class Backlog:
         self._response, self._catch_up, self.rows = response, None, []
 
     def response(self) -> DetectorResponse:
-        """To all the rows, which the monitor takes in now if it has not yet."""
+        """The response to all rows, which the monitor takes in now if it has not."""
         if self._catch_up is not None:
             self._catch_up()
         return self._response
@@ -136,7 +139,10 @@ class Lookahead:
         return response
 
     def _on_nearest_turns(self, result: Array) -> Any:
-        """With wrapping outputs moved; None if the plants disagree on the turn."""
+        """The result with each wrapping output on its nearest turn.
+
+        It is None if the plants disagree on which turn that is.
+        """
         transition = self._transition
         if not any(turns := list(map(round, result[transition.turns].tolist()))):
             return result
@@ -158,6 +164,7 @@ def plain_row(outputs: Any, inputs: Any, p: int, m: int) -> list[float] | None:
 
 
 def _numbers(value: Any, size: int) -> Any:
+    """A plain number, or `size` of them, as a list; None for anything else."""
     if (kind := type(value)) is np.ndarray or kind is ct.NamedSignal:
         if value.dtype.kind not in "fiu" or value.size != size:
             return None

@@ -153,6 +153,7 @@ class Monitor:
         return Transition(self._parts)
 
     def _look_ahead(self) -> Lookahead | None:
+        """Catch up, and start a new lookahead if the next rows need nothing special."""
         self._catch_up()
         states = self._tracker.steady_states()
         if states is not None and (room := self._score.usual_rows()):
@@ -183,7 +184,11 @@ class Monitor:
             residuals[pieces[0].rows] = pieces[0].residuals
             values[pieces[0].rows] = self._score(pieces, log, ticks.skipped, entry)
         self._sampling.follow(ticks.error, log.outputs, residuals)
-        dated = log.stamps is not None and log.stamps.unit == "date"
+        stamps = log.stamps
+        dates = (
+            (stamps.dates, stamps.zone) if stamps and stamps.unit == "date" else None
+        )
+        timed = self._plant.period is not None or bool(stamps and stamps.in_seconds)
         response = DetectorResponse(
             time=ticks.time,
             residuals=residuals.T,
@@ -193,12 +198,9 @@ class Monitor:
             output_labels=self._plant.outputs,
             state_labels=self._plant.states,
             _account=self._ledger.close(entry),
-            _dates=(log.stamps.dates, log.stamps.zone)
-            if log.stamps and dated
-            else None,
+            _dates=dates,
             _index=log.index,
-            _timed=self._plant.period is not None
-            or bool(log.stamps and log.stamps.in_seconds),
+            _timed=timed,
         )
         self._samples += len(values)
         self._alarms += int(np.count_nonzero(response.alarms))
@@ -219,7 +221,7 @@ class Monitor:
 
 
 def _missing(log: Log) -> Array:
-    """Where any output or input is."""
+    """At which rows any output or input is missing."""
     missing = np.zeros(len(log.outputs), bool)
     for signals in log.outputs, log.inputs:
         with np.errstate(invalid="ignore"):

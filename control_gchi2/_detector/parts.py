@@ -44,7 +44,7 @@ class Parts(NamedTuple):
         return "estimate" if start == "steady" and self.model.lost else start
 
     def initial_memory(self) -> Array:
-        """The statistic's, for `update`."""
+        """The statistic's memory before the first sample, as `update` takes it."""
         if self.family is None:
             return self.statistic.initial_memory(1)
         return self.statistic.family_memory(1 + len(self.family.members))
@@ -113,9 +113,8 @@ class Parts(NamedTuple):
 
         # A plant between the listed ones counts where it is noisier than all of them.
         models = [self.model, *self.family.listed]
-        if mean_z(noisiest := max(self.family.between, key=mean_z)) > max(
-            map(mean_z, models)
-        ):
+        noisiest = max(self.family.between, key=mean_z)
+        if mean_z(noisiest) > max(map(mean_z, models)):
             models.append(noisiest)
         scenarios = (Scenario.steady(m, m.output().mean - mean) for m in models[1:])
         return [nominal, *(nominal._replace(scenario=own) for own in scenarios)]
@@ -153,7 +152,7 @@ def modelled_parts(
     operating_point: Any,
     plants: Any,
 ) -> Parts:
-    """Of a detector that rests on the noise model, from the user's arguments."""
+    """The parts of a detector that rests on a noise model, from its arguments."""
     offsets = read_operating_point(model.plant, operating_point)
     family = family_of(model, plants)
     parts = Parts(

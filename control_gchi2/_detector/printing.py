@@ -12,6 +12,7 @@ import numpy as np
 from .._base import Summary, collected_warnings, count, summary
 from .._estimate import Estimate
 from .._linalg import deviations
+from .._logs.stamps import DAY
 from .._noise.algebra import Noise, describe, is_zero, process_of
 from .._noise.evidence import weakest_evidence
 from .._noise.gmm import GMMNoise
@@ -22,7 +23,7 @@ from .._tuning.rates import alarm_rates
 from .parts import Parts
 from .questions import when_healthy
 
-_DAY, _YEAR = 86400.0, 365.25 * 86400
+_YEAR = 365.25 * DAY
 # In seconds: from when a unit is used, and its length.
 _UNITS = {"hours": (7000, 3600), "minutes": (150, 60), "s": (0.5, 1), "ms": (0, 1e-3)}
 _WIDE = 1.25  # ratio of a rate's limits, from which the time's limits are shown too
@@ -109,10 +110,10 @@ def duration(samples: float, period: float | None) -> str:
     seconds = samples * period
     if seconds >= 2 * _YEAR:
         return f"{_rounded(seconds / _YEAR)} years"
-    name = next((name for name, (least, _) in _UNITS.items() if seconds >= least))
+    name = next(name for name, (least, _) in _UNITS.items() if seconds >= least)
     text = f"{_rounded(seconds / _UNITS[name][1])} {name}"
-    if seconds >= 2 * _DAY:
-        return f"{text} ({_rounded(seconds / _DAY)} days)"
+    if seconds >= 2 * DAY:
+        return f"{text} ({_rounded(seconds / DAY)} days)"
     return text
 
 

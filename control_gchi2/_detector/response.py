@@ -155,9 +155,8 @@ class DetectorResponse(Immutable):
     def _moments(self, rows: Array) -> list[float | dt.datetime]:
         """When these rows were recorded."""
         stamps = None if self._dates else index_stamps(self._index)
-        dates, zone = (
-            (stamps.dates, stamps.zone) if stamps else self._dates or (None, None)
-        )
+        dated = (stamps.dates, stamps.zone) if stamps else self._dates
+        dates, zone = dated or (None, None)
         if dates is None or np.isnat(dates[rows]).any():
             return list(self.time[rows].astype(float).tolist())
         return [moment(date, zone) for date in dates[rows]]

@@ -22,8 +22,8 @@ _FIX = (
     "holds twenty or more, or tune for the plant sampled at a step at which all "
     "outputs are there"
 )
-# Of an output's share of the rows, by how much it may differ from that in calibration,
-# and over how many rows chance is allowed for.
+# An output's share of the rows may differ by this much from that in calibration, and
+# by what chance gives over so many rows.
 _SAME_SHARE, _ROWS = 0.25, 1000
 
 

@@ -46,7 +46,7 @@ class Candidate(NamedTuple):
         return through.from_rest(held_rows(self.profile, 0, steps))
 
     def first_energy(self, path: Path) -> float:
-        """That of the steps in which it must show, if it ever does."""
+        """Its energy over the steps in which it must show, if it ever does."""
         steps = len(self.profile) + len(self.directions)
         return float(np.sum(self.steady_signature(path, steps) ** 2))
 
@@ -160,10 +160,9 @@ def _through(terms: Dynamics, profile: Array, tail: Array) -> tuple[Array, float
     Gives its energy for each onset there, and how fast that grew at the earliest.
     """
     back, pull, entry, cost = terms
-    m = recursions.states(back, pull @ profile[-1], tail[-1, :-1])
-    added = cost @ profile[-1] @ profile[-1] + 2 * (entry @ profile[-1] * m[:-1]).sum(
-        axis=1
-    )
+    held = profile[-1]
+    m = recursions.states(back, pull @ held, tail[-1, :-1])
+    added = cost @ held @ held + 2 * (entry @ held * m[:-1]).sum(axis=1)
     c, growth = tail[-1, -1] + np.append(0, added.cumsum()), max(float(added[-1]), 0)
     tail[-1] = *m[-1], c[-1]
     for values, own in zip(profile[-2::-1], tail[-2::-1], strict=True):

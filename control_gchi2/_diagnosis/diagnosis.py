@@ -252,15 +252,14 @@ def diagnosis_of(
         )
         main = main or findings[-1]
     findings.sort(key=lambda each: each.onset)
+    probabilities = main.probabilities if main else _probabilities(names, found.further)
     return Diagnosis(
         findings=tuple(findings),
         **{
             name: main and getattr(main, name)
             for name in ("fault", "onset", "time", "size")
         },
-        probabilities=main.probabilities
-        if main
-        else _probabilities(names, found.further),
+        probabilities=probabilities,
         _traces=traces_of(outputs, time, found.innovations, found.fitted, found.places),
         _onsets=[(time[each.onset], each.fault) for each in findings],
         _axis=axis,

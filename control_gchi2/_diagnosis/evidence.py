@@ -17,7 +17,7 @@ from .path import Path
 
 # A fault is named once the chance of none is below this, which about one healthy log in
 # a hundred reaches.
-DOUBT = 0.2
+_DOUBT = 0.2
 # Before the log is seen, a fault is as likely as none, all candidates and onsets are
 # alike, and its size has one of these deviations, in units of its standard error.
 _SIZES, _SHARES = np.array([3, 10, 30, 300, 1e4]), np.array([0.35, 0.3, 0.15, 0.1, 0.1])
@@ -27,7 +27,7 @@ _LEAST = 0.01  # variance, for a signature that lies where there is no noise
 _STRETCHES = 24  # that a healthy record must hold, to show the spread of such a fit
 
 
-def log_factor(gains: Array) -> Array:
+def _log_factor(gains: Array) -> Array:
     """The log Bayes factor of a fit that takes so much off the squared error."""
     wider = 1 + _SIZES**2
     terms = np.log(_SHARES / wider**0.5) + gains[..., None] / 2 * (1 - 1 / wider)
@@ -36,8 +36,8 @@ def log_factor(gains: Array) -> Array:
 
 def fault_cost(hypotheses: int) -> float:
     """The gain at which one of so many fits is named on its own evidence."""
-    needed = math.log(max(hypotheses, 1) * (1 / DOUBT - 1))
-    return float(brentq(lambda gain: log_factor(np.array(gain)) - needed, 0, 1e3))
+    needed = math.log(max(hypotheses, 1) * (1 / _DOUBT - 1))
+    return float(brentq(lambda gain: _log_factor(np.array(gain)) - needed, 0, 1e3))
 
 
 class Fits(NamedTuple):
@@ -65,12 +65,11 @@ class Posterior:
         choices = max(int(visible.sum()), 1)
         self.fits = fits
         shared = _AT_ONCE if others else 0
-        prior = (1 - shared) / rows + np.isin(fits.onsets, others) * shared / max(
-            len(set(others)), 1
-        )
-        self._logs = log_factor(fits.gains / fits.variances) + np.log(prior / choices)
+        together = np.isin(fits.onsets, others) * shared / max(len(set(others)), 1)
+        prior = (1 - shared) / rows + together
+        self._logs = _log_factor(fits.gains / fits.variances) + np.log(prior / choices)
         # Those that were not listed fit about as well as chance would.
-        unlisted = float(log_factor(np.array(1.0)))
+        unlisted = float(_log_factor(np.array(1.0)))
         total = logsumexp(
             np.append(self._logs, [0, unlisted if visible.any() else -np.inf])
         )
@@ -81,7 +80,7 @@ class Posterior:
     @property
     def is_fault(self) -> bool:
         """Whether a fault is named."""
-        return self.none < DOUBT
+        return self.none < _DOUBT
 
     def best(self, candidate: int | None = None) -> int:
         """The place in `fits` of the likeliest hypothesis, or of a candidate's."""
@@ -157,12 +156,10 @@ class Variances(NamedTuple):
             energy = (signature**2).sum(axis=1).cumsum() + 1e-300
             found = []
             for steps in measured.tolist():
-                own = rfft(
-                    (signature[:steps] / energy[steps - 1] ** 0.5).T.astype("f4"), size
-                )
-                fits = irfft((spectrum * own.conj()).sum(axis=0), size)[
-                    : total - steps + 1
-                ]
+                unit = signature[:steps] / energy[steps - 1] ** 0.5
+                own = rfft(unit.T.astype("f4"), size)
+                products = irfft((spectrum * own.conj()).sum(axis=0), size)
+                fits = products[: total - steps + 1]
                 found.append(_variance(fits, steps) if own.any() else np.nan)
             known = np.isfinite(found)
             column = (

@@ -21,7 +21,7 @@ _SETTLED = 64  # rows that a fault must explain before a misfit, to be no part o
 _SHORT = 4e6  # values in the responses to a wrong start; a longer log gains little
 _MOVING = 200.0  # what a wrong start gains, from which a steady one is not tried
 _USUAL_SPREAD = 2.0  # deviations, under which an innovation has not grown noisy
-_FIRST_ROWS = 8
+_FIRST_ROWS = 8  # in which a fault's onset may be a wrong start instead
 _MOST_PASSING = 3  # tries at a fault that came and went
 
 
@@ -86,13 +86,10 @@ class Case(NamedTuple):
     def path(self, initial_state: Any) -> tuple[Path, Array]:
         """See `Path.of_log`."""
         white = self.healthy.white
-        log = self.log
-        skipped = self.skipped
-        offsets = self.offsets
-        return Path.of_log(white, log, skipped, offsets, initial_state)
+        return Path.of_log(white, self.log, self.skipped, self.offsets, initial_state)
 
     def until(self, end: int) -> Case:
-        """With the rows before this one."""
+        """The same case, with only the log's rows before `end`."""
         outputs, inputs, _, _ = self.log
         head = Log(outputs[:end], None if inputs is None else inputs[:end])
         return self._replace(log=head, skipped=self.skipped[:end])
@@ -107,7 +104,7 @@ def explain(case: Case) -> Explanation:
     odd = _first_misfit(case, search, places)
     if case.initial_state is None and not odd and (other := _from_rest(case, search)):
         search, further = other
-    path, rest = search.path, search.span.rest(search.cleaned)
+    path, rest = search.path, search.rest()
     strikes = sorted(search.strikes, key=lambda strike: strike.onset)
     innovations = np.where(path.seen, path.innovations, np.nan)
     fitted = search.cleaned - rest
@@ -154,11 +151,7 @@ def _with_passing(case: Case, search: Search) -> Posterior:
     for _ in range(_MOST_PASSING):
         if (known := len(search.strikes)) + 2 > case.most:
             break
-        if not (
-            passing := odd_mean(
-                search.span.rest(search.cleaned), path.seen, healthy.rest
-            )
-        ):
+        if not (passing := odd_mean(search.rest(), path.seen, healthy.rest)):
             break
         _try_passing(search, passing.start, passing.stop)
         further = search.run(case.most)
@@ -180,21 +173,16 @@ def _from_rest(case: Case, unknown: Search) -> tuple[Search, Posterior] | None:
         case.candidates[s.candidate].signature(path, s.onset) for s in unknown.strikes
     ]
     free = Span([*own, *path.free_responses()])
-    if (
-        squared(Span(own).rest(path.innovations)) - squared(free.rest(path.innovations))
-        > _MOVING
-    ):
+    left_from_rest = squared(Span(own).rest(path.innovations))
+    if left_from_rest - squared(free.rest(path.innovations)) > _MOVING:
         return None
     search, further = _searched(case, path)
     if len(search.strikes) > len(own) and any(map(_may_be_start, search.strikes)):
         return None
-    steady = (
-        squared(search.span.rest(search.cleaned)) + len(search.strikes) * search.cost
-    )
+    steady = squared(search.rest()) + len(search.strikes) * search.cost
     # A wrong start costs half as much as a fault, besides what it gains by chance.
-    moving = (
-        squared(free.rest(search.cleaned)) + (len(own) + 0.5) * search.cost + states
-    )
+    left = squared(free.rest(search.cleaned))
+    moving = left + (len(own) + 0.5) * search.cost + states
     return (search, further) if steady < moving else None
 
 
@@ -207,10 +195,8 @@ def _may_be_start(strike: Strike) -> bool:
 
 
 def _first_misfit(case: Case, search: Search, places: Array) -> tuple[int, str] | None:
-    """Its row of the path, and what it looks like."""
-    path = search.path
-    white = case.healthy.white
-    rest = search.span.rest(search.cleaned)
+    """The first row of the path that the faults do not explain, and how it looks."""
+    path, white, rest = search.path, case.healthy.white, search.rest()
     names, found = white.model.plant.outputs, []
     squares = powers(rest, search.pulses, _shown(path, white))
     recorded = white.reach is None
@@ -219,10 +205,8 @@ def _first_misfit(case: Case, search: Search, places: Array) -> tuple[int, str] 
         row = int(np.searchsorted(places, misfit.start))
         if frozen := frozen_output(case.log.outputs, row):
             return int(places[frozen[0]]), f"{names[frozen[1]]} is frozen"
-        looks = (
-            "has lost its noise" if misfit.quiet else "varies far more than it should"
-        )
-        looks = f"{names[misfit.output]} {looks}"
+        how = "has lost its noise" if misfit.quiet else "varies far more than it should"
+        looks = f"{names[misfit.output]} {how}"
         after = slice(misfit.start, misfit.start + _SETTLED * 4)
         if not misfit.quiet and (shifted := _shifted(path, after)):
             listed = " and ".join(names[a] for a in shifted)
@@ -256,7 +240,7 @@ def _try_passing(search: Search, start: int, stop: int) -> None:
 
     Neither need stand out alone in a long log.
     """
-    rest, gains = search.span.rest(search.cleaned), []
+    rest, gains = search.rest(), []
     for candidate in search.scanner.candidates:
         span = Span([candidate.signature(search.path, k) for k in (start, stop)])
         gains.append(np.vdot(rest, rest - span.rest(rest)))
@@ -279,9 +263,8 @@ def _drift(search: Search, rest: Array) -> tuple[int, int] | None:
             if len(onsets) < 2 or len(candidate.profile) > 1:
                 continue
             first = max(onsets[0] - (onsets[1] - onsets[0]) // 2, 0)
-            ramp = (
-                np.arange(len(search.path) - first + 0.0)[:, None] * candidate.profile
-            )
+            steps = np.arange(len(search.path) - first, dtype=float)
+            ramp = steps[:, None] * candidate.profile
             shapes = [candidate._replace(profile=ramp), candidate]
             span = Span(
                 [s.signature for s, mine in zip(strikes, own, strict=True) if not mine]

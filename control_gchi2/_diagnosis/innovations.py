@@ -90,7 +90,7 @@ def modelled_innovations(model: ResidualModel) -> Innovations:
 def _without_outliers(
     source: Mixture, rng: np.random.Generator
 ) -> tuple[Mixture, Array, Array]:
-    """A Gaussian for its bulk, that's axes, and how far outliers go along each."""
+    """A Gaussian for its bulk, the bulk's axes, and how far outliers go on each."""
     mean, cov = source.moments()
     white = whitening(cov).matrix
     if len(source.weights) == 1 or not len(white):

@@ -125,9 +125,8 @@ def isolability_of(
     white = healthy.white
     path = Path.steady(white, np.zeros((2 * samples, len(white.model.plant.outputs))))
     scanner = Scanner(path, candidates, white.outliers)
-    variances = Variances.of(path, healthy.rest, candidates, white.exact_mean).at(
-        np.array([samples])
-    )[0]
+    by_horizon = Variances.of(path, healthy.rest, candidates, white.exact_mean)
+    variances = by_horizon.at(np.array([samples]))[0]
     # In standard errors: what is needed on average, and a margin for the noise.
     margin = float(ndtri(probability))
     found = math.sqrt(fault_cost(len(candidates) * (_HISTORY + samples))) + margin

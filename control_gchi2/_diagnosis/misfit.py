@@ -49,10 +49,19 @@ def _windows(values: Array, seen: Array) -> Iterator[tuple[int, Array, Array]]:
         counts = np.add.reduceat(counts, edges)
 
 
+def _chance_of_each(size: int) -> float:
+    """One window's part of `_CHANCE`, in a log of so many values."""
+    return _CHANCE * _SHORTEST / (8 * size)
+
+
 def _healthy(
     values: Array | None, gaussian: float
 ) -> dict[int, tuple[Array, Array, Array]]:
-    """By half length: a sample's share in a window's variance; least and most mean."""
+    """What the windows of a healthy record show, by their half length.
+
+    That is the variance of a sum for each sample in it, and the least and the largest
+    mean. Without a record, the variance is `gaussian`.
+    """
     found = {}
     if values is not None:
         for half, sums, counts in _windows(values, np.ones(values.shape, bool)):
@@ -78,7 +87,7 @@ def odd_spread(
         else np.maximum(healthy.mean(axis=0), 1e-3)
     )
     known, found = _healthy(healthy, 2), []
-    chance = _CHANCE * _SHORTEST / (8 * squares.size)
+    chance = _chance_of_each(squares.size)
     for half, sums, counts in _windows(squares, seen):
         variance, _, most = known[min(half, max(known))]
         # A rounded signal at rest is quiet too, and may rest for longer than it did.
@@ -96,9 +105,8 @@ def odd_spread(
             tail = gammainc if quiet[i, a] else gammaincc
             if tail(shape, shape * means[i, a] / usual[a]) < chance:
                 stop = min((i + 2) * half, len(squares))
-                found.append(
-                    (stop, -abs(np.log(means[i, a] / usual[a] + 1e-3)), a, means[i, a])
-                )
+                oddness = abs(np.log(means[i, a] / usual[a] + 1e-3))
+                found.append((stop, -oddness, a, means[i, a]))
                 if len(found) > seen.shape[1] and found[-1][0] > min(found)[0]:
                     break
     if not found:
@@ -106,9 +114,8 @@ def odd_spread(
     stop, _, a, mean = min(found)
     # The likeliest moment at which its variance became what the window shows.
     ratio = max(mean / usual[a], 0.05)
-    odds = (squares[:stop, a] / usual[a] * (1 - 1 / ratio) - np.log(ratio)) * seen[
-        :stop, a
-    ]
+    odds = squares[:stop, a] / usual[a] * (1 - 1 / ratio) - np.log(ratio)
+    odds = odds * seen[:stop, a]
     start = stop - 1 - int(odds[::-1].cumsum().argmax())
     return Misfit(start, int(stop), int(a), bool(ratio < 1))
 
@@ -118,17 +125,15 @@ def odd_mean(rest: Array, seen: Array, healthy: Array | None) -> Misfit | None:
     known, best, found = _healthy(healthy, 1), 0.0, None
     for half, sums, counts in _windows(rest, seen):
         variance, least, most = known[min(half, max(known))]
-        scores = np.abs(sums) / np.sqrt(
-            np.maximum(counts, 1) * np.maximum(variance, 1e-3)
-        )
+        spread = np.sqrt(np.maximum(counts, 1) * np.maximum(variance, 1e-3))
+        scores = np.abs(sums) / spread
         scores *= np.abs(sums) > np.maximum(np.maximum(most, -least), 0) * counts
         i, a = np.unravel_index(scores.argmax(), scores.shape)
         if scores[i, a] > best:
             best = scores[i, a]
-            found = Misfit(
-                int(i * half), int(min((i + 2) * half, len(rest) - 1)), int(a)
-            )
-    return found if ndtr(-best) < _CHANCE * _SHORTEST / (8 * rest.size) else None
+            stop = min((i + 2) * half, len(rest) - 1)
+            found = Misfit(int(i * half), int(stop), int(a))
+    return found if ndtr(-best) < _chance_of_each(rest.size) else None
 
 
 def movements(outputs: Array, places: Array, length: int) -> Array:

@@ -117,9 +117,8 @@ def refitted(
         found = np.empty(size)
         for rows, values in path.backward(outliers, [span.rest(target)]):
             own = slice(*np.searchsorted(pulses.rows, [rows.start, rows.stop]))
-            found[own] = values[
-                0, rows.stop - 1 - pulses.rows[own], pulses.directions[own]
-            ]
+            from_end = rows.stop - 1 - pulses.rows[own]
+            found[own] = values[0, from_end, pulses.directions[own]]
         return found * units
 
     def of_sizes(scaled: Array) -> Array:

@@ -93,9 +93,8 @@ class Scanner:
             products = (steps[:, :, edges[:-1]] if ahead else steps) * first
             for j, later in ahead.items():
                 joined = np.hstack([later, steps[:, :, edges[j] : edges[j + 1]]])
-                products[:, :, j] = oaconvolve(joined, jumps[j][None], "valid", 1).sum(
-                    2
-                )
+                filtered = oaconvolve(joined, jumps[j][None], "valid", axes=1)
+                products[:, :, j] = filtered.sum(axis=2)
                 ahead[j] = joined[:, length:]
             energy, least = known.of_faults(length), self._least
             if span.signatures:

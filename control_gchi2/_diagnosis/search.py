@@ -51,10 +51,14 @@ class Search:
         """Of the faults found."""
         return Span([strike.signature for strike in self.strikes])
 
+    def rest(self) -> Array:
+        """What the faults and outliers leave of the innovations."""
+        return self.span.rest(self.cleaned)
+
     @property
     def error(self) -> float:
         """What is left unexplained, plus the cost of all that explains the rest."""
-        left = squared(self.span.rest(self.cleaned))
+        left = squared(self.rest())
         return left + len(self.strikes) * self.cost + float(self.pulses.costs.sum())
 
     def run(self, most: int) -> Posterior:

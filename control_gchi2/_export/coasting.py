@@ -15,10 +15,9 @@ from .._linalg import spectral_radius, square_root
 from .._observer.model import ResidualModel
 from .forms import energy_root
 
-_SLOWER, _FASTEST = (
-    0.7,
-    0.1,
-)  # the bound fades as the slowest pole to this power, or less
+# A step multiplies the bound by the slowest pole to the power `_SLOWER`, but by no less
+# than `_FASTEST`, or more if there are many states.
+_SLOWER, _FASTEST = 0.7, 0.1
 _MOST_OUTPUTS = 8  # up to which every set of missing ones is tried
 _UNKNOWN = 1e8  # deviations that a disturbance may add in one step unseen
 
@@ -34,7 +33,7 @@ class Coasting(NamedTuple):
 
     @classmethod
     def of(cls, models: list[ResidualModel], whiten: Array, cov: Array) -> Coasting:
-        """That holds for the observers of all these plants."""
+        """The bound that holds for the observers of all these plants."""
         each = [_coasting(model, whiten, cov) for model in models]
         fading, growth, added, push, unstable = (
             np.max(own, axis=0) for own in zip(*each, strict=True)

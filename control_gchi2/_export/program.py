@@ -277,18 +277,14 @@ def _vectors(detector: Detector, healthy: Array, dtype: str) -> dict[str, Any]:
     w = np.resize(healthy, (_SAMPLES, whitener.dof)) * (1 + 2 * (steps > _SAMPLES // 2))
     w += np.clip(steps / _SAMPLES - 0.7, 0, None) * 10 * abs(parts.threshold) ** 0.5
     residuals = whitener.moments.mean + w @ whitener.colouring.T
-    effects = (
-        np.abs(whitener.matrix @ np.hstack([D, C @ B, C @ A @ B]))
-        .reshape(whitener.dof * 3, -1)
-        .max(axis=0)
-    )
+    responses = np.abs(whitener.matrix @ np.hstack([D, C @ B, C @ A @ B]))
+    effects = responses.reshape(whitener.dof * 3, -1).max(axis=0)
     u = np.sin(steps / (3 + np.arange(B.shape[1]))) / np.where(effects > 0, effects, 1)
     y, state = np.empty(residuals.shape), np.zeros(len(A))
     for k, residual in enumerate(residuals):
         y[k] = C @ state + D @ u[k] + residual
-        if (
-            np.abs(y[k] - whitener.moments.mean) > _FARTHEST * spread.max()
-        ).any() and k:
+        far = np.abs(y[k] - whitener.moments.mean) > _FARTHEST * spread.max()
+        if k and far.any():
             y, u = y[:k], u[:k]  # an unstable plant has run away
             break
         state = A @ state + B @ u[k] + L @ residual

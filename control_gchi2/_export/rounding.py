@@ -112,9 +112,8 @@ class Trial:
 
 
 def _values(statistic: Statistic, w: Array) -> Array:
-    return statistic.update(Whitened.of(w), statistic.initial_memory(len(w)), np.inf)[
-        0
-    ].ravel()
+    memory = statistic.initial_memory(len(w))
+    return statistic.update(Whitened.of(w), memory, np.inf)[0].ravel()
 
 
 def _change(usual: Array, rounded: Array, threshold: float, rate: float) -> float:

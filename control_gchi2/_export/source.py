@@ -20,9 +20,8 @@ def commented(text: str) -> str:
     """Text that cannot end a comment, start one, join lines or form a trigraph."""
     if not text.isprintable():
         text = json.dumps(text)
-    return re.sub(
-        r"\*(?=/)|/(?=\*)|\?(?=\?)|[\\*/]$", r"\g<0> ", text
-    ) + "." * text.endswith("\\")
+    spaced = re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?)|[\\*/]$", r"\g<0> ", text)
+    return spaced + "." * text.endswith("\\")
 
 
 def literal(value: float, dtype: str) -> str:

@@ -62,9 +62,9 @@ class BlindGains(Gains):
         basis, self._future = seen.right, np.diag(seen.sizes)  # its whole effect
         self._to_states, self._from_states = basis / scale[:, None], basis.T * scale
         self._unknown = np.zeros((basis.shape[1], 0))  # orthonormal, in that basis
-        self._waited = 0  # such rows, since nothing was unknown
+        self._waited = 0  # rows with `_Row.waits`, since nothing was unknown
         self._known_rows: dict[bytes, _Row] = {}
-        # Those that are not plain, of this `follow` and of the last.
+        # The rows that are not plain, of this `follow` and of the last.
         self._rows: dict[int, _Row] = {}
         self._latest: dict[int, _Row] = {}
         self._complete = self._row(np.ones(len(cov), bool))
@@ -95,9 +95,9 @@ class BlindGains(Gains):
 
     @property
     def _halvings(self) -> int:
-        return (
-            min(self._waited // _WAIT, _HALVINGS) if self._unknown.size else _HALVINGS
-        )
+        if not self._unknown.size:
+            return _HALVINGS
+        return min(self._waited // _WAIT, _HALVINGS)
 
     def _row(self, seen: Array) -> _Row:
         key = seen.tobytes() + self._unknown.tobytes() + bytes([self._halvings])
@@ -161,9 +161,8 @@ class BlindGains(Gains):
             (fixed[k], left[k], self.kept[k]), self.finding[k] = row[:3], True
         S, cross = self._covariances(extras, variances)
         cross = left @ (cross - S @ fixed.swapaxes(1, 2))
-        S = left @ S @ left.swapaxes(1, 2) + np.eye(left.shape[1]) * np.all(
-            left == 0, axis=2, keepdims=True
-        )
+        unused = np.all(left == 0, axis=2, keepdims=True)
+        S = left @ S @ left.swapaxes(1, 2) + np.eye(left.shape[1]) * unused
         K = fixed + np.linalg.solve(S, cross).swapaxes(1, 2) @ left
         sizes = np.abs(K - self._predictor.L) * self.view[:, None] * self._units
         self.steep = bool(sizes.max(initial=0) > _STEEP)

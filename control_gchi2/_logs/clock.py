@@ -47,15 +47,15 @@ class Clock:
 
     def advance(self, stamps: Stamps | None, outputs: Array) -> Ticks:
         """Place the next rows."""
-        length = len(outputs)
-        error, first = None, self.samples
+        length, first = len(outputs), self.samples
         if stamps is None:
             self._last, self._rows = None, self._rows + length
             self.samples += length
             time = np.arange(first, first + length, dtype=float)
             time *= self._period or 1.0
-            return Ticks(time, np.zeros(length, np.int16))  # small, so quick to search
-        skipped = np.zeros(length, int)
+            # Narrow zeros are quick to search. Nothing is ever added to them in place.
+            return Ticks(time, np.zeros(length, np.int16))
+        skipped, error = np.zeros(length, int), None
         if stamps.unit != self._unit:
             self._start(stamps.unit)
             self._origin = stamps.values[0] if stamps.unit == "date" else 0.0

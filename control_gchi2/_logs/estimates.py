@@ -59,9 +59,8 @@ def estimates(
             states = from_outputs(signals[None], first[None])[0][0]
         else:
             through = LinearFilter(Dynamics(A, np.hstack([L, B]), own, none))
-            states = through(np.hstack([residuals[rows], signals])[None], first[None])[
-                0
-            ][0]
+            driving = np.hstack([residuals[rows], signals])
+            states = through(driving[None], first[None])[0][0]
         found[rows], start = states[places[rows] - start], start + length
     return found
 

@@ -98,11 +98,8 @@ class Estimator:
             (T, inverse), (mean, cov) = model.basis, model.noisy_plant.noise.state
             plant, noise = np.hsplit(inverse, [n])
             seen = view @ np.abs(plant)
-            blind = (
-                plant
-                * (BLIND / 10 / max(n, 1)) ** 0.5
-                / np.where(seen > 0, seen, np.inf)
-            )
+            spread = (BLIND / 10 / max(n, 1)) ** 0.5
+            blind = plant * spread / np.where(seen > 0, seen, np.inf)
             extra = blind @ blind.T + noise @ cov @ noise.T
             state = plant @ T[:n] @ state
             state = state + noise @ (mean - T[n:] @ model.state.mean)

@@ -24,6 +24,7 @@ BLIND, FORGOTTEN = 1e10, 1e-13
 _RIDGE = 1e-8  # of each variance, so that outputs that repeat each other have a gain
 _RUN, _LONGEST_RUN = 8, 128  # complete rows in a row that are taken in one step
 _MODERATE = 1e4  # extra covariance up to which that step loses no digits that matter
+_MOST_PATTERNS = 1000  # of missing outputs, whose matrices are remembered
 _NONE = np.zeros((0, 0))
 
 
@@ -84,18 +85,14 @@ class Gains:
     def _pattern(self, seen: Array) -> tuple[Array, Array, Array, int]:
         """For [seen outputs; next state]: its map from the error, noise, and inputs."""
         if (key := seen.tobytes()) not in self._patterns:
-            if len(self._patterns) > 1000:
+            if len(self._patterns) > _MOST_PATTERNS:
                 self._patterns.clear()
             (A, B, C, D, L), q = self._predictor, int(seen.sum())
             entry = np.vstack([np.eye(len(C))[seen], L])
             noise = entry @ self._cov @ entry.T
             noise[q:, q:] += self.wander[:, ~seen] @ self.wander[:, ~seen].T
-            self._patterns[key] = (
-                np.vstack([C[seen], A]),
-                noise,
-                np.vstack([D[seen], B]),
-                q,
-            )
+            M, inputs = np.vstack([C[seen], A]), np.vstack([D[seen], B])
+            self._patterns[key] = M, noise, inputs, q
         return self._patterns[key]
 
     def follow(
@@ -178,9 +175,8 @@ class Gains:
         """A map that keeps unstable modes finite while their sensors stay away."""
         scale, total = np.where(self.view > 0, self.view, 1e-300), np.eye(len(E))
         while self.size(total @ E @ total.T) > BLIND:
-            mode = np.linalg.eigh(total @ E @ total.T * np.outer(scale, scale))[1][
-                :, -1
-            ]
+            _, modes = np.linalg.eigh(total @ E @ total.T * np.outer(scale, scale))
+            mode = modes[:, -1]
             total = total - 0.9 * np.outer(mode / scale, mode * scale) @ total
         return total
 

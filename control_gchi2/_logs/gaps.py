@@ -88,9 +88,8 @@ class Gaps:
         if lost := int(skipped[row]) or round(self._owed):
             seen = motion.shows_loss(row - len(skipped), lost, skipped[:row])
             if seen is not None:
-                skipped[row], self._owed = (
-                    (lost, 0) if seen else (0, self._owed or lost)
-                )
+                skipped[row] = lost if seen else 0
+                self._owed = 0 if seen else self._owed or lost
 
     def _settle(self, steps: Array, skipped: Array, row: int) -> None:
         """A delay that this row does not shorten was a loss after all."""

@@ -18,7 +18,7 @@ class InputHold:
     def __init__(self, size: int) -> None:
         self.value, self._age = np.zeros((2, size))
         self._latest = np.full(size, np.nan)
-        # The least negated, the greatest and the largest step: all running maxima.
+        # Running maxima of each input: of its negative, of itself and of its steps.
         self._peaks = np.full((3, size), np.nan)
 
     def fill(self, u: Array) -> tuple[Array, Array | None]:
@@ -53,11 +53,9 @@ class InputHold:
 
 def doubtful(variances: Array | None, length: int) -> Array:
     """At which of so many rows a held input may be off."""
-    return (
-        np.zeros(length, bool)
-        if variances is None
-        else np.asarray(variances.any(axis=1))
-    )
+    if variances is None:
+        return np.zeros(length, bool)
+    return np.asarray(variances.any(axis=1))
 
 
 def _variance(age: Array, peaks: Array) -> Array:

@@ -82,7 +82,7 @@ class PatternFinder:
             self._steps += len(residuals)
             return [(0, len(residuals), self._pattern)]
         self._complete_steps = (self._complete_steps + len(residuals)) * complete
-        seen, places = with_gaps(~np.isnan(residuals), skipped)
+        seen, places = _with_gaps(~np.isnan(residuals), skipped)
         joined, past = np.concatenate([self._latest, seen]), len(self._latest)
         first, end = self._steps, self._steps + len(seen)
         looks = [step for step in _EARLY_LOOKS if first < step <= end]
@@ -153,7 +153,7 @@ class PatternFinder:
         return min(self._known, key=lambda known: known.distance(window))
 
 
-def with_gaps(seen: Array, skipped: Array) -> tuple[Array, Array | None]:
+def _with_gaps(seen: Array, skipped: Array) -> tuple[Array, Array | None]:
     """With a step for each absent sample, and each row's step if any is absent."""
     if not skipped.any():
         return seen, None

@@ -180,9 +180,9 @@ def _inputs_within(
             DataWarning,
         )
         return None
-    if not response:
-        return _signals(plant, outputs, table, "inputs", timing)
     u = _signals(plant, outputs, table, "inputs", timing)
+    if not response:
+        return u
     if not named and any(labels):
         cause = "are not named as the plant's"
     elif are_default(plant.inputs) and may_be_other_system(plant, outputs, y, u):

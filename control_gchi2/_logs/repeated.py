@@ -49,9 +49,8 @@ class RepeatedHoles:
         whole = np.broadcast_to(self._maps[-1], (periods, *self._maps.shape[1:]))
         state = self._process.gaussian_states(1, rng)[0]
         while True:
-            noise = self._process.draw(period * periods, rng).reshape(
-                period, periods, -1
-            )
+            noise = self._process.draw(period * periods, rng)
+            noise = noise.reshape(period, periods, -1)
             states = np.zeros((period + 1, periods, len(state)))
             states[1:] = noise @ self._G.swapaxes(1, 2)
             for k in range(1, period):

@@ -32,13 +32,9 @@ def report_rounding(outputs: Array, expected: Expected) -> None:
         levels = np.unique(values)
         if not len(levels) or not limit:
             continue
-        single = np.abs(levels).max() < 1e38 and np.array_equal(
-            levels, levels.astype(np.float32)
-        )
-        if (
-            single
-            and (step := float(np.spacing(np.float32(np.abs(levels).max())))) > limit
-        ):
+        largest = np.abs(levels).max()
+        single = largest < 1e38 and np.array_equal(levels, levels.astype(np.float32))
+        if single and (step := float(np.spacing(np.float32(largest)))) > limit:
             cause = "has the precision of float32"
             fix = "record it in float64, or nearer to zero"
         elif (
@@ -59,7 +55,7 @@ def report_rounding(outputs: Array, expected: Expected) -> None:
 
 
 def _on_grid(levels: Array, step: float, noise: float) -> bool:
-    """To far less than the noise, which values that merely rise in steps are not."""
+    """Whether the levels are whole steps apart, to far less than the noise."""
     counts = np.diff(levels) / step
     return bool(
         np.abs(counts - counts.round()).max() < 1e-3 * min(10 * noise / step, 1)
@@ -69,7 +65,5 @@ def _on_grid(levels: Array, step: float, noise: float) -> bool:
 def _is_ramp(column: Array, step: float) -> bool:
     """Whether it moves by the same amount in each row, so the step is its speed."""
     rows = np.flatnonzero(np.isfinite(column))
-    return bool(
-        np.ptp(np.diff(column[rows]) / np.diff(rows))
-        < 1e-2 * step / np.diff(rows).max()
-    )
+    speeds = np.diff(column[rows]) / np.diff(rows)
+    return bool(np.ptp(speeds) < 1e-2 * step / np.diff(rows).max())

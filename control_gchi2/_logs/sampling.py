@@ -49,9 +49,8 @@ class SamplingCheck:
                 self._add(rows[: used + 1])
         blocks = np.maximum(self._blocks, 1)
         correlation = self._sums / blocks
-        found = correlation > np.maximum(
-            _MATTERS**0.5, _SURE / np.sqrt(blocks * _BLOCK)
-        )
+        least = np.maximum(_MATTERS**0.5, _SURE / np.sqrt(blocks * _BLOCK))
+        found = correlation > least
         if found.any():
             worst = int(np.argmax(correlation * found))
             self.finding = (
@@ -68,23 +67,18 @@ class SamplingCheck:
         known = ~np.isnan(error)
         error = np.where(known, error, 0)
         # A steady error is a wrong dt, which is reported as that.
-        error = known * (
-            error
-            - error.sum(axis=1, keepdims=True)
-            / np.maximum(known.sum(axis=1, keepdims=True), 1)
-        )
+        counts = np.maximum(known.sum(axis=1, keepdims=True), 1)
+        error = known * (error - error.sum(axis=1, keepdims=True) / counts)
         error[np.abs(error) < _PUNCTUAL] = 0
         with np.errstate(all="ignore"):
             # The predictions give the output's slope without this sample's noise.
-            expected = error * np.diff(outputs - residuals, axis=0).reshape(
-                -1, _BLOCK, p
-            )
+            slopes = np.diff(outputs - residuals, axis=0).reshape(-1, _BLOCK, p)
+            expected = error * slopes
             seen = np.diff(residuals, axis=0).reshape(expected.shape)
             usable = known & np.isfinite(expected + seen)
             a, b = np.where(usable, expected, 0), np.where(usable, seen, 0)
-            each = (a * b).sum(axis=1) / np.sqrt(
-                (a * a).sum(axis=1) * (b * b).sum(axis=1)
-            )
+            norms = np.sqrt((a * a).sum(axis=1) * (b * b).sum(axis=1))
+            each = (a * b).sum(axis=1) / norms
         # A block with holes counts for the rows that it has.
         weights = np.isfinite(each) * usable.mean(axis=1)
         self._sums += (np.where(weights > 0, each, 0) * weights).sum(axis=0)

@@ -102,9 +102,8 @@ class Spread:
             weights: Array = self._smoothing * seen[:, :, None]
             entry = weights * np.eye(len(C))
             if (kept := self._gains.kept) is not None:
-                weights = self._smoothing * np.reshape(
-                    kept.any(axis=(1, 2)), (-1, 1, 1)
-                )
+                any_kept = np.reshape(kept.any(axis=(1, 2)), (-1, 1, 1))
+                weights = self._smoothing * any_kept
                 entry = weights * kept
             joint = np.zeros((len(K), *self.extra.shape))
             joint[:, :n, :n], joint[:, n:, :n] = F, entry @ C
@@ -124,9 +123,9 @@ class Spread:
             extras, self._root = recursions.covariances(F, added, self.extra), None
         self.extra = extras[-1] * (self.size(extras[-1]) > FORGOTTEN)
         shown = C @ extras[:-1, :n, :n] @ C.T
-        return (
-            shown if variances is None else shown + D * variances[:, None] @ D.T
-        ), extras
+        if variances is not None:
+            shown = shown + D * variances[:, None] @ D.T
+        return shown, extras
 
     def coast(self, steps: int, variance: Array) -> None:
         """Cross a gap, over which an average stands still."""

@@ -66,9 +66,8 @@ class Tracker:
             state[:n] = _checks.scalar(initial_state, "initial_state")
         elif self._start is None:
             names = model.plant.states
-            if (
-                n < model.estimated == np.size(initial_state)
-            ):  # with the filters' states
+            # The states of the noises' filters may be given too.
+            if n < model.estimated == np.size(initial_state):
                 names += tuple(f"x[{i}]" for i in range(n, model.estimated))
             state[: len(names)] = read_vector(
                 initial_state, names, "initial_state", "states"
@@ -79,7 +78,8 @@ class Tracker:
         self._ages, self._awaited = Ages(p), np.zeros(p, int)
         self.steps: Steps | None = None  # of the latest piece that has a coverage
         self.trails: list[Trail] | None = None  # a list, if they are wanted
-        self._model, self._lean = model, (0, False)  # for the latest number of rows
+        self._model = model
+        self._lean = 0, False  # the latest number of rows, and its `needs_no_outputs`
         self._block = max(_BLOCK_FLOATS // len(offsets) // 1024, 2) * 1024
         if self._periods.any():
             self._block = _WRAPPED_BLOCK
@@ -100,6 +100,7 @@ class Tracker:
     def pieces(self, log: Log, skipped: Array) -> Iterator[Piece]:
         """Take in the next rows, with so many samples absent before each."""
         edges = [0, *np.flatnonzero(skipped > SHORT_GAP).tolist(), len(skipped)]
+        # For `_inputs`. No absent row is steady, so there is room for all that are.
         self._room = np.empty((len(skipped), len(self._hold.value)))
         for first, end in pairwise(edges):
             if first < end and (steps := int(skipped[first])) > SHORT_GAP:
@@ -140,9 +141,8 @@ class Tracker:
             self._start = None
         if not np.count_nonzero(gaps):
             for part, residuals, coverage in self._filtered(rows, complete):
-                yield Piece(
-                    slice(start + part.start, start + part.stop), residuals, coverage
-                )
+                place = slice(start + part.start, start + part.stop)
+                yield Piece(place, residuals, coverage)
             return
         places = np.arange(len(rows)) + gaps.cumsum()
         padded = np.full((places[-1] + 1, rows.shape[1]), np.nan)
@@ -182,11 +182,9 @@ class Tracker:
             else:
                 length = min(size, self._longest, end - start)
                 part, size = slice(start, start + length), 2 * size
-                doubts = (
-                    None
-                    if variances is None or not held[part].any()
-                    else variances[part]
-                )
+                doubts = None
+                if variances is not None and held[part].any():
+                    doubts = variances[part]
                 run, coverage = estimator.plan(
                     seen[part], doubts, self._ages.follow(seen[part])
                 )
@@ -207,9 +205,8 @@ class Tracker:
             if coverage is None:
                 if len(rows) != self._lean[0]:
                     self._lean = len(rows), needs_no_outputs(self._model, len(rows))
-                trail = Trail(
-                    len(rows), start, self._inputs(rows) if self._lean[1] else rows
-                )
+                signals = self._inputs(rows) if self._lean[1] else rows
+                trail = Trail(len(rows), start, signals)
             elif cycle and run is cycle.run:
                 trail = Trail(len(rows), start, rows, cycle.steps.gains)
             else:
@@ -218,7 +215,7 @@ class Tracker:
         return Piece(part, self._estimator.projected(residuals, coverage), coverage)
 
     def _inputs(self, rows: Array) -> Array:
-        """A copy of them, in one large array, whose pages come far more cheaply."""
+        """Copy the rows' inputs into `_room`; one large array is quicker than many."""
         kept, self._room = self._room[: len(rows)], self._room[len(rows) :]
         kept[:] = rows[:, len(self._periods) :]
         return kept
@@ -248,6 +245,5 @@ def _repeats(cycle: Array, seen: Array, held: Array) -> int:
     """How many rows go on with whole periods of a cycle."""
     length = len(seen) // len(cycle) * len(cycle)
     differs = seen[:length].reshape(-1, cycle.size) != cycle.ravel()
-    return (
-        _until(differs.reshape(length, cycle.shape[1]), held) // len(cycle) * len(cycle)
-    )
+    alike = _until(differs.reshape(length, cycle.shape[1]), held)
+    return alike // len(cycle) * len(cycle)

@@ -34,9 +34,8 @@ class PieceWhitener:
         """The outputs' recent size, which sets round-off where there is no noise."""
         if len(self._whitener.null) <= self._model.lost:
             return 0.0
-        age = (
-            np.log(level_fading(self._model)) * np.arange(1, len(outputs) + 1)[:, None]
-        )
+        steps = np.arange(1, len(outputs) + 1)[:, None]
+        age = np.log(level_fading(self._model)) * steps
         sizes = np.abs(np.nan_to_num(outputs, posinf=0, neginf=0))
         logs = np.maximum(np.log(sizes + 1e-300) - age, np.log(self._level + 1e-300))
         levels = np.exp(np.maximum.accumulate(logs) + age)

@@ -154,15 +154,12 @@ def _threshold(
         )
 
     table = statistic.table_threshold(rate)
-    return (
-        threshold,
-        reached,
-        {
-            "empirical_threshold": empirical,
-            "table_threshold": table,
-            "table_rate": None if table is None else float(np.mean(values > table)),
-        },
-    )
+    fields = {
+        "empirical_threshold": empirical,
+        "table_threshold": table,
+        "table_rate": None if table is None else float(np.mean(values > table)),
+    }
+    return threshold, reached, fields
 
 
 def recorded_law(statistic: Statistic, density: Mixture | None) -> Law:

@@ -12,7 +12,7 @@ from .._residual.whitener import Whitener
 from .counting import batches
 from .healthy import Healthy
 
-SIGMAS = 4.0  # that a finding must stand out by
+_SIGMAS = 4.0  # that a finding must stand out by
 PARTS = 8  # of a recording, whose means and spreads are compared
 # Drift that calibration remarks on: of the mean, in standard deviations, and of the
 # spread, as a logarithm. Each would change a rate of 0.1% several times over.
@@ -71,7 +71,9 @@ def wander(values: Array) -> tuple[Array, Array]:
 
 def stands_out(size: Array, noise: Array, least: float) -> int | None:
     """The index of the largest departure that counts, if any does."""
-    counts = np.where(np.abs(size) > np.maximum(SIGMAS * noise, least), np.abs(size), 0)
+    counts = np.where(
+        np.abs(size) > np.maximum(_SIGMAS * noise, least), np.abs(size), 0
+    )
     return int(counts.argmax()) if counts.any() else None
 
 

@@ -17,7 +17,7 @@ from .._statistics.statistic import Statistic
 from .baseline import RecordedBaseline, Stretch, adapted, samples_of
 from .covariance import independent_rows
 
-FOLDS = 10
+_FOLDS = 10
 # Independent rows for each entry of the mean and covariance, from which a row's pull
 # on them is slight; and the same for a statistic that learns more than those.
 _AMPLE, _AMPLE_TO_LEARN = 200, 2000
@@ -27,7 +27,7 @@ def blocks(usable: list[Array]) -> list[list[slice]]:
     """For each fold, its rows of each recording. They share the usable ones evenly."""
     places, starts = np.flatnonzero(np.concatenate(usable)), [0]
     starts += np.cumsum([len(mask) for mask in usable]).tolist()
-    inner = places[np.arange(1, FOLDS) * len(places) // FOLDS].tolist()
+    inner = places[np.arange(1, _FOLDS) * len(places) // _FOLDS].tolist()
     return [
         [slice(*np.clip(edges, a, b) - a) for a, b in pairwise(starts)]
         for edges in pairwise([0, *inner, starts[-1]])
@@ -56,7 +56,7 @@ def held_out(
         list(recording.pieces(expected, healthy.offsets, healthy.initial_state))
         for recording in healthy.recordings
     ]
-    stretches, margin = [], int(min(span - 1, total / FOLDS / 2))
+    stretches, margin = [], int(min(span - 1, total / _FOLDS / 2))
     for block in blocks(healthy.scored()):
         left_out = [_widened(rows, margin) for rows in block]
         with collected_warnings():  # the whole has raised them

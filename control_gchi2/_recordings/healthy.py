@@ -181,11 +181,8 @@ class Healthy(NamedTuple):
         rows = self.pooled()
         size = min(5 / (1 - model.slowest_pole), len(rows) / 20)
         parts = batches(rows, int(len(rows) / max(size, 1)))
-        ratios = (
-            parts.mean(axis=1).var(axis=0)
-            * parts.shape[1]
-            / (rows.var(axis=0) + 1e-300)
-        )
+        of_sums = parts.mean(axis=1).var(axis=0) * parts.shape[1]
+        ratios = of_sums / (rows.var(axis=0) + 1e-300)
         sure = ratios > 1 + 3 * np.sqrt(2 / len(parts))
         return np.where(sure & (self.clean is not None), ratios, 1.0)
 
@@ -228,14 +225,13 @@ def healthy_residuals(
                 _track(expected, offsets, initial_state, each) for each in recordings
             ]
         with collected_warnings() as raised:
-            starts = [
-                transient
-                if transient is not None
-                else _transient(model, track.residuals, mask)
-                if initial_state == "steady"
-                else 0
-                for track, mask in zip(tracks, clean, strict=True)
-            ]
+            if transient is None and initial_state == "steady":
+                starts = [
+                    _transient(model, track.residuals, mask)
+                    for track, mask in zip(tracks, clean, strict=True)
+                ]
+            else:
+                starts = [transient or 0] * len(tracks)
         if initial_state == "steady":
             records, channels = _clean_rows(tracks, clean, starts)
         else:
@@ -287,9 +283,8 @@ def _track(
         if coverage is not None:
             added = np.zeros(residuals.shape) if added is None else added
             with np.errstate(over="ignore"):
-                added[rows] = (np.einsum("uaa->ua", coverage.extra_cov) / variances)[
-                    coverage.entries
-                ]
+                shares = np.einsum("uaa->ua", coverage.extra_cov) / variances
+            added[rows] = shares[coverage.entries]
     return _Track(residuals, added)
 
 
@@ -339,11 +334,8 @@ def _steadied(tracks: list[_Track], starts: list[int], mean: Array) -> Any:
     parts = []
     for (residuals, added), start in zip(tracks, starts, strict=True):
         added = np.zeros(residuals.shape) if added is None else added.clip(-0.9, None)
-        parts.append(
-            np.where(
-                added < _WORTHLESS, (residuals - mean) / np.sqrt(1 + added), np.nan
-            )[start:]
-        )
+        steadied = (residuals - mean) / np.sqrt(1 + added)
+        parts.append(np.where(added < _WORTHLESS, steadied, np.nan)[start:])
     return np.ma.masked_invalid(np.vstack(parts))
 
 
@@ -352,9 +344,8 @@ def _side_by_side(scaled: Any) -> Array:
     channels = [column.compressed() for column in scaled.T]
     centres, spreads = (np.array([f(c) for c in channels]) for f in (np.mean, np.std))
     length = max(map(len, channels))
-    rows = (np.column_stack([np.resize(c, length) for c in channels]) - centres) / (
-        spreads + 1e-300
-    )
+    rows = np.column_stack([np.resize(c, length) for c in channels])
+    rows = (rows - centres) / (spreads + 1e-300)
     # Give them the correlation that they show where they come together, if they do.
     standard = ((scaled - centres) / (spreads + 1e-300)).filled(0)
     present = 1.0 * ~np.ma.getmaskarray(scaled)

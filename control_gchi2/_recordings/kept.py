@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from .healthy import Healthy
 # Residuals are cut to so many values, a megabyte, but not to fewer rows than pin a
 # detection rate to a few percent.
 _MOST_VALUES, _FEWEST_ROWS = 2**18, 5000
+_STRETCHES = 4  # that they are then taken from
 
 
 class Kept(NamedTuple):
@@ -57,9 +57,9 @@ def _recoloured(run: Stretch, whitener: Whitener) -> Array:
     return np.vstack(w) @ (whitener.colouring @ left @ right).T
 
 
-def _spread_over(rows: Array, most: int, parts: int = 4) -> Array:
+def _spread_over(rows: Array, most: int) -> Array:
     """So many rows at most, in a few long stretches from all over the recordings."""
     if len(rows) <= most:
         return rows
-    length = math.floor(most / parts)
-    return np.vstack([part[:length] for part in np.array_split(rows, parts)])
+    length = most // _STRETCHES
+    return np.vstack([part[:length] for part in np.array_split(rows, _STRETCHES)])

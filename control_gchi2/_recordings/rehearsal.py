@@ -35,7 +35,7 @@ _MOST_BLOCKS = 128  # four million rows, for a small plant
 _SMALL = 8  # states and outputs, beyond which there are fewer rows in proportion
 _LEARNING_BLOCKS, _GLANCE_BLOCKS = 8, 4
 _NEAR = 0.1  # of the log of the rate, within which the threshold stays as it is
-_FACTOR = 1.5
+_FACTOR = 1.5  # by which holes may change a rate without a warning
 _MOST_KEPT = 64  # patterns
 
 

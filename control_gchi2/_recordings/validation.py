@@ -102,11 +102,8 @@ def validate(
             verdict = "too many alarms"
         elif high < expected.interval[0]:
             verdict = "too few alarms"
-        return (
-            verdict,
-            measured(alarms.mean(), rate_limits(*counted, 0.95), "counted"),
-            alarms,
-        )
+        observed = measured(alarms.mean(), rate_limits(*counted, 0.95), "counted")
+        return verdict, observed, alarms
 
     verdict, observed, alarms = judge(require_values(values))
     if healthy.clean is not None:
@@ -116,10 +113,8 @@ def validate(
         for i, channel in enumerate(healthy.channels):
             own = Whitener(whitener.moments.of_signal(i))
             if own.dof:
-                findings = (
-                    dict(_departures(channel[:, None], own, None, labels[i : i + 1]))
-                    | findings
-                )
+                found = _departures(channel[:, None], own, None, labels[i : i + 1])
+                findings = dict(found) | findings
     if healthy.irregular:
         findings = {"irregular sampling": healthy.irregular} | findings
     if verdict == _CONSISTENT:

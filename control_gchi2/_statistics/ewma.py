@@ -104,9 +104,9 @@ class Ewma(Statistic):
             white = self._whitened(m, incomplete)
             values = self._as_rare(np.einsum("ta,ta->t", white, white), incomplete)
             memory = m[-1:].copy()
-        return (
-            values if np.isfinite(z).all() else np.where(np.isfinite(z), values, z)
-        ), memory
+        if not (finite := np.isfinite(z)).all():
+            values = np.where(finite, values, z)
+        return values, memory
 
     def family_memory(self, plants: int) -> Array:
         """An average for each plant, since their errors average out too."""
@@ -126,7 +126,7 @@ class Ewma(Statistic):
         return np.where(np.isnan(z), z, values), m[:, -1].copy()
 
     def shares(self, samples: Whitened, memory: Array) -> Array:
-        """Of the average's squared length."""
+        """Each output's part of the average's squared length."""
         m, incomplete = self._averages(samples, memory[0]), samples.incomplete
         own = self._own
         if incomplete is None:
@@ -139,7 +139,7 @@ class Ewma(Statistic):
         return blurred_squares(m @ own.matrix.T, pull @ own.colouring, own) * there
 
     def _averages(self, samples: Whitened, start: Array) -> Array:
-        """M over one run, as (T, p)."""
+        """The average m after each sample of one run, as (T, p)."""
         (w, _, incomplete), keep = samples, 1 - self.smoothing
         weights = [self.smoothing], [1, -keep]
         if incomplete is None:
@@ -155,7 +155,7 @@ class Ewma(Statistic):
 
     @cached_property
     def _own(self) -> Whitener:
-        """Of m."""
+        """The whitener of m."""
         return Whitener(
             Moments(np.zeros(len(self.cov)), self.cov, deviations(self.cov))
         )
@@ -165,7 +165,7 @@ class Ewma(Statistic):
         assumed = incomplete.coverage.average_cov
         extra = incomplete.coverage.extra_average_cov
         # Recordings may have shown another steady covariance than the tracker takes.
-        if np.allclose(assumed, self.cov, 1e-6, 0):
+        if np.allclose(assumed, self.cov, rtol=1e-6, atol=0):
             return extra
         if len(self.whitener.null):  # directions without noise are left as they are
             W, eye = self.whitener.matrix, np.eye(len(assumed))
@@ -176,7 +176,7 @@ class Ewma(Statistic):
         return stretch @ extra @ stretch.T
 
     def _whitening(self, incomplete: Incomplete) -> Array:
-        """Of m, for each entry of the coverage."""
+        """The matrix that whitens m, for each entry of the coverage."""
         coverage, extra = incomplete.coverage, self._extra_cov(incomplete)
         if len(null := self.whitener.null) and coverage.kept is None:
             # Averages that stood still have left the subspace with noise. That is no

@@ -16,15 +16,7 @@ from .windowed import Windowed
 
 KINDS: dict[str, type[Statistic]] = {
     statistic.kind: statistic
-    for statistic in (
-        Chi2,
-        Windowed,
-        Cusum,
-        Likelihood,
-        Ewma,
-        Persistence,
-        Matched,
-    )
+    for statistic in (Chi2, Windowed, Cusum, Likelihood, Ewma, Persistence, Matched)
 }
 
 

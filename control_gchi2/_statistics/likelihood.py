@@ -20,9 +20,10 @@ from .score import ModesAt, mode_tables
 from .statistic import CCode, SquaredLength, Statistic, Step
 
 _MODES = 24  # of the density; the threshold is tuned on the true noise all the same
-_FLAT = 1e-7  # of a mode's variances, the least over the largest
+_FLAT = 1e-7  # a mode's least variance over its largest, up to which it is flat
 _SLIGHT = 0.05  # share of a residual's variance that a hole may add without mattering
-_DRAWS, _EXCESS = 20_000, np.array([0, 8, 30, 90])  # added to their mean squared length
+# The draws that give its quantiles, and what widening adds to their squared length.
+_DRAWS, _EXCESS = 20_000, np.array([0, 8, 30, 90])
 # Deviations at which to look for the density's turns, out to where a mode underflows.
 _AROUND_A_MODE = np.linspace(-40, 40, 801)
 _GRID_DECIMALS = 9  # so that round-off between twin points is not taken for a turn
@@ -125,14 +126,11 @@ class Likelihood(Statistic):
         targets = incomplete.equivalence.targets
         index, seen, _, extra_cov, *_ = incomplete.coverage
         values = np.interp(z, targets, self._quantiles) + np.fmax(z - targets[-1], 0)
-        slight = (
-            np.einsum("uaa->ua", extra_cov)
-            <= _SLIGHT * self.whitener.moments.cov.diagonal()
-        )
+        added = np.einsum("uaa->ua", extra_cov)
+        slight = added <= _SLIGHT * self.whitener.moments.cov.diagonal()
         if (own := (seen & slight).all(axis=1)[index]).any():
-            values[own] = -2 * logsumexp(
-                incomplete.modes(self._standard)[0][:, own], axis=0
-            )
+            logs = incomplete.modes(self._standard)[0][:, own]
+            values[own] = -2 * logsumexp(logs, axis=0)
         return values
 
     @cached_property
@@ -150,9 +148,8 @@ class Likelihood(Statistic):
         w = proposal.sample(_DRAWS, np.random.default_rng(0))
         values = self._of(w)
         order = np.argsort(-values)
-        shares = np.exp(
-            self._standard.standard_logpdf(w) - proposal.standard_logpdf(w)
-        )[order]
+        log_ratios = self._standard.standard_logpdf(w) - proposal.standard_logpdf(w)
+        shares = np.exp(log_ratios)[order]
         return np.interp(
             np.log(TAILS),
             np.log(shares.cumsum() / shares.sum() + 1e-300),

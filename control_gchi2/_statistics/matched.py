@@ -57,8 +57,7 @@ class Matched(Statistic):
                 "least size, such as [SensorBias(current=0.1)]"
             )
         faults = named_faults(settings["faults"])
-        model = baseline.model
-        whitener = baseline.whitener
+        model, whitener = baseline.model, baseline.whitener
         signatures = []
         for name, fault in faults.items():
             found = signature(model, fault, whitener.matrix)
@@ -185,6 +184,5 @@ class Matched(Statistic):
 
     def progress(self, memory: Array, threshold: float) -> Array:
         """The evidence so far."""
-        return (self._bank.remembered(memory) - self._bank.design.handicaps / 2).max(
-            axis=1
-        )
+        evidence = self._bank.remembered(memory) - self._bank.design.handicaps / 2
+        return evidence.max(axis=1)

@@ -151,9 +151,8 @@ class Bank:
     def remembered(self, memory: Array) -> Array:
         """Each test's latest evidence, as (runs, tests)."""
         taps = self.design.taps.reshape(self._history, self._filters)
-        filtered = (memory[:, : self._history] @ taps) ** 2 / (
-            2 * self.design.scales[: self._filters]
-        )
+        scales = self.design.scales[: self._filters]
+        filtered = (memory[:, : self._history] @ taps) ** 2 / (2 * scales)
         return np.hstack([filtered, memory[:, self._history :]])
 
     def _with_holes(self, incomplete: Incomplete) -> tuple[Array, Array, Array]:
@@ -187,13 +186,10 @@ class Bank:
             joined = np.pad(joined, [(0, 0), (0, -length % block * self._dof)])
         windows = sliding_window_view(joined, width, axis=1)[:, :: block * self._dof]
         band = self._band[:, :block, :width].reshape(-1, width)
-        outputs = (windows.reshape(-1, width) @ band.T).reshape(
-            runs, blocks, self._filters, block
-        )
-        outputs = outputs.transpose(2, 0, 1, 3).reshape(
-            self._filters, runs, blocks * block
-        )
-        return outputs[:, :, :length]
+        outputs = windows.reshape(-1, width) @ band.T
+        outputs = outputs.reshape(runs, blocks, self._filters, block)
+        outputs = outputs.transpose(2, 0, 1, 3)
+        return outputs.reshape(self._filters, runs, blocks * block)[:, :, :length]
 
     @cached_property
     def tables(self) -> Array:

@@ -34,6 +34,7 @@ _HANDICAP = 1.3
 # white Gaussian noise.
 _QUANTILE, _FILTER_QUANTILE, _SUM_QUANTILE = 0.999, 5.4, 6.4
 _BATCH = 100  # samples, over which a sum of scores shows its correlation
+_CHUNK = 8192  # samples of a healthy run at a time, which bounds the memory
 _FELT = 0.01  # share of a row that a hole must take to move its score's mean
 
 
@@ -165,10 +166,8 @@ class _Planner(NamedTuple):
                 tests.append(_Test("small", shift * size / own, quickness))
                 size *= _RATIO
         if self.mixed:
-            overlap = abs(peak @ self.information @ steady)
-            parallel = overlap >= _SAME_DIRECTION * self._size(peak) * self._size(
-                steady
-            )
+            enough_overlap = _SAME_DIRECTION * self._size(peak) * self._size(steady)
+            parallel = abs(peak @ self.information @ steady) >= enough_overlap
             for shift in [steady] * lasts + [peak] * (not (lasts and parallel)):
                 own = float(self._size(shift))
                 direction = self.information @ shift / (own * max(own / 2, _LARGE))
@@ -190,11 +189,8 @@ def _scales(design: Design, healthy: list[list[Whitened]], scores: Array) -> Arr
     # A quantile cannot vouch for a test that seldom rises; the variance has to.
     along = scores @ design.shifts
     batch = min(_BATCH, len(along) // 10)
-    sums = (
-        along[: len(along) // batch * batch]
-        .reshape(len(along) // batch, batch, -1)
-        .sum(axis=1)
-    )
+    batches = len(along) // batch
+    sums = along[: batches * batch].reshape(batches, batch, -1).sum(axis=1)
     small = np.minimum(sums.var(axis=0) / batch / (2 * design.drifts), 1)
     large = np.ones(2 * design.directions.shape[1])
     least = np.concatenate([2 * evidence[:filters].mean(axis=1), small, small, large])
@@ -210,8 +206,8 @@ def _evidence(bank: Bank, run: list[Whitened]) -> Array:
     memory = np.zeros((1, bank.memory_size))
     blocks = [np.empty((len(bank.design.scales), 0), np.float32)]
     for samples in run:
-        for start in range(0, samples.z.shape[1], 8192):
-            part = samples.between(start, start + 8192)
+        for start in range(0, samples.z.shape[1], _CHUNK):
+            part = samples.between(start, start + _CHUNK)
             evidence, memory = bank.evidence([part], memory, np.inf)
             blocks.append(evidence[:, 0, ~np.isnan(part.z[0])].astype(np.float32))
     return np.hstack(blocks)

@@ -48,9 +48,8 @@ class CCode(NamedTuple):
 
     update: str  # the body of a function that returns the statistic
     tables: Mapping[str, Any] = MappingProxyType({})  # constants; an int is a size
-    memory: Mapping[str, int | None] = MappingProxyType(
-        {}
-    )  # reals, or None for a count
+    # How many reals each field of the memory holds; None for a counter.
+    memory: Mapping[str, int | None] = MappingProxyType({})
     helpers: str = ""  # functions that the body calls
 
 
@@ -85,7 +84,7 @@ class Statistic(Immutable):
     kind: ClassVar[str]
     setting_names: ClassVar[tuple[str, ...]] = ()  # keywords, and attributes
     resets: ClassVar[bool] = False  # whether an alarm changes its later values
-    reads_holes: ClassVar[bool] = False  # whether it needs more of them than z tells
+    reads_holes: ClassVar[bool] = False  # whether holes matter to it beyond their z
     free_setting: ClassVar[Range | None] = None
 
     whitener: Whitener

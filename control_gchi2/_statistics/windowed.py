@@ -103,7 +103,7 @@ class Windowed(Statistic):
 
 
 def _overlapping_sums(z: Array, window: int) -> Array:
-    """Of windows that all share a middle, which is added only once."""
+    """The sums of windows that all share a middle, which is added only once."""
     others = z.shape[1] - window
     sums = np.zeros((len(z), others + 1))
     sums[:, :-1] = z[:, others - 1 :: -1].cumsum(axis=1)[:, ::-1]
@@ -112,11 +112,10 @@ def _overlapping_sums(z: Array, window: int) -> Array:
 
 
 def _moving_sums(z: Array, window: int) -> Array:
-    """Cut into blocks as long as a window, each window is an end and a start."""
+    """With blocks as long as a window, a sum is one's end plus the next's start."""
     runs, length = z.shape
-    blocks = np.pad(z, [(0, 0), (0, window + -length % window)]).reshape(
-        runs, -1, window
-    )
+    padding = window + -length % window
+    blocks = np.pad(z, [(0, 0), (0, padding)]).reshape(runs, -1, window)
     sums = blocks[:, :-1, ::-1].cumsum(axis=2)[:, :, ::-1]
     sums[:, :, 1:] += blocks[:, 1:, :-1].cumsum(axis=2)
     return sums.reshape(runs, -1)[:, : length - window + 1]

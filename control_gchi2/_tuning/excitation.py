@@ -142,9 +142,8 @@ class Excitation:
         """Take each of the latest runs' share in the alarms to come."""
         if not merits.any():
             return
-        each_step = np.repeat(
-            merits, steps := len(self._latest[0].modes) // len(merits)
-        )
+        steps = len(self._latest[0].modes) // len(merits)
+        each_step = np.repeat(merits, steps)
         for source, draws in zip(self._sources, self._latest, strict=True):
             source.note(draws, each_step)
         self._merit += steps * merits.sum()

@@ -76,9 +76,8 @@ class Importance:
     def revise(self, kept: Array) -> None:
         """Predict the alarms that each cell leads to while within the `kept` cells."""
         pairs, weights = map(np.concatenate, zip(*self._moves, strict=True))
-        self._flows += np.bincount(pairs, weights, self._flows.size).reshape(
-            self._flows.shape
-        )
+        moved = np.bincount(pairs, weights, self._flows.size)
+        self._flows += moved.reshape(self._flows.shape)
         arrivals = self._flows.sum(axis=0)
         used = np.flatnonzero(kept & (arrivals > 0))
         # Backward in time, where all probabilities are of the order of one.

@@ -178,9 +178,9 @@ class Population:
         """
         runs, ordinary = block.runs, self.ordinary
         coordinates = self._step.coordinates(runs, threshold)
-        importance = self._importance = self._importance or Importance(
-            coordinates[:, :ordinary]
-        )
+        if self._importance is None:
+            self._importance = Importance(coordinates[:, :ordinary])
+        importance = self._importance
         cells = importance.cells(coordinates, runs.weights, least)
         rare = importance.probabilities < _RARE
         importance.note(runs.cells, cells, runs.weights, alarms)

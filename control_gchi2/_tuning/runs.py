@@ -24,9 +24,7 @@ from .experiment import Experiment
 
 _BLOCK_SIZE = 2**15  # samples at a time, to stay in the cache
 _FEWEST_STEPS = 8  # in a block, below which NumPy's overhead shows
-_START_ERROR = (
-    3e-3  # share of the variance, or of the shape, that a start may get wrong
-)
+_START_ERROR = 3e-3  # share of the variance or the shape that a start may get wrong
 _FIRST_BURN_IN = 200  # steps that cost less to run than to reason about
 
 

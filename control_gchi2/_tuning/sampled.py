@@ -36,9 +36,9 @@ def rates(experiment: Experiment, thresholds: Array, effort: Effort) -> Estimate
         with suppress(TooSlow):
             found[i] = Splitting(setup, effort).rate(grid[i])
     if common := [i for i in range(len(grid)) if i not in found]:
-        counted = counting.rates(grid[common])
-        for i, value, error in zip(common, counted.value, counted.error, strict=True):
-            found[i] = Estimate(value, error, counted.method)
+        seen = counting.rates(grid[common])
+        for i, value, error in zip(common, seen.value, seen.error, strict=True):
+            found[i] = Estimate(value, error, seen.method)
     return stack([found[i] for i in range(len(grid))], thresholds.shape)
 
 

@@ -25,6 +25,7 @@ WARN_FROM = 0.1  # relative error, unless the user gave an rtol
 _MORE_EFFORT = 20  # times the budget, when the user gives an rtol
 _CHEAP = 150  # nanoseconds a sample; a dearer statistic gets a larger budget
 _ATOM = 0.05  # jump in the log of a rate, beyond three usual ones, that marks an atom
+_MOST_GRIDS = 8  # of thresholds, that a search tries
 _WITH_RTOL = "tune_detector, detection_rate and mean_run_length"
 
 
@@ -100,14 +101,13 @@ class Sampler:
         """
 
         def at_target(values: Array, errors: Array) -> tuple[float, float]:
-            nearest = np.argsort(np.abs(np.log(np.maximum(values, 1e-300) / target)))[
-                :2
-            ]
+            misses = np.abs(np.log(np.maximum(values, 1e-300) / target))
+            nearest = np.argsort(misses)[:2]
             if (values - errors).min() > target or (values + errors).max() < target:
                 return 1, 0  # no use in going on
             return values[nearest].sum(), errors[nearest].sum()
 
-        for _ in range(8):
+        for _ in range(_MOST_GRIDS):
             width = max(high - low, 1e-6 * abs(high), 1e-12)
             grid = np.linspace(low, low + width, points)
             values, errors = measure(grid, at_target)
@@ -122,10 +122,8 @@ class Sampler:
             if above:
                 low, high = high - width / 5, high + 2 * width
             else:
-                low, high = (
-                    max(low - 2 * width, self._statistic.lowest),
-                    low + width / 5,
-                )
+                high = low + width / 5
+                low = max(low - 2 * width, self._statistic.lowest)
         else:
             raise ValueError(
                 "the simulation found no threshold; choose a less extreme target"

@@ -126,8 +126,7 @@ class Simulation(Sampler):
             raise TooSlow(
                 "the window is too long for this rate: its alarms come in long bursts, "
                 f"too few of which can be simulated; pass window={_SHORT_WINDOW} or "
-                "less, or use kind='ewma', "
-                "which is exact at any span"
+                "less, or use kind='ewma', which is exact at any span"
             )
         self._require_runs(self._burn_in)
         self._require(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import stdtrit
@@ -17,6 +17,8 @@ from .experiment import Effort
 from .population import GROUPS, Block, Population
 from .runs import Runs, Setup
 from .sampler import AIM, LEVEL, UNSEEN, WARN_FROM, Focus, Sampler, TooSlow, everywhere
+
+_Question: TypeAlias = Literal["rate", "run length", "wait"]
 
 _SIZE, _LEAST_SIZE = 5000, 1100  # runs; more would leave the cache
 _PILOT = 200  # runs that give a first threshold
@@ -107,9 +109,7 @@ class Splitting(Sampler):
             partial(self._measure, what="run length"), low, high, target, 1, _POINTS
         )
 
-    def _at(
-        self, threshold: float, what: Literal["rate", "run length", "wait"]
-    ) -> Estimate:
+    def _at(self, threshold: float, what: _Question) -> Estimate:
         value, error = self._measure(np.array([threshold]), everywhere, what)
         return self._checked(value.item(), error.item())
 
@@ -184,7 +184,7 @@ class Splitting(Sampler):
             settled = settled or population.elapsed >= self._burn_in(grid[focus])
 
     def _measure(
-        self, grid: Array, focus: Focus, what: Literal["rate", "run length", "wait"]
+        self, grid: Array, focus: Focus, what: _Question
     ) -> tuple[Array, Array]:
         """Values and errors on a rising grid of thresholds."""
         sums, exposure = np.zeros((GROUPS, len(grid))), np.full(len(grid), 1e-9)
@@ -215,10 +215,8 @@ class Splitting(Sampler):
             decades = math.log10(_DEEP / max(values.mean(), _RAREST))
             if what != "rate":
                 tail = survival / np.maximum(values, _RAREST)
-                values, errors = (
-                    waited + tail,
-                    tail * errors / np.maximum(values, _RAREST),
-                )
+                errors = tail * errors / np.maximum(values, _RAREST)
+                values = waited + tail
             if self._spent > end:
                 aim = max(aim, 0.8 * WARN_FROM)
             more = np.clip(decades, 0, _MOST_BUDGETS - 1) * self.nanoseconds
@@ -254,9 +252,8 @@ class Splitting(Sampler):
                 np.sum(part, axis=0) for part in zip(*tallies, strict=True)
             )
             alarms = sums.sum(axis=0)
-            rates = np.maximum.accumulate((alarms / np.maximum(exposure, 1e-9))[::-1])[
-                ::-1
-            ]
+            rates = alarms / np.maximum(exposure, 1e-9)
+            rates = np.maximum.accumulate(rates[::-1])[::-1]  # so that they never rise
             low, found, high = np.interp(targets, -np.log(rates + 1e-300), grid)
             self._climb = ages[focus] / alarms[focus] if alarms[focus] else 0.0
             agrees = (

@@ -119,9 +119,8 @@ class Survival(Sampler):
         progress, echo = self._step.coordinates(runs, self._threshold)
         total = runs.weights.sum()
         weights = runs.weights / total
-        unusual = _even_over_rarity(progress, weights) + _even_over_rarity(
-            -echo, weights
-        )
+        slow, loud = (_even_over_rarity(x, weights) for x in (progress, -echo))
+        unusual = slow + loud
         shares = (1 - _UNUSUAL_SHARE) * weights + _UNUSUAL_SHARE * unusual / 2
         index, factors = copies(size * shares, self._rng)
         kept = runs.take(index)

@@ -89,9 +89,8 @@ class WindowRates:
         distinct, index = np.unique(steps, return_inverse=True)
         setting = self._scenario, self._white, self._window
         jobs = [(*setting, step, thresholds) for step in distinct.tolist()]
-        found = np.array(parallel_map(_tails, jobs, self._n_jobs, "rates"))[
-            index.ravel()
-        ]
+        tails = parallel_map(_tails, jobs, self._n_jobs, "rates")
+        found = np.array(tails)[index.ravel()]
         value, error = found.T.reshape(2, *thresholds.shape, *steps.shape)
         return Estimate(value, error, Riccati.name)
 
