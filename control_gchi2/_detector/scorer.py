@@ -46,7 +46,10 @@ class Scorer:
 
     def usual_rows(self) -> float:
         """How many more complete rows are sure to get the detector's own statistic."""
-        pattern, rows = self._finder.lasting()
+        (pattern, rows), calibration = self._finder.lasting(), self._parts.calibration
+        compared = pattern is not None and pattern in self._adjusted
+        if calibration and not compared and calibration.present.min() < 1 - _SAME_SHARE:
+            return 0  # complete rows are unlike its own, and that warning must not wait
         return rows if pattern is None or pattern.is_complete else 0
 
     def stepper(self) -> Step:
