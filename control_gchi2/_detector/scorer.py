@@ -22,8 +22,8 @@ _FIX = (
     "holds twenty or more, or tune for the plant sampled at a step at which all "
     "outputs are there"
 )
-# Of an output's share of the rows, by how much it may differ from that in calibration,
-# and over how many rows chance is allowed for.
+# An output's share of the rows may differ by this much from that in calibration, and
+# by what chance gives over so many rows.
 _SAME_SHARE, _ROWS = 0.25, 1000
 
 
@@ -46,7 +46,10 @@ class Scorer:
 
     def usual_rows(self) -> float:
         """How many more complete rows are sure to get the detector's own statistic."""
-        pattern, rows = self._finder.lasting()
+        (pattern, rows), calibration = self._finder.lasting(), self._parts.calibration
+        compared = pattern is not None and pattern in self._adjusted
+        if calibration and not compared and calibration.present.min() < 1 - _SAME_SHARE:
+            return 0  # complete rows are unlike its own, and that warning must not wait
         return rows if pattern is None or pattern.is_complete else 0
 
     def stepper(self) -> Step:
