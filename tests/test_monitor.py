@@ -128,3 +128,12 @@ def test_reset_and_copy():
     assert again[0].time == [0]
     monitor.reset("steady")
     assert np.isnan(monitor.estimate).all()
+
+
+def test_single_samples_are_compared_with_the_calibration_in_time():
+    design = gc.design_observer(plant(0.2, [[1], [1]], 1), gain=0)
+    y = np.random.default_rng(0).normal(size=(2, 4000))
+    slow = np.where([[False], [True]] & (np.arange(4000) % 4 > 0), np.nan, y)
+    monitor = gc.calibrate_detector(design, 0.02, slow, 0).monitor()
+    with pytest.warns(gc.AccuracyWarning, match="25% in the calibration"):
+        list(map(monitor.step, y.T[:100], [0] * 100))

@@ -205,7 +205,7 @@ class Tracker:
             if coverage is None:
                 if len(rows) != self._lean[0]:
                     self._lean = len(rows), needs_no_outputs(self._model, len(rows))
-                signals = self._inputs(rows) if self._lean[1] else rows
+                signals = self._inputs(rows) if self._lean[1] else rows.copy()
                 trail = Trail(len(rows), start, signals)
             elif cycle and run is cycle.run:
                 trail = Trail(len(rows), start, rows, cycle.steps.gains)
