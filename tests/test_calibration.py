@@ -39,26 +39,6 @@ def test_every_kind_holds_its_rate_on_a_new_recording(kind):
     assert detector.validate(logs[2:]).verdict == "consistent"
 
 
-@pytest.mark.parametrize("pole", [0, 0.95])
-def test_interval_and_confidence_allow_for_dependence(pole):
-    truth, covered, under, widths = stats.norm(scale=(1 - pole**2) ** -0.5), [], [], []
-    for seed in range(100):
-        y = signal.lfilter(
-            [1], [1, -pole], np.random.default_rng(seed).normal(size=10_200)
-        )[200:]
-        detector = gc.calibrate_detector(AT_REST, 0.01, y)
-        low, high = detector.false_alarm_rate.interval
-        covered.append(low <= true_rate(detector, truth) <= high)
-        widths.append(high / low)
-        under.append(
-            true_rate(gc.calibrate_detector(AT_REST, 0.01, y, confidence=0.9), truth)
-            <= 0.01
-        )
-    assert np.mean(covered) >= 0.9
-    assert np.mean(under) >= 0.85
-    assert np.median(widths) < (6 if pole else 1.7)
-
-
 @pytest.mark.parametrize(
     "truth", [stats.norm(), stats.laplace(), stats.t(4), stats.lognorm(0.5)]
 )

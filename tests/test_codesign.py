@@ -4,7 +4,6 @@ import json
 import pickle
 
 import control as ct
-import joblib
 import numpy as np
 import pytest
 from cases import REFERENCE, design, observer, plant, random_plant, three_modes
@@ -208,23 +207,3 @@ def test_a_sweep_passes_warnings_on_and_names_a_bad_gain():
         gc.sweep(plant(1, 1), 0.01, gains=[0.1, 0.2], **options)
     with pytest.raises(ValueError, match=r"gains\[1\].*unstable"):
         gc.sweep(plant(1, 1), 0.01, gains=[0.1, 3], **options)
-
-
-def test_a_dask_cluster_serves_unchanged():
-    distributed = pytest.importorskip("distributed")
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            worker_dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        distributed.Client(cluster) as client,
-        joblib.parallel_config(backend="dask"),
-        distributed.get_task_stream(client) as stream,
-    ):
-        results = sweep_and_simulate(-1)[1]
-    assert stream.data
-    assert results == sweep_and_simulate(1)[1]

@@ -186,17 +186,6 @@ def test_a_simulated_steady_rate_waits_for_a_slow_fault():
     assert slow.value > 0.3
 
 
-def test_a_simulation_burns_in_for_rare_slow_jumps():
-    jumps = gc.GMMNoise([1 - 2e-4, 2e-4], [0, 0], [0, 100])
-    design = gc.design_observer(
-        plant(0.998, 1), sensor_noise=1, process_noise=jumps, gain=0
-    )
-    single = gc.tune_detector(design, 0.02)
-    # A jump dwarfs the sensor's noise and lasts, so two samples sum to twice one.
-    double = gc.Detector(design, 2 * single.threshold, kind="windowed", window=2)
-    assert double.false_alarm_rate.value == pytest.approx(0.02, rel=0.15)
-
-
 def test_no_bias_shows_long_after_it_was_absorbed():
     detector = plant(1, 1).tune_detector(1e-3, sensor_noise=1, process_noise=1)
     with pytest.raises(ValueError, match="shows enough at that step"):

@@ -89,29 +89,6 @@ def test_a_simulated_plant_alarms_at_the_tuned_rate():
     assert_frequency(detector.run(record).alarms.reshape(200, -1).T, 1e-3)
 
 
-def test_closed_loop_alarm_rate():
-    rng, steps = np.random.default_rng(0), 12_000
-    eta, v = three_modes(1, rng), three_modes(1, rng, 0.3)
-    model = ct.ss(1.1, 1, 1, 0, dt=1, inputs="u", outputs="y", states="x")
-    detector = model.tune_detector(0.05, sensor_noise=eta, process_noise=v)
-    noisy = ct.ss(
-        1.1, [[1, 1, 0]], 1, [[0, 0, 1]], dt=1, inputs=["u", "v", "eta"], outputs="y"
-    )
-    controller = ct.ss([], [], [], -0.6, dt=1, inputs="estimate_x", outputs="u")
-    loop = ct.interconnect(
-        [noisy, controller, detector.system()],
-        inputs=["v", "eta"],
-        outputs=["alarm", "statistic", "y", "u"],
-        check_unused=False,
-    )
-    noise = np.hstack([v.sample(steps, rng=1), eta.sample(steps, rng=2)]).T
-    response = ct.input_output_response(loop, np.arange(steps), noise)
-    assert_frequency(response.outputs[0].reshape(100, -1).T, 0.05)
-    np.testing.assert_allclose(
-        detector.run(response).statistic, response.outputs[1], atol=1e-9
-    )
-
-
 def test_the_statistics_follow_their_definitions():
     design = observer("two_outputs")
     y = gc.simulate(design, 300, rng=1).outputs

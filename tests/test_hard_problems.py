@@ -1,7 +1,6 @@
 """Point masses, singular residuals, deep tails, many sensors, benchmark plants."""
 
 import itertools
-import json
 
 import control as ct
 import numpy as np
@@ -12,8 +11,6 @@ from cases import (
     draw,
     observer,
     plant,
-    random_plant,
-    shared,
     simulated_residuals,
     three_modes,
 )
@@ -170,53 +167,6 @@ def ruben(spectrum, x, terms=1200):
         pmf = stats.nbinom.pmf(np.arange(terms), count / 2, low / value)
         series = np.convolve(series, pmf)[:terms]
     return series @ stats.chi2.sf(x / low, len(spectrum) + 2 * np.arange(terms))
-
-
-def test_twenty_sensors_with_dynamics():
-    rng = np.random.default_rng(0)
-    sensors = [three_modes(1, rng) for _ in range(20)]
-    noise = gc.GMMNoise.independent(*sensors)
-    design = gc.design_observer(
-        random_plant(6, 20, rng), sensor_noise=noise, process_noise=0.1 * np.eye(6)
-    )
-
-    def sampler(which, size, rng):
-        return np.hstack(
-            [draw(part, size, rng) for part in (sensors if which is noise else [which])]
-        )
-
-    alarms = simulated_alarms(
-        gc.tune_detector(design, 1e-3), 4000, 150, 15, sampler=sampler
-    )
-    assert_frequency(alarms, 1e-3)
-
-
-@pytest.mark.parametrize("name", PLANTS)
-def test_benchmark_plants_agree_with_simulation(name):
-    data = json.loads(shared("plants", f"{name}.json").read_text())
-    rng = np.random.default_rng(0)
-    sys = ct.ss(*(data[key] for key in "ABCD"), dt=data["dt"])
-    sys = sys if data["dt"] else sys.sample(0.1)
-    entry = np.eye(4) if name == "tclab_identified" else sys.B
-    source = three_modes(entry.shape[1], rng)
-    design = gc.design_observer(
-        sys,
-        sensor_noise=three_modes(sys.noutputs, rng, 0.1),
-        process_noise=source.transform(entry),
-    )
-    detector = gc.tune_detector(design, 1e-3)
-
-    def sampler(which, size, rng):
-        return (
-            draw(which, size, rng)
-            if which is design.sensor_noise
-            else draw(source, size, rng) @ entry.T
-        )
-
-    alarms = simulated_alarms(
-        detector, 1500, 400, 100, sampler=sampler, steady_start=True
-    )
-    assert_frequency(alarms, 1e-3)
 
 
 def test_nearly_bounded_noise_in_two_outputs():

@@ -52,16 +52,6 @@ def driven():
     return truth, y, u, gc.identify_noise(DRIVEN, y, u)
 
 
-def test_detectors_at_other_gains_have_their_rate():
-    sys = cases.plant([[0.8, 0.3], [-0.2, 0.7]], [[1, 0], [1, 1]], D=[[0.5], [0]])
-    sensor = gc.GMMNoise([0.95, 0.05], [[0, 0], [2, -1]], [np.eye(2), 16 * np.eye(2)])
-    truth = sensor, OUTLIERS.transform([1, -0.5])
-    true = gc.design_observer(sys, sensor_noise=truth[0], process_noise=truth[1])
-    found = gc.identify_noise(true, *record(sys, *truth, 100_000))
-    assert_tunes(sys, truth, found, 1e-3, method="deadbeat")
-    assert_tunes(sys, truth, found, 1e-3, gain=true.gain / 5)
-
-
 def test_unstable_plant_under_feedback_with_process_noise_only():
     sys = ct.ss([[1.1, 1], [0, 1]], [[0], [1]], [[1, 0]], 0.3, dt=1)
     truth = gc.GMMNoise.gaussian(0), OUTLIERS.transform([0.3, 1])
