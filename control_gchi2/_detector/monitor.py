@@ -51,7 +51,9 @@ class Monitor:
         self._sizes = len(self._plant.outputs), len(self._plant.inputs)
         self._unstamped = not timing.time and timing.unit is None
         self._ahead: Lookahead | None = None
-        self._start(parts.default_start if initial_state is None else initial_state)
+        if initial_state is None:
+            initial_state = parts.default_start
+        self._start(initial_state)
         self._initial_state = copy.deepcopy(initial_state)
 
     def _start(self, initial_state: Any) -> None:
@@ -62,7 +64,6 @@ class Monitor:
         self._catch_up()
         self._tracker, self._clock = tracker, Clock(self._plant.period)
         self._sampling = SamplingCheck(self._plant.outputs)
-        self._score.restart()
         self._ledger = Ledger(parts, self._score.equivalence)
         self._samples = self._alarms = 0
 
@@ -82,8 +83,8 @@ class Monitor:
         >>> monitor.estimate
         array([2.])
         """
-        starts = initial_state, self._initial_state, self._parts.default_start
-        self._start(next(start for start in starts if start is not None))
+        self._start(self._initial_state if initial_state is None else initial_state)
+        self._score.restart()
 
     @property
     def estimate(self) -> Array:
@@ -188,7 +189,6 @@ class Monitor:
         dates = (
             (stamps.dates, stamps.zone) if stamps and stamps.unit == "date" else None
         )
-        timed = self._plant.period is not None or bool(stamps and stamps.in_seconds)
         response = DetectorResponse(
             time=ticks.time,
             residuals=residuals.T,
@@ -200,7 +200,8 @@ class Monitor:
             _account=self._ledger.close(entry),
             _dates=dates,
             _index=log.index,
-            _timed=timed,
+            _period=self._plant.period,
+            _in_seconds=bool(stamps and stamps.in_seconds),
         )
         self._samples += len(values)
         self._alarms += int(np.count_nonzero(response.alarms))

@@ -70,7 +70,8 @@ class DetectorResponse(Immutable):
     _account: Account
     _dates: tuple[Any, Any] | None  # see `Stamps`
     _index: Any
-    _timed: bool
+    _period: float | None
+    _in_seconds: bool  # whether the stamps named their unit
 
     def __init__(self, **attributes: Any) -> None:
         self._set(**attributes)
@@ -187,8 +188,7 @@ class DetectorResponse(Immutable):
         'Time [s]'
         """
         if self._dates is None:
-            period = self._account.entry._parts.model.plant.period
-            axis = TimeAxis.of_numbers(self.time, period, self._timed)
+            axis = TimeAxis.of_numbers(self.time, self._period, self._in_seconds)
         else:
             axis = TimeAxis.of_dates(self.time, self._dates[0][0], self._dates[1])
         residuals = list(zip(self.output_labels, self.residuals, strict=True))

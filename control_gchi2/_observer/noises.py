@@ -168,9 +168,8 @@ def _checked(value: Any, name: str, plant: Plant, signals: tuple[str, ...]) -> A
                 "sys; pass a list, with the states' noises first"
             )
         value = [as_noise(value.get(key, 0), f"{name}[{key!r}]") for key in signals]
-    if not isinstance(value, GMMNoise):  # finding that it is no table takes 0.1 ms
-        value = ordered_covariance(value, signals, name)
-    noise = in_order(as_noise(value, name), signals, name)
+    noise = as_noise(ordered_covariance(value, signals, name), name)
+    noise = in_order(noise, signals, name)
     modes = max(len(source.weights) for source in process_of(noise).sources)
     fix = "use reduce(n_modes), or GMMNoise.independent for independent signals"
     _limits.check(modes, _limits.MODES, "mode", name, fix)

@@ -125,8 +125,7 @@ class Healthy(NamedTuple):
             len(skipped) + skipped[skipped <= SHORT_GAP].sum()
             for _, skipped, *_ in self.recordings
         )
-        counts = [(~np.isnan(track.residuals)).sum(axis=0) for track in self.tracks]
-        return np.asarray(np.sum(counts, axis=0) / steps)
+        return np.asarray(_counts(self.tracks) / steps)
 
     def scored(self) -> list[Array]:
         """Which rows of each recording have an output, and follow the transient."""
@@ -288,6 +287,12 @@ def _track(
     return _Track(residuals, added)
 
 
+def _counts(tracks: list[_Track]) -> Array:
+    """At how many rows each output is there."""
+    each = [(~np.isnan(track.residuals)).sum(axis=0) for track in tracks]
+    return np.asarray(np.sum(each, axis=0))
+
+
 def _clean(track: _Track) -> Array:
     if track.added is None:
         return np.ones(len(track.residuals), bool)
@@ -317,8 +322,7 @@ def _assembled_rows(
     """Each output's residuals scaled to their steady spread, and set side by side."""
     scaled = _steadied(tracks, starts, mean)
     channels = [m + c.compressed() for m, c in zip(mean, scaled.T, strict=True)]
-    present = sum((~np.isnan(track.residuals)).sum(axis=0) for track in tracks)
-    for name, channel, there in zip(names, channels, np.ravel(present), strict=True):
+    for name, channel, there in zip(names, channels, _counts(tracks), strict=True):
         if len(channel) < FEWEST_SAMPLES <= there / 4:
             raise ValueError(
                 f"the observer loses track between the samples of the output {name!r}, "

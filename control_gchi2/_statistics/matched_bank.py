@@ -45,6 +45,11 @@ class Design(NamedTuple):
     scales: Array  # for each test, what its evidence is divided by
     handicaps: Array  # and then reduced by
 
+    @property
+    def scaled_taps(self) -> Array:
+        """The taps that give the signed root of each filter's evidence."""
+        return self.taps / np.sqrt(2 * self.scales[: self.taps.shape[2]])
+
     @classmethod
     def stored(cls, record: Any, dof: int) -> Design:
         """Check a design from a file."""
@@ -117,8 +122,7 @@ class Bank:
         """The most `evidence` less its handicap, for one complete sample at a time."""
         design, dof, filters = self.design, self._dof, self._filters
         scores, sums = memory[: self._history].copy(), memory[self._history :].tolist()
-        taps = design.taps.reshape(self._history, filters).T
-        taps = taps / np.sqrt(2 * design.scales[:filters, None])
+        taps = design.scaled_taps.reshape(self._history, filters).T
         shifts = np.hstack([design.shifts, -design.shifts]).T
         drifts, scales = np.tile(design.drifts, 2), design.scales[filters:].tolist()
         directions = np.hstack([design.directions, -design.directions]).T
@@ -172,7 +176,7 @@ class Bank:
     @cached_property
     def _band(self) -> Array:
         """From a block of scores and its history to the filters' outputs."""
-        taps = self.design.taps / np.sqrt(2 * self.design.scales[: self._filters])
+        taps = self.design.scaled_taps
         band = np.zeros((self._filters, _BLOCK, self._lags + _BLOCK, self._dof))
         for step in range(_BLOCK):
             band[:, step, step + 1 : step + 1 + self._lags] = taps.transpose(2, 0, 1)

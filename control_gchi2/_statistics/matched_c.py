@@ -93,8 +93,7 @@ def bank_in_c(bank: Bank, turn: Array, ceiling: float, plants: int) -> CCode:
     """See `Statistic.in_c`. `turn` leads to the coordinates of the design."""
     design, (lags, dof, filters) = bank.design, bank.design.taps.shape
     # Each filter's own taps, newest first, without the zeros that align them.
-    scaled = design.taps / np.sqrt(2 * design.scales[:filters])
-    taps = scaled[::-1].transpose(2, 0, 1) @ turn
+    taps = design.scaled_taps[::-1].transpose(2, 0, 1) @ turn
     lengths = np.array(
         [np.flatnonzero(own.any(axis=1)).max(initial=0) + 1 for own in taps]
     )

@@ -18,7 +18,7 @@ import control as ct
 import narwhals as nw
 import numpy as np
 
-from .._base import Array
+from .._base import Array, Immutable
 from .labels import is_date_text, text_of
 
 
@@ -37,7 +37,7 @@ def table_of(value: Any, argument: str) -> Table | None:
     if isinstance(value, np.ndarray):
         fields = _fields_of(_unboxed(value)) if value.dtype.kind in "OV" else None
         return None if fields is None else _from_mapping(fields)
-    if value is None or isinstance(value, int | float):
+    if value is None or isinstance(value, int | float | Immutable):
         return None
     if isinstance(value, str | bytes | os.PathLike | io.IOBase):
         raise TypeError(
