@@ -1,16 +1,21 @@
-"""What a release promised: its names, arguments, results and files.
+"""What a release promised: its names, arguments, results, files and C interface.
 
 To pin a release, run this file on its checkout with the version as the argument.
 """
 
 import inspect
 import json
+import subprocess
 import sys
+import tempfile
+from functools import partial
 from pathlib import Path
 
+import control as ct
 import numpy as np
 import pytest
 from cases import observer, plant
+from compiled import STRICT, build, compiler
 
 import control_gchi2 as gc
 
@@ -20,6 +25,9 @@ KINDS = {
     "windowed": {"kind": "windowed", "window": 4},
     "cusum": {"kind": "cusum", "drift": 3.5},
     "likelihood": {"kind": "likelihood"},
+    "ewma": {"kind": "ewma", "smoothing": 0.2},
+    "persistence": {"kind": "persistence", "count": 2, "window": 3},
+    "matched": {"kind": "matched", "faults": [gc.SensorBias([2, 0])]},
 }
 POINT = {"outputs": [0.1, 0.2], "inputs": 0.3}
 
@@ -66,10 +74,55 @@ def running(detector):
     return np.nan_to_num([complete, detector.run(y, u).statistic], nan=-1)
 
 
-def unchanged(values):
-    """Of `running`, all but what follows a hole: 0.1.0 got that wrong."""
-    complete, with_holes = values
-    return np.r_[complete, with_holes[:20]]
+def assert_runs_as_before(now, then, release, rtol):
+    """Compare two results of `running`. 0.1.0 got the rows after a hole wrong."""
+    np.testing.assert_allclose(now[0], then[0], rtol=rtol, atol=1e-12)
+    rows = slice(20 if release.name == "0.1.0" else None)
+    np.testing.assert_allclose(now[1][rows], then[1][rows], rtol=1e-6, atol=1e-6)
+
+
+def featured():
+    """A detector for each option of the observer, and the two that come from logs."""
+    A, C = [[0.9, 0.1], [0, 0.7]], [[1, 0], [0.5, 1]]
+    system, heavy = plant(A, C), gc.GMMNoise([0.9, 0.1], [0, 0], [0.5, 5])
+    coloured = gc.GMMNoise.gaussian(0.2).filtered(ct.tf(1, [1, -0.6], 1))
+    options = {
+        "placed": {"poles": [0.3, 0.4]},
+        "disturbance": {"disturbance": [1, 0.2]},
+        "wrap": {"wrap": [40, 0]},
+        "joint": {"joint_noise": gc.GMMNoise.gaussian(0.3).transform([[1]] * 4)},
+        "filtered": {"sensor_noise": [heavy, coloured]},
+        "plants": {"plants": [plant(np.multiply(A, 0.98), C)]},
+    }
+    usual = {"sensor_noise": [heavy, 1], "process_noise": [0.1, 0.2]}
+    made = {
+        name: partial(system.tune_detector, 0.05, operating_point=POINT, **usual | own)
+        for name, own in options.items()
+    }
+    y, u = recording(900)
+    slow = np.where([[False], [True]] & (np.arange(900) % 3 > 0), np.nan, y)
+    made["fitted"] = partial(gc.fit_detector, 0.05, y, u, dt=1, order=2)
+    made["slow"] = partial(
+        gc.calibrate_detector, observer("two_outputs"), 0.05, slow, u
+    )
+    return made
+
+
+def response_of(detector):
+    """What a response holds beside its statistic, on a log with a gap and a hole."""
+    y, u = recording()
+    y[0, 20], y[1, 45:] = np.nan, y[1, 45:] + 9
+    with pytest.warns(gc.DataWarning, match="gap"):
+        found = detector.run(y, u, time=np.r_[:30, 33:63])
+    events = [(e.start, e.end, e.peak, e.alarms) for e in found.events]
+    arrays = found.residuals, found.estimates, found.contributions, events
+    return np.nan_to_num(np.concatenate([np.ravel(a) for a in arrays]), nan=-1)
+
+
+def diagnosed(detector):
+    log = gc.simulate(detector, 400, fault=gc.SensorBias([0, 6]), onset=250, rng=0)
+    found = detector.diagnose(log)
+    return [found.onset, found.size.value, found.probabilities[found.fault]]
 
 
 def results():
@@ -113,11 +166,25 @@ def results():
         exact[f"run {name}"] = lambda kind=kind: running(
             gc.Detector(two, 8, operating_point=POINT, **kind)
         )
-        if name != "likelihood":
+        if name not in ("likelihood", "matched"):
             exact[f"calibrate {name}"] = lambda kind=kind: (
                 gc.calibrate_detector(two, 0.01, *long_log, **kind).threshold
             )
+    for name, make in featured().items():
+        if name != "slow":  # whose threshold depends on how far a calibration goes
+            exact[f"run {name}"] = lambda make=make: running(make())
+            exact[f"threshold {name}"] = lambda make=make: make().threshold
+    exact |= {
+        "response": lambda: response_of(gc.Detector(two, 8, **KINDS["windowed"])),
+        "EWMA rate": lambda: (
+            gc.Detector(two, 20, **KINDS["ewma"]).false_alarm_rate.value
+        ),
+        "retune": lambda: detector.retune(1e-5).threshold,
+        "quantiser": lambda: gc.GMMNoise.quantiser(0.1).cov,
+        "validate": lambda: detector.validate(*long_log).observed_rate.value,
+    }
     numerical = {
+        "diagnose": lambda: diagnosed(detector),
         "bias": lambda: gc.detection_rate(detector, bias, [0, 1, 5]).value,
         "noise change": lambda: gc.detection_rate(detector, worse, [0, 3]).value,
         "smallest_bias": lambda: gc.smallest_bias(detector, bias, 0.9).offset,
@@ -148,7 +215,7 @@ def pinned(part):
     return [
         pytest.param(path.parent, name, value, id=f"{path.parent.name} {name}")
         for path in sorted(RELEASES.glob("*/pinned.json"))
-        for name, value in json.loads(path.read_text())[part].items()
+        for name, value in json.loads(path.read_text()).get(part, {}).items()
     ]
 
 
@@ -174,38 +241,97 @@ def test_names_and_arguments_stay(release):
 @pytest.mark.parametrize(("release", "name", "value"), pinned("results"))
 def test_results_stay(release, name, value):
     compute, rtol = results()[name]
-    keep = unchanged if name.startswith("run ") and np.ndim(value) else np.asarray
-    np.testing.assert_allclose(keep(compute()), keep(value), rtol=rtol, atol=1e-12)
+    if name.startswith("run ") and np.ndim(value):
+        assert_runs_as_before(compute(), value, release, rtol)
+    else:
+        np.testing.assert_allclose(compute(), value, rtol=rtol, atol=1e-12)
 
 
+def contents(record):
+    """A file's numbers and texts by their path, without what marks its format."""
+    if not isinstance(record, dict):
+        return {(): record}
+    return {
+        (key, *path): value
+        for key, item in record.items()
+        for path, value in contents(item).items()
+        if key not in ("version", "checksum")
+    }
+
+
+def behaviour(saved):
+    """Numbers that depend on all that a saved detector, observer or noise holds."""
+    if isinstance(saved, gc.Detector):
+        return running(saved)
+    if isinstance(saved, gc.Observer):
+        return running(gc.Detector(saved, 9))
+    return saved.sample(30, rng=0).T
+
+
+@pytest.mark.filterwarnings("ignore:.*in the calibration")
 @pytest.mark.parametrize(("release", "name", "value"), pinned("files"))
-def test_saved_detectors_open_whole(release, name, value, tmp_path):
+def test_saved_files_open_whole(release, name, value, tmp_path):
     old = gc.load(release / name)
     gc.save(old, tmp_path / name)
     record = json.loads((release / name).read_text())
-    for detector in old, gc.load(tmp_path / name):
-        now, then = unchanged(running(detector)), unchanged(value)
-        np.testing.assert_allclose(now, then, rtol=1e-9, atol=1e-12)
-        for key in "kind", "threshold", "window", "drift":
-            assert getattr(detector, key) == record[key]
-        assert detector.false_alarm_rate.error == record["false_alarm_rate"]["error"]
-        assert detector.operating_point["inputs"] == POINT["inputs"]
+    for loaded in old, gc.load(tmp_path / name):
+        assert_runs_as_before(behaviour(loaded), value, release, 1e-9)
+        if release.name == "0.1.0":
+            for key in "kind", "threshold", "window", "drift":
+                assert getattr(loaded, key) == record[key]
+            assert loaded.false_alarm_rate.error == record["false_alarm_rate"]["error"]
+            assert loaded.operating_point["inputs"] == POINT["inputs"]
+    if release.name != "0.1.0":
+        again = contents(json.loads((tmp_path / name).read_text()))
+        assert contents(record).items() <= again.items()
+
+
+def firmware_output(release, case, folder):
+    """What a program that was written against the release's header prints."""
+    name, dtype = case.split()
+    gc.export_c(gc.load(release / name), folder, name="watch", dtype=dtype)
+    sources = "watch.c", "watch_selftest.c", release / "firmware.c"
+    flags = [*STRICT, "-I.", "-DWATCH_NO_MAIN", *["-DIN_FLOAT"] * (dtype == "float")]
+    build(compiler(), *flags, *sources, "-lm", "-o", "firmware", folder=folder)
+    printed = subprocess.run([folder / "firmware"], capture_output=True, check=True)
+    return list(map(float, printed.stdout.split()))
+
+
+@pytest.mark.parametrize(("release", "case", "value"), pinned("firmware"))
+def test_programs_in_c_keep_working(release, case, value, tmp_path):
+    tolerance = 1e-3 if "float" in case else 1e-8
+    found = firmware_output(release, case, tmp_path)
+    np.testing.assert_allclose(found, value, tolerance, tolerance)
 
 
 def pin(version):
-    folder, two, files = RELEASES / version, observer("two_outputs"), {}
-    folder.mkdir()
+    """Write the release's folder, which must already hold its firmware.c."""
+    folder, two = RELEASES / version, observer("two_outputs")
+    made = {name: make() for name, make in featured().items()}
     for name, kind in KINDS.items():
         options = {"operating_point": POINT, **kind}
-        made = {
-            "tuned": gc.tune_detector(two, 0.05, **options),
-            "calibrated": gc.calibrate_detector(two, 0.05, *recording(900), **options),
-        }
-        for how, detector in made.items():
-            gc.save(detector, folder / f"{how}_{name}.json")
-            files[f"{how}_{name}.json"] = running(detector).tolist()
+        made[f"tuned_{name}"] = gc.tune_detector(two, 0.05, **options)
+        made[f"calibrated_{name}"] = gc.calibrate_detector(
+            two, 0.05, *recording(900), **options
+        )
+    made["observer"] = made["filtered"].observer
+    made["noise"] = made["filtered"].observer.sensor_noise
+    files, firmware = {}, {}
+    for name, item in made.items():
+        gc.save(item, folder / f"{name}.json")
+        files[f"{name}.json"] = behaviour(item).tolist()
+    cases = [f"{name}.json double" for name in ("calibrated_cusum", "disturbance")]
+    cases += ["tuned_chi2.json double", "tuned_ewma.json float", "plants.json float"]
+    for case in cases:
+        with tempfile.TemporaryDirectory() as place:
+            firmware[case] = firmware_output(folder, case, Path(place))
     values = {k: np.asarray(f()).tolist() for k, (f, _) in results().items()}
-    parts = {"names": interface(), "results": values, "files": files}
+    parts = {
+        "names": interface(),
+        "results": values,
+        "files": files,
+        "firmware": firmware,
+    }
     blocks = (
         f'"{part}": {{\n'
         + ",\n".join(f' "{k}": {json.dumps(v)}' for k, v in items.items())
