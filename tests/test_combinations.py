@@ -1,0 +1,210 @@
+"""Every pair of features keeps the rate, and catches a clear fault.
+
+A new feature needs one more value in FACTORS. The logs come from rig.py, which shares
+no code with the package.
+"""
+
+import re
+import warnings
+from itertools import combinations, product
+from typing import NamedTuple
+
+import control as ct
+import numpy as np
+import pytest
+import rig
+
+import control_gchi2 as gc
+from control_gchi2._statistics.kinds import KINDS
+
+RATE, ROWS, FACTOR = 0.02, 30_000, 1.5
+BIAS, WITHIN, TRIALS = 5.0, 10, 8  # a clear fault: 25 deviations of the sensor's bulk
+HOLE = slice(570, 600)
+ONSETS = {"early": 40, "just after a hole": HOLE.stop, "late": 1200}
+SETTINGS = {
+    "windowed": {"window": 5},
+    "ewma": {"smoothing": 0.03},
+    "persistence": {"count": 2, "window": 4},
+    "matched": {"faults": [gc.SensorBias([1, 0, 0])]},
+}
+FACTORS = {
+    "kind": list(KINDS),
+    "made": ["tuned", "calibrated", "fitted"],
+    "option": [
+        *("Kalman", "poles", "gain", "disturbance", "wrap"),
+        *("joint", "filtered", "plants", "operating point"),
+    ],
+    "offset": ["no offset", "offset"],
+    "log": [
+        *("complete", "holes", "slow sensor", "dead sensor"),
+        *("slow input", "unknown start"),
+    ],
+}
+
+
+class Cell(NamedTuple):
+    kind: str
+    made: str
+    option: str
+    offset: str
+    log: str
+
+    def __str__(self):
+        return ", ".join(self)
+
+    @property
+    def is_refused(self):
+        """Whether no detector can be made, and the user is told why."""
+        unbounded = self[:3] == ("likelihood", "tuned", "plants")
+        return unbounded or self[1:3] == ("fitted", "wrap")
+
+
+def pairs(cell):
+    return set(combinations(cell, 2))
+
+
+def covering():
+    """Few cells that hold every pair of values, in a working detector if one can."""
+    cells = [Cell(*values) for values in product(*FACTORS.values())]
+    cells = [cells[i] for i in np.random.default_rng(0).permutation(len(cells))]
+    left, chosen = set().union(*map(pairs, cells)), []
+    for pool in [cell for cell in cells if not cell.is_refused], cells:
+        sets = {cell: pairs(cell) for cell in pool}
+        while new := sets[cell := max(sets, key=lambda c: len(sets[c] & left))] & left:
+            chosen.append(cell)
+            left -= new
+    assert not left
+    return chosen
+
+
+# Three features at once, each of which has met the other two badly.
+TRIPLES = [
+    Cell("ewma", "fitted", "Kalman", "no offset", "complete"),
+    Cell("ewma", "tuned", "Kalman", "no offset", "unknown start"),
+    Cell("chi2", "calibrated", "Kalman", "offset", "slow sensor"),
+    Cell("chi2", "tuned", "Kalman", "no offset", "slow input"),
+    Cell("likelihood", "tuned", "plants", "no offset", "complete"),
+]
+FAILING = {
+    "chi2, tuned, joint, offset, slow sensor": "a burst at the start",
+    "chi2, tuned, wrap, offset, complete": "a burst at the start",
+    "cusum, tuned, filtered, no offset, slow sensor": "a burst at the start",
+    "cusum, tuned, plants, offset, slow input": "a burst at the start",
+    "ewma, calibrated, wrap, offset, slow sensor": "deaf throughout",
+    "ewma, fitted, Kalman, no offset, complete": "deaf at the start",
+    "ewma, fitted, Kalman, offset, complete": "deaf at the start",
+    "ewma, fitted, filtered, no offset, dead sensor": "deaf at the start",
+    "ewma, fitted, operating point, offset, slow input": "deaf at the start",
+    "ewma, fitted, poles, no offset, complete": "deaf at the start",
+    "ewma, tuned, Kalman, no offset, unknown start": "deaf at the start",
+    "ewma, tuned, gain, no offset, unknown start": "deaf at the start",
+    "ewma, tuned, plants, offset, holes": "a burst at the start",
+    "likelihood, tuned, disturbance, offset, complete": "a burst at the start",
+    "likelihood, tuned, poles, offset, holes": "a burst at the start",
+    "matched, tuned, Kalman, offset, dead sensor": "a burst at the start",
+    "persistence, fitted, wrap, offset, slow input": "deaf, and no warning",
+    "persistence, tuned, filtered, offset, complete": "a burst at the start",
+}
+
+
+def system(option, error=0.0):
+    return ct.ss(rig.dynamics(option, error), rig.B[:, None], rig.C, 0, dt=1)
+
+
+def observer(cell):
+    known = rig.OFFSET * (cell.offset == "offset" and cell.made == "tuned")
+    first = gc.GMMNoise(
+        [1 - rig.OUTLIERS, rig.OUTLIERS], [known] * 2, [rig.SENSOR**2, rig.WIDE**2]
+    )
+    if cell.option == "filtered":
+        pole, mean, deviation = rig.DRIFT
+        drive = gc.GMMNoise.gaussian(deviation**2, mean)
+        first += drive.filtered(ct.ss(pole, 1, 1, 0, dt=1))
+    options = {
+        "poles": {"poles": [0.2, 0.3, 0.4]},
+        "gain": {"gain": 0.05 * np.eye(3)},
+        "disturbance": {"disturbance": rig.LOAD},
+        "wrap": {"wrap": [0, 0, rig.PERIOD]},
+        "joint": {"joint_noise": gc.GMMNoise.gaussian(1).transform(np.c_[rig.SHARED])},
+    }
+    return gc.design_observer(
+        system(cell.option),
+        sensor_noise=[first, rig.SENSOR**2, rig.SENSOR**2],
+        process_noise=[rig.PROCESS**2] * 3,
+        **options.get(cell.option, {}),
+    )
+
+
+def logs(cell, rows, runs, seed):
+    y, u = rig.healthy(cell.option, rows, runs, seed, cell.log == "unknown start")
+    y = y + [[rig.OFFSET * (cell.offset == "offset")], [0], [0]]
+    return [rig.damaged(run, u, cell.log) for run in y]
+
+
+def make(cell):
+    options = {"kind": cell.kind, **SETTINGS.get(cell.kind, {})}
+    # A sensor dies in service, after the healthy log was taken.
+    healthy = cell._replace(log="complete") if cell.log == "dead sensor" else cell
+    if cell.made == "fitted":
+        return gc.fit_detector(RATE, *logs(healthy, ROWS, 1, 0)[0], dt=1, **options)
+    if cell.option == "operating point":
+        options["operating_point"] = rig.POINT
+    if cell.made == "calibrated":
+        log = logs(healthy, ROWS, 1, 0)[0]
+        return gc.calibrate_detector(observer(cell), RATE, *log, **options)
+    if cell.option == "plants":
+        options["plants"] = [system("plants", e) for e in (-rig.ERROR, rig.ERROR)]
+    return gc.tune_detector(observer(cell), RATE, rtol=0.1, **options)
+
+
+def alarms(detector, cell, y, u):
+    """The alarms, and whether a warning has said that the rate may be off."""
+    start = "estimate" if cell.log == "unknown start" else None
+    with warnings.catch_warnings(record=True, action="always") as raised:
+        response = detector.run(y, u, initial_state=start)
+    for warning in raised:
+        assert re.search("rate may be off", str(warning.message))
+        assert cell.log == "dead sensor" or cell.kind == "matched"
+    return response.alarms, bool(raised)
+
+
+def check_rate(detector, cell):
+    found, excused = alarms(detector, cell, *logs(cell, ROWS, 1, 1)[0])
+    batches = found.reshape(30, -1).mean(axis=1)
+    rate, error = batches.mean(), 2 * batches.std() / len(batches) ** 0.5
+    # With plants, or an input that is not known, the rate is only a bound.
+    bounded = cell[1:3] == ("tuned", "plants") or cell.log == "slow input"
+    assert excused or rate - error < FACTOR * RATE, f"the rate is {rate:.3g}"
+    assert excused or bounded or rate + error > RATE / FACTOR, f"the rate is {rate:.3g}"
+
+
+def check_faults(detector, cell):
+    caught, at_start = dict.fromkeys(ONSETS, 0), 0
+    for y, u in logs(cell, 1300, TRIALS, 2):
+        y[:, HOLE] = np.nan
+        for onset in ONSETS.values():
+            y[0, onset : onset + WITHIN] += BIAS
+        found, _ = alarms(detector, cell, y, u)
+        at_start += found[: ONSETS["early"]].any()
+        for when, onset in ONSETS.items():
+            caught[when] += int(found[onset : onset + WITHIN].any())
+    assert at_start < TRIALS, "every run starts with an alarm"
+    assert min(caught.values()) == TRIALS, f"of {TRIALS} faults, it caught {caught}"
+
+
+def marked(cell):
+    marks = [] if cell in TRIPLES else [pytest.mark.slow]
+    if reason := FAILING.get(str(cell)):
+        marks.append(pytest.mark.xfail(reason=reason, strict=True))
+    return pytest.param(cell, id=str(cell), marks=marks)
+
+
+@pytest.mark.parametrize("cell", list(map(marked, dict.fromkeys(TRIPLES + covering()))))
+def test_it_keeps_the_rate_and_catches_a_clear_fault(cell):
+    if cell.is_refused:
+        with pytest.raises((ValueError, gc.DataWarning), match=r"take plants|'y\[2]'"):
+            make(cell)
+        return
+    detector = make(cell)
+    check_rate(detector, cell)
+    check_faults(detector, cell)
