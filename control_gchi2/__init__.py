@@ -4,8 +4,16 @@ Importing the package adds ``design_observer`` and ``tune_detector`` to
 `control.StateSpace`.
 """
 
-from ._base import AccuracyWarning, DataWarning
-from ._blackbox.detector import fit_detector
+from ._core.base import AccuracyWarning, DataWarning
+from ._core.estimate import Estimate
+from ._design.attack import AttackImpact, attack_impact
+from ._design.bias import smallest_bias
+from ._design.codesign import Codesign, codesign, tradeoff_plot
+from ._design.delay import mean_run_length
+from ._design.detection import detection_rate
+from ._design.isolability import isolability
+from ._design.roc import RocCurve, roc_curve, roc_plot
+from ._design.sweep import Sweep, sweep
 from ._detector.calibration import calibrate_detector
 from ._detector.detector import Detector
 from ._detector.monitor import Monitor
@@ -13,34 +21,26 @@ from ._detector.response import DetectorResponse
 from ._detector.tuning import chebyshev_threshold, tune_detector
 from ._diagnosis.diagnosis import Diagnosis, Finding
 from ._diagnosis.isolability import Isolability
-from ._estimate import Estimate
-from ._export.export import export_c
-from ._faults.faults import ActuatorBias, AdditiveFault, NoiseChange, SensorBias
-from ._faults.simulate import simulate
-from ._identify.identify import IdentifiedNoise, identify_noise
-from ._noise.filtered import FilteredNoise
-from ._noise.gmm import GMMNoise
-from ._observer.design import design_observer, register_observer_method
-from ._observer.observer import Observer
-from ._plugin import register, unregister
-from ._power.attack import AttackImpact, attack_impact
-from ._power.bias import smallest_bias
-from ._power.codesign import Codesign, codesign, tradeoff_plot
-from ._power.delay import mean_run_length
-from ._power.detection import detection_rate
-from ._power.isolability import isolability
-from ._power.roc import RocCurve, roc_curve, roc_plot
-from ._power.sweep import Sweep, sweep
-from ._recordings.validation import Validation
-from ._residual.bank import DetectorBank, detector_bank, mode_probabilities
-from ._residual.distribution import (
+from ._export.c.export import export_c
+from ._export.json.files import load, save
+from ._identification.arx.detector import fit_detector
+from ._identification.noise.identify import IdentifiedNoise, identify_noise
+from ._models.faults.faults import ActuatorBias, AdditiveFault, NoiseChange, SensorBias
+from ._models.faults.simulate import simulate
+from ._models.noise.filtered import FilteredNoise
+from ._models.noise.gmm import GMMNoise
+from ._models.observer.design import design_observer, register_observer_method
+from ._models.observer.observer import Observer
+from ._models.residual.bank import DetectorBank, detector_bank, mode_probabilities
+from ._models.residual.distribution import (
     ResidualDistribution,
     false_alarm_rate,
     residual_distribution,
 )
-from ._residual.moments import settling_horizon
-from ._residual.plots import density_plot, ellipse_plot, statistic_plot
-from ._storage.files import load, save
+from ._models.residual.moments import settling_horizon
+from ._models.residual.plots import density_plot, ellipse_plot, statistic_plot
+from ._plugin import register, unregister
+from ._thresholds.logs.validation import Validation
 
 __all__ = [
     "AccuracyWarning",

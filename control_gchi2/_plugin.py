@@ -7,11 +7,11 @@ from typing import Any
 
 import control as ct
 
+from ._core.progress import takes_progress
 from ._detector import tuning
 from ._detector.detector import Detector
-from ._observer import design
-from ._observer.observer import Observer
-from ._progress import takes_progress
+from ._models.observer import design
+from ._models.observer.observer import Observer
 
 _DESIGN_OPTIONS = {
     name

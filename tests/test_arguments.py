@@ -15,8 +15,8 @@ from sklearn.mixture import GaussianMixture
 
 import control_gchi2 as gc
 from control_gchi2 import _limits
-from control_gchi2._linalg import whitening
-from control_gchi2._observer import gains
+from control_gchi2._core.linalg import whitening
+from control_gchi2._models.observer import gains
 
 ONE = ct.ss(0.9, 1, 1, 0, dt=1)
 TWO = ct.ss(0.9 * np.eye(2), [[0], [1]], np.eye(2), 0, dt=1)

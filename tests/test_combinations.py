@@ -137,7 +137,7 @@ def observer(cell):
 
 def logs(cell, rows, runs, seed):
     y, u = rig.healthy(cell.option, rows, runs, seed, cell.log == "unknown start")
-    y = y + [[rig.OFFSET * (cell.offset == "offset")], [0], [0]]
+    y = y + np.c_[[rig.OFFSET * (cell.offset == "offset"), 0, 0]]
     return [rig.damaged(run, u, cell.log) for run in y]
 
 

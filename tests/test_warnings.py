@@ -14,7 +14,7 @@ from scipy import signal, stats
 from sklearn.mixture import GaussianMixture
 
 import control_gchi2 as gc
-from control_gchi2._noise.fit_em import cluster
+from control_gchi2._models.noise.fit_em import cluster
 
 
 class DensityOnly(stats.rv_continuous):

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-from .. import _checks
-from .._logs.read import read_operating_point
-from .._logs.stamps import Timing
-from .._observer.observer import Observer, model_of
-from .._progress import takes_progress
-from .._recordings.calibration import calibrate
-from .._recordings.healthy import healthy_residuals, read_recordings
+from .._core import checks
+from .._core.progress import takes_progress
+from .._data.read import read_operating_point
+from .._data.stamps import Timing
+from .._models.observer.observer import Observer, model_of
 from .._statistics.kinds import Choice
+from .._thresholds.logs.calibration import calibrate
+from .._thresholds.logs.healthy import healthy_residuals, read_recordings
 from .detector import Detector, assemble
 from .parts import Parts
 
@@ -96,9 +96,9 @@ def calibrate_detector(
     """
     model = model_of(observer)
     choice = Choice.of(kind, window=window, drift=drift, **settings)
-    rate = _checks.probability(false_alarm_rate, "false_alarm_rate")
+    rate = checks.probability(false_alarm_rate, "false_alarm_rate")
     if confidence is not None:
-        confidence = _checks.probability(confidence, "confidence")
+        confidence = checks.probability(confidence, "confidence")
     offsets = read_operating_point(model.plant, operating_point)
     recordings = read_recordings(model.plant, outputs, inputs, Timing(time, time_unit))
     healthy = healthy_residuals(model, recordings, offsets, transient)

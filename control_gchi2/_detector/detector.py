@@ -9,25 +9,25 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .. import _checks
-from .._base import Array, Immutable, Seed
+from .._core import checks
+from .._core.base import Array, Immutable, Seed
+from .._core.estimate import Estimate
+from .._core.progress import progress_bar, takes_progress
+from .._data.read import read_log
+from .._data.stamps import Timing
 from .._diagnosis.diagnosis import Diagnosis
 from .._diagnosis.explain import Healthy
-from .._estimate import Estimate
-from .._logs.read import read_log
-from .._logs.stamps import Timing
-from .._observer.observer import Observer, linear_system, model_of
-from .._progress import progress_bar, takes_progress
-from .._recordings.counting import LAGS
-from .._recordings.healthy import healthy_residuals, read_recordings
-from .._recordings.rehearsal import Adjustment, Rehearsals
-from .._recordings.validation import Validation, validate
-from .._residual.distribution import checked_thresholds
-from .._residual.equivalence import Equivalence
+from .._filtering.quantile_map import Equivalence
+from .._models.observer.observer import Observer, linear_system, model_of
+from .._models.residual.distribution import checked_thresholds
 from .._statistics.kinds import Choice, kinds_with
-from .._tuning.experiment import Effort
-from .._tuning.fitted import RATE, RUN_LENGTH, is_fitted
-from .._tuning.rates import alarm_rates
+from .._thresholds.logs.counting import LAGS
+from .._thresholds.logs.healthy import healthy_residuals, read_recordings
+from .._thresholds.logs.validation import Validation, validate
+from .._thresholds.missing.pattern_thresholds import Adjustment, Rehearsals
+from .._thresholds.model.experiment import Effort
+from .._thresholds.model.fitted import RATE, RUN_LENGTH, is_fitted
+from .._thresholds.model.rates import alarm_rates
 from .diagnosing import diagnose, healthy_innovations
 from .monitor import Monitor
 from .parts import Parts, modelled_parts
@@ -106,7 +106,7 @@ class Detector(Immutable):
     ) -> None:
         model = model_of(observer)
         choice = Choice.of(kind, window=window, drift=drift, **settings)
-        threshold = _checks.scalar(threshold, "threshold")
+        threshold = checks.scalar(threshold, "threshold")
         parts = modelled_parts(model, choice, threshold, operating_point, plants)
         if parts.statistic.lowest == 0:
             checked_thresholds(threshold)
@@ -534,7 +534,7 @@ def assemble(observer: Observer, parts: Parts, **known: Estimate) -> Detector:
 
 def parts_of(detector: Detector) -> Parts:
     """Check an argument called `detector`, and give its parts."""
-    _checks.instance(detector, Detector, "detector", "tune_detector(observer, rate)")
+    checks.instance(detector, Detector, "detector", "tune_detector(observer, rate)")
     return detector._parts
 
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._canvas import TimeAxis
+from .._core import checks
+from .._core.canvas import TimeAxis
+from .._data.clock import Clock
+from .._data.read import Log
+from .._data.stamps import moment
 from .._diagnosis.candidates import candidates_of
 from .._diagnosis.diagnosis import Diagnosis, diagnosis_of
 from .._diagnosis.explain import Case, Healthy, explain
-from .._diagnosis.innovations import modelled_innovations, recorded_innovations
-from .._logs.clock import Clock
-from .._logs.read import Log
-from .._logs.stamps import moment
-from .._recordings.calibration import kept_of
+from .._diagnosis.white_filter import modelled_innovations, recorded_innovations
+from .._thresholds.logs.calibration import kept_of
 from .parts import Parts
 
 
@@ -41,7 +41,7 @@ def diagnose(
     initial_state: Any,
 ) -> Diagnosis:
     """See `Detector.diagnose`."""
-    plant, most = parts.model.plant, _checks.integer(max_faults, "max_faults")
+    plant, most = parts.model.plant, checks.integer(max_faults, "max_faults")
     candidates = candidates_of(faults, parts.model, healthy.white)
     if not np.isfinite(log.outputs).any():
         raise ValueError("all of outputs is missing, so there is nothing to diagnose")

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._base import Array, Summary, count, tabulated
-from .._logs.tracker import SHORT_GAP
+from .._core.base import Array, Summary, count, tabulated
+from .._filtering.tracker import SHORT_GAP
 from .ledger import Account
 
 if TYPE_CHECKING:

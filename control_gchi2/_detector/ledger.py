@@ -9,11 +9,11 @@ from itertools import chain
 
 import numpy as np
 
-from .._base import Array
-from .._logs.estimates import Trail, estimates
-from .._logs.tracker import SHORT_GAP, Piece
-from .._residual.equivalence import Equivalence
-from .._residual.whitener import Coverage, Whitened
+from .._core.base import Array
+from .._filtering.estimates import Trail, estimates
+from .._filtering.quantile_map import Equivalence
+from .._filtering.tracker import SHORT_GAP, Piece
+from .._models.residual.whitener import Coverage, Whitened
 from .._statistics.blame import trailing_sums
 from .parts import Parts
 

@@ -16,8 +16,8 @@ import control as ct
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._base import Array, read_only
-from .._observer.model import ResidualModel
+from .._core.base import Array, read_only
+from .._models.observer.model import ResidualModel
 from .._statistics.statistic import Step
 from .parts import Parts
 from .response import DetectorResponse

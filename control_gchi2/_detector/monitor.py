@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, count
-from .._logs.clock import Clock
-from .._logs.members import FamilyTracker
-from .._logs.read import Log, read_log
-from .._logs.resolution import report_rounding
-from .._logs.sampling import SamplingCheck
-from .._logs.stamps import Timing
+from .._core.base import Array, count
+from .._data.clock import Clock
+from .._data.read import Log, read_log
+from .._data.sampling import SamplingCheck
+from .._data.stamps import Timing
+from .._filtering.members import FamilyTracker
 from .ledger import Entry, Ledger
 from .lookahead import MOST_ROWS, Backlog, Lookahead, Transition, plain_row
 from .parts import Parts
+from .resolution import report_rounding
 from .response import DetectorResponse
 from .scorer import Scorer
 

@@ -8,21 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import Array
-from .._faults.faults import Fault, effect_of
-from .._faults.scenario import Scenario
-from .._logs.read import read_operating_point
-from .._logs.spread import Expected
-from .._observer.family import Family, family_of
-from .._observer.model import ResidualModel
-from .._recordings.calibration import Calibration, recorded_law
-from .._residual.equivalence import Equivalence
-from .._residual.laws import modelled_law
-from .._residual.whitener import Whitened
+from .._core.base import Array
+from .._data.read import read_operating_point
+from .._filtering.quantile_map import Equivalence
+from .._filtering.spread import Expected
+from .._models.faults.faults import Fault, effect_of
+from .._models.faults.scenario import Scenario
+from .._models.observer.family import Family, family_of
+from .._models.observer.model import ResidualModel
+from .._models.residual.whitener import Whitened
 from .._statistics.baseline import ModelBaseline
 from .._statistics.kinds import Choice
 from .._statistics.statistic import Statistic, Step
-from .._tuning.experiment import Experiment
+from .._thresholds.logs.calibration import Calibration, recorded_law
+from .._thresholds.missing.shapes import modelled_law
+from .._thresholds.model.experiment import Experiment
 
 
 class Parts(NamedTuple):

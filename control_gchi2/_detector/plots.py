@@ -7,8 +7,8 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._base import Array, count
-from .._canvas import AS_TEXT, TimeAxis, axes_for, envelope, finish, name_axes
+from .._core.base import Array, count
+from .._core.canvas import AS_TEXT, TimeAxis, axes_for, envelope, finish, name_axes
 
 _MARKERS = 2000
 _MOST_PANELS = 5  # outputs; more get a thin strip each

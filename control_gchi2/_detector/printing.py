@@ -9,17 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Summary, collected_warnings, count, summary
-from .._estimate import Estimate
-from .._linalg import deviations
-from .._logs.stamps import DAY
-from .._noise.algebra import Noise, describe, is_zero, process_of
-from .._noise.evidence import weakest_evidence
-from .._noise.gmm import GMMNoise
-from .._tuning.exact import is_exact
-from .._tuning.experiment import Effort
-from .._tuning.fitted import RATE, is_fitted
-from .._tuning.rates import alarm_rates
+from .._core.base import Summary, collected_warnings, count, summary
+from .._core.estimate import Estimate
+from .._core.linalg import deviations
+from .._data.stamps import DAY
+from .._models.noise.algebra import Noise, describe, is_zero, process_of
+from .._models.noise.evidence import weakest_evidence
+from .._models.noise.gmm import GMMNoise
+from .._thresholds.model.exact import is_exact
+from .._thresholds.model.experiment import Effort
+from .._thresholds.model.fitted import RATE, is_fitted
+from .._thresholds.model.rates import alarm_rates
 from .parts import Parts
 from .questions import when_healthy
 

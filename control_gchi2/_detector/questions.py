@@ -12,16 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._base import Array, warn
-from .._estimate import Estimate, stack
-from .._observer.plant import Plant
-from .._recordings.calibration import Calibration, kept_of, recalibrate
-from .._recordings.replay import Replay
-from .._tuning import rates
-from .._tuning.exact import is_exact
-from .._tuning.experiment import Effort, Experiment
-from .._tuning.fitted import (
+from .._core import checks
+from .._core.base import Array, warn
+from .._core.estimate import Estimate, stack
+from .._data.plant import Plant
+from .._thresholds.logs.calibration import Calibration, kept_of, recalibrate
+from .._thresholds.logs.replay import Replay
+from .._thresholds.model import rates
+from .._thresholds.model.exact import is_exact
+from .._thresholds.model.experiment import Effort, Experiment
+from .._thresholds.model.fitted import (
     RATE,
     RUN_LENGTH,
     Measure,
@@ -41,7 +41,7 @@ def checked_target(
     if (false_alarm_rate is None) == (run_length is None):
         raise ValueError("pass either false_alarm_rate or run_length, to tune for")
     if run_length is None:
-        return RATE, _checks.probability(false_alarm_rate, "false_alarm_rate")
+        return RATE, checks.probability(false_alarm_rate, "false_alarm_rate")
     if isinstance(run_length, np.timedelta64):
         run_length = timedelta(seconds=run_length / np.timedelta64(1, "s"))
     if isinstance(run_length, timedelta):
@@ -51,7 +51,7 @@ def checked_target(
                 "sample time in seconds, or pass a number of samples"
             )
         run_length = run_length.total_seconds() / plant.period
-    samples = _checks.scalar(run_length, "run_length")
+    samples = checks.scalar(run_length, "run_length")
     if samples <= 1:
         raise ValueError(f"run_length is {samples:g} samples; it must exceed 1")
     return RUN_LENGTH, samples
@@ -68,7 +68,7 @@ def tuned(
                 "1 / run_length gives a run length at least about that long"
             )
         if confidence is not None:
-            confidence = _checks.probability(confidence, "confidence")
+            confidence = checks.probability(confidence, "confidence")
         threshold, reached, calibration = recalibrate(
             parts.statistic, parts.calibration, target, confidence
         )

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base import Array, Immutable, count, read_only, summary
-from .._canvas import TimeAxis
-from .._logs.stamps import index_stamps, moment
+from .._core.base import Array, Immutable, count, read_only, summary
+from .._core.canvas import TimeAxis
+from .._data.stamps import index_stamps, moment
 from .events import Event, Events, first_alarms, moment_text
 from .ledger import Account
 from .plots import plot_response

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._base import Array, warn
-from .._logs.patterns import Pattern, PatternFinder, unlikeness
-from .._logs.read import Log
-from .._logs.tracker import Piece, between
-from .._logs.whitening import PieceWhitener
-from .._recordings.healthy import Healthy
-from .._recordings.rehearsal import Rehearsals
-from .._residual.equivalence import Equivalence
+from .._core.base import Array, warn
+from .._data.read import Log
+from .._filtering.quantile_map import Equivalence
+from .._filtering.tracker import Piece, between
+from .._filtering.whitening import PieceWhitener
 from .._statistics.statistic import Step
+from .._thresholds.logs.healthy import Healthy
+from .._thresholds.missing.pattern_thresholds import Rehearsals
+from .._thresholds.missing.patterns import Pattern, PatternFinder, unlikeness
 from .ledger import Entry
 from .parts import Parts
 

@@ -7,11 +7,11 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._base import Array
-from .._dynamics import Dynamics
-from .._observer.family import Family
-from .._observer.names import signal_names
-from .._observer.plant import wrapped
+from .._core.base import Array
+from .._core.dynamics import Dynamics
+from .._data.names import signal_names
+from .._data.plant import wrapped
+from .._models.observer.family import Family
 from .parts import Parts
 
 

@@ -6,13 +6,13 @@ import math
 from datetime import timedelta
 from typing import Any
 
-from .. import _checks
-from .._base import Seed
-from .._observer.observer import Observer, model_of
-from .._progress import takes_progress
+from .._core import checks
+from .._core.base import Seed
+from .._core.progress import takes_progress
+from .._models.observer.observer import Observer, model_of
 from .._statistics.baseline import ModelBaseline
 from .._statistics.kinds import Choice
-from .._tuning.experiment import Effort
+from .._thresholds.model.experiment import Effort
 from .detector import Detector, assemble
 from .parts import modelled_parts
 from .questions import checked_target, tuned
@@ -166,4 +166,4 @@ def chebyshev_threshold(observer: Observer, false_alarm_rate: float) -> float:
     60.0
     """
     dof = ModelBaseline(model_of(observer)).whitener.dof
-    return dof / _checks.probability(false_alarm_rate, "false_alarm_rate")
+    return dof / checks.probability(false_alarm_rate, "false_alarm_rate")

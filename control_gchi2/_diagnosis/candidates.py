@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import Array
-from .._dynamics import Dynamics
-from .._faults.faults import ActuatorBias, SensorBias, effect_of, held_rows
-from .._faults.signatures import named_faults
-from .._filter import LinearFilter
-from .._linalg import observed_powers
-from .._logs import recursions
-from .._observer.model import ResidualModel
-from .._observer.names import signal_names
-from .innovations import Innovations
+from .._core import recursions
+from .._core.base import Array
+from .._core.dynamics import Dynamics
+from .._core.linalg import observed_powers
+from .._core.linear_filter import LinearFilter
+from .._data.names import signal_names
+from .._models.faults.faults import ActuatorBias, SensorBias, effect_of, held_rows
+from .._models.faults.signatures import named_faults
+from .._models.observer.model import ResidualModel
 from .path import Path, Segment
+from .white_filter import Innovations
 
 NO_FAULT, UNEXPLAINED = "no fault", "unexplained"
 _HIDDEN = 1e-10  # of a fault's effect on the outputs, what a disturbance's leaves

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base import Array, Immutable, summary
-from .._canvas import TimeAxis
-from .._estimate import Estimate
+from .._core.base import Array, Immutable, summary
+from .._core.canvas import TimeAxis
+from .._core.estimate import Estimate
 from .candidates import NO_FAULT, UNEXPLAINED
 from .evidence import Posterior
 from .explain import Explanation

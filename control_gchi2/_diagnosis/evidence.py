@@ -10,8 +10,8 @@ from scipy.fft import irfft, next_fast_len, rfft
 from scipy.optimize import brentq
 from scipy.special import logsumexp, ndtr, ndtri
 
-from .._base import Array
-from .._estimate import Estimate
+from .._core.base import Array
+from .._core.estimate import Estimate
 from .candidates import Candidate
 from .path import Path
 

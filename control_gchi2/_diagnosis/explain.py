@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import Array
-from .._logs.read import Log
+from .._core.base import Array
+from .._data.read import Log
 from .candidates import Candidate
 from .evidence import Posterior, Variances
-from .innovations import Innovations
 from .misfit import frozen_output, movements, odd_mean, odd_spread, powers
 from .path import Path, Segment
 from .scan import Scanner, Span, squared
 from .search import Search, Strike
+from .white_filter import Innovations
 
 _BEYOND = 1.5  # times the largest recorded outlier, up to which another is expected
 _SETTLED = 64  # rows that a fault must explain before a misfit, to be no part of it

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import logsumexp, ndtri
 
-from .._base import Array, Immutable, count, tabulated
+from .._core.base import Array, Immutable, count, tabulated
 from .candidates import Candidate
 from .diagnosis import GROUP
 from .evidence import Variances, fault_cost

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainc, gammaincc, ndtr
 
-from .._base import Array
+from .._core.base import Array
 from .outliers import Pulses
 
 _CHANCE = 0.005  # that a healthy log fails any of the tests

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._base import Array
+from .._core.base import Array
 from .path import Path
 from .scan import Block, Span
 

@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import Array
-from .._dynamics import Dynamics
-from .._filter import LinearFilter
-from .._logs import recursions
-from .._logs.estimator import Steps
-from .._logs.read import Log
-from .._logs.tracker import Tracker
-from .._residual.whitener import Whitener, for_rows
-from .innovations import Innovations
+from .._core import recursions
+from .._core.base import Array
+from .._core.dynamics import Dynamics
+from .._core.linear_filter import LinearFilter
+from .._data.read import Log
+from .._filtering.estimator import Steps
+from .._filtering.tracker import Tracker
+from .._models.residual.whitener import Whitener, for_rows
+from .white_filter import Innovations
 
 _FIRST_ROWS, _MOST_ROWS = 128, 2**14  # of a segment; the most stay in the cache
 _MOST_FLOATS = 2**20  # in the matrices of a segment with holes

@@ -8,8 +8,16 @@ import control as ct
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from .._base import Array
-from .._canvas import AS_TEXT, TimeAxis, axes_for, envelope, finish, name_axes, plain
+from .._core.base import Array
+from .._core.canvas import (
+    AS_TEXT,
+    TimeAxis,
+    axes_for,
+    envelope,
+    finish,
+    name_axes,
+    plain,
+)
 
 _MOST_OUTPUTS, _MOST_BARS, _MOST_LABELS = 4, 6, 6
 _MOST_WRITTEN = 12  # faults, up to which the cells have room for their numbers

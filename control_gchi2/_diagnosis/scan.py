@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import oaconvolve
 
-from .._base import Array
-from .._linalg import whitening
+from .._core.base import Array
+from .._core.linalg import whitening
 from .candidates import Candidate, energies
 from .path import Path
 

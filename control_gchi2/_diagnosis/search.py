@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Array
+from .._core.base import Array
 from .evidence import Fits, Posterior, Variances, fault_cost
 from .outliers import Pulses, pulses_in, refitted
 from .scan import Block, Scanner, Span, squared

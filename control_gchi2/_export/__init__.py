@@ -1,1 +1,1 @@
-"""A detector as C source, for the control loop."""
+"""Detectors as JSON and as C."""

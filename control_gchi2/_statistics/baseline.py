@@ -6,14 +6,14 @@ from typing import Protocol
 
 import numpy as np
 
-from .._base import Array, warn
-from .._dynamics import Dynamics
-from .._noise.mixture import Mixture
-from .._observer.model import ResidualModel
-from .._residual.distribution import merged_mixture
-from .._residual.expansion import residual_series
-from .._residual.moments import require_noise, residual_moments
-from .._residual.whitener import Whitened, Whitener
+from .._core.base import Array, warn
+from .._core.dynamics import Dynamics
+from .._models.observer.model import ResidualModel
+from .._models.residual.distribution import merged_mixture
+from .._models.residual.expansion import residual_series
+from .._models.residual.moments import require_noise, residual_moments
+from .._models.residual.whitener import Whitened, Whitener
+from .._probability.mixture import Mixture
 
 _POINT_MASS_WIDTH = 1e-8  # of the residual's variance, which gives atoms a density
 _TURN = 12  # standard deviations in a period, so that half of it is out of reach

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._base import Array
-from .._residual.whitener import Whitened, Whitener
+from .._core.base import Array
+from .._models.residual.whitener import Whitened, Whitener
 
 
 def squares(w: Array, whitener: Whitener) -> Array:

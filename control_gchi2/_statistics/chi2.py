@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from .._base import Array
-from .._residual.whitener import Whitened
+from .._core.base import Array
+from .._models.residual.whitener import Whitened
 from .statistic import CCode, SquaredLength, Statistic, Step
 
 

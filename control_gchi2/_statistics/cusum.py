@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._base import Array
-from .._chains.cusum import CusumChain
-from .._chains.law import Law
-from .._residual.whitener import Whitened, Whitener
+from .._core import checks
+from .._core.base import Array
+from .._models.residual.whitener import Whitened, Whitener
+from .._probability.chains.cusum import CusumChain
+from .._probability.chains.law import Law
 from .blame import since
 from .statistic import CCode, Statistic, Step
 
@@ -39,7 +39,7 @@ class Cusum(Statistic):
 
     def __init__(self, whitener: Whitener, drift: float | None = None) -> None:
         drift = _DRIFT * whitener.dof if drift is None else drift
-        self._set(whitener=whitener, drift=_checks.positive(drift, "drift"))
+        self._set(whitener=whitener, drift=checks.positive(drift, "drift"))
 
     def describe(self) -> str:
         """See `Statistic.describe`."""

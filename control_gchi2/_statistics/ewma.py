@@ -11,16 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.signal import lfilter
 
-from .. import _checks
-from .._base import Array
-from .._chains.autoregression import Autoregression
-from .._chains.law import Law
-from .._dynamics import Dynamics
-from .._filter import LinearFilter
-from .._linalg import deviations, whitening
-from .._residual.allowance import least_square
-from .._residual.moments import Moments
-from .._residual.whitener import Incomplete, Whitened, Whitener, for_rows
+from .._core import checks
+from .._core.base import Array
+from .._core.dynamics import Dynamics
+from .._core.linalg import deviations, whitening
+from .._core.linear_filter import LinearFilter
+from .._models.residual.moments import Moments
+from .._models.residual.whitener import Incomplete, Whitened, Whitener, for_rows
+from .._probability.chains.autoregression import Autoregression
+from .._probability.chains.law import Law
+from .allowance import least_square
 from .baseline import Baseline
 from .blame import blurred_squares, squares
 from .statistic import CCode, Range, SquaredLength, Statistic, Step
@@ -56,7 +56,7 @@ class Ewma(Statistic):
 
     def __init__(self, whitener: Whitener, smoothing: float, cov: ArrayLike) -> None:
         smoothing, p = _checked_smoothing(smoothing), len(whitener.moments.mean)
-        cov = _checks.matrix(cov, "the average's cov", (p, p), "outputs x outputs")
+        cov = checks.matrix(cov, "the average's cov", (p, p), "outputs x outputs")
         white = whitening(whitener.matrix @ cov @ whitener.matrix.T).matrix
         if len(white) < whitener.dof:
             raise ValueError(
@@ -266,7 +266,7 @@ def _checked_smoothing(smoothing: Any) -> float:
             "kind='ewma' needs smoothing=, the weight of the newest sample; 0.05 "
             "averages over about 40 samples"
         )
-    value = _checks.scalar(smoothing, "smoothing")
+    value = checks.scalar(smoothing, "smoothing")
     if not _LEAST_SMOOTHING <= value <= 1:
         raise ValueError(
             f"smoothing is {value:g}; it is the weight of the newest sample, so pass a "

@@ -9,7 +9,7 @@ from .chi2 import Chi2
 from .cusum import Cusum
 from .ewma import Ewma
 from .likelihood import Likelihood
-from .matched import Matched
+from .matched.statistic import Matched
 from .persistence import Persistence
 from .statistic import Statistic
 from .windowed import Windowed

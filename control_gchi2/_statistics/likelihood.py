@@ -8,13 +8,13 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import logsumexp
 
-from .._base import Array
-from .._chains.law import Law
-from .._chains.levels import LevelSet
-from .._noise.arguments import stored_mixture
-from .._noise.mixture import Mixture
-from .._residual.equivalence import TAILS
-from .._residual.whitener import Incomplete, Whitened, Whitener
+from .._core.base import Array
+from .._filtering.quantile_map import TAILS
+from .._models.noise.arguments import stored_mixture
+from .._models.residual.whitener import Incomplete, Whitened, Whitener
+from .._probability.chains.law import Law
+from .._probability.chains.levels import LevelSet
+from .._probability.mixture import Mixture
 from .baseline import Baseline
 from .score import ModesAt, mode_tables
 from .statistic import CCode, SquaredLength, Statistic, Step

@@ -8,11 +8,11 @@ from collections import deque
 import numpy as np
 from scipy.ndimage import rank_filter
 
-from .. import _checks, _limits
-from .._base import Array
-from .._chains.law import Law
-from .._chains.patterns import PatternChain
-from .._residual.whitener import Whitened, Whitener
+from .._core import checks, limits
+from .._core.base import Array
+from .._models.residual.whitener import Whitened, Whitener
+from .._probability.chains.law import Law
+from .._probability.chains.patterns import PatternChain
 from .statistic import CCode, SquaredLength, Statistic, Step, over_present
 
 _FEW_COMPARISONS = 40  # for each sample, up to which sorting by hand beats SciPy
@@ -47,10 +47,10 @@ class Persistence(Statistic):
                 "kind='persistence' needs count=, how many samples must pass the "
                 "threshold; count=3 is three in a row"
             )
-        count = _checks.integer(count, "count")
-        window = count if window is None else _checks.integer(window, "window")
-        _limits.check_window(count, "count")
-        _limits.check_window(window, "window")
+        count = checks.integer(count, "count")
+        window = count if window is None else checks.integer(window, "window")
+        limits.check_window(count, "count")
+        limits.check_window(window, "window")
         if count > window:
             raise ValueError(
                 f"count is {count} but window is only {window}, so it could never "

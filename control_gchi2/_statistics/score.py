@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array
-from .._noise.mixture import Mixture
-from .._residual.whitener import Incomplete, for_rows
+from .._core.base import Array
+from .._models.residual.whitener import Incomplete, for_rows
+from .._probability.mixture import Mixture
 
 _SAMPLES = 20_000  # that give the information to about 2%
 

@@ -9,12 +9,12 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 import numpy as np
 from scipy.special import chdtri
 
-from .._base import Array, Immutable
-from .._chains.chain import Chain
-from .._chains.law import Law
-from .._dynamics import Dynamics
-from .._residual.allowance import least_samples
-from .._residual.whitener import Whitened, Whitener
+from .._core.base import Array, Immutable
+from .._core.dynamics import Dynamics
+from .._models.residual.whitener import Whitened, Whitener
+from .._probability.chains.chain import Chain
+from .._probability.chains.law import Law
+from .allowance import least_samples
 from .baseline import Baseline
 from .blame import shares_of_z, trailing_sums
 

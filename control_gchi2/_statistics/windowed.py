@@ -7,11 +7,11 @@ from itertools import accumulate
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .. import _checks, _limits
-from .._base import Array
-from .._chains.law import Law
-from .._chains.sums import SumChain
-from .._residual.whitener import Whitened, Whitener
+from .._core import checks, limits
+from .._core.base import Array
+from .._models.residual.whitener import Whitened, Whitener
+from .._probability.chains.law import Law
+from .._probability.chains.sums import SumChain
 from .statistic import CCode, SquaredLength, Statistic, Step, over_present
 
 _FEW_STEPS = 8  # up to which adding each window afresh is quicker
@@ -37,8 +37,8 @@ class Windowed(Statistic):
     def __init__(self, whitener: Whitener, window: int | None = None) -> None:
         if window is None:
             raise ValueError("kind='windowed' needs window=, the samples to sum over")
-        self._set(whitener=whitener, window=_checks.integer(window, "window"))
-        _limits.check_window(self.window, "window")
+        self._set(whitener=whitener, window=checks.integer(window, "window"))
+        limits.check_window(self.window, "window")
 
     def describe(self) -> str:
         """See `Statistic.describe`."""

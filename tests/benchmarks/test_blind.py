@@ -1,7 +1,13 @@
 """The slower checks of a residual that is blind to a disturbance."""
 
 import pytest
-from test_disturbance import KINDS, check_blind, chen_patton, noises, record
+from test_filtering.test_disturbance import (
+    KINDS,
+    check_blind,
+    chen_patton,
+    noises,
+    record,
+)
 
 import control_gchi2 as gc
 

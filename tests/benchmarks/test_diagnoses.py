@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import random_plant, real_logs, shared
-from test_rare import random_noise
+from test_thresholds.test_rare import random_noise
 
 import control_gchi2 as gc
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from cases import distances, observer, shared, simulated_residuals
 from scipy import stats
-from test_from_distribution import true_rates
+from test_models.test_from_distribution import true_rates
 
 import control_gchi2 as gc
 

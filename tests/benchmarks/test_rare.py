@@ -13,9 +13,9 @@ from scipy import stats
 
 import control_gchi2 as gc
 from control_gchi2._detector.detector import parts_of
-from control_gchi2._tuning.experiment import Effort
-from control_gchi2._tuning.runs import Setup
-from control_gchi2._tuning.splitting import Splitting
+from control_gchi2._thresholds.model.experiment import Effort
+from control_gchi2._thresholds.model.runs import Setup
+from control_gchi2._thresholds.model.splitting import Splitting
 
 POINTS = [
     pytest.param(name, point, id=f"{name} {point['kind']} {point['threshold']}")

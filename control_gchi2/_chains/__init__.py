@@ -1,1 +1,0 @@
-"""Rates and run lengths of detectors with memory, on independent samples."""

@@ -1,0 +1,1 @@
+"""Tools that every other package shares: checks, linear algebra, progress and axes."""

@@ -1,0 +1,297 @@
+"""A computed number together with its accuracy."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from datetime import timedelta
+from functools import reduce
+from numbers import Number, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .base import Array, Immutable, read_only
+
+_Operator = Callable[[Any, Any], Any]
+
+
+class Estimate(Immutable):
+    """A rate or run length, with an error bar and the method that gave it.
+
+    It compares and scales like a number. ``float(estimate)``,
+    ``numpy.asarray(estimate)``, functions such as ``numpy.log`` and format
+    specifications use the value.
+
+    Parameters
+    ----------
+    value, error : array_like
+        The number or numbers, and their absolute errors.
+    method : str
+        How the value was obtained.
+    interval : pair of array_like, optional
+        Lower and upper limits, where they are not ``value -/+ error``. By default
+        the lower limit stops at zero, unless the value is negative.
+
+    Attributes
+    ----------
+    value, error : float or ndarray
+        The error is a bound for deterministic methods, a 99.9% limit for
+        sampled ones, and a 95% limit for a rate measured on recordings and for
+        a detector on a fitted noise.
+    method : str
+    interval : tuple
+        Lower and upper limits of the true value.
+
+    Notes
+    -----
+    Comparisons, ``==`` included, look at the value alone, element by element.
+    Unlike a number, every estimate is true, even one of zero.
+
+    ``+``, ``-``, ``*``, ``/``, ``abs`` and rounding to some digits give an `Estimate`.
+    Two estimates combine by interval arithmetic, which allows for any dependence
+    between them. Division by an interval that reaches zero gives an infinite limit
+    and error. Rounding adds what it moves the value to the error. ``**``, ``//``,
+    ``int`` and ``round`` without digits give plain numbers.
+
+    With a time span, a complex number or a pandas object, or with a NumPy object on
+    the left, arithmetic uses the value and gives that type.
+
+    See Also
+    --------
+    false_alarm_rate, detection_rate, mean_run_length : Functions that give one.
+
+    Examples
+    --------
+    >>> rate = gc.Estimate(0.0010002, 3e-7, "conditional")
+    >>> rate
+    0.0010002 ± 3e-07 (conditional)
+    >>> rate < 0.002
+    True
+    >>> 3600 * rate
+    3.6007 ± 0.0011 (conditional)
+    >>> 1 / rate
+    999.8 ± 0.3 (conditional)
+    >>> from datetime import timedelta
+    >>> print(round(1 / rate) * timedelta(seconds=0.1))
+    0:01:40
+    """
+
+    value: Any
+    error: Any
+    method: str
+    interval: tuple[Any, Any]
+
+    def __init__(
+        self,
+        value: ArrayLike,
+        error: ArrayLike,
+        method: str,
+        interval: tuple[ArrayLike, ArrayLike] | None = None,
+    ) -> None:
+        centre, width = _own(value), _own(error)
+        if interval is None:
+            floor = np.where(centre < 0, -np.inf, 0)
+            interval = np.maximum(centre - width, floor), centre + width
+        self._set(
+            value=centre,
+            error=width,
+            method=method,
+            interval=(_own(interval[0]), _own(interval[1])),
+        )
+
+    def __float__(self) -> float:
+        if np.size(self.value) != 1:
+            raise TypeError("this Estimate holds several values; use .value")
+        return np.asarray(self.value).item()
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.value, dtype=dtype)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.value.flat) if np.ndim(self.value) else self.value)
+
+    def __eq__(self, other: object) -> Any:
+        return _on_values(operator.eq, self, other)
+
+    def __ne__(self, other: object) -> Any:
+        return _on_values(operator.ne, self, other)
+
+    def __lt__(self, other: object) -> Any:
+        return _on_values(operator.lt, self, other)
+
+    def __le__(self, other: object) -> Any:
+        return _on_values(operator.le, self, other)
+
+    def __gt__(self, other: object) -> Any:
+        return _on_values(operator.gt, self, other)
+
+    def __ge__(self, other: object) -> Any:
+        return _on_values(operator.ge, self, other)
+
+    def __add__(self, other: Any) -> Any:
+        return _calculate(operator.add, self, other)
+
+    def __radd__(self, other: Any) -> Any:
+        return _calculate(operator.add, other, self)
+
+    def __sub__(self, other: Any) -> Any:
+        return _calculate(operator.sub, self, other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return _calculate(operator.sub, other, self)
+
+    def __mul__(self, other: Any) -> Any:
+        return _calculate(operator.mul, self, other)
+
+    def __rmul__(self, other: Any) -> Any:
+        return _calculate(operator.mul, other, self)
+
+    def __truediv__(self, other: Any) -> Any:
+        return _calculate(operator.truediv, self, other)
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return _calculate(operator.truediv, other, self)
+
+    def __pos__(self) -> Estimate:
+        return self
+
+    def __neg__(self) -> Estimate:
+        return 0 - self
+
+    def __abs__(self) -> Estimate:
+        low, high = self.interval
+        limits = np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high)
+        return Estimate(abs(self.value), self.error, self.method, limits)
+
+    def __pow__(self, other: Any) -> Any:
+        return _on_values(operator.pow, self, other)
+
+    def __floordiv__(self, other: Any) -> Any:
+        return _on_values(operator.floordiv, self, other)
+
+    def __int__(self) -> int:
+        return int(float(self))
+
+    def __round__(self, ndigits: int | None = None) -> Any:
+        if ndigits is None and not np.ndim(self.value):
+            return round(self.value)
+        rounded = np.round if np.ndim(self.value) else round
+        value, (low, high) = rounded(self.value, ndigits or 0), self.interval
+        error = self.error + _distance(value, self.value)
+        limits = np.minimum(low, value), np.maximum(high, value)
+        return Estimate(value, error, self.method, limits)
+
+    def __format__(self, spec: str) -> str:
+        return format(float(self), spec) if spec else repr(self)
+
+    def __repr__(self) -> str:
+        if np.ndim(self.value):
+            values = np.array2string(self.value, precision=5, threshold=12)
+            worst = np.max(self.error, initial=0)
+            return f"{values} ± {worst:.2g} at most ({self.method})"
+        low, high = self.interval
+        size = abs(self.value)
+        lopsided = min(self.value - low, high - self.value) < 0.8 * self.error
+        one_sided = self.error == np.inf and (low > 0 or high < 0)
+        if one_sided or (lopsided and self.error * 0.8 < size * 1e6):
+            limits = f"[{_digits(low, 3)}, {_digits(high, 3)}]"
+            return f"{_digits(self.value, 3)} in {limits} ({self.method})"
+        ratio = size / self.error if 0 < self.error < np.inf else 1e7
+        digits = int(np.clip(np.log10(max(ratio, 1)) + 2, 2, 7))
+        value, error = _digits(self.value, digits), _digits(self.error, 2)
+        return f"{value} ± {error} ({self.method})"
+
+
+def _digits(number: float, digits: int) -> str:
+    """Rounded to so many digits, but written 1000 rather than 1e+03."""
+    return f"{float(f'{number:.{digits}g}'):.{max(digits, 6)}g}"
+
+
+def stack(estimates: Sequence[Estimate], shape: tuple[int, ...]) -> Estimate:
+    """Join several estimates into one of this shape."""
+    rows = np.array([[e.value, e.error, *e.interval] for e in estimates])
+    values, errors, low, high = rows.swapaxes(0, 1).reshape(4, *shape)
+    return Estimate(values, errors, _methods(estimates), (low, high))
+
+
+def _methods(estimates: Sequence[Estimate]) -> str:
+    """The methods behind these estimates, each named once."""
+    names = (name for e in estimates for name in e.method.split(", "))
+    return ", ".join(dict.fromkeys(names))
+
+
+def _value(operand: Any) -> Any:
+    return operand.value if isinstance(operand, Estimate) else operand
+
+
+def _on_values(operation: _Operator, left: Any, right: Any) -> Any:
+    """Apply an operator without the error bars, if both sides are numeric."""
+    for operand in left, right:
+        known = isinstance(operand, Number | timedelta | list | tuple)
+        if not (known or hasattr(operand, "__array__")):
+            return NotImplemented
+    return operation(_value(left), _value(right))
+
+
+def _as_estimate(operand: Any) -> Estimate | None:
+    """Take real numbers as exact; None for a type that an estimate cannot hold."""
+    if isinstance(operand, Estimate):
+        return operand
+    # Subclasses of ndarray are left out, since they may carry a mask or a unit.
+    if type(operand) in (np.ndarray, list, tuple) or isinstance(operand, np.generic):
+        real = np.asarray(operand).dtype.kind in "biuf"
+    else:
+        real = isinstance(operand, Real)
+    return Estimate(operand, 0, "", (operand, operand)) if real else None
+
+
+def _calculate(operation: _Operator, left: Any, right: Any) -> Any:
+    """Add, subtract, multiply or divide, where at least one side is an estimate."""
+    a, b = _as_estimate(left), _as_estimate(right)
+    if a is None or b is None:
+        return _on_values(operation, left, right)
+    estimates = [side for side in (left, right) if isinstance(side, Estimate)]
+    with np.errstate(all="ignore"):
+        value = operation(np.asarray(a.value), b.value)
+        low, high = _limits(operation, a, b)
+        low, high = (np.where(np.isnan(end), value, end) for end in (low, high))
+        error = np.maximum(_distance(low, value), _distance(high, value))
+        # A linear map carries the error exactly, even where the limits round it away.
+        if len(estimates) == 1 and operation in (operator.add, operator.sub):
+            error = np.broadcast_to(estimates[0].error, np.shape(value))
+        elif len(estimates) == 1 and (a is left or operation is operator.mul):
+            factor = b.value if a is left else a.value
+            scaled = operation(estimates[0].error, np.abs(factor))
+            error = np.where(np.isnan(scaled), error, scaled)
+    return Estimate(value, error, _methods(estimates), (low, high))
+
+
+def _limits(operation: _Operator, a: Estimate, b: Estimate) -> tuple[Array, Array]:
+    """The least and greatest result over two intervals."""
+    low, high = map(np.asarray, b.interval)
+    if operation is operator.truediv:
+        # The sign of a zero limit says from which side the divisor approaches it.
+        low = np.where(low == 0, 0.0, low)
+        high = np.where((high == 0) & (low < 0), -0.0, high)
+    corners = [operation(x, y) for x in a.interval for y in (low, high)]
+    if operation is operator.truediv:
+        across = (low < 0) & (high > 0)
+        corners += [np.where(across, end, np.nan) for end in (-np.inf, np.inf)]
+    # Corners such as 0 * inf are NaN, and the other corners bound them.
+    return reduce(np.fmin, corners), reduce(np.fmax, corners)
+
+
+def _distance(a: ArrayLike, b: ArrayLike) -> Array:
+    """|a - b|, which is zero between equal infinities."""
+    with np.errstate(invalid="ignore"):
+        return np.where(np.equal(a, b), 0, np.abs(np.subtract(a, b)))
+
+
+def _own(value: ArrayLike) -> Any:
+    array = np.array(value, dtype=float)
+    return read_only(array) if array.ndim else float(array)

@@ -1,0 +1,1 @@
+"""Reading what the user hands in: plants, tables, labels, stamps and gaps."""

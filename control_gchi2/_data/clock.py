@@ -1,0 +1,148 @@
+"""Placing the rows of a recording in time."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.base import Array
+from .audit import Audit
+from .gaps import LONG, Gaps
+from .motion import Motion
+from .stamps import DAY, Stamps, unwrapped
+
+_FITS = 0.5, 8  # periods that a first step may take, with jitter or a few lost rows
+_LEARNING = 128  # steps from which a plant without a dt gets its period
+_FEWEST_STEPS = 3  # of which one may be a gap
+
+
+class Ticks(NamedTuple):
+    """Where some rows lie in time."""
+
+    time: Array
+    skipped: Array  # how many samples are absent before each row
+    error: Array | None = None  # of each step in periods, and NaN for a gap
+
+
+class Clock:
+    """Follows the time stamps of one recording, piece by piece.
+
+    What it says of a row depends on no later row, so the pieces may be of any size.
+    """
+
+    def __init__(self, period: float | None) -> None:
+        self._period, self.samples, self._rows = period, 0, 0
+        self._start(None)
+
+    def _start(self, unit: str | None) -> None:
+        """Begin anew, for stamps of another kind."""
+        self._unit, self._origin, self._days = unit, 0.0, 0
+        self._last: float | None = None
+        self._counted = unit in ("rows", "count")
+        self._tick = 1.0 if self._counted else self._period  # in the stamps' unit
+        self._moved, self._latest = False, np.empty(0)
+        self._early: list[float] = []
+        self._gaps, self._audit = Gaps(), Audit(self._tick, self._counted)
+
+    def advance(self, stamps: Stamps | None, outputs: Array) -> Ticks:
+        """Place the next rows."""
+        length, first = len(outputs), self.samples
+        if stamps is None:
+            self._last, self._rows = None, self._rows + length
+            self.samples += length
+            time = np.arange(first, first + length, dtype=float)
+            time *= self._period or 1.0
+            # Narrow zeros are quick to search. Nothing is ever added to them in place.
+            return Ticks(time, np.zeros(length, np.int16))
+        skipped, error = np.zeros(length, int), None
+        if stamps.unit != self._unit:
+            self._start(stamps.unit)
+            self._origin = stamps.values[0] if stamps.unit == "date" else 0.0
+        values, steps = self._steps(stamps)
+        motion = Motion(self._latest, outputs)
+        self._latest = motion.ending(length)
+        if len(steps):
+            known = length - len(steps)
+            steps = self._in_periods(steps, stamps.rivals)
+            skipped[known:] = lost = self._gaps.count(steps, motion)
+            self._audit.follow(steps, lost, self._rows + known)
+            error = np.append(np.zeros(known), np.where(lost, np.nan, steps - 1))
+        self._rows += length
+        self.samples += length + int(skipped.sum())
+        if not self._counted:
+            return Ticks(values - self._origin, skipped, error)
+        samples = np.arange(first, first + length, dtype=float)
+        if skipped.any():
+            samples += skipped.cumsum()
+        return Ticks(samples * (self._period or 1.0), skipped)
+
+    def _steps(self, stamps: Stamps) -> tuple[Array, Array]:
+        """The stamps, and the steps to them; a recording's first has none."""
+        values, last = stamps.values, self._last
+        if last is not None and stamps.unit == "rows" and values[0] <= last:
+            last = None  # each piece is numbered on its own
+        steps = np.diff(values if last is None else np.concatenate([[last], values]))
+        known = len(values) - len(steps)
+        if stamps.unit == "count":
+            steps = unwrapped(steps, values[known:] - steps)
+        midnights = steps < -DAY / 2 if stamps.unit == "day" else None
+        if midnights is not None:
+            steps = steps + DAY * midnights
+        sound = np.isfinite(values)
+        sound[known:] &= steps >= 0
+        if not sound.all():
+            raise ValueError(
+                "the time stamps of outputs go back or are missing at row "
+                f"{self._rows + int(sound.argmin())}; sort the rows, drop those "
+                "without a stamp and pass each recording on its own, or pass "
+                "time=False to trust the order of the rows"
+            )
+        self._last = float(values[-1])
+        if midnights is not None:
+            days = self._days + np.append(np.zeros(known, int), midnights).cumsum()
+            values, self._days = values + DAY * days, int(days[-1])
+        return values, steps
+
+    def _in_periods(self, steps: Array, rivals: tuple[float, ...]) -> Array:
+        if self._period is None and not self._counted:
+            return self._in_learned_periods(steps)
+        assert self._tick is not None
+        if self._moved or not steps.any():
+            return steps / self._tick
+        self._moved, first = True, int(np.argmax(steps > 0))
+        step, (low, high) = float(steps[first]), _FITS
+        if not low <= step / self._tick <= high:
+            for factor in rivals:
+                if low <= step * factor / self._tick <= high:
+                    self._tick /= factor
+                    self._audit.rescale(factor)
+                    break
+        periods = steps / self._tick
+        if step == 1 and periods[first] > LONG:
+            periods[first] = 1  # a counter, or stamps in whole seconds: no gap
+        return periods
+
+    def _in_learned_periods(self, steps: Array) -> Array:
+        """Measure each step by the usual one before it."""
+        periods, learning = np.ones(len(steps)), _LEARNING - len(self._early)
+        for k, step in enumerate(steps[:learning].tolist()):
+            if self._tick:
+                periods[k] = step / self._tick
+            self._early.append(step)
+            if len(self._early) >= _FEWEST_STEPS:
+                self._tick = _usual_step(np.array(self._early))
+        if self._tick:
+            periods[learning:] = steps[learning:] / self._tick
+        return periods
+
+
+def _usual_step(steps: Array) -> float | None:
+    """The mean step without the gaps, or with them if they part bursts."""
+    middle = np.median(steps)
+    if middle > np.sort(steps)[:-1].mean() / 4 and (steps > middle / 4).mean() > 0.9:
+        return float(steps[steps < LONG * middle].mean())
+    ends = np.flatnonzero(steps > steps.max() / 4)
+    if len(ends) < _FEWEST_STEPS:
+        return None
+    return float(steps[ends[0] : ends[-1]].mean())

@@ -1,0 +1,311 @@
+"""Every container of labelled data, as one kind of table.
+
+pandas and xarray are read directly, because narwhals has neither an index nor
+repeated or nested labels. No library of containers is imported here.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+import os
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import control as ct
+import narwhals as nw
+import numpy as np
+
+from .._core.base import Array, Immutable
+from .labels import is_date_text, text_of
+
+
+class Table(NamedTuple):
+    """Labels, and their columns as the user holds them. A row has single values."""
+
+    labels: list[Any]  # None where there is none, and a tuple in a MultiIndex
+    columns: list[Any]
+    index: Any = None  # what the container itself calls its rows
+    index_name: Any = None
+    single: bool = False  # one column that the user picked, such as a Series
+
+
+def table_of(value: Any, argument: str) -> Table | None:
+    """The table that `value` holds, or None if it is a plain array."""
+    if isinstance(value, np.ndarray):
+        fields = _fields_of(_unboxed(value)) if value.dtype.kind in "OV" else None
+        return None if fields is None else _from_mapping(fields)
+    if value is None or isinstance(value, int | float | Immutable):
+        return None
+    if isinstance(value, str | bytes | os.PathLike | io.IOBase):
+        raise TypeError(
+            f"{argument} is {value!r}, which looks like a file, not data; read it "
+            "first, with pandas.read_csv, numpy.load or scipy.io.loadmat, and pass that"
+        )
+    if isinstance(value, ct.TimeResponseData):
+        return _from_response(value, argument)
+    if is_pandas(value):
+        return _from_pandas(value)
+    if is_xarray(value):
+        return _from_xarray(value, argument)
+    if (fields := _fields_of(value)) is not None:
+        return _from_mapping(fields)
+    if isinstance(value, list | tuple):
+        return _from_list(value, argument)
+    if hasattr(value, "column_names"):  # narwhals takes no Arrow RecordBatch
+        return Table(list(value.column_names), list(value.columns))
+    if hasattr(value, "npartitions") and hasattr(value, "columns"):  # Dask
+        return _from_pandas(value.compute())
+    frame = nw.from_native(value, pass_through=True, allow_series=True)
+    if isinstance(frame, nw.Series):
+        return Table([frame.name or None], [frame.to_native()], single=True)
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    if isinstance(frame, nw.DataFrame):
+        return Table(frame.columns, [frame[name].to_native() for name in frame.columns])
+    return None
+
+
+def is_pandas(value: Any) -> bool:
+    """Whether this is a DataFrame or a Series."""
+    return hasattr(type(value), "iloc") and hasattr(type(value), "to_numpy")
+
+
+def is_xarray(value: Any) -> bool:
+    """Whether this is a Dataset or a DataArray."""
+    return hasattr(type(value), "isel")
+
+
+def listed(value: Any) -> Any:
+    """A groupby, a dictionary of tables, a generator or a deque, as a list."""
+    if (
+        type(value) is dict
+        and value
+        and all(hasattr(v, "columns") for v in value.values())
+    ):
+        return list(value.values())
+    if type(value).__name__.endswith("GroupBy"):
+        return [group for _, group in value]
+    if isinstance(value, Iterator | deque) and not isinstance(value, io.IOBase):
+        return list(value)
+    return value
+
+
+def array_of(column: Any) -> Array:
+    """A column as an array, flat if it can be; masks are kept, and dates are UTC."""
+    kind = getattr(getattr(column, "dtype", None), "kind", "")
+    if kind in ("m", "M") and hasattr(column, "array"):
+        return column.to_numpy(dtype=f"{kind}8[us]")
+    if isinstance(column, list | tuple) and any(map(np.ma.isMaskedArray, column)):
+        column = [np.nan if np.ma.is_masked(item) else item for item in column]
+    array = np.asanyarray(column)
+    if isinstance(array, np.matrix):
+        array = np.asarray(array)
+    return array.reshape(-1) if sum(n != 1 for n in array.shape) <= 1 else array
+
+
+def is_row(table: Table) -> bool:
+    """Whether the table is one sample."""
+    return all(isinstance(c, str) or not _shape(c) for c in table.columns)
+
+
+def names_signals(index: Any) -> bool:
+    """Whether an axis holds names, rather than times or numbers."""
+    first = next(iter(index), None)
+    parts = first if isinstance(first, tuple) else (first,)
+    return all(isinstance(p, str | bytes) and not is_date_text(p) for p in parts)
+
+
+def _shape(column: Any) -> tuple[int, ...]:
+    if hasattr(column, "shape"):
+        return tuple(column.shape)
+    if isinstance(column, list | tuple) and column:
+        return len(column), *_shape(column[0])
+    sized = hasattr(column, "__len__") and not isinstance(column, str | bytes)
+    return (len(column),) if sized else ()
+
+
+def _fields_of(value: Any) -> Mapping[Any, Any] | None:
+    """The named parts of a mapping, named tuple, dataclass or MATLAB struct."""
+    if isinstance(value, Mapping):
+        return value
+    if hasattr(value, "_asdict"):
+        return value._asdict()
+    if isinstance(value, np.ndarray | np.void) and value.dtype.names:
+        return {name: _unboxed(value[name]) for name in value.dtype.names}
+    if dataclasses.is_dataclass(value):
+        return {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+    if isinstance(value, SimpleNamespace) or type(value).__name__ == "mat_struct":
+        return {key: item for key, item in vars(value).items() if key[0] != "_"}
+    return None
+
+
+def _unboxed(field: Any) -> Any:
+    """`loadmat` wraps each field of a struct in an array of one object."""
+    boxed = isinstance(field, np.ndarray) and field.dtype == object and field.size == 1
+    return field.item() if boxed else field
+
+
+def _flattened(fields: Mapping[Any, Any]) -> Iterator[tuple[Any, Any]]:
+    for key, item in fields.items():
+        if isinstance(key, str) and key.startswith("__"):  # loadmat's header
+            continue
+        plain = isinstance(item, int | float | str)
+        if plain or (inner := _fields_of(item := _unboxed(item))) is None:
+            yield key, item
+            continue
+        for name, column in _flattened(inner):
+            yield (key, *(name if isinstance(name, tuple) else (name,))), column
+
+
+def _from_mapping(fields: Mapping[Any, Any]) -> Table:
+    parts = list(fields.values())
+    if parts and all(isinstance(part, Mapping) and part for part in parts):
+        # The two nestings of DataFrame.to_dict: by row, or by column and then row.
+        if not names_signals(fields):
+            rows = _from_list(parts, "")
+            if rows is not None:
+                return rows._replace(index=list(fields))
+        elif not names_signals(parts[0]):
+            keys = list({key: None for part in parts for key in part})
+            return Table(list(fields), [list(map(p.get, keys)) for p in parts], keys)
+    return _from_columns(list(_flattened(fields)))
+
+
+def _from_columns(pairs: list[tuple[Any, Any]]) -> Table:
+    labels: list[Any] = []
+    columns, index, index_name = [], None, None
+    shapes = [[n for n in _shape(item) if n != 1] for _, item in pairs]
+    lengths = {shape[0] for shape in shapes if len(shape) == 1}
+    for (key, item), shape in zip(pairs, shapes, strict=True):
+        if key == "Index" and not shape:  # of itertuples
+            index = item[-1] if isinstance(item, tuple) else item
+        elif len(shape) == 2 and shape[0] != shape[1] and isinstance(item, np.ndarray):
+            # A matrix y holds y[0], y[1], ..., as python-control names them.
+            fits = [n for n in shape if n in lengths]
+            down = shape[0] == max(fits or shape)
+            *path, name = key if isinstance(key, tuple) else (key,)
+            parts = item.reshape(shape).T if down else item.reshape(shape)
+            names = [f"{name}[{i}]" for i in range(len(parts))]
+            labels += [(*path, name) for name in names] if path else names
+            columns += list(parts)
+        else:
+            labels.append(key)
+            columns.append(item)
+            if index is None and shape and (is_pandas(item) or is_xarray(item)):
+                index, index_name = _own_index(item)
+    return Table(labels, columns, index, index_name)
+
+
+def _own_index(column: Any) -> tuple[Any, Any]:
+    if is_pandas(column):
+        return column.index, column.index.names[-1]
+    dim = column.dims[0]
+    return (column[dim], dim) if dim in column.coords else (None, None)
+
+
+def _from_list(items: Sequence[Any], argument: str) -> Table | None:
+    """Rows by name, or columns that each carry a name."""
+    # Text in a list is a bad value, not a file.
+    if not items or isinstance(items[0], str | bytes | int | float):
+        return None
+    if (head := table_of(items[0], argument)) is None:
+        return None
+    tables = [head, *(table_of(item, argument) for item in items[1:])]
+    parts = [table for table in tables if table is not None]
+    if len(parts) < len(items):
+        return None
+    if all(table.single for table in parts):
+        labels = [table.labels[0] for table in parts]
+        columns = [table.columns[0] for table in parts]
+        return Table(labels, columns, head.index, head.index_name)
+    if not all(map(is_row, parts)):
+        return None
+    by_label: dict[Any, list[Any]] = {}
+    for k, table in enumerate(parts):
+        for label, item in zip(table.labels, table.columns, strict=True):
+            if label not in by_label:
+                by_label[label] = [None] * len(parts)
+            by_label[label][k] = item[()] if isinstance(item, np.ndarray) else item
+    index = None if head.index is None else [table.index for table in parts]
+    return Table(list(by_label), list(by_label.values()), index, head.index_name)
+
+
+def _from_response(response: ct.TimeResponseData, argument: str) -> Table:
+    if response.ntraces > 1:
+        raise ValueError(
+            f"{argument} holds {response.ntraces} traces; pass one of them"
+        )
+    plain, labels, columns = response(squeeze=False, transpose=False), [], []
+    for data, names in (
+        (plain.outputs, response.output_labels),
+        (plain.inputs, response.input_labels),
+    ):
+        if data is not None:
+            rows = np.asarray(data).reshape(-1, len(response.time))
+            labels += list(names or [None] * len(rows))
+            columns += list(rows)
+    return Table(labels, columns, response.time, "time")
+
+
+def _from_pandas(value: Any) -> Table:
+    index = value.index
+    if value.ndim == 2:
+        named_rows = len(index) and names_signals(index)
+        by_row = named_rows and not names_signals(value.columns)
+        wide = value.columns.dtype.kind in "fmM" or value.shape[1] > value.shape[0]
+        if by_row and wide:
+            return _from_pandas(value.T)
+        columns = [column for _, column in value.items()]
+        return Table(list(value.columns), columns, index, index.names[-1])
+    if len(index) and names_signals(index) and index.is_unique:
+        name = value.name[-1] if isinstance(value.name, tuple) else value.name
+        stamp = None if isinstance(name, str) and not is_date_text(name) else name
+        return Table(list(index), list(value), stamp)
+    return Table([value.name], [value], index, index.names[-1], single=True)
+
+
+def _from_xarray(value: Any, argument: str) -> Table | None:
+    named = {
+        dim: [text_of(label) for label in value[dim].values]
+        for dim in value.dims
+        if dim in value.coords and names_signals(value[dim].values)
+    }
+    dataset = hasattr(value, "data_vars")
+    along = [dim for dim in value.dims if dim not in named]
+    if len(along) > 1:
+        timed = [
+            dim
+            for dim in along
+            if "time" in str(dim).lower() or dim == "t" or value[dim].dtype.kind in "mM"
+        ]
+        along = timed or [dim for dim in along if value.sizes[dim] > 1]
+        if len(along) != 1 and not dataset:
+            return None
+        if len(along) != 1:
+            raise ValueError(
+                f"{argument} has the dimensions {list(value.dims)}; name the one that "
+                "the samples follow 'time'"
+            )
+    labels, columns = [], []
+    for name, array in value.data_vars.items() if dataset else [(value.name, value)]:
+        across = [dim for dim in array.dims if dim not in along]
+        if len(across) != 1:
+            labels.append(name)
+            columns.append(array.values)
+            continue
+        parts = list(array.transpose(across[0], ...).values)
+        numbered = [f"{name}[{i}]" if dataset else None for i in range(len(parts))]
+        labels += named.get(across[0], numbered)
+        columns += parts
+    single = not dataset and value.ndim == 1 and not named
+    if along and along[0] in value.coords:
+        return Table(labels, columns, value[along[0]].values, along[0], single)
+    # A row keeps its time as a coordinate without a dimension.
+    for name, coordinate in value.coords.items():
+        fits = coordinate.dims == tuple(along) and coordinate.dtype.kind not in "US"
+        if fits and not names_signals(coordinate.values.flat):
+            return Table(labels, columns, coordinate.values[()], name, single)
+    return Table(labels, columns, single=single)

@@ -1,0 +1,1 @@
+"""Detection rates, co-design and attacks."""

@@ -1,0 +1,278 @@
+"""What a sensor attacker can do without raising an alarm."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core import checks, limits
+from .._core.base import Array, Immutable, summary
+from .._core.linalg import spectral_radius
+from .._core.progress import takes_progress
+from .._detector.detector import Detector, parts_of
+from .._models.observer.stability import show
+from .plots import plot_attack
+from .reach import Reach, unit
+
+if TYPE_CHECKING:
+    import control as ct
+
+_MOST_GROWTH = 300  # log of an unstable plant's growth, whose square is still a float
+
+
+class AttackImpact(Immutable):
+    """The sets to which a stealthy attacker can drive the mean error and state.
+
+    Made by `attack_impact`. Both sets are convex, and centred on the healthy means.
+
+    Attributes
+    ----------
+    bounded : bool
+        False if an attack without end can drive the estimation error anywhere in
+        some direction.
+    steps : int or None
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+    >>> gc.attack_impact(detector)
+    AttackImpact in the limit
+      largest shift of each error  [2.6114]
+    """
+
+    bounded: bool
+    steps: int | None
+    _detector: Detector
+    _root: Array
+    _sets: dict[str, tuple[Array, Reach]]
+
+    def __init__(self, detector: Detector, steps: int | None, K: Array | None) -> None:
+        model = parts_of(detector).model
+        whitener = parts_of(detector).statistic.whitener
+        plant, whole, n = model.plant, model.noisy_plant, len(model.plant.A)
+        if model.lost:
+            raise ValueError(
+                "the detector is blind to a disturbance, so an attack that imitates "
+                "one can move the estimate without limit; to bound an attack, model "
+                "the disturbance as process_noise"
+            )
+        root = np.sqrt(detector.threshold) * whitener.colouring
+        # The attacker chooses r, so the error follows e[k+1] = A e[k] - L r[k].
+        G, mean, own = -model.gain @ root, model.error.mean, np.eye(n, len(whole.A))
+        sets = {"error": (mean, Reach.of(whole.A, G, own, steps))}
+        if K is not None:
+            closed, coupling = plant.A - plant.B @ K, plant.B @ K
+            loop = np.block([[closed, coupling @ own], [0 * own.T, whole.A]])
+            push = model.noises.marginals()[1].mean + coupling @ mean
+            entry = np.vstack([0 * G[:n], G])
+            reach = Reach.of(loop, entry, np.eye(n, len(loop)), steps)
+            sets["state"] = np.linalg.solve(np.eye(n) - closed, push), reach
+        self._set(_detector=detector, _root=root, _sets=sets, steps=steps)
+        self._set(bounded=not sets["error"][1].escape.size)
+
+    def _set_of(self, of: str) -> tuple[Array, Reach]:
+        if of not in self._sets:
+            raise ValueError(
+                f"of is {of!r}; pass 'error', or 'state' after giving attack_impact a "
+                "feedback_gain"
+            )
+        return self._sets[of]
+
+    def support(self, direction: ArrayLike, of: str = "error") -> Any:
+        """Evaluate the support function: the largest ``direction @ point`` in the set.
+
+        Parameters
+        ----------
+        direction : array_like, shape (states,) or (k, states)
+        of : {"error", "state"}, optional
+            The mean of x - xh, or of x.
+
+        Returns
+        -------
+        float or ndarray
+            Infinite where the set is unbounded.
+
+        Examples
+        --------
+        The largest error that an attack can cause without an alarm:
+
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+        >>> round(gc.attack_impact(detector).support([1]), 2)
+        2.61
+        """
+        centre, reach = self._set_of(of)
+        given = checks.real_array(direction, "direction")
+        shape = len(given) if given.ndim == 2 else 1, len(centre)
+        rows = checks.matrix(given, "direction", shape, "a row for each direction")
+        values = np.einsum("ks,ks->k", rows, centre + reach.extremes(rows))
+        round_off = 1e-8 * np.abs(rows) @ np.abs(reach.escape)
+        escapes = np.abs(rows @ reach.escape) > round_off
+        values[escapes.any(axis=1)] = np.inf
+        return values if given.ndim == 2 else float(values[0])
+
+    def worst_residuals(self, direction: ArrayLike, of: str = "error") -> Array:
+        """Give the attack that reaches the boundary in a direction at the horizon.
+
+        The attacker replaces y[k] by ``C xh[k] + D u[k] + r[:, k]``.
+
+        Parameters
+        ----------
+        direction : array_like, shape (states,)
+        of : {"error", "state"}, optional
+
+        Returns
+        -------
+        ndarray, shape (outputs, steps)
+            The residuals r, each with z just under the threshold.
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+        >>> gc.attack_impact(detector, steps=3).worst_residuals([1]).round(2)
+        array([[-2.61, -2.61, -2.61]])
+        """
+        if self.steps is None:
+            raise ValueError("an attack needs a horizon; pass steps= to attack_impact")
+        centre, reach = self._set_of(of)
+        along = checks.vector(direction, "direction", len(centre), "states")
+        pushes = np.zeros((self.steps, self._root.shape[1]))
+        latest_first = unit(along @ np.concatenate(list(reach.blocks())))
+        pushes[: len(latest_first)] = latest_first
+        return self._detector.mean[:, None] + (1 - 1e-9) * self._root @ pushes[::-1].T
+
+    @takes_progress
+    def plot(
+        self,
+        states: Sequence[int | str] | None = None,
+        *,
+        label: str | None = None,
+        ax: Any = None,
+        title: str | None = None,
+        progress: bool | None = None,
+    ) -> ct.ControlPlot:
+        """Plot the sets' shadows on two states, or on one.
+
+        Parameters
+        ----------
+        states : sequence of int or str, optional
+            Positions or names; the first two by default.
+        label : str, optional
+            Tells this design from others on the same axes.
+        ax : matplotlib.axes.Axes, optional
+        title : str, optional
+        progress : bool, optional
+            Show a progress bar, as in `tune_detector`.
+
+        Returns
+        -------
+        control.ControlPlot
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+        >>> gc.attack_impact(detector).plot(title="Stealthy attack").axes.shape
+        (1, 1)
+        """
+        labels = parts_of(self._detector).model.plant.states
+        known = {key: i for i, label in enumerate(labels) for key in (i, label)}
+        chosen = list(range(len(labels))[:2] if states is None else states)
+        if len(chosen) not in (1, 2) or not set(chosen) <= set(known):
+            raise ValueError(f"states is {chosen}; pass one or two of {list(labels)}")
+        index = [known[state] for state in chosen]
+        angles = np.radians(np.arange(0, 361, 1 if len(index) == 2 else 180) % 360)
+        circle = np.column_stack([np.cos(angles), np.sin(angles)])[:, : len(index)]
+        outlines = {}
+        for name, (centre, reach) in self._sets.items():
+            if reach.escape[index].any():
+                raise ValueError(
+                    f"the {name}'s set is unbounded along these states; pass steps= to "
+                    "attack_impact"
+                )
+            shadow = reach._replace(H=reach.H[index])
+            widths = np.diagonal(shadow.extremes(np.eye(len(index))))
+            directions = circle / np.where(widths > 0, widths, 1)
+            key = f"{label + ': ' if label else ''}mean {name}"
+            outlines[key] = centre[index] + shadow.extremes(directions)
+        return plot_attack(outlines, [labels[i] for i in index], self.steps, ax, title)
+
+    def __repr__(self) -> str:
+        rows: dict[str, object] = {}
+        for name, (centre, _) in self._sets.items():
+            rows[f"largest shift of each {name}"] = (
+                self.support(np.eye(len(centre)), name) - centre
+            )
+        if not self.bounded:
+            poles = np.linalg.eigvals(parts_of(self._detector).model.plant.A)
+            rows["unbounded"] = (
+                f"the plant's pole {show(complex(max(poles, key=abs)))} does not decay"
+            )
+        when = "in the limit" if self.steps is None else f"after {self.steps} steps"
+        return summary(f"AttackImpact {when}", rows)
+
+
+def attack_impact(
+    detector: Detector,
+    steps: int | None = None,
+    *,
+    feedback_gain: ArrayLike | None = None,
+) -> AttackImpact:
+    """Find how far a sensor attacker can push the plant without an alarm.
+
+    The attacker knows the observer and writes all outputs, and so can choose any
+    residual with z at most the threshold. The error's support function is then::
+
+        h(d) = d' mean + sqrt(threshold) * sum over j < steps of |cov^(1/2) L' A'^j d|
+
+    Parameters
+    ----------
+    detector : Detector
+        Of kind "chi2".
+    steps : int, optional
+        How long the attack lasts; without end by default.
+    feedback_gain : array_like, shape (inputs, states), optional
+        K of the controller ``u = -K xh``, as `control.dlqr` returns it. With it, the
+        state's set is found too.
+
+    Returns
+    -------
+    AttackImpact
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.5, 1, 1, 0, dt=1)
+    >>> observer = gc.design_observer(plant, sensor_noise=0.8, gain=0.5)
+    >>> round(gc.attack_impact(gc.Detector(observer, 9)).support([1]), 6)
+    3.0
+    """
+    parts = parts_of(detector)
+    parts.require_one_plant("what an attack can hide", "pass one tuned without plants")
+    form = parts.statistic.squared_length
+    if form is None or form.filter is not None or form.window > 1:
+        raise ValueError(
+            f"detector is of kind {detector.kind!r}, but the set is known for 'chi2' "
+            "only, which bounds each residual on its own"
+        )
+    if steps is not None:
+        steps = checks.integer(steps, "steps")
+        limits.check(steps, limits.HORIZON, "step", "steps", "omit it for the limit")
+    A, B, K = parts.model.plant.A, parts.model.plant.B, None
+    if steps is not None and steps * np.log(max(spectral_radius(A), 1)) > _MOST_GROWTH:
+        raise ValueError(
+            f"the plant is unstable, and in {steps:,} steps the set outgrows any "
+            "number; pass fewer"
+        )
+    if feedback_gain is not None:
+        K = checks.matrix(feedback_gain, "feedback_gain", B.T.shape, "inputs x states")
+        if (radius := spectral_radius(A - B @ K)) >= 1:
+            raise ValueError(
+                f"feedback_gain leaves A - BK with a pole of modulus {radius:.6g}; "
+                "pass a stabilising K for u = -K xh"
+            )
+    return AttackImpact(detector, steps, K)

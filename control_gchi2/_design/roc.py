@@ -1,0 +1,198 @@
+"""Receiver operating characteristics."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core import checks
+from .._core.base import Array, Immutable, Seed, count
+from .._core.estimate import Estimate
+from .._core.progress import takes_progress
+from .._detector.detector import Detector, parts_of
+from .._detector.questions import alarm_rates, has_exact_rates, thresholds_near
+from .._models.faults.faults import Fault
+from .._models.observer.observer import Observer
+from .._thresholds.model.experiment import Effort
+from .detection import checked_step, warn_if_absorbed
+from .plots import plot_roc
+
+_COUNTABLE = 10  # alarms in the recordings, at the rarest rate of a default curve
+
+
+class RocCurve(Immutable):
+    """Detection rate against false-alarm rate, as the threshold varies.
+
+    Made by `roc_curve`.
+
+    Attributes
+    ----------
+    thresholds : ndarray
+    false_alarm_rates, detection_rates : Estimate
+        One value for each threshold.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> observer = plant.design_observer(sensor_noise=1, gain=0.1)
+    >>> curve = gc.roc_curve(observer, gc.SensorBias(6), [0.001, 0.01, 0.1])
+    >>> curve.thresholds.round(2)
+    array([10.83,  6.63,  2.71])
+    """
+
+    thresholds: Array
+    false_alarm_rates: Estimate
+    detection_rates: Estimate
+    _name: str
+
+    def __init__(self, **attributes: Any) -> None:
+        self._set(**attributes)
+
+    def plot(
+        self, *, label: str | None = None, ax: Any = None, title: str | None = None
+    ) -> ct.ControlPlot:
+        """Plot the curve; `roc_plot` puts several on one figure.
+
+        Parameters
+        ----------
+        label : str, optional
+        ax : matplotlib.axes.Axes, optional
+        title : str, optional
+
+        Returns
+        -------
+        control.ControlPlot
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> observer = plant.design_observer(sensor_noise=1, gain=0.1)
+        >>> curve = gc.roc_curve(observer, gc.SensorBias(6), [0.001, 0.01, 0.1])
+        >>> curve.plot(label="gain 0.1").axes[0, 0].get_xscale()
+        'log'
+        """
+        return roc_plot({label or self._name: self}, ax=ax, title=title)
+
+    def __repr__(self) -> str:
+        rows = zip(
+            self.thresholds,
+            self.false_alarm_rates.value,
+            self.detection_rates.value,
+            strict=True,
+        )
+        return "\n".join(
+            [
+                f"RocCurve: {self._name}, {count(len(self.thresholds), 'point')}",
+                "   threshold  false alarms     detection",
+                *(f"{x:12.5g}  {rate:12.4g}  {power:12.4g}" for x, rate, power in rows),
+            ]
+        )
+
+
+@takes_progress
+def roc_curve(
+    detector: Detector | Observer,
+    fault: Fault,
+    false_alarm_rates: ArrayLike | None = None,
+    *,
+    steps: int | None = None,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> RocCurve:
+    """Compute the trade between false alarms and the detection of a fault.
+
+    Parameters
+    ----------
+    detector : Detector or Observer
+        Its threshold plays no part. An observer stands for a "chi2" detector.
+    fault : SensorBias, ActuatorBias, AdditiveFault or NoiseChange
+    false_alarm_rates : array_like, optional
+        By default from 1e-6, or 1e-3 for a simulated kind, to 0.5. A simulated kind
+        comes close to these rates, and reports the ones reached. A calibrated detector
+        starts where its recordings hold ten alarms.
+    steps : int, optional
+        The step after the onset; the steady state by default.
+    rng, n_jobs : optional
+        As in `tune_detector`.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
+
+    Returns
+    -------
+    RocCurve
+
+    See Also
+    --------
+    roc_plot : Several curves on one figure.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> observer = plant.design_observer(sensor_noise=1, gain=0.1)
+    >>> curve = gc.roc_curve(observer, gc.SensorBias(6), [0.001, 0.01, 0.1])
+    >>> curve.detection_rates.value.round(2)
+    array([0.37, 0.65, 0.91])
+    """
+    if isinstance(detector, Observer):
+        detector = Detector(detector, 0)
+    parts = parts_of(detector)
+    experiment, when = parts.under(fault), checked_step(steps)
+    warn_if_absorbed(experiment.scenario, when)
+    effort = Effort(None, rng, n_jobs)
+    if false_alarm_rates is None:
+        exact = has_exact_rates(parts, parts.healthy())
+        points = 49 if exact and experiment.statistic.whitener.dof <= 3 else 13
+        least = 1e-6 if exact else 1e-3
+        if parts.calibration is not None:
+            least = min(_COUNTABLE / parts.calibration.samples, 0.2)
+        false_alarm_rates = np.geomspace(least, 0.5, points)
+    rates = checks.probabilities(false_alarm_rates, "false_alarm_rates")
+    thresholds, reached = thresholds_near(parts, rates, effort)
+    return RocCurve(
+        thresholds=thresholds,
+        false_alarm_rates=reached,
+        detection_rates=alarm_rates(parts, experiment, thresholds, when, effort),
+        _name=experiment.statistic.describe(),
+    )
+
+
+def roc_plot(
+    curves: Mapping[str, RocCurve] | Iterable[RocCurve],
+    *,
+    ax: Any = None,
+    title: str | None = None,
+) -> ct.ControlPlot:
+    """Plot the ROC curves of several designs on one figure.
+
+    Parameters
+    ----------
+    curves : dict of RocCurve, or list
+        The keys label the curves.
+    ax : matplotlib.axes.Axes, optional
+    title : str, optional
+
+    Returns
+    -------
+    control.ControlPlot
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> curves = {}
+    >>> for gain in 0.05, 0.2:
+    ...     observer = plant.design_observer(sensor_noise=1, gain=gain)
+    ...     curves[f"gain {gain}"] = gc.roc_curve(observer, gc.SensorBias(6))
+    >>> legend = gc.roc_plot(curves).axes[0, 0].get_legend()
+    >>> [text.get_text() for text in legend.get_texts()]
+    ['gain 0.05', 'gain 0.2']
+    """
+    if not isinstance(curves, Mapping):
+        listed = curves if isinstance(curves, Iterable) else [curves]
+        curves = {f"{i}: {curve._name}": curve for i, curve in enumerate(listed)}
+    rates = {k: (c.false_alarm_rates, c.detection_rates) for k, c in curves.items()}
+    return plot_roc(rates, ax, title)

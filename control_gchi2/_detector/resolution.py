@@ -1,0 +1,69 @@
+"""Recordings that are rounded more coarsely than their noise allows for."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._core.base import Array, DataWarning, warn
+from .._core.linalg import deviations
+from .._filtering.spread import Expected
+
+_FEWEST_ROWS, _LOOKED_AT = 100, 500
+# Steps, in standard deviations of the residual. Rounding to the first adds a third to
+# the variance of Gaussian noise. The second has more variance than the whole residual,
+# so no model of the noise can have allowed for it.
+_COARSE, _TOO_COARSE = 2.0, 3.8
+
+
+def report_rounding(outputs: Array, expected: Expected) -> None:
+    """Warn if an output's values lie on a grid that the detector does not know of."""
+    if len(outputs) < _FEWEST_ROWS:
+        return
+    known = expected.long_run is not None or not expected.model.is_gaussian
+    cov = expected.moments.cov
+    if expected.model.lost:  # then a residual holds only a part of its output's noise
+        cov = expected.model.innovation.output().cov * (expected.long_run is None)
+    limits = deviations(cov) * (_TOO_COARSE if known else _COARSE)
+    # The last rows, where a signal that grows is rounded most.
+    for name, column, limit in zip(
+        expected.model.plant.outputs, outputs[-_LOOKED_AT:].T, limits, strict=True
+    ):
+        values = column[np.isfinite(column)]
+        levels = np.unique(values)
+        if not len(levels) or not limit:
+            continue
+        largest = np.abs(levels).max()
+        single = largest < 1e38 and np.array_equal(levels, levels.astype(np.float32))
+        if single and (step := float(np.spacing(np.float32(largest)))) > limit:
+            cause = "has the precision of float32"
+            fix = "record it in float64, or nearer to zero"
+        elif (
+            len(levels) > 2
+            and (step := np.diff(levels).min()) > limit
+            and _on_grid(levels, step, limit)
+            and not _is_ramp(column, step)
+        ):
+            cause = "is rounded"
+            fix = f"keep more digits, or add GMMNoise.quantiser({step:.3g}) to it"
+        else:
+            continue
+        warn(
+            f"the output {name!r} {cause}, in steps of {step:.3g}, which is coarser "
+            f"than its noise, so the rate will not hold; {fix}",
+            DataWarning,
+        )
+
+
+def _on_grid(levels: Array, step: float, noise: float) -> bool:
+    """Whether the levels are whole steps apart, to far less than the noise."""
+    counts = np.diff(levels) / step
+    return bool(
+        np.abs(counts - counts.round()).max() < 1e-3 * min(10 * noise / step, 1)
+    )
+
+
+def _is_ramp(column: Array, step: float) -> bool:
+    """Whether it moves by the same amount in each row, so the step is its speed."""
+    rows = np.flatnonzero(np.isfinite(column))
+    speeds = np.diff(column[rows]) / np.diff(rows)
+    return bool(np.ptp(speeds) < 1e-2 * step / np.diff(rows).max())

@@ -1,0 +1,63 @@
+"""The observer's equations, in the form that suits each precision."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.base import Array
+from ..._core.dynamics import Dynamics
+from ..._core.linalg import lyapunov, observed_powers
+from ..._models.observer.model import ResidualModel
+
+_UNSEEN = 1e-4  # weight of each state on its own, which keeps the coordinates regular
+
+
+class Form(NamedTuple):
+    """The tables of one observer, under the names that the C source explains."""
+
+    F: Array
+    G: Array
+    C: Array
+    D: Array
+    HELD: Array
+    REST: Array
+    TO_PLANT: Array
+    FROM_PLANT: Array
+    PLANT_AT_REST: Array
+
+
+def energy_root(F: Array, H: Array) -> Array:
+    """T such that |T x|^2 is the energy of the free response from x."""
+    view = np.abs(observed_powers(F, H, len(F) + 1)).max(axis=(0, 1))
+    view = np.where(view > 0, view, view.max(initial=0) or 1)
+    scaled = H / view
+    weights = scaled.T @ scaled + _UNSEEN**2 * np.eye(len(F))
+    values, axes = np.linalg.eigh(lyapunov((F * view[:, None] / view).T, weights))
+    return (axes * np.sqrt(values.clip(_UNSEEN**2, None))).T * view
+
+
+def form_of(model: ResidualModel, whiten: Array, *, incremental: bool) -> Form:
+    """In the model's own states, or else in the changes of well-conditioned ones.
+
+    Those states are measured by their effect on the whitened residual, so that a
+    rounding error in any of them does the same small harm.
+    """
+    (F, G, H, J), (n, p) = model.innovation_twin, model.plant.C.T.shape
+    to_plant, from_plant = model.basis.matrix[:n], model.basis.inverse[:, :n]
+    if not len(F):  # C has no empty arrays
+        F, G, H = np.zeros((1, 1)), np.zeros((1, J.shape[1])), np.zeros((p, 1))
+        to_plant, from_plant = np.zeros((0, 1)), np.zeros((1, 0))
+    rest = np.linalg.solve(np.eye(len(F)) - F, G)
+    # Exactly zero for an output that integrates, whose size then never matters.
+    held = np.transpose(
+        [Dynamics(F, G, H, J).steady_output(e) for e in np.eye(G.shape[1])]
+    )
+    at_rest = to_plant @ rest
+    if incremental:
+        T = energy_root(F, whiten @ H)
+        inverse = np.linalg.inv(T)
+        F, G, H = T @ F @ inverse, -T @ F @ rest, H @ inverse
+        to_plant, from_plant = to_plant @ inverse, T @ from_plant
+    return Form(F, G, -H, -J[:, p:], held, rest, to_plant, from_plant, at_rest)

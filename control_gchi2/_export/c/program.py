@@ -1,0 +1,308 @@
+"""The three C files of a detector, as text."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._core.base import Array, collected_warnings, warn
+from ..._core.estimate import Estimate
+from ..._core.linalg import deviations, observed_powers
+from ..._data.plant import wrapped
+from ..._detector.detector import Detector, parts_of
+from ..._detector.parts import Parts
+from ..._filtering.whitening import level_fading
+from ..._models.observer.family import OVERSHOOT
+from ..._models.observer.model import ResidualModel
+from ..._statistics.baseline import ModelBaseline
+from .coasting import Coasting
+from .forms import Form, form_of
+from .rounding import MOST_CHANGE, Rounding, Trial
+from .source import commented, declarations, filled, literal, template
+
+# Of the bound on what holes have left, in deviations: up to which samples are judged,
+# below which it is dropped, and at which the estimate is worthless.
+_DOUBTS = {"TRUSTED": 0.5, "FORGOTTEN": 1e-7, "LOST": 1e10}
+# A z beyond which the arithmetic is about to overflow, and leave NaN for good.
+_ABSURD = {"double": 1e200, "float": 1e24}
+_FLOAT_SLACK = 1e4  # times the round-off that double is allowed where there is no noise
+_SAMPLES, _FARTHEST = 150, 1e3  # of the self-test; deviations that its outputs may move
+_ROUND_OFF = 1e-9  # of a sum that should cancel, relative to its terms
+_RARE = 1e-12  # stands for a rate that is out of reach
+_TOLERANCES = {"double": 1e-9, "float": 2e-3}
+_STARTS = {
+    0: "they are zero",
+    "steady": "the plant is taken to be at rest at the first sample",
+    "estimate": "they are unknown, and the first samples are not judged",
+}
+
+
+def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
+    """Each file's name and content."""
+    parts = parts_of(detector)
+    model, whitener, start = parts.model, parts.statistic.whitener, parts.default_start
+    models = [model, *(parts.family.members if parts.family else ())]
+    single = dtype == "float"
+    # A family's allowance depends on the axes, which must then be those of `run`.
+    whiten = whitener.triangular if parts.family else whitener.matrix
+    turn = (
+        whitener.matrix @ np.linalg.inv(whiten)
+        if parts.family
+        else np.eye(whitener.dof)
+    )
+    projection = (
+        np.eye(whiten.shape[1]) if model.projection is None else model.projection
+    )
+    whiten = whiten @ projection
+    forms = [form_of(each, whiten, incremental=single) for each in models]
+    coasting = Coasting.of(models, whiten, whitener.moments.cov)
+    code = parts.statistic.in_c(parts.threshold, turn, len(models))
+    healthy = _healthy(parts)
+    rounding, rate = None, _rate(detector)
+    if single:
+        trial = Trial(
+            forms[0], parts.offsets, whitener.moments.mean, whiten, turn, healthy
+        )
+        rounding = trial.rounding(
+            parts.statistic, parts.threshold, rate.value if rate else _RARE
+        )
+        _report(rounding, parts)
+
+    (p, m), n = model.plant.D.shape, len(model.plant.A)
+    sizes = {
+        "OUTPUTS": p,
+        "INPUTS": m,
+        "SIGNALS": p + m,
+        "STATES": len(forms[0].F),
+        "PLANTS": len(models),
+    }
+    tables: dict[str, Any] = {
+        **sizes,
+        "DIRECTIONS": whitener.dof,
+        "ORIGIN": parts.offsets,
+        "PERIOD": np.array(model.plant.periods),
+        "RANGE": rounding and rounding.ranges,
+        **_observer_tables(forms),
+        "MEAN": whitener.moments.mean,
+        "WHITEN": whiten,
+        "OVERSHOOT": OVERSHOOT,
+        **(noiseless := _noiseless(parts, projection, single)),
+        **coasting._asdict(),
+        **_DOUBTS,
+        "ABSURD": _ABSURD[dtype],
+        **code.tables,
+    }
+    del tables["unstable"]
+    flags = {
+        "incremental": single,
+        "transformed": single
+        or not all(np.array_equal(f.FROM_PLANT, np.eye(len(f.F), n)) for f in forms),
+        "feedthrough": any(form.D.any() for form in forms),
+        "wraps": any(model.plant.periods),
+        "inputs": m,
+        "exact": noiseless,
+        "exact_in_holes": noiseless and _is_blind(noiseless["NOISELESS"], model),
+        "family": parts.family,
+        "allowance": parts.family or "allowance" in code.update,
+        "helpers": code.helpers,
+        "unstable": coasting.unstable,
+        "from_rest": start != 0,
+        "unknown_start": start == "estimate",
+    }
+    words = {
+        **sizes,
+        "name": name,
+        "NAME": name.upper(),
+        "dtype": dtype,
+        "ESTIMATES": n,
+        "estimates": max(n, 1),
+        "threshold": f"({literal(parts.threshold, dtype)})",
+        "start": _STARTS[start],
+        "facts": _facts(parts, rate, rounding),
+        "statistic": commented(parts.statistic.describe()),
+        "memory": _fields(code.memory, name),
+        "k": "[k]" if parts.family else "",
+        "plant": "int k, " if parts.family else "",
+        "which": "k, " if parts.family else "",
+    }
+    update = filled(code.update, flags, words).strip("\n")
+    unused = [
+        f"(void){arg};\n" for arg in "mwz" if not re.search(rf"\b{arg}\b", update)
+    ]
+    words["update"] = textwrap.indent("".join(unused) + update, "    ")
+    words["helpers"] = filled(code.helpers, flags, words).strip("\n")
+
+    def with_tables(file: str, tables: dict[str, Any]) -> str:
+        bare = filled(template(file), flags, words | {"tables": ""})
+        return filled(
+            template(file), flags, words | {"tables": declarations(tables, bare, dtype)}
+        )
+
+    return {
+        f"{name}.h": filled(template("detector.h"), flags, words),
+        f"{name}.c": with_tables("detector.c", tables),
+        f"{name}_selftest.c": with_tables(
+            "selftest.c", _vectors(detector, healthy, dtype)
+        ),
+    }
+
+
+def _healthy(parts: Parts) -> Array:
+    """Whitened residuals; Gaussian ones if the detector has kept none."""
+    whitener = parts.statistic.whitener
+    if parts.calibration is None:
+        return ModelBaseline(parts.model).runs()[0].w[0]
+    if parts.calibration.kept is None:
+        return np.random.default_rng(0).normal(size=(20_000, whitener.dof))
+    return parts.calibration.kept.residuals @ whitener.matrix.T
+
+
+def _observer_tables(forms: list[Form]) -> dict[str, Array]:
+    """A family has each for every plant, except those that lead to the estimate."""
+    tables = forms[0]._asdict()
+    if len(forms) > 1:
+        for name in tables.keys() - {"TO_PLANT", "PLANT_AT_REST"}:
+            tables[name] = np.array([getattr(form, name) for form in forms])
+    return tables
+
+
+def _noiseless(parts: Parts, projection: Array, single: bool) -> dict[str, Any]:
+    """The test of `Whitener.outside`, unless every direction has noise."""
+    whitener, model = parts.statistic.whitener, parts.model
+    if len(whitener.null) <= model.lost:
+        return {}
+    weights, slack = np.abs(whitener.null), _FLOAT_SLACK if single else 1
+    own, by_level = whitener.slack(0.0), whitener.slack(1.0) - whitener.slack(0.0)
+    return {
+        "NOISELESS_ROWS": len(weights),
+        "NOISELESS": whitener.null @ projection,
+        "SLACK": weights @ own * slack**0.5,
+        "LEVEL_SLACK": weights * by_level * slack,
+        "LEVEL_FADING": level_fading(model),
+    }
+
+
+def _is_blind(rows: Array, model: ResidualModel) -> bool:
+    """Whether no error that a hole can leave shows in these sums of the outputs."""
+    F, G, H, _ = model.innovation_twin
+    responses = observed_powers(F, H, len(F) + 1) @ G
+    shown, sizes = np.abs(rows @ responses), np.abs(rows) @ np.abs(responses)
+    return bool((shown <= _ROUND_OFF * sizes).all())
+
+
+def _fields(memory: Mapping[str, int | None], name: str) -> str:
+    lines = [
+        f"    long {field};"
+        if size is None
+        else f"    {name}_real {field}[{max(size, 1)}];"
+        for field, size in memory.items()
+    ]
+    return "\n".join(lines) or "    char none;"
+
+
+def _report(rounding: Rounding, parts: Parts) -> None:
+    plant = parts.model.plant
+    needed = np.abs(parts.offsets) + np.pad(plant.periods, (0, len(plant.inputs)))
+    tight = int(np.argmax(needed / rounding.ranges))
+    if rounding.change > MOST_CHANGE or (needed > 4 * rounding.ranges).any():
+        warn(
+            f"in dtype='float', rounding moves the false-alarm rate by more than "
+            f"{MOST_CHANGE:.0%}: {[*plant.outputs, *plant.inputs][tight]!r} must stay "
+            f"within ±{rounding.ranges[tight]:g}, and reaches {needed[tight]:g}; take "
+            "its offset off before it becomes a float, or use dtype='double'"
+        )
+
+
+def _rate(detector: Detector) -> Estimate | None:
+    """A threshold that was set by hand may have a rate that is out of reach."""
+    try:
+        return detector.false_alarm_rate
+    except ValueError:
+        return None
+
+
+def _facts(parts: Parts, rate: Estimate | None, rounding: Rounding | None) -> str:
+    """What the header says of the detector."""
+    plant, bound = parts.model.plant, "at most " if parts.family else ""
+    stated = f"{bound}{rate} for each sample" if rate else "too rare to compute"
+    lines = [
+        f"Statistic         {parts.statistic.describe()}",
+        f"Sample time       {plant.period or 'not stated'}",
+        f"Threshold         {parts.threshold:.9g}",
+        f"False-alarm rate  {stated}",
+        "",
+    ]
+    places = [
+        f"{array}[{i}]"
+        for array, names in (("y", plant.outputs), ("u", plant.inputs))
+        for i in range(len(names))
+    ]
+    for j, (place, label) in enumerate(
+        zip(places, [*plant.outputs, *plant.inputs], strict=True)
+    ):
+        notes = (
+            [f"operating point {parts.offsets[j]:.9g}"] if parts.offsets.any() else []
+        )
+        if j < len(plant.periods) and plant.periods[j]:
+            notes.append(f"wraps at {plant.periods[j]:.9g}")
+        if rounding:
+            notes.append(f"range +-{rounding.ranges[j]:g}")
+        lines.append(
+            f"{place:<12} {commented(label)}" + f"  ({'; '.join(notes)})" * bool(notes)
+        )
+    lines += [
+        f"{f'estimate[{i}]':<12} {commented(label)}"
+        for i, label in enumerate(plant.states)
+    ]
+    if rounding:
+        remark = (
+            "In a simulated run at the operating point, rounding to float moved the "
+            f"rate by {rounding.change:.1%}. That stays under {MOST_CHANGE:.0%} while "
+            "each signal is within its range. An angle that keeps turning leaves any "
+            "range, unless it is wrapped and the observer was designed with wrap=."
+        )
+        lines += ["", *textwrap.wrap(remark, 84)]
+    return "\n".join(f" * {commented(line)}".rstrip() for line in lines)
+
+
+def _vectors(detector: Detector, healthy: Array, dtype: str) -> dict[str, Any]:
+    """A short log that turns from healthy to faulty, and the statistic over it."""
+    parts = parts_of(detector)
+    (A, B, C, D, L), whitener = parts.model.predictor, parts.statistic.whitener
+    steps, spread = np.arange(_SAMPLES)[:, None], deviations(whitener.moments.cov)
+    w = np.resize(healthy, (_SAMPLES, whitener.dof)) * (1 + 2 * (steps > _SAMPLES // 2))
+    w += np.clip(steps / _SAMPLES - 0.7, 0, None) * 10 * abs(parts.threshold) ** 0.5
+    residuals = whitener.moments.mean + w @ whitener.colouring.T
+    responses = np.abs(whitener.matrix @ np.hstack([D, C @ B, C @ A @ B]))
+    effects = responses.reshape(whitener.dof * 3, -1).max(axis=0)
+    u = np.sin(steps / (3 + np.arange(B.shape[1]))) / np.where(effects > 0, effects, 1)
+    y, state = np.empty(residuals.shape), np.zeros(len(A))
+    for k, residual in enumerate(residuals):
+        y[k] = C @ state + D @ u[k] + residual
+        far = np.abs(y[k] - whitener.moments.mean) > _FARTHEST * spread.max()
+        if k and far.any():
+            y, u = y[:k], u[:k]  # an unstable plant has run away
+            break
+        state = A @ state + B @ u[k] + L @ residual
+    signals, p = np.hstack([y, u]) + parts.offsets, len(C)
+    signals[:, :p] = wrapped(signals[:, :p], np.array(parts.model.plant.periods))
+    exact, signals = signals, signals.astype("f4" if dtype == "float" else "f8")
+    y, u = np.hsplit(signals.astype(float), [p])
+    if len(null := whitener.null) > parts.model.lost:  # Python allows less round-off
+        y = y - (y - exact[:, :p]) @ null.T @ np.linalg.pinv(null).T
+    start = 0 if parts.default_start == "estimate" else None
+    with collected_warnings():
+        response = detector.run(y.T, u.T if u.size else None, initial_state=start)
+    expected = response.statistic
+    length = int(np.append(np.isfinite(expected), False).argmin()) or 1
+    return {
+        "SAMPLES": length,
+        "TOLERANCE": _TOLERANCES[dtype],
+        "ZERO": np.zeros(len(parts.model.plant.A)),
+        "SIGNALS": signals[:length],
+        "EXPECTED": expected[:length],
+    }

@@ -1,0 +1,1 @@
+"""A predictor and its detector, from logs alone."""

@@ -1,0 +1,1 @@
+"""The noises of a known plant, from its logs."""

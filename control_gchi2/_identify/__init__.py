@@ -1,1 +1,0 @@
-"""Sensor and process noise, estimated from healthy recordings."""

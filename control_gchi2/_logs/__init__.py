@@ -1,1 +1,0 @@
-"""Recordings as users bring them, turned into plain arrays."""

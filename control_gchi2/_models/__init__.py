@@ -1,0 +1,1 @@
+"""Models of the noise, the observer, its residual and faults."""

@@ -1,0 +1,1 @@
+"""Faults, what they do to a residual, and simulating them."""

@@ -1,0 +1,294 @@
+"""Faults: what changes in a plant from some step, the onset, on."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._core import checks
+from ..._core.base import Array, Immutable
+from ..._data.labels import split_unit
+from ..._data.plant import Plant
+from ..._data.signals import in_order_of, read_labelled
+from ..noise.algebra import Noise, describe
+from ..noise.gmm import as_noise
+from ..observer.noises import NoiseLike, Noises
+
+_ENDED = 1e-12  # of a signal's peak: a sine that ends at zero does so only to this
+
+
+class Effect(NamedTuple):
+    """A fault as it acts on one plant: it adds a signal, or it replaces noises."""
+
+    signal: Array  # (T, p + n), added to y[k] and x[k+1]; the last row holds
+    new_noises: Noises | None = None  # with None for each that stays as it was
+
+
+def held_rows(signal: Array, start: int, length: int) -> Array:
+    """Some rows of a signal whose last row holds for ever."""
+    return signal.take(np.arange(start, start + length), axis=0, mode="clip")
+
+
+class Fault(Immutable):
+    """Base of the faults."""
+
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        parts = []
+        for name, value in vars(self).items():
+            if isinstance(value, Noise):
+                parts.append(f"{name}=<{describe(value)}>")
+            elif isinstance(value, dict):
+                named = (f"{key!r}: <{describe(item)}>" for key, item in value.items())
+                parts.append(f"{name}={{{', '.join(named)}}}")
+            elif isinstance(value, np.ndarray):
+                text = np.array2string(value, precision=6, threshold=12, separator=", ")
+                parts.append(f"{name}={' '.join(text.split())}")
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+class Bias(Fault):
+    """Base of the constant faults."""
+
+    offset: Array
+    signals: tuple[str, ...] | None
+    _labels: tuple[str, ...]  # of a table's row, which must have every signal
+
+    def __init__(
+        self, offset: ArrayLike | Mapping[str, float] | None = None, **named: float
+    ) -> None:
+        if (offset is None) == (not named):
+            raise TypeError(
+                "pass either offset, with a value for each signal, or values by name, "
+                f"as in {type(self).__name__}(current=1)"
+            )
+        given: Any = named or offset
+        if isinstance(given, Mapping):
+            values = [checks.scalar(value, name) for name, value in given.items()]
+            self._set(offset=np.array(values), signals=tuple(given), _labels=())
+        else:
+            array, labels = read_labelled(given, "offset")
+            array = array.ravel() if labels else np.atleast_1d(array)
+            self._set(offset=array, signals=None, _labels=labels)
+
+    def _vector(self, names: tuple[str, ...], of: str) -> Array:
+        """The offset of each of the plant's outputs or inputs, as a column."""
+        if not (signals := self.signals):
+            offset = checks.vector(self.offset, "offset", len(names), of)
+            return in_order_of(names, offset, self._labels, "offset")[:, None]
+        bare = [split_unit(name)[0] for name in names]  # as of "flow [m3/h]"
+        signals = tuple(
+            names[bare.index(name)]
+            if name not in names and bare.count(name) == 1
+            else name
+            for name in signals
+        )
+        if unknown := [name for name in signals if name not in names]:
+            raise ValueError(
+                f"{self!r} names {unknown}, but the plant's {of} are {list(names)}; "
+                f"use one of those, or name the plant's with control.ss(..., {of}=)"
+            )
+        by_name = dict(zip(signals, self.offset, strict=True))
+        return np.array([[by_name.get(name, 0.0)] for name in names])
+
+    def __repr__(self) -> str:
+        if self.signals is None:
+            return super().__repr__()
+        pairs = zip(self.signals, self.offset, strict=True)
+        if all(name.isidentifier() for name in self.signals):
+            text = ", ".join(f"{name}={value:.7g}" for name, value in pairs)
+        else:
+            text = repr({name: float(f"{value:.7g}") for name, value in pairs})
+        return f"{type(self).__name__}({text})"
+
+    def _scaled(self, factor: float) -> Self:
+        bias = copy.copy(self)
+        bias._set(offset=factor * self.offset)
+        return bias
+
+
+class SensorBias(Bias):
+    """A constant added to the outputs.
+
+    Parameters
+    ----------
+    offset : array_like or dict, optional
+        One value for each output, or values by name.
+    **named : float
+        Values by name. The other outputs stay healthy.
+
+    Attributes
+    ----------
+    offset : ndarray
+    signals : tuple of str or None
+        The name of each value, if they were given by name.
+
+    Examples
+    --------
+    >>> gc.SensorBias(current=0.5)
+    SensorBias(current=0.5)
+    """
+
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
+        offset = self._vector(plant.outputs, "outputs")
+        return AdditiveFault(sensor=offset)._effect(plant, noises)
+
+
+class ActuatorBias(Bias):
+    """A constant added to the inputs, which the observer does not know of.
+
+    Parameters
+    ----------
+    offset : array_like or dict, optional
+        One value for each input, or values by name.
+    **named : float
+        Values by name. The other inputs stay healthy.
+
+    Attributes
+    ----------
+    offset : ndarray
+    signals : tuple of str or None
+        The name of each value, if they were given by name.
+
+    Examples
+    --------
+    >>> gc.ActuatorBias([0, 2])
+    ActuatorBias(offset=[0., 2.])
+    """
+
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
+        offset = self._vector(plant.inputs, "inputs")
+        return AdditiveFault(actuator=offset)._effect(plant, noises)
+
+
+class AdditiveFault(Fault):
+    """Any signals added to the outputs, the inputs or the state update.
+
+    Each is signals x time from the onset on, and its last value holds for ever.
+    End a signal with zero for a fault that passes.
+
+    Parameters
+    ----------
+    sensor, actuator, state : array_like or DataFrame, optional
+        Added to y[k], u[k] and x[k+1]. A table's columns are found by name.
+
+    Examples
+    --------
+    A sensor that drifts away over 100 steps:
+
+    >>> drift = gc.AdditiveFault(sensor=np.linspace(0, 2, 100))
+    """
+
+    sensor: Array | None
+    actuator: Array | None
+    state: Array | None
+    _labels: tuple[tuple[str, ...], ...]  # of each of the three
+
+    def __init__(
+        self,
+        *,
+        sensor: ArrayLike | None = None,
+        actuator: ArrayLike | None = None,
+        state: ArrayLike | None = None,
+    ) -> None:
+        signals = {"sensor": sensor, "actuator": actuator, "state": state}
+        if all(value is None or not np.size(value) for value in signals.values()):
+            raise ValueError("the fault is empty; pass sensor=, actuator= or state=")
+        read = {
+            name: (None, ()) if value is None else read_labelled(value, name)
+            for name, value in signals.items()
+        }
+        self._set(**{name: values for name, (values, _) in read.items()})
+        self._set(_labels=tuple(labels for _, labels in read.values()))
+
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
+        p, eye = len(plant.outputs), np.eye(len(plant.outputs) + len(plant.states))
+        entries = {
+            "sensor": eye[:p],
+            "actuator": np.vstack([plant.D, plant.B]).T,
+            "state": eye[p:],
+        }
+        parts = []
+        for (name, entry), names, labels in zip(
+            entries.items(),
+            (plant.outputs, plant.inputs, plant.states),
+            self._labels,
+            strict=True,
+        ):
+            if (value := getattr(self, name)) is not None:
+                value = in_order_of(names, value, labels, name)
+                rows = checks.time_rows(value, len(entry), name, missing=False)
+                parts.append(rows @ entry)
+        length = max(map(len, parts))
+        signal = np.sum([held_rows(part, 0, length) for part in parts], axis=0)
+        signal[-1] *= np.abs(signal[-1]) > _ENDED * np.abs(signal).max(axis=0)
+        return Effect(signal)
+
+
+class NoiseChange(Fault):
+    """A noise that is replaced by another.
+
+    Parameters
+    ----------
+    sensor_noise, process_noise, joint_noise : optional
+        The new noise, in any form that `design_observer` takes. One that is omitted
+        stays as it was. So does a signal that a dict leaves out. A filtered noise
+        carries on from what the old one had built up, so a drift does not jump.
+        One number is the variance of a single signal; for several, pass one each.
+
+    Examples
+    --------
+    >>> gc.NoiseChange(sensor_noise=4)
+    NoiseChange(sensor_noise=<Gaussian>)
+    """
+
+    sensor_noise: Any
+    process_noise: Any
+    joint_noise: Any
+
+    def __init__(
+        self,
+        *,
+        sensor_noise: NoiseLike | None = None,
+        process_noise: NoiseLike | None = None,
+        joint_noise: NoiseLike | None = None,
+    ) -> None:
+        given = Noises(sensor_noise, process_noise, joint_noise)
+        if all(value is None for value in given):
+            raise ValueError("the fault is empty; pass sensor_noise= or process_noise=")
+        for part, value in given._asdict().items():
+            name = f"{part}_noise"
+            if isinstance(value, Mapping):  # only a plant can put these in order
+                value = {key: as_noise(item, name) for key, item in value.items()}
+            elif value is not None:
+                value = as_noise(value, name)
+            self._set(**{name: value})
+
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
+        given = self.sensor_noise, self.process_noise, self.joint_noise
+        signals = plant.outputs, plant.states, plant.states + plant.outputs
+        parts = zip(given, Noises.of(plant, *given), noises, signals, strict=True)
+        changed = []
+        for value, new, old, names in parts:
+            if isinstance(value, Mapping):
+                new = new + old * [name not in value for name in names]
+            changed.append(None if value is None else new)
+        return Effect(np.zeros((1, sum(plant.C.shape))), Noises(*changed))
+
+
+def effect_of(fault: Fault, plant: Plant, noises: Noises) -> Effect:
+    """Check an argument called `fault` against a plant and its healthy noises."""
+    source = "SensorBias, ActuatorBias, AdditiveFault or NoiseChange"
+    checks.instance(fault, Fault, "fault", source)
+    return fault._effect(plant, noises)
+
+
+def scaled(bias: Any, factor: float) -> Any:
+    """A multiple of a bias, which names its signals in the same way."""
+    return bias._scaled(factor)

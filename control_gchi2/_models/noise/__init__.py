@@ -1,0 +1,1 @@
+"""White and filtered Gaussian mixtures."""

@@ -1,0 +1,1 @@
+"""The healthy residual's moments and distribution."""

@@ -1,1 +1,0 @@
-"""Gaussian-mixture noise: the model, and the ways to obtain one."""

@@ -1,1 +1,0 @@
-"""The plant, its observer, and the ways to design the gain."""

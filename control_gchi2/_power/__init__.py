@@ -1,1 +1,0 @@
-"""What a detector catches and misses: faults, attacks and co-design."""

@@ -1,0 +1,1 @@
+"""Mixtures, tails of quadratic forms and Markov chains, on plain arrays."""

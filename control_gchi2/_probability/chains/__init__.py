@@ -1,0 +1,1 @@
+"""Rates and run lengths on independent samples, with one file for each method."""

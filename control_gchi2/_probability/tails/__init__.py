@@ -1,0 +1,1 @@
+"""The tail of a squared length, with one file for each method."""

@@ -1,1 +1,0 @@
-"""The residual of an observer: its moments, its terms and its distribution."""

@@ -1,0 +1,1 @@
+"""The kind that is matched to given faults."""

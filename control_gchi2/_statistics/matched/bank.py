@@ -1,0 +1,243 @@
+"""The tests that a matched detector runs side by side, each giving evidence in nats."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..._core import checks
+from ..._core.base import Array
+from ..._models.noise.arguments import stored_mixture
+from ..._models.residual.whitener import Incomplete, Whitened
+from ..._probability.mixture import Mixture
+from ..allowance import allowance
+from ..cusum import cumulative_sums
+from ..score import Score
+from ..statistic import Step
+
+_BLOCK = 16  # samples that one matrix product filters
+# The sizes that a test for large faults mixes, as multiples of its least, and the
+# relative spread that lets each reach to the next.
+_LARGE_SIZES, _LARGE_SPREAD = np.array([1.0, 3.0, 9.0]), 0.4
+_MOST_NATS = 4.0  # that such a test takes from one sample, which may be an outlier
+TABLE_STEP, TABLE_END = 1 / 16, 6  # in multiples of the least size
+
+
+class Design(NamedTuple):
+    """The tests, in the coordinates of the whitened residual.
+
+    They come in this order: filters, sums for small faults, sums for large faults.
+    Each sum stands for two tests, one for either sign, the positive ones first.
+    """
+
+    density: Mixture
+    centre: Array  # (dof,), the healthy mean of the score
+    hole_centre: Array  # (dof,), what holes add to that, for each unit of `lost`
+    taps: Array  # (lags, dof, filters) on the scores, oldest first
+    shifts: Array  # (dof, small sums)
+    drifts: Array  # (small sums,), half the variance of shift @ score
+    directions: Array  # (dof, large sums), scaled so that the least fault gives 1
+    scales: Array  # for each test, what its evidence is divided by
+    handicaps: Array  # and then reduced by
+
+    @property
+    def scaled_taps(self) -> Array:
+        """The taps that give the signed root of each filter's evidence."""
+        return self.taps / np.sqrt(2 * self.scales[: self.taps.shape[2]])
+
+    @classmethod
+    def stored(cls, record: Any, dof: int) -> Design:
+        """Check a design from a file."""
+        if isinstance(record, Design):
+            return record
+        arrays = {k: checks.real_array(record[k], k) for k in cls._fields[3:]}
+        taps = arrays["taps"]
+        arrays["taps"] = taps.reshape(
+            len(taps), dof, taps.shape[-1] if taps.size else 0
+        )
+        return cls(
+            stored_mixture(record["density"]),
+            checks.vector(record["centre"], "centre", dof, "directions"),
+            checks.vector(record["hole_centre"], "hole_centre", dof, "directions"),
+            **arrays,
+        )
+
+
+class Bank:
+    """Runs the tests. Its memory holds the last scores, and then the sums."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, self._score = design, Score(design.density)
+        self._lags, self._dof, self._filters = design.taps.shape
+        self._history = self._lags * self._dof
+        self._all_seen = np.ones(((len(design.scales) - self._filters) // 2, 1))
+        self.memory_size = self._history + len(design.scales) - self._filters
+
+    def evidence(
+        self, members: Sequence[Whitened], memory: Array, ceiling: float
+    ) -> tuple[Array, Array]:
+        """Each test's (tests, runs, T) evidence, and the memory after it.
+
+        There is one member with any number of runs, or one run for each plant of a
+        family. A sum stops at `ceiling`, so that an alarm ends soon after its fault.
+        """
+        design, (runs, length, dof) = self.design, members[0].w.shape
+        w, scores, seen = zip(*map(self.scored, members), strict=True)
+        small = design.shifts.shape[1]
+        along = _either_sign([design.shifts.T @ own.T for own in scores])
+        large = self._large(_either_sign([design.directions.T @ own.T for own in w]))
+        increments = np.vstack(
+            [
+                *(along - design.drifts[:, None] * seen[0][:small]),
+                *(large * seen[0][small:]),
+            ]
+        )
+        if (absent := np.isnan(members[0].z).ravel()).any():
+            for rows in increments.T, *scores:
+                rows[absent] = 0
+        increments /= design.scales[self._filters :, None]
+
+        sums = np.zeros((0, runs, length))
+        if len(increments):
+            start = memory[:runs, self._history :].T.ravel()
+            sums = cumulative_sums(
+                increments.reshape(-1, length), start, ceiling, saturate=True
+            ).reshape(-1, runs, length)
+        latest = np.vstack([own.reshape(runs, -1) for own in scores])
+        joined = np.hstack([memory[:, : self._history], latest])
+        filtered = self._filtered(joined, length)
+        if len(members) > 1:
+            doubt = allowance(filtered.swapaxes(0, 1))[:, None]
+            filtered = np.maximum(np.abs(filtered[:, :1]) - doubt, 0)
+        totals = np.tile(np.minimum(sums[:, :, -1].T, ceiling), (len(members), 1))
+        after = np.hstack([joined[:, length * dof :], totals])
+        return np.concatenate([filtered**2, sums]), after
+
+    def stepper(self, memory: Array, ceiling: float) -> Step:
+        """The most `evidence` less its handicap, for one complete sample at a time."""
+        design, dof, filters = self.design, self._dof, self._filters
+        scores, sums = memory[: self._history].copy(), memory[self._history :].tolist()
+        taps = design.scaled_taps.reshape(self._history, filters).T
+        shifts = np.hstack([design.shifts, -design.shifts]).T
+        drifts, scales = np.tile(design.drifts, 2), design.scales[filters:].tolist()
+        directions = np.hstack([design.directions, -design.directions]).T
+        tables = self.tables.reshape(len(directions), self.tables.shape[2]).tolist()
+        handicaps = design.handicaps.tolist()
+
+        def step(w: Array) -> float:
+            nonlocal sums
+            score = self._score.of_one(w) - design.centre
+            if len(scores):
+                scores[:-dof], scores[-dof:] = scores[dof:], score
+            increments = (shifts.dot(score) - drifts).tolist()
+            increments += map(_looked_up, tables, directions.dot(w).tolist())
+            sums = [
+                max(min(total, ceiling) + gain / scale, 0.0)
+                for total, gain, scale in zip(sums, increments, scales, strict=True)
+            ]
+            evidence = [root * root for root in taps.dot(scores).tolist()] + sums
+            return float(max(0.0, *map(operator.sub, evidence, handicaps)))
+
+        return step
+
+    def scored(self, samples: Whitened) -> tuple[Array, Array, Array]:
+        """As `_with_holes`, for any samples, with the runs one after another."""
+        if samples.incomplete is not None:
+            return self._with_holes(samples.incomplete)
+        w = np.ascontiguousarray(samples.w).reshape(-1, self._dof)
+        return w, self._score(w) - self.design.centre, self._all_seen
+
+    def remembered(self, memory: Array) -> Array:
+        """Each test's latest evidence, as (runs, tests)."""
+        taps = self.design.taps.reshape(self._history, self._filters)
+        scales = self.design.scales[: self._filters]
+        filtered = (memory[:, : self._history] @ taps) ** 2 / (2 * scales)
+        return np.hstack([filtered, memory[:, self._history :]])
+
+    def _with_holes(self, incomplete: Incomplete) -> tuple[Array, Array, Array]:
+        """The expected w, its score, and the share of information each sum keeps."""
+        view, index = incomplete.view, incomplete.coverage.entries
+        axes = np.hstack([self.design.shifts, self.design.directions])
+        left, whole = self._score.information_through(view), self._score.information
+        seen = (axes * (left @ axes)).sum(axis=1) / (axes * (whole @ axes)).sum(axis=0)
+        centres = view.swapaxes(1, 2) @ view @ self.design.centre
+        centres += lost(view)[:, None] * self.design.hole_centre
+        return (
+            incomplete.expected_w(),
+            self._score.of_incomplete(incomplete) - centres.take(index, axis=0),
+            seen.T.take(index, axis=1),
+        )
+
+    @cached_property
+    def _band(self) -> Array:
+        """From a block of scores and its history to the filters' outputs."""
+        taps = self.design.scaled_taps
+        band = np.zeros((self._filters, _BLOCK, self._lags + _BLOCK, self._dof))
+        for step in range(_BLOCK):
+            band[:, step, step + 1 : step + 1 + self._lags] = taps.transpose(2, 0, 1)
+        return band.reshape(self._filters, _BLOCK, (self._lags + _BLOCK) * self._dof)
+
+    def _filtered(self, joined: Array, length: int) -> Array:
+        """The signed root of each filter's evidence, as (filters, runs, length)."""
+        runs, block = len(joined), min(length, _BLOCK)
+        width, blocks = (self._lags + block) * self._dof, -(-length // block)
+        if length % block:
+            joined = np.pad(joined, [(0, 0), (0, -length % block * self._dof)])
+        windows = sliding_window_view(joined, width, axis=1)[:, :: block * self._dof]
+        band = self._band[:, :block, :width].reshape(-1, width)
+        outputs = windows.reshape(-1, width) @ band.T
+        outputs = outputs.reshape(runs, blocks, self._filters, block)
+        outputs = outputs.transpose(2, 0, 1, 3)
+        return outputs.reshape(self._filters, runs, blocks * block)[:, :, :length]
+
+    @cached_property
+    def tables(self) -> Array:
+        """For each sign and direction, the log likelihood ratio of a large fault."""
+        x = np.arange(-TABLE_END, TABLE_END + TABLE_STEP, TABLE_STEP)[:, None]
+        sizes = Mixture(
+            np.full(len(_LARGE_SIZES), 1 / len(_LARGE_SIZES)),
+            _LARGE_SIZES[:, None],
+            (_LARGE_SPREAD * _LARGE_SIZES[:, None, None]) ** 2,
+        )
+        tables = []
+        for direction in np.hstack([self.design.directions, -self.design.directions]).T:
+            healthy = self.design.density.transform(direction[None])
+            ratios = healthy.convolve(sizes).logpdf(x) - healthy.logpdf(x)
+            # More of a fault is never less evidence, though an outlier explains it too.
+            below, above = np.split(ratios.clip(-_MOST_NATS, _MOST_NATS), [len(x) // 2])
+            above = np.maximum.accumulate(above)
+            tables.append(np.append(np.minimum(below, above[0]), above))
+        return np.reshape(tables, (2, self.design.directions.shape[1], len(x)))
+
+    def _large(self, x: Array) -> Array:
+        """Look up (2, directions, N) values, for either sign."""
+        size = self.tables.shape[2]
+        places = (x.clip(-TABLE_END, TABLE_END - 1e-9) + TABLE_END) / TABLE_STEP
+        index = places.astype(np.intp)
+        places -= index
+        index += size * np.arange(2 * x.shape[1]).reshape(2, -1, 1)
+        low = self.tables.take(index)
+        return low + places * (self.tables.take(index + 1) - low)
+
+
+def _looked_up(table: list[float], x: float) -> float:
+    """`Bank._large` for one value."""
+    place = (min(max(x, -TABLE_END), TABLE_END - 1e-9) + TABLE_END) / TABLE_STEP
+    low, high = table[(index := int(place))], table[index + 1]
+    return low + (place - index) * (high - low)
+
+
+def lost(view: Array) -> Array:
+    """The share of w's variance that each `Incomplete.view` does not show."""
+    return np.abs(1 - np.einsum("uab,uab->u", view, view) / view.shape[2])
+
+
+def _either_sign(members: list[Array]) -> Array:
+    """The nominal plant's values and their negatives, each less any allowance."""
+    both = np.array([members[0], -members[0]])
+    return both - allowance(np.array(members)) if len(members) > 1 else both

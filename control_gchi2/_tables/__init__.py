@@ -1,1 +1,0 @@
-"""Labelled data in any container, as columns that are found by name."""

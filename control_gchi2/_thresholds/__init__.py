@@ -1,0 +1,1 @@
+"""Thresholds and rates: from a model, from logs, and under missing data."""

@@ -1,0 +1,189 @@
+"""What recordings tell a statistic, and what it makes of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.base import Array
+from ..._core.dynamics import Dynamics
+from ..._core.linear_filter import LinearFilter
+from ..._filtering.quantile_map import Equivalence
+from ..._filtering.spread import Expected
+from ..._filtering.tracker import between
+from ..._filtering.whitening import PieceWhitener
+from ..._models.noise.fit import fit_mixture
+from ..._models.noise.reduce import merge_to
+from ..._models.observer.model import ResidualModel
+from ..._models.residual.whitener import Whitened, Whitener
+from ..._probability.mixture import Mixture
+from ..._statistics.statistic import Statistic
+from ..missing.patterns import SPARSE
+from .covariance import shrinkage, shrunk, thinning, with_volume_of
+from .healthy import FEWEST_SAMPLES, Healthy, Recording
+
+_ROOM = 1e-6  # of each signal's spread, as noise in directions that have next to none
+
+
+class RecordedBaseline:
+    """The healthy residual as recordings show it; see `Baseline`."""
+
+    def __init__(self, model: ResidualModel, healthy: Healthy) -> None:
+        self.model, self.healthy, moments = model, healthy, healthy.moments()
+        self.shrinkage = shrinkage(healthy.pooled())
+        moments = moments._replace(cov=shrunk(moments.cov, self.shrinkage))
+        self.whitener = Whitener(moments)
+        if not self.whitener.dof:
+            raise ValueError(
+                "the residual is constant, so the recordings hold no noise to tune on; "
+                "check that outputs are the measured signals"
+            )
+        # No healthy row may score infinity for leaving a direction that seemed still.
+        if self.whitener.outside(healthy.pooled() - moments.mean, healthy.level).any():
+            room = np.diag((_ROOM * moments.scale) ** 2)
+            self.whitener = Whitener(moments._replace(cov=moments.cov + room))
+
+    def without(self, block: list[slice]) -> RecordedBaseline:
+        """As the recordings show it without these rows of each."""
+        return _Part(self, self.healthy.without(block))
+
+    def density(self, n_modes: int) -> Mixture:
+        """A mixture fitted to the rows."""
+        rows, (mean, cov, _) = self.healthy.pooled(), self.whitener.moments
+        fitted = fit_mixture(rows[:: thinning(rows)], None, np.random.default_rng(0))
+        white = self.whitener.matrix
+        # These rows may lack a signal that seldom moves, and then have no density.
+        flat = np.linalg.eigvalsh(white @ fitted.moments()[1] @ white.T)[0] < _ROOM
+        if flat or len(fitted.weights) == 1:
+            return Mixture.gaussian(mean, cov)
+        return merge_to(fitted, n_modes, self.whitener.matrix)
+
+    def runs(self) -> list[Whitened]:
+        """The rows that stand for complete recordings."""
+        return [
+            self.whitener(rows[None], self.healthy.level)
+            for rows in self.healthy.records
+        ]
+
+    def filtered_cov(self, dynamics: Dynamics) -> Array:
+        """The second moment of the filter's output over all recordings."""
+        return self._second_moment(dynamics, self.healthy, self.whitener.moments.mean)
+
+    def _second_moment(self, dynamics: Dynamics, rows: Healthy, mean: Array) -> Array:
+        """That of any rows, shrunk as much as its own would be."""
+        through, white = LinearFilter(dynamics).from_rest, self.whitener.matrix
+
+        def filtered(healthy: Healthy, mean: Array) -> Array:
+            return np.vstack([through((r - mean) @ white.T) for r in healthy.records])
+
+        outputs = filtered(rows, mean)
+        intensity = shrinkage(filtered(self.healthy, self.whitener.moments.mean))
+        return shrunk(outputs.T @ outputs / len(outputs), intensity)
+
+
+class _Part(RecordedBaseline):
+    """A baseline from part of the recordings, on the scale of the whole."""
+
+    def __init__(self, whole: RecordedBaseline, healthy: Healthy) -> None:
+        self.model, self.healthy, self._whole = whole.model, healthy, whole
+        (mean, cov, _), known = healthy.moments(), whole.whitener.moments
+        cov = with_volume_of(shrunk(cov, whole.shrinkage), known.cov)
+        self.whitener = Whitener(known._replace(mean=mean, cov=cov))
+
+    def runs(self) -> list[Whitened]:
+        """The whole's, since what a statistic takes from them is a scale."""
+        healthy = self._whole.healthy
+        return [self.whitener(rows[None], healthy.level) for rows in healthy.records]
+
+    def filtered_cov(self, dynamics: Dynamics) -> Array:
+        """Found in the whole's coordinates, since shrinking depends on them."""
+        whole, mean = self._whole, self.whitener.moments.mean
+        cov = whole._second_moment(dynamics, self.healthy, mean)
+        turn = self.whitener.matrix @ whole.whitener.colouring
+        return turn @ with_volume_of(cov, whole.filtered_cov(dynamics)) @ turn.T
+
+
+def samples_of(
+    healthy: Healthy, statistic: Statistic, expected: Expected, equivalence: Equivalence
+) -> list[list[Whitened]]:
+    """Each recording's samples after its transient, as `Detector.run` sees them."""
+    if not healthy.has_holes:
+        return [
+            [statistic.whitener(rows[None], healthy.level)] for rows in healthy.records
+        ]
+    found = []
+    for recording, start in zip(healthy.recordings, healthy.transients, strict=True):
+        whiten, own = PieceWhitener(expected, statistic.whitener, equivalence), []
+        for piece in recording.pieces(expected, healthy.offsets, healthy.initial_state):
+            samples = whiten(piece, recording.log)
+            if piece.rows.stop > start:
+                samples = samples.between(max(start - piece.rows.start, 0), None)
+                own.append(
+                    samples
+                    if statistic.reads_holes
+                    else samples._replace(incomplete=None)
+                )
+        found.append(own)
+    return found
+
+
+def adapted(
+    statistic: Statistic,
+    healthy: Healthy,
+    expected: Expected,
+    equivalence: Equivalence,
+    without: list[slice] | None = None,
+) -> Statistic:
+    """Fitted to the recordings' holes, if there are many, `without` some rows."""
+    if healthy.present().min() > 1 - SPARSE:
+        return statistic
+
+    def samples(recording: Recording, start: int, stop: int) -> Iterator[Whitened]:
+        whiten = PieceWhitener(expected, statistic.whitener, equivalence)
+        pieces = recording.pieces(expected, healthy.offsets, healthy.initial_state)
+        for piece in between(pieces, start, stop):
+            yield whiten(piece, recording.log)
+
+    runs = []
+    for i, recording in enumerate(healthy.recordings):
+        first, end = healthy.transients[i], len(recording.skipped)
+        left_out = without[i] if without else slice(0, 0)
+        for start, stop in (first, left_out.start), (max(first, left_out.stop), end):
+            if start < stop:
+                runs.append(samples(recording, start, stop))
+    return statistic.adapted(runs, known_mean=False)
+
+
+class Stretch(NamedTuple):
+    """Consecutive samples, and the statistic that scores them."""
+
+    statistic: Statistic
+    pieces: list[Whitened]
+    lead: int = 0  # how many of the pieces only fill its memory
+
+    @property
+    def samples(self) -> int:
+        """How many samples it scores."""
+        return sum(int(np.sum(~np.isnan(p.z))) for p in self.pieces[self.lead :])
+
+
+def statistic_values(stretches: list[Stretch], threshold: float) -> Array:
+    """The statistic's values, from each recording's first full one on."""
+    found = []
+    for statistic, pieces, lead in stretches:
+        memory, parts = statistic.initial_memory(1), [np.empty(0)]
+        for samples in pieces:
+            values, memory = statistic.update(samples, memory, threshold)
+            parts.append(values[0][~np.isnan(values[0])])
+        start = max(sum(map(len, parts[: lead + 1])), statistic.filling)
+        found.append(np.concatenate(parts)[start:])
+    return require_values(np.concatenate([np.empty(0), *found]))
+
+
+def require_values(values: Array) -> Array:
+    """Refuse to judge a statistic on a handful of values."""
+    if len(values) < FEWEST_SAMPLES / 2:
+        raise ValueError("the recordings are too short for this window; shorten it")
+    return values

@@ -1,0 +1,254 @@
+"""The threshold that healthy recordings call for."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import betaincinv
+
+from ..._core.base import Array, count, warn
+from ..._core.estimate import Estimate
+from ..._filtering.quantile_map import Equivalence, Law
+from ..._filtering.spread import Expected
+from ..._models.observer.model import ResidualModel
+from ..._probability.mixture import Mixture
+from ..._statistics.kinds import Choice
+from ..._statistics.statistic import Statistic
+from ..missing.shapes import recorded_density
+from .baseline import RecordedBaseline, Stretch, adapted, statistic_values
+from .counting import (
+    autocorrelation,
+    dependence,
+    measured,
+    rate_limits,
+    tail_dependence,
+)
+from .extremes import TailModel
+from .flaws import report_flaws
+from .folds import held_out
+from .healthy import Healthy
+from .kept import Kept
+
+_COUNTABLE = 8  # expected alarms from which counting beats a tail model
+_SUPPORTED = 3  # fewer could not show the rate even if no sample alarmed
+_FEWEST_CLUSTERS = 2  # of alarms, below which the interval's coverage falls
+_UNSEEN = 4  # clusters; set so that simulated logs keep the interval's coverage
+_HALVINGS = 16  # of the range of a threshold that must be searched for
+_SMOOTH = 50  # alarms, from which their number is smooth enough to interpolate
+_CLOSE = 0.2  # standard errors of that number, within which the search may stop
+_COMMON = 0.05  # a rate that lies outside any tail, however short the recording
+
+
+class Calibration(NamedTuple):
+    """What a detector keeps of the recordings that it was tuned on."""
+
+    samples: int
+    autocorrelation: Array  # (LAGS, p)
+    empirical_threshold: float
+    table_threshold: float | None
+    table_rate: float | None
+    # What holes call for: `Expected.long_run`, and the centred residual's density.
+    long_run: Array
+    density: Mixture | None
+    present: Array  # at what share of the steps each output was there
+    kept: Kept | None  # None in the files of the first release
+    initial_state: str = "steady"  # how it starts a recording, unless told otherwise
+
+
+def calibrate(
+    model: ResidualModel,
+    choice: Choice,
+    healthy: Healthy,
+    rate: float,
+    confidence: float | None,
+) -> tuple[Statistic, float, Estimate, Calibration]:
+    """The statistic, its threshold, the rate that it gives, and the evidence."""
+    baseline = RecordedBaseline(model, healthy)
+    statistic, whitener = choice.build(baseline), baseline.whitener
+    report_flaws(healthy, whitener, model.plant)
+    centred = healthy.pooled() - whitener.moments.mean
+    long_run, density = healthy.long_run(model), recorded_density(centred, whitener)
+    expected = Expected(model, whitener.moments, long_run, statistic.averaging)
+    equivalence = Equivalence(partial(recorded_law, statistic, density))
+    statistic = adapted(statistic, healthy, expected, equivalence)
+    runs = held_out(choice, statistic, baseline, expected, equivalence)
+    threshold, reached, found = _threshold(statistic, runs, rate, confidence)
+    calibration = Calibration(
+        samples=sum(run.samples for run in runs),
+        autocorrelation=autocorrelation(centred),
+        long_run=long_run,
+        density=density,
+        present=healthy.present(),
+        kept=Kept.of(statistic, runs, healthy),
+        **found,
+    )
+    return statistic, threshold, reached, calibration
+
+
+def recalibrate(
+    statistic: Statistic,
+    calibration: Calibration,
+    rate: float,
+    confidence: float | None,
+) -> tuple[float, Estimate, Calibration]:
+    """As `calibrate` for another rate, from what was kept of the recordings."""
+    runs = kept_of(calibration).stretches(statistic)
+    threshold, reached, found = _threshold(statistic, runs, rate, confidence)
+    return threshold, reached, calibration._replace(**found)
+
+
+def kept_of(calibration: Calibration) -> Kept:
+    """What it kept of the recordings."""
+    if calibration.kept is None:
+        raise ValueError(
+            "the detector comes from a file of format version 1, which holds no "
+            "residuals to compute this from; calibrate it again"
+        )
+    return calibration.kept
+
+
+def _threshold(
+    statistic: Statistic, runs: list[Stretch], rate: float, confidence: float | None
+) -> tuple[float, Estimate, dict[str, Any]]:
+    """Also gives the rate reached, and the fields of `Calibration` that go with it."""
+    samples = sum(run.samples for run in runs)
+    empirical = least_threshold(statistic, runs, rate)
+    values = statistic_values(runs, empirical)
+    factor = _clustering(statistic, runs, values, empirical)
+    clusters = samples * rate / factor
+    # A log with few clusters has most likely missed the long ones.
+    factor += (factor - 1) * _UNSEEN / (clusters + _UNSEEN)
+    if samples * rate < _SUPPORTED:
+        warn(
+            f"false_alarm_rate {rate:g} lies beyond what {count(samples, 'sample')} "
+            "can support, so the threshold is extrapolated from the largest values; "
+            f"see the rate's interval, and record {math.ceil(10 / rate):,} samples or "
+            "more"
+        )
+    elif clusters < _FEWEST_CLUSTERS:
+        warn(
+            f"the recordings are too short for false_alarm_rate {rate:g}: alarms come "
+            f"in clusters, and {count(samples, 'sample')} hold only about "
+            f"{clusters:.1g} of those, so even the rate's interval may be off; record "
+            f"{math.ceil(10 * samples / clusters):,} samples or more"
+        )
+    allowed = _allowed_alarms(len(values), rate, factor, confidence)
+    if allowed >= (_COUNTABLE if confidence is None else 0) or rate > _COMMON:
+        threshold = empirical
+        if allowed != int(len(values) * rate + 1e-9):
+            threshold = least_threshold(statistic, runs, max(allowed, 0) / len(values))
+        if confidence is None:  # the two differ only by how the count was rounded
+            empirical = threshold
+        alarms = _alarms(runs, threshold)
+        limits = rate_limits(alarms, len(values), factor, 0.95)
+        reached = measured(max(alarms, 0.5) / len(values), limits, "empirical quantile")
+    else:
+        threshold, reached = _extrapolated(statistic, runs, rate, factor, confidence)
+    if confidence is not None and allowed < 0 and samples * rate >= _SUPPORTED:
+        warn(
+            f"confidence {confidence:g} lies beyond what {count(samples, 'sample')} "
+            "can support, so it rests on a fit to the largest values; record more"
+        )
+
+    table = statistic.table_threshold(rate)
+    fields = {
+        "empirical_threshold": empirical,
+        "table_threshold": table,
+        "table_rate": None if table is None else float(np.mean(values > table)),
+    }
+    return threshold, reached, fields
+
+
+def recorded_law(statistic: Statistic, density: Mixture | None) -> Law:
+    """The `Law` that a calibrated statistic needs; an average is taken as Gaussian."""
+    if statistic.averaging is not None:
+        density = None
+    return Law(statistic.whitener.moments.cov, density, None, None)
+
+
+def _clustering(
+    statistic: Statistic, runs: list[Stretch], values: Array, threshold: float
+) -> float:
+    """By what factor clusters inflate the variance of the count of alarms."""
+    if not statistic.resets:
+        return tail_dependence(values, values > threshold)
+    # Its large values linger but its alarms do not, so a lower threshold gives more.
+    lower = threshold / 3
+    more = statistic_values(runs, lower) > lower
+    return max(dependence(values > threshold), dependence(more))
+
+
+def _allowed_alarms(
+    samples: int, rate: float, factor: float, confidence: float | None
+) -> int:
+    """The most alarms that the recordings may hold; -1 if even none is too many."""
+    if confidence is None:
+        return round(samples * rate)
+    k = np.arange(min(math.ceil(2 * samples * rate) + 1, samples)) / factor
+    n = samples / factor
+    return int((betaincinv(k + 1, n - k, confidence) <= rate).sum()) - 1
+
+
+def _alarms(runs: list[Stretch], threshold: float) -> int:
+    return int((statistic_values(runs, threshold) > threshold).sum())
+
+
+def least_threshold(statistic: Statistic, runs: list[Stretch], rate: float) -> float:
+    """The least threshold at which the recordings alarm at no more than this rate."""
+    values = statistic_values(runs, np.inf)
+    allowed = min(int(len(values) * rate + 1e-9), len(values) - 1)
+    high = np.partition(values, -allowed - 1)[-allowed - 1]
+    if statistic.resets:  # its resets make the path depend on the threshold
+        high = _search(runs, allowed, high)
+    return float(high + 1e-9 * abs(high))  # clear of values that quantisation repeats
+
+
+def _search(runs: list[Stretch], allowed: int, high: float) -> float:
+    """The least threshold under `high` that gives no more alarms than `allowed`."""
+    low, tried = 0.0, list[tuple[float, float]]()
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        if allowed >= _SMOOTH and len(tried) > 1:
+            (x0, y0), (x1, y1) = tried[-2:]
+            if y0 != y1 and low < (secant := x1 - y1 * (x1 - x0) / (y1 - y0)) < high:
+                middle = secant
+        alarms = _alarms(runs, middle)
+        low, high = (middle, high) if alarms > allowed else (low, middle)
+        slack = _CLOSE * math.sqrt(allowed)
+        if allowed >= _SMOOTH and 0 <= allowed - alarms <= slack:
+            break
+        tried.append((middle, math.log((alarms + 1) / (allowed - slack / 2 + 1))))
+    return high
+
+
+def _extrapolated(
+    statistic: Statistic,
+    runs: list[Stretch],
+    rate: float,
+    factor: float,
+    confidence: float | None,
+) -> tuple[float, Estimate]:
+    values = statistic_values(runs, np.inf)
+    if statistic.resets:
+        # An excursion from zero alarms about once, so only its peak counts.
+        starts = np.flatnonzero(np.concatenate([[True], values[1:] == 0]))
+        peaks = np.maximum.reduceat(values, starts)
+        if np.count_nonzero(peaks) < 20:
+            needed = max(math.ceil(10 / rate), 3 * len(values))
+            raise ValueError(
+                f"the recordings are too short to calibrate {statistic.describe()} for "
+                f"this rate; record {needed:,} samples or more, or "
+                "change that setting"
+            )
+        values = np.concatenate([peaks, np.zeros(len(values) - len(peaks))])
+    size = max(10, round(2 * rate * len(values)))
+    model = TailModel(values, size, factor, cautious=confidence is not None)
+    threshold = model.threshold(rate, confidence or 0.5)
+    value, low, high = (model.rate(threshold, level) for level in (0.5, 0.025, 0.975))
+    # Counting assumes nothing of the tail, so its limits are the ones to trust.
+    counted = rate_limits((values > threshold).sum(), len(values), factor, 0.95)
+    limits = min(low, counted[0], value), max(high, counted[1], value)
+    return threshold, measured(value if confidence else rate, limits, "tail fit")

@@ -1,0 +1,179 @@
+"""Signs that recordings do not show one steady, healthy state."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._core.base import Array, DataWarning, warn
+from ..._data.plant import Plant
+from ..._models.residual.whitener import Whitener
+from .counting import batches
+from .healthy import Healthy
+
+_SIGMAS = 4.0  # that a finding must stand out by
+PARTS = 8  # of a recording, whose means and spreads are compared
+# Drift that calibration remarks on: of the mean, in standard deviations, and of the
+# spread, as a logarithm. Each would change a rate of 0.1% several times over.
+_DRIFTS = {"mean": 1.0, "spread": 0.7}
+_GLITCH_SHARE = 0.05  # of the variance that is left without the largest 0.5% of rows
+_FROZEN_RUN = 20  # times the usual length of a run of equal values, and as many rows
+_PERIODS = np.array(  # of turns, radians, degrees, grads and encoder counts
+    [1, np.pi, 2 * np.pi, 180, 360, 400, 3600, 36000, *2.0 ** np.arange(8, 33)]
+)
+
+
+def report_flaws(healthy: Healthy, whitener: Whitener, plant: Plant) -> None:
+    """Warn of whatever would make a calibration on these recordings mislead."""
+    wraps = list(_undeclared_wraps(healthy, plant))
+    problems = wraps or [*_glitches(healthy, whitener), *_frozen(healthy, plant)]
+    for name, channel in zip(plant.outputs, healthy.channels, strict=True):
+        if not problems and (found := drift(channel[:, None], (name,), _DRIFTS)):
+            problems.append(
+                f"the recordings drift: {found}, so the rate will not hold beyond "
+                "them; record after the plant has warmed up, or add the slow state to "
+                "its model"
+            )
+    for problem in problems:
+        warn(problem, DataWarning)
+
+
+def drift(rows: Array, labels: tuple[str, ...], least: dict[str, float]) -> str | None:
+    """Words for a mean or a spread that moves over time by more than the `least`."""
+    units = np.where(rows.std(axis=0) > 0, rows.std(axis=0), np.inf)
+    pieces = in_parts((rows - rows.mean(axis=0)) / units)
+    levels = pieces.mean(axis=2)
+    log_spreads = np.log(
+        (pieces - levels.mean(axis=1)[:, None, None]).std(axis=2) + 1e-12
+    )
+    for what, values in ("mean", levels), ("spread", log_spreads):
+        size, noise = wander(values)
+        if (found := stands_out(size, 2 * noise, least[what])) is not None:
+            amount = f"{size[found]:.2g} standard deviations"
+            if what == "spread":
+                amount = f"a factor of {np.exp(size[found]):.2g}"
+            return f"the {what} of residual {labels[found]} moves by {amount} over time"
+    return None
+
+
+def in_parts(rows: Array) -> Array:
+    """As (parts, pieces, rows, p); the pieces show how far a part moves by chance."""
+    pieces = batches(rows, PARTS * min(8, len(rows) // (3 * PARTS)))
+    return pieces.reshape(PARTS, -1, *pieces.shape[1:])
+
+
+def wander(values: Array) -> tuple[Array, Array]:
+    """Range of the parts' means of (parts, pieces, p) values, and one part's error."""
+    error = np.sqrt(values.var(axis=1, ddof=1).mean(axis=0) / values.shape[1])
+    return np.ptp(values.mean(axis=1), axis=0), error
+
+
+def stands_out(size: Array, noise: Array, least: float) -> int | None:
+    """The index of the largest departure that counts, if any does."""
+    counts = np.where(
+        np.abs(size) > np.maximum(_SIGMAS * noise, least), np.abs(size), 0
+    )
+    return int(counts.argmax()) if counts.any() else None
+
+
+def _where(healthy: Healthy, recording: int, row: int) -> str:
+    return f"row {row}" + (
+        f" of recording {recording}" if len(healthy.recordings) > 1 else ""
+    )
+
+
+def _glitches(healthy: Healthy, whitener: Whitener) -> Iterator[str]:
+    """A few rows that hold nearly all the variance in some direction."""
+    w = (healthy.pooled() - whitener.moments.mean) @ whitener.matrix.T
+    z = np.einsum("ta,ta->t", w, w)
+    if np.ptp(z) <= 100:
+        return
+    rest = np.atleast_2d(np.cov(w[z <= np.quantile(z, 0.995)].T))
+    if np.linalg.eigvalsh(rest)[0] < _GLITCH_SHARE:
+        worst = ""
+        if healthy.clean is not None:
+            kept = [np.flatnonzero(mask) for mask in healthy.clean]
+            recording = np.repeat(range(len(kept)), list(map(len, kept)))[z.argmax()]
+            row = np.concatenate(kept)[z.argmax()]
+            worst = f", most of all {_where(healthy, recording, row)}"
+        yield (
+            f"a few rows hold nearly all of the residual's variance{worst}, which "
+            "leaves the detector deaf in their direction; if they are glitches or "
+            "error codes, set them to NaN, and if a signal switches there, make it an "
+            "input"
+        )
+
+
+def _columns(healthy: Healthy, i: int) -> Iterator[tuple[int, Array, Array]]:
+    """For each recording: its number, and the rows and values that output i has."""
+    for number, recording in enumerate(healthy.recordings):
+        rows = np.flatnonzero(np.isfinite(recording.log.outputs[:, i]))
+        if len(rows) > 1:
+            yield number, rows, recording.log.outputs[rows, i]
+
+
+def _run_lengths(values: Array) -> Array:
+    return np.diff(np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0))
+
+
+def _frozen(healthy: Healthy, plant: Plant) -> Iterator[str]:
+    """Outputs that never move, or stand still for far longer than usual."""
+    for i, name in enumerate(plant.outputs):
+        runs = [
+            (number, rows, _run_lengths(values))
+            for number, rows, values in _columns(healthy, i)
+        ]
+        lengths = np.concatenate([np.empty(0, int), *(own for _, _, own in runs)])
+        if len(lengths) == len(runs):
+            yield (
+                f"the output {name!r} is frozen throughout, so any change of it will "
+                "alarm; check that sensor, or remove its output from the plant"
+            )
+            continue
+        # Were runs to end by chance, the longest would be the mean times log(number).
+        others = np.sort(lengths)[: max(len(lengths) * 99 // 100, 1)]
+        usual = max(others.mean() * np.log(len(lengths)), others[-1], 1)
+        for number, rows, own in runs:
+            if own.max() > _FROZEN_RUN * usual:
+                start = rows[own[: own.argmax()].sum()]
+                yield (
+                    f"the output {name!r} is frozen for {own.max():,} samples from "
+                    f"{_where(healthy, number, start)}, which makes its noise look too "
+                    "small; set those to NaN, or cut them out"
+                )
+                break
+
+
+def _undeclared_wraps(healthy: Healthy, plant: Plant) -> Iterator[str]:
+    """Outputs that leap across their whole range, unlike the model's."""
+    for i, name in enumerate(plant.outputs):
+        if plant.periods[i]:
+            continue
+        for number, rows, values in _columns(healthy, i):
+            leap, span = _first_wrap(values), np.ptp(values)
+            if leap is not None and np.abs(healthy.channels[i]).max() > span / 2:
+                yield (
+                    f"the output {name!r} seems to wrap around, first at "
+                    f"{_where(healthy, number, rows[leap])}, which leaves the detector "
+                    "deaf; pass its period to design_observer, as in "
+                    f"wrap={{{name!r}: {span:.3g}}} with the exact value"
+                )
+                break
+
+
+def _first_wrap(values: Array) -> int | None:
+    """Where a signal first wraps, if it moves smoothly on a usual circle."""
+    span, steps = np.ptp(values), np.diff(values)
+    period = _PERIODS[np.abs(np.log(_PERIODS / (span or 1))).argmin()]
+    around = (steps + period / 2) % period - period / 2
+    leaps = np.flatnonzero(np.abs(steps) > period / 2)
+    if not len(leaps) or not 0.9 * period < span <= 1.001 * period:
+        return None
+    # Around the circle, the leaps are steps like the others, and the speed is steady.
+    # Noise that fills its range, glitches and switched signals are not like that.
+    others = np.abs(np.delete(around, leaps))
+    if not len(others) or np.abs(around[leaps]).max() > 1.5 * others.max():
+        return None
+    steady = np.quantile(np.abs(np.diff(around)), 0.9) < period / 10
+    return int(leaps[0]) + 1 if steady and len(np.unique(values)) > 10 else None

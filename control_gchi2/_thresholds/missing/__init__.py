@@ -1,0 +1,1 @@
+"""Keeping the rate while outputs are missing."""

@@ -1,0 +1,197 @@
+"""The threshold that keeps a tuned rate under holes that keep coming.
+
+An `Equivalence` matches each row's distribution, roughly, and not how the rows depend
+on each other. So a pattern of holes is simulated, and its alarms are counted.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.base import Array, collected_warnings
+from ..._core.progress import progress_bar
+from ..._filtering.quantile_map import Equivalence
+from ..._filtering.spread import Expected
+from ..._models.residual.whitener import Whitened
+from ..._probability.tails.method import OutOfReach
+from ..._statistics.statistic import Statistic
+from ..logs.baseline import Stretch, statistic_values
+from ..logs.calibration import least_threshold
+from ..logs.counting import dependence
+from ..model.whiteness import correlations, is_white
+from .simulation import RepeatedHoles
+
+# Independent alarms that pin a rate to 7%, and the fewest that vouch for a factor of
+# 1.5 where their bursts differ much in length.
+_AMPLE, _FEWEST = 200, 50
+_MOST_BLOCKS = 128  # four million rows, for a small plant
+_SMALL = 8  # states and outputs, beyond which there are fewer rows in proportion
+_LEARNING_BLOCKS, _GLANCE_BLOCKS = 8, 4
+_NEAR = 0.1  # of the log of the rate, within which the threshold stays as it is
+_FACTOR = 1.5  # by which holes may change a rate without a warning
+_MOST_KEPT = 64  # patterns
+
+
+class Adjustment(NamedTuple):
+    """What stands in for a detector's statistic and threshold under some holes."""
+
+    statistic: Statistic
+    threshold: float
+    doubt: str | None = None  # why the rate may still be off
+
+
+class Rehearsals:
+    """A tuned detector's `Adjustment` to each pattern, made when first needed."""
+
+    def __init__(
+        self,
+        expected: Expected,
+        usual: Adjustment,
+        equivalence: Equivalence,
+        rate: Callable[[], float],
+    ) -> None:
+        self._expected, self._usual, self._equivalence = expected, usual, equivalence
+        self._find_rate, self._kept = rate, dict[bytes, Adjustment]()
+        size = max(sum(expected.model.gain.shape) / _SMALL, 1)
+        self._most_blocks = max(int(_MOST_BLOCKS / size), _GLANCE_BLOCKS)
+        form = usual.statistic.squared_length
+        # Whether `Equivalence` maps the statistic's own value.
+        self._by_row = form.window == 1 if form else not usual.statistic.memory_span(1)
+
+    def __call__(self, seen: Array) -> Adjustment:
+        """For these steps of outputs, repeated."""
+        if self._is_exact:
+            return self._usual
+        if (found := self._kept.get(key := seen.tobytes())) is None:
+            try:
+                with progress_bar("simulating the holes"):
+                    found = self._rehearsed(RepeatedHoles(self._expected, seen), seen)
+            except OutOfReach:
+                doubt = "the plant is too large or too unstable to simulate with them"
+                found = self._usual._replace(doubt=doubt)
+            if len(self._kept) >= _MOST_KEPT:
+                self._kept = {}
+            self._kept[key] = found
+        return found
+
+    @cached_property
+    def _is_exact(self) -> bool:
+        """Gaussian rows are matched exactly, and Kalman's are independent too."""
+        model, statistic = self._expected.model, self._usual.statistic
+        if not model.is_gaussian or self._by_row:
+            return model.is_gaussian
+        white = is_white(correlations(model, statistic.whitener.matrix))
+        return white and not statistic.reads_holes
+
+    @cached_property
+    def _rate(self) -> float:
+        with collected_warnings(), suppress(ValueError):  # then it is too rare to find
+            return self._find_rate()
+        return 0.0
+
+    def _samples(self, holes: RepeatedHoles, seed: int) -> Iterator[Whitened]:
+        whitener = self._usual.statistic.whitener
+        for residuals, coverage in holes.blocks(seed):
+            yield whitener.with_holes(residuals, 0.0, coverage, self._equivalence)
+
+    def _rehearsed(self, holes: RepeatedHoles, seen: Array) -> Adjustment:
+        (statistic, threshold, _), rate = self._usual, self._rate
+        learning = islice(self._samples(holes, 0), _LEARNING_BLOCKS)
+        statistic = statistic.adapted([learning], known_mean=True)
+        run = _Run(statistic, threshold, self._samples(holes, 1))
+        run.extend(1)
+        each = run.rows * rate  # alarms in a block
+        if each * self._most_blocks < 1.5 * _FEWEST:
+            return self._extrapolated(run, seen)
+        wanted, clusters = _AMPLE / each, 0.0
+        while run.blocks < self._most_blocks and clusters < 0.8 * _AMPLE:
+            run.extend(min(math.ceil(wanted), self._most_blocks) - run.blocks)
+            if (found := run.threshold_for(rate)) is None:
+                continue
+            clusters = run.clusters(found, rate)
+            wanted = run.blocks * min(_AMPLE / clusters, 4)
+        if found is None:
+            return self._usual._replace(doubt="its memory is too long to simulate")
+        miss = abs(math.log(max(run.alarms(threshold).mean(), 1e-300) / rate))
+        if miss < max(_NEAR, clusters**-0.5) or not statistic.lowest < found:
+            found = threshold
+        if clusters >= _FEWEST:
+            return Adjustment(statistic, found)
+        return Adjustment(statistic, found, "too few of its alarms can be simulated")
+
+    def _extrapolated(self, run: _Run, seen: Array) -> Adjustment:
+        """From what the holes do to alarms that can be counted; it is never lowered."""
+        statistic, threshold, _ = self._usual
+        holes = RepeatedHoles(self._expected, np.ones_like(seen[:1]))
+        complete = _Run(statistic, threshold, self._samples(holes, 1))
+        for each in run, complete:
+            each.extend(_GLANCE_BLOCKS - each.blocks)
+        rate = min(_AMPLE / max(run.rows, 1), 0.1)
+        own, usual = run.threshold_for(rate), complete.threshold_for(rate)
+        doubt = "its alarms are too rare to simulate"
+        if own is None or usual is None:
+            return Adjustment(run.statistic, threshold, doubt)
+        if self._by_row and 1 / _FACTOR < run.alarms(usual).mean() / rate < _FACTOR:
+            return self._usual
+        if own > usual:
+            in_proportion = statistic.lowest == 0 and usual > 0
+            threshold += (own - usual) * (threshold / usual if in_proportion else 1)
+        return Adjustment(run.statistic, threshold, doubt)
+
+
+class _Run:
+    """A simulated run that can grow. It keeps only what a threshold is found from."""
+
+    def __init__(
+        self, statistic: Statistic, threshold: float, samples: Iterator[Whitened]
+    ) -> None:
+        self.statistic, self._samples = statistic, samples
+        self._threshold, self._memory = threshold, statistic.initial_memory(1)
+        self._pieces, self._values = list[Whitened](), list[Array]()
+        self.blocks = self.rows = 0
+
+    def extend(self, blocks: int) -> None:
+        """Simulate so many more blocks, and one at least."""
+        for samples in islice(self._samples, max(blocks, 1)):
+            scored = ~np.isnan(samples.z[0])
+            self.blocks, self.rows = self.blocks + 1, self.rows + int(scored.sum())
+            if not self.statistic.resets:
+                values, self._memory = self.statistic.update(
+                    samples, self._memory, self._threshold
+                )
+                self._values.append(values[0, scored].astype(np.float32))
+            elif self.statistic.reads_holes:
+                self._pieces.append(samples)
+            else:
+                z = samples.z[:, scored]
+                self._pieces.append(Whitened(np.empty((*z.shape, 0)), z))
+
+    def _at(self, threshold: float) -> Array:
+        if self.statistic.resets:
+            return statistic_values([Stretch(self.statistic, self._pieces)], threshold)
+        return np.concatenate(self._values)[self.statistic.filling :]
+
+    def alarms(self, threshold: float) -> Array:
+        """Where it alarms."""
+        return np.asarray(self._at(threshold) > threshold)
+
+    def threshold_for(self, rate: float) -> float | None:
+        """None while the statistic's memory takes up half of the run."""
+        if self.rows < 2 * self.statistic.filling + _AMPLE:
+            return None
+        if self.statistic.resets:
+            stretch = Stretch(self.statistic, self._pieces)
+            return least_threshold(self.statistic, [stretch], rate)
+        return float(np.quantile(self._at(np.inf), 1 - rate, method="higher"))
+
+    def clusters(self, threshold: float, rate: float) -> float:
+        """How many independent alarms it is worth at that threshold and rate."""
+        alarms = self.alarms(threshold)
+        return len(alarms) * rate / dependence(alarms)
