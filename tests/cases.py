@@ -11,6 +11,7 @@ import pytest
 from scipy import linalg, signal
 
 import control_gchi2 as gc
+from control_gchi2._detector.detector import parts_of
 
 REFERENCE = Path(__file__).parent / "reference"
 CASES = {c["name"]: c for c in json.loads((REFERENCE / "rates.json").read_text())}
@@ -237,3 +238,9 @@ def tennessee(analysers=False):
         for name in names
     )
     return train, healthy, faulty
+
+
+def experiment_of(detector):
+    """Its statistic on its healthy residual, as the methods of tuning take them."""
+    parts = parts_of(detector)
+    return parts.healthy.experiment(parts.statistic)

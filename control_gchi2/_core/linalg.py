@@ -42,6 +42,62 @@ def square_root(cov: Array) -> Array:
     return scale[..., :, None] * vectors * np.sqrt(values)[..., None, :]
 
 
+def inverse_roots(covs: Array, seen: Array | None = None) -> Array:
+    """W with W cov W' = I, for a covariance or a stack: its inverse Cholesky factor.
+
+    Signals that are not `seen`, a (stack, p) mask, get rows and columns of zeros.
+    """
+    if covs.ndim == 2:
+        root, failed = linalg.lapack.dpotrf(covs, lower=1, clean=1)
+        W = linalg.lapack.dtrtri(root, lower=1)[0]
+    elif len(covs) == 1:
+        masked = covs[0] if seen is None else _masked(covs, seen)[0]
+        return inverse_roots(masked)[None] * (1 if seen is None else seen[:, None])
+    else:
+        W = _side_by_side_roots(covs, seen)
+        failed = not np.isfinite(W.sum())
+    if not failed or not (np.isfinite(covs).all() and deviations(covs).all()):
+        return W
+    # One direction dwarfs the rest, as after a long hole, and round-off has won.
+    covs = covs if seen is None else _masked(covs, seen)
+    units = deviations(covs)[..., None, :] + 1e-300
+    values, vectors = np.linalg.eigh(covs / units / units.swapaxes(-1, -2))
+    widths = np.sqrt(np.maximum(values, covs.shape[-1] * np.finfo(float).eps))
+    W = (vectors / widths[..., None, :]).swapaxes(-1, -2) / units
+    return W if seen is None else W * seen[:, None]
+
+
+def _masked(covs: Array, seen: Array) -> Array:
+    return np.where(seen[:, :, None] & seen[:, None, :], covs, np.eye(seen.shape[1]))
+
+
+def _side_by_side_roots(covs: Array, seen: Array | None) -> Array:
+    """Eliminate on [cov, I] with the stack as the last axis: 4 to 9 times NumPy's speed."""
+    size, p = covs.shape[:2]
+    rows = np.zeros((p, 2 * p, size))
+    rows[:, :p], rows[range(p), range(p, 2 * p)] = covs.transpose(1, 2, 0), 1
+    with np.errstate(all="ignore"):
+        for j in range(p):
+            own, row = slice(j, p + j + 1), rows[j, j : p + j + 1]
+            if j:
+                row -= np.einsum("is,ics->cs", rows[:j, j], rows[:j, own])
+            row /= np.sqrt(
+                row[0] if seen is None else np.where(seen[:, j], row[0], np.inf)
+            )
+    return np.ascontiguousarray(rows[:, p:].transpose(2, 0, 1))
+
+
+def for_rows(matrices: Array, index: Array, vectors: Array) -> Array:
+    """Each of (..., T, p) vectors times the matrix at its row's index."""
+    return np.einsum("tab,...tb->...ta", matrices.take(index, axis=0), vectors)
+
+
+def batches(values: Array, number: int) -> Array:
+    """Split along the first axis into equal batches, dropping what is left over."""
+    size = len(values) // number
+    return values[: size * number].reshape(number, size, *values.shape[1:])
+
+
 def balanced(F: Array) -> tuple[Array, Array]:
     """F with states in units that even out its rows and columns, and those units.
 
@@ -128,6 +184,18 @@ def observed_powers(F: Array, H: Array, steps: int) -> Array:
     while len(maps) < steps:
         maps, F = np.concatenate([maps, maps @ F]), F @ F
     return maps[:steps]
+
+
+def first_power(F: Array, is_small: Callable[[Array], bool]) -> int:
+    """The least k > 0 for which F^k `is_small`, as all higher powers must be too."""
+    squares = [F]
+    while not is_small(squares[-1]) and len(squares) < _MAX_DOUBLINGS:
+        squares.append(squares[-1] @ squares[-1])
+    power, steps = np.eye(len(F)), 1
+    for exponent, square in reversed(list(enumerate(squares[:-1]))):
+        if not is_small(trial := power @ square):
+            power, steps = trial, steps + 2**exponent
+    return steps
 
 
 def spectral_radius(F: Array) -> float:

@@ -24,6 +24,11 @@ def covariances(F: Array, Q: Array, start: Array) -> Array:
     return _scan(F, Q, start, lambda F, P: F @ P @ F.swapaxes(-1, -2))
 
 
+def entrywise(factors: Array, added: Array, start: Array) -> Array:
+    """X[0], ..., X[T] of X[k+1] = factors[k] * X[k] + added[k], entry by entry."""
+    return _scan(factors, added, start, np.multiply, np.multiply)
+
+
 def roots(F: Array, G: Array, start: Array) -> Array:
     """Square roots of the `covariances` for Q = G G', which keep twice the digits."""
     found = [start]
@@ -34,7 +39,11 @@ def roots(F: Array, G: Array, start: Array) -> Array:
 
 
 def _scan(
-    F: Array, added: Array, start: Array, act: Callable[[Array, Array], Array]
+    F: Array,
+    added: Array,
+    start: Array,
+    act: Callable[[Array, Array], Array],
+    compose: Callable[[Array, Array], Array] = np.matmul,
 ) -> Array:
     """Run blocks side by side from zero, then carry the true start through them."""
     length, n = F.shape[:2]
@@ -48,7 +57,7 @@ def _scan(
         )
         for j in range(1, size):
             sums[j] += act(products[j], sums[j - 1])
-            products[j] = products[j] @ products[j - 1]
+            products[j] = compose(products[j], products[j - 1])
         starts = np.empty((blocks, *start.shape))
         for i in range(blocks):
             starts[i], start = start, act(products[-1, i], start) + sums[-1, i]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +14,11 @@ from .gaps import LONG, Gaps
 from .motion import Motion
 from .stamps import DAY, Stamps, unwrapped
 
+SHORT_GAP = 32  # absent samples that are filled in as missing rows
 _FITS = 0.5, 8  # periods that a first step may take, with jitter or a few lost rows
 _LEARNING = 128  # steps from which a plant without a dt gets its period
+_PROVEN = 8  # stamps, after which a wrong dt has been reported
+_WHILE_LEARNING = 1.25  # periods that are no gap, even if the period is yet to change
 _FEWEST_STEPS = 3  # of which one may be a gap
 
 
@@ -25,6 +30,17 @@ class Ticks(NamedTuple):
     error: Array | None = None  # of each step in periods, and NaN for a gap
 
 
+def with_gaps(rows: Array, gaps: Array, fill: float = np.nan) -> tuple[Array, Array]:
+    """With so many rows of `fill` before each row; and where the rows then are."""
+    places = np.arange(len(rows))
+    if not gaps.any():
+        return rows, places
+    places += gaps.cumsum()
+    padded = np.full((places[-1] + 1, *rows.shape[1:]), fill, rows.dtype)
+    padded[places] = rows
+    return padded, places
+
+
 class Clock:
     """Follows the time stamps of one recording, piece by piece.
 
@@ -33,9 +49,9 @@ class Clock:
 
     def __init__(self, period: float | None) -> None:
         self._period, self.samples, self._rows = period, 0, 0
-        self._start(None)
+        self._unit: str | None = None  # of the stamps, once there are any
 
-    def _start(self, unit: str | None) -> None:
+    def _start(self, unit: str) -> None:
         """Begin anew, for stamps of another kind."""
         self._unit, self._origin, self._days = unit, 0.0, 0
         self._last: float | None = None
@@ -43,6 +59,7 @@ class Clock:
         self._tick = 1.0 if self._counted else self._period  # in the stamps' unit
         self._moved, self._latest = False, np.empty(0)
         self._early: list[float] = []
+        self._first = self._rows
         self._gaps, self._audit = Gaps(), Audit(self._tick, self._counted)
 
     def advance(self, stamps: Stamps | None, outputs: Array) -> Ticks:
@@ -76,6 +93,30 @@ class Clock:
         if skipped.any():
             samples += skipped.cumsum()
         return Ticks(samples * (self._period or 1.0), skipped)
+
+    def punctual(self, like: Stamps | None) -> tuple[float, float]:
+        """The last stamp, and the longest step from there that surely hides no gap.
+
+        Both are as `raw_stamp` gives them. The step is zero while it cannot tell.
+        """
+        if like is None or like.unit != self._unit or self._last is None:
+            return 0.0, 0.0
+        if self._rows - self._first < _PROVEN or not self._moved or self._gaps.owed:
+            return 0.0, 0.0
+        learning = self._period is None and not self._counted
+        longest = _WHILE_LEARNING if learning and len(self._early) < _LEARNING else LONG
+        last = self._last / like.scale
+        return round(
+            last
+        ) if like.scale == 1e-6 and like.unit == "date" else last, longest * (
+            self._tick or 0
+        ) / like.scale
+
+    def ahead(self, like: Stamps | None) -> Callable[[int, float], float]:
+        """From the number of a coming row and its raw stamp, to its time."""
+        if like is None or like.unit != self._unit or self._counted:
+            return partial(_counted_time, self.samples, self._period or 1.0)
+        return partial(_stamped_time, like.scale, self._origin)
 
     def _steps(self, stamps: Stamps) -> tuple[Array, Array]:
         """The stamps, and the steps to them; a recording's first has none."""
@@ -133,8 +174,17 @@ class Clock:
             if len(self._early) >= _FEWEST_STEPS:
                 self._tick = _usual_step(np.array(self._early))
         if self._tick:
+            self._moved = True
             periods[learning:] = steps[learning:] / self._tick
         return periods
+
+
+def _counted_time(first: int, period: float, row: int, stamp: float) -> float:
+    return (first + row) * period
+
+
+def _stamped_time(scale: float, origin: float, row: int, stamp: float) -> float:
+    return (stamp / 1e6 if scale == 1e-6 and origin else stamp * scale) - origin
 
 
 def _usual_step(steps: Array) -> float | None:

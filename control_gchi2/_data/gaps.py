@@ -36,7 +36,7 @@ class Gaps:
         self._skipped = np.empty(0, int)
         self._seen = self._short = 0
         self._bursts: deque[float] = deque(maxlen=_BURSTS)
-        self._owed = 0.0  # a delay that the next row must start to make up
+        self.owed = 0.0  # a delay that the next row must start to make up
 
     def count(self, new: Array, motion: Motion) -> Array:
         """The samples absent in each of the next steps."""
@@ -44,7 +44,7 @@ class Gaps:
         steps = np.concatenate([self._steps, new])
         skipped = np.concatenate([self._skipped, np.zeros(len(new), int)])
         long = new > LONG
-        if self._owed:
+        if self.owed:
             self._settle(steps, skipped, old)
         if long.any():
             rows = np.flatnonzero(long)
@@ -63,7 +63,7 @@ class Gaps:
                     judge = self._judge if trusted else self._judge_unproven
                     skipped[row] = judge(steps, skipped, made_up, row)
                     self._consult(motion, skipped, row)
-                if self._owed and row + 1 < len(steps):
+                if self.owed and row + 1 < len(steps):
                     self._settle(steps, skipped, row + 1)
         self._seen += len(new)
         self._short += len(new) - int(np.count_nonzero(long))
@@ -80,22 +80,22 @@ class Gaps:
             return True
         # The recording may also start at the end of a burst.
         if (proven and _EXACT < off <= _PUNCTUAL) or (not row and off > _ROUND_OFF):
-            self._owed = float(steps[row]) - 1
-        return self._owed > 0
+            self.owed = float(steps[row]) - 1
+        return self.owed > 0
 
     def _consult(self, motion: Motion, skipped: Array, row: int) -> None:
         """Let the outputs confirm a loss, or put it off until the next row."""
-        if lost := int(skipped[row]) or round(self._owed):
+        if lost := int(skipped[row]) or round(self.owed):
             seen = motion.shows_loss(row - len(skipped), lost, skipped[:row])
             if seen is not None:
                 skipped[row] = lost if seen else 0
-                self._owed = 0 if seen else self._owed or lost
+                self.owed = 0 if seen else self.owed or lost
 
     def _settle(self, steps: Array, skipped: Array, row: int) -> None:
         """A delay that this row does not shorten was a loss after all."""
         if steps[row] > 1 - _PUNCTUAL:
-            skipped[row] = max(round(self._owed + steps[row] - 1), 0)
-        self._owed = 0.0
+            skipped[row] = max(round(self.owed + steps[row] - 1), 0)
+        self.owed = 0.0
 
     def _judge_unproven(self, steps: Array, skipped: Array, _: Array, row: int) -> int:
         """Hardly a step has been short, so the sample time may not be dt at all."""
@@ -129,7 +129,7 @@ class Gaps:
         if late > max(_STALL, 2 * reach):
             return round(late)
         if jitter < 2 * _PUNCTUAL and late > 1 - _PUNCTUAL:
-            self._owed = late
+            self.owed = late
         return 0
 
     def _judge_rough(self, step: float, jitter: float, reach: float) -> int:

@@ -39,6 +39,11 @@ class Log(NamedTuple):
     index: Any = None  # of the user's table, if pandas held it
 
 
+def part_of(log: Log, rows: slice) -> Log:
+    """The signals of some rows."""
+    return Log(log.outputs[rows], None if log.inputs is None else log.inputs[rows])
+
+
 def read_log(
     plant: Plant, outputs: Any, inputs: Any, timing: Timing = _FIND_TIME
 ) -> Log:

@@ -39,14 +39,6 @@ class Timing(NamedTuple):
     time: Any = None
     unit: Any = None
 
-    def but(self, time: Any, unit: Any) -> Timing:
-        """With those of the two that are given replaced."""
-        if time is None and unit is None:
-            return self
-        return Timing(
-            self.time if time is None else time, self.unit if unit is None else unit
-        )
-
 
 class Stamps(NamedTuple):
     """When each row was recorded.
@@ -60,11 +52,39 @@ class Stamps(NamedTuple):
     rivals: tuple[float, ...] = ()  # other factors that may lead to the unit of dt
     dates: Array | None = None  # datetime64[us]; UTC, if they had a time zone
     zone: dt.tzinfo | None = None
+    scale: float = 1.0  # from `raw_stamp` to the values
 
     @property
     def in_seconds(self) -> bool:
         """Whether they are times that stated their unit, and were converted."""
         return self.unit not in ("rows", "count") and self.rivals != _FINER_UNITS
+
+
+def raw_stamp(item: Any, like: Stamps) -> Any:
+    """One more stamp of the same form, as a number; None if it is not, or is absent.
+
+    Dates and durations are in microseconds.
+    """
+    if like.unit == "date":
+        if isinstance(item, np.datetime64):
+            return int(item.astype("M8[us]").view(np.int64))
+        try:
+            return _since_epoch(item) if isinstance(item, dt.datetime | str) else None
+        except (TypeError, ValueError):
+            return None
+    if isinstance(item, dt.timedelta):
+        return item // _MICROSECOND if like.scale == 1e-6 else None
+    number = isinstance(item, int | float | np.integer | np.floating)
+    return float(item) if number and like.unit != "day" else None
+
+
+def stamps_like(like: Stamps, raw: list[Any]) -> Stamps:
+    """From several of `raw_stamp`."""
+    if like.unit == "date":
+        return _dated(np.array(raw).view("M8[us]"), like.zone)._replace(
+            rivals=like.rivals
+        )
+    return like._replace(values=np.array(raw) * like.scale)
 
 
 def index_stamps(index: Any) -> Stamps | None:
@@ -269,15 +289,15 @@ def _converted(column: Any, label: Any, timing: Timing) -> Stamps | None:
             return None
     numbers = checks.real_array(values, "time", missing=True)
     if unit := seconds_in(timing.unit):
-        return Stamps(numbers * unit, "time")
+        return Stamps(numbers * unit, "time", scale=unit)
     if is_counter_name(label) and (numbers == numbers.round()).all():
         return Stamps(numbers.copy(), "count")
     # The plant's dt may be in the header's unit too.
     if unit := clock_name(label)[1] if label is not None else None:
-        return Stamps(numbers * unit, "time", (1 / unit,))
+        return Stamps(numbers * unit, "time", (1 / unit,), scale=unit)
     for unit in _FINER_UNITS:
         if _UNIX_TIMES[0] < numbers.flat[0] * unit < _UNIX_TIMES[1]:
-            return Stamps(numbers * unit, "time", (1 / unit,))
+            return Stamps(numbers * unit, "time", (1 / unit,), scale=unit)
     return Stamps(numbers.copy(), "time", _FINER_UNITS)
 
 
@@ -298,7 +318,7 @@ def moment(date: np.datetime64, zone: dt.tzinfo | None) -> dt.datetime:
 def _dated(dates: Array, zone: dt.tzinfo | None = None) -> Stamps:
     dates = dates.astype("M8[us]")
     since = (dates - np.datetime64(0, "us")) / np.timedelta64(1, "s")
-    return Stamps(since, "date", (), dates, zone)
+    return Stamps(since, "date", (), dates, zone, 1e-6)
 
 
 def _from_periods(column: Any, first: Any) -> Stamps:
@@ -314,8 +334,8 @@ def _from_periods(column: Any, first: Any) -> Stamps:
 def _from_objects(items: list[Any]) -> Stamps:
     first = items[0]
     if isinstance(first, dt.timedelta):
-        seconds = [np.nan if _absent(x) else x // _MICROSECOND / 1e6 for x in items]
-        return Stamps(np.array(seconds), "time")
+        micros = [np.nan if _absent(x) else x // _MICROSECOND for x in items]
+        return Stamps(np.array(micros) / 1e6, "time", scale=1e-6)
     if isinstance(first, dt.time) or _TIME_OF_DAY.fullmatch(text_of(first)):
         return Stamps(np.array([_since_midnight(item) for item in items]), "day")
     never = np.iinfo(np.int64).min  # NaT
@@ -340,6 +360,8 @@ def _since_midnight(item: Any) -> float:
 
 def _since_epoch(item: Any) -> int:
     """In microseconds."""
+    if hasattr(item, "asm8"):  # pandas subtracts its stamps ten times more slowly
+        return int(item.asm8.astype("M8[us]").view(np.int64))
     if not isinstance(item, dt.datetime):
         item = dt.datetime.fromisoformat(text_of(item).replace("/", "-"))
     epoch = _EPOCH if item.tzinfo is None else _EPOCH.replace(tzinfo=dt.UTC)

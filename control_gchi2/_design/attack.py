@@ -253,7 +253,7 @@ def attack_impact(
     """
     parts = parts_of(detector)
     parts.require_one_plant("what an attack can hide", "pass one tuned without plants")
-    form = parts.statistic.squared_length
+    form = parts.statistic.abilities.squared_length
     if form is None or form.filter is not None or form.window > 1:
         raise ValueError(
             f"detector is of kind {detector.kind!r}, but the set is known for 'chi2' "

@@ -14,7 +14,6 @@ from .._core.base import collected_warnings
 from .._core.estimate import Estimate
 from .._core.progress import takes_progress, tick
 from .._detector.detector import Detector, parts_of
-from .._detector.questions import alarm_rates, has_exact_rates
 from .._models.faults.faults import ActuatorBias, SensorBias, scaled
 from .._thresholds.model.experiment import Effort
 from .detection import ABSORBED, checked_step
@@ -87,7 +86,7 @@ def smallest_bias(
     if unit == 0:
         raise ValueError(ABSORBED if when is None and scenario.is_absorbed else _UNSEEN)
     precise = (
-        has_exact_rates(parts, experiment)
+        parts.healthy.is_exact(experiment)
         and not statistic.filling
         and whitener.dof <= 3
     )
@@ -98,7 +97,7 @@ def smallest_bias(
         trial = experiment._replace(scenario=scenario.scaled(size / unit))
         # A rate far below the wanted one needs no relative accuracy.
         effort = Effort(rtol, atol=wanted * (rtol or 0.01) / 2)
-        return alarm_rates(parts, trial, np.array(threshold), when, effort)
+        return parts.healthy.alarm_rates(trial, np.array(threshold), when, effort)
 
     def miss(size: float) -> float:
         """On the scale of normal quantiles, where it is nearly linear in the size."""

@@ -21,6 +21,7 @@ from .._models.observer.design import design_observer
 from .._models.observer.noises import NoiseLike
 from .._models.observer.observer import model_of, observer_of
 from .._statistics.kinds import Choice
+from .._thresholds.from_model import FromModel
 from .._thresholds.model.fitted import RATE, with_fit_error
 from .design_search import Judge, best_design, best_setting
 from .detection import ABSORBED, checked_step
@@ -167,9 +168,13 @@ def codesign(
     baseline, best = verdicts[0], max(verdicts, key=judge.rank)
 
     offsets = read_operating_point(kalman.plant, None)
-    parts = Parts(best.model, best.statistic, best.threshold, offsets)
+    parts = Parts(FromModel(best.model), best.statistic, best.threshold, offsets)
     reached = with_fit_error(
-        parts.healthy(), best.threshold, RATE, best.false_alarm_rate, wanted=rate
+        parts.healthy.experiment(best.statistic),
+        best.threshold,
+        RATE,
+        best.false_alarm_rate,
+        wanted=rate,
     )
     errors = [model.error.cov.trace() for model in (best.model, kalman)]
     return Codesign(

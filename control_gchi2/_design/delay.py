@@ -5,8 +5,7 @@ from __future__ import annotations
 from .._core.base import Seed
 from .._core.estimate import Estimate
 from .._core.progress import takes_progress
-from .._detector.detector import Detector, parts_of
-from .._detector.questions import run_length, when_healthy
+from .._detector.detector import Detector, measured, parts_of
 from .._models.faults.faults import Fault
 from .._thresholds.model.experiment import Effort
 from .._thresholds.model.fitted import RUN_LENGTH
@@ -62,5 +61,5 @@ def mean_run_length(
     parts = parts_of(detector)
     effort = Effort(rtol, rng, n_jobs)
     if fault is None:
-        return when_healthy(parts, RUN_LENGTH, effort)
-    return run_length(parts, parts.under(fault), effort)
+        return measured(parts, RUN_LENGTH, effort)
+    return parts.healthy.run_length(parts.under(fault), parts.threshold, effort)

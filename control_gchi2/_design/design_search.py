@@ -17,7 +17,7 @@ from .._models.faults.faults import Effect
 from .._models.faults.scenario import Scenario
 from .._models.observer.model import ResidualModel
 from .._statistics.baseline import ModelBaseline
-from .._statistics.kinds import Choice
+from .._statistics.kinds import FREE_SETTINGS, Choice
 from .._statistics.statistic import Statistic
 from .._thresholds.model.exact import is_exact, measured_vector
 from .._thresholds.model.experiment import Effort, Experiment
@@ -112,18 +112,20 @@ def best_setting(
     model: ResidualModel, choice: Choice, judge: Judge, enough: float = _CERTAIN
 ) -> Choice:
     """Choose a kind's free setting: the quickest that detects enough, or the best."""
-    free = choice.statistic.free_setting
-    if free is None or free.name in choice.settings:
+    free = set(FREE_SETTINGS) & set(choice.statistic.setting_names) - set(
+        choice.settings
+    )
+    if (name := min(free, default=None)) is None:
         return choice
 
     def at(x: float) -> Choice:
-        return choice._replace(settings=choice.settings | {free.name: float(np.exp(x))})
+        return choice._replace(settings=choice.settings | {name: float(np.exp(x))})
 
     @cache
     def shortfall(x: float) -> float:
         return ndtri(enough) - judge.probits(model, at(x)).min()
 
-    grid = np.log(np.geomspace(free.quickest, free.slowest, _SETTINGS_TRIED)).tolist()
+    grid = np.log(np.geomspace(*FREE_SETTINGS[name], _SETTINGS_TRIED)).tolist()
     for i, x in enumerate(grid):
         if shortfall(x) <= 0:
             return at(brentq(shortfall, grid[i - 1], x, xtol=1e-3) if i else x)

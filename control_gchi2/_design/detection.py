@@ -10,7 +10,6 @@ from .._core.base import Array, Seed, warn
 from .._core.estimate import Estimate
 from .._core.progress import takes_progress
 from .._detector.detector import Detector, parts_of
-from .._detector.questions import alarm_rates
 from .._models.faults.faults import Fault
 from .._models.faults.scenario import Scenario
 from .._thresholds.model.experiment import Effort
@@ -98,7 +97,9 @@ def detection_rate(
     experiment, when = parts.under(fault), _checked_steps(steps)
     warn_if_absorbed(experiment.scenario, when)
     effort = Effort(rtol, rng, n_jobs)
-    return alarm_rates(parts, experiment, np.array(detector.threshold), when, effort)
+    return parts.healthy.alarm_rates(
+        experiment, np.array(detector.threshold), when, effort
+    )
 
 
 def warn_if_absorbed(scenario: Scenario, steps: Array | None) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 from .._core import checks, limits
 from .._core.progress import takes_progress
 from .._detector.detector import Detector, parts_of
-from .._detector.diagnosing import healthy_innovations
+from .._detector.diagnosing import reference_of
 from .._diagnosis.candidates import candidates_of
 from .._diagnosis.isolability import Isolability, isolability_of
 from .._models.observer.observer import Observer
@@ -63,6 +63,6 @@ def isolability(
     parts, samples = parts_of(detector), checks.integer(samples, "samples")
     limits.check(samples, limits.HORIZON, "sample", "samples", "ask about fewer")
     probability = checks.probability(probability, "probability")
-    healthy = healthy_innovations(parts)
+    healthy = reference_of(parts)
     candidates = candidates_of(faults, parts.model, healthy.white)
     return isolability_of(healthy, candidates, samples, probability)

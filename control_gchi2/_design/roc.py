@@ -14,14 +14,11 @@ from .._core.base import Array, Immutable, Seed, count
 from .._core.estimate import Estimate
 from .._core.progress import takes_progress
 from .._detector.detector import Detector, parts_of
-from .._detector.questions import alarm_rates, has_exact_rates, thresholds_near
 from .._models.faults.faults import Fault
 from .._models.observer.observer import Observer
 from .._thresholds.model.experiment import Effort
 from .detection import checked_step, warn_if_absorbed
 from .plots import plot_roc
-
-_COUNTABLE = 10  # alarms in the recordings, at the rarest rate of a default curve
 
 
 class RocCurve(Immutable):
@@ -145,18 +142,16 @@ def roc_curve(
     warn_if_absorbed(experiment.scenario, when)
     effort = Effort(None, rng, n_jobs)
     if false_alarm_rates is None:
-        exact = has_exact_rates(parts, parts.healthy())
+        exact = parts.healthy.is_exact(experiment.healthy())
         points = 49 if exact and experiment.statistic.whitener.dof <= 3 else 13
-        least = 1e-6 if exact else 1e-3
-        if parts.calibration is not None:
-            least = min(_COUNTABLE / parts.calibration.samples, 0.2)
+        least = min(parts.healthy.rarest or (1e-6 if exact else 1e-3), 0.2)
         false_alarm_rates = np.geomspace(least, 0.5, points)
     rates = checks.probabilities(false_alarm_rates, "false_alarm_rates")
-    thresholds, reached = thresholds_near(parts, rates, effort)
+    thresholds, reached = parts.healthy.thresholds_near(parts.statistic, rates, effort)
     return RocCurve(
         thresholds=thresholds,
         false_alarm_rates=reached,
-        detection_rates=alarm_rates(parts, experiment, thresholds, when, effort),
+        detection_rates=parts.healthy.alarm_rates(experiment, thresholds, when, effort),
         _name=experiment.statistic.describe(),
     )
 

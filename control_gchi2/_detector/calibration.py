@@ -10,8 +10,9 @@ from .._data.read import read_operating_point
 from .._data.stamps import Timing
 from .._models.observer.observer import Observer, model_of
 from .._statistics.kinds import Choice
+from .._thresholds.from_logs import FromLogs
 from .._thresholds.logs.calibration import calibrate
-from .._thresholds.logs.healthy import healthy_residuals, read_recordings
+from .._thresholds.logs.recordings import healthy_residuals, read_recordings
 from .detector import Detector, assemble
 from .parts import Parts
 
@@ -105,5 +106,5 @@ def calibrate_detector(
     statistic, threshold, reached, calibration = calibrate(
         model, choice, healthy, rate, confidence
     )
-    parts = Parts(model, statistic, threshold, offsets, calibration)
+    parts = Parts(FromLogs(model, calibration), statistic, threshold, offsets)
     return assemble(observer, parts, false_alarm_rate=reached)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from datetime import timedelta
 from functools import cached_property
 from typing import Any
@@ -16,28 +17,29 @@ from .._core.progress import progress_bar, takes_progress
 from .._data.read import read_log
 from .._data.stamps import Timing
 from .._diagnosis.diagnosis import Diagnosis
-from .._diagnosis.explain import Healthy
-from .._filtering.quantile_map import Equivalence
+from .._diagnosis.explain import Reference
+from .._filtering.innovations import between
 from .._models.observer.observer import Observer, linear_system, model_of
 from .._models.residual.distribution import checked_thresholds
 from .._statistics.kinds import Choice, kinds_with
-from .._thresholds.logs.counting import LAGS
-from .._thresholds.logs.healthy import healthy_residuals, read_recordings
+from .._thresholds.healthy import Grounds
+from .._thresholds.logs.recordings import (
+    HealthyLogs,
+    healthy_residuals,
+    read_recordings,
+)
 from .._thresholds.logs.validation import Validation, validate
-from .._thresholds.missing.pattern_thresholds import Adjustment, Rehearsals
 from .._thresholds.model.experiment import Effort
-from .._thresholds.model.fitted import RATE, RUN_LENGTH, is_fitted
-from .._thresholds.model.rates import alarm_rates
-from .diagnosing import diagnose, healthy_innovations
-from .monitor import Monitor
+from .._thresholds.model.fitted import RATE, RUN_LENGTH, Measure
+from .diagnosing import diagnose, reference_of
+from .monitor import Monitor, run
 from .parts import Parts, modelled_parts
-from .printing import Quick, detector_summary, quick_rates
-from .questions import checked_target, tuned, when_healthy
+from .printing import detector_summary
 from .response import DetectorResponse
 from .scorer import Scorer
 from .system import detector_system
+from .target import checked_target
 
-_ROUGH = 0.2  # relative error of a rate that only has to be kept through holes
 _ESTIMATES = "false_alarm_rate", "run_length"
 
 
@@ -168,7 +170,7 @@ class Detector(Immutable):
         0.27%
         """
         with progress_bar("false_alarm_rate"):
-            return when_healthy(self._parts, RATE, Effort())
+            return measured(self._parts, RATE, Effort())
 
     @cached_property
     def run_length(self) -> Estimate:
@@ -187,34 +189,7 @@ class Detector(Immutable):
         2046.4
         """
         with progress_bar("run_length"):
-            return when_healthy(self._parts, RUN_LENGTH, Effort())
-
-    @cached_property
-    def _equivalence(self) -> Equivalence:
-        return self._parts.equivalence()
-
-    @cached_property
-    def _rehearsals(self) -> Rehearsals | None:
-        if (parts := self._parts).calibration is not None:
-            return None
-        usual = Adjustment(parts.statistic, parts.threshold)
-        return Rehearsals(
-            parts.expected(), usual, self._equivalence, self._nominal_rate
-        )
-
-    def _nominal_rate(self) -> float:
-        """The rate for its own plant; `false_alarm_rate` is for the worst one."""
-        if self._parts.family is None and "false_alarm_rate" in known_estimates(self):
-            return float(self.false_alarm_rate.value)
-        return float(self._rate_at(self.threshold, _ROUGH).value)
-
-    def _scorer(self) -> Scorer:
-        return Scorer(self._parts, self._equivalence, self._rehearsals)
-
-    def _rate_at(self, threshold: float, rtol: float | None = None) -> Estimate:
-        return alarm_rates(
-            self._parts.healthy(), np.array(threshold), None, Effort(rtol)
-        )
+            return measured(self._parts, RUN_LENGTH, Effort())
 
     @takes_progress
     def retune(
@@ -254,8 +229,7 @@ class Detector(Immutable):
         measure, target = checked_target(
             false_alarm_rate, run_length, parts.model.plant
         )
-        parts, reached = tuned(parts, measure, target, confidence, effort)
-        return assemble(self.observer, parts, **{measure.name: reached})
+        return tuned(self.observer, parts, measure, target, confidence, effort)
 
     @takes_progress
     def run(
@@ -321,8 +295,10 @@ class Detector(Immutable):
         >>> detector.run([0.1, -0.2, np.nan, 0.5], inputs=0).alarms
         array([False, False, False,  True])
         """
-        monitor = self.monitor(initial_state=initial_state)
-        return monitor.step(outputs, inputs, time=time, time_unit=time_unit)
+        log = read_log(
+            self._parts.model.plant, outputs, inputs, Timing(time, time_unit)
+        )
+        return run(self._parts, log, initial_state)
 
     def monitor(
         self,
@@ -358,8 +334,7 @@ class Detector(Immutable):
                 "time must be a column's name or False here; pass the stamps "
                 "themselves with their samples, to step(..., time=)"
             )
-        timing = Timing(time, time_unit)
-        return Monitor(self._parts, self._scorer(), initial_state, timing)
+        return Monitor(self._parts, initial_state, Timing(time, time_unit))
 
     @takes_progress
     def diagnose(
@@ -417,12 +392,13 @@ class Detector(Immutable):
         log = read_log(
             self._parts.model.plant, outputs, inputs, Timing(time, time_unit)
         )
-        healthy = self._healthy_innovations
-        return diagnose(self._parts, healthy, log, faults, max_faults, initial_state)
+        return diagnose(
+            self._parts, self._reference, log, faults, max_faults, initial_state
+        )
 
     @cached_property
-    def _healthy_innovations(self) -> Healthy:
-        return healthy_innovations(self._parts)
+    def _reference(self) -> Reference:
+        return reference_of(self._parts)
 
     @takes_progress
     def validate(
@@ -468,26 +444,15 @@ class Detector(Immutable):
             "compare run(outputs, inputs).alarm_rate with the rate, or validate one "
             "tuned without plants on a log with a quiet input",
         )
-        model, statistic, threshold, offsets, calibration, _ = self._parts
-        known = self._parts.expected()
-        recordings = read_recordings(
-            model.plant, outputs, inputs, Timing(time, time_unit)
+        parts, plant = self._parts, self._parts.model.plant
+        recordings = read_recordings(plant, outputs, inputs, Timing(time, time_unit))
+        logs = healthy_residuals(
+            parts.model, recordings, parts.offsets, transient, parts.filters[0]
         )
-        healthy = healthy_residuals(model, recordings, offsets, transient, known)
-        values = np.concatenate(
-            [self._scorer().after_transient(healthy, i) for i in range(len(recordings))]
-        )
-        if calibration is None:
-            covs = np.einsum("jaa->ja", model.autocovariances(LAGS + 1))
-            correlation = covs[1:] / np.where(covs[0] > 0, covs[0], 1)
-        else:
-            correlation = calibration.autocorrelation
-        expected, labels = self.false_alarm_rate, model.plant.outputs
-        if calibration is None and is_fitted(model):  # a fit's error is to be found too
-            expected = self._rate_at(threshold)
-        return validate(
-            healthy, values, statistic, threshold, expected, correlation, labels
-        )
+        values = [_after_transient(parts, logs, i) for i in range(len(recordings))]
+        design = parts.statistic, parts.threshold
+        expected = parts.healthy.to_validate(*design, self.false_alarm_rate)
+        return validate(logs, np.concatenate(values), *design, *expected, plant.outputs)
 
     def system(self, *, name: str | None = None) -> ct.NonlinearIOSystem:
         """Give the detector as a system that `control.interconnect` can wire.
@@ -518,16 +483,58 @@ class Detector(Immutable):
         return detector_system(linear_system(self.observer, None), self._parts, name)
 
     @cached_property
-    def _quick_rates(self) -> Quick:
-        return quick_rates(self._parts, known_estimates(self).get("false_alarm_rate"))
+    def _grounds(self) -> Grounds:
+        parts, rate = self._parts, known_estimates(self).get("false_alarm_rate")
+        return parts.healthy.grounds(parts.statistic, parts.threshold, rate)
 
     def __repr__(self) -> str:
-        return detector_summary(self._parts, known_estimates(self), self._quick_rates)
+        return detector_summary(self._parts, known_estimates(self), self._grounds)
+
+
+def _after_transient(parts: Parts, logs: HealthyLogs, index: int) -> Array:
+    """The full values of one of some recordings, from the end of its transient."""
+    recording, first = logs.recordings[index], logs.transients[index]
+    scorer, skipped, found = Scorer(parts), recording.skipped, [np.empty(0)]
+    for record in recording.innovations(
+        parts.filters[0], logs.offsets, logs.initial_state
+    ):
+        for early in between([record], 0, first):
+            scorer([early], skipped)
+            scorer.memory = parts.initial_memory()
+        found += [
+            scorer([late], skipped) for late in between([record], first, len(skipped))
+        ]
+    values = np.concatenate(found)
+    return values[~np.isnan(values)][parts.statistic.filling :]
+
+
+def tuned(
+    observer: Observer,
+    parts: Parts,
+    measure: Measure,
+    target: float,
+    confidence: float | None,
+    effort: Effort,
+) -> Detector:
+    """The detector with these parts, and the threshold for a rate or a run length."""
+    threshold, reached, healthy = parts.healthy.tuned(
+        parts.statistic, measure, target, confidence, effort
+    )
+    parts = Parts(healthy, parts.statistic, threshold, parts.offsets)
+    return assemble(observer, parts, **{measure.name: reached})
+
+
+def measured(parts: Parts, measure: Measure, effort: Effort) -> Estimate:
+    """The false-alarm rate or the healthy run length at the threshold."""
+    return parts.healthy.measured(parts.statistic, parts.threshold, measure, effort)
 
 
 def assemble(observer: Observer, parts: Parts, **known: Estimate) -> Detector:
     """A detector from checked parts, with any estimates that are already known."""
-    detector = Detector.__new__(Detector)
+    detector, parts = (
+        Detector.__new__(Detector),
+        replace(parts, rate=known.get(RATE.name)),
+    )
     detector._set(observer=observer, threshold=parts.threshold, _parts=parts, **known)
     return detector
 

@@ -13,28 +13,26 @@ from .._data.read import Log
 from .._data.stamps import moment
 from .._diagnosis.candidates import candidates_of
 from .._diagnosis.diagnosis import Diagnosis, diagnosis_of
-from .._diagnosis.explain import Case, Healthy, explain
-from .._diagnosis.white_filter import modelled_innovations, recorded_innovations
-from .._thresholds.logs.calibration import kept_of
+from .._diagnosis.explain import Case, Reference, explain
+from .._diagnosis.white_filter import modelled_filter, recorded_filter
 from .parts import Parts
 
 
-def healthy_innovations(parts: Parts) -> Healthy:
+def reference_of(parts: Parts) -> Reference:
     """From the noise model, or from the recordings that the detector keeps."""
     parts.require_one_plant(
         "what a fault looks like",
         "diagnose with one tuned without plants where the input is quiet, or with a "
         "calibrated one, which knows the model's errors",
     )
-    if parts.calibration is None:
-        return Healthy.of(modelled_innovations(parts.model))
-    rows = kept_of(parts.calibration).residuals.astype(float)
-    return Healthy.of(recorded_innovations(parts.model, parts.statistic.whitener, rows))
+    if (rows := parts.healthy.recorded()) is None:
+        return Reference.of(modelled_filter(parts.model))
+    return Reference.of(recorded_filter(parts.model, parts.statistic.whitener, rows))
 
 
 def diagnose(
     parts: Parts,
-    healthy: Healthy,
+    healthy: Reference,
     log: Log,
     faults: Any,
     max_faults: int,
@@ -46,7 +44,7 @@ def diagnose(
     if not np.isfinite(log.outputs).any():
         raise ValueError("all of outputs is missing, so there is nothing to diagnose")
     ticks = Clock(plant.period).advance(log.stamps, log.outputs)
-    if initial_state is None and parts.calibration is None:
+    if initial_state is None and parts.healthy.start == 0:
         initial_state = "estimate"
     case = Case(
         healthy, candidates, most, log, ticks.skipped, parts.offsets, initial_state

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._core.base import Array, Summary, count, tabulated
-from .._filtering.tracker import SHORT_GAP
-from .ledger import Account
+from .._data.clock import SHORT_GAP
+from .history import History, latest, lookback
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,13 +69,17 @@ def moment_text(moment: float | dt.datetime) -> str:
     return f"{moment:.15g}" if isinstance(moment, float) else str(moment)
 
 
-def first_alarms(alarms: Array, account: Account) -> Array:
+def first_alarms(alarms: Array, history: History) -> Array:
     """Which of the alarms, at these rows, are the first of an event."""
-    scored, skipped = ~np.isnan(account.entry.values), account.entry.skipped
+    chunk = latest(history)
+    scored, smoothing = (
+        ~np.isnan(chunk.values),
+        chunk.parts.statistic.abilities.smoothing,
+    )
     places = scored.cumsum()[alarms] - 1
-    # An alarm also joins the last one if its statistic has built up ever since.
-    reach = account.lookback()[-np.count_nonzero(scored) :][places[1:]]
-    apart = np.diff(places) > np.maximum(reach, max(_CLOSE, account.patience))
-    if skipped is not None:
-        apart |= np.diff((skipped > SHORT_GAP).cumsum()[alarms]) > 0
+    # An alarm also joins the last one if its statistic has built up ever since, or its
+    # average still holds the cause.
+    reach = lookback(history)[-np.count_nonzero(scored) :][places[1:]]
+    apart = np.diff(places) > np.maximum(reach, max(_CLOSE, 1 / (smoothing or 1)))
+    apart |= np.diff((chunk.skipped > SHORT_GAP).cumsum()[alarms]) > 0
     return np.flatnonzero(np.append(True, apart))

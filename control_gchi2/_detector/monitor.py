@@ -11,11 +11,13 @@ import numpy as np
 from .._core.base import Array, count
 from .._data.clock import Clock
 from .._data.read import Log, read_log
+from .._data.samples import SampleReader
 from .._data.sampling import SamplingCheck
-from .._data.stamps import Timing
-from .._filtering.members import FamilyTracker
-from .ledger import Entry, Ledger
-from .lookahead import MOST_ROWS, Backlog, Lookahead, Transition, plain_row
+from .._data.stamps import Stamps, Timing
+from .._filtering.live import LiveFilter
+from .._filtering.tracker import Tracker, beside
+from .history import Chunk, History, extended, recall_of
+from .lookahead import Backlog, Lookahead
 from .parts import Parts
 from .resolution import report_rounding
 from .response import DetectorResponse
@@ -43,28 +45,24 @@ class Monitor:
     Monitor: 3 samples, 1 alarm
     """
 
-    def __init__(
-        self, parts: Parts, scorer: Scorer, initial_state: Any, timing: Timing
-    ) -> None:
-        self._parts, self._plant = parts, parts.model.plant
-        self._expected, self._timing, self._score = parts.expected(), timing, scorer
-        self._sizes = len(self._plant.outputs), len(self._plant.inputs)
-        self._unstamped = not timing.time and timing.unit is None
+    def __init__(self, parts: Parts, initial_state: Any, timing: Timing) -> None:
+        self._parts, self._plant, self._timing = parts, parts.model.plant, timing
+        self._recall = recall_of(parts.statistic, parts.threshold)
         self._ahead: Lookahead | None = None
         if initial_state is None:
-            initial_state = parts.default_start
+            initial_state = parts.healthy.start
         self._start(initial_state)
         self._initial_state = copy.deepcopy(initial_state)
 
     def _start(self, initial_state: Any) -> None:
         parts = self._parts
-        tracker = FamilyTracker(
-            self._expected, parts.family, parts.offsets, initial_state
-        )
+        trackers = [
+            Tracker(each, parts.offsets, initial_state) for each in parts.filters
+        ]
         self._catch_up()
-        self._tracker, self._clock = tracker, Clock(self._plant.period)
-        self._sampling = SamplingCheck(self._plant.outputs)
-        self._ledger = Ledger(parts, self._score.equivalence)
+        self._trackers, self._scorer = trackers, Scorer(parts)
+        self._clock, self._history = Clock(self._plant.period), History([])
+        self._sampling: SamplingCheck | None = None
         self._samples = self._alarms = 0
 
     def reset(self, initial_state: Any = None) -> None:
@@ -84,7 +82,6 @@ class Monitor:
         array([2.])
         """
         self._start(self._initial_state if initial_state is None else initial_state)
-        self._score.restart()
 
     @property
     def estimate(self) -> Array:
@@ -93,10 +90,10 @@ class Monitor:
         It is measured from any operating point. After a start that is "steady" or
         "estimate", it is NaN until the first sample.
         """
-        model, tracker = self._parts.model, self._tracker.nominal
-        state = tracker.state if self._ahead is None else self._ahead.states
-        found = model.basis.matrix[: len(self._plant.A)] @ state[: len(model.gain)]
-        return np.asarray(found if tracker.has_started else found * np.nan)
+        model, tracker = self._parts.model, self._trackers[0]
+        x = tracker.x if self._ahead is None else self._live.x[: len(model.gain)]
+        found = model.basis.matrix[: len(self._plant.A)] @ x
+        return np.asarray(found * np.nan if tracker.pending else found)
 
     def step(
         self,
@@ -122,8 +119,8 @@ class Monitor:
 
         Notes
         -----
-        A complete sample of plain numbers, without a stamp, takes a few microseconds.
-        Any other call takes a few hundred.
+        A single sample takes ten or twenty microseconds, as numbers, a dict, a named
+        tuple or a Series, with a stamp or without. A chunk takes a few hundred.
 
         Examples
         --------
@@ -134,71 +131,83 @@ class Monitor:
         >>> monitor.step([0.2, 0.3], 0).time
         array([1., 2.])
         """
-        if (
-            time is None
-            and time_unit is None
-            and self._unstamped
-            and (row := plain_row(outputs, inputs, *self._sizes))
-        ):
-            if (ahead := self._ahead) is None or ahead.is_full:
-                ahead = self._look_ahead()
-            if ahead is not None and (response := ahead.take(row)) is not None:
+        if sample := self._read(outputs, inputs, time, time_unit):
+            (row, stamp, like), ahead = sample, self._ahead
+            if not (
+                ahead
+                and ahead.backlog.like is like
+                and len(ahead.backlog.rows) < ahead.room
+            ):
+                ahead = self._look_ahead(like)
+            if ahead and (response := ahead.take(row, stamp)) is not None:
                 return response
-        log = read_log(self._plant, outputs, inputs, self._timing.but(time, time_unit))
+        usual, unit = self._timing
+        timing = Timing(
+            usual if time is None else time, unit if time_unit is None else time_unit
+        )
+        log = read_log(self._plant, outputs, inputs, timing)
+        self._read.learn(outputs, inputs, time, time_unit, log)
         self._catch_up()
-        report_rounding(log.outputs, self._expected)
         return self._take(log)
 
     @cached_property
-    def _transition(self) -> Transition:
-        return Transition(self._parts)
+    def _read(self) -> SampleReader:
+        return SampleReader(
+            self._plant, self._parts.offsets[len(self._plant.C) :], self._timing
+        )
 
-    def _look_ahead(self) -> Lookahead | None:
-        """Catch up, and start a new lookahead if the next rows need nothing special."""
+    @cached_property
+    def _live(self) -> LiveFilter:
+        return LiveFilter(
+            self._parts.filters, self._parts.offsets, self._parts.quantiles
+        )
+
+    def _look_ahead(self, like: Stamps | None) -> Lookahead | None:
+        """Catch up, and start a new lookahead if one can take the next rows."""
         self._catch_up()
-        states = self._tracker.steady_states()
-        if states is not None and (room := self._score.usual_rows()):
-            self._ahead = Lookahead(
-                self._transition,
-                states,
-                self._score.stepper(),
-                int(min(room, MOST_ROWS)),
-                Backlog(self._parts, self._clock.samples, self._catch_up),
-            )
+        if self._live.resume(self._trackers):
+            backlog = Backlog(self._parts, self._clock, like, self._catch_up)
+            self._ahead = Lookahead(self._live, self._clock, self._scorer, backlog)
         return self._ahead
 
     def _catch_up(self) -> None:
         """Take in the samples that were answered for in advance."""
         ahead, self._ahead = self._ahead, None
         if ahead is not None and ahead.backlog.rows:
-            y, u = np.hsplit(np.array(ahead.backlog.rows, float), self._sizes[:1])
-            ahead.backlog.settle(self._take(Log(y, u)))
+            ahead.backlog.settle(self._take(ahead.backlog.log(), check=False))
 
-    def _take(self, log: Log) -> DetectorResponse:
-        ticks = self._clock.advance(log.stamps, log.outputs)
+    def _take(self, log: Log, *, check: bool = True) -> DetectorResponse:
+        """From log to filter, to `Innovations`, to statistic, to response."""
+        parts, (nominal, *others) = self._parts, self._trackers
+        if check:
+            report_rounding(log.outputs, nominal.filter)
+        time, skipped, step_errors = self._clock.advance(log.stamps, log.outputs)
         residuals, values = np.empty(log.outputs.shape), np.empty(len(log.outputs))
-        entry = Entry(self._ledger, residuals, values)
-        self._tracker.nominal.trails = entry.trails
-        if np.count_nonzero(ticks.skipped):
-            entry.skipped = ticks.skipped
-        for pieces in self._tracker.pieces(log, ticks.skipped):
-            residuals[pieces[0].rows] = pieces[0].residuals
-            values[pieces[0].rows] = self._score(pieces, log, ticks.skipped, entry)
-        self._sampling.follow(ticks.error, log.outputs, residuals)
-        stamps = log.stamps
-        dates = (
-            (stamps.dates, stamps.zone) if stamps and stamps.unit == "date" else None
-        )
+        memory = np.empty((1, 0)) if self._recall else self._scorer.memory
+        chunk = Chunk(parts, copy.copy(nominal), memory, _copy(log), skipped, values)
+        for record in nominal.run(log, skipped):
+            records = [
+                record,
+                *(beside(record, other, log, skipped) for other in others),
+            ]
+            residuals[record.rows] = record.residuals
+            values[record.rows] = self._scorer(records, skipped)
+        if step_errors is not None:
+            self._sampling = self._sampling or SamplingCheck(self._plant.outputs)
+            self._sampling.follow(step_errors, log.outputs, residuals)
+        self._history, stamps = extended(self._history, chunk, self._recall), log.stamps
         response = DetectorResponse(
-            time=ticks.time,
+            time=time,
             residuals=residuals.T,
             statistic=values,
             missing=_missing(log),
-            threshold=self._parts.threshold,
+            threshold=parts.threshold,
             output_labels=self._plant.outputs,
             state_labels=self._plant.states,
-            _account=self._ledger.close(entry),
-            _dates=dates,
+            _history=self._history,
+            _dates=(stamps.dates, stamps.zone)
+            if stamps and stamps.unit == "date"
+            else None,
             _index=log.index,
             _period=self._plant.period,
             _in_seconds=bool(stamps and stamps.in_seconds),
@@ -209,7 +218,7 @@ class Monitor:
 
     def __getstate__(self) -> dict[str, Any]:
         self._catch_up()
-        return self.__dict__
+        return {key: value for key, value in vars(self).items() if key != "_live"}
 
     def __copy__(self) -> Monitor:
         return copy.deepcopy(self)  # a shallow copy would share the estimate
@@ -219,6 +228,19 @@ class Monitor:
         return (
             f"Monitor: {count(self._samples, 'sample')}, {count(self._alarms, 'alarm')}"
         )
+
+
+def run(parts: Parts, log: Log, initial_state: Any) -> DetectorResponse:
+    """A fresh monitor's response to a whole log, so that the two cannot disagree."""
+    return Monitor(parts, initial_state, Timing())._take(log)
+
+
+def _copy(log: Log) -> Log:
+    """Signals that the user cannot change afterwards."""
+    y, u = log.outputs, log.inputs
+    if u is not None:  # a constant input is one row, repeated
+        u = u.copy("K") if u.strides[0] else np.broadcast_to(u[:1].copy(), u.shape)
+    return Log(y.copy("K"), u)
 
 
 def _missing(log: Log) -> Array:

@@ -1,123 +1,81 @@
-"""What a detector is made of, for the stages that work with one."""
+"""What a detector is made of, for the packages that work with one."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from .._core.base import Array
+from .._core.estimate import Estimate
 from .._data.read import read_operating_point
-from .._filtering.quantile_map import Equivalence
-from .._filtering.spread import Expected
+from .._filtering.filter import Filter
+from .._filtering.quantile_map import QuantileMap
+from .._filtering.whitener import Whitened, Whitener
 from .._models.faults.faults import Fault, effect_of
 from .._models.faults.scenario import Scenario
 from .._models.observer.family import Family, family_of
 from .._models.observer.model import ResidualModel
-from .._models.residual.whitener import Whitened
+from .._models.residual.moments import residual_moments
+from .._statistics.allowance import least_samples
 from .._statistics.baseline import ModelBaseline
 from .._statistics.kinds import Choice
-from .._statistics.statistic import Statistic, Step
-from .._thresholds.logs.calibration import Calibration, recorded_law
-from .._thresholds.missing.shapes import modelled_law
+from .._statistics.statistic import Statistic, filter_for
+from .._thresholds.from_model import FromModel
+from .._thresholds.healthy import Healthy
+from .._thresholds.missing.pattern_thresholds import Adjustment
 from .._thresholds.model.experiment import Experiment
 
 
-class Parts(NamedTuple):
-    """A detector's residual model, statistic and threshold."""
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """A statistic and its threshold, and what is known of the residual that it takes."""
 
-    model: ResidualModel
+    healthy: Healthy
     statistic: Statistic
     threshold: float
     offsets: Array  # the operating point: outputs, then inputs
-    calibration: Calibration | None = None  # None if it rests on the noise model
-    family: Family | None = None  # None if the plant is taken to be exact
+    rate: Estimate | None = None  # of false alarms, if it came with the threshold
 
     @property
-    def default_start(self) -> int | str:
-        """The ``initial_state`` of a run that is given none."""
-        if self.calibration is None:
-            return 0
-        start = self.calibration.initial_state
-        return "estimate" if start == "steady" and self.model.lost else start
+    def model(self) -> ResidualModel:
+        """The observer's residual."""
+        return self.healthy.model
+
+    @property
+    def family(self) -> Family | None:
+        """The other plants that it allows for, if any."""
+        return self.healthy.family
+
+    @cached_property
+    def filters(self) -> list[Filter]:
+        """One for each plant, the nominal one first."""
+        others = self.family.members if self.family else ()
+        return [
+            filter_for(self.statistic, self.model, self.healthy.long_run, bool(others)),
+            *(Filter(model, Whitener(residual_moments(model))) for model in others),
+        ]
+
+    @cached_property
+    def quantiles(self) -> QuantileMap:
+        """Puts rows in and after holes on the scale of complete ones."""
+        return QuantileMap(partial(self.healthy.shape, self.statistic))
+
+    @cached_property
+    def under_holes(self) -> Callable[[Array], Adjustment]:
+        """See `Healthy.under_holes`."""
+        usual = Adjustment(self.statistic, self.threshold)
+        return self.healthy.under_holes(
+            usual, self.filters[0], self.quantiles, self.rate
+        )
 
     def initial_memory(self) -> Array:
-        """The statistic's memory before the first sample, as `update` takes it."""
-        if self.family is None:
-            return self.statistic.initial_memory(1)
-        return self.statistic.family_memory(1 + len(self.family.members))
-
-    def update(self, members: Sequence[Whitened], memory: Array) -> tuple[Array, Array]:
-        """The statistic over one run, from the residual of each plant's observer."""
-        if self.family is None:
-            return self.statistic.update(members[0], memory, self.threshold)
-        return self.statistic.least(members, memory, self.threshold)
-
-    def stepper(self, memory: Array) -> Step:
-        """As `Statistic.stepper`, where w holds that of each plant in turn."""
-        if self.family is None:
-            return self.statistic.stepper(memory, self.threshold)
-        shape = 1 + len(self.family.members), 1, 1, self.statistic.whitener.dof
-
-        def step(w: Array) -> float:
-            nonlocal memory
-            members = [Whitened.of(own) for own in w.reshape(shape)]
-            values, memory = self.update(members, memory)
-            return float(values.item())
-
-        return step
-
-    def require_one_plant(self, what: str, fix: str) -> None:
-        """Refuse what a family of plants has no answer to."""
-        if self.family is not None:
-            raise ValueError(
-                f"the detector allows for several plants, so {what} depends on the "
-                f"input; {fix}"
-            )
-
-    def expected(self) -> Expected:
-        """What an observer needs to know to cross holes."""
-        long_run = self.calibration and self.calibration.long_run
-        statistic = self.statistic
-        return Expected(
-            self.model, statistic.whitener.moments, long_run, statistic.averaging
-        )
-
-    def equivalence(self) -> Equivalence:
-        """How rare the rows in and after holes are. It keeps its tables, so keep it."""
-        if self.calibration is None:
-            return Equivalence(
-                partial(modelled_law, self.model, self.statistic.averaging)
-            )
-        return Equivalence(
-            partial(recorded_law, self.statistic, self.calibration.density)
-        )
-
-    def healthy(self) -> Experiment:
-        """The statistic on the residual, with no fault."""
-        return Experiment(self.statistic, Scenario.steady(self.model))
-
-    def of_each_plant(self) -> list[Experiment]:
-        """The same for each plant whose residual bounds the statistic."""
-        nominal = self.healthy()
-        if self.family is None:
-            return [nominal]
-        mean, _, _ = self.statistic.whitener.moments
-        white = self.statistic.whitener.matrix
-
-        def mean_z(model: ResidualModel) -> float:
-            own = model.transform(white).output()
-            return float(np.trace(own.cov) + np.sum((own.mean - white @ mean) ** 2))
-
-        # A plant between the listed ones counts where it is noisier than all of them.
-        models = [self.model, *self.family.listed]
-        noisiest = max(self.family.between, key=mean_z)
-        if mean_z(noisiest) > max(map(mean_z, models)):
-            models.append(noisiest)
-        scenarios = (Scenario.steady(m, m.output().mean - mean) for m in models[1:])
-        return [nominal, *(nominal._replace(scenario=own) for own in scenarios)]
+        """The memory that `update` starts from."""
+        separate = self.family is not None and not self.statistic.abilities.of_z
+        return self.statistic.initial_memory(len(self.filters) if separate else 1)
 
     def under(self, fault: Fault) -> Experiment:
         """The healthy experiment, with a fault from step zero on."""
@@ -127,7 +85,7 @@ class Parts(NamedTuple):
             "tuned without plants, which it nears while the input is quiet",
         )
         effect = effect_of(fault, self.model.plant, self.model.noises)
-        if effect.new_noises is not None and self.calibration is not None:
+        if effect.new_noises is not None and self.healthy.recorded() is not None:
             raise ValueError(
                 "the detector was calibrated on recordings, so it has no noise model "
                 "for a NoiseChange to alter; get one with identify_noise and use "
@@ -142,7 +100,28 @@ class Parts(NamedTuple):
                     "the fault moves a wrapping output by more than half its period, "
                     "which looks like a smaller fault the other way; pass that one"
                 )
-        return self.healthy()._replace(scenario=scenario)
+        return Experiment(self.statistic, scenario)
+
+    def require_one_plant(self, what: str, fix: str) -> None:
+        """Refuse what a family of plants has no answer to."""
+        if self.family is not None:
+            raise ValueError(
+                f"the detector allows for several plants, so {what} depends on the "
+                f"input; {fix}"
+            )
+
+
+def update(
+    statistic: Statistic, members: Sequence[Whitened], memory: Array, threshold: float
+) -> tuple[Array, Array]:
+    """`Statistic.update` on one run. Over several plants, never above the true one's."""
+    if len(members) == 1:
+        return statistic.update(members[0], memory, threshold)
+    if least := statistic.abilities.least:
+        return least(members, memory, threshold)
+    return statistic.update(
+        least_samples(members, statistic.whitener), memory, threshold
+    )
 
 
 def modelled_parts(
@@ -154,16 +133,16 @@ def modelled_parts(
 ) -> Parts:
     """The parts of a detector that rests on a noise model, from its arguments."""
     offsets = read_operating_point(model.plant, operating_point)
-    family = family_of(model, plants)
-    parts = Parts(
-        model, choice.build(ModelBaseline(model)), threshold, offsets, None, family
-    )
-    if family is not None:
-        if len(parts.statistic.whitener.null):
-            raise ValueError(
-                "plants cannot be used where the residual has a direction without "
-                "noise, since the least error would alarm there; give every output "
-                "some sensor_noise"
-            )
-        parts.initial_memory()  # which a kind refuses if it cannot take them
-    return parts
+    family, statistic = family_of(model, plants), choice.build(ModelBaseline(model))
+    if family and len(statistic.whitener.null):
+        raise ValueError(
+            "plants cannot be used where the residual has a direction without "
+            "noise, since the least error would alarm there; give every output "
+            "some sensor_noise"
+        )
+    if family and not (statistic.abilities.of_z or statistic.abilities.least):
+        raise ValueError(
+            f"kind={statistic.kind!r} cannot take plants, since a shorter residual need "
+            "not lower its statistic; use kind='chi2'"
+        )
+    return Parts(FromModel(model, family), statistic, threshold, offsets)

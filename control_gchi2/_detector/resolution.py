@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.base import Array, DataWarning, warn
 from .._core.linalg import deviations
-from .._filtering.spread import Expected
+from .._filtering.filter import Filter
 
 _FEWEST_ROWS, _LOOKED_AT = 100, 500
 # Steps, in standard deviations of the residual. Rounding to the first adds a third to
@@ -15,18 +15,18 @@ _FEWEST_ROWS, _LOOKED_AT = 100, 500
 _COARSE, _TOO_COARSE = 2.0, 3.8
 
 
-def report_rounding(outputs: Array, expected: Expected) -> None:
+def report_rounding(outputs: Array, filter: Filter) -> None:
     """Warn if an output's values lie on a grid that the detector does not know of."""
     if len(outputs) < _FEWEST_ROWS:
         return
-    known = expected.long_run is not None or not expected.model.is_gaussian
-    cov = expected.moments.cov
-    if expected.model.lost:  # then a residual holds only a part of its output's noise
-        cov = expected.model.innovation.output().cov * (expected.long_run is None)
+    known = filter.long_run is not None or not filter.model.is_gaussian
+    cov = filter.moments.cov
+    if filter.model.lost:  # then a residual holds only a part of its output's noise
+        cov = filter.model.innovation.output().cov * (filter.long_run is None)
     limits = deviations(cov) * (_TOO_COARSE if known else _COARSE)
     # The last rows, where a signal that grows is rounded most.
     for name, column, limit in zip(
-        expected.model.plant.outputs, outputs[-_LOOKED_AT:].T, limits, strict=True
+        filter.model.plant.outputs, outputs[-_LOOKED_AT:].T, limits, strict=True
     ):
         values = column[np.isfinite(column)]
         levels = np.unique(values)

@@ -12,7 +12,7 @@ from .._core.base import Array, Immutable, count, read_only, summary
 from .._core.canvas import TimeAxis
 from .._data.stamps import index_stamps, moment
 from .events import Event, Events, first_alarms, moment_text
-from .ledger import Account
+from .history import History, contributions, latest
 from .plots import plot_response
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ class DetectorResponse(Immutable):
     threshold: float
     output_labels: tuple[str, ...]
     state_labels: tuple[str, ...]
-    _account: Account
+    _history: History
     _dates: tuple[Any, Any] | None  # see `Stamps`
     _index: Any
     _period: float | None
@@ -97,7 +97,7 @@ class DetectorResponse(Immutable):
         >>> gc.Detector(observer, 9).run([8, 8, 8, 8]).estimates
         array([[0., 4., 6., 7.]])
         """
-        return read_only(self._account.entry.estimates().T)
+        return read_only(latest(self._history).estimates().T)
 
     @cached_property
     def contributions(self) -> Array:
@@ -114,7 +114,7 @@ class DetectorResponse(Immutable):
         array([[1., 0., 9.],
                [0., 1., 4.]])
         """
-        return read_only(self._account.contributions().T)
+        return read_only(contributions(self._history).T)
 
     @cached_property
     def events(self) -> Events:
@@ -135,7 +135,7 @@ class DetectorResponse(Immutable):
         """
         if not (rows := np.flatnonzero(self.alarms)).size:
             return Events()
-        firsts = first_alarms(rows, self._account)
+        firsts = first_alarms(rows, self._history)
         edges = np.append(firsts, len(rows))
         # Each alarm has one vote, which it splits, so that no outlier decides.
         parts, values = self.contributions[:, rows], self.statistic[rows]

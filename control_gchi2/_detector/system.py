@@ -13,6 +13,7 @@ from .._data.names import signal_names
 from .._data.plant import wrapped
 from .._models.observer.family import Family
 from .parts import Parts
+from .parts import update as step
 
 
 def detector_system(
@@ -47,7 +48,9 @@ def detector_system(
         level = np.abs(u[:p]) + np.abs(H[own]) @ np.abs(x[:n])
         residuals = signals[own.start :].reshape(-1, 1, 1, p)
         members = [statistic.whitener(residual, level) for residual in residuals]
-        value, after = parts.update(members, start + x[n:].reshape(start.shape))
+        value, after = step(
+            statistic, members, start + x[n:].reshape(start.shape), threshold
+        )
         return signals[:shown], value[0], (after - start).ravel()
 
     def update(t: float, x: Array, u: Array, params: Any) -> Array:

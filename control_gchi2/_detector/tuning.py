@@ -13,9 +13,9 @@ from .._models.observer.observer import Observer, model_of
 from .._statistics.baseline import ModelBaseline
 from .._statistics.kinds import Choice
 from .._thresholds.model.experiment import Effort
-from .detector import Detector, assemble
+from .detector import Detector, tuned
 from .parts import modelled_parts
-from .questions import checked_target, tuned
+from .target import checked_target
 
 
 @takes_progress
@@ -130,10 +130,8 @@ def tune_detector(
     measure, target = checked_target(false_alarm_rate, run_length, model.plant)
     choice = Choice.of(kind, window=window, drift=drift, **settings)
     parts = modelled_parts(model, choice, math.inf, operating_point, plants)
-    parts, reached = tuned(
-        parts, measure, target, confidence, Effort(rtol, rng, n_jobs)
-    )
-    return assemble(observer, parts, **{measure.name: reached})
+    effort = Effort(rtol, rng, n_jobs)
+    return tuned(observer, parts, measure, target, confidence, effort)
 
 
 def chebyshev_threshold(observer: Observer, false_alarm_rate: float) -> float:

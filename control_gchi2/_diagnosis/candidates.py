@@ -17,7 +17,7 @@ from .._models.faults.faults import ActuatorBias, SensorBias, effect_of, held_ro
 from .._models.faults.signatures import named_faults
 from .._models.observer.model import ResidualModel
 from .path import Path, Segment
-from .white_filter import Innovations
+from .white_filter import WhiteFilter
 
 NO_FAULT, UNEXPLAINED = "no fault", "unexplained"
 _HIDDEN = 1e-10  # of a fault's effect on the outputs, what a disturbance's leaves
@@ -52,7 +52,7 @@ class Candidate(NamedTuple):
 
 
 def candidates_of(
-    faults: Any, model: ResidualModel, white: Innovations
+    faults: Any, model: ResidualModel, white: WhiteFilter
 ) -> list[Candidate]:
     """Check the user's faults. By default, a unit bias on each output and input."""
     plant = model.plant
@@ -126,14 +126,14 @@ def energies(
     steady, pulses, growth = 0, np.zeros((1, 0)), np.zeros(len(candidates))
     for segment in reversed(path.segments):
         length = segment.rows.stop - segment.rows.start
-        if segment.steps is None and steady > settling:
+        if segment.table is None and steady > settling:
             yield Energies(
                 pulses[-1:], np.array([[tail[0, -1] for tail in tails]]), growth.copy()
             )
             for tail, slope in zip(tails, growth, strict=True):
                 tail[:, -1] += length * slope
             continue
-        steady = steady + length if segment.steps is None else 0
+        steady = steady + length if segment.table is None else 0
         F, G, H, J = (
             np.broadcast_to(M, (length, *M.shape[-2:]))[::-1]
             for M in path.system(segment, directions)

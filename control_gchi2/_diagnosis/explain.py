@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.base import Array
-from .._data.read import Log
+from .._data.read import Log, part_of
 from .candidates import Candidate
 from .evidence import Posterior, Variances
 from .misfit import frozen_output, movements, odd_mean, odd_spread, powers
 from .path import Path, Segment
 from .scan import Scanner, Span, squared
-from .search import Search, Strike
-from .white_filter import Innovations
+from .search import FaultOnset, Search
+from .white_filter import WhiteFilter
 
 _BEYOND = 1.5  # times the largest recorded outlier, up to which another is expected
 _SETTLED = 64  # rows that a fault must explain before a misfit, to be no part of it
@@ -25,16 +25,16 @@ _FIRST_ROWS = 8  # in which a fault's onset may be a wrong start instead
 _MOST_PASSING = 3  # tries at a fault that came and went
 
 
-class Healthy(NamedTuple):
+class Reference(NamedTuple):
     """A white model, with what its healthy innovations look like without outliers."""
 
-    white: Innovations
+    white: WhiteFilter
     reach: Array
     rest: Array | None  # None if they are Gaussian
     powers: Array | None
 
     @classmethod
-    def of(cls, white: Innovations) -> Healthy:
+    def of(cls, white: WhiteFilter) -> Reference:
         """Clean the healthy record as a log is cleaned."""
         if white.healthy is None:
             assert white.reach is not None
@@ -55,7 +55,7 @@ class Healthy(NamedTuple):
         return cls(white, reach, rest, powers(rest, search.pulses, _shown(path, white)))
 
 
-def _shown(path: Path, white: Innovations) -> Array:
+def _shown(path: Path, white: WhiteFilter) -> Array:
     """The output in which each direction of an outlier shows most."""
     _, G, H, J = path.system(Segment(slice(0)), white.outliers)
     return (J**2 + (H @ G) ** 2).argmax(axis=0)
@@ -64,7 +64,7 @@ def _shown(path: Path, white: Innovations) -> Array:
 class Explanation(NamedTuple):
     """In rows of the path, which has one for each absent sample too."""
 
-    strikes: list[Strike]
+    strikes: list[FaultOnset]
     further: Posterior  # of one more fault
     unexplained: tuple[int, str] | None  # its first row, and what it looks like
     places: Array  # the row of each of the log's own
@@ -75,7 +75,7 @@ class Explanation(NamedTuple):
 class Case(NamedTuple):
     """A log, and all that is needed to explain it."""
 
-    healthy: Healthy
+    healthy: Reference
     candidates: list[Candidate]
     most: int  # faults
     log: Log
@@ -90,9 +90,9 @@ class Case(NamedTuple):
 
     def until(self, end: int) -> Case:
         """The same case, with only the log's rows before `end`."""
-        outputs, inputs, _, _ = self.log
-        head = Log(outputs[:end], None if inputs is None else inputs[:end])
-        return self._replace(log=head, skipped=self.skipped[:end])
+        return self._replace(
+            log=part_of(self.log, slice(end)), skipped=self.skipped[:end]
+        )
 
 
 def explain(case: Case) -> Explanation:
@@ -186,7 +186,7 @@ def _from_rest(case: Case, unknown: Search) -> tuple[Search, Posterior] | None:
     return (search, further) if steady < moving else None
 
 
-def _may_be_start(strike: Strike) -> bool:
+def _may_be_start(strike: FaultOnset) -> bool:
     """Whether it may date from the log's first rows, as a wrong start would."""
     posterior = strike.posterior
     if posterior is None or strike.candidate not in posterior.fits.candidates:

@@ -13,7 +13,7 @@ from .._core.base import Array, Immutable, count, tabulated
 from .candidates import Candidate
 from .diagnosis import GROUP
 from .evidence import Variances, fault_cost
-from .explain import Healthy
+from .explain import Reference
 from .path import Path
 from .plots import plot_isolability
 from .scan import Scanner, Span, squared
@@ -119,7 +119,7 @@ class Isolability(Immutable):
 
 
 def isolability_of(
-    healthy: Healthy, candidates: list[Candidate], samples: int, probability: float
+    healthy: Reference, candidates: list[Candidate], samples: int, probability: float
 ) -> Isolability:
     """From each signature's energy, and from what each other one leaves of it."""
     white = healthy.white

@@ -15,12 +15,13 @@ import numpy as np
 from .._core import recursions
 from .._core.base import Array
 from .._core.dynamics import Dynamics
+from .._core.linalg import for_rows
 from .._core.linear_filter import LinearFilter
+from .._data.clock import with_gaps
 from .._data.read import Log
-from .._filtering.estimator import Steps
+from .._filtering.innovations import MissingData
 from .._filtering.tracker import Tracker
-from .._models.residual.whitener import Whitener, for_rows
-from .white_filter import Innovations
+from .white_filter import WhiteFilter
 
 _FIRST_ROWS, _MOST_ROWS = 128, 2**14  # of a segment; the most stay in the cache
 _MOST_FLOATS = 2**20  # in the matrices of a segment with holes
@@ -33,7 +34,7 @@ class Segment(NamedTuple):
     """Some rows, and unless they are steady, the gains and whitenings of each."""
 
     rows: slice
-    steps: Steps | None = None
+    table: MissingData | None = None
     white: Array | None = None
     entries: Array | None = None  # each row's place in those two
 
@@ -47,7 +48,7 @@ class Path:
 
     def __init__(
         self,
-        model: Innovations,
+        model: WhiteFilter,
         segments: list[Segment],
         innovations: Array,
         seen: Array,
@@ -60,7 +61,7 @@ class Path:
     @classmethod
     def of_log(
         cls,
-        model: Innovations,
+        model: WhiteFilter,
         log: Log,
         skipped: Array,
         offsets: Array,
@@ -68,46 +69,44 @@ class Path:
     ) -> tuple[Path, Array]:
         """Run the observer. Also gives the place of each of the log's rows."""
         filled = np.where(skipped > 2 * _LONGEST_GAP, _LONGEST_GAP, skipped)
-        places = np.arange(len(skipped)) + filled.cumsum()
-        if filled.any():
-            log = Log(
-                _spread(log.outputs, places),
-                None if log.inputs is None else _spread(log.inputs, places),
-            )
+        outputs, places = with_gaps(log.outputs, filled)
+        log = Log(
+            outputs, None if log.inputs is None else with_gaps(log.inputs, filled)[0]
+        )
         coasted = np.zeros(len(log.outputs), int)
         coasted[places - filled] = skipped - filled
-        tracker = Tracker(model.expected, offsets, initial_state)
-        whitener = Whitener(model.expected.moments)
+        tracker, whitener = (
+            Tracker(model.filter, offsets, initial_state),
+            model.filter.whitener,
+        )
         innovations, segments = np.empty(log.outputs.shape), list[Segment]()
         seen, steady = np.ones(log.outputs.shape, bool), _steady_whitening(model)
         if log.inputs is not None:  # whose doubt is overstated on purpose
             seen &= np.isfinite(log.inputs).all(axis=1, keepdims=True)
-        for rows, residuals, coverage in tracker.pieces(log, coasted):
+        for rows, residuals, table, index, *_ in tracker.run(log, coasted):
             centred = residuals - whitener.moments.mean
-            if coverage is None:
+            if table is None or index is None:
                 innovations[rows] = centred @ steady.T
                 seen[rows] &= steady.any(axis=1)
-                if segments and segments[-1].steps is None:
+                if segments and segments[-1].table is None:
                     rows = slice(segments.pop().rows.start, rows.stop)
                 segments.append(Segment(rows))
             else:
-                white = whitener.of_entries(coverage)
+                white = whitener.of_entries(table)
                 sure = np.einsum("uaa->ua", white) > _GUESSED * steady.diagonal()
-                if coverage.kept is not None:
-                    white = _packed(white, whitener.moments.cov + coverage.extra_cov)
+                if table.kept is not None:
+                    white = _packed(white, whitener.moments.cov + table.extra)
                     white = _like(white, steady)
                     sure = np.linalg.norm(white @ whitener.colouring, axis=2) > _GUESSED
-                innovations[rows] = for_rows(
-                    white, coverage.entries, np.nan_to_num(centred)
-                )
-                seen[rows] &= sure.take(coverage.entries, axis=0)
-                segments.append(Segment(rows, tracker.steps, white, coverage.entries))
+                innovations[rows] = for_rows(white, index, np.nan_to_num(centred))
+                seen[rows] &= sure.take(index, axis=0)
+                segments.append(Segment(rows, table, white, index))
         size = len(model.outliers)
         cut = [part for segment in segments for part in _cut(segment, size)]
         return cls(model, cut, innovations, seen), places
 
     @classmethod
-    def steady(cls, model: Innovations, residuals: Array) -> Path:
+    def steady(cls, model: WhiteFilter, residuals: Array) -> Path:
         """Over complete rows with these centred residuals."""
         segments = list(_cut(Segment(slice(0, len(residuals))), 1))
         white = _steady_whitening(model)
@@ -123,11 +122,11 @@ class Path:
         F = self._model.dynamics.F
         white = self._white
         y, x = np.split(directions, [len(C)])
-        _, steps, whites, entries = segment
-        if steps is None or whites is None or entries is None:
+        _, table, whites, entries = segment
+        if table is None or table.gains is None or whites is None or entries is None:
             return Dynamics(F, x - K @ y, white @ C, white @ y)
-        F, G = A - steps.gains @ C, x - steps.gains @ y
-        for row, shrink in steps.shrinks.items():
+        F, G = A - table.gains @ C, x - table.gains @ y
+        for row, shrink in table.shrinks.items():
             F[row], G[row] = shrink @ F[row], shrink @ G[row]
         return Dynamics(
             *(M.take(entries, axis=0) for M in (F, G, whites @ C, whites @ y))
@@ -147,7 +146,7 @@ class Path:
             if (rows := segment.rows).stop > start:
                 system = (
                     steady
-                    if segment.steps is None
+                    if segment.table is None
                     else self.system(segment, directions)
                 )
                 outputs, state = _run(system, signal(rows)[None], state)
@@ -160,7 +159,7 @@ class Path:
         state, responses = np.eye(size), np.zeros((size, *self.innovations.shape))
         for segment in self.segments:
             system = self.system(segment, np.zeros((size + responses.shape[2], 1)))
-            own = LinearFilter(system) if segment.steps is None else system
+            own = LinearFilter(system) if segment.table is None else system
             nothing = np.zeros((*responses[:, segment.rows].shape[:2], 1))
             responses[:, segment.rows], state = _run(own, nothing, state)
         return list(responses)
@@ -177,7 +176,7 @@ class Path:
         state = np.zeros((len(runs), len(F)))
         for segment in reversed(self.segments):
             system: LinearFilter | Dynamics = steady
-            if segment.steps is not None:
+            if segment.table is not None:
                 F, G, H, J = (
                     M[::-1].swapaxes(1, 2) for M in self.system(segment, directions)
                 )
@@ -187,10 +186,10 @@ class Path:
             yield segment.rows, products
 
 
-def _steady_whitening(model: Innovations) -> Array:
+def _steady_whitening(model: WhiteFilter) -> Array:
     """From a complete row's innovation, with a zero row for each lost direction."""
-    moments, projection = model.expected.moments, model.model.projection
-    white = Whitener(moments).triangular
+    moments, projection = model.filter.moments, model.model.projection
+    white = model.filter.whitener.triangular
     if projection is None:
         return white
     return _packed((white @ projection)[None], moments.cov)[0]
@@ -229,19 +228,13 @@ def _run(
     return (H @ states[:-1] + J @ columns).transpose(2, 0, 1), states[-1].T
 
 
-def _spread(rows: Array, places: Array) -> Array:
-    wide = np.full((places[-1] + 1, rows.shape[1]), np.nan)
-    wide[places] = rows
-    return wide
-
-
 def _cut(segment: Segment, size: int) -> Iterator[Segment]:
     """Steady rows are cut finely at their end, before a backward pass settles."""
     (start, stop), edges = (segment.rows.start, segment.rows.stop), [segment.rows.stop]
     most = max(min(_MOST_ROWS, _MOST_FLOATS // size**2), 1)
     while edges[-1] > start:
         steady = np.clip(stop - edges[-1], _FIRST_ROWS, _MOST_ROWS)
-        edges.append(max(edges[-1] - int(most if segment.steps else steady), start))
+        edges.append(max(edges[-1] - int(most if segment.table else steady), start))
     for first, end in zip(edges[:0:-1], edges[-2::-1], strict=True):
         own = segment.entries
         yield segment._replace(

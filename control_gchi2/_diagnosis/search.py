@@ -26,7 +26,7 @@ _MOST_CLEANINGS = 8  # in a row; each finds the outliers that larger ones had hi
 _FEW, _HARMLESS = 0.05, 1000.0
 
 
-class Strike(NamedTuple):
+class FaultOnset(NamedTuple):
     """One candidate at one onset."""
 
     candidate: int
@@ -40,7 +40,7 @@ class Search:
 
     def __init__(self, scanner: Scanner, variances: Variances, reach: Array) -> None:
         self.scanner, self._variances, self._reach = scanner, variances, reach
-        self.path, self.strikes = scanner.path, list[Strike]()
+        self.path, self.strikes = scanner.path, list[FaultOnset]()
         self.pulses, self.cleaned = Pulses.joined([]), self.path.innovations
         self.spared = np.zeros(len(self.path), bool)  # rows that may hold no pulse
         self._visible, self._new = scanner.visible, list[Array]()
@@ -80,7 +80,7 @@ class Search:
         signature = self.scanner.candidates[candidate].signature(self.path, onset)
         self._new = [signature]
         self.strikes = [strike._replace(posterior=None) for strike in self.strikes]
-        self.strikes.append(Strike(candidate, onset, signature))
+        self.strikes.append(FaultOnset(candidate, onset, signature))
         self._refit(self.pulses)
 
     def allow_pulses(self) -> None:
@@ -124,7 +124,7 @@ class Search:
         pulses = Pulses.joined(found)
         return self._posterior(shortlist, None), pulses.take(~self.spared[pulses.rows])
 
-    def _posterior(self, shortlist: _Shortlist, own: Strike | None) -> Posterior:
+    def _posterior(self, shortlist: _Shortlist, own: FaultOnset | None) -> Posterior:
         others = [strike.onset for strike in self.strikes if strike is not own]
         return Posterior(shortlist.fits(), self._visible, len(self.path), others)
 
@@ -154,7 +154,7 @@ class Search:
                 signature = self.scanner.candidates[place[0]].signature(
                     self.path, place[1]
                 )
-                self.strikes.insert(i, Strike(*place, signature, posterior))
+                self.strikes.insert(i, FaultOnset(*place, signature, posterior))
             self._refit(pulses)
         return changed
 
@@ -177,7 +177,7 @@ class Search:
         return posterior, self.pulses
 
     def _rivals(
-        self, strike: Strike, own: Array, target: Array, span: Span
+        self, strike: FaultOnset, own: Array, target: Array, span: Span
     ) -> Posterior:
         """All are judged by the strike's own variance, so that they stay comparable."""
         horizon, shortlist = np.array([len(self.path) - strike.onset]), _Shortlist()

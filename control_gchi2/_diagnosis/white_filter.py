@@ -21,13 +21,13 @@ from .._core.linalg import (
     whitening,
 )
 from .._core.linear_filter import LinearFilter
-from .._filtering.spread import Expected
+from .._filtering.filter import Filter
+from .._filtering.whitener import Whitener
 from .._models.noise.process import Process
 from .._models.observer.design import optimal_gain
 from .._models.observer.model import ResidualModel
 from .._models.observer.noises import NoisyPlant
 from .._models.residual.moments import residual_moments
-from .._models.residual.whitener import Whitener
 from .._probability.mixture import Mixture
 
 _RECORD = 2**15  # simulated samples, which give a spread to about 5%
@@ -44,10 +44,10 @@ _SPANS = 4, 16, 64, 256, 1024
 _MOST_PAST, _ROWS_FOR_A_WEIGHT = 40, 20
 
 
-class Innovations(NamedTuple):
+class WhiteFilter(NamedTuple):
     """A model with a white residual, for the bulk of the noise."""
 
-    expected: Expected
+    filter: Filter
     # Where an outlier can enter, in the rows of y and of the model's own states, and
     # the largest multiple of each that a healthy plant gives; None if not known.
     outliers: Array
@@ -58,7 +58,7 @@ class Innovations(NamedTuple):
     @property
     def model(self) -> ResidualModel:
         """The residual model."""
-        return self.expected.model
+        return self.filter.model
 
     def entry(self, signals: Array) -> Array:
         """Columns that are added to y and x[k+1], in the model's coordinates."""
@@ -68,7 +68,7 @@ class Innovations(NamedTuple):
         )
 
 
-def modelled_innovations(model: ResidualModel) -> Innovations:
+def modelled_filter(model: ResidualModel) -> WhiteFilter:
     """Those of the Kalman filter for the noises without their outliers."""
     rng, whole = np.random.default_rng(0), model.noisy_plant
     p, entries = len(whole.C), np.vstack([whole.J, whole.G])
@@ -84,12 +84,15 @@ def modelled_innovations(model: ResidualModel) -> Innovations:
                 kicks.append(column[:, None])
                 reach.append(size[None])
     white = _kalman_filter(model, Process(whole.noise.dynamics, bulks))
-    expected, healthy = Expected(white, residual_moments(white)), None
+    filter, healthy = (
+        Filter(white, Whitener(residual_moments(white)), detailed=True),
+        None,
+    )
     if not model.is_gaussian or len(Whitener(residual_moments(model)).null):
         true = model.with_gain(white.gain)
         healthy = true.run(_RECORD, true.gaussian_states(1, rng), rng)[0]
-        healthy -= expected.moments.mean
-    found = Innovations(expected, np.hstack(kicks), np.hstack(reach), healthy, even)
+        healthy -= filter.moments.mean
+    found = WhiteFilter(filter, np.hstack(kicks), np.hstack(reach), healthy, even)
     return found._replace(outliers=found.entry(found.outliers))
 
 
@@ -153,9 +156,9 @@ def _never_zero(spread: Array) -> Array:
     return np.where(spread > 0, spread, spread.max())
 
 
-def recorded_innovations(
+def recorded_filter(
     model: ResidualModel, whitener: Whitener, rows: Array
-) -> Innovations:
+) -> WhiteFilter:
     """The observer, and then an autoregression of its centred recorded residuals."""
     (A, B, C, *_), L, p = model.noisy_plant, model.gain, rows.shape[1]
     w, back = rows @ whitener.matrix.T, whitener.colouring
@@ -183,9 +186,9 @@ def recorded_innovations(
         white_of = white_of @ model.projection
     gain = np.vstack([L, G[:, :dof] @ white_of])
     white = ResidualModel(plant, model.noises, NoisyPlant.around(plant, noise), gain)
-    expected = Expected(white, residual_moments(white))
+    filter = Filter(white, Whitener(residual_moments(white)), detailed=True)
     kicks = np.hstack([np.eye(p + len(gain), p), np.vstack([np.eye(p), gain])])
-    found = Innovations(expected, kicks, None, (errors - centre) @ back.T, False)
+    found = WhiteFilter(filter, kicks, None, (errors - centre) @ back.T, False)
     return found._replace(outliers=found.entry(kicks))
 
 

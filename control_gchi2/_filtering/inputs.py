@@ -1,63 +1,60 @@
-"""Standing in for inputs that a recording lacks."""
+"""Standing in for inputs that a log lacks."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core.base import Array
 
 
-class InputHold:
-    """Holds each input at its last value, and judges how wrong that may be.
+class Held(NamedTuple):
+    """What is known of each input from the rows so far."""
 
-    After k steps an input may have moved by k of its largest steps so far, but not
-    beyond its range so far. That error persists rather than averaging out, so as a
-    white noise it counts k times.
-    """
-
-    def __init__(self, size: int) -> None:
-        self.value, self._age = np.zeros((2, size))
-        self._latest = np.full(size, np.nan)
-        # Running maxima of each input: of its negative, of itself and of its steps.
-        self._peaks = np.full((3, size), np.nan)
-
-    def fill(self, u: Array) -> tuple[Array, Array | None]:
-        """Fill rows that may hold NaN; give them and their errors' variances."""
-        u = np.asfortranarray(u)  # all that follows goes down the columns
-        first, self._latest = np.abs(u[0] - self._latest), u[-1].copy()
-        steps, least = np.abs(u[1:] - u[:-1]), u.min(axis=0)
-        if not np.isnan(least).any():
-            largest = np.fmax(first, steps.max(axis=0)) if len(steps) else first
-            self._peaks = np.fmax(self._peaks, [-least, u.max(axis=0), largest])
-            self.value, self._age = self._latest, np.zeros(u.shape[1])
-            return u, None
-        steps, known = np.vstack([first, steps]), ~np.isnan(u)
-        running = np.fmax(
-            np.fmax.accumulate([-u, u, steps], axis=1), self._peaks[:, None]
-        )
-        rows = np.arange(1, len(u) + 1)[:, None]
-        last = np.maximum.accumulate(rows * known)
-        filled = np.take_along_axis(np.vstack([self.value, u]), last, axis=0)
-        ages = rows - last + self._age * (last == 0)
-        self.value = filled[-1].copy()
-        self._age = ages[-1]
-        self._peaks = running[:, -1].copy()
-        variances = _variance(ages, running)
-        return filled, variances if variances.any() else None
-
-    def skip(self, steps: int) -> Array:
-        """Cross a gap; give the typical variance of the error in it."""
-        self._latest, self._age = self._latest * np.nan, self._age + steps
-        return _variance(self._age, self._peaks) / 2
+    value: Array  # the latest that was logged
+    age: Array  # steps since then
+    latest: Array  # in the last row, which may be NaN
+    peaks: Array  # (3, m): the largest -u, u and |u[k] - u[k-1]|
 
 
-def doubtful(variances: Array | None, length: int) -> Array:
-    """At which of so many rows a held input may be off."""
-    if variances is None:
-        return np.zeros(length, bool)
-    return np.asarray(variances.any(axis=1))
+def nothing_held(size: int) -> Held:
+    """Before the first row, the inputs are taken to be at the operating point."""
+    unknown = np.full((3, size), np.nan)
+    return Held(np.zeros(size), np.zeros(size), unknown[0], unknown)
+
+
+def hold(held: Held, u: Array) -> tuple[Array, Array | None, Held]:
+    """Fill (T, m) inputs with their last values. Also gives their errors' variances."""
+    u = np.asfortranarray(u)  # all that follows goes down the columns
+    first, steps = np.abs(u[0] - held.latest), np.abs(u[1:] - u[:-1])
+    least, latest = u.min(axis=0), u[-1].copy()
+    if not np.isnan(least).any():
+        largest = np.fmax(first, steps.max(axis=0)) if len(steps) else first
+        peaks = np.fmax(held.peaks, [-least, u.max(axis=0), largest])
+        return u, None, Held(latest, 0 * held.age, latest, peaks)
+    peaks = np.fmax.accumulate([-u, u, np.vstack([first, steps])], axis=1)
+    peaks = np.fmax(peaks, held.peaks[:, None])
+    rows = np.arange(1, len(u) + 1)[:, None]
+    last = np.maximum.accumulate(rows * ~np.isnan(u))
+    filled = np.take_along_axis(np.vstack([held.value, u]), last, axis=0)
+    ages = rows - last + held.age * (last == 0)
+    variances = _variance(ages, peaks)
+    held = Held(filled[-1].copy(), ages[-1].copy(), latest, peaks[:, -1].copy())
+    return filled, variances if variances.any() else None, held
+
+
+def hold_over_gap(held: Held, steps: int) -> tuple[Array, Held]:
+    """The typical variance of the error over so many absent samples."""
+    held = held._replace(latest=held.latest * np.nan, age=held.age + steps)
+    return _variance(held.age, held.peaks) / 2, held
 
 
 def _variance(age: Array, peaks: Array) -> Array:
+    """For an input that has been held for k steps, k min(k step, range)^2.
+
+    It may have moved by k of its largest steps so far, but not beyond its range. That
+    error persists rather than averaging out, so as a white noise it counts k times.
+    """
     below, above, step = np.nan_to_num(peaks)
     return age * np.minimum(age * step, below + above) ** 2

@@ -7,6 +7,8 @@ not shaped like the sensors' noise.
 
 from __future__ import annotations
 
+import math
+from bisect import bisect
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -17,8 +19,9 @@ from scipy.special import chdtrc
 from .._core.base import Array
 from .._core.linalg import deviations, whitening
 from .._probability.mixture import Mixture
+from .innovations import MissingData
 
-# The tail probabilities at which two laws are matched.
+# The tail probabilities at which two distributions are matched.
 TAILS = np.concatenate(
     [
         [0.999, 0.97, 0.85, 0.65, 0.45, 0.3, 0.18, 0.1, 0.04, 0.015],
@@ -30,21 +33,23 @@ _REFINEMENTS = 3
 # An added variance e, in residual variances, falls in the class round(_rung(e)). That
 # resolves it to 4% of the total, and below _FAINT to a third of itself.
 _FAINT, _OVERWHELMING = 1e-3, 1e3
+_UNFELT = 1e-4  # which is in the class of no added variance
 _FEW_OUTPUTS = 3  # beyond which all outputs share one class, to keep the tables few
 _MOST_TABLES = 20_000
 _BATCH = 256  # tables that are made together
 _LOST_STEPS = 256  # to which the entries of a projection are rounded, for its class
 _SPAN = 200.0  # of the logarithms of z that one table covers
+_LARGEST = math.exp(_SPAN / 3)  # z that is mapped
 
 
-class Law(NamedTuple):
+class ResidualShape(NamedTuple):
     """The centred healthy residual of complete rows, as far as its shape is known."""
 
     cov: Array
     density: Mixture | None  # None for a Gaussian
     # Corrects the z at `TAILS`, where the density is too coarse.
     exact: Callable[[Array], Array] | None
-    # Weights and variances of the added error's modes, given a `Coverage` age.
+    # Weights and variances of the added error's modes, given a `MissingData.outage`.
     added: Callable[[float], tuple[Array, Array]] | None
 
 
@@ -55,109 +60,138 @@ def _rung(added: Array) -> Array:
 _ADDED = np.append(0, np.geomspace(_FAINT / 10, _OVERWHELMING, 400))
 
 
-class Equivalence:
-    """Tables of that map, made when first needed. Rows in one class share a table."""
+class QuantileMap:
+    """z -> Q_complete(P_row(z)), for distribution functions P and their inverses Q.
 
-    def __init__(self, law: Callable[[], Law]) -> None:
-        self._find_law, self._tables = law, dict[bytes, Array]()
+    Rows are put in classes by the outputs that they have, the variance that holes add,
+    and the outage's length. Each class's quantiles are found when first needed.
+    """
+
+    def __init__(self, shape: Callable[[], ResidualShape]) -> None:
+        self._find_shape, self._tables = shape, dict[bytes, Array]()
 
     @cached_property
-    def _law(self) -> Law:
-        return self._find_law()
+    def _shape(self) -> ResidualShape:
+        return self._find_shape()
 
     @cached_property
     def targets(self) -> Array:
         """The z of a complete row at each of `TAILS`."""
-        complete = np.ones((1, len(self._law.cov)), bool)
+        complete = np.ones((1, len(self._shape.cov)), bool)
         found = self._quantiles(complete, 0.0 * complete, 0)[0]
-        return found if self._law.exact is None else self._law.exact(found)
+        return found if self._shape.exact is None else self._shape.exact(found)
 
-    def __call__(
-        self,
-        z: Array,
-        index: Array,
-        seen: Array,
-        extra_cov: Array,
-        ages: Array,
-        kept: Array | None = None,
-    ) -> Array:
-        """Map each row's z, which fares as the `Coverage` entry at its index."""
-        variances, p = self._law.cov.diagonal(), seen.shape[1]
-        variances = np.where(variances > 0, variances, np.inf)
-        added = np.einsum("uaa->ua", extra_cov) / variances
-        added = added.clip(0, _OVERWHELMING) * seen * (self._law.density is not None)
-        if p > _FEW_OUTPUTS:
-            average = added.sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
-            added = seen * average[:, None]
-        rungs = _rung(added).round()
-        # Holes are classed by their length, in half octaves.
-        half_octaves = (2 * np.log2(np.maximum(np.abs(ages), 1))).round()
-        lengths = np.sign(ages) * (1 + half_octaves)
-        lengths *= rungs.any(axis=1) & (self._law.added is not None)
-        lost = self._lost(kept, len(seen))
-        keys = np.column_stack([seen, rungs, lost, lengths]).astype(np.int16, order="C")
-        keys, classes = np.unique(
-            keys.view(f"V{2 * keys.shape[1]}").ravel(), return_inverse=True
-        )
-        knots = np.log(self._tables_for(keys, p))
-        # One long table, in which each class has a stretch of its own. Beyond its
-        # knots, the two are in proportion.
-        ends = _SPAN / 2 * np.array([-1, 1])
-        offsets, targets = 2 * _SPAN * np.arange(len(keys)), np.log(self.targets)
-        x = np.insert(knots, [0, len(TAILS)], knots[:, [0, -1]] + ends, axis=1)
-        y = np.insert(targets, [0, len(TAILS)], targets[[0, -1]] + ends)
-        x, y = (x + offsets[:, None]).ravel(), np.tile(y, len(keys))
-        own, bound = classes[index], np.exp(_SPAN / 3)
-        mapped = np.exp(
-            np.interp(np.log(z.clip(1 / bound, bound)) + offsets[own], x, y)
-        )
-        same = seen.all(axis=1) & ~rungs.any(axis=1) & ~lost.any(axis=1)
-        return np.where(np.take(same, index) | (z > bound), z, mapped)
+    def __call__(self, z: Array, index: Array, table: MissingData) -> Array:
+        """Map each row's z, which fares as the table's entry at its index."""
+        # Most entries of a log with few holes have next to nothing added.
+        least = _UNFELT if self._shape.density else np.inf
+        odd = (~table.seen | (table.added > least)) @ np.ones(table.seen.shape[1]) > 0
+        entries = np.flatnonzero(odd | (table.kept is not None))
+        if not len(entries):
+            return z.copy()
+        keys = self._keys(table, entries)
+        # Sorting one number for each key is far quicker than sorting the keys.
+        factors = np.random.default_rng(0).integers(2**62, size=keys.shape[1])
+        distinct, inverse = np.unique(keys @ factors, return_inverse=True)
+        first = np.empty(len(distinct), int)
+        first[inverse] = np.arange(len(keys))
+        classes = np.full(len(odd), -1)
+        classes[entries] = inverse
+        rows = np.flatnonzero((classes[index] >= 0) & (z <= _LARGEST))
+        # One long table, in which each class has a stretch of its own.
+        offsets, knots = 2 * _SPAN * np.arange(len(first)), self._knots(keys[first])
+        logs = np.log(np.maximum(z[rows], 1 / _LARGEST)) + offsets[classes[index[rows]]]
+        x, y = (knots + offsets[:, None]).ravel(), np.tile(self._logs, len(first))
+        mapped = z.copy()
+        mapped[rows] = np.exp(np.interp(logs, x, y))
+        return mapped
+
+    def of_entry(self, table: MissingData) -> Callable[[float], float]:
+        """The same map for one z at a time, at a table's only entry."""
+        x, y = self._knots(self._keys(table, slice(1)))[0].tolist(), self._logs.tolist()
+
+        def mapped(z: float) -> float:
+            if not z <= _LARGEST:
+                return z
+            i = bisect(x, log := math.log(max(z, 1 / _LARGEST)), 1, len(x) - 1)
+            share = (log - x[i - 1]) / (x[i] - x[i - 1])
+            return math.exp(y[i - 1] + share * (y[i] - y[i - 1]))
+
+        return mapped
+
+    @cached_property
+    def _logs(self) -> Array:
+        return _extended(self.targets)
+
+    def _keys(self, table: MissingData, entries: Array | slice) -> Array:
+        """The class of some entries: a row of (seen, rungs, lost, outage) for each."""
+        seen, outage = table.seen[entries], table.outage[entries]
+        p, ones = seen.shape[1], np.ones(seen.shape[1])
+        lost = () if table.kept is None else self._lost(table.kept[entries]).T
+        keys = np.zeros((2 * p + len(lost) + 1, len(seen)), np.int64)
+        keys[:p] = seen.T
+        if len(lost):
+            keys[2 * p : -1] = lost
+        if self._shape.density is not None:
+            added = (
+                np.minimum(np.maximum(table.added[entries], 0), _OVERWHELMING) * seen
+            )
+            if p > _FEW_OUTPUTS:
+                added = (added @ ones / np.maximum(seen @ ones, 1))[:, None]
+            keys[p : 2 * p] = np.rint(_rung(added)).T * keys[:p]
+        if self._shape.added is not None:  # outages are classed in half octaves
+            steps = 1 + np.rint(2 * np.log2(np.maximum(np.abs(outage), 1)))
+            keys[-1] = np.sign(outage) * steps * keys[p : 2 * p].any(axis=0)
+        return keys.T
 
     @cached_property
     def _white(self) -> Array:
-        return whitening(self._law.cov).matrix
+        return whitening(self._shape.cov).matrix
 
-    def _lost(self, kept: Array | None, entries: int) -> Array:
+    def _lost(self, kept: Array) -> Array:
         """What a disturbance takes from each entry, as a rounded projection of w."""
-        if kept is None:
-            return np.zeros((entries, 0))
         white, eye = self._white, np.eye(len(self._white))
-        lost = eye - white @ kept @ self._law.cov @ white.T
-        if self._law.density is None:  # for a Gaussian, only how much counts
+        lost = eye - white @ kept @ self._shape.cov @ white.T
+        if self._shape.density is None:  # for a Gaussian, only how much counts
             ranks = np.einsum("uaa->u", lost)[:, None, None]
             lost = eye * (np.arange(len(eye)) + 0.5 < ranks)
-        return (_LOST_STEPS * lost).round().reshape(entries, -1)
+        return (_LOST_STEPS * lost).round().reshape(len(kept), -1)
 
     def _views(self, lost: Array) -> Array:
         """The `kept` of each class."""
         white, dof = self._white, len(self._white)
         values, vectors = np.linalg.eigh(lost.reshape(-1, dof, dof) / _LOST_STEPS)
         left = vectors * (values < 0.5)[:, None] @ vectors.swapaxes(1, 2)
-        return self._law.cov @ white.T @ left @ white
+        return self._shape.cov @ white.T @ left @ white
 
-    def _tables_for(self, keys: Array, p: int) -> Array:
+    def _knots(self, keys: Array) -> Array:
+        """For each class, the logs of the z that map to `_logs`."""
         if len(self._tables) > _MOST_TABLES:
             self._tables = {}
-        tables, names = self._tables, [key.tobytes() for key in keys]
-        new = np.array([name not in tables for name in names])
-        rows = keys[new].view(np.int16).reshape(-1, keys.itemsize // 2)
-        for length in np.unique(rows[:, -1]):
-            alike = rows[rows[:, -1] == length]
-            for start in range(0, len(alike), _BATCH):
-                part = alike[start : start + _BATCH]
+        tables, names, p = (
+            self._tables,
+            [k.tobytes() for k in keys],
+            len(self._shape.cov),
+        )
+        new = [i for i, name in enumerate(names) if name not in tables]
+        for length in {int(keys[i, -1]) for i in new}:
+            alike = keys[new][keys[new, -1] == length]
+            for part in np.split(alike, range(_BATCH, len(alike), _BATCH)):
                 added = np.interp(part[:, p : 2 * p], _rung(_ADDED), _ADDED)
                 lost = part[:, 2 * p : -1]
                 kept = self._views(lost) if lost.size else None
-                found = self._quantiles(part[:, :p] > 0, added, int(length), kept)
-                tables.update(zip((row.tobytes() for row in part), found, strict=True))
+                found = self._quantiles(part[:, :p] > 0, added, length, kept)
+                found[part[:, :p].all(axis=1) & ~part[:, p:].any(axis=1)] = self.targets
+                tables.update(
+                    zip(map(np.ndarray.tobytes, part), _extended(found), strict=True)
+                )
         return np.array([tables[name] for name in names])
 
     def _quantiles(
         self, seen: Array, added: Array, length: int, kept: Array | None = None
     ) -> Array:
         """Each class's z at `TAILS`, as (classes, tails)."""
-        cov, density, _, shapes = self._law
+        cov, density, _, shapes = self._shape
         units = np.where(cov.diagonal() > 0, deviations(cov), 1)
         density = density or Mixture.gaussian(np.zeros(len(cov)), cov)
         weights, means, covs = density.transform(np.diag(1 / units))
@@ -182,6 +216,13 @@ class Equivalence:
             means,
             white @ covs @ white.swapaxes(2, 3),
         )
+
+
+def _extended(quantiles: Array) -> Array:
+    """Their logs, with a knot far out at each end, so that z maps in proportion there."""
+    logs = np.log(quantiles)
+    ends = logs[..., :1] - _SPAN / 2, logs[..., -1:] + _SPAN / 2
+    return np.concatenate([ends[0], logs, ends[1]], axis=-1)
 
 
 def _pearson_quantiles(weights: Array, means: Array, covs: Array) -> Array:

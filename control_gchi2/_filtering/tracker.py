@@ -1,249 +1,369 @@
-"""Running an observer over a recording, piece by piece, in bounded memory."""
+"""Running a filter over a log, in bounded memory."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._core import checks
 from .._core.base import Array
-from .._data.read import Log
-from .._data.signals import read_vector
-from .._models.residual.whitener import Coverage
-from .ages import Ages
-from .estimates import Trail, needs_no_outputs
-from .estimator import Estimator, Run, Steps
-from .inputs import InputHold, doubtful
-from .spread import Expected
-from .wrapping import run_wrapped
+from .._core.linalg import accumulate, for_rows
+from .._data.clock import SHORT_GAP, with_gaps
+from .._data.read import Log, part_of
+from .._models.observer.model import ResidualModel
+from .filter import Filter, Uncertainty
+from .innovations import Innovations, MissingData, outages
+from .inputs import hold, hold_over_gap, nothing_held
+from .passes import SCANNABLE, Pass, in_turn, incomplete, side_by_side
+from .periodic import PeriodicFilter, period_of, repeating
+from .start import GUESSED, at_rest, diffuse, read_start, recentred
+from .wrapping import on_nearest_turns
 
-_BLOCK_FLOATS = 2**17  # of a recording at a time, to stay in the cache
-_PLAN_FLOATS = 2**19  # in each matrix of a plan for rows with holes
-_FIRST_PLAN, _LONGEST_PLAN = 64, 4096  # rows; doubling finds a hole's end or a cycle
-_WRAPPED_BLOCK = 2048  # rows, which are filtered again for each wrong guess of a turn
-SHORT_GAP = 32  # absent samples that are filled in as missing rows
+# Values of a log at a time. Complete rows should stay in the cache, and rows with holes
+# are filtered the faster the more there are.
+_STEADY_FLOATS, _HOLED_FLOATS, _HOLED_ROWS = 2**17, 2**21, 2**17
+_MATRIX_FLOATS = 2**20  # in one matrix for each row, where those are kept
+_WRAPPED_ROWS, _GUESSES = 2048, 4  # rows are filtered again for each wrong turn
+_FEW_ROWS = 32  # up to which stepping side by side gains nothing
+_WORTH_STEADY, _WORTH_LIFTING = 4096, 256  # rows that repay a change of method
 _FIRST_SAMPLES = 4  # of each output, at which an unknown state is moved to meet it
-_STARTS = "steady", "estimate"
-
-
-class Piece(NamedTuple):
-    """What the observer made of some rows of a recording."""
-
-    rows: slice
-    residuals: Array  # (T, p), NaN where an output is missing
-    coverage: Coverage | None  # None if the rows are complete, and no hole is felt
-
-
-def between(pieces: Iterable[Piece], start: int, stop: int) -> Iterator[Piece]:
-    """The parts of pieces that lie within these rows."""
-    for rows, residuals, coverage in pieces:
-        if (first := max(start, rows.start)) < (end := min(stop, rows.stop)):
-            own = slice(first - rows.start, end - rows.start)
-            kept = coverage and coverage._replace(entries=coverage.entries[own])
-            yield Piece(slice(first, end), residuals[own], kept)
 
 
 class Tracker:
-    """An observer's state between the parts of one recording."""
+    """A filter's state along one log, whose rows may come in chunks of any size.
 
-    def __init__(self, expected: Expected, offsets: Array, initial_state: Any) -> None:
-        model, self._offsets = expected.model, offsets
-        self._estimator = Estimator(expected)
-        self._hold = InputHold(len(model.plant.inputs))
-        self._start = initial_state if isinstance(initial_state, str) else None
-        if self._start not in (None, *_STARTS):
-            raise ValueError(
-                f"initial_state is {initial_state!r}; pass a state, 'steady' or "
-                "'estimate'"
-            )
-        if self._start and model.projection is not None:
-            self._start = "estimate"  # a disturbance leaves no plant at rest
-        state, n = np.zeros(len(model.gain)), len(model.plant.A)
-        if self._start is None and np.isscalar(initial_state):
-            state[:n] = checks.scalar(initial_state, "initial_state")
-        elif self._start is None:
-            names = model.plant.states
-            # The states of the noises' filters may be given too.
-            if n < model.estimated == np.size(initial_state):
-                names += tuple(f"x[{i}]" for i in range(n, model.estimated))
-            state[: len(names)] = read_vector(
-                initial_state, names, "initial_state", "states"
-            )
-        self.state = model.basis.inverse @ state
+    Its attributes are replaced and never changed in place, so a shallow copy is a
+    snapshot. Signals are measured from `offsets`: the outputs', and then the inputs'.
+    """
+
+    def __init__(self, filter: Filter, offsets: Array, initial_state: Any) -> None:
+        self.filter, self.offsets, model = filter, offsets, filter.model
+        self.detailed, self.estimates = filter.detailed, False  # what records hold
+        start, (p, m) = read_start(model, initial_state), model.plant.D.shape
+        self.pending = start if isinstance(start, str) else None  # until the first row
+        self.x = np.zeros(len(model.gain)) if isinstance(start, str) else start
+        self.uncertainty: Uncertainty | None = None  # None in steady state
+        self.unsettled = 0  # complete rows until then
+        self.absent, self.outage = np.zeros(p), 0.0  # see `outages`
+        self.awaited = np.zeros(p, int)  # samples that may still move the estimate
+        self._held, self._level = nothing_held(m), np.zeros(p)
         self._periods = np.array(model.plant.periods)
-        p = len(self._periods)
-        self._ages, self._awaited = Ages(p), np.zeros(p, int)
-        self.steps: Steps | None = None  # of the latest piece that has a coverage
-        self.trails: list[Trail] | None = None  # a list, if they are wanted
-        self._model = model
-        self._lean = 0, False  # the latest number of rows, and its `needs_no_outputs`
-        self._block = max(_BLOCK_FLOATS // len(offsets) // 1024, 2) * 1024
+        self._block = max(_STEADY_FLOATS // (p + m) // 1024, 2) * 1024
+        self._holed_block = int(np.clip(_HOLED_FLOATS // (p + m), 1, _HOLED_ROWS))
         if self._periods.any():
-            self._block = _WRAPPED_BLOCK
-        self._longest = int(
-            np.clip(_PLAN_FLOATS // (len(state) + p) ** 2, 1, _LONGEST_PLAN)
-        )
+            self._block = self._holed_block = _WRAPPED_ROWS
 
-    @property
-    def has_started(self) -> bool:
-        """Whether `state` is known, which some starts take from the first row."""
-        return self._start is None
-
-    @property
-    def is_steady(self) -> bool:
-        """Whether the start and all holes so far are forgotten."""
-        return self.has_started and self._estimator.is_steady
-
-    def pieces(self, log: Log, skipped: Array) -> Iterator[Piece]:
-        """Take in the next rows, with so many samples absent before each."""
+    def run(self, log: Log, skipped: Array) -> Iterator[Innovations]:
+        """The records of the next rows, with so many samples absent before each."""
         edges = [0, *np.flatnonzero(skipped > SHORT_GAP).tolist(), len(skipped)]
-        # For `_inputs`. No absent row is steady, so there is room for all that are.
-        self._room = np.empty((len(skipped), len(self._hold.value)))
-        for first, end in pairwise(edges):
-            if first < end and (steps := int(skipped[first])) > SHORT_GAP:
-                variance = self._hold.skip(steps)
-                self._ages.absent += steps
-                self.state = self._estimator.coast(
-                    steps, self.state, self._hold.value, variance
-                )
-            for start in range(first, end, self._block):
-                rows = slice(start, min(start + self._block, end))
-                if np.count_nonzero(gaps := skipped[rows]):
-                    gaps = gaps * (gaps <= SHORT_GAP)
-                yield from self._of_block(self._signals(log, rows), gaps, start)
-        del self._room
+        for start, end in pairwise(edges):
+            if start < end and skipped[start] > SHORT_GAP:
+                self._coast(int(skipped[start]))
+            while start < end:
+                for record in self._block_from(log, skipped, start, end):
+                    start = record.rows.stop
+                    yield self._with_levels(record, log)
+
+    def table_for(self, seen: Array) -> MissingData:
+        """Go on through (T, p) steps of holes alone, and give an entry for each."""
+        self.uncertainty = self.uncertainty or self.filter.certain()
+        signals = np.zeros((len(seen), len(self.offsets)))
+        signals[:, : seen.shape[1]][~seen] = np.nan
+        table = self._record(self._in_turn(signals, None), seen, None, 0).table
+        assert table is not None
+        return table
+
+    def _block_from(
+        self, log: Log, skipped: Array, start: int, end: int
+    ) -> Iterator[Innovations]:
+        rows = slice(start, min(start + self._block, end))
+        signals, p = self._signals(log, rows), len(self._periods)
+        if self.pending is not None:
+            self._start_at(signals[0])
+        with np.errstate(invalid="ignore"):
+            complete = np.isfinite(signals.sum()) and not skipped[rows].any()
+        if complete and self.uncertainty is None:
+            *_, self._held = hold(self._held, signals[:, p:])
+            yield self._steady(signals, start)
+            return
+        # Short gaps become rows of NaN.
+        gaps = skipped[start : min(start + self._holed_block, end)]
+        gaps = gaps * (gaps <= SHORT_GAP)
+        if not complete:
+            length = np.searchsorted(np.cumsum(gaps + 1), self._holed_block) + 1
+            rows = slice(start, start + min(int(length), len(gaps)))
+        signals, places = with_gaps(self._signals(log, rows), gaps[: rows.stop - start])
+        signals[np.isinf(signals)] = np.nan
+        signals[:, p:], doubts, self._held = hold(self._held, signals[:, p:])
+        for record in self._through_holes(signals, doubts):
+            first, stop = np.searchsorted(places, [record.rows.start, record.rows.stop])
+            own = places[first:stop] - record.rows.start if gaps.any() else slice(None)
+            if first < stop:
+                yield record.take(own, slice(start + int(first), start + int(stop)))
 
     def _signals(self, log: Log, rows: slice) -> Array:
-        """Outputs and inputs from the operating point, with NaN for what is missing."""
-        y = log.outputs[rows]
-        if log.inputs is None:
-            u = np.broadcast_to(
-                self._offsets[y.shape[1] :], (len(y), len(self._hold.value))
-            )
-        else:
-            u = log.inputs[rows]
+        """(T, p + m) outputs and inputs. Inputs that are not given are at their offsets."""
+        y, usual = log.outputs[rows], self.offsets[len(self._periods) :]
+        u = np.tile(usual, (len(y), 1)) if log.inputs is None else log.inputs[rows]
         joined = np.concatenate([y, u], axis=1)
-        return joined - self._offsets if self._offsets.any() else joined
+        return joined - self.offsets if self.offsets.any() else joined
 
-    def _of_block(self, rows: Array, gaps: Array, start: int) -> Iterator[Piece]:
-        with np.errstate(invalid="ignore"):
-            complete = bool(np.isfinite(rows.sum()))
-        if not complete:
-            rows[np.isinf(rows)] = np.nan
-        if self._start is not None:
-            self.state = self._estimator.at_rest(rows[:1])
-            if self._start == "estimate" or np.isnan(rows[0]).any():
-                self.state = self._estimator.forget_state(self.state)
-                self._awaited += _FIRST_SAMPLES
-            self._start = None
-        if not np.count_nonzero(gaps):
-            for part, residuals, coverage in self._filtered(rows, complete):
-                place = slice(start + part.start, start + part.stop)
-                yield Piece(place, residuals, coverage)
-            return
-        places = np.arange(len(rows)) + gaps.cumsum()
-        padded = np.full((places[-1] + 1, rows.shape[1]), np.nan)
-        padded[places] = rows
-        for part, residuals, coverage in self._filtered(padded, False):
-            first, end = np.searchsorted(places, [part.start, part.stop])
-            if len(own := places[first:end] - part.start):
-                kept = coverage and coverage._replace(entries=coverage.entries[own])
-                yield Piece(slice(start + first, start + end), residuals[own], kept)
+    def _start_at(self, row: Array) -> None:
+        model, row = self.filter.model, np.where(np.isfinite(row), row, np.nan)
+        self.x = at_rest(model, row)
+        if self.pending == "estimate" or np.isnan(row).any():
+            self.x, E = diffuse(model, self.filter.kalman.view, self.x)
+            E, unknown = self.filter.kalman.forget(E)
+            self._disturb(Uncertainty(E, unknown, self.filter.covariance.start(E)))
+            self.awaited = self.awaited + _FIRST_SAMPLES
+        self.pending = None
 
-    def _filtered(self, rows: Array, complete: bool) -> Iterator[Piece]:
-        """Split rows into steady stretches, cycles, and those with their own gains."""
-        estimator, p = self._estimator, len(self._periods)
-        inputs, variances = self._hold.fill(rows[:, p:])
-        if complete and estimator.is_steady:
-            yield self._run(estimator.steady, rows, slice(0, len(rows)), None)
+    def _disturb(self, uncertainty: Uncertainty) -> None:
+        self.uncertainty, self.unsettled = uncertainty, self.filter.memory
+
+    def _coast(self, steps: int) -> None:
+        """Cross a long gap in one step."""
+        (A, B, _, _, L), filter = self.filter.model.predictor, self.filter
+        variance, self._held = hold_over_gap(self._held, steps)
+        E, unknown, excess = self.uncertainty or filter.certain()
+        E, unknown, crossed = filter.kalman.coast(E, unknown, steps, variance)
+        excess = filter.covariance.coast(excess, crossed, variance)
+        self._disturb(Uncertainty(E, unknown, excess))
+        push = B @ self._held.value + L @ filter.moments.mean
+        power, pushed, _ = accumulate(A, push, 0 * A, crossed)
+        self.x, self.absent = power @ self.x + pushed, self.absent + steps
+
+    def _through_holes(
+        self, signals: Array, doubts: Array | None
+    ) -> Iterator[Innovations]:
+        """Give each part of a block to the quickest method that can take it."""
+        seen = np.ascontiguousarray(~np.isnan(signals[:, : len(self._periods)]))
+        holes, start = np.flatnonzero(incomplete(seen, doubts)), 0
+        # Rows for one pass. It starts low where a periodic filter may soon take over.
+        reach = 2 * _FEW_ROWS if period_of(seen[len(seen) // 2 :]) else len(seen)
+        while start < len(seen):
+            holes = holes[np.searchsorted(holes, start) :]
+            clear = int(holes[0]) if len(holes) else len(seen)
+            if self.uncertainty is None and clear > start:
+                end = min(clear, start + self._block)
+                yield self._steady(signals[start:end], start)
+                start = end
+                continue
+            own = None if doubts is None else doubts[start:]
+            for record in self._periodic(signals[start:], seen[start:], own, start):
+                start = record.rows.stop
+                yield record
+                if record.table and len(record.table.seen) < len(record.residuals):
+                    reach = _FEW_ROWS  # the pattern may return after a flaw
+            if start == len(seen):
+                return
+            rows = slice(
+                start, self._settled(holes, start, min(start + reach, len(seen)))
+            )
+            own = None if doubts is None or not doubts[rows].any() else doubts[rows]
+            yield (record := self._time_varying(signals[rows], seen[rows], own, start))
+            if start and record.rows != rows:  # so that little is tried in vain
+                reach = len(record.residuals)
+            start, reach = record.rows.stop, 4 * reach
+
+    def _settled(self, holes: Array, start: int, end: int) -> int:
+        """The first row, up to `end`, from which the steady gain serves for long."""
+        holes = holes[slice(*np.searchsorted(holes, [start, end]))]
+        settled = np.append(start + self.unsettled, holes + 1 + self.filter.memory)
+        first = np.argmax(np.append(holes, np.inf) - settled > _WORTH_STEADY)
+        return min(max(int(settled[first]), start + 1), end)
+
+    def _steady(self, signals: Array, start: int) -> Innovations:
+        """The observer itself: r = y - C x - D u, and x <- A x + B u + L r."""
+        x, projection = self.x, self.filter.model.projection
+        found = on_nearest_turns(
+            partial(self.filter.observe, x=x),
+            signals,
+            self._periods,
+        )
+        assert found is not None
+        residuals, self.x = found[0], found[1].copy()
+        return Innovations(
+            slice(start, start + len(signals)),
+            residuals if projection is None else residuals @ projection.T,
+            estimates=self._steady_states(signals, x),
+        )
+
+    def _steady_states(self, signals: Array, x: Array) -> Array | None:
+        if not self.estimates:
+            return None
+        return self.filter.steady_states(signals[None], x[None])[0][0]
+
+    def _periodic(
+        self, signals: Array, seen: Array, doubts: Array | None, start: int
+    ) -> Iterator[Innovations]:
+        """If the holes repeat: one period, and the others too if the gains have settled."""
+        filter, before, outage = self.filter, self.uncertainty, self.outage
+        if before is None or self.estimates or not (period := period_of(seen)):
             return
-        rows[:, p:] = inputs
-        seen = ~np.isnan(rows[:, :p])
-        held = doubtful(variances, len(rows))
-        start, size = 0, _FIRST_PLAN
-        run: Run
-        while start < len(rows):
-            cycle, coverage, end = estimator.cycle, None, len(rows)
-            if self._awaited.any():
-                end = start + self._meet(rows[start], seen[start:])
-            ahead = slice(start, end)
-            if estimator.is_steady and (length := _until(~seen[ahead], held[ahead])):
-                run, size = estimator.steady, _FIRST_PLAN
-                self._ages.absent[:] = 0
-            elif cycle and (length := _repeats(cycle.seen, seen[ahead], held[ahead])):
-                self.steps = cycle.steps
-                index = np.tile(cycle.coverage.entries, length // len(cycle.seen))
-                run = cycle.run
-                coverage = cycle.coverage._replace(entries=index)
-                size = _FIRST_PLAN
-            else:
-                length = min(size, self._longest, end - start)
-                part, size = slice(start, start + length), 2 * size
-                doubts = None
-                if variances is not None and held[part].any():
-                    doubts = variances[part]
-                run, coverage = estimator.plan(
-                    seen[part], doubts, self._ages.follow(seen[part])
+        if (length := repeating(seen, period, doubts)) < max(
+            _WORTH_LIFTING, 3 * period
+        ):
+            return
+        done = self._in_turn(signals[:period], None)
+        first = self._record(done, seen[:period], None, start)
+        yield first
+        assert self.uncertainty is not None
+        assert done.gains is not None
+        same = filter.fingerprint(before) == filter.fingerprint(self.uncertainty)
+        if not same or done.shrinks or outage != self.outage:
+            return
+        lifted = PeriodicFilter(filter.model.predictor, filter.moments.mean, done.gains)
+        size = max(self._block // period, 1) * period
+        for row in range(period, length, size):
+            rows, x = signals[row : min(row + size, length)], self.x
+            found = on_nearest_turns(partial(lifted, x=x), rows, self._periods)
+            assert found is not None
+            residuals, self.x = found[0], found[1].copy()
+            self.absent = self.absent + len(rows) * ~seen[:period].any(axis=0)
+            index = np.tile(np.arange(period), len(rows) // period)
+            place = slice(start + row, start + row + len(rows))
+            yield self._projected(Innovations(place, residuals, first.table, index))
+
+    def _time_varying(
+        self, signals: Array, seen: Array, doubts: Array | None, start: int
+    ) -> Innovations:
+        """The Kalman filter over these rows, or as many as one pass can take."""
+        self.uncertainty = E, unknown, _ = self.uncertainty or self.filter.certain()
+        kalman, length = self.filter.kalman, len(seen)
+        if detailed := self.detailed or not self.filter.covariance.suffices:
+            length = min(
+                length, _MATRIX_FLOATS // (len(E) + 2 * seen.shape[1]) ** 2 + 1
+            )
+        most, size = length, kalman.size(E)
+        if unknown or size > (GUESSED if self.awaited.any() else SCANNABLE):
+            length = 0
+        elif self.filter.model.projection is not None:  # holes make directions unknown
+            length = int(np.append(seen[:length].all(axis=1), False).argmin())
+        done = None
+        while done is None and length > _FEW_ROWS:
+            own = None if doubts is None else doubts[:length]
+            done, length = self._side_by_side(
+                signals[:length], seen[:length], own, detailed
+            )
+        if done is None:
+            length = min(most, 2 * _FEW_ROWS)
+            own = None if doubts is None else doubts[:length]
+            done = self._in_turn(signals[:length], own)
+        return self._record(done, seen[:length], own, start)
+
+    def _side_by_side(
+        self, signals: Array, seen: Array, doubts: Array | None, detailed: bool
+    ) -> tuple[Pass | None, int]:
+        """The pass; or None, and the rows before the covariance grew too large."""
+        assert self.uncertainty is not None
+        filter, E, x = self.filter, self.uncertainty.E, self.x
+
+        def run(rows: Array) -> Pass:
+            rows = np.where(np.isnan(rows), 0, rows)
+            residuals, after = filter.observe(rows, x)
+            residuals -= filter.moments.mean
+            with np.errstate(all="ignore"):
+                done = side_by_side(
+                    filter.kalman,
+                    E,
+                    residuals,
+                    seen,
+                    doubts,
+                    detailed=detailed,
+                    estimates=self.estimates,
                 )
-                self.steps = estimator.steps
-            yield self._run(run, rows, slice(start, start + length), coverage)
-            start += length
+            if done.estimates is not None:
+                done.estimates[:] += self._steady_states(rows, x)
+            return done._replace(x=done.x + after)
 
-    def _run(
-        self, run: Run, rows: Array, part: slice, coverage: Coverage | None
-    ) -> Piece:
-        # A state may be a view, which would keep all of a block's states alive.
-        rows, start, cycle = rows[part], self.state.copy(), self._estimator.cycle
-        if self._periods.any():
-            residuals, self.state, rows = run_wrapped(run, rows, start, self._periods)
-        else:
-            residuals, self.state = run(rows, start)
-        if self.trails is not None:
-            if coverage is None:
-                if len(rows) != self._lean[0]:
-                    self._lean = len(rows), needs_no_outputs(self._model, len(rows))
-                signals = self._inputs(rows) if self._lean[1] else rows.copy()
-                trail = Trail(len(rows), start, signals)
-            elif cycle and run is cycle.run:
-                trail = Trail(len(rows), start, rows, cycle.steps.gains)
-            else:
-                trail = Trail(len(rows), self._estimator.states)
-            self.trails.append(trail)
-        return Piece(part, self._estimator.projected(residuals, coverage), coverage)
+        if (done := on_nearest_turns(run, signals, self._periods, _GUESSES)) is None:
+            return None, len(seen) // 8
+        variances = np.einsum("taa->ta", done.S) if detailed else done.S
+        lost = np.flatnonzero(~(variances < SCANNABLE * filter.kalman.units**2))
+        if len(lost) or not filter.kalman.size(done.E) < 100 * SCANNABLE:
+            return None, int(lost[0]) // seen.shape[1] if len(lost) else len(seen) // 2
+        self.awaited = 0 * self.awaited
+        return done, len(seen)
 
-    def _inputs(self, rows: Array) -> Array:
-        """Copy the rows' inputs into `_room`; one large array is quicker than many."""
-        kept, self._room = self._room[: len(rows)], self._room[len(rows) :]
-        kept[:] = rows[:, len(self._periods) :]
-        return kept
+    def _in_turn(self, signals: Array, doubts: Array | None) -> Pass:
+        assert self.uncertainty is not None
+        (_, B, _, D, L), mean = self.filter.model.predictor, self.filter.moments.mean
+        y, u = np.hsplit(signals, [len(mean)])
+        return in_turn(
+            self.filter.kalman,
+            (self.x, *self.uncertainty[:2]),
+            y - u @ D.T - mean,
+            u @ B.T + L @ mean,
+            doubts,
+            self._periods,
+            self._meet if self.awaited.any() else None,
+        )
 
-    def _meet(self, row: Array, seen: Array) -> int:
-        """Move an unknown state to the first row, if that has an awaited output.
+    def _meet(self, x: Array, E: Array, y: Array) -> Array:
+        """Move an estimate that is still a guess to each output's first samples."""
+        self.awaited = self.awaited * (self.filter.kalman.size(E) > GUESSED)
+        due = ~np.isnan(y) & (self.awaited > 0)
+        self.awaited = self.awaited - due
+        return recentred(self.filter.kalman, self._periods, x, E, y) if due.any() else x
 
-        It gives how many of the rows may be filtered before that is due again.
-        """
-        if not self._estimator.is_lost:
-            self._awaited[:] = 0
-        due = np.asarray(seen[:, self._awaited > 0].any(axis=1))
-        if due[0]:
-            self.state = self._estimator.recentred(row, self.state)
-            self._awaited -= seen[0] & (self._awaited > 0)
-        return max(int(due.argmax()), 1) if due.any() else len(seen)
+    def _record(
+        self, done: Pass, seen: Array, doubts: Array | None, start: int
+    ) -> Innovations:
+        """Move on to the end of a pass."""
+        assert self.uncertainty is not None
+        filter, length, self.x = self.filter, len(seen), done.x
+        outage, self.absent = outages(seen, self.absent, self.outage)
+        table, after = filter.missing_data(
+            self.uncertainty.excess, done, seen, doubts, outage
+        )
+        holes = np.flatnonzero(incomplete(seen, doubts))
+        last = max(int(holes.max(initial=-1)) + 1, done.settled)
+        self.unsettled = (last + filter.memory if last else self.unsettled) - length
+        self.uncertainty = after if self.unsettled > 0 else None
+        self.outage = abs(float(outage[-1]))
+        record = Innovations(
+            slice(start, start + length),
+            np.where(seen, done.errors + filter.moments.mean, np.nan),
+            table,
+            np.arange(length),
+            done.z if table.extra is None else None,
+            estimates=done.estimates if self.estimates else None,
+        )
+        return self._projected(record)
+
+    def _projected(self, record: Innovations) -> Innovations:
+        """Under a disturbance, with what that leaves of each innovation."""
+        if record.table is None or record.table.kept is None or record.entries is None:
+            return record
+        mean = self.filter.moments.mean
+        left = for_rows(record.table.kept, record.entries, record.centred(mean))
+        return record._replace(residuals=mean + left + 0 * record.residuals)
+
+    def _with_levels(self, record: Innovations, log: Log) -> Innovations:
+        """With the outputs' recent size, which sets round-off where there is no noise."""
+        if not self.filter.has_exact_outputs:
+            return record
+        sizes = np.abs(np.nan_to_num(log.outputs[record.rows], posinf=0, neginf=0))
+        steps = np.arange(1, len(sizes) + 1)[:, None]
+        age = np.log(level_fading(self.filter.model)) * steps
+        logs = np.maximum(np.log(sizes + 1e-300) - age, np.log(self._level + 1e-300))
+        levels = np.exp(np.maximum.accumulate(logs) + age)
+        self._level = levels[-1].copy()
+        return record._replace(level=levels)
 
 
-def _until(missing: Array, held: Array) -> int:
-    """How many rows come before the first with a missing output or a doubtful input."""
-    flat = missing.ravel()
-    first = int(flat.argmax()) // missing.shape[1] if flat.any() else len(missing)
-    return min(first, int(held.argmax())) if held.any() else first
+def beside(
+    record: Innovations, other: Tracker, log: Log, skipped: Array
+) -> Innovations:
+    """Another plant's residuals over the same rows, with the record's covariances."""
+    records = other.run(part_of(log, record.rows), skipped[record.rows])
+    return record._replace(residuals=np.vstack([each.residuals for each in records]))
 
 
-def _repeats(cycle: Array, seen: Array, held: Array) -> int:
-    """How many rows go on with whole periods of a cycle."""
-    length = len(seen) // len(cycle) * len(cycle)
-    differs = seen[:length].reshape(-1, cycle.size) != cycle.ravel()
-    alike = _until(differs.reshape(length, cycle.shape[1]), held)
-    return alike // len(cycle) * len(cycle)
+def level_fading(model: ResidualModel) -> float:
+    """A past size fades by this factor a step, half as fast as the observer forgets."""
+    return float(max(model.slowest_pole, 0.25) ** 0.5)

@@ -2,39 +2,47 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import numpy as np
 
 from .._core.base import Array
-from .estimator import Run
+
+_Result = TypeVar("_Result", bound=tuple[Any, ...])
 
 
-def run_wrapped(
-    run: Run, rows: Array, state: Array, periods: Array
-) -> tuple[Array, Array, Array]:
-    """Filter with each wrapping output on the turn that is nearest to its prediction.
+def on_nearest_turns(
+    run: Callable[[Array], _Result], rows: Array, periods: Array, tries: float = np.inf
+) -> _Result | None:
+    """``run(rows)``, with each wrapping output on the turn nearest to its prediction.
 
-    The turns are guessed from the outputs' steps, and mended at the first wrong one.
-    It gives what `run` does, and the rows on those turns.
+    The result starts with the residuals. The turns are guessed from the outputs' steps,
+    and mended in place at the first wrong one. It gives None after so many `tries`.
     """
-    rows, columns = rows.copy(), np.flatnonzero(periods)
+    if not len(columns := np.flatnonzero(periods)):
+        return run(rows)
     for i in columns:
         _unwrap(rows[:, i], periods[i], 0.0)
-    while True:
-        residuals, after = run(rows, state)
-        turns = np.nan_to_num(np.round(residuals[:, columns] / periods[columns]))
+    while (tries := tries - 1) >= 0:
+        result = run(rows)
+        turns = np.nan_to_num(np.round(result[0][:, columns] / periods[columns]))
+        turns *= ~np.isnan(rows[:, columns])
         if not turns.any():
-            return residuals, after, rows
+            return result
         first = int(turns.any(axis=1).argmax())
         for i, wrong in zip(columns, turns[first], strict=True):
             if wrong:
                 rows[first, i] -= wrong * periods[i]
-                known = rows[: first + 1, i][~np.isnan(rows[: first + 1, i])]
-                step = np.median(np.diff(known[-4:])) if len(known) > 1 else 0.0
-                _unwrap(rows[first:, i], periods[i], step)
+                known = np.flatnonzero(~np.isnan(rows[: first + 1, i]))[-4:]
+                speeds = np.diff(rows[known, i]) / np.diff(known)
+                speed = float(np.median(speeds)) if len(speeds) else 0.0
+                _unwrap(rows[first:, i], periods[i], speed)
+    return None
 
 
-def _unwrap(values: Array, period: float, step: float) -> None:
-    """In place, so that each value is within half a period of the last plus `step`."""
-    present = ~np.isnan(values)
-    turns = np.round((np.diff(values[present]) - step) / period)
-    values[present] -= period * np.append(0, turns.cumsum())[: present.sum()]
+def _unwrap(values: Array, period: float, speed: float) -> None:
+    """In place, so that each value is within half a period of where `speed` leads."""
+    rows = np.flatnonzero(~np.isnan(values))
+    turns = np.round((np.diff(values[rows]) - speed * np.diff(rows)) / period)
+    values[rows[1:]] -= period * turns.cumsum()

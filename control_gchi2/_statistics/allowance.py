@@ -13,8 +13,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._core.base import Array
+from .._filtering.whitener import Whitened, Whitener
 from .._models.observer.family import OVERSHOOT
-from .._models.residual.whitener import Whitened, Whitener
 
 
 def allowance(values: Array) -> Array:
@@ -43,6 +43,5 @@ def least_samples(members: Sequence[Whitened], whitener: Whitener) -> Whitened:
     least = least_square(
         np.array([m.incomplete.values for m in members if m.incomplete])
     )
-    index, seen, ages, extra_cov, *_ = incomplete.coverage
-    least = incomplete.equivalence(least, index, seen, extra_cov, ages)
+    least = incomplete.quantiles(least, incomplete.entries, incomplete.table)
     return Whitened(w, np.where(np.isnan(z), z, least), incomplete)

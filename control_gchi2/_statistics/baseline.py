@@ -8,11 +8,11 @@ import numpy as np
 
 from .._core.base import Array, warn
 from .._core.dynamics import Dynamics
+from .._filtering.whitener import Whitened, Whitener
 from .._models.observer.model import ResidualModel
 from .._models.residual.distribution import merged_mixture
 from .._models.residual.expansion import residual_series
 from .._models.residual.moments import require_noise, residual_moments
-from .._models.residual.whitener import Whitened, Whitener
 from .._probability.mixture import Mixture
 
 _POINT_MASS_WIDTH = 1e-8  # of the residual's variance, which gives atoms a density

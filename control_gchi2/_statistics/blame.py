@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._core.base import Array
-from .._models.residual.whitener import Whitened, Whitener
+from .._filtering.whitener import Whitened, Whitener
 
 
 def squares(w: Array, whitener: Whitener) -> Array:
@@ -23,9 +23,9 @@ def shares_of_z(samples: Whitened, whitener: Whitener) -> Array:
     w, z, incomplete = samples
     if incomplete is None:
         return squares(w[0], whitener)
-    coverage, weighted = incomplete.coverage, incomplete.expected_w()
-    there = coverage.seen if coverage.kept is None else coverage.kept.any(axis=1)
-    there = np.take(there, coverage.entries, axis=0)
+    (table, index, *_), weighted = incomplete, w[0]
+    there = table.seen if table.kept is None else table.kept.any(axis=1)
+    there = np.take(there, index, axis=0)
     # A missing output takes the value that the others suggest, and then no share.
     filled = np.where(there, incomplete.centred, weighted @ whitener.colouring.T)
     shares = blurred_squares(filled @ whitener.matrix.T, weighted, whitener) * there

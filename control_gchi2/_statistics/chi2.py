@@ -2,31 +2,41 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from .._core.base import Array
-from .._models.residual.whitener import Whitened
-from .statistic import CCode, SquaredLength, Statistic, Step
+from .._filtering.whitener import Whitened
+from .statistic import Abilities, Attribution, CCode, SquaredLength, Statistic
+
+_ABILITIES = Abilities(
+    of_z=True,
+    in_c=lambda threshold, turn, plants: CCode("return z;"),
+    attribution=Attribution(),
+    squared_length=SquaredLength(),
+    stepper=lambda memory, threshold: float,
+)
 
 
 class Chi2(Statistic):
-    """z itself."""
+    """z = (r - mean)' inv(cov) (r - mean)."""
 
-    kind = "chi2"
-
-    def update(
-        self, samples: Whitened, memory: Array, threshold: float | Array
-    ) -> tuple[Array, Array]:
-        """See `Statistic.update`."""
-        return samples.z, memory
-
-    def stepper(self, memory: Array, threshold: float) -> Step:
-        """See `Statistic.stepper`."""
-        return lambda w: float(w.dot(w))
-
-    def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
-        """See `Statistic.in_c`."""
-        return CCode("return z;")
+    kind, resets, lowest = "chi2", False, 0.0
 
     @property
-    def squared_length(self) -> SquaredLength:
-        """Of w."""
-        return SquaredLength()
+    def abilities(self) -> Abilities:
+        """It is the squared length of w, unfiltered."""
+        return _ABILITIES
+
+    def initial_memory(self, runs: int) -> Array:
+        """None."""
+        return np.zeros((runs, 0))
+
+    def update(
+        self, samples: Whitened, memory: Array, threshold: float
+    ) -> tuple[Array, Array]:
+        """Each sample's own z."""
+        return samples.z, memory
+
+    def memory_span(self, threshold: float) -> int:
+        """It has no memory."""
+        return 0

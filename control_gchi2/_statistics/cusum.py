@@ -8,11 +8,9 @@ import numpy as np
 
 from .._core import checks
 from .._core.base import Array
-from .._models.residual.whitener import Whitened, Whitener
+from .._filtering.whitener import Whitened, Whitener
 from .._probability.chains.cusum import CusumChain
-from .._probability.chains.law import Law
-from .blame import since
-from .statistic import CCode, Statistic, Step
+from .statistic import Abilities, Attribution, CCode, Statistic, Step
 
 _DRIFT = 1.5  # times the mean of z; about the best for a variance that doubles
 _LONG_RUN = 128  # steps, from which a closed form is worth trying
@@ -34,16 +32,24 @@ return sum;
 class Cusum(Statistic):
     """S = max(0, S + z - drift), which is reset to zero after an alarm."""
 
-    kind, setting_names, resets = "cusum", ("drift",), True
+    kind, setting_names, resets, lowest = "cusum", ("drift",), True, 0.0
     drift: float
 
     def __init__(self, whitener: Whitener, drift: float | None = None) -> None:
         drift = _DRIFT * whitener.dof if drift is None else drift
         self._set(whitener=whitener, drift=checks.positive(drift, "drift"))
 
-    def describe(self) -> str:
-        """See `Statistic.describe`."""
-        return f"cusum with drift {self.drift:g}"
+    @property
+    def abilities(self) -> Abilities:
+        """A chain solves it on independent samples."""
+        return Abilities(
+            of_z=True,
+            in_c=lambda *_: CCode(_IN_C, {"DRIFT": self.drift}, {"sum": 1}),
+            attribution=Attribution(empties=lambda S, top: (S == 0) | (top < S)),
+            chain=lambda law, before: CusumChain(law, self.drift),
+            stepper=self._stepper,
+            paths=True,
+        )
 
     def initial_memory(self, runs: int) -> Array:
         """A sum of zero."""
@@ -52,7 +58,7 @@ class Cusum(Statistic):
     def update(
         self, samples: Whitened, memory: Array, threshold: float | Array
     ) -> tuple[Array, Array]:
-        """See `Statistic.update`."""
+        """The sums, which a missing sample leaves as they are."""
         increments, absent = samples.z - self.drift, np.isnan(samples.z)
         increments[absent] = 0
         values = cumulative_sums(increments, memory[..., 0], threshold)
@@ -61,21 +67,16 @@ class Cusum(Statistic):
             values[..., absent] = np.nan
         return values, after[..., None]
 
-    def stepper(self, memory: Array, threshold: float) -> Step:
-        """See `Statistic.stepper`."""
+    def _stepper(self, memory: Array, threshold: float) -> Step:
         total = float(memory.item())
 
-        def step(w: Array) -> float:
+        def step(z: float) -> float:
             nonlocal total
-            value = max(total + (float(w.dot(w)) - self.drift), 0.0)
+            value = max(total + (z - self.drift), 0.0)
             total = 0.0 if value > threshold else value
             return value
 
         return step
-
-    def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
-        """See `Statistic.in_c`."""
-        return CCode(_IN_C, {"DRIFT": self.drift}, {"sum": 1})
 
     def memory_span(self, threshold: float) -> int:
         """The time to cross its range, by its mean slope or else by diffusion."""
@@ -83,18 +84,6 @@ class Cusum(Statistic):
         slope, diffusion = abs(dof - self.drift), threshold**2 / (2 * dof)
         crossing = _CROSSINGS * threshold / slope if slope else np.inf
         return _SHORTEST_SPAN + int(min(crossing, diffusion))
-
-    def recall(self, threshold: float) -> int:
-        """Its `memory_span`."""
-        return self.memory_span(threshold)
-
-    def lookback(self, values: Array, threshold: float) -> Array:
-        """The samples since the sum was zero, or was reset."""
-        return since((values == 0) | (values > threshold), self.recall(threshold))
-
-    def chain(self, law: Law, before: Law | None) -> CusumChain:
-        """See `Statistic.chain`."""
-        return CusumChain(law, self.drift)
 
 
 def cumulative_sums(

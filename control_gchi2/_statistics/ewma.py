@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -14,20 +14,31 @@ from scipy.signal import lfilter
 from .._core import checks
 from .._core.base import Array
 from .._core.dynamics import Dynamics
-from .._core.linalg import deviations, whitening
+from .._core.linalg import deviations, for_rows, whitening
 from .._core.linear_filter import LinearFilter
+from .._filtering.innovations import MissingData
+from .._filtering.live import Correction
+from .._filtering.whitener import Incomplete, Whitened, Whitener
 from .._models.residual.moments import Moments
-from .._models.residual.whitener import Incomplete, Whitened, Whitener, for_rows
 from .._probability.chains.autoregression import Autoregression
 from .._probability.chains.law import Law
 from .allowance import least_square
 from .baseline import Baseline
 from .blame import blurred_squares, squares
-from .statistic import CCode, Range, SquaredLength, Statistic, Step
+from .statistic import (
+    Abilities,
+    Attribution,
+    CCode,
+    HoleStep,
+    SquaredLength,
+    Statistic,
+    Step,
+)
 
 _FORGOTTEN = 1e-4  # share of the variance that the start may still account for
 _IGNORED = 1e3  # times its variance, at which a direction adds nothing to a length
-_LEAST_SMOOTHING = 1e-6  # a memory of `_limits.HORIZON` samples
+_LEAST_SMOOTHING = 1e-6  # a memory of `limits.HORIZON` samples
+_REMEMBERED = 512  # kinds of row in holes, whose matrices a stepper keeps
 _IN_C = """
 /* RESCALE gives the average unit covariance. */
 for (int k = 0; k < PLANTS; k++) {
@@ -49,7 +60,7 @@ class Ewma(Statistic):
     """
 
     kind, setting_names = "ewma", ("smoothing",)
-    reads_holes, free_setting = True, Range("smoothing", 1.0, 1e-3)
+    resets, lowest = False, 0.0
     smoothing: float
     cov: Array  # of m in steady state, in the outputs' units
     _white: Array  # from m to its whitened form
@@ -75,12 +86,26 @@ class Ewma(Statistic):
         return cls(whitener, smoothing, whitener.colouring @ cov @ whitener.colouring.T)
 
     def record(self) -> dict[str, Any]:
-        """See `Statistic.record`."""
+        """With what it has learned."""
         return {"smoothing": self.smoothing, "cov": self.cov}
 
-    def describe(self) -> str:
-        """See `Statistic.describe`."""
-        return f"ewma with smoothing {self.smoothing:g}"
+    @property
+    def abilities(self) -> Abilities:
+        """It is the squared length of a filtered w, and so has exact rates."""
+        return Abilities(
+            least=self._least,
+            in_c=self._in_c,
+            attribution=Attribution(self._shares),
+            squared_length=SquaredLength(self._whitened_average),
+            chain=self._chain,
+            smoothing=self.smoothing,
+            stepper=self._stepper,
+            hole_stepper=self._hole_stepper,
+        )
+
+    @cached_property
+    def _whitened_average(self) -> Dynamics:
+        return _average(self.smoothing, self._white @ self.whitener.colouring)
 
     def initial_memory(self, runs: int) -> Array:
         """An average of zero."""
@@ -92,64 +117,59 @@ class Ewma(Statistic):
         return LinearFilter(average.transform(self._white))
 
     def update(
-        self, samples: Whitened, memory: Array, threshold: float | Array
+        self, samples: Whitened, memory: Array, threshold: float
     ) -> tuple[Array, Array]:
-        """See `Statistic.update`."""
+        """In and after holes, the value of a complete run that is just as rare."""
         w, z, incomplete = samples
         if incomplete is None:
             white, memory = self._filter(w, memory)
             values = np.einsum("rta,rta->rt", white, white)
         else:
             m = self._averages(samples, memory[0])
-            white = self._whitened(m, incomplete)
-            values = self._as_rare(np.einsum("ta,ta->t", white, white), incomplete)
+            values = self._as_rare(m[None], incomplete, _squares)
             memory = m[-1:].copy()
         if not (finite := np.isfinite(z)).all():
             values = np.where(finite, values, z)
         return values, memory
 
-    def family_memory(self, plants: int) -> Array:
-        """An average for each plant, since their errors average out too."""
-        return self.initial_memory(plants)
-
-    def least(
+    def _least(
         self, members: Sequence[Whitened], memory: Array, threshold: float
     ) -> tuple[Array, Array]:
-        """See `Statistic.least`."""
+        """From an average for each plant, since their errors average out too."""
         _, z, incomplete = members[0]
         m = np.array(
             [self._averages(*own) for own in zip(members, memory, strict=True)]
         )
         if incomplete is None:
             return least_square(m @ self._own.triangular.T)[None], m[:, -1].copy()
-        values = self._as_rare(least_square(self._whitened(m, incomplete)), incomplete)
+        values = self._as_rare(m, incomplete, least_square)
         return np.where(np.isnan(z), z, values), m[:, -1].copy()
 
-    def shares(self, samples: Whitened, memory: Array) -> Array:
+    def _shares(self, samples: Whitened, memory: Array) -> Array:
         """Each output's part of the average's squared length."""
         m, incomplete = self._averages(samples, memory[0]), samples.incomplete
         own = self._own
         if incomplete is None:
             return squares(m @ own.matrix.T, own)
-        index, seen, *_ = incomplete.coverage
-        white = self._whitening(incomplete)
+        (table, index, *_), white = incomplete, self._in_holes(incomplete.table)[0]
         pull = for_rows(white.swapaxes(1, 2), index, for_rows(white, index, m))
-        there = seen.take(index, axis=0)
+        there = table.seen.take(index, axis=0)
         m = np.where(there, m, pull @ self.cov)  # what the other outputs suggest
         return blurred_squares(m @ own.matrix.T, pull @ own.colouring, own) * there
 
     def _averages(self, samples: Whitened, start: Array) -> Array:
         """The average m after each sample of one run, as (T, p)."""
         (w, _, incomplete), keep = samples, 1 - self.smoothing
-        weights = [self.smoothing], [1, -keep]
         if incomplete is None:
-            centred = w[0] @ self.whitener.colouring.T
-            return lfilter(*weights, centred, axis=0, zi=keep * start[None])[0]
-        m, (index, seen, *_) = np.empty(incomplete.centred.shape), incomplete.coverage
-        for i, present in enumerate(seen.T.take(index, axis=1)):
-            own, _ = lfilter(
-                *weights, incomplete.centred[present, i], zi=[keep * start[i]]
-            )
+            centred, weights = w[0] @ self.whitener.colouring.T, [self.smoothing]
+            return lfilter(weights, [1, -keep], centred, axis=0, zi=keep * start[None])[
+                0
+            ]
+        table, index, centred, *_ = incomplete
+        assert table.average is not None
+        m = table.average.weights.take(index, axis=0) * centred
+        for i, present in enumerate(table.seen.T.take(index, axis=1)):
+            own, _ = lfilter([1], [1, -keep], m[present, i], zi=[keep * start[i]])
             m[:, i] = np.append(start[i], own)[present.cumsum()]
         return m
 
@@ -160,43 +180,70 @@ class Ewma(Statistic):
             Moments(np.zeros(len(self.cov)), self.cov, deviations(self.cov))
         )
 
-    def _extra_cov(self, incomplete: Incomplete) -> Array:
-        """What holes add to the covariance of m."""
-        assumed = incomplete.coverage.average_cov
-        extra = incomplete.coverage.extra_average_cov
-        # Recordings may have shown another steady covariance than the tracker takes.
-        if np.allclose(assumed, self.cov, rtol=1e-6, atol=0):
-            return extra
-        if len(self.whitener.null):  # directions without noise are left as they are
-            W, eye = self.whitener.matrix, np.eye(len(assumed))
-            inner = _nearest_stretch(W @ assumed @ W.T, W @ self.cov @ W.T)
-            stretch = eye + self.whitener.colouring @ (inner @ W - W)
-        else:
-            stretch = _nearest_stretch(assumed, self.cov)
-        return stretch @ extra @ stretch.T
+    def _stretch(self, assumed: Array) -> Array:
+        """From the steady covariance that the filter takes m to have, to `cov`.
 
-    def _whitening(self, incomplete: Incomplete) -> Array:
-        """The matrix that whitens m, for each entry of the coverage."""
-        coverage, extra = incomplete.coverage, self._extra_cov(incomplete)
-        if len(null := self.whitener.null) and coverage.kept is None:
+        They differ if logs have shown the residual to be correlated.
+        """
+        if np.allclose(assumed, self.cov, rtol=1e-6, atol=0):
+            return np.eye(len(assumed))
+        if not len(self.whitener.null):
+            return _nearest_stretch(assumed, self.cov)
+        # Directions without noise are left as they are.
+        W, eye = self.whitener.matrix, np.eye(len(assumed))
+        inner = _nearest_stretch(W @ assumed @ W.T, W @ self.cov @ W.T)
+        return np.asarray(eye + self.whitener.colouring @ (inner @ W - W))
+
+    def _in_holes(
+        self, table: MissingData, stretch: Array | None = None
+    ) -> tuple[Array, MissingData]:
+        """The (entries, p, p) matrices that whiten m, and the table as it is for m."""
+        assert table.average is not None
+        stretch = self._stretch(table.average.steady) if stretch is None else stretch
+        extra = stretch @ table.average.extra @ stretch.T
+        added = np.einsum("uaa->ua", extra) / (self.cov.diagonal() + 1e-300)
+        if len(null := self.whitener.null) and table.kept is None:
             # Averages that stood still have left the subspace with noise. That is no
             # evidence, so a complete row gives it no weight.
             off = np.linalg.pinv(null)
             ignored = _IGNORED * off @ (null @ extra @ null.T) @ off.T
-            extra = extra + ignored * np.reshape(coverage.seen.all(axis=1), (-1, 1, 1))
-        return self._own.partial(coverage.seen, extra)
+            extra = extra + ignored * np.reshape(table.seen.all(axis=1), (-1, 1, 1))
+        return self._own.partial(table.seen, extra), table._replace(
+            added=added, kept=None
+        )
 
-    def _whitened(self, m: Array, incomplete: Incomplete) -> Array:
-        return for_rows(self._whitening(incomplete), incomplete.coverage.entries, m)
+    def _as_rare(
+        self, m: Array, incomplete: Incomplete, length: Callable[[Array], Array]
+    ) -> Array:
+        """The `length` of whitened (plants, T, p) averages, on the usual scale."""
+        (white, table), index = self._in_holes(incomplete.table), incomplete.entries
+        return incomplete.quantiles(length(for_rows(white, index, m)), index, table)[
+            None
+        ]
 
-    def _as_rare(self, z: Array, incomplete: Incomplete) -> Array:
-        """The values that would be just as rare without holes, as one run."""
-        index, seen, ages, *_ = incomplete.coverage
-        extra = self._extra_cov(incomplete)
-        return incomplete.equivalence(z, index, seen, extra, ages)[None]
+    def _hole_stepper(self, memory: Array, threshold: float) -> HoleStep:
+        m, stretch = memory[0], None
 
-    def stepper(self, memory: Array, threshold: float) -> Step:
-        """See `Statistic.stepper`."""
+        @lru_cache(maxsize=_REMEMBERED)
+        def prepared(row: Correction) -> tuple[Array, Array, Array, Callable]:
+            nonlocal stretch
+            table, average = row.table, row.table.average
+            assert average is not None
+            stretch = self._stretch(average.steady) if stretch is None else stretch
+            entry = np.eye(len(m)) if table.kept is None else table.kept[0]
+            white, own = self._in_holes(table, stretch)
+            rarity = row.quantiles.of_entry(own) if table.seen.any() else row.rarity
+            return average.decay[0], average.weights.T * entry, white[0], rarity
+
+        def step(row: Correction, centred: Array, values: Array) -> float:
+            nonlocal m
+            decay, entry, white, rarity = prepared(row)
+            w = white.dot(m := decay * m + entry.dot(centred))
+            return float(rarity(float(w.dot(w))))
+
+        return step
+
+    def _stepper(self, memory: Array, threshold: float) -> Step:
         keep, average = 1 - self.smoothing, self._white @ memory[0]
         gain = self.smoothing * self._white @ self.whitener.colouring
 
@@ -207,19 +254,13 @@ class Ewma(Statistic):
 
         return step
 
-    def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
-        """See `Statistic.in_c`."""
+    def _in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
         white = self._own.triangular if plants > 1 else self._white
         tables = {
             "SMOOTHING": self.smoothing,
             "RESCALE": white @ self.whitener.colouring @ turn,
         }
         return CCode(_IN_C, tables, {"average": plants * self.whitener.dof})
-
-    @property
-    def averaging(self) -> float:
-        """Its smoothing."""
-        return self.smoothing
 
     def progress(self, memory: Array, threshold: float) -> Array:
         """Its latest value."""
@@ -230,18 +271,14 @@ class Ewma(Statistic):
         keep = 1 - self.smoothing
         return math.ceil(math.log(_FORGOTTEN) / math.log(keep**2)) if keep else 0
 
-    @property
-    def squared_length(self) -> SquaredLength:
-        """Of the whitened average."""
-        return SquaredLength(
-            _average(self.smoothing, self._white @ self.whitener.colouring)
-        )
-
-    def chain(self, law: Law, before: Law | None) -> Autoregression:
-        """See `Statistic.chain`."""
+    def _chain(self, law: Law, before: Law | None) -> Autoregression:
         entry = self.smoothing * self._white @ self.whitener.colouring
         step = Law(law.mixture.transform(entry))
         return Autoregression(step, 1 - self.smoothing)
+
+
+def _squares(w: Array) -> Array:
+    return np.einsum("ta,ta->t", w[0], w[0])
 
 
 def _average(smoothing: float, entry: Array) -> Dynamics:

@@ -19,6 +19,9 @@ KINDS: dict[str, type[Statistic]] = {
     for statistic in (Chi2, Windowed, Cusum, Likelihood, Ewma, Persistence, Matched)
 }
 
+# Settings that co-design may choose, each from its quickest value to its slowest.
+FREE_SETTINGS = {"smoothing": (1.0, 1e-3)}
+
 
 class Choice(NamedTuple):
     """A kind, and those of its settings that the user gave."""

@@ -10,14 +10,15 @@ from scipy.special import logsumexp
 
 from .._core.base import Array
 from .._filtering.quantile_map import TAILS
+from .._filtering.whitener import Incomplete, Whitened, Whitener
 from .._models.noise.arguments import stored_mixture
-from .._models.residual.whitener import Incomplete, Whitened, Whitener
 from .._probability.chains.law import Law
 from .._probability.chains.levels import LevelSet
 from .._probability.mixture import Mixture
 from .baseline import Baseline
-from .score import ModesAt, mode_tables
-from .statistic import CCode, SquaredLength, Statistic, Step
+from .chi2 import Chi2
+from .score import ModesAt, mode_fits, mode_tables
+from .statistic import Abilities, Attribution, CCode, Step
 
 _MODES = 24  # of the density; the threshold is tuned on the true noise all the same
 _FLAT = 1e-7  # a mode's least variance over its largest, up to which it is flat
@@ -44,10 +45,10 @@ return isinf(z) ? z : -2 * (highest + $log(total));
 """
 
 
-class Likelihood(Statistic):
+class Likelihood(Chi2):
     """-2 log of the density, less the constant that makes it z for a Gaussian."""
 
-    kind, reads_holes = "likelihood", True
+    kind = "likelihood"
     density: Mixture | None  # in the outputs' units; None for a Gaussian
     _standard: Mixture | None
 
@@ -57,6 +58,22 @@ class Likelihood(Statistic):
             density = stored_mixture(density)
             standard = density.shift(-whitener.moments.mean).transform(whitener.matrix)
         self._set(whitener=whitener, density=density, _standard=standard)
+        self._set(lowest=0.0 if density is None else -np.inf)  # as under a narrow mode
+
+    @property
+    def abilities(self) -> Abilities:
+        """It takes no plants: a small error can move a sample from a mode into a gap."""
+        if (standard := self._standard) is None:
+            return super().abilities
+        return Abilities(
+            in_c=lambda _, turn, __: CCode(
+                _IN_C, mode_tables(standard.transform(turn.T))
+            ),
+            attribution=Attribution(),
+            chain=self._chain,
+            stepper=self._stepper if self._modes else None,
+            cost=len(standard.weights) * (4.0 + 2 * self.whitener.dof),
+        )
 
     @classmethod
     def build(cls, baseline: Baseline, **settings: Any) -> Self:
@@ -64,13 +81,13 @@ class Likelihood(Statistic):
         return cls(baseline.whitener, baseline.density(_MODES))
 
     def record(self) -> dict[str, Any]:
-        """See `Statistic.record`."""
+        """With what it has learned."""
         return {"density": self.density}
 
     def update(
-        self, samples: Whitened, memory: Array, threshold: float | Array
+        self, samples: Whitened, memory: Array, threshold: float
     ) -> tuple[Array, Array]:
-        """See `Statistic.update`."""
+        """-2 log p(w) - dof log(2 pi), for the density p of w."""
         if self._standard is None:
             return samples.z, memory
         (w, z, incomplete), dof = samples, self.whitener.dof
@@ -80,27 +97,10 @@ class Likelihood(Statistic):
             values = self._with_holes(incomplete, z[0])[None]
         return np.where(np.isfinite(z), values, z), memory
 
-    def family_memory(self, plants: int) -> Array:
-        """A small error can move a sample from a narrow mode into a gap."""
-        if self.density is not None:
-            raise ValueError(
-                "kind='likelihood' cannot take plants, since a shorter residual need "
-                "not be a likelier one; use kind='chi2'"
-            )
-        return super().family_memory(plants)
-
-    def stepper(self, memory: Array, threshold: float) -> Step:
-        """See `Statistic.stepper`."""
-        if self._standard is None:
-            return lambda w: float(w.dot(w))
-        if self._modes is None:
-            return super().stepper(memory, threshold)
+    def _stepper(self, memory: Array, threshold: float) -> Step:
         modes = self._modes
-
-        def step(w: Array) -> float:
-            return -2 * float(np.logaddexp.reduce(modes(w)[1]))
-
-        return step
+        assert modes is not None
+        return lambda w: -2 * float(np.logaddexp.reduce(modes(w)[1]))
 
     @cached_property
     def _modes(self) -> ModesAt | None:
@@ -110,12 +110,6 @@ class Likelihood(Statistic):
         flat = variances <= _FLAT * np.maximum(variances[:, -1:], _FLAT)
         return None if flat.any() else ModesAt(self._standard)
 
-    def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
-        """See `Statistic.in_c`."""
-        if self._standard is None:
-            return CCode("return z;")
-        return CCode(_IN_C, mode_tables(self._standard.transform(turn.T)))
-
     def _of(self, w: Array) -> Array:
         assert self._standard is not None
         return -2 * self._standard.standard_logpdf(w) - w.shape[1] * np.log(2 * np.pi)
@@ -123,13 +117,11 @@ class Likelihood(Statistic):
     def _with_holes(self, incomplete: Incomplete, z: Array) -> Array:
         """Its own value where holes hardly matter, and elsewhere one as rare as z."""
         assert self._standard is not None
-        targets = incomplete.equivalence.targets
-        index, seen, _, extra_cov, *_ = incomplete.coverage
+        targets, table = incomplete.quantiles.targets, incomplete.table
         values = np.interp(z, targets, self._quantiles) + np.fmax(z - targets[-1], 0)
-        added = np.einsum("uaa->ua", extra_cov)
-        slight = added <= _SLIGHT * self.whitener.moments.cov.diagonal()
-        if (own := (seen & slight).all(axis=1)[index]).any():
-            logs = incomplete.modes(self._standard)[0][:, own]
+        slight = table.seen & (self.whitener.blur(table) <= _SLIGHT)
+        if (own := np.take(slight.all(axis=1), incomplete.entries)).any():
+            logs = mode_fits(incomplete, self._standard)[0][:, own]
             values[own] = -2 * logsumexp(logs, axis=0)
         return values
 
@@ -156,23 +148,7 @@ class Likelihood(Statistic):
             values[order],
         )
 
-    @property
-    def lowest(self) -> float:
-        """A narrow mode makes it negative."""
-        return 0.0 if self.density is None else -np.inf
-
-    @property
-    def cost(self) -> float:
-        """Of evaluating every mode."""
-        modes = 0 if self.density is None else len(self.density.weights)
-        return modes * (4.0 + 2 * self.whitener.dof)
-
-    @property
-    def squared_length(self) -> SquaredLength | None:
-        """Of w, if the density is Gaussian."""
-        return SquaredLength() if self.density is None else None
-
-    def chain(self, law: Law, before: Law | None) -> LevelSet | None:
+    def _chain(self, law: Law, before: Law | None) -> LevelSet | None:
         """For one output, where the alarms are a few intervals."""
         if (standard := self._standard) is None or law.dof > 1:
             return None

@@ -10,10 +10,18 @@ from scipy.ndimage import rank_filter
 
 from .._core import checks, limits
 from .._core.base import Array
-from .._models.residual.whitener import Whitened, Whitener
-from .._probability.chains.law import Law
+from .._filtering.whitener import Whitened, Whitener
 from .._probability.chains.patterns import PatternChain
-from .statistic import CCode, SquaredLength, Statistic, Step, over_present
+from .blame import trailing_sums
+from .statistic import (
+    Abilities,
+    Attribution,
+    CCode,
+    SquaredLength,
+    Statistic,
+    Step,
+    over_present,
+)
 
 _FEW_COMPARISONS = 40  # for each sample, up to which sorting by hand beats SciPy
 _IN_C = """
@@ -36,6 +44,7 @@ class Persistence(Statistic):
     """The `count`-th largest z of the last `window` samples, which are its memory."""
 
     kind, setting_names = "persistence", ("count", "window")
+    resets, lowest = False, 0.0
     count: int
     window: int
 
@@ -56,10 +65,26 @@ class Persistence(Statistic):
                 f"count is {count} but window is only {window}, so it could never "
                 "alarm; it alarms when count of the last window samples are large"
             )
-        self._set(whitener=whitener, count=count, window=window)
+        self._set(whitener=whitener, count=count, window=window, filling=window - 1)
+
+    @property
+    def abilities(self) -> Abilities:
+        """With a window of one sample, it is z."""
+        tables = {"WINDOW": self.window, "COUNT": self.count}
+        memory = {"recent": self.window, "sorted": self.window, "oldest": None}
+        return Abilities(
+            of_z=True,
+            in_c=lambda *_: CCode(_IN_C, tables, memory),
+            attribution=Attribution(blame=_capped_sums),
+            squared_length=SquaredLength() if self.window == 1 else None,
+            chain=lambda law, before: PatternChain(
+                law, before, self.count, self.window
+            ),
+            stepper=self._stepper,
+        )
 
     def describe(self) -> str:
-        """See `Statistic.describe`."""
+        """The kind and its settings, in words."""
         if self.count == self.window:
             return f"persistence, {self.count} in a row"
         return f"persistence, {self.count} of {self.window}"
@@ -69,9 +94,9 @@ class Persistence(Statistic):
         return np.zeros((runs, self.filling))
 
     def update(
-        self, samples: Whitened, memory: Array, threshold: float | Array
+        self, samples: Whitened, memory: Array, threshold: float
     ) -> tuple[Array, Array]:
-        """See `Statistic.update`."""
+        """A missing sample takes no place in the window."""
         return over_present(self._ranked, memory, samples.z)
 
     def _ranked(self, z: Array) -> Array:
@@ -91,13 +116,12 @@ class Persistence(Statistic):
             kept = [*kept, new][:rank]
         return kept[-1].copy()
 
-    def stepper(self, memory: Array, threshold: float) -> Step:
-        """See `Statistic.stepper`."""
+    def _stepper(self, memory: Array, threshold: float) -> Step:
         recent = deque(memory[0].tolist())
         ranked = sorted(recent)
 
-        def step(w: Array) -> float:
-            recent.append(z := float(w.dot(w)))
+        def step(z: float) -> float:
+            recent.append(z)
             insort(ranked, z)
             value: float = ranked[-self.count]
             del ranked[bisect_left(ranked, recent.popleft())]
@@ -105,29 +129,9 @@ class Persistence(Statistic):
 
         return step
 
-    def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
-        """See `Statistic.in_c`."""
-        memory = {"recent": self.window, "sorted": self.window, "oldest": None}
-        return CCode(_IN_C, {"WINDOW": self.window, "COUNT": self.count}, memory)
-
-    @property
-    def filling(self) -> int:
-        """All of the window but the newest sample."""
-        return self.window - 1
-
-    @property
-    def squared_length(self) -> SquaredLength | None:
-        """Of w, for a window of one sample."""
-        return SquaredLength() if self.window == 1 else None
-
-    def blame(self, shares: Array, lookback: Array, threshold: float) -> Array:
-        """No sample of the window counts for more than one that just passes."""
-        z = np.maximum(shares.sum(axis=1, keepdims=True), max(threshold, 1e-300))
-        return super().blame(shares / z, lookback, threshold)
-
-    def chain(self, law: Law, before: Law | None) -> PatternChain:
-        """See `Statistic.chain`."""
-        return PatternChain(law, before, self.count, self.window)
+    def memory_span(self, threshold: float) -> int:
+        """Until the window is full."""
+        return self.filling
 
     def progress(self, memory: Array, threshold: float) -> Array:
         """The count, less the fewest further large samples that would alarm."""
@@ -136,3 +140,9 @@ class Persistence(Statistic):
         large = memory[:, ::-1] > threshold
         helping = (~large).cumsum(axis=1) <= self.window - self.count
         return np.minimum(np.count_nonzero(large & helping, axis=1), self.count)
+
+
+def _capped_sums(shares: Array, lookback: Array, threshold: float) -> Array:
+    """No sample of the window counts for more than one that just passes."""
+    z = np.maximum(shares.sum(axis=1, keepdims=True), max(threshold, 1e-300))
+    return trailing_sums(shares / z, lookback)

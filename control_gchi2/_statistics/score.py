@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._core.base import Array
-from .._models.residual.whitener import Incomplete, for_rows
+from .._core.linalg import for_rows, inverse_roots
+from .._filtering.whitener import Incomplete
 from .._probability.mixture import Mixture
 
 _SAMPLES = 20_000  # that give the information to about 2%
@@ -24,6 +25,24 @@ def mode_tables(density: Mixture) -> dict[str, Any]:
         "CENTRES": (roots @ means[:, :, None])[:, :, 0],
         "HEIGHTS": np.log(np.maximum(weights, 1e-300)) + np.linalg.slogdet(roots)[1],
     }
+
+
+def mode_fits(rows: Incomplete, density: Mixture) -> tuple[Array, Array]:
+    """For each mode of w: log weight times density, and minus that log's gradient.
+
+    They are (modes, T) and (modes, T, p), at the rows' `values`.
+    """
+    view, index, logs, pulls = rows.view, rows.entries, [], []
+    eye = np.eye(view.shape[1])
+    for weight, mean, cov in zip(*density, strict=True):
+        root = inverse_roots(
+            eye + view @ (cov - np.eye(len(cov))) @ view.swapaxes(1, 2)
+        )
+        gap = rows.values - (view @ mean).take(index, axis=0)
+        pulls.append(for_rows(root.swapaxes(1, 2) @ root, index, gap))
+        height = np.log(weight) + np.linalg.slogdet(root)[1]
+        logs.append(height.take(index) - np.einsum("ta,ta->t", gap, pulls[-1]) / 2)
+    return np.array(logs), np.array(pulls)
 
 
 class ModesAt:
@@ -73,12 +92,10 @@ class Score:
         return ModesAt(self._density)
 
     def of_incomplete(self, incomplete: Incomplete) -> Array:
-        """The score of what such rows show; see `Incomplete.modes`."""
-        logs, pulls = incomplete.modes(self._density)
+        """The score of what such rows show; see `mode_fits`."""
+        logs, pulls = mode_fits(incomplete, self._density)
         pull = np.einsum("jt,jta->ta", _shares(logs), pulls)
-        return for_rows(
-            incomplete.view.swapaxes(1, 2), incomplete.coverage.entries, pull
-        )
+        return for_rows(incomplete.view.swapaxes(1, 2), incomplete.entries, pull)
 
     @cached_property
     def information(self) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
@@ -11,14 +12,18 @@ from scipy.special import chdtri
 
 from .._core.base import Array, Immutable
 from .._core.dynamics import Dynamics
-from .._models.residual.whitener import Whitened, Whitener
+from .._filtering.filter import Filter
+from .._filtering.live import Correction
+from .._filtering.whitener import Whitened, Whitener
+from .._models.observer.model import ResidualModel
 from .._probability.chains.chain import Chain
 from .._probability.chains.law import Law
-from .allowance import least_samples
 from .baseline import Baseline
-from .blame import shares_of_z, trailing_sums
 
-Step: TypeAlias = Callable[[Array], float]  # from one sample's w to the statistic
+# From one complete sample's w, or its z for a kind `of_z`, to the statistic.
+Step: TypeAlias = Callable[[Any], float]
+# The same for a sample in or after a hole, from what `LiveFilter.correct` gives.
+HoleStep: TypeAlias = Callable[[Correction, Array, Array], float]
 
 
 class SquaredLength(NamedTuple):
@@ -31,16 +36,8 @@ class SquaredLength(NamedTuple):
     window: int = 1
 
 
-class Range(NamedTuple):
-    """A setting that co-design may choose, from the quickest value to the slowest."""
-
-    name: str
-    quickest: float
-    slowest: float
-
-
 class CCode(NamedTuple):
-    """A statistic for one sample in C. `_export/source.py` fills in its ``$`` words.
+    """A statistic for one sample in C. `_export/c/source.py` fills in its ``$`` words.
 
     The code has ``m`` for its memory, which starts at zero, z, and w for each of the
     ``PLANTS`` in turn. It may call ``dot``, ``squared_length`` and ``allowance``.
@@ -51,6 +48,154 @@ class CCode(NamedTuple):
     # How many reals each field of the memory holds; None for a counter.
     memory: Mapping[str, int | None] = MappingProxyType({})
     helpers: str = ""  # functions that the body calls
+
+
+class Attribution(NamedTuple):
+    """How values split among the outputs. By default, as z does over the window."""
+
+    # (samples of one run, the memory before them) -> (T, p), each output's share.
+    shares: Callable[[Whitened, Array], Array] | None = None
+    # (values, threshold) -> after which of them the memory is empty. Shares are then
+    # summed since the last such value, and not over the window.
+    empties: Callable[[Array, float], Array] | None = None
+    # (shares, how many to sum for each row, threshold) -> (T, p), in proportion to the
+    # outputs' parts.
+    blame: Callable[[Array, Array, float], Array] | None = None
+
+
+class Abilities(NamedTuple):
+    """What a kind can do beyond `Statistic.update`. Every default is the safe one."""
+
+    # Whether it reads z alone, and never falls when a z rises. That gives it `plants=`,
+    # and lets the filter spare it all matrices in holes.
+    of_z: bool = False
+
+    # Without one of these, what needs it is refused.
+    # (each plant's samples, a memory for each, threshold) -> as `update` on one run, but
+    # never above the true plant's values. The nominal plant comes first.
+    least: Callable[[Sequence[Whitened], Array, float], tuple[Array, Array]] | None = (
+        None
+    )
+    # (threshold, turn, plants) -> `update` or `least`, where its own w is ``turn @ w``.
+    in_c: Callable[[float, Array, int], CCode] | None = None
+    attribution: Attribution | None = None  # for contributions and events
+
+    # Without these, rates are simulated.
+    squared_length: SquaredLength | None = None
+    # (w's distribution, and that before step zero) -> its solution on independent samples.
+    chain: Callable[[Law, Law | None], Chain | None] | None = None
+
+    # For holes. The filter follows the covariance of an average with this smoothing.
+    smoothing: float | None = None
+    # (healthy runs with holes, in pieces; whether w is truly centred) -> the statistic,
+    # with what `build` learned corrected. Its memory keeps its layout.
+    adapted: Callable[[Iterable[Iterable[Whitened]], bool], Any] | None = None
+
+    # For speed alone. A stepper takes (memory, threshold), and keeps its own memory.
+    stepper: Callable[[Array, float], Step] | None = None
+    hole_stepper: Callable[[Array, float], HoleStep] | None = None
+    # Whether `update` takes (paths, 1) thresholds, with the paths as the first axis of
+    # the memory and the values.
+    paths: bool = False
+    cost: float = 0.0  # about how many nanoseconds a sample takes, beyond z
+
+
+class Statistic(Immutable, ABC):
+    """Base of the kinds.
+
+    A kind's constructor takes a whitener, then its settings and what it has learned
+    from a baseline as keywords. It checks them, since they may come from a file.
+    """
+
+    kind: ClassVar[str]
+    setting_names: ClassVar[tuple[str, ...]] = ()  # keywords, and attributes
+
+    whitener: Whitener
+    filling: int = 0  # samples that it takes in before its first full value
+    lowest: float = -np.inf  # the least value that it can take
+
+    def __init__(self, whitener: Whitener) -> None:
+        self._set(whitener=whitener)
+
+    @property
+    @abstractmethod
+    def resets(self) -> bool:
+        """Whether the threshold changes its later values, as an alarm's reset does."""
+
+    @abstractmethod
+    def initial_memory(self, runs: int) -> Array:
+        """The memory before the first sample, as (runs, size)."""
+
+    @abstractmethod
+    def update(
+        self, samples: Whitened, memory: Array, threshold: float
+    ) -> tuple[Array, Array]:
+        """Its (runs, T) values, and the memory after them. No argument is changed.
+
+        A sample whose z is NaN gives NaN, and adds nothing to the memory. An infinite
+        threshold never resets.
+        """
+
+    @abstractmethod
+    def memory_span(self, threshold: float) -> int:
+        """After how many healthy samples it has forgotten how it started.
+
+        A simulation waits so long before it counts, so too few give a wrong rate.
+        """
+
+    @property
+    def abilities(self) -> Abilities:
+        """What else it can do."""
+        return Abilities()
+
+    @classmethod
+    def build(cls, baseline: Baseline, **settings: Any) -> Self:
+        """Make it from the user's settings, for this healthy residual."""
+        return cls(baseline.whitener, **settings)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords that make it again, with the defaults filled in."""
+        return {name: getattr(self, name) for name in self.setting_names}
+
+    def record(self) -> dict[str, Any]:
+        """The constructor's keywords as plain data, in the outputs' own units."""
+        return self.settings
+
+    def describe(self) -> str:
+        """The kind and its settings, in words."""
+        words = " and ".join(
+            f"{name} {value:g}" for name, value in self.settings.items()
+        )
+        return f"{self.kind} with {words}" if words else self.kind
+
+    def progress(self, memory: Array, threshold: float) -> Array:
+        """For each run, any number that is larger the nearer an alarm has come.
+
+        It steers the search for rare alarms, and only its order matters.
+        """
+        return np.einsum("ra,ra->r", memory, memory)
+
+
+def filter_for(
+    statistic: Statistic,
+    model: ResidualModel,
+    long_run: Array | None,
+    detailed: bool = False,
+) -> Filter:
+    """The filter whose records hold what this statistic reads, and more if `detailed`."""
+    abilities = statistic.abilities
+    detailed = detailed or not abilities.of_z
+    return Filter(
+        model, statistic.whitener, long_run, abilities.smoothing, detailed=detailed
+    )
+
+
+def table_threshold(statistic: Statistic, rate: float) -> float | None:
+    """The chi-squared table's threshold, for the kinds that have one."""
+    if (form := statistic.abilities.squared_length) is None or not 0 < rate < 1:
+        return None
+    return float(chdtri(statistic.whitener.dof * form.window, rate))
 
 
 def over_present(
@@ -72,161 +217,3 @@ def over_present(
         function(packed), np.minimum(length - later, length - 1), axis=1
     )
     return np.where(absent, np.nan, values), packed[:, length:].copy()
-
-
-class Statistic(Immutable):
-    """Base of the kinds. The defaults describe a statistic without memory.
-
-    A kind's constructor takes a whitener, then its settings and what it has learned
-    from a baseline as keywords. It checks them, since they may come from a file.
-    """
-
-    kind: ClassVar[str]
-    setting_names: ClassVar[tuple[str, ...]] = ()  # keywords, and attributes
-    resets: ClassVar[bool] = False  # whether an alarm changes its later values
-    reads_holes: ClassVar[bool] = False  # whether holes matter to it beyond their z
-    free_setting: ClassVar[Range | None] = None
-
-    whitener: Whitener
-
-    def __init__(self, whitener: Whitener) -> None:
-        self._set(whitener=whitener)
-
-    @classmethod
-    def build(cls, baseline: Baseline, **settings: Any) -> Self:
-        """Make it from the user's settings, for this healthy residual."""
-        return cls(baseline.whitener, **settings)
-
-    def adapted(self, runs: Iterable[Iterable[Whitened]], *, known_mean: bool) -> Self:
-        """With what `build` learned corrected on healthy runs, in pieces, with holes.
-
-        Its memory keeps its layout. With `known_mean`, w is truly centred.
-        """
-        return self
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The keywords that make it again, with the defaults filled in."""
-        return {name: getattr(self, name) for name in self.setting_names}
-
-    def record(self) -> dict[str, Any]:
-        """The constructor's keywords as plain data, in the outputs' own units."""
-        return self.settings
-
-    def describe(self) -> str:
-        """The kind and its settings, in words."""
-        return self.kind
-
-    def initial_memory(self, runs: int) -> Array:
-        """The memory before the first sample, as (runs, size)."""
-        return np.zeros((runs, 0))
-
-    def update(
-        self, samples: Whitened, memory: Array, threshold: float | Array
-    ) -> tuple[Array, Array]:
-        """Its (runs, T) values, and the memory after them. No argument is changed.
-
-        A sample whose z is NaN gives NaN, and adds nothing to the memory. An infinite
-        threshold never resets. A kind that resets also takes (paths, 1) thresholds,
-        and then memory and values have the paths as their first axis.
-        """
-        raise NotImplementedError
-
-    def stepper(self, memory: Array, threshold: float) -> Step:
-        """`update` for one run's complete samples in turn, keeping its own memory.
-
-        A kind overrides it only to be quicker.
-        """
-
-        def step(w: Array) -> float:
-            nonlocal memory
-            values, memory = self.update(Whitened.of(w[None, None]), memory, threshold)
-            return float(values.item())
-
-        return step
-
-    def family_memory(self, plants: int) -> Array:
-        """The memory that `least` starts from. A kind without such a bound refuses."""
-        return self.initial_memory(1)
-
-    def least(
-        self, members: Sequence[Whitened], memory: Array, threshold: float
-    ) -> tuple[Array, Array]:
-        """As `update` on one run, but never above the true plant's values.
-
-        `members` are the residuals of a family of plants, the nominal one first. The
-        default is right for a statistic that uses z alone, and grows with it.
-        """
-        return self.update(least_samples(members, self.whitener), memory, threshold)
-
-    def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
-        """`update`, or `least` for several plants, where its own w is ``turn @ w``."""
-        raise ValueError(f"a detector of kind {self.kind!r} cannot be exported to C")
-
-    @property
-    def filling(self) -> int:
-        """How many samples it takes in before its first full value."""
-        return 0
-
-    def memory_span(self, threshold: float) -> int:
-        """After how many healthy samples it has forgotten how it started."""
-        return self.filling
-
-    def shares(self, samples: Whitened, memory: Array) -> Array:
-        """What each sample of one run holds against each output, as (T, p).
-
-        `memory` is that before the samples, but empty for a kind with any `recall`.
-        """
-        return shares_of_z(samples, self.whitener)
-
-    def recall(self, threshold: float) -> int:
-        """How many earlier samples' `shares` can bear on a value."""
-        return self.filling
-
-    def lookback(self, values: Array, threshold: float) -> Array:
-        """How many samples, its own included, each of a run's values rests on."""
-        return np.full(len(values), self.filling + 1)
-
-    def blame(self, shares: Array, lookback: Array, threshold: float) -> Array:
-        """Numbers in proportion to each output's part of each value, as (T, p)."""
-        return trailing_sums(shares, lookback)
-
-    @property
-    def averaging(self) -> float | None:
-        """The smoothing of an average that it takes of each output, if it does."""
-        return None
-
-    @property
-    def lowest(self) -> float:
-        """The least value that it can take."""
-        return 0.0
-
-    @property
-    def squared_length(self) -> SquaredLength | None:
-        """Its exact form, if it has one."""
-        return None
-
-    def chain(self, law: Law, before: Law | None) -> Chain | None:
-        """Its deterministic solution, if any, on independent samples of w from `law`.
-
-        The samples before step zero follow `before`; None if they are dependent.
-        """
-        return None
-
-    @property
-    def cost(self) -> float:
-        """About how many nanoseconds a sample takes, beyond what z does."""
-        return 0.0
-
-    def table_threshold(self, rate: float) -> float | None:
-        """The chi-squared table's threshold, for the kinds that have one."""
-        if (form := self.squared_length) is None or not 0 < rate < 1:
-            return None
-        return float(chdtri(self.whitener.dof * form.window, rate))
-
-    def progress(self, memory: Array, threshold: float) -> Array:
-        """For each run, any number that is larger the nearer an alarm has come.
-
-        It steers the search for rare alarms, and only its order matters.
-        """
-        return np.einsum("ra,ra->r", memory, memory)

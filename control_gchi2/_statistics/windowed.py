@@ -9,10 +9,17 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .._core import checks, limits
 from .._core.base import Array
-from .._models.residual.whitener import Whitened, Whitener
-from .._probability.chains.law import Law
+from .._filtering.whitener import Whitened, Whitener
 from .._probability.chains.sums import SumChain
-from .statistic import CCode, SquaredLength, Statistic, Step, over_present
+from .statistic import (
+    Abilities,
+    Attribution,
+    CCode,
+    SquaredLength,
+    Statistic,
+    Step,
+    over_present,
+)
 
 _FEW_STEPS = 8  # up to which adding each window afresh is quicker
 _IN_C = """
@@ -31,7 +38,7 @@ return m->tree[1];
 class Windowed(Statistic):
     """The sum of z over the last `window` samples, which are its memory."""
 
-    kind, setting_names = "windowed", ("window",)
+    kind, setting_names, resets, lowest = "windowed", ("window",), False, 0.0
     window: int
 
     def __init__(self, whitener: Whitener, window: int | None = None) -> None:
@@ -39,9 +46,23 @@ class Windowed(Statistic):
             raise ValueError("kind='windowed' needs window=, the samples to sum over")
         self._set(whitener=whitener, window=checks.integer(window, "window"))
         limits.check_window(self.window, "window")
+        self._set(filling=self.window - 1)
+
+    @property
+    def abilities(self) -> Abilities:
+        """It is the squared length of the window's w, stacked."""
+        memory = {"tree": 2 * self.window, "oldest": None}
+        return Abilities(
+            of_z=True,
+            in_c=lambda *_: CCode(_IN_C, {"WINDOW": self.window}, memory),
+            attribution=Attribution(),
+            squared_length=SquaredLength(window=self.window),
+            chain=lambda law, before: SumChain(law, self.window),
+            stepper=self._stepper,
+        )
 
     def describe(self) -> str:
-        """See `Statistic.describe`."""
+        """The kind and its settings, in words."""
         return f"windowed over {self.window} samples"
 
     def initial_memory(self, runs: int) -> Array:
@@ -49,9 +70,9 @@ class Windowed(Statistic):
         return np.zeros((runs, self.filling))
 
     def update(
-        self, samples: Whitened, memory: Array, threshold: float | Array
+        self, samples: Whitened, memory: Array, threshold: float
     ) -> tuple[Array, Array]:
-        """See `Statistic.update`."""
+        """The sums, in which a missing sample takes no place."""
         return over_present(self._sums, memory, samples.z)
 
     def _sums(self, z: Array) -> Array:
@@ -62,40 +83,24 @@ class Windowed(Statistic):
             return _overlapping_sums(z, self.window)
         return _moving_sums(z, self.window)
 
-    def stepper(self, memory: Array, threshold: float) -> Step:
-        """See `Statistic.stepper`."""
+    def _stepper(self, memory: Array, threshold: float) -> Step:
         # The window is the tail of some older samples, and all that came since.
         newer, tails, total = memory[0].tolist(), list[float](), 0.0
 
-        def step(w: Array) -> float:
+        def step(z: float) -> float:
             nonlocal newer, tails, total
             if not tails:
                 older, newer, total = newer[len(newer) - self.filling :], [], 0.0
                 tails = list(accumulate(reversed(older), initial=0.0))
-            newer.append(z := float(w.dot(w)))
+            newer.append(z)
             total += z
             return tails.pop() + total
 
         return step
 
-    def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
-        """See `Statistic.in_c`."""
-        memory = {"tree": 2 * self.window, "oldest": None}
-        return CCode(_IN_C, {"WINDOW": self.window}, memory)
-
-    @property
-    def filling(self) -> int:
-        """All of the window but the newest sample."""
-        return self.window - 1
-
-    @property
-    def squared_length(self) -> SquaredLength:
-        """Of the window's w, stacked."""
-        return SquaredLength(window=self.window)
-
-    def chain(self, law: Law, before: Law | None) -> SumChain:
-        """See `Statistic.chain`."""
-        return SumChain(law, self.window)
+    def memory_span(self, threshold: float) -> int:
+        """Until the window is full."""
+        return self.filling
 
     def progress(self, memory: Array, threshold: float) -> Array:
         """The sum of what stays in the window."""

@@ -8,11 +8,10 @@ from datetime import timedelta
 import counting
 import numpy as np
 import pytest
-from cases import MEMORY, motor, observer, random_plant, settings_of
+from cases import MEMORY, experiment_of, motor, observer, random_plant, settings_of
 from scipy import stats
 
 import control_gchi2 as gc
-from control_gchi2._detector.detector import parts_of
 from control_gchi2._thresholds.model.experiment import Effort
 from control_gchi2._thresholds.model.runs import Setup
 from control_gchi2._thresholds.model.splitting import Splitting
@@ -175,7 +174,7 @@ def test_error_bars_far_beyond_counting(report):
     for seed in range(30):
         design, smoothing = random_problem(seed)[0], [1, 0.4, 0.05][seed % 3]
         exact = gc.tune_detector(design, 1e-10, kind="ewma", smoothing=smoothing)
-        method = Splitting(Setup.of(parts_of(exact).healthy(), steady=True), Effort())
+        method = Splitting(Setup.of(experiment_of(exact), steady=True), Effort())
         found, _ = timed(lambda m=method, x=exact.threshold: m.rate(x))
         scores.append(3.3 * (found.value - 1e-10) / found.error)
     report(largest_score=float(np.abs(scores).max()), mean_score=float(np.mean(scores)))

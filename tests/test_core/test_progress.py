@@ -13,7 +13,7 @@ from cases import plant
 from joblib import parallel_config
 
 import control_gchi2 as gc
-from control_gchi2 import _progress
+from control_gchi2._core import progress as _progress
 
 SYS, BIAS = plant(0.9, 1), gc.SensorBias(4)
 OBSERVER = SYS.design_observer(sensor_noise=1, gain=0.1)

@@ -5,11 +5,18 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 import pytest
-from cases import assert_frequency, distances, draw, observer, plant, three_modes
+from cases import (
+    assert_frequency,
+    distances,
+    draw,
+    experiment_of,
+    observer,
+    plant,
+    three_modes,
+)
 from scipy import stats
 
 import control_gchi2 as gc
-from control_gchi2._detector.detector import parts_of
 from control_gchi2._thresholds.model.experiment import Effort
 from control_gchi2._thresholds.model.runs import Setup
 from control_gchi2._thresholds.model.simulation import Simulation
@@ -167,9 +174,9 @@ def test_an_absorbed_fault_is_named():
 )
 def test_the_simulation_engine_reproduces_exact_rates(name):
     detector = gc.tune_detector(observer(name), 0.02)
-    rate = Simulation(
-        Setup.of(parts_of(detector).healthy(), steady=True), Effort()
-    ).rates(np.array(detector.threshold))
+    rate = Simulation(Setup.of(experiment_of(detector), steady=True), Effort()).rates(
+        np.array(detector.threshold)
+    )
     assert rate.value == pytest.approx(0.02, abs=rate.error)
 
 

@@ -213,7 +213,9 @@ def test_independence_is_found_in_the_model():
 def test_what_is_not_independent_is_declined():
     def declined(design, fault=None, threshold=9, **kind):
         parts = parts_of(gc.Detector(design, threshold, **kind))
-        experiment = parts.under(fault) if fault else parts.healthy()
+        experiment = (
+            parts.under(fault) if fault else parts.healthy.experiment(parts.statistic)
+        )
         return independent.run_length(experiment, threshold, Effort()) is None
 
     uncorrelated = gc.design_observer(

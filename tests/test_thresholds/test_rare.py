@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import MEMORY, observer, plant, settings_of
+from cases import MEMORY, experiment_of, observer, plant, settings_of
 from scipy import signal, stats
 
 import control_gchi2 as gc
@@ -34,7 +34,7 @@ def test_splitting_reaches_1e_10(index):
         observer("white", MEMORY), point["threshold"], **settings_of(point)
     )
     rate = sampled.rates(
-        parts_of(detector).healthy(), np.array(point["threshold"]), Effort(0.1)
+        experiment_of(detector), np.array(point["threshold"]), Effort(0.1)
     )
     assert rate.method == "splitting"
     assert abs(rate.value - point["rate"]) <= rate.error <= 0.1 * rate.value
@@ -44,7 +44,7 @@ def test_a_run_length_counts_from_the_start_where_that_matters():
     """The CUSUM's start at zero adds a tenth to this one."""
     design = gc.design_observer(plant(0, 1), sensor_noise=1)
     detector = gc.Detector(design, 60, kind="cusum", drift=1.03)
-    setup = sampled.Setup.of(parts_of(detector).healthy(), steady=True)
+    setup = sampled.Setup.of(experiment_of(detector), steady=True)
     found = Splitting(setup, Effort(0.05)).run_length(60)
     assert abs(found.value - detector.run_length.value) <= found.error
 

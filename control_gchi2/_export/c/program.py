@@ -15,10 +15,9 @@ from ..._core.linalg import deviations, observed_powers
 from ..._data.plant import wrapped
 from ..._detector.detector import Detector, parts_of
 from ..._detector.parts import Parts
-from ..._filtering.whitening import level_fading
+from ..._filtering.tracker import level_fading
 from ..._models.observer.family import OVERSHOOT
 from ..._models.observer.model import ResidualModel
-from ..._statistics.baseline import ModelBaseline
 from .coasting import Coasting
 from .forms import Form, form_of
 from .rounding import MOST_CHANGE, Rounding, Trial
@@ -44,7 +43,7 @@ _STARTS = {
 def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
     """Each file's name and content."""
     parts = parts_of(detector)
-    model, whitener, start = parts.model, parts.statistic.whitener, parts.default_start
+    model, whitener, start = parts.model, parts.statistic.whitener, parts.healthy.start
     models = [model, *(parts.family.members if parts.family else ())]
     single = dtype == "float"
     # A family's allowance depends on the axes, which must then be those of `run`.
@@ -60,8 +59,12 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
     whiten = whiten @ projection
     forms = [form_of(each, whiten, incremental=single) for each in models]
     coasting = Coasting.of(models, whiten, whitener.moments.cov)
-    code = parts.statistic.in_c(parts.threshold, turn, len(models))
-    healthy = _healthy(parts)
+    if (in_c := parts.statistic.abilities.in_c) is None:
+        raise ValueError(
+            f"a detector of kind {detector.kind!r} cannot be exported to C"
+        )
+    code = in_c(parts.threshold, turn, len(models))
+    healthy = parts.healthy.whitened_record(whitener)
     rounding, rate = None, _rate(detector)
     if single:
         trial = Trial(
@@ -149,16 +152,6 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
             "selftest.c", _vectors(detector, healthy, dtype)
         ),
     }
-
-
-def _healthy(parts: Parts) -> Array:
-    """Whitened residuals; Gaussian ones if the detector has kept none."""
-    whitener = parts.statistic.whitener
-    if parts.calibration is None:
-        return ModelBaseline(parts.model).runs()[0].w[0]
-    if parts.calibration.kept is None:
-        return np.random.default_rng(0).normal(size=(20_000, whitener.dof))
-    return parts.calibration.kept.residuals @ whitener.matrix.T
 
 
 def _observer_tables(forms: list[Form]) -> dict[str, Array]:
@@ -294,7 +287,7 @@ def _vectors(detector: Detector, healthy: Array, dtype: str) -> dict[str, Any]:
     y, u = np.hsplit(signals.astype(float), [p])
     if len(null := whitener.null) > parts.model.lost:  # Python allows less round-off
         y = y - (y - exact[:, :p]) @ null.T @ np.linalg.pinv(null).T
-    start = 0 if parts.default_start == "estimate" else None
+    start = 0 if parts.healthy.start == "estimate" else None
     with collected_warnings():
         response = detector.run(y.T, u.T if u.size else None, initial_state=start)
     expected = response.statistic

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core.base import Array
 from ..._core.linalg import deviations, lyapunov
-from ..._models.residual.whitener import Whitened
+from ..._filtering.whitener import Whitened
 from ..._statistics.statistic import Statistic
 from .forms import Form
 

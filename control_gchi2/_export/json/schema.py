@@ -16,6 +16,7 @@ from ..._data.plant import Plant
 from ..._data.read import read_operating_point
 from ..._detector.detector import Detector, assemble, known_estimates, parts_of
 from ..._detector.parts import Parts
+from ..._filtering.whitener import Whitener
 from ..._models.noise.algebra import (
     Noise,
     is_zero,
@@ -34,8 +35,10 @@ from ..._models.observer.model import ResidualModel
 from ..._models.observer.noises import Noises
 from ..._models.observer.observer import Observer, model_of
 from ..._models.residual.moments import Moments
-from ..._models.residual.whitener import Whitener
 from ..._statistics.kinds import Choice
+from ..._thresholds.from_logs import FromLogs
+from ..._thresholds.from_model import FromModel
+from ..._thresholds.healthy import Healthy
 from ..._thresholds.logs.calibration import Calibration
 from ..._thresholds.logs.counting import LAGS
 from ..._thresholds.logs.kept import Kept
@@ -156,8 +159,11 @@ def _read_family(record: Record, nominal: ResidualModel) -> Family:
     return Family(*(tuple(map(read, record[group])) for group in Family._fields))
 
 
-def _write_calibration(calibration: Calibration) -> Record:
+def _write_calibration(healthy: Healthy) -> Record | None:
     """The kept samples are packed, since as text they would swamp the file."""
+    if not isinstance(healthy, FromLogs):
+        return None
+    calibration = healthy.calibration
     kept = calibration.kept and {
         name: base64.b64encode(values.astype(_PACKED).tobytes()).decode()
         for name, values in calibration.kept._asdict().items()
@@ -192,7 +198,7 @@ def _write_detector(detector: Detector) -> Record:
         **{name: vars(known[name]) if name in known else None for name in _ESTIMATES},
         "residual": parts.statistic.whitener.moments,
         "operating_point": detector.operating_point,
-        "calibration": parts.calibration and _write_calibration(parts.calibration),
+        "calibration": _write_calibration(parts.healthy),
         "plants": parts.family and _write_family(parts.family),
     }
     return _plain(record) | {"observer": _write_observer(detector.observer)}
@@ -210,13 +216,16 @@ def _read_detector(record: Record) -> Detector:
     )
     checked_covariance(moments.cov + np.diag(1e-12 * moments.scale**2), "cov")
     kind = Choice.of(record["kind"]).statistic
+    healthy: Healthy = FromModel(
+        model, record["plants"] and _read_family(record["plants"], model)
+    )
+    if record["calibration"]:
+        healthy = FromLogs(model, _read_calibration(record["calibration"], p))
     parts = Parts(
-        model,
+        healthy,
         kind(Whitener(moments), **record["statistic"]),
         checks.scalar(record["threshold"], "threshold"),
         read_operating_point(model.plant, record["operating_point"]),
-        record["calibration"] and _read_calibration(record["calibration"], p),
-        record["plants"] and _read_family(record["plants"], model),
     )
     known = {name: Estimate(**record[name]) for name in _ESTIMATES if record[name]}
     return assemble(observer, parts, **known)
@@ -225,7 +234,7 @@ def _read_detector(record: Record) -> Detector:
 def retuned(detector: Detector) -> Detector:
     """A detector whose file was edited, with nothing kept that was derived."""
     parts = parts_of(detector)
-    if parts.calibration is not None:
+    if isinstance(parts.healthy, FromLogs):
         raise ValueError("it was edited, so its calibrated rate no longer holds")
     return Detector(
         detector.observer,

@@ -17,8 +17,9 @@ from ..._models.observer.noises import Noises
 from ..._models.observer.observer import Observer, model_of
 from ..._models.residual.moments import Moments
 from ..._statistics.kinds import Choice
+from ..._thresholds.from_logs import FromLogs
 from ..._thresholds.logs.calibration import calibrate
-from ..._thresholds.logs.healthy import HeldOut, Recording, healthy_residuals
+from ..._thresholds.logs.recordings import HeldOut, Recording, healthy_residuals
 from .regression import Arx, Regression
 from .signals import read_unknown
 
@@ -124,7 +125,9 @@ def fit_detector(
     # A log need not start at rest, and its first `order` rows give the state exactly.
     calibration = calibration._replace(initial_state="estimate")
     observer = _observer(blank, arx, statistic.whitener.moments)
-    parts = Parts(model_of(observer), statistic, threshold, offsets, calibration)
+    parts = Parts(
+        FromLogs(model_of(observer), calibration), statistic, threshold, offsets
+    )
     return assemble(observer, parts, false_alarm_rate=reached)
 
 

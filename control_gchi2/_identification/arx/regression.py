@@ -12,7 +12,7 @@ from ..._core import limits
 from ..._core.base import Array, count
 from ..._data.plant import Plant
 from ..._thresholds.logs.folds import blocks
-from ..._thresholds.logs.healthy import FEWEST_SAMPLES, Recording
+from ..._thresholds.logs.recordings import FEWEST_SAMPLES, Recording
 
 _ORDERS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32
 _RIDGES = 10.0 ** np.arange(-10, 1.1, 0.5)  # for each row, on signals of unit variance
@@ -40,7 +40,7 @@ class Arx(NamedTuple):
         return blank._replace(A=A, B=B, C=C, states=states), gain
 
 
-class Fit(NamedTuple):
+class CrossFit(NamedTuple):
     """The model of all rows; and each fold's rows, with the model of the others."""
 
     model: Arx
@@ -164,7 +164,7 @@ class Regression:
         losses = np.array([self._losses(products[:, :n, :n]).min() for n in sizes])
         return orders[np.argmax(losses <= losses.min() + _WORTH_IT)]
 
-    def fit(self, order: int, unseen: list[slice] | None = None) -> Fit:
+    def fit(self, order: int, unseen: list[slice] | None = None) -> CrossFit:
         """The models of this order, without the `unseen` rows of each recording."""
         usable = self._usable(order)
         for mask, rows in zip(usable, unseen or (), strict=False):
@@ -181,7 +181,7 @@ class Regression:
             return Arx(lags.swapaxes(0, 1) * self._moves / self._scale, solution[:, 0])
 
         others = [model(whole - own) for own in products]
-        return Fit(
+        return CrossFit(
             model(whole), list(zip(folds, others, strict=True)), int(whole[0, 0])
         )
 

@@ -15,7 +15,7 @@ from ..._data.plant import Plant
 from ..._data.read import Log, read_logs
 from ..._data.stamps import Timing, named_column
 from ..._data.times import is_counter_name, time_columns
-from ..._thresholds.logs.healthy import Recording, placed
+from ..._thresholds.logs.recordings import Recording, placed
 
 _STRAY = 0.01  # share of repeated stamps, under which they are rows logged twice
 

@@ -10,12 +10,13 @@ from scipy.signal import lfilter
 from scipy.stats import f_oneway
 
 from ..._core.base import Array, collected_warnings, count, warn
+from ..._core.linalg import batches
 from ..._detector.tuning import tune_detector
 from ..._models.noise.gmm import GMMNoise
 from ..._models.observer.model import ResidualModel
 from ..._models.observer.observer import observer_of
 from ..._models.residual.moments import residual_moments
-from ..._thresholds.logs.counting import batches, dependence, rate_limits
+from ..._thresholds.logs.counting import dependence, rate_limits
 from .covariances import SLOWEST, Covariances, bounded_gain, residual_model
 from .recordings import Recordings, Residuals
 

@@ -14,7 +14,7 @@ from ..._data.plant import Plant
 from ..._data.read import Log, read_operating_point
 from ..._data.sampling import report_irregular
 from ..._models.observer.model import ResidualModel
-from ..._thresholds.logs.healthy import Recording, healthy_residuals
+from ..._thresholds.logs.recordings import Recording, healthy_residuals
 
 MEMORY = 512  # steps over which residuals are related to each other
 _LONG_GAP = 50  # steps from which a gap starts a new recording

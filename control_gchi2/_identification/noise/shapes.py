@@ -32,7 +32,7 @@ _LEAST_WEIGHT = 1e-6  # of a new mode, whose logarithm must be finite
 # mean, and the lower triangle of a square root of its covariance.
 
 
-class _Fit(NamedTuple):
+class _Candidate(NamedTuple):
     tables: list[Array]
     errors: Array  # (M, 2F), in standard errors
     jacobian: Array
@@ -57,7 +57,9 @@ def fit_shapes(probes: Probes, rng: np.random.Generator) -> list[Mixture]:
     ]
 
 
-def _grow(probes: Probes, fit: _Fit, tries: int, rng: np.random.Generator) -> _Fit:
+def _grow(
+    probes: Probes, fit: _Candidate, tries: int, rng: np.random.Generator
+) -> _Candidate:
     """Add modes while they pay, and a few beyond `tries` if the fit is still poor."""
     failures = 0
     for done in range(1, tries + _EXTRA_TRIES + 1):
@@ -139,7 +141,7 @@ def _linearise(probes: Probes, tables: list[Array]) -> Linearised:
     return Linearised(flat, _errors(probes, logs).ravel(), jacobian)
 
 
-def _converge(probes: Probes, tables: list[Array]) -> _Fit:
+def _converge(probes: Probes, tables: list[Array]) -> _Candidate:
     """Levenberg and Marquardt's method, which leaves alone what the probes miss."""
     count, edges = len(probes.values), np.cumsum([table.size for table in tables])[:-1]
 
@@ -157,10 +159,12 @@ def _converge(probes: Probes, tables: list[Array]) -> _Fit:
         if 0 < saved < _CONVERGED * cost and ridge < cost:
             break
     errors = point.errors.reshape(count, -1)
-    return _Fit(split(point.parameters), errors, point.jacobian)
+    return _Candidate(split(point.parameters), errors, point.jacobian)
 
 
-def _with_new_mode(probes: Probes, fit: _Fit, rng: np.random.Generator) -> list[Array]:
+def _with_new_mode(
+    probes: Probes, fit: _Candidate, rng: np.random.Generator
+) -> list[Array]:
     """Add the mode that promises most once the others have adjusted to it."""
     J, t, errors = fit.jacobian, probes.frequencies, fit.errors.ravel()
     ridge = len(t) * fit.cost * np.eye(J.shape[1])

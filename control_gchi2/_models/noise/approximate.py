@@ -39,7 +39,7 @@ class _NoVariance(ValueError):
     """Holds the evidence that a distribution has no variance."""
 
 
-class _Law(NamedTuple):
+class _Distribution(NamedTuple):
     """What is needed of a scalar distribution, whichever interface it has."""
 
     mean: float
@@ -155,14 +155,14 @@ def _approximate(dist: Any) -> tuple[Mixture, str]:
         _moments(*family(*dist.args, **dist.kwds).stats())
         dist = family(*shapes, **named)
         mean, sd = _moments(dist.mean(), dist.var())
-        law = _Law(mean, sd, dist.cdf, dist.sf, dist.pmf, on_integers=True)
+        law = _Distribution(mean, sd, dist.cdf, dist.sf, dist.pmf, on_integers=True)
     elif isinstance(family, type(stats.vonmises)):  # and vonmises_line
         law = _von_mises(**_parameters(dist))
     elif isinstance(family, stats.rv_continuous):
         dist = copy.copy(dist)
         dist.dist = _quiet(family)
         mean, sd = _moments(dist.mean(), dist.var())
-        law = _Law(mean, sd, dist.cdf, dist.sf, dist.pdf, on_integers=False)
+        law = _Distribution(mean, sd, dist.cdf, dist.sf, dist.pdf, on_integers=False)
     elif hasattr(dist, "iccdf") and not isinstance(dist, type):
         # The base classes of the new interface are not public.
         discrete = any(c.__name__ == "DiscreteDistribution" for c in type(dist).mro())
@@ -174,7 +174,7 @@ def _approximate(dist: Any) -> tuple[Mixture, str]:
             and np.isfinite(dist.support()).all()
         ):
             moments = _bounded_moments(dist, *moments)
-        law = _Law(*_moments(*moments), dist.cdf, dist.ccdf, density, discrete)
+        law = _Distribution(*_moments(*moments), dist.cdf, dist.ccdf, density, discrete)
     else:
         raise TypeError(
             f"dist is of type {type(dist).__name__}; pass a scalar SciPy distribution "
@@ -240,7 +240,7 @@ def _parameters(dist: Any) -> dict[str, Any]:
     return {"loc": 0, "scale": 1} | given | dist.kwds
 
 
-def _von_mises(kappa: Any, loc: Any, scale: Any) -> _Law:
+def _von_mises(kappa: Any, loc: Any, scale: Any) -> _Distribution:
     """One turn about the centre. SciPy's runs on for ever, and its cdf passes 1."""
     _moments(np.zeros(np.broadcast(kappa, loc, scale).shape), 0)  # refuses arrays
     kappa, loc, scale = (np.asarray(x, float).item() for x in (kappa, loc, scale))
@@ -258,7 +258,7 @@ def _von_mises(kappa: Any, loc: Any, scale: Any) -> _Law:
         tail = np.interp(-np.abs(offsets), x, below)
         return np.where(offsets < 0, tail, 1 - tail)
 
-    return _Law(
+    return _Distribution(
         loc,
         float(np.sqrt(2 * integrate.simpson(x**2 * density, x=x))),
         lambda value: cdf(value - loc),
@@ -288,7 +288,7 @@ def _atoms(values: Array, masses: Array) -> Mixture:
     )
 
 
-def _coarse_lattice(law: _Law) -> tuple[Mixture, str]:
+def _coarse_lattice(law: _Distribution) -> tuple[Mixture, str]:
     """Point masses on the likeliest integers, and one mode for the rest."""
     values = np.round(law.mean) + np.arange(-_LATTICE_REACH, _LATTICE_REACH + 1)
     masses = np.nan_to_num(law.density(values))
@@ -311,7 +311,7 @@ def _coarse_lattice(law: _Law) -> tuple[Mixture, str]:
     return mixture, flaw if rest > _POOR_REMAINDER else ""
 
 
-def _histogram(law: _Law) -> tuple[Array, Array]:
+def _histogram(law: _Distribution) -> tuple[Array, Array]:
     """Standardised edges and masses of cells over which the tails change little."""
 
     def tails(t: Array) -> tuple[Array, Array]:
@@ -347,7 +347,7 @@ def _histogram(law: _Law) -> tuple[Array, Array]:
     return t, masses / masses.sum()
 
 
-def _reach(law: _Law, tail: Callable[[Array], Array], sign: int) -> float:
+def _reach(law: _Distribution, tail: Callable[[Array], Array], sign: int) -> float:
     """How many standard deviations out one tail becomes negligible."""
     t, last = np.array([2.0 * sign]), 1.0
     while DEPTH / 100 < (value := tail(t)[0]) < last:

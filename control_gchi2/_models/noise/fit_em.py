@@ -52,7 +52,7 @@ class Points(NamedTuple):
         return cls(x.T.copy(), counts, noise, floor, padded[:, i] * padded[:, j])
 
 
-class Fit(NamedTuple):
+class EmState(NamedTuple):
     """A mixture, each mode's (m, n) share of each point, and its merit."""
 
     mixture: Mixture
@@ -121,14 +121,14 @@ def _log_densities(points: Points, mixture: Mixture) -> Array:
     return (form[:, i, j] * np.where(i == j, -0.5, -1)) @ points.products.T
 
 
-def expect(points: Points, mixture: Mixture) -> Fit:
+def expect(points: Points, mixture: Mixture) -> EmState:
     """The E step."""
     d, shares = len(points.x), _log_densities(points, mixture)
     likelihoods = log_sum_exp(shares, normalise=True, floor=_LEAST_LOG_SHARE)
     sizes = shares.sum(axis=1)
     parameters = 2 + d + (d * (d + 1) / 2 - 1) * _own_shape(sizes, d)
     price = _PRICE * parameters @ (shares @ points.noise / sizes)
-    return Fit(mixture, shares, points.counts @ likelihoods - price)
+    return EmState(mixture, shares, points.counts @ likelihoods - price)
 
 
 def maximise(points: Points, shares: Array, *, final: bool = False) -> Mixture:
@@ -174,7 +174,7 @@ def _own_shape(sizes: Array, d: int) -> Array:
     return sizes**2 / (sizes**2 + (3 * d) ** 2)
 
 
-def converge(points: Points, mixture: Mixture, cycles: int) -> Fit:
+def converge(points: Points, mixture: Mixture, cycles: int) -> EmState:
     """Run EM, extrapolating pairs of steps (Varadhan and Roland's SQUAREM)."""
     fit, limit = expect(points, mixture), _FIRST_LEAP
     for _ in range(cycles):
@@ -212,7 +212,7 @@ def _unflatten(flat: Array) -> Mixture:
     return Mixture(weights / weights.sum(), flat[:, 1], covariances)
 
 
-def grow(points: Points, fit: Fit) -> Fit:
+def grow(points: Points, fit: EmState) -> EmState:
     """Add a mode by the first promising split that pays, or else by the best."""
     splits = [
         (evidence, j, part)
@@ -231,7 +231,7 @@ def grow(points: Points, fit: Fit) -> Fit:
     return max(trials, key=lambda trial: trial.score)
 
 
-def _splits(points: Points, fit: Fit, j: int) -> Iterator[tuple[float, Array]]:
+def _splits(points: Points, fit: EmState, j: int) -> Iterator[tuple[float, Array]]:
     """Ways to cut mode j's points in two, each with its Jarque-Bera evidence."""
     d = len(points.x)
     mass = fit.shares[j] * points.counts

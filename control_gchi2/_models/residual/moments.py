@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._core import checks
 from ..._core.base import Array
-from ..._core.linalg import Whitening, deviations, doubled_sum, whitening
+from ..._core.linalg import Whitening, deviations, doubled_sum, first_power, whitening
 from ..noise.process import Gaussian, Process
 from ..observer.model import ResidualModel
 from ..observer.observer import Observer, model_of
@@ -108,15 +108,7 @@ def settling_steps(process: Process, white: Array, tolerance: float) -> int:
     # Summing the mean's whole future makes the measure fall steadily.
     P = P + doubled_sum(F, np.outer(mean, mean))
 
-    def unsettled(rows: Array) -> bool:
-        return bool(np.linalg.eigvalsh(rows @ P @ rows.T)[-1] > tolerance)
+    def is_settled(rows: Array) -> bool:
+        return bool(np.linalg.eigvalsh(rows @ P @ rows.T)[-1] <= tolerance)
 
-    if not unsettled(H):
-        return 1
-    powers, steps = [F], 2
-    while unsettled(H @ powers[-1]):
-        powers.append(powers[-1] @ powers[-1])
-    for exponent, power in reversed(list(enumerate(powers))):
-        if unsettled(H @ power):
-            H, steps = H @ power, steps + 2**exponent
-    return steps
+    return 1 if is_settled(H) else 1 + first_power(F, lambda M: is_settled(H @ M))

@@ -12,8 +12,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._core import checks
 from ..._core.base import Array
+from ..._filtering.whitener import Incomplete, Whitened
 from ..._models.noise.arguments import stored_mixture
-from ..._models.residual.whitener import Incomplete, Whitened
 from ..._probability.mixture import Mixture
 from ..allowance import allowance
 from ..cusum import cumulative_sums
@@ -146,9 +146,9 @@ class Bank:
         return step
 
     def scored(self, samples: Whitened) -> tuple[Array, Array, Array]:
-        """As `_with_holes`, for any samples, with the runs one after another."""
+        """w, its score, and each sum's share of the information; runs in a row."""
         if samples.incomplete is not None:
-            return self._with_holes(samples.incomplete)
+            return samples.w[0], *self._with_holes(samples.incomplete)
         w = np.ascontiguousarray(samples.w).reshape(-1, self._dof)
         return w, self._score(w) - self.design.centre, self._all_seen
 
@@ -159,16 +159,15 @@ class Bank:
         filtered = (memory[:, : self._history] @ taps) ** 2 / (2 * scales)
         return np.hstack([filtered, memory[:, self._history :]])
 
-    def _with_holes(self, incomplete: Incomplete) -> tuple[Array, Array, Array]:
-        """The expected w, its score, and the share of information each sum keeps."""
-        view, index = incomplete.view, incomplete.coverage.entries
+    def _with_holes(self, incomplete: Incomplete) -> tuple[Array, Array]:
+        """The score, and the share of information each sum keeps."""
+        view, index = incomplete.view, incomplete.entries
         axes = np.hstack([self.design.shifts, self.design.directions])
         left, whole = self._score.information_through(view), self._score.information
         seen = (axes * (left @ axes)).sum(axis=1) / (axes * (whole @ axes)).sum(axis=0)
         centres = view.swapaxes(1, 2) @ view @ self.design.centre
         centres += lost(view)[:, None] * self.design.hole_centre
         return (
-            incomplete.expected_w(),
             self._score.of_incomplete(incomplete) - centres.take(index, axis=0),
             seen.T.take(index, axis=1),
         )

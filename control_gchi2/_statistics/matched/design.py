@@ -8,8 +8,9 @@ import numpy as np
 from scipy.stats import median_abs_deviation
 
 from ..._core.base import Array
+from ..._core.linalg import batches
+from ..._filtering.whitener import Whitened
 from ..._models.faults.signatures import Signature
-from ..._models.residual.whitener import Whitened
 from ..._probability.mixture import Mixture
 from ..score import Score
 from .bank import Bank, Design, lost
@@ -99,7 +100,7 @@ def adapted_tests(
     for samples in (samples for run in healthy for samples in run):
         shares = np.zeros(samples.z.shape[1])
         if incomplete := samples.incomplete:
-            shares = lost(incomplete.view)[incomplete.coverage.entries]
+            shares = lost(incomplete.view)[incomplete.entries]
         scored = ~np.isnan(samples.z[0])
         parts.append([a[scored] for a in (*bank.scored(samples)[:2], shares)])
     w, scores, shares = map(np.concatenate, zip(*parts, strict=True))
@@ -189,9 +190,10 @@ def _scales(design: Design, healthy: list[list[Whitened]], scores: Array) -> Arr
     # A quantile cannot vouch for a test that seldom rises; the variance has to.
     along = scores @ design.shifts
     batch = min(_BATCH, len(along) // 10)
-    batches = len(along) // batch
-    sums = along[: batches * batch].reshape(batches, batch, -1).sum(axis=1)
-    small = np.minimum(sums.var(axis=0) / batch / (2 * design.drifts), 1)
+    parts = batches(along, len(along) // batch)
+    small = np.minimum(
+        parts.sum(axis=1).var(axis=0) / parts.shape[1] / (2 * design.drifts), 1
+    )
     large = np.ones(2 * design.directions.shape[1])
     least = np.concatenate([2 * evidence[:filters].mean(axis=1), small, small, large])
     scales = np.maximum(seen, least)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..._core import checks
 from ..._core.base import Array, count
+from ..._filtering.whitener import Whitened, Whitener
 from ..._models.faults.faults import Fault
 from ..._models.faults.signatures import (
     fault_record,
@@ -17,10 +18,9 @@ from ..._models.faults.signatures import (
     signature,
     stored_fault,
 )
-from ..._models.residual.whitener import Whitened, Whitener
 from ..baseline import Baseline
-from ..blame import since
-from ..statistic import CCode, Statistic, Step
+from ..blame import trailing_sums
+from ..statistic import Abilities, Attribution, CCode, Statistic, Step
 from .bank import Bank, Design
 from .c import bank_in_c
 from .design import adapted_tests, design_tests
@@ -34,7 +34,7 @@ class Matched(Statistic):
     """The strongest evidence, in nats, from a `Bank` of tests for each fault."""
 
     kind, setting_names = "matched", ("faults",)
-    reads_holes = True
+    resets, lowest = False, 0.0
     _faults: dict[str, Fault]
     _basis: Array  # the whitening that the tests were designed in
     _rotation: Array | None  # to that, from the whitener's
@@ -82,8 +82,29 @@ class Matched(Statistic):
         tests = design_tests(signatures, density, baseline.runs())
         return cls(whitener, faults, whitener.matrix, tests)
 
-    def adapted(self, runs: Iterable[Iterable[Whitened]], *, known_mean: bool) -> Self:
-        """With its tests centred and balanced under these holes."""
+    @property
+    def abilities(self) -> Abilities:
+        """Each test allows for as much as plants differ in what it measures."""
+        design = self._bank.design
+        score = len(design.density.weights) * (6.0 + 4 * self.whitener.dof)
+        # A small fault shows only in the sum of the whitened residuals, so it is the
+        # squares of that sum that are shared out.
+        attribution = Attribution(
+            lambda samples, _: samples.w[0] @ self.whitener.nearest.T,
+            lambda values, _: values == 0,
+            lambda shares, lookback, _: trailing_sums(shares, lookback) ** 2,
+        )
+        return Abilities(
+            least=self._strongest,
+            in_c=self._in_c,
+            attribution=attribution,
+            adapted=self._adapted,
+            stepper=self._stepper,
+            cost=score + design.taps.size / 12 + 10 * len(design.scales),
+        )
+
+    def _adapted(self, runs: Iterable[Iterable[Whitened]], known_mean: bool) -> Self:
+        """With each test's healthy mean and spread measured again under these holes."""
         healthy = [[self._turned(samples) for samples in run] for run in runs]
         tests = adapted_tests(self._bank.design, healthy, known_mean=known_mean)
         return type(self)(self.whitener, self._faults, self._basis, tests)
@@ -97,12 +118,12 @@ class Matched(Statistic):
         return dict(self._faults)
 
     def record(self) -> dict[str, Any]:
-        """See `Statistic.record`."""
+        """With what it has learned."""
         faults = {name: fault_record(fault) for name, fault in self._faults.items()}
         return {"faults": faults, "basis": self._basis, "tests": self._bank.design}
 
     def describe(self) -> str:
-        """See `Statistic.describe`."""
+        """The kind and its settings, in words."""
         names = ", ".join(self._faults)
         several = count(len(self._faults), "fault")
         return f"matched to {names if len(names) < 60 else several}"
@@ -112,20 +133,10 @@ class Matched(Statistic):
         return np.zeros((runs, self._bank.memory_size))
 
     def update(
-        self, samples: Whitened, memory: Array, threshold: float | Array
+        self, samples: Whitened, memory: Array, threshold: float
     ) -> tuple[Array, Array]:
-        """See `Statistic.update`."""
+        """The largest evidence less its handicap, or zero."""
         return self._strongest([samples], memory, float(threshold))
-
-    def family_memory(self, plants: int) -> Array:
-        """Each plant's scores."""
-        return self.initial_memory(plants)
-
-    def least(
-        self, members: Sequence[Whitened], memory: Array, threshold: float
-    ) -> tuple[Array, Array]:
-        """Each test allows for as much as the plants differ in what it measures."""
-        return self._strongest(members, memory, threshold)
 
     def _strongest(
         self, members: Sequence[Whitened], memory: Array, threshold: float
@@ -138,15 +149,13 @@ class Matched(Statistic):
         evidence -= handicaps[:, None, None]
         return np.where(np.isfinite(z), evidence.max(axis=0, initial=0), z), memory
 
-    def stepper(self, memory: Array, threshold: float) -> Step:
-        """See `Statistic.stepper`."""
+    def _stepper(self, memory: Array, threshold: float) -> Step:
         step = self._bank.stepper(memory[0], self._ceiling(threshold))
         if (rotation := self._rotation) is None:
             return step
         return lambda w: step(rotation.dot(w))
 
-    def in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
-        """See `Statistic.in_c`."""
+    def _in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
         turn = turn if self._rotation is None else self._rotation @ turn
         return bank_in_c(self._bank, turn, self._ceiling(threshold), plants)
 
@@ -159,31 +168,6 @@ class Matched(Statistic):
         small = design.scales[design.taps.shape[2] :][: len(design.drifts)]
         slowest = (small / design.drifts).max(initial=1)
         return max(len(design.taps), int(_CROSSINGS * max(threshold, 1) * slowest))
-
-    def shares(self, samples: Whitened, memory: Array) -> Array:
-        """The whitened residual itself, since a small fault shows only in its sum."""
-        w, _, incomplete = samples
-        own = w[0] if incomplete is None else incomplete.expected_w()
-        return np.asarray(own @ self.whitener.nearest.T)
-
-    def recall(self, threshold: float) -> int:
-        """Its `memory_span`."""
-        return self.memory_span(threshold)
-
-    def lookback(self, values: Array, threshold: float) -> Array:
-        """The samples since there was no evidence."""
-        return since(values == 0, max(self.recall(threshold), 1))
-
-    def blame(self, shares: Array, lookback: Array, threshold: float) -> Array:
-        """The shares of z for the sum of those samples' residuals."""
-        return super().blame(shares, lookback, threshold) ** 2
-
-    @property
-    def cost(self) -> float:
-        """Of the score, the filters and the sums."""
-        design = self._bank.design
-        score = len(design.density.weights) * (6.0 + 4 * self.whitener.dof)
-        return score + design.taps.size / 12 + 10 * len(design.scales)
 
     def progress(self, memory: Array, threshold: float) -> Array:
         """The evidence so far."""

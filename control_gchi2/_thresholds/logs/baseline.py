@@ -10,19 +10,18 @@ import numpy as np
 from ..._core.base import Array
 from ..._core.dynamics import Dynamics
 from ..._core.linear_filter import LinearFilter
-from ..._filtering.quantile_map import Equivalence
-from ..._filtering.spread import Expected
-from ..._filtering.tracker import between
-from ..._filtering.whitening import PieceWhitener
+from ..._filtering.filter import Filter
+from ..._filtering.innovations import between
+from ..._filtering.quantile_map import QuantileMap
+from ..._filtering.whitener import Whitened, Whitener
 from ..._models.noise.fit import fit_mixture
 from ..._models.noise.reduce import merge_to
 from ..._models.observer.model import ResidualModel
-from ..._models.residual.whitener import Whitened, Whitener
 from ..._probability.mixture import Mixture
 from ..._statistics.statistic import Statistic
 from ..missing.patterns import SPARSE
 from .covariance import shrinkage, shrunk, thinning, with_volume_of
-from .healthy import FEWEST_SAMPLES, Healthy, Recording
+from .recordings import FEWEST_SAMPLES, HealthyLogs
 
 _ROOM = 1e-6  # of each signal's spread, as noise in directions that have next to none
 
@@ -30,7 +29,7 @@ _ROOM = 1e-6  # of each signal's spread, as noise in directions that have next t
 class RecordedBaseline:
     """The healthy residual as recordings show it; see `Baseline`."""
 
-    def __init__(self, model: ResidualModel, healthy: Healthy) -> None:
+    def __init__(self, model: ResidualModel, healthy: HealthyLogs) -> None:
         self.model, self.healthy, moments = model, healthy, healthy.moments()
         self.shrinkage = shrinkage(healthy.pooled())
         moments = moments._replace(cov=shrunk(moments.cov, self.shrinkage))
@@ -71,11 +70,13 @@ class RecordedBaseline:
         """The second moment of the filter's output over all recordings."""
         return self._second_moment(dynamics, self.healthy, self.whitener.moments.mean)
 
-    def _second_moment(self, dynamics: Dynamics, rows: Healthy, mean: Array) -> Array:
+    def _second_moment(
+        self, dynamics: Dynamics, rows: HealthyLogs, mean: Array
+    ) -> Array:
         """That of any rows, shrunk as much as its own would be."""
         through, white = LinearFilter(dynamics).from_rest, self.whitener.matrix
 
-        def filtered(healthy: Healthy, mean: Array) -> Array:
+        def filtered(healthy: HealthyLogs, mean: Array) -> Array:
             return np.vstack([through((r - mean) @ white.T) for r in healthy.records])
 
         outputs = filtered(rows, mean)
@@ -86,7 +87,7 @@ class RecordedBaseline:
 class _Part(RecordedBaseline):
     """A baseline from part of the recordings, on the scale of the whole."""
 
-    def __init__(self, whole: RecordedBaseline, healthy: Healthy) -> None:
+    def __init__(self, whole: RecordedBaseline, healthy: HealthyLogs) -> None:
         self.model, self.healthy, self._whole = whole.model, healthy, whole
         (mean, cov, _), known = healthy.moments(), whole.whitener.moments
         cov = with_volume_of(shrunk(cov, whole.shrinkage), known.cov)
@@ -106,54 +107,43 @@ class _Part(RecordedBaseline):
 
 
 def samples_of(
-    healthy: Healthy, statistic: Statistic, expected: Expected, equivalence: Equivalence
-) -> list[list[Whitened]]:
-    """Each recording's samples after its transient, as `Detector.run` sees them."""
-    if not healthy.has_holes:
-        return [
-            [statistic.whitener(rows[None], healthy.level)] for rows in healthy.records
-        ]
-    found = []
-    for recording, start in zip(healthy.recordings, healthy.transients, strict=True):
-        whiten, own = PieceWhitener(expected, statistic.whitener, equivalence), []
-        for piece in recording.pieces(expected, healthy.offsets, healthy.initial_state):
-            samples = whiten(piece, recording.log)
-            if piece.rows.stop > start:
-                samples = samples.between(max(start - piece.rows.start, 0), None)
-                own.append(
-                    samples
-                    if statistic.reads_holes
-                    else samples._replace(incomplete=None)
-                )
-        found.append(own)
-    return found
-
-
-def adapted(
-    statistic: Statistic,
-    healthy: Healthy,
-    expected: Expected,
-    equivalence: Equivalence,
+    healthy: HealthyLogs,
+    whitener: Whitener,
+    filter: Filter,
+    quantiles: QuantileMap,
     without: list[slice] | None = None,
-) -> Statistic:
-    """Fitted to the recordings' holes, if there are many, `without` some rows."""
-    if healthy.present().min() > 1 - SPARSE:
-        return statistic
+) -> Iterator[Iterator[Whitened]]:
+    """The runs of samples after each transient, as `Detector.run` sees them.
 
-    def samples(recording: Recording, start: int, stop: int) -> Iterator[Whitened]:
-        whiten = PieceWhitener(expected, statistic.whitener, equivalence)
-        pieces = recording.pieces(expected, healthy.offsets, healthy.initial_state)
-        for piece in between(pieces, start, stop):
-            yield whiten(piece, recording.log)
-
-    runs = []
+    They leave out the rows of each recording that they are `without`.
+    """
     for i, recording in enumerate(healthy.recordings):
         first, end = healthy.transients[i], len(recording.skipped)
         left_out = without[i] if without else slice(0, 0)
         for start, stop in (first, left_out.start), (max(first, left_out.stop), end):
             if start < stop:
-                runs.append(samples(recording, start, stop))
-    return statistic.adapted(runs, known_mean=False)
+                records = recording.innovations(
+                    filter, healthy.offsets, healthy.initial_state
+                )
+                yield (
+                    whitener.of_record(r, quantiles)
+                    for r in between(records, start, stop)
+                )
+
+
+def adapted(
+    statistic: Statistic,
+    healthy: HealthyLogs,
+    filter: Filter,
+    quantiles: QuantileMap,
+    without: list[slice] | None = None,
+) -> Statistic:
+    """Fitted to the recordings' holes, if there are many, `without` some rows."""
+    adapt = statistic.abilities.adapted
+    if adapt is None or healthy.present().min() > 1 - SPARSE:
+        return statistic
+    runs = samples_of(healthy, statistic.whitener, filter, quantiles, without)
+    return adapt(runs, False)
 
 
 class Stretch(NamedTuple):

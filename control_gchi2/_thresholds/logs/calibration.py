@@ -11,12 +11,11 @@ from scipy.special import betaincinv
 
 from ..._core.base import Array, count, warn
 from ..._core.estimate import Estimate
-from ..._filtering.quantile_map import Equivalence, Law
-from ..._filtering.spread import Expected
+from ..._filtering.quantile_map import QuantileMap, ResidualShape
 from ..._models.observer.model import ResidualModel
 from ..._probability.mixture import Mixture
 from ..._statistics.kinds import Choice
-from ..._statistics.statistic import Statistic
+from ..._statistics.statistic import Statistic, filter_for, table_threshold
 from ..missing.shapes import recorded_density
 from .baseline import RecordedBaseline, Stretch, adapted, statistic_values
 from .counting import (
@@ -29,8 +28,8 @@ from .counting import (
 from .extremes import TailModel
 from .flaws import report_flaws
 from .folds import held_out
-from .healthy import Healthy
 from .kept import Kept
+from .recordings import HealthyLogs
 
 _COUNTABLE = 8  # expected alarms from which counting beats a tail model
 _SUPPORTED = 3  # fewer could not show the rate even if no sample alarmed
@@ -50,7 +49,7 @@ class Calibration(NamedTuple):
     empirical_threshold: float
     table_threshold: float | None
     table_rate: float | None
-    # What holes call for: `Expected.long_run`, and the centred residual's density.
+    # What holes call for: `Filter.long_run`, and the centred residual's density.
     long_run: Array
     density: Mixture | None
     present: Array  # at what share of the steps each output was there
@@ -61,7 +60,7 @@ class Calibration(NamedTuple):
 def calibrate(
     model: ResidualModel,
     choice: Choice,
-    healthy: Healthy,
+    healthy: HealthyLogs,
     rate: float,
     confidence: float | None,
 ) -> tuple[Statistic, float, Estimate, Calibration]:
@@ -71,10 +70,10 @@ def calibrate(
     report_flaws(healthy, whitener, model.plant)
     centred = healthy.pooled() - whitener.moments.mean
     long_run, density = healthy.long_run(model), recorded_density(centred, whitener)
-    expected = Expected(model, whitener.moments, long_run, statistic.averaging)
-    equivalence = Equivalence(partial(recorded_law, statistic, density))
-    statistic = adapted(statistic, healthy, expected, equivalence)
-    runs = held_out(choice, statistic, baseline, expected, equivalence)
+    filter = filter_for(statistic, model, long_run)
+    quantiles = QuantileMap(partial(recorded_shape, statistic, density))
+    statistic = adapted(statistic, healthy, filter, quantiles)
+    runs = held_out(choice, statistic, baseline, filter, quantiles)
     threshold, reached, found = _threshold(statistic, runs, rate, confidence)
     calibration = Calibration(
         samples=sum(run.samples for run in runs),
@@ -95,6 +94,11 @@ def recalibrate(
     confidence: float | None,
 ) -> tuple[float, Estimate, Calibration]:
     """As `calibrate` for another rate, from what was kept of the recordings."""
+    if statistic.resets and not statistic.abilities.of_z:
+        raise ValueError(
+            f"the detector keeps too little of its recordings to run kind={statistic.kind!r} "
+            "at another threshold; calibrate it again"
+        )
     runs = kept_of(calibration).stretches(statistic)
     threshold, reached, found = _threshold(statistic, runs, rate, confidence)
     return threshold, reached, calibration._replace(**found)
@@ -153,7 +157,7 @@ def _threshold(
             "can support, so it rests on a fit to the largest values; record more"
         )
 
-    table = statistic.table_threshold(rate)
+    table = table_threshold(statistic, rate)
     fields = {
         "empirical_threshold": empirical,
         "table_threshold": table,
@@ -162,11 +166,11 @@ def _threshold(
     return threshold, reached, fields
 
 
-def recorded_law(statistic: Statistic, density: Mixture | None) -> Law:
-    """The `Law` that a calibrated statistic needs; an average is taken as Gaussian."""
-    if statistic.averaging is not None:
+def recorded_shape(statistic: Statistic, density: Mixture | None) -> ResidualShape:
+    """The `ResidualShape` that a calibrated statistic needs; an average is taken as Gaussian."""
+    if statistic.abilities.smoothing is not None:
         density = None
-    return Law(statistic.whitener.moments.cov, density, None, None)
+    return ResidualShape(statistic.whitener.moments.cov, density, None, None)
 
 
 def _clustering(

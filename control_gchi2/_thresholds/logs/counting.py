@@ -7,6 +7,7 @@ from scipy.special import betaincinv
 
 from ..._core.base import Array
 from ..._core.estimate import Estimate
+from ..._core.linalg import batches
 
 LAGS = 5  # of the autocorrelation that a calibrated detector keeps
 
@@ -17,12 +18,6 @@ def autocorrelation(rows: Array) -> Array:
         np.einsum("ta,ta->a", rows[j:], rows[: len(rows) - j]) for j in range(LAGS + 1)
     ]
     return np.array(products[1:]) / np.where(products[0] > 0, products[0], 1)
-
-
-def batches(values: Array, number: int) -> Array:
-    """Split along the first axis into equal batches, dropping what is left over."""
-    size = len(values) // number
-    return values[: size * number].reshape(number, size, *values.shape[1:])
 
 
 def dependence(events: Array) -> float:

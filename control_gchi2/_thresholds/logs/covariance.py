@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._core.base import Array
-from ..._core.linalg import RANK_TOLERANCE, deviations, symmetric, whitening
-from .counting import batches
+from ..._core.linalg import RANK_TOLERANCE, batches, deviations, symmetric, whitening
 
 _FEW = 30  # independent rows for each signal; then chance moves no variance twofold
 _FEW_FOR_MODES, _FEWEST_KEPT = 100, 10  # the same for a mixture, and rows that it needs

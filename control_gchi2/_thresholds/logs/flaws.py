@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._core.base import Array, DataWarning, warn
+from ..._core.linalg import batches
 from ..._data.plant import Plant
-from ..._models.residual.whitener import Whitener
-from .counting import batches
-from .healthy import Healthy
+from ..._filtering.whitener import Whitener
+from .recordings import HealthyLogs
 
 _SIGMAS = 4.0  # that a finding must stand out by
 PARTS = 8  # of a recording, whose means and spreads are compared
@@ -24,7 +24,7 @@ _PERIODS = np.array(  # of turns, radians, degrees, grads and encoder counts
 )
 
 
-def report_flaws(healthy: Healthy, whitener: Whitener, plant: Plant) -> None:
+def report_flaws(healthy: HealthyLogs, whitener: Whitener, plant: Plant) -> None:
     """Warn of whatever would make a calibration on these recordings mislead."""
     wraps = list(_undeclared_wraps(healthy, plant))
     problems = wraps or [*_glitches(healthy, whitener), *_frozen(healthy, plant)]
@@ -77,13 +77,13 @@ def stands_out(size: Array, noise: Array, least: float) -> int | None:
     return int(counts.argmax()) if counts.any() else None
 
 
-def _where(healthy: Healthy, recording: int, row: int) -> str:
+def _where(healthy: HealthyLogs, recording: int, row: int) -> str:
     return f"row {row}" + (
         f" of recording {recording}" if len(healthy.recordings) > 1 else ""
     )
 
 
-def _glitches(healthy: Healthy, whitener: Whitener) -> Iterator[str]:
+def _glitches(healthy: HealthyLogs, whitener: Whitener) -> Iterator[str]:
     """A few rows that hold nearly all the variance in some direction."""
     w = (healthy.pooled() - whitener.moments.mean) @ whitener.matrix.T
     z = np.einsum("ta,ta->t", w, w)
@@ -105,7 +105,7 @@ def _glitches(healthy: Healthy, whitener: Whitener) -> Iterator[str]:
         )
 
 
-def _columns(healthy: Healthy, i: int) -> Iterator[tuple[int, Array, Array]]:
+def _columns(healthy: HealthyLogs, i: int) -> Iterator[tuple[int, Array, Array]]:
     """For each recording: its number, and the rows and values that output i has."""
     for number, recording in enumerate(healthy.recordings):
         rows = np.flatnonzero(np.isfinite(recording.log.outputs[:, i]))
@@ -117,7 +117,7 @@ def _run_lengths(values: Array) -> Array:
     return np.diff(np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0))
 
 
-def _frozen(healthy: Healthy, plant: Plant) -> Iterator[str]:
+def _frozen(healthy: HealthyLogs, plant: Plant) -> Iterator[str]:
     """Outputs that never move, or stand still for far longer than usual."""
     for i, name in enumerate(plant.outputs):
         runs = [
@@ -145,7 +145,7 @@ def _frozen(healthy: Healthy, plant: Plant) -> Iterator[str]:
                 break
 
 
-def _undeclared_wraps(healthy: Healthy, plant: Plant) -> Iterator[str]:
+def _undeclared_wraps(healthy: HealthyLogs, plant: Plant) -> Iterator[str]:
     """Outputs that leap across their whole range, unlike the model's."""
     for i, name in enumerate(plant.outputs):
         if plant.periods[i]:

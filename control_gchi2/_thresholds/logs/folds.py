@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from itertools import pairwise
 
 import numpy as np
 
 from ..._core.base import Array, collected_warnings
-from ..._filtering.quantile_map import Equivalence
-from ..._filtering.spread import Expected
-from ..._filtering.tracker import between
-from ..._filtering.whitening import PieceWhitener
-from ..._models.residual.whitener import Whitened
+from ..._filtering.filter import Filter
+from ..._filtering.innovations import between
+from ..._filtering.quantile_map import QuantileMap
+from ..._filtering.whitener import Whitened
 from ..._statistics.kinds import Choice
-from ..._statistics.statistic import Statistic
+from ..._statistics.statistic import Statistic, filter_for
 from .baseline import RecordedBaseline, Stretch, adapted, samples_of
 from .covariance import independent_rows
 
@@ -38,22 +38,27 @@ def held_out(
     choice: Choice,
     statistic: Statistic,
     baseline: RecordedBaseline,
-    expected: Expected,
-    equivalence: Equivalence,
+    filter: Filter,
+    quantiles: QuantileMap,
 ) -> list[Stretch]:
     """Every row after the transients, with a statistic for which it is new."""
     healthy = baseline.healthy
     total = sum(map(len, healthy.records))
     # Over how many rows the residual, or the statistic's average of it, is much alike.
     span = total / independent_rows(healthy.pooled())
-    span += 2 / (statistic.averaging or 1) - 2
+    span += 2 / (statistic.abilities.smoothing or 1) - 2
     if _is_ample(total / span, statistic):
+        runs: Iterable[Iterable[Whitened]] = [[run] for run in baseline.runs()]
+        if healthy.has_holes:
+            runs = samples_of(healthy, statistic.whitener, filter, quantiles)
         return [
-            Stretch(statistic, [_left_out(piece, total) for piece in pieces])
-            for pieces in samples_of(healthy, statistic, expected, equivalence)
+            Stretch(statistic, [_left_out(piece, total, statistic) for piece in run])
+            for run in runs
         ]
+    # Each fold whitens the rows by a covariance of its own.
+    filter = filter_for(statistic, filter.model, filter.long_run, detailed=True)
     tracked = [
-        list(recording.pieces(expected, healthy.offsets, healthy.initial_state))
+        list(recording.innovations(filter, healthy.offsets, healthy.initial_state))
         for recording in healthy.recordings
     ]
     stretches, margin = [], int(min(span - 1, total / _FOLDS / 2))
@@ -61,17 +66,16 @@ def held_out(
         left_out = [_widened(rows, margin) for rows in block]
         with collected_warnings():  # the whole has raised them
             own = choice.build(baseline.without(left_out))
-        own = adapted(own, healthy, expected, equivalence, left_out)
-        for rows, pieces, recording, first in zip(
-            block, tracked, healthy.recordings, healthy.transients, strict=True
+        own = adapted(own, healthy, filter, quantiles, left_out)
+        for rows, records, first in zip(
+            block, tracked, healthy.transients, strict=True
         ):
             if (start := max(rows.start, first)) >= rows.stop:
                 continue
             # The rows before a block fill the statistic's memory.
             lead = max(start - max(rows.stop - start, own.filling), first)
-            whiten = PieceWhitener(expected, own.whitener, equivalence)
             before, within = (
-                [whiten(piece, recording.log) for piece in between(pieces, *edges)]
+                [own.whitener.of_record(r, quantiles) for r in between(records, *edges)]
                 for edges in ((lead, start), (start, rows.stop))
             )
             stretches.append(Stretch(own, before + within, len(before)))
@@ -92,9 +96,11 @@ def _is_ample(independent: float, statistic: Statistic) -> bool:
     return independent >= (_AMPLE_TO_LEARN if learns else _AMPLE) * dof * (dof + 3) / 2
 
 
-def _left_out(run: Whitened, rows: int) -> Whitened:
+def _left_out(run: Whitened, rows: int, statistic: Statistic) -> Whitened:
     """Undo each row's own pull on the covariance's shape: folds of one row each."""
-    pull = (1 - 1 / run.w.shape[2]) / rows
+    if statistic.abilities.of_z:  # which spares keeping every row's matrices
+        run = run._replace(incomplete=None)
+    pull = (1 - 1 / statistic.whitener.dof) / rows
     if not pull:
         return run
     shrunk = np.fmax(1 - pull * run.z, 0.7)

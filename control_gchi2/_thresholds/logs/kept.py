@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.base import Array
-from ..._models.residual.whitener import Whitened, Whitener
+from ..._filtering.whitener import Whitened, Whitener
 from ..._statistics.chi2 import Chi2
 from ..._statistics.statistic import Statistic
 from .baseline import Stretch, statistic_values
-from .healthy import Healthy
+from .recordings import HealthyLogs
 
 # Residuals are cut to so many values, a megabyte, but not to fewer rows than pin a
 # detection rate to a few percent.
@@ -20,13 +20,15 @@ _STRETCHES = 4  # that they are then taken from
 
 
 class Kept(NamedTuple):
-    """Healthy samples as new ones would come, in single precision."""
+    """HealthyLogs samples as new ones would come, in single precision."""
 
     scores: Array  # (N,), the statistic's values; z instead if the statistic resets
     residuals: Array  # (T, p), less their mean
 
     @classmethod
-    def of(cls, statistic: Statistic, runs: list[Stretch], healthy: Healthy) -> Kept:
+    def of(
+        cls, statistic: Statistic, runs: list[Stretch], healthy: HealthyLogs
+    ) -> Kept:
         """From the held-out stretches that gave the threshold."""
         whitener = statistic.whitener
         if statistic.resets:

@@ -8,12 +8,13 @@ import numpy as np
 
 from ..._core.base import Array, Immutable, count, summary
 from ..._core.estimate import Estimate
-from ..._models.residual.whitener import Whitened, Whitener
+from ..._core.linalg import batches
+from ..._filtering.whitener import Whitened, Whitener
 from ..._statistics.statistic import Statistic
 from .baseline import Stretch, require_values, statistic_values
-from .counting import autocorrelation, batches, measured, rate_limits, tail_dependence
+from .counting import autocorrelation, measured, rate_limits, tail_dependence
 from .flaws import PARTS, drift, in_parts, stands_out, wander
-from .healthy import Healthy
+from .recordings import HealthyLogs
 
 _CONSISTENT = "consistent"
 _LEVEL = 0.99  # of the verdict
@@ -82,7 +83,7 @@ class Validation(Immutable):
 
 
 def validate(
-    healthy: Healthy,
+    healthy: HealthyLogs,
     values: Array,
     statistic: Statistic,
     threshold: float,
@@ -143,7 +144,7 @@ def validate(
     )
 
 
-def _with_moments_of(whitener: Whitener, healthy: Healthy) -> list[list[Whitened]]:
+def _with_moments_of(whitener: Whitener, healthy: HealthyLogs) -> list[list[Whitened]]:
     """The clean rows, moved and stretched to the design's mean and covariance."""
     own = Whitener(healthy.moments())
     if own.dof != whitener.dof:

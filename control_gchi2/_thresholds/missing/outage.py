@@ -30,7 +30,7 @@ _FINE, _COARSE = 1.3, 2.5
 _NARROWEST, _RAREST = 1e-3, 1e-14
 
 
-class AddedShape:
+class OutageError:
     """The shape of the error that a hole adds, for each length of hole.
 
     Given the mode of each noise at each step, that error is about Gaussian. So its
@@ -59,7 +59,7 @@ class AddedShape:
         self._sensor = max(shapes, key=_heaviness)
 
     def __call__(self, age: float) -> Shape:
-        """The shape at a `Coverage` age, in units of the added variance."""
+        """The shape at a `MissingData.outage`, in units of the added variance."""
         if (steps := min(round(abs(age)), self._longest)) not in self._shapes:
             self._shapes[steps] = self._at_end(steps)
         shape = self._shapes[steps]

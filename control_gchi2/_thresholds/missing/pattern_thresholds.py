@@ -1,6 +1,6 @@
 """The threshold that keeps a tuned rate under holes that keep coming.
 
-An `Equivalence` matches each row's distribution, roughly, and not how the rows depend
+A `QuantileMap` matches each row's distribution, roughly, and not how the rows depend
 on each other. So a pattern of holes is simulated, and its alarms are counted.
 """
 
@@ -16,10 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.base import Array, collected_warnings
+from ..._core.estimate import Estimate
 from ..._core.progress import progress_bar
-from ..._filtering.quantile_map import Equivalence
-from ..._filtering.spread import Expected
-from ..._models.residual.whitener import Whitened
+from ..._filtering.filter import Filter
+from ..._filtering.quantile_map import QuantileMap
+from ..._filtering.whitener import Whitened
 from ..._probability.tails.method import OutOfReach
 from ..._statistics.statistic import Statistic
 from ..logs.baseline import Stretch, statistic_values
@@ -38,44 +39,56 @@ _NEAR = 0.1  # of the log of the rate, within which the threshold stays as it is
 _FACTOR = 1.5  # by which holes may change a rate without a warning
 _MOST_KEPT = 64  # patterns
 
+OFF = f"the false-alarm rate may be off by more than a factor of {_FACTOR}"
+FIX = (
+    "count its alarms on a long healthy log with the same holes, calibrate on one that "
+    "holds twenty or more, or tune for the plant sampled at a step at which all "
+    "outputs are there"
+)
+
 
 class Adjustment(NamedTuple):
     """What stands in for a detector's statistic and threshold under some holes."""
 
     statistic: Statistic
     threshold: float
-    doubt: str | None = None  # why the rate may still be off
+    warning: str | None = None  # if the rate may still be off
 
 
-class Rehearsals:
+class PatternThresholds:
     """A tuned detector's `Adjustment` to each pattern, made when first needed."""
 
     def __init__(
         self,
-        expected: Expected,
+        filter: Filter,
         usual: Adjustment,
-        equivalence: Equivalence,
-        rate: Callable[[], float],
+        quantiles: QuantileMap,
+        rate: Estimate | Callable[[], Estimate],
     ) -> None:
-        self._expected, self._usual, self._equivalence = expected, usual, equivalence
+        self._filter, self._usual, self._quantiles = filter, usual, quantiles
         self._find_rate, self._kept = rate, dict[bytes, Adjustment]()
-        size = max(sum(expected.model.gain.shape) / _SMALL, 1)
+        size = max(sum(filter.model.gain.shape) / _SMALL, 1)
         self._most_blocks = max(int(_MOST_BLOCKS / size), _GLANCE_BLOCKS)
-        form = usual.statistic.squared_length
-        # Whether `Equivalence` maps the statistic's own value.
+        form = usual.statistic.abilities.squared_length
+        # Whether `QuantileMap` maps the statistic's own value.
         self._by_row = form.window == 1 if form else not usual.statistic.memory_span(1)
 
     def __call__(self, seen: Array) -> Adjustment:
         """For these steps of outputs, repeated."""
-        if self._is_exact:
+        if seen.all() or self._is_exact:
             return self._usual
         if (found := self._kept.get(key := seen.tobytes())) is None:
             try:
                 with progress_bar("simulating the holes"):
-                    found = self._rehearsed(RepeatedHoles(self._expected, seen), seen)
+                    found = self._simulated(RepeatedHoles(self._filter, seen), seen)
             except OutOfReach:
                 doubt = "the plant is too large or too unstable to simulate with them"
-                found = self._usual._replace(doubt=doubt)
+                found = self._usual._replace(warning=doubt)
+            if found.warning:
+                found = found._replace(
+                    warning="the log has holes that keep coming, as with a slow sensor, "
+                    f"and {found.warning}, so {OFF}; {FIX}"
+                )
             if len(self._kept) >= _MOST_KEPT:
                 self._kept = {}
             self._kept[key] = found
@@ -84,27 +97,31 @@ class Rehearsals:
     @cached_property
     def _is_exact(self) -> bool:
         """Gaussian rows are matched exactly, and Kalman's are independent too."""
-        model, statistic = self._expected.model, self._usual.statistic
+        model, statistic = self._filter.model, self._usual.statistic
         if not model.is_gaussian or self._by_row:
             return model.is_gaussian
         white = is_white(correlations(model, statistic.whitener.matrix))
-        return white and not statistic.reads_holes
+        return white and statistic.abilities.of_z
 
     @cached_property
     def _rate(self) -> float:
         with collected_warnings(), suppress(ValueError):  # then it is too rare to find
-            return self._find_rate()
+            rate = self._find_rate
+            return float((rate if isinstance(rate, Estimate) else rate()).value)
         return 0.0
 
     def _samples(self, holes: RepeatedHoles, seed: int) -> Iterator[Whitened]:
         whitener = self._usual.statistic.whitener
-        for residuals, coverage in holes.blocks(seed):
-            yield whitener.with_holes(residuals, 0.0, coverage, self._equivalence)
+        return (
+            whitener.of_record(each, self._quantiles) for each in holes.blocks(seed)
+        )
 
-    def _rehearsed(self, holes: RepeatedHoles, seen: Array) -> Adjustment:
+    def _simulated(self, holes: RepeatedHoles, seen: Array) -> Adjustment:
         (statistic, threshold, _), rate = self._usual, self._rate
-        learning = islice(self._samples(holes, 0), _LEARNING_BLOCKS)
-        statistic = statistic.adapted([learning], known_mean=True)
+        if adapted := statistic.abilities.adapted:
+            statistic = adapted(
+                [islice(self._samples(holes, 0), _LEARNING_BLOCKS)], True
+            )
         run = _Run(statistic, threshold, self._samples(holes, 1))
         run.extend(1)
         each = run.rows * rate  # alarms in a block
@@ -118,7 +135,7 @@ class Rehearsals:
             clusters = run.clusters(found, rate)
             wanted = run.blocks * min(_AMPLE / clusters, 4)
         if found is None:
-            return self._usual._replace(doubt="its memory is too long to simulate")
+            return self._usual._replace(warning="its memory is too long to simulate")
         miss = abs(math.log(max(run.alarms(threshold).mean(), 1e-300) / rate))
         if miss < max(_NEAR, clusters**-0.5) or not statistic.lowest < found:
             found = threshold
@@ -129,7 +146,7 @@ class Rehearsals:
     def _extrapolated(self, run: _Run, seen: Array) -> Adjustment:
         """From what the holes do to alarms that can be counted; it is never lowered."""
         statistic, threshold, _ = self._usual
-        holes = RepeatedHoles(self._expected, np.ones_like(seen[:1]))
+        holes = RepeatedHoles(self._filter, np.ones_like(seen[:1]))
         complete = _Run(statistic, threshold, self._samples(holes, 1))
         for each in run, complete:
             each.extend(_GLANCE_BLOCKS - each.blocks)
@@ -167,7 +184,7 @@ class _Run:
                     samples, self._memory, self._threshold
                 )
                 self._values.append(values[0, scored].astype(np.float32))
-            elif self.statistic.reads_holes:
+            elif not self.statistic.abilities.of_z:
                 self._pieces.append(samples)
             else:
                 z = samples.z[:, scored]

@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..._core.base import Array
+from ..._data.clock import with_gaps
 
 _WINDOW = 1024  # steps from one look to the next, and that each takes in
 _EARLY_LOOKS = 32, 64, 128, 256, 512
@@ -36,7 +37,7 @@ class Pattern:
         # Samples that drop out now and then do not end a pattern.
         limits = np.array([4 * absent + 8, 2 * present])
         limits[np.array([absent, present]) > len(seen)] = _WINDOW
-        self._limits = limits
+        self.limits = limits  # (away or there, p): the most steps in a row
 
     def distance(self, window: Array) -> float:
         """How unlike it a window of steps is; up to 1 is alike."""
@@ -47,31 +48,57 @@ class Pattern:
         """At which steps an output has been there, or away, for far too long."""
         if not any(
             bytes([state]) * (limit + 1) in seen[:, i].tobytes()
-            for (state, i), limit in np.ndenumerate(self._limits)
+            for (state, i), limit in np.ndenumerate(self.limits)
             if limit < _WINDOW
         ):
             return None
-        limits = np.where(seen, self._limits[1], self._limits[0])
+        limits = np.where(seen, self.limits[1], self.limits[0])
         return np.asarray(((_streaks(seen) > limits) & (limits < _WINDOW)).any(axis=1))
+
+
+class Streaks:
+    """`Pattern.strays` for one step at a time, after the `latest` ones."""
+
+    def __init__(self, pattern: Pattern, latest: Array) -> None:
+        limits = np.where(pattern.limits < _WINDOW, pattern.limits, np.inf)
+        self._limits, self._seen = limits.T.tolist(), tuple(latest[-1].tolist())
+        # The last step, counted from now, up to which each output may stay as it is.
+        own = np.where(latest[-1], limits[1], limits[0])
+        self._ends = (own - _streaks(latest)[-1]).tolist()
+        self._step, self._end = 0, min(self._ends)
+        self.holds = self._end >= 0
+
+    def changes(self, seen: tuple[bool, ...]) -> bool:
+        """Whether the pattern starts or stops to hold at the next step."""
+        if seen != self._seen:
+            for i, (now, before) in enumerate(zip(seen, self._seen, strict=True)):
+                if now != before:
+                    self._ends[i] = self._step + self._limits[i][now]
+            self._seen, self._end = seen, min(self._ends)
+        self._step += 1
+        return bool((self._step <= self._end) != self.holds)
 
 
 class PatternFinder:
     """Follows one recording, and tells which pattern each row belongs to."""
 
-    def __init__(self, outputs: int) -> None:
+    def __init__(self, outputs: int, steps: int) -> None:
+        """After so many complete steps."""
         self._complete = Pattern(np.ones((1, outputs), bool))
-        self._latest, self._steps = np.ones((0, outputs), bool), 0
-        self._pattern: Pattern | None = None
+        self._latest, self._steps = np.ones((min(steps, _WINDOW), outputs), bool), steps
+        self._pattern = self._complete if steps >= _EARLY_LOOKS[0] else None
         self._known, self._verdicts = list[Pattern](), dict[bytes, Pattern]()
-        self._misses = self._complete_steps = 0
+        self._misses, self._complete_steps = 0, steps
         self.is_lost = False  # whether there were too many patterns to tell apart
 
-    def lasting(self) -> tuple[Pattern | None, float]:
-        """The latest pattern, and for how many complete rows it is sure to hold."""
-        if self._complete_steps >= min(self._steps, _WINDOW):
-            return self._pattern, np.inf
+    def ahead(self) -> tuple[Pattern | None, Streaks | None, int]:
+        """The pattern that holds now, what may end that, and the steps to the next look."""
         looks = *_EARLY_LOOKS, (self._steps // _WINDOW + 1) * _WINDOW
-        return self._pattern, min(s for s in looks if s > self._steps) - self._steps
+        steps = min(s for s in looks if s > self._steps) - self._steps
+        if self._pattern is None or self._pattern.is_complete:
+            return self._pattern, None, steps
+        streaks = Streaks(self._pattern, self._latest)
+        return self._pattern if streaks.holds else None, streaks, steps
 
     def follow(
         self, residuals: Array, skipped: Array, *, complete: bool
@@ -82,7 +109,9 @@ class PatternFinder:
             self._steps += len(residuals)
             return [(0, len(residuals), self._pattern)]
         self._complete_steps = (self._complete_steps + len(residuals)) * complete
-        seen, places = _with_gaps(~np.isnan(residuals), skipped)
+        # Windows that lie wholly in a gap say nothing, so a long one loses most of them.
+        gaps = skipped.any() and np.minimum(skipped, 2 * _WINDOW + skipped % _WINDOW)
+        seen, places = with_gaps(~np.isnan(residuals), np.asarray(gaps, int), False)
         joined, past = np.concatenate([self._latest, seen]), len(self._latest)
         first, end = self._steps, self._steps + len(seen)
         looks = [step for step in _EARLY_LOOKS if first < step <= end]
@@ -105,7 +134,7 @@ class PatternFinder:
             if strays is not None:
                 strays = strays[lead:]
                 edges[1:1] = (start + 1 + np.flatnonzero(np.diff(strays))).tolist()
-            rows = edges if places is None else np.searchsorted(places, edges).tolist()
+            rows = np.searchsorted(places, edges).tolist()
             for step, (a, b) in zip(edges, pairwise(rows), strict=False):
                 if a < b:
                     holds = strays is None or not strays[step - start]
@@ -151,18 +180,6 @@ class PatternFinder:
             return self._known[-1]
         self.is_lost = True
         return min(self._known, key=lambda known: known.distance(window))
-
-
-def _with_gaps(seen: Array, skipped: Array) -> tuple[Array, Array | None]:
-    """With a step for each absent sample, and each row's step if any is absent."""
-    if not skipped.any():
-        return seen, None
-    # Windows that lie wholly in a gap say nothing, so a long one loses most of them.
-    gaps = np.minimum(skipped, 2 * _WINDOW + skipped % _WINDOW).astype(int)
-    places = np.arange(len(seen)) + gaps.cumsum()
-    padded = np.zeros((places[-1] + 1, seen.shape[1]), bool)
-    padded[places] = seen
-    return padded, places
 
 
 def unlikeness(counts: Array, expected: Array, share: float) -> float:

@@ -9,18 +9,18 @@ from scipy.special import chdtri
 
 from ..._core.base import Array, collected_warnings
 from ..._core.dynamics import Dynamics
-from ..._filtering.quantile_map import TAILS, Law
+from ..._filtering.quantile_map import TAILS, ResidualShape
+from ..._filtering.whitener import Whitener
 from ..._models.noise.process import Process
 from ..._models.noise.reduce import merge_to
 from ..._models.observer.model import ResidualModel
 from ..._models.residual.distribution import merged_mixture
 from ..._models.residual.expansion import residual_series
 from ..._models.residual.moments import residual_moments
-from ..._models.residual.whitener import Whitener
 from ..._probability.mixture import Mixture
 from ..._probability.tails.series import Series
 from ..._probability.tails.solver import Solver
-from .outage import AddedShape
+from .outage import OutageError
 
 _MODES = 32  # of a law's density
 _MOST_OUTPUTS = 10  # beyond which a sum of squares is near enough to a Gaussian's
@@ -30,7 +30,7 @@ _SHELLS = 1 - np.array([0.5, 0.15, 0.03, 6e-3, 1e-3, 2e-4])  # quantiles of z
 _MOST_ROWS = 200_000  # that a density is taken from
 
 
-def modelled_law(model: ResidualModel, smoothing: float | None) -> Law:
+def modelled_shape(model: ResidualModel, smoothing: float | None) -> ResidualShape:
     """The law of the residual under the model's noises, or of its smoothed average."""
     process: Process = model
     if smoothing is not None:
@@ -40,14 +40,14 @@ def modelled_law(model: ResidualModel, smoothing: float | None) -> Law:
     whitener = Whitener(residual_moments(process))
     cov, dof = whitener.moments.cov, whitener.dof
     if model.is_gaussian:
-        return Law(cov, None, None, None)
+        return ResidualShape(cov, None, None, None)
     series = residual_series(process, whitener.matrix)
     density = merged_mixture(series, np.zeros(len(cov)), whitener.colouring, _MODES)
-    return Law(
+    return ResidualShape(
         cov,
         density,
         partial(_anchored, series) if dof <= 3 else None,
-        AddedShape(model, smoothing, cov),
+        OutageError(model, smoothing, cov),
     )
 
 

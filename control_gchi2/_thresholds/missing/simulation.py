@@ -8,10 +8,10 @@ import numpy as np
 
 from ..._core import recursions
 from ..._core.base import Array
-from ..._filtering.ages import Ages
-from ..._filtering.estimator import Estimator
-from ..._filtering.spread import Expected
-from ..._models.residual.whitener import Coverage
+from ..._data.read import Log
+from ..._filtering.filter import Filter
+from ..._filtering.innovations import Innovations, MissingData
+from ..._filtering.tracker import Tracker
 from ..._probability.tails.method import OutOfReach
 
 _BLOCK = 2**15  # rows at a time
@@ -23,15 +23,13 @@ _SETTLING, _SETTLING_FLOATS = 2048, 2**22
 class RepeatedHoles:
     """Simulates the estimation error, which stays small even if the state grows."""
 
-    def __init__(self, expected: Expected, seen: Array) -> None:
-        model, self._mean, self._seen = expected.model, expected.moments.mean, seen
+    def __init__(self, filter: Filter, seen: Array) -> None:
+        model, self._mean, self._seen = filter.model, filter.moments.mean, seen
         if (floats := len(seen) * sum(model.gain.shape) ** 2) > _MOST_FLOATS:
             raise OutOfReach
-        ages, settling = Ages(seen.shape[1]), _SETTLING_FLOATS // floats
-        ages.follow(seen)
-        K, self._coverage = Estimator(expected).settled(
-            seen, ages.follow(seen), max(min(_SETTLING // len(seen), settling), 2)
-        )
+        repeats = max(min(_SETTLING // len(seen), _SETTLING_FLOATS // floats), 2)
+        self._table = _settled(filter, seen, repeats)
+        K = self._table.gains
         self._process = model.innovation.standardised()
         (F, G, H, J), change = self._process.dynamics, model.predictor.L - K
         self._F, self._G = F + change @ H, G + change @ J
@@ -41,11 +39,11 @@ class RepeatedHoles:
             maps.append(step @ maps[-1])
         self._maps = np.array(maps)
 
-    def blocks(self, seed: int) -> Iterator[tuple[Array, Coverage]]:
+    def blocks(self, seed: int) -> Iterator[Innovations]:
         """One endless run, whose periods are simulated side by side and then joined."""
         rng, (period, p) = np.random.default_rng(seed), self._seen.shape
         (_, _, H, J), periods = self._process.dynamics, _BLOCK // period
-        coverage = self._coverage._replace(entries=np.tile(np.arange(period), periods))
+        index = np.tile(np.arange(period), periods)
         whole = np.broadcast_to(self._maps[-1], (periods, *self._maps.shape[1:]))
         state = self._process.gaussian_states(1, rng)[0]
         while True:
@@ -59,4 +57,18 @@ class RepeatedHoles:
             states += starts[:-1] @ self._maps.swapaxes(1, 2)
             residuals, state = states[:-1] @ H.T + noise @ J.T, starts[-1]
             residuals += np.where(self._seen, self._mean, np.nan)[:, None]
-            yield residuals.swapaxes(0, 1).reshape(-1, p), coverage
+            residuals = residuals.swapaxes(0, 1).reshape(-1, p)
+            yield Innovations(slice(len(index)), residuals, self._table, index)
+
+
+def _settled(filter: Filter, seen: Array, repeats: int) -> MissingData:
+    """The table for some steps, with an entry each, once they have come so many times."""
+    y = np.where(seen, 0.0, np.nan)
+    tracker = Tracker(filter, np.zeros(sum(filter.model.plant.D.shape)), 0)
+    earlier = np.tile(y, (repeats - 1, 1))
+    for _ in tracker.run(Log(earlier, None), np.zeros(len(earlier), int)):
+        pass
+    table = tracker.table_for(seen)
+    if table.shrinks:
+        raise OutOfReach
+    return table

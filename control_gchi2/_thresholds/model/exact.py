@@ -39,7 +39,7 @@ def exact_rates(experiment: Experiment, effort: Effort) -> ExactRates | WindowRa
 
 def _method(experiment: Experiment) -> type[ExactRates | WindowRates] | None:
     statistic, scenario = experiment
-    form, whitener = statistic.squared_length, statistic.whitener
+    form, whitener = statistic.abilities.squared_length, statistic.whitener
     # New noise in a noise-free direction is not in the length.
     if form is None or leaks(whitener, scenario.after):
         return None
@@ -59,7 +59,7 @@ def _method(experiment: Experiment) -> type[ExactRates | WindowRates] | None:
 def measured_vector(experiment: Experiment) -> tuple[Scenario, Array]:
     """The scenario, and the matrix on its output, whose length a statistic takes."""
     statistic, scenario = experiment
-    form, white = statistic.squared_length, statistic.whitener.matrix
+    form, white = statistic.abilities.squared_length, statistic.whitener.matrix
     if form is None or form.filter is None:
         return scenario, white
     filtered = scenario.then(Dynamics.static(white).then(form.filter))
@@ -71,7 +71,7 @@ class ExactRates:
 
     def __init__(self, experiment: Experiment, effort: Effort) -> None:
         statistic, self._raw = experiment
-        form, self._whitener = statistic.squared_length, statistic.whitener
+        form, self._whitener = statistic.abilities.squared_length, statistic.whitener
         assert form is not None
         self._window, self._effort = form.window, effort
         self._scenario, self._white = measured_vector(experiment)

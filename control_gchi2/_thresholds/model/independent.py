@@ -21,6 +21,7 @@ from ..._probability.chains.law import Law
 from ..._probability.mixture import Mixture
 from ..._probability.tails.method import OutOfReach
 from ..._probability.tails.solver import checked_rtol
+from ..._statistics.statistic import Statistic
 from .exact import ExactRates
 from .experiment import Effort, Experiment
 from .whiteness import (
@@ -77,8 +78,7 @@ def after_onset(
     if scenario.changes_noise:
         raise OutOfReach
     healthy = _law(scenario.before, experiment)
-    if (chain := statistic.chain(healthy, healthy)) is None:
-        raise OutOfReach
+    chain = _solution(statistic, healthy, healthy)
     shifts = scenario.shifts(int(steps.max()) + 1)
     if whitener.outside(shifts).any():
         raise OutOfReach
@@ -152,15 +152,19 @@ def _chain(experiment: Experiment) -> Chain:
         _or_none(_law)(scenario.before, experiment) if scenario.changes_noise else law
     )
     shift = _shift(experiment)
-    chain = statistic.chain(law.shifted(shift) if shift.any() else law, before)
-    if chain is None:
+    return _solution(statistic, law.shifted(shift) if shift.any() else law, before)
+
+
+def _solution(statistic: Statistic, law: Law, before: Law | None) -> Chain:
+    solve = statistic.abilities.chain
+    if solve is None or (chain := solve(law, before)) is None:
         raise OutOfReach
     return chain
 
 
 def _is_plain(experiment: Experiment) -> bool:
     """Whether the statistic is z itself."""
-    form = experiment.statistic.squared_length
+    form = experiment.statistic.abilities.squared_length
     return form is not None and form.filter is None and form.window == 1
 
 

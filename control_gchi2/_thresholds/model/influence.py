@@ -19,9 +19,9 @@ from scipy.stats import qmc
 from ..._core.base import Array
 from ..._core.linalg import observed_powers, square_root
 from ..._core.linear_filter import LinearFilter
+from ..._filtering.whitener import Whitened
 from ..._models.noise.evidence import Evidence, evidence_of
 from ..._models.noise.process import Process
-from ..._models.residual.whitener import Whitened
 from ..._probability.mixture import Mixture
 from ..._probability.tails.method import OutOfReach
 from .experiment import Experiment

@@ -10,7 +10,7 @@ from ..._core.base import Array
 from ..._core.linear_filter import LinearFilter
 from .excitation import Excitation
 from .importance import Importance, copies
-from .runs import Runs, Setup, gramian
+from .runs import Runs, Setup, gramian, update_paths
 
 GROUPS = 128  # of runs without a common ancestor, whose scatter gives the error
 _ORDINARY_SHARE = 0.25  # of the runs, that are never split or dropped
@@ -93,7 +93,7 @@ class Stepper:
             residuals += shifts
         samples = self._statistic.whitener.centred(residuals)
         threshold = grid[:, None] if runs.memory.ndim == 3 else float(grid.max())
-        values, memory = self._statistic.update(samples, runs.memory, threshold)
+        values, memory = update_paths(self._statistic, samples, runs.memory, threshold)
         values = values if values.ndim == 3 else values[None]
 
         after = runs._replace(

@@ -7,18 +7,19 @@ ratio. Tasks take their own seed and share nothing, so any worker can run them.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._core.base import Array
 from ..._core.linalg import doubled_sum
 from ..._core.linear_filter import LinearFilter
+from ..._filtering.whitener import Whitened
 from ..._models.faults.faults import held_rows
 from ..._models.noise.process import Process
 from ..._models.residual.expansion import older_series
 from ..._models.residual.moments import settling_steps
-from ..._models.residual.whitener import Whitened
 from ..._statistics.statistic import Statistic
 from .experiment import Experiment
 
@@ -67,7 +68,7 @@ class Setup(NamedTuple):
         for source in self.after.sources:
             m, d = source.means.shape
             cost += d * (18 + d / 15) + 25 * (m > 1)
-        return cost + self.statistic.cost + (n + p) * (2 + (n + p) / 10)
+        return cost + self.statistic.abilities.cost + (n + p) * (2 + (n + p) / 10)
 
 
 def gramian(process: Process, white: Array) -> Array:
@@ -171,8 +172,8 @@ class Runs:
             length = samples.z.shape[1]
             if starts is not None:
                 samples, starts = samples.starting_at(starts), starts - length
-            values, self.memory = self._statistic.update(
-                samples, self.memory, threshold
+            values, self.memory = update_paths(
+                self._statistic, samples, self.memory, threshold
             )
             yield values if values.ndim == 3 else values[None]
 
@@ -196,6 +197,17 @@ class Runs:
         for values in self._values(steps, grid):
             counts += np.count_nonzero(values > grid[:, None, None], axis=2)
         return counts.T
+
+
+def update_paths(
+    statistic: Statistic, samples: Whitened, memory: Array, threshold: Any
+) -> tuple[Array, Array]:
+    """`Statistic.update`, also for (paths, 1) thresholds and a memory for each path."""
+    if not np.ndim(threshold) or statistic.abilities.paths:
+        return statistic.update(samples, memory, threshold)
+    each = map(partial(statistic.update, samples), memory, threshold[:, 0])
+    values, memories = map(np.array, zip(*each, strict=True))
+    return values, memories
 
 
 def warm_up_steps(statistic: Statistic, threshold: float) -> int:

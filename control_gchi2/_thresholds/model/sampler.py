@@ -55,7 +55,7 @@ class Sampler:
         entropy = np.random.default_rng(effort.rng).integers(2**63)
         self._seeds = np.random.SeedSequence(entropy)
         self._budget = self.nanoseconds * (1 if effort.rtol is None else _MORE_EFFORT)
-        self._budget *= np.clip(setup.statistic.cost / _CHEAP, 1, 3)
+        self._budget *= np.clip(setup.statistic.abilities.cost / _CHEAP, 1, 3)
 
     def _seed(self) -> np.random.SeedSequence:
         return self._seeds.spawn(1)[0]

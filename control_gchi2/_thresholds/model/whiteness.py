@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._core.base import Array
 from ..._core.linalg import deviations, observed_powers
+from ..._filtering.whitener import Whitener
 from ..._models.faults.scenario import Scenario
 from ..._models.noise.process import Process
-from ..._models.residual.whitener import Whitener
 from ..._probability.mixture import Mixture
 
 # Round-off, in units of the whitened residual, with a margin for a Riccati solution.

@@ -10,17 +10,18 @@ import numpy as np
 from ..._core import checks
 from ..._core.base import Array, DataWarning, collected_warnings, count, warn
 from ..._core.dynamics import Dynamics
-from ..._core.linalg import deviations, symmetric, whitening
-from ..._data.clock import Clock
+from ..._core.linalg import batches, deviations, symmetric, whitening
+from ..._data.clock import SHORT_GAP, Clock
 from ..._data.plant import Plant
-from ..._data.read import Log, read_logs
+from ..._data.read import Log, part_of, read_logs
 from ..._data.sampling import SamplingCheck
 from ..._data.stamps import Timing
-from ..._filtering.spread import Expected
-from ..._filtering.tracker import SHORT_GAP, Piece, Tracker, between
+from ..._filtering.filter import Filter
+from ..._filtering.innovations import Innovations, between
+from ..._filtering.tracker import Tracker
+from ..._filtering.whitener import Whitener
 from ..._models.observer.model import ResidualModel
 from ..._models.residual.moments import Moments
-from .counting import batches
 
 FEWEST_SAMPLES = 50
 _ROWS_PER_OUTPUT = 3  # the fewest whose covariance is worth shrinking
@@ -48,28 +49,37 @@ class Recording(NamedTuple):
     step_errors: Array | None = None  # as in `Ticks`
     held_out: Sequence[HeldOut] = ()  # all of its rows, if the model was fitted to it
 
-    def pieces(
-        self, expected: Expected, offsets: Array, initial_state: str
-    ) -> Iterator[Piece]:
-        """What an observer makes of it, or would if it were new to the model."""
-        (y, u, *_), skipped, moments = self.log, self.skipped, expected.moments
+    def innovations(
+        self, filter: Filter, offsets: Array, initial_state: str
+    ) -> Iterator[Innovations]:
+        """What a filter makes of it, or would if it were new to the model."""
         if not self.held_out:
-            yield from Tracker(expected, offsets, initial_state).pieces(
-                self.log, skipped
+            yield from Tracker(filter, offsets, initial_state).run(
+                self.log, self.skipped
             )
         for rows, model, shift in self.held_out:
             if rows.start == rows.stop:
                 continue
-            own = expected._replace(
-                model=model, moments=moments._replace(mean=moments.mean + shift)
+            whitener = Whitener(
+                filter.moments._replace(mean=filter.moments.mean + shift)
+            )
+            own = Filter(
+                model,
+                whitener,
+                filter.long_run,
+                filter.smoothing,
+                detailed=filter.detailed,
             )
             lead = min(_LEAD + len(model.gain) // len(shift), rows.start)
             part = slice(rows.start - lead, rows.stop)
-            log = Log(y[part], None if u is None else u[part])
-            pieces = Tracker(own, offsets, initial_state).pieces(log, skipped[part])
-            for local, residuals, coverage in between(pieces, lead, len(log.outputs)):
-                place = slice(part.start + local.start, part.start + local.stop)
-                yield Piece(place, residuals - shift, coverage)
+            records = Tracker(own, offsets, initial_state).run(
+                part_of(self.log, part), self.skipped[part]
+            )
+            for record in between(records, lead, part.stop - part.start):
+                place = slice(
+                    part.start + record.rows.start, part.start + record.rows.stop
+                )
+                yield record._replace(rows=place, residuals=record.residuals - shift)
 
 
 def read_recordings(
@@ -92,7 +102,7 @@ class _Track(NamedTuple):
     added: Array | None  # (T, p), the share of its variance that holes add
 
 
-class Healthy(NamedTuple):
+class HealthyLogs(NamedTuple):
     """Recordings, with rows that stand for their residuals if nothing were missing.
 
     Those are the clean rows: complete, and not blurred by a hole or by the start.
@@ -109,7 +119,7 @@ class Healthy(NamedTuple):
     channels: list[Array]  # each output's own residuals, in order
     level: Array  # largest magnitude of each output
     tracks: list[_Track]
-    expected: Expected  # what guided the observer over holes
+    filter: Filter  # that made the tracks
     irregular: str | None = None  # how uneven sampling shows in the residuals
     # The recordings, under models that were fitted without some rows of each.
     refit: Callable[[list[slice]], list[Recording]] | None = None
@@ -134,7 +144,7 @@ class Healthy(NamedTuple):
             for (residuals, _), start in zip(self.tracks, self.transients, strict=True)
         ]
 
-    def without(self, block: list[slice]) -> Healthy:
+    def without(self, block: list[slice]) -> HealthyLogs:
         """With `records` that owe nothing to these rows of each recording.
 
         If too little would be left, as of a sensor that only they have, all are kept.
@@ -142,7 +152,7 @@ class Healthy(NamedTuple):
         if self.refit is None:
             tracks = [_Track(t.residuals.copy(), t.added) for t in self.tracks]
         else:
-            how = self.expected, self.offsets, self.initial_state
+            how = self.filter, self.offsets, self.initial_state
             tracks = [_track(*how, recording) for recording in self.refit(block)]
         for track, rows in zip(tracks, block, strict=True):
             track.residuals[rows] = np.nan
@@ -191,14 +201,14 @@ def healthy_residuals(
     recordings: list[Recording],
     offsets: Array,
     transient: int | None,
-    known: Expected | None = None,
-) -> Healthy:
+    known: Filter | None = None,
+) -> HealthyLogs:
     """Run the observer over recordings. What is `known` guides it over their holes."""
     if transient is not None:
         transient = checks.integer(transient, "transient", 0)
     logs = [recording.log for recording in recordings]
-    expected = known or Expected(
-        model, _first_guess(model, logs), np.ones(len(model.plant.C))
+    filter = known or Filter(
+        model, Whitener(_first_guess(model, logs)), np.ones(len(model.plant.C))
     )
     level = np.max(
         [
@@ -209,7 +219,7 @@ def healthy_residuals(
     )
     initial_state = "steady"
     for left in reversed(range(_PASSES)):
-        tracks = [_track(expected, offsets, initial_state, each) for each in recordings]
+        tracks = [_track(filter, offsets, initial_state, each) for each in recordings]
         clean = [_clean(track) for track in tracks]
         scored = sum(
             np.count_nonzero(~np.isnan(t.residuals).all(axis=1)) for t in tracks
@@ -221,7 +231,7 @@ def healthy_residuals(
             # No transient can be fitted to such rows, so the observer finds the state.
             initial_state = "estimate"
             tracks = [
-                _track(expected, offsets, initial_state, each) for each in recordings
+                _track(filter, offsets, initial_state, each) for each in recordings
             ]
         with collected_warnings() as raised:
             if transient is None and initial_state == "steady":
@@ -235,12 +245,12 @@ def healthy_residuals(
             records, channels = _clean_rows(tracks, clean, starts)
         else:
             records, channels = _assembled_rows(
-                tracks, starts, expected.moments.mean, model.plant.outputs
+                tracks, starts, filter.moments.mean, model.plant.outputs
             )
             if model.projection is not None:
                 records = [rows @ model.projection.T for rows in records]
         kept = clean if initial_state == "steady" else None
-        healthy = Healthy(
+        healthy = HealthyLogs(
             recordings,
             offsets,
             initial_state,
@@ -250,11 +260,11 @@ def healthy_residuals(
             channels,
             level,
             tracks,
-            expected,
+            filter,
         )
         if known or not healthy.has_holes or not left:
             break
-        expected = Expected(model, healthy.moments(), healthy.long_run(model))
+        filter = Filter(model, Whitener(healthy.moments()), healthy.long_run(model))
     for warning in raised:
         warn(*warning)
     sampling = SamplingCheck(model.plant.outputs)
@@ -273,17 +283,14 @@ def _first_guess(model: ResidualModel, logs: list[Log]) -> Moments:
 
 
 def _track(
-    expected: Expected, offsets: Array, initial_state: str, recording: Recording
+    filter: Filter, offsets: Array, initial_state: str, recording: Recording
 ) -> _Track:
     residuals, added = np.empty(recording.log.outputs.shape), None
-    variances = expected.moments.cov.diagonal() + 1e-300
-    for rows, own, coverage in recording.pieces(expected, offsets, initial_state):
-        residuals[rows] = own
-        if coverage is not None:
+    for record in recording.innovations(filter, offsets, initial_state):
+        residuals[record.rows] = record.residuals
+        if record.table is not None:
             added = np.zeros(residuals.shape) if added is None else added
-            with np.errstate(over="ignore"):
-                shares = np.einsum("uaa->ua", coverage.extra_cov) / variances
-            added[rows] = shares[coverage.entries]
+            added[record.rows] = filter.whitener.blur(record.table)[record.entries]
     return _Track(residuals, added)
 
 

@@ -1,0 +1,186 @@
+"""The true covariance of the residual in and after holes, under any gains.
+
+The Kalman filter's own is right only if the steady residual is white.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core import recursions
+from .._core.base import Array
+from .._core.dynamics import Dynamics, block_diagonal
+from .._core.linalg import accumulate, square_root
+from .._models.noise.process import Process
+from .._models.observer.model import ResidualModel
+from .._probability.mixture import Mixture
+from .innovations import Average
+from .kalman import Kalman
+from .passes import Pass
+
+_WHITE = 1e-8  # correlation of a residual with the next error that counts as none
+_STEEP = 100  # gain, in deviations, whose products with a few more lose too many digits
+
+
+class Excess(NamedTuple):
+    """What holes have added to the covariance of the error, and of any average."""
+
+    cov: Array
+    root: Array | None = None  # of the whole covariance, kept under steep gains
+
+
+class ErrorCovariance:
+    """Follows P[k+1] = F P F' + G G', with F = A - K C, less its steady value.
+
+    It is exact if the noises are `modelled`. Otherwise the residual is taken as white.
+    If the statistic averages each output with this `smoothing`, the average's states
+    follow the error's. Where the filter's own covariance `suffices`, only those are left.
+    """
+
+    def __init__(
+        self,
+        model: ResidualModel,
+        kalman: Kalman,
+        cov: Array,
+        smoothing: float | None,
+        *,
+        modelled: bool,
+    ) -> None:
+        self._kalman, self._smoothing, process = kalman, smoothing, model.innovation
+        (F, _, C, _), eye = process.dynamics, np.eye(len(cov))
+        self._wander = kalman.wander * (not modelled)
+        if not modelled:
+            innovation = Mixture.gaussian(np.zeros(len(cov)), cov)
+            process = Process(Dynamics(F, np.zeros(C.T.shape), C, eye), [innovation])
+        (_, G, _, J), root = process.dynamics, square_root(process.input.cov)
+        # From standard normal noise to the outputs, and to the states before any gain.
+        self._sensor, self._process = J @ root, (G + model.predictor.L @ J) @ root
+        self._steady = process.state.cov
+        cross = F @ self._steady @ C.T + G @ process.input.cov @ J.T
+        correlations = np.abs(cross) * kalman.view[:, None] / kalman.units
+        self.suffices = correlations.max(initial=0) < _WHITE and not kalman.has_ridge
+        if smoothing is not None:
+            average = Dynamics((1 - smoothing) * eye, smoothing * eye, eye, 0 * eye)
+            self._steady = model.projected(process).then(average).state.cov
+        self._states = 0 if self.suffices else len(F)
+        own = slice(len(F) - self._states, None)
+        self._steady = self._steady[own, own]
+
+    def start(self, E: Array) -> Excess:
+        """For an estimate whose error has this much more than its steady covariance."""
+        cov, own = np.zeros(self._steady.shape), slice(self._states)
+        cov[own, own] = E[own, own]
+        return Excess(cov)
+
+    def follow(
+        self, excess: Excess, done: Pass, seen: Array, doubts: Array | None
+    ) -> tuple[Array, Average | None, Excess]:
+        """What holes add to each row's (p, p) covariance, and to the average's."""
+        n, (_, _, C, D, _) = self._states, self._kalman.predictor
+        decay, weights = self._averaging(done, seen)
+        if self.suffices:
+            both = seen[:, :, None] & seen[:, None, :]
+            extra, covs = (done.S - self._kalman.cov) * both, excess.cov[None]
+            if self._smoothing is not None:  # which is independent of the new residual
+                kept, new = (a[:, :, None] * a[:, None, :] for a in (decay, weights))
+                added = (kept - 1) * self._steady + new * done.S
+                covs = recursions.entrywise(kept, added, excess.cov)
+            excess = Excess(covs[-1].copy())
+        else:
+            F, G = self._equations(done, seen, doubts, decay, weights)
+            covs, excess = self._covariances(excess, F, G, self._is_steep(done))
+            extra = C @ covs[:-1, :n, :n] @ C.T
+            if doubts is not None:
+                extra += D * doubts[:, None] @ D.T
+        if self._smoothing is None:
+            return extra, None, excess
+        return (
+            extra,
+            Average(decay, weights, covs[1:, n:, n:], self._steady[n:, n:]),
+            excess,
+        )
+
+    def _averaging(self, done: Pass, seen: Array) -> tuple[Array, Array]:
+        """The average of an output stands still while that is missing."""
+        weights = (self._smoothing or 0) * judged(seen, done.kept)
+        return 1 - weights, weights
+
+    def _equations(
+        self,
+        done: Pass,
+        seen: Array,
+        doubts: Array | None,
+        decay: Array,
+        weights: Array,
+    ) -> tuple[Array, Array]:
+        """Each row's F and G, where G takes standard normal noise."""
+        (A, B, C, D, _), K, n = self._kalman.predictor, done.gains, self._states
+        assert K is not None
+        F, noise = A - K @ C, [self._process - K @ self._sensor]
+        direct = [np.broadcast_to(self._sensor, (len(K), *self._sensor.shape))]
+        if self._wander.any():
+            noise.append(self._wander * ~seen[:, None])
+            direct.append(np.zeros((len(K), len(C), len(C))))
+        if doubts is not None:
+            noise.append((B - K @ D) * np.sqrt(doubts)[:, None])
+            direct.append(D * np.sqrt(doubts)[:, None])
+        G = np.concatenate(noise, axis=2)
+        for row, shrink in done.shrinks.items():
+            F[row], G[row] = shrink @ F[row], shrink @ G[row]
+        if self._smoothing is None:
+            return F, G
+        eye, joint = np.eye(len(C)), np.zeros((len(K), *self._steady.shape))
+        entry = weights[:, :, None] * (eye if done.kept is None else done.kept)
+        joint[:, :n, :n], joint[:, n:, :n] = F, entry @ C
+        joint[:, n:, n:] = decay[:, :, None] * eye
+        return joint, np.concatenate(
+            [G, entry @ np.concatenate(direct, axis=2)], axis=1
+        )
+
+    def _is_steep(self, done: Pass) -> bool:
+        """Finding a direction that hardly shows takes a very large gain."""
+        if done.kept is None or done.gains is None:
+            return False
+        kalman = self._kalman
+        sizes = np.abs(done.gains - kalman.predictor.L) * kalman.view[:, None]
+        return bool((sizes * kalman.units).max(initial=0) > _STEEP)
+
+    def _covariances(
+        self, excess: Excess, F: Array, G: Array, steep: bool
+    ) -> tuple[Array, Excess]:
+        """The excess before each row and after the last; by square roots if `steep`."""
+        P = self._steady
+        if not steep:
+            added = F @ P @ F.swapaxes(1, 2) + G @ G.swapaxes(1, 2) - P
+            covs = recursions.covariances(F, added, excess.cov)
+            return covs, Excess(covs[-1].copy())
+        first = square_root(P + excess.cov) if excess.root is None else excess.root
+        roots = recursions.roots(F, G, first)
+        covs = roots @ roots.swapaxes(1, 2) - P
+        return covs, Excess(covs[-1].copy(), roots[-1].copy())
+
+    def coast(self, excess: Excess, steps: int, variance: Array) -> Excess:
+        """Cross a gap, over which an average stands still."""
+        if self.suffices:
+            return excess
+        (A, B, *_), P = self._kalman.predictor, self._steady
+        G = np.hstack([self._process, self._wander, B * np.sqrt(variance)])
+        eye = np.eye(len(P) - len(A))
+        F, Q = block_diagonal([A, eye]), block_diagonal([G @ G.T, 0 * eye])
+        power, _, added = accumulate(F, np.zeros(len(F)), Q, steps)
+        return Excess(power @ (P + excess.cov) @ power.T + added - P)
+
+    def sizes(self) -> Array:
+        """How much a unit of each of its states counts, in deviations of what it moves."""
+        average = np.sqrt(self._steady.diagonal()[self._states :])
+        own = 1 / np.where(average > 0, average, np.inf)
+        return np.append(self._kalman.view[: self._states], own)
+
+
+def judged(seen: Array, kept: Array | None) -> Array:
+    """Which residuals each row tells of. Under a disturbance that is all, or none."""
+    if kept is None:
+        return seen
+    return np.broadcast_to(np.reshape(kept.any(axis=(1, 2)), (-1, 1)), seen.shape)
