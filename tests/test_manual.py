@@ -107,6 +107,7 @@ def test_labs(path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.slow
 def test_a_lab_draws_in_jupyter(monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(LABS[3], as_version=4)
@@ -116,6 +117,7 @@ def test_a_lab_draws_in_jupyter(monkeypatch):
     assert not any("Warning" in output.get("text", "") for output in outputs)
 
 
+@pytest.mark.slow
 def test_the_site_builds_without_warnings(tmp_path):
     command = [sys.executable, "-m", "sphinx", "-q", "-W", ROOT / "docs", tmp_path]
     result = subprocess.run(command, capture_output=True, text=True, check=False)

@@ -1,6 +1,8 @@
 """The package leaves the warning filters alone, and provokes no foreign warnings."""
 
 import re
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -11,10 +13,8 @@ from cases import observer, plant
 from joblib import Parallel, delayed
 from numpy.testing import assert_allclose
 from scipy import signal, stats
-from sklearn.mixture import GaussianMixture
 
 import control_gchi2 as gc
-from control_gchi2._models.noise.fit_em import cluster
 
 
 class DensityOnly(stats.rv_continuous):
@@ -51,9 +51,6 @@ JOBS = {
     # Doubling cannot stabilise an unstable pole without noise, so SciPy is called.
     "Schur": lambda k: gc.design_observer(plant(1.1 + k, 1), sensor_noise=1),
     "poles": placed,
-    "fit": lambda k: gc.GMMNoise.fit(
-        stats.laplace.rvs(size=500, random_state=k), rng=k
-    ),
     "from_distribution": lambda k: gc.GMMNoise.from_distribution(stats.laplace(k)),
     "tune": lambda k: gc.tune_detector(
         observer(("six_modes", "two_outputs", "many_outputs")[k % 3]), 1e-3
@@ -79,12 +76,29 @@ def test_threads_leave_the_filters_alone(job, monkeypatch):
     assert not entered
 
 
-def test_no_module_touches_the_filters():
+def test_fits_on_threads_take_turns_in_scikit_learn():
+    before, samples = (
+        list(warnings.filters),
+        stats.laplace.rvs(size=500, random_state=0),
+    )
+    fits = Parallel(4, backend="threading")(
+        delayed(gc.GMMNoise.fit)(samples, rng=0) for _ in range(12)
+    )
+    assert warnings.filters == before
+    assert len({fit.means.tobytes() for fit in fits}) == 1
+
+
+def test_importing_the_package_leaves_scikit_learn_for_later():
+    code = "import sys, control_gchi2; sys.exit('sklearn' in sys.modules)"
+    assert not subprocess.run([sys.executable, "-c", code]).returncode
+
+
+def test_no_other_module_touches_the_filters():
     names = "catch_warnings|simplefilter|filterwarnings|resetwarnings"
     pattern = re.compile(rf"^(?! *>>>).*({names})", re.MULTILINE)  # but in an example
     sources = sorted(Path(gc.__file__).parent.rglob("*.py"))
-    assert sources
-    assert not [path for path in sources if pattern.search(path.read_text("utf-8"))]
+    found = [path.name for path in sources if pattern.search(path.read_text("utf-8"))]
+    assert found == ["fit.py"]
 
 
 def test_placement_is_scipys_without_its_warning():
@@ -114,14 +128,3 @@ def test_distributions_are_integrated_quietly(dist, variance):
     family = type(dist.dist)
     assert_allclose(gc.GMMNoise.from_distribution(dist).cov, variance, rtol=1e-6)
     assert type(dist.dist) is family
-
-
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize(("d", "m"), [(1, 1), (1, 4), (3, 5)])
-def test_the_fit_starts_where_scikit_learn_would(d, m):
-    x = np.random.default_rng(0).standard_t(3, (500, d))
-    theirs = GaussianMixture(m, max_iter=30, random_state=7).fit(x)
-    ours, bic = cluster(x, m, 7)
-    assert_allclose(ours.means, theirs.means_, atol=1e-9)
-    assert_allclose(ours.covariances, theirs.covariances_, atol=1e-9)
-    assert_allclose(bic + x.size * np.log(2 * np.pi), theirs.bic(x))

@@ -72,18 +72,18 @@ def _masked(covs: Array, seen: Array) -> Array:
 
 
 def _side_by_side_roots(covs: Array, seen: Array | None) -> Array:
-    """Eliminate on [cov, I] with the stack as the last axis: 4 to 9 times NumPy's speed."""
+    """Eliminate on [cov, I], with the stack last. That beats NumPy's own loop."""
     size, p = covs.shape[:2]
     rows = np.zeros((p, 2 * p, size))
-    rows[:, :p], rows[range(p), range(p, 2 * p)] = covs.transpose(1, 2, 0), 1
+    rows[:, :p], np.einsum("iis->is", rows[:, p:])[:] = covs.transpose(1, 2, 0), 1
+    if seen is not None:
+        np.einsum("iis->is", rows[:, :p])[~seen.T] = np.inf
     with np.errstate(all="ignore"):
-        for j in range(p):
-            own, row = slice(j, p + j + 1), rows[j, j : p + j + 1]
+        for j, row in enumerate(rows):
+            own = slice(j, p + j + 1)
             if j:
-                row -= np.einsum("is,ics->cs", rows[:j, j], rows[:j, own])
-            row /= np.sqrt(
-                row[0] if seen is None else np.where(seen[:, j], row[0], np.inf)
-            )
+                row[own] -= np.einsum("is,ics->cs", rows[:j, j], rows[:j, own])
+            row[j + 1 : own.stop] *= 1 / np.sqrt(row[j])
     return np.ascontiguousarray(rows[:, p:].transpose(2, 0, 1))
 
 

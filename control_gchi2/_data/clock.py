@@ -70,8 +70,7 @@ class Clock:
             self.samples += length
             time = np.arange(first, first + length, dtype=float)
             time *= self._period or 1.0
-            # Narrow zeros are quick to search. Nothing is ever added to them in place.
-            return Ticks(time, np.zeros(length, np.int16))
+            return Ticks(time, np.zeros(length, np.int16))  # narrow, to search quickly
         skipped, error = np.zeros(length, int), None
         if stamps.unit != self._unit:
             self._start(stamps.unit)

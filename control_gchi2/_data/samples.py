@@ -49,7 +49,7 @@ class SampleReader:
         self._index: tuple[Any, tuple[Any, ...]] = None, ()  # of the latest Series
 
     def __call__(self, outputs: Any, inputs: Any, time: Any, unit: Any) -> Any:
-        """The row, its stamp in the form of `raw_stamp`, and what kind of stamp it is."""
+        """The row, its `raw_stamp`, and the `Stamps` that this is like."""
         y, u = _numbers(outputs, self._p), _numbers(inputs, self._m)
         if y and u and time is None and unit is None and self._unstamped:
             return y + u, None, None

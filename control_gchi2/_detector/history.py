@@ -33,17 +33,19 @@ class Chunk:
     skipped: Array
     values: Array
 
-    def records(self, **wanted: bool) -> Iterator[Innovations]:
-        """The innovations again, with what is wanted of a `Tracker`."""
+    def records(
+        self, *, matrices: bool, estimates: bool = False
+    ) -> Iterator[Innovations]:
+        """The innovations again; see `Filter.giving`."""
         tracker = copy.copy(self.tracker)
-        vars(tracker).update(wanted)
+        tracker.filter = tracker.filter.giving(matrices=matrices, estimates=estimates)
         return tracker.run(self.log, self.skipped)
 
     def estimates(self) -> Array:
         """The plant's states before each row, as (T, n)."""
         model = self.parts.model
         own = model.basis.matrix[: len(model.plant.A)].T
-        records = self.records(estimates=True, detailed=False)
+        records = self.records(matrices=False, estimates=True)
         return np.vstack([np.asarray(record.estimates) @ own for record in records])
 
     @cached_property
@@ -51,7 +53,7 @@ class Chunk:
         """Each output's share in the rows that have a statistic, as (rows, p)."""
         statistic, memory, found = self.parts.statistic, self.memory, []
         own = attribution(statistic).shares
-        for record in self.records(detailed=True):
+        for record in self.records(matrices=True):
             samples = statistic.whitener.of_record(record, self.parts.quantiles)
             found.append(
                 own(samples, memory)
@@ -65,37 +67,38 @@ class Chunk:
     def departures(self) -> Array:
         """For the same rows, each output's part in leaving the subspace with noise."""
         whitener = self.parts.statistic.whitener
-        centred = np.vstack([r.centred(whitener.moments.mean) for r in self.records()])
+        records = self.records(matrices=False)
+        centred = np.vstack(
+            [record.centred(whitener.moments.mean) for record in records]
+        )
         off = centred * (centred @ whitener.null.T @ whitener.null)
         return np.asarray(off[~np.isnan(self.values)])
 
 
 class History(NamedTuple):
-    """A response's chunk, after the earlier ones that still count in its statistic.
+    """Consecutive chunks, as a stretch of a list that a monitor goes on adding to.
 
-    They are a stretch of a list that a monitor goes on adding to.
+    A response's own comes last, after those that still count in its statistic.
     """
 
     chunks: list[Chunk]
     start: int = 0
     stop: int = 0
-    earlier: int = 0  # rows with a statistic, in all of the stretch but its first chunk
+    rows: int = 0  # that have a statistic
 
 
-def extended(history: History, chunk: Chunk, recall: int) -> History:
-    """With one more chunk, and those that hold `recall` rows before it."""
-    chunks, start, stop, earlier = history
-    if not recall or not stop:
-        return History([chunk], 0, 1)
-    while earlier >= recall:
-        start += 1
-        earlier -= _scored(chunks[start])
-    if 2 * start >= stop:  # a copy lets the old ones go, and is seldom made
-        chunks, start, stop = chunks[start:stop], 0, stop - start
-    if not _scored(chunks[-1]):
-        chunks, start, stop = chunks[start : stop - 1], 0, stop - start - 1
+def extended(history: History, chunk: Chunk, recall: int) -> tuple[History, History]:
+    """With one more chunk; and the least of that which holds the last `recall` rows."""
+    chunks, start, stop, rows = history
+    if not (new := _scored(chunk)):
+        return History([chunk], 0, 1), history
     chunks.append(chunk)
-    return History(chunks, start, stop + 1, earlier + _scored(chunk) * (stop > start))
+    whole, stop, rows = History(chunks, start, stop + 1), stop + 1, rows + new
+    while start < stop and rows - _scored(chunks[start]) >= recall:
+        start, rows = start + 1, rows - _scored(chunks[start])
+    if 2 * start >= stop:  # a copy lets the old ones go, and is seldom made
+        chunks, start, stop = chunks[start:], 0, stop - start
+    return whole, History(chunks, start, stop, rows)
 
 
 def _scored(chunk: Chunk) -> int:

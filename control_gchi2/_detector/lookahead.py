@@ -63,7 +63,7 @@ class Backlog:
 
 
 class Lookahead:
-    """Goes on from a monitor's filter, clock and statistic, up to the next look at holes.
+    """Goes on from a monitor's filter, clock and statistic, for `room` samples.
 
     Once it has declined a sample, it is spent.
     """

@@ -91,7 +91,7 @@ class Monitor:
         "estimate", it is NaN until the first sample.
         """
         model, tracker = self._parts.model, self._trackers[0]
-        x = tracker.x if self._ahead is None else self._live.x[: len(model.gain)]
+        x = tracker.state.x if self._ahead is None else self._live.x[: len(model.gain)]
         found = model.basis.matrix[: len(self._plant.A)] @ x
         return np.asarray(found * np.nan if tracker.pending else found)
 
@@ -195,7 +195,8 @@ class Monitor:
         if step_errors is not None:
             self._sampling = self._sampling or SamplingCheck(self._plant.outputs)
             self._sampling.follow(step_errors, log.outputs, residuals)
-        self._history, stamps = extended(self._history, chunk, self._recall), log.stamps
+        history, self._history = extended(self._history, chunk, self._recall)
+        stamps = log.stamps
         response = DetectorResponse(
             time=time,
             residuals=residuals.T,
@@ -204,7 +205,7 @@ class Monitor:
             threshold=parts.threshold,
             output_labels=self._plant.outputs,
             state_labels=self._plant.states,
-            _history=self._history,
+            _history=history,
             _dates=(stamps.dates, stamps.zone)
             if stamps and stamps.unit == "date"
             else None,

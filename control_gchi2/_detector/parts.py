@@ -32,7 +32,7 @@ from .._thresholds.model.experiment import Experiment
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """A statistic and its threshold, and what is known of the residual that it takes."""
+    """A statistic, its threshold, and what is known of the healthy residual."""
 
     healthy: Healthy
     statistic: Statistic
@@ -114,7 +114,7 @@ class Parts:
 def update(
     statistic: Statistic, members: Sequence[Whitened], memory: Array, threshold: float
 ) -> tuple[Array, Array]:
-    """`Statistic.update` on one run. Over several plants, never above the true one's."""
+    """`Statistic.update` on one run; for several plants, a bound from below."""
     if len(members) == 1:
         return statistic.update(members[0], memory, threshold)
     if least := statistic.abilities.least:
@@ -142,7 +142,7 @@ def modelled_parts(
         )
     if family and not (statistic.abilities.of_z or statistic.abilities.least):
         raise ValueError(
-            f"kind={statistic.kind!r} cannot take plants, since a shorter residual need "
-            "not lower its statistic; use kind='chi2'"
+            f"kind={statistic.kind!r} cannot take plants, since a shorter residual "
+            "need not lower its statistic; use kind='chi2'"
         )
     return Parts(FromModel(model, family), statistic, threshold, offsets)

@@ -1,4 +1,4 @@
-"""From the `Innovations` of one log to a detector's statistic, whatever holes it has."""
+"""From a log's `Innovations` to a detector's statistic, whatever holes it has."""
 
 from __future__ import annotations
 

@@ -36,7 +36,7 @@ class ErrorCovariance:
 
     It is exact if the noises are `modelled`. Otherwise the residual is taken as white.
     If the statistic averages each output with this `smoothing`, the average's states
-    follow the error's. Where the filter's own covariance `suffices`, only those are left.
+    follow the error's. If the filter's own covariance `suffices`, only those are left.
     """
 
     def __init__(
@@ -173,7 +173,7 @@ class ErrorCovariance:
         return Excess(power @ (P + excess.cov) @ power.T + added - P)
 
     def sizes(self) -> Array:
-        """How much a unit of each of its states counts, in deviations of what it moves."""
+        """What a unit of each of its states moves, in deviations."""
         average = np.sqrt(self._steady.diagonal()[self._states :])
         own = 1 / np.where(average > 0, average, np.inf)
         return np.append(self._kalman.view[: self._states], own)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -32,7 +33,7 @@ class Uncertainty(NamedTuple):
 class Filter:
     """The observer while rows are complete, and a `Kalman` filter in and after holes.
 
-    `whitener` has the moments of the healthy residual of complete rows. `long_run` is, for
+    `whitener` has the healthy residual's moments in complete rows. `long_run` is, for
     each output, the variance of a long sum of residuals over that of white ones; None
     if the model's noises tell it. `smoothing` is that of any average that the statistic
     takes. Unless it is `detailed`, rows may come with their z in place of matrices.
@@ -50,19 +51,32 @@ class Filter:
         self.model, self.whitener, self.long_run = model, whitener, long_run
         self.moments = whitener.moments
         self.smoothing, self.detailed = smoothing, detailed or smoothing is not None
+        self.estimates = False  # whether records hold them
+        self.periods = np.array(model.plant.periods)
         self.has_exact_outputs = len(whitener.null) > model.lost
         self._steady = LinearFilter(model.innovation_twin)
+
+    def giving(self, *, matrices: bool, estimates: bool = False) -> Filter:
+        """The same filter, whose records hold more or less."""
+        other = copy.copy(self)
+        other.detailed, other.estimates = (
+            matrices or self.smoothing is not None,
+            estimates,
+        )
+        return other
 
     def observe(self, rows: Array, x: Array) -> tuple[Array, Array]:
         """The observer's innovations over complete (y, u) rows, and x after them."""
         innovations, states = self._steady(rows[None], x[None])
-        return innovations[0], states[0]
+        return innovations[0], states[0].copy()
 
-    @cached_property
-    def steady_states(self) -> LinearFilter:
-        """From (y, u) to the observer's estimate."""
+    def observed_states(self, rows: Array, x: Array) -> Array | None:
+        """Its (T, n) estimates before those rows, if records are to hold them."""
+        if not self.estimates:
+            return None
         F, G, _, _ = twin = self.model.innovation_twin
-        return LinearFilter(twin._replace(H=np.eye(len(F)), J=0 * G))
+        states = LinearFilter(twin._replace(H=np.eye(len(F)), J=0 * G))
+        return states(rows[None], x[None])[0][0]
 
     @cached_property
     def kalman(self) -> Kalman:

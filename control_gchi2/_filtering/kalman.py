@@ -31,10 +31,13 @@ from .._core.linalg import (
 from .._models.observer.model import ResidualModel
 
 BLIND = 1e10  # `Kalman.size` at which an estimate is worthless
-FORGOTTEN = 1e-10  # share of an error that is left after `Kalman.memory` rows
+FORGOTTEN = 1e-9  # share of an error that is left after `Kalman.memory` rows
 _COLLINEAR = 1e-6  # eigenvalue of the residual's correlations that calls for a ridge
 _RIDGE = 1e-8  # of each variance, so that outputs that repeat each other have a gain
 _VIEWED = 128  # steps over which a state's effect on the residual is followed
+# In which a stack goes to BLAS. Whole, it would start threads, which gain little here
+# and are ten times slower if the other cores are busy.
+PARTS = 8
 _MOST_ROWS = 2000  # that are remembered
 
 
@@ -55,51 +58,63 @@ class Row(NamedTuple):
 
 
 class Step(NamedTuple):
-    """What `kalman_step` gives, with any leading axes of its arguments."""
+    """What `kalman_step` gives. All but `carry` have any stack as their first axis."""
 
     carry: Array
-    errors: Array  # (k, p), the innovation, and minus each further row's prediction
-    w: Array  # (k, p), the same whitened
+    w: Array  # (k, p), C x - y and each further vector's C x, whitened
     S: Array  # (p, p), the innovation's covariance
     W: Array  # (p, p), with W S W' = I over the outputs that are seen
-    V: Array  # (p, n); the gain is V' W
+    V: Array  # (n, p); the gain is V W
 
 
 def kalman_step(
-    carry: Array, M: Array, N: Array, y: Array, push: Array, seen: Array | None = None
+    carry: Array,
+    M: Array,
+    noise: tuple[Array, Array],
+    y: Array,
+    push: Array,
+    seen: Array | None = None,
 ) -> Step:
     """One step of the filter, for one run or a stack of them.
 
-    With M = [C; A] and N = [R, N12; N12', Q]:
+    With M = [C; A] and `noise` = ([R; N], Q):
 
-        S = C E C' + R,    K = (A E C' + N12') inv(S),
+        S = C E C' + R,    K = (A E C' + N) inv(S),
         x <- A x + push + K (y - C x),    E <- A E A' + Q - K S K'.
 
     `carry` is (n + k, n). Its rows are those of E, then x, and then any further vectors
-    that follow the same equation as x, without y and `push`.
+    that follow the same equation as x, without y and `push`. A stack is the middle axis
+    of `carry` and `noise`, which makes each product with M a few calls of BLAS.
     """
-    n, p = carry.shape[-1], y.shape[-1]
-    moved = (carry.reshape(-1, n) @ M.T).reshape(*carry.shape[:-1], p + n)
-    top = M[:p] @ moved[..., :n, :]
-    top += N[..., :p, :]
-    W = inverse_roots(top[..., :p], seen)
-    V = W @ top[..., p:]
-    # Form y - C x before applying the gain, to avoid cancellation.
-    errors = -moved[..., n:, :p]
-    errors[..., 0, :] += y
-    w = errors @ W.swapaxes(-1, -2)
-    after = np.concatenate([-V.swapaxes(-1, -2), w], axis=-2) @ V
-    after[..., :n, :] += M[p:] @ moved[..., :n, p:] + N[..., p:, p:]
-    after[..., n:, :] += moved[..., n:, p:]
-    after[..., n, :] += push
-    return Step(after, errors, w, top[..., :p], W, V)
+    (rows, *stack, n), p = carry.shape, y.shape[-1]
+    parts = math.gcd(*stack, PARTS) if stack else 1
+
+    def sandwich(left: Array, right: Array) -> Array:
+        """The rows of left E right', and then each vector times right'."""
+        moved = (carry @ right.T).reshape(rows, parts, -1)
+        both = np.empty((len(left) + rows - n, *moved.shape[1:]))
+        np.matmul(left, moved[:n].swapaxes(0, 1), out=both[: len(left)].swapaxes(0, 1))
+        both[len(left) :] = moved[n:]
+        return both.reshape(len(both), *stack, len(right))
+
+    shown, after = sandwich(M, M[:p]), sandwich(M[p:], M[p:])
+    shown[: p + n] += noise[0]
+    shown[p + n] -= y  # before any gain is applied, to avoid cancellation
+    shown = shown.swapaxes(0, -2)
+    W = inverse_roots(shown[..., :p, :], seen)
+    white, gained = shown[..., p:, :] @ W.swapaxes(-1, -2), np.empty(after.shape)
+    np.matmul(white, white[..., :n, :].swapaxes(-1, -2), out=gained.swapaxes(0, -2))
+    after[:n] += noise[1]
+    after[n] += push
+    after -= gained
+    return Step(after, white[..., n:, :], shown[..., :p, :], W, white[..., :n, :])
 
 
 class Kalman:
     """The matrices of that filter, for an observer and its residual's covariance.
 
     A residual that is in truth correlated moves the estimate `long_run` times as much
-    as a white one. So the state is taken to `wander` that much more while it is missing.
+    as a white one. So the state is taken to `wander` that much more in a hole.
     """
 
     def __init__(self, model: ResidualModel, cov: Array, long_run: Array) -> None:
@@ -128,6 +143,19 @@ class Kalman:
         hidden = math.log(FORGOTTEN) / math.log(max(spectral_radius(F), FORGOTTEN))
         return max(shown, math.ceil(hidden))
 
+    @cached_property
+    def state_units(self) -> Array:
+        """The `view`, with some size for the states that no output shows."""
+        return np.where(self.view > 0, self.view, self.view.max(initial=0) or 1)
+
+    @cached_property
+    def symmetric_steps(self) -> int:
+        """For how many steps E stays symmetric, since A amplifies its round-off."""
+        A = self.predictor.A * self.state_units[:, None] / self.state_units
+        with np.errstate(all="ignore"):
+            sizes = np.linalg.norm(observed_powers(A, np.eye(len(A)), 16), axis=(1, 2))
+        return max(int(np.cumprod(sizes < 30).sum()), 1)
+
     def size(self, E: Array) -> float:
         """An error covariance's largest effect on a residual, in its variances."""
         return float(np.abs(E.diagonal()) @ self.view**2)
@@ -154,7 +182,7 @@ class Kalman:
         return Row(np.asfortranarray(M), N, used, fixed, inputs)
 
     def forget(self, E: Array) -> tuple[Array, Any]:
-        """The covariance and the unknown directions for a state that E calls a guess."""
+        """E and the unknown directions for an unknown start, given a diffuse E."""
         return E, None
 
     def shrink(self, E: Array, unknown: Any) -> tuple[Array, Any]:
@@ -171,7 +199,7 @@ class Kalman:
     ) -> tuple[Array, Any, int]:
         """Cross a gap, in which the held inputs' errors have this variance.
 
-        An unstable plant crosses only as many of the steps as leave it short of `BLIND`.
+        An unstable plant crosses only as many steps as leave it short of `BLIND`.
         Their number comes last.
         """
         A, B, _, _, L = self.predictor

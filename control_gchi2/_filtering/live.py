@@ -58,7 +58,7 @@ class Correction:
 
 @dataclass(eq=False)
 class _Node:
-    """An uncertainty, and the rows that have followed it: by outputs seen, and outage."""
+    """An uncertainty, and the rows that have followed it, by their seen and outage."""
 
     uncertainty: Uncertainty
     rows: dict[tuple[tuple[bool, ...], float], Correction] = field(default_factory=dict)
@@ -72,7 +72,7 @@ class LiveFilter:
     mean, how far `off` the subspace with noise they are, in units of what is allowed,
     and the wrapping outputs' `turns`.
 
-    Holes add a `Correction`. One that keeps coming back, as under a slow or dead sensor,
+    Holes add a `Correction`. One that keeps coming, as under a slow or dead sensor,
     is computed only once.
     """
 
@@ -120,18 +120,18 @@ class LiveFilter:
 
     def resume(self, trackers: Sequence[Tracker]) -> bool:
         """Go on from these trackers, if it can take the next rows."""
-        first = trackers[0]
-        unsettled = any(each.uncertainty for each in trackers)
-        if first.pending or first.awaited.any() or (unsettled and not self.takes_holes):
+        first, states = trackers[0].state, [each.state for each in trackers]
+        declines = any(each.uncertainty for each in states) and not self.takes_holes
+        if trackers[0].pending or first.awaited.any() or declines:
             return False
-        self.x[:] = np.concatenate([each.x for each in trackers])
-        self.unsettled, self._outage = max(first.unsettled, 0), first.outage
+        self.x[:] = np.concatenate([each.x for each in states])
+        self.unsettled, self._outage = first.unsettled, first.outage
         self._absent = first.absent.tolist()
         self._node = first.uncertainty and self._node_for(first.uncertainty)
         return True
 
     def observe(self, row: list[float], seen: tuple[bool, ...] | None) -> Any:
-        """The `matrix` times a row with zeros for what is missing, or None to decline."""
+        """The matrix times a row, with zeros for its holes; None to decline."""
         self._signals[:] = row
         result = self._matrix.dot(self._vector)
         if self._periods and any(
@@ -188,7 +188,7 @@ class LiveFilter:
         lean = filter.covariance.suffices and not filter.detailed
         S, gains = (step.S.diagonal()[None], None) if lean else (step.S[None], K[None])
         kept = None if row.kept is None else row.kept[None]
-        done = Pass(nothing, nothing, S, gains, None, nothing, E, row.unknown, {}, kept)
+        done = Pass(nothing, None, S, gains, None, nothing, E, row.unknown, {}, kept)
         table, after = filter.missing_data(
             excess, done, seen[None], None, np.array([outage])
         )

@@ -1,4 +1,4 @@
-"""Holes that repeat, as a slow sensor's do, and the periodic filter that they lead to."""
+"""Holes that repeat, as a slow sensor's do, and the periodic filter for them."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _LONGEST = 512  # rows x outputs of a period, whose lifted filter is still small
 
 
 def period_of(seen: Array) -> int:
-    """After how many rows the first (T, p) rows repeat; 0 if they do not, or are whole."""
+    """After how many rows the first of (T, p) rows repeat their holes; else 0."""
     width = seen.shape[1]
     data = seen[: 4 * _LONGEST // width].tobytes()
     half, place = data[: len(data) // width // 2 * width], 0
@@ -61,4 +61,4 @@ class PeriodicFilter:
         signals = np.ones((len(rows) // period, period * rows.shape[1] + 1))
         signals[:, :-1] = np.where(absent, 0, rows).reshape(len(signals), -1)
         outputs, states = self._filter(signals[None], x[None])
-        return np.where(absent[:, :p], np.nan, outputs.reshape(-1, p)), states[0]
+        return np.where(absent[:, :p], np.nan, outputs.reshape(-1, p)), states[0].copy()

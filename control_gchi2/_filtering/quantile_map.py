@@ -34,7 +34,9 @@ _REFINEMENTS = 3
 # resolves it to 4% of the total, and below _FAINT to a third of itself.
 _FAINT, _OVERWHELMING = 1e-3, 1e3
 _UNFELT = 1e-4  # which is in the class of no added variance
-_FEW_OUTPUTS = 3  # beyond which all outputs share one class, to keep the tables few
+# Beyond so many outputs, all share one class, and those are so many times as wide. That
+# keeps the tables few, and a sum of many squares hangs less on any one's shape.
+_FEW_OUTPUTS, _COARSER = 3, 3
 _MOST_TABLES = 20_000
 _BATCH = 256  # tables that are made together
 _LOST_STEPS = 256  # to which the entries of a projection are rounded, for its class
@@ -127,6 +129,7 @@ class QuantileMap:
         """The class of some entries: a row of (seen, rungs, lost, outage) for each."""
         seen, outage = table.seen[entries], table.outage[entries]
         p, ones = seen.shape[1], np.ones(seen.shape[1])
+        coarse = _COARSER if p > _FEW_OUTPUTS else 1
         lost = () if table.kept is None else self._lost(table.kept[entries]).T
         keys = np.zeros((2 * p + len(lost) + 1, len(seen)), np.int64)
         keys[:p] = seen.T
@@ -138,9 +141,11 @@ class QuantileMap:
             )
             if p > _FEW_OUTPUTS:
                 added = (added @ ones / np.maximum(seen @ ones, 1))[:, None]
-            keys[p : 2 * p] = np.rint(_rung(added)).T * keys[:p]
+            keys[p : 2 * p] = coarse * np.rint(_rung(added) / coarse).T * keys[:p]
         if self._shape.added is not None:  # outages are classed in half octaves
-            steps = 1 + np.rint(2 * np.log2(np.maximum(np.abs(outage), 1)))
+            steps = 1 + coarse * np.rint(
+                2 / coarse * np.log2(np.maximum(np.abs(outage), 1))
+            )
             keys[-1] = np.sign(outage) * steps * keys[p : 2 * p].any(axis=0)
         return keys.T
 
@@ -219,7 +224,7 @@ class QuantileMap:
 
 
 def _extended(quantiles: Array) -> Array:
-    """Their logs, with a knot far out at each end, so that z maps in proportion there."""
+    """Their logs, with a far knot at each end, so that z maps in proportion there."""
     logs = np.log(quantiles)
     ends = logs[..., :1] - _SPAN / 2, logs[..., -1:] + _SPAN / 2
     return np.concatenate([ends[0], logs, ends[1]], axis=-1)

@@ -12,13 +12,17 @@ from .._core.base import Array
 _Result = TypeVar("_Result", bound=tuple[Any, ...])
 
 
+class TooManyTurns(Exception):
+    """The turns were guessed wrongly more often than was allowed."""
+
+
 def on_nearest_turns(
     run: Callable[[Array], _Result], rows: Array, periods: Array, tries: float = np.inf
-) -> _Result | None:
+) -> _Result:
     """``run(rows)``, with each wrapping output on the turn nearest to its prediction.
 
     The result starts with the residuals. The turns are guessed from the outputs' steps,
-    and mended in place at the first wrong one. It gives None after so many `tries`.
+    and mended in place at the first wrong one, at most so many `tries`.
     """
     if not len(columns := np.flatnonzero(periods)):
         return run(rows)
@@ -38,7 +42,7 @@ def on_nearest_turns(
                 speeds = np.diff(rows[known, i]) / np.diff(known)
                 speed = float(np.median(speeds)) if len(speeds) else 0.0
                 _unwrap(rows[first:, i], periods[i], speed)
-    return None
+    raise TooManyTurns
 
 
 def _unwrap(values: Array, period: float, speed: float) -> None:

@@ -62,7 +62,7 @@ class Likelihood(Chi2):
 
     @property
     def abilities(self) -> Abilities:
-        """It takes no plants: a small error can move a sample from a mode into a gap."""
+        """No plants, since a small error can move a sample off a narrow mode."""
         if (standard := self._standard) is None:
             return super().abilities
         return Abilities(

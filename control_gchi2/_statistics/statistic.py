@@ -71,8 +71,8 @@ class Abilities(NamedTuple):
     of_z: bool = False
 
     # Without one of these, what needs it is refused.
-    # (each plant's samples, a memory for each, threshold) -> as `update` on one run, but
-    # never above the true plant's values. The nominal plant comes first.
+    # (each plant's samples, a memory for each, threshold) -> as `update` on one run,
+    # but never above the true plant's values. The nominal plant comes first.
     least: Callable[[Sequence[Whitened], Array, float], tuple[Array, Array]] | None = (
         None
     )
@@ -82,7 +82,7 @@ class Abilities(NamedTuple):
 
     # Without these, rates are simulated.
     squared_length: SquaredLength | None = None
-    # (w's distribution, and that before step zero) -> its solution on independent samples.
+    # (w's distribution, that before step zero) -> its solution on independent samples.
     chain: Callable[[Law, Law | None], Chain | None] | None = None
 
     # For holes. The filter follows the covariance of an average with this smoothing.
@@ -183,7 +183,7 @@ def filter_for(
     long_run: Array | None,
     detailed: bool = False,
 ) -> Filter:
-    """The filter whose records hold what this statistic reads, and more if `detailed`."""
+    """The filter whose records hold what this statistic reads, or all matrices."""
     abilities = statistic.abilities
     detailed = detailed or not abilities.of_z
     return Filter(

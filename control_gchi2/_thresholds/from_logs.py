@@ -96,10 +96,10 @@ class FromLogs(Healthy):
         residuals = self.recorded()
         if not self.expects_complete:
             warn(
-                f"an output was there at only {self.calibration.present.min():.0%} of the "
-                "calibration's steps, and this answer takes every row as complete, so it "
-                "may be far off; add the fault to a healthy log, and run the detector on "
-                "that"
+                f"an output was there at only {self.calibration.present.min():.0%} of "
+                "the calibration's steps, and this answer takes every row as complete, "
+                "so it may be far off; add the fault to a healthy log, and run the "
+                "detector on that"
             )
         return Replay(experiment, residuals)
 
@@ -125,8 +125,8 @@ class FromLogs(Healthy):
             if unlikeness(now * _ROWS, then * _ROWS, _SAME_SHARE) > 1:
                 return usual._replace(
                     warning=f"the output {name!r} is there at {100 * now:.3g}% of the "
-                    f"steps, but was at {100 * then:.3g}% in the calibration, so {OFF}; "
-                    "calibrate on logs with the same holes"
+                    f"steps, but was at {100 * then:.3g}% in the calibration, so "
+                    f"{OFF}; calibrate on logs with the same holes"
                 )
         return usual
 

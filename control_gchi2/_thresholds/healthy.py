@@ -54,7 +54,7 @@ class Healthy(ABC):
         confidence: float | None,
         effort: Effort,
     ) -> tuple[float, Estimate, Self]:
-        """The threshold for a rate or a run length, what it reaches, and its grounds."""
+        """The threshold for a target, what it reaches, and itself as it is then."""
 
     @abstractmethod
     def thresholds_near(
@@ -82,7 +82,7 @@ class Healthy(ABC):
     def run_length(
         self, experiment: Experiment, threshold: float, effort: Effort
     ) -> Estimate:
-        """The mean number of samples from step zero up to and including the first alarm."""
+        """The mean number of samples from step zero to the first alarm, with that."""
 
     @abstractmethod
     def is_exact(self, experiment: Experiment) -> bool:
@@ -106,7 +106,7 @@ class Healthy(ABC):
     def to_validate(
         self, statistic: Statistic, threshold: float, stated: Estimate
     ) -> tuple[Estimate, Array]:
-        """The rate, and the (`LAGS`, p) autocorrelations, that a healthy log should show."""
+        """The rate and (`LAGS`, p) autocorrelations that a log should show."""
 
     @abstractmethod
     def whitened_record(self, whitener: Whitener) -> Array:
@@ -114,7 +114,7 @@ class Healthy(ABC):
 
     @abstractmethod
     def recorded(self) -> Array | None:
-        """The (T, p) centred residuals that stand in for a noise model; None if it has one."""
+        """The (T, p) centred residuals that it has in place of a noise model."""
 
     @abstractmethod
     def grounds(

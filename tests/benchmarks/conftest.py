@@ -6,24 +6,6 @@ from cases import design, observer
 
 import control_gchi2 as gc
 
-_LINES = []
-
-
-@pytest.fixture
-def report(request):
-    """Add figures to the table that ends the run."""
-
-    def add(**figures):
-        text = ", ".join(
-            f"{name.replace('_', ' ')} {value:,.4g}"
-            if isinstance(value, float)
-            else f"{name.replace('_', ' ')} {value}"
-            for name, value in figures.items()
-        )
-        _LINES.append(f"{request.node.name.removeprefix('test_')}: {text}")
-
-    return add
-
 
 @pytest.fixture
 def measure(benchmark):
@@ -46,9 +28,3 @@ def yardstick():
     return simulation_seconds(
         design("six_modes"), gc.tune_detector(observer("six_modes"), 1e-4)
     )
-
-
-def pytest_terminal_summary(terminalreporter):
-    if _LINES:
-        terminalreporter.section("figures")
-        terminalreporter.write_line("\n".join(_LINES))

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "507e83d"
+RELEASE = "dec38d4"
 WORKER = """
 import os, sys, time
 import numpy as np
@@ -36,6 +36,10 @@ RUN = (
     "d = gc.Detector(observer('{}'), 10, {}); u = np.sin(np.arange(1e6)); "
     "y = np.random.default_rng(0).normal(size=(len(d.mean), len(u)))|d.run(y, u)"
 )
+STEP = (
+    "m = gc.Detector(observer('two_outputs'), 10, {}).monitor(); u = np.ones(1); "
+    "y = np.random.default_rng(0).normal(size=(20_000, 2))|for row in y: m.step(row, u)"
+)
 JOBS = {
     "tune six_modes": TUNE.format("six_modes", 30),
     "tune two_outputs": TUNE.format("two_outputs", 10),
@@ -49,6 +53,11 @@ JOBS = {
     "run many_outputs": RUN.format("many_outputs", ""),
     "run windowed": RUN.format("two_outputs", "kind='windowed', window=10"),
     "run cusum": RUN.format("two_outputs", "kind='cusum'"),
+    "run slow sensor": RUN.format("two_outputs", "").replace(
+        "|", "; y[0, np.arange(len(u)) % 10 > 0] = np.nan; d.run(y[:, :99], 0)|"
+    ),
+    "step": STEP.format(""),
+    "step ewma": STEP.format("kind='ewma', smoothing=0.1"),
 }
 
 
@@ -57,7 +66,8 @@ def workers(tmp_path_factory):
     """A process for the release and one for this checkout, which take turns."""
     folder = tmp_path_factory.mktemp("release")
     archive = subprocess.run(
-        ["git", "-C", ROOT, "archive", RELEASE, "control_gchi2"], capture_output=True
+        ["git", "-C", ROOT, "archive", RELEASE, "control_gchi2", "tests"],
+        capture_output=True,
     )
     if archive.returncode:
         pytest.skip(f"this checkout lacks commit {RELEASE}")
@@ -67,7 +77,7 @@ def workers(tmp_path_factory):
         subprocess.Popen(
             [sys.executable, "-c", WORKER],
             cwd=place,
-            env=os.environ | {"PYTHONPATH": str(ROOT / "tests")},
+            env=os.environ | {"PYTHONPATH": str(place / "tests")},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,

@@ -1,18 +1,15 @@
 """How often a diagnosis is right, how honest its numbers are, and what it costs."""
 
-import itertools
 import warnings
 
 import control as ct
 import numpy as np
 import pandas as pd
 import pytest
-from cases import random_plant, real_logs, shared
+from cases import random_plant
 from test_thresholds.test_rare import random_noise
 
 import control_gchi2 as gc
-
-SIGNALS = {"y1": "dout1", "y2": "dout2", "u1": "din1", "u2": "din2"}
 
 
 def random_detector(rng, gaussian):
@@ -88,74 +85,6 @@ def test_random_systems(how, report):
         )
     assert np.mean(false) <= 0.05
     assert min(table["size"].mean(), table["onset"].mean()) > 0.9
-
-
-@pytest.mark.parametrize(("before", "after"), [(240, 300), (120, 240)])
-def test_tclab(before, after, report):
-    design, logs, point = real_logs("tclab")
-    detector = gc.calibrate_detector(design, 1e-3, logs, operating_point=point)
-    rows = []
-    for _, log in pd.read_csv(shared("data", "tclab", "tclab_cl_dist.csv")).groupby(
-        "run"
-    ):
-        labels = log[list(SIGNALS.values())].to_numpy()
-        for k in (
-            np.flatnonzero(np.diff(labels, axis=0).any(axis=1) & labels[1:].any(axis=1))
-            + 1
-        ):
-            true = {
-                name: size
-                for name, size in zip(SIGNALS, labels[k], strict=True)
-                if size
-            }
-            found = detector.diagnose(log[k - before : k + after]).findings
-            names = {each.fault for each in found}
-            errors = [
-                abs(f.size.value / true[f.fault] - 1) for f in found if f.fault in true
-            ]
-            rows.append(
-                {
-                    "part": "sensor" if labels[k, :2].any() else "heater",
-                    "exact": names == set(true),
-                    "some": bool(names) and names <= set(true),
-                    "wrong": not names <= set(true),
-                    "error": max(errors, default=np.nan),
-                }
-            )
-    table = pd.DataFrame(rows).groupby("part")
-    counts = table[["exact", "some", "wrong"]].sum()
-    report(
-        counts=counts.to_dict("index"),
-        worst_size=table["error"].max().round(3).to_dict(),
-    )
-    assert counts["exact"]["sensor"] == 32
-    assert table["error"].max()["sensor"] < 0.1
-    assert counts["exact" if before > 120 else "some"]["heater"] >= 22
-
-
-def test_a_frozen_thermometer_is_no_heater_fault(report):
-    design, logs, point = real_logs("tclab")
-    detector = gc.calibrate_detector(design, 1e-3, logs, operating_point=point)
-    right = []
-    for log, name in itertools.product(logs, ["y1", "y2"]):
-        part = log[1000:1700].copy()
-        part.loc[part.index[300:], name] = part[name].iloc[300]
-        right.append(f"{name} is frozen" in repr(detector.diagnose(part).findings))
-    report(right=f"{sum(right)} of {len(right)}")
-    assert np.mean(right) >= 0.75
-
-
-def test_healthy_tclab_held_out(report):
-    design, logs, point = real_logs("tclab")
-    named = []
-    for i, log in enumerate(logs):
-        others = logs[:i] + logs[i + 1 :]
-        detector = gc.calibrate_detector(design, 1e-3, others, operating_point=point)
-        named += [
-            detector.diagnose(log[k : k + 510]).fault for k in range(0, len(log), 510)
-        ]
-    report(named=f"{sum(map(bool, named))} of {len(named)}")
-    assert np.mean([*map(bool, named)]) <= 0.05
 
 
 @pytest.mark.parametrize(

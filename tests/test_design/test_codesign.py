@@ -40,6 +40,7 @@ def test_reference_codesign(capsys):
 
 
 @pytest.mark.parametrize("steps", [None, 3])
+@pytest.mark.slow
 def test_the_worst_of_several_faults_beats_a_grid(steps):
     faults = [gc.SensorBias(6), gc.ActuatorBias(0.6), gc.NoiseChange(sensor_noise=40)]
     best = gc.codesign(
@@ -189,6 +190,7 @@ def sweep_and_simulate(n_jobs):
     ]
 
 
+@pytest.mark.slow
 def test_a_sweep_does_not_depend_on_the_workers():
     grid, alone = sweep_and_simulate(1)
     assert grid.detection_rates.value[1, 0, 0, 0] == pytest.approx(

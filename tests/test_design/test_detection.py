@@ -78,6 +78,7 @@ def alarms_after_onset(
 @pytest.mark.parametrize(
     "kind", [{}, {"kind": "windowed", "window": 3}, {"kind": "cusum"}]
 )
+@pytest.mark.slow
 def test_detection_rates_match_simulation(fault, effect, kind):
     detector, steps = gc.Detector(DESIGN, 12, **kind), [0, 1, 2, 6]
     alarms = alarms_after_onset(detector, 12_000, 50, **effect)
@@ -267,6 +268,7 @@ def test_kramer_and_schmids_ar1_run_length():
     "kind",
     [{}, {"kind": "windowed", "window": 10}, {"kind": "cusum"}, {"kind": "likelihood"}],
 )
+@pytest.mark.slow
 def test_tuning_by_run_length_and_by_rate(kind):
     design = observer("six_modes")
     y = gc.simulate(design, 1_500_000, rng=5).outputs

@@ -2,9 +2,12 @@
 
 import copy
 import pickle
+from collections import namedtuple
+from datetime import datetime, timedelta
 
 import control as ct
 import numpy as np
+import pandas as pd
 import pytest
 from cases import motor_plant, observer, plant, readme_observer
 
@@ -137,3 +140,50 @@ def test_single_samples_are_compared_with_the_calibration_in_time():
     monitor = gc.calibrate_detector(design, 0.02, slow, 0).monitor()
     with pytest.warns(gc.AccuracyWarning, match="25% in the calibration"):
         list(map(monitor.step, y.T[:100], [0] * 100))
+
+
+Row = namedtuple("Row", "left right valve")
+FORMS = {
+    "dict": Row._asdict,
+    "tuple": Row._make,
+    "Series": lambda r: pd.Series(r._asdict()),
+}
+START = datetime(2024, 5, 1)
+STAMPS = {
+    "numbers": float,
+    "dates": lambda k: START + timedelta(seconds=int(k)),
+    "Timestamps": lambda k: pd.Timestamp(START, tz="CET") + pd.Timedelta(seconds=k),
+}
+HOLES = {
+    "dead": lambda k: k > 50,
+    "slow": lambda k: k % 5 > 0,
+    "random": lambda k: np.random.default_rng(0).random(len(k)) < 0.1,
+}
+
+
+@pytest.mark.parametrize("settings", [{}, {"kind": "ewma", "smoothing": 0.2}])
+@pytest.mark.parametrize(
+    ("form", "stamp", "holes"), list(zip(FORMS, STAMPS, HOLES, strict=True))
+)
+def test_labelled_and_stamped_samples_with_holes(form, stamp, holes, settings):
+    names = {"outputs": Row._fields[:2], "inputs": "valve"}
+    system = ct.ss([[0.9, 0.1], [0, 0.7]], [[0], [1]], np.eye(2), 0, dt=1, **names)
+    detector = system.tune_detector(
+        0.02, sensor_noise=1, process_noise=[0.1] * 2, **settings
+    )
+    k = np.delete(np.arange(400), [200, 201, 300])
+    y, u = gc.simulate(detector, 400, 1.0, rng=0).outputs[:, k], np.ones(len(k))
+    y[1, HOLES[holes](k)] = np.nan
+    y[0, -5:] += 10
+    times, monitor = list(map(STAMPS[stamp], k.tolist())), detector.monitor()
+    with pytest.warns(gc.DataWarning, match="gap"):
+        whole = detector.run(y, u, time=times)
+    with pytest.warns(gc.DataWarning, match="gap"):
+        steps = [
+            monitor.step(FORMS[form](Row(*row)), time=time)
+            for row, time in zip(zip(*y, u, strict=True), times, strict=True)
+        ]
+    assert whole.alarms[-5:].any()
+    for name in FIELDS:
+        joined = np.hstack([getattr(step, name) for step in steps])
+        np.testing.assert_allclose(joined, getattr(whole, name), 1e-6, 1e-6)

@@ -309,3 +309,21 @@ def test_the_papers_formulas_agree_with_each_other():
     bank = gc.detector_bank(observer, 6)
     expected = gc.false_alarm_rate(observer, 6).value
     assert bank.weights @ bank.rates == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
+def test_every_kind_is_blind_however_it_is_made_and_run(kind, tmp_path):
+    check_blind(kind, tmp_path)
+
+
+@pytest.mark.slow
+def test_a_codesign_stays_blind():
+    plant, E = chen_patton()
+    best = gc.codesign(
+        plant, gc.SensorBias([0.6, 0]), 0.01, disturbance=E, **noises(plant)
+    )
+    y, u = record(plant, E, 1e6, 8000)
+    y[0] += 0.6
+    seen = best.detector.run(y, u).alarms[200:].mean()
+    assert best.detection_rate.value == pytest.approx(seen, abs=0.02)

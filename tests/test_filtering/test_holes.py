@@ -40,11 +40,12 @@ def assert_near_rate(alarms):
     assert RATE / 1.5 < np.mean(alarms) < 1.5 * RATE
 
 
+@pytest.mark.parametrize("quiet", [1, 1e-5], ids=["short memory", "long memory"])
 @pytest.mark.parametrize("pattern", ["random", "periodic", "long"])
-def test_residuals_are_those_of_a_kalman_filter(pattern):
+def test_residuals_are_those_of_a_kalman_filter(pattern, quiet):
     rng, k = np.random.default_rng(0), np.arange(3000)
-    design = random_plant(4, 3, rng, 0.98).design_observer(
-        sensor_noise=[1, 0.1, 3], process_noise=[0.3, 0.1, 0.2, 0.05]
+    design = random_plant(4, 3, rng, 1 - 0.02 * quiet).design_observer(
+        sensor_noise=[1, 0.1, 3], process_noise=quiet * np.array([0.3, 0.1, 0.2, 0.05])
     )
     u = np.sin(k / 9)
     missing = {
@@ -93,6 +94,7 @@ def test_slow_sensors_calibrate_and_validate(kind, pattern):
     ids=["bounded sensor", "kicks"],
 )
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_the_samples_after_a_hole_do_not_alarm_too_often(kind, sensor, process):
     design = plant(1, 1, B=0).design_observer(
         sensor_noise=sensor, process_noise=process

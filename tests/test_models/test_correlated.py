@@ -99,6 +99,7 @@ def test_false_alarm_rates(design):
 
 
 @pytest.mark.parametrize("kind", [{}, {"kind": "windowed", "window": 2}])
+@pytest.mark.slow
 def test_detection_rates(design, kind):
     detector, steps = gc.Detector(design, 9, **kind), [0, 1, 3, 12]
     eta, v = textbook_noises(73, 10_000, 2)

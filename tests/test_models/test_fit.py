@@ -119,6 +119,7 @@ def test_outliers_are_found_in_quantised_columns(rng):
     [stats.laplace(), stats.t(4), stats.uniform(), stats.lognorm(0.5), stats.expon()],
     ids=lambda dist: dist.dist.name,
 )
+@pytest.mark.slow
 def test_rate_under_the_true_noise(dist):
     noises = [fit(dist.rvs(20_000, random_state=seed)) for seed in range(5)]
     rate = np.median([true_rates(noise, dist, [1e-3]) for noise in noises])

@@ -61,6 +61,7 @@ def test_atoms_give_the_least_threshold_that_keeps_the_rate(wanted):
     ("p", "gain"),
     [(1, 0.02), (1, 0.3), (1, 0.8), (1, 0.99), (2, 0.02), (2, 0.3), (2, 0.99)],
 )
+@pytest.mark.slow
 def test_point_masses_behind_an_observer_with_memory(gain, p):
     noise = gc.GMMNoise.independent(*[QUANTISER] * p)
     design = gc.design_observer(

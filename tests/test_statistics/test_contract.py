@@ -100,6 +100,7 @@ def test_the_exported_c_equals_run(detector, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_float_gives_nearly_the_same_alarms(kind, tmp_path):
     detector, (y, u) = make(kind, "tuned"), recording(3000, 0)
     c = Compiled(detector, tmp_path, "float").run(y, u)
@@ -118,6 +119,7 @@ def test_it_saves_and_loads(detector, tmp_path):
             assert repr(getattr(copy, name)) == repr(getattr(detector, name))
 
 
+@pytest.mark.slow
 def test_a_zero_fault_alarms_at_the_false_alarm_rate(detector):
     nothing = gc.SensorBias([0, 0])
     for steps in None, [0, 1, 2, 5, 30]:
@@ -146,6 +148,7 @@ def test_a_calibrated_detector_takes_another_rate(kind, tmp_path):
     assert own == pytest.approx(2 * RATE, rel=0.03)
 
 
+@pytest.mark.slow
 def test_holes_raise_no_extra_alarms(kind):
     y, u = (signal.copy() for signal in recording(6000, 4))
     complete = make(kind, "tuned").run(y, u).alarm_rate

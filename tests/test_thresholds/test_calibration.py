@@ -42,6 +42,7 @@ def test_every_kind_holds_its_rate_on_a_new_recording(kind):
 @pytest.mark.parametrize(
     "truth", [stats.norm(), stats.laplace(), stats.t(4), stats.lognorm(0.5)]
 )
+@pytest.mark.slow
 def test_short_logs_beat_the_empirical_quantile(truth):
     ours, plain = [], []
     for seed in range(150):

@@ -48,6 +48,7 @@ def log(sys, u, **options):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_an_active_input_raises_no_alarms(kind):
     plain, robust = pair(kind)
     for sys in lag(1.1, 0.9), lag(0.93, 1.06):

@@ -14,6 +14,7 @@ from control_gchi2._thresholds.model.splitting import Splitting
 
 
 @pytest.mark.parametrize("index", [2, 4, 6, 9, 12])
+@pytest.mark.slow
 def test_references_of_dependent_residuals(index):
     point = MEMORY["outliers"]["points"][index]
     design, options = observer("outliers", MEMORY), settings_of(point)
@@ -49,6 +50,7 @@ def test_a_run_length_counts_from_the_start_where_that_matters():
     assert abs(found.value - detector.run_length.value) <= found.error
 
 
+@pytest.mark.slow
 def test_a_rare_kick_that_lasts_is_not_missed():
     a, gain, share, kick = 0.995, 0.005, 1e-6, 100
     kicks = gc.GMMNoise([1 - share, share], [0, 0], [1e-5, kick**2])

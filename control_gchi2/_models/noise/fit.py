@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import threading
+import warnings
+
 import numpy as np
 
 from ..._core.base import Array, count, warn
 from ..._core.linalg import deviations, whitening
 from ..._core.progress import tick
 from ..._probability.mixture import Mixture
-from .fit_em import Points, cluster, converge, grow, maximise
+from .fit_em import Points, converge, grow, maximise
 from .fit_tails import calibrate_tails, inverse_root, standardise
 
 _MAX_MODES = 20  # unless the user asks for more; bounds the time of the search
@@ -23,6 +26,8 @@ _START_POINTS, _SCALAR_POINTS, _VECTOR_POINTS = 2000, 1500, 10_000
 _FINAL_POINTS = 100_000
 # Cycles of EM: to rank the start, to settle the best fit, and on the final points.
 _START_CYCLES, _SETTLE_CYCLES, _FINAL_CYCLES = 12, 30, 2
+_START_STEPS = 30  # of scikit-learn's EM
+_SKLEARN_LOCK = threading.Lock()
 _LEAST_SAMPLES = 0.75  # a mode that holds less has not even one sample of its own
 _POOR_TAIL = 3  # factor between the samples' tail and the fit's that earns a warning
 
@@ -151,15 +156,22 @@ def _clusters(x: Array, floor: Array, most: int, rng: np.random.Generator) -> Mi
     x = x[rng.choice(len(x), min(len(x), _START_POINTS), replace=False)]
     # Dither keeps the modes off a quantiser's levels.
     x = x + rng.multivariate_normal(np.zeros(len(floor)), floor, len(x), method="eigh")
-    seed = int(rng.integers(2**32))
-    best, least = cluster(x, 1, seed)
-    for m in range(2, most + 1):
-        mixture, bic = cluster(x, m, seed)
-        if bic < least:
-            best, least = mixture, bic
-        elif m > len(best.weights) + 1:
-            break
-    return best
+    seed, best, least = int(rng.integers(2**32)), None, np.inf
+    # scikit-learn's checks swap the process's warning filters, so two threads must not
+    # be in it at once. It is imported here, since that takes a third of a second.
+    with _SKLEARN_LOCK, warnings.catch_warnings():
+        from sklearn.exceptions import ConvergenceWarning
+        from sklearn.mixture import GaussianMixture
+
+        warnings.simplefilter("ignore", ConvergenceWarning)  # a start need not converge
+        for m in range(1, most + 1):
+            model = GaussianMixture(m, max_iter=_START_STEPS, random_state=seed).fit(x)
+            if (bic := model.bic(x)) < least or best is None:
+                best, least = model, bic
+            elif m > best.n_components + 1:
+                break
+    assert best is not None
+    return Mixture(best.weights_, best.means_, best.covariances_)
 
 
 def _check_tails(ratio: float, steps: Array, columns: list[int]) -> None:

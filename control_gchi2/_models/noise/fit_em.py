@@ -1,9 +1,8 @@
 """EM on weighted, whitened points, which grows a mixture by splitting modes.
 
 scikit-learn's EM takes no weights and no floor on a mode's width, and stops long
-before the tails have settled, since they hold little of the likelihood. Its
-input checks also swap the process's warning filters, which is unsafe on threads, so
-`cluster` stands in for it as the start.
+before the tails have settled, since they hold little of the likelihood. So it gives
+only the start.
 """
 
 from __future__ import annotations
@@ -13,8 +12,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster.vq import vq
-from scipy.spatial.distance import cdist
 
 from ..._core.base import Array
 from ..._core.linalg import log_sum_exp, symmetric
@@ -29,10 +26,6 @@ _LEAST_LOG_SHARE = -80  # keeps clear of subnormal numbers, which are slow
 _LEAST_GAIN = 0.02  # log-likelihood per dimension and cycle; far below `_PRICE`
 _FIRST_LEAP = 4.0  # longest extrapolation until one succeeds, in EM steps
 _ROUND_OFF = 1e-12  # variance that cancellation can cost a whitened mode
-# The defaults of scikit-learn's GaussianMixture and KMeans, for whitened points.
-_START_RIDGE, _START_TOLERANCE = 1e-6, 1e-3
-_KMEANS_STEPS, _KMEANS_TOLERANCE = 300, 1e-4
-_START_STEPS = 30  # a start need not have converged
 
 
 class Points(NamedTuple):
@@ -58,53 +51,6 @@ class EmState(NamedTuple):
     mixture: Mixture
     shares: Array
     score: float  # log-likelihood less the price of the parameters
-
-
-def cluster(x: Array, m: int, seed: int) -> tuple[Mixture, float]:
-    """Textbook EM on (n, d) points from k-means: m modes, and their BIC."""
-    n, d = x.shape
-    points = Points.of(x, np.ones(n), np.ones(n), np.zeros((d, d)))
-    shares = (_kmeans(x, m, seed) == np.arange(m)[:, None]).astype(float)
-    likelihoods = [-np.inf]
-    for _ in range(_START_STEPS + 1):
-        sizes = shares.sum(axis=1) + 10 * np.finfo(float).eps  # a mode may be empty
-        means = shares @ x / sizes[:, None]
-        spread = x - means[:, None]
-        scatter = (spread.swapaxes(1, 2) * shares[:, None]) @ spread
-        covariances = scatter / sizes[:, None, None] + _START_RIDGE * np.eye(d)
-        mixture = Mixture(sizes / sizes.sum(), means, covariances)
-        shares = _log_densities(points, mixture)
-        likelihood = log_sum_exp(shares, normalise=True).mean()
-        if len(likelihoods) > 1 and (
-            abs(likelihoods[-1] - likelihoods[-2]) < _START_TOLERANCE
-        ):
-            break
-        likelihoods.append(likelihood)
-    parameters = m * (d + 1) * (d + 2) / 2 - 1
-    return mixture, parameters * np.log(n) - 2 * n * likelihood
-
-
-def _kmeans(x: Array, m: int, seed: int) -> Array:
-    """Labels by Lloyd's method, from greedy k-means++ (Arthur and Vassilvitskii)."""
-    n, rng = len(x), np.random.RandomState(seed)  # draws as scikit-learn's KMeans
-    chosen = [rng.choice(n, p=np.full(n, 1 / n))]
-    nearest = cdist(x[chosen], x, "sqeuclidean")[0]
-    for _ in range(1, m):
-        draws = rng.uniform(size=2 + int(np.log(m))) * nearest.sum()
-        candidates = np.searchsorted(nearest.cumsum(), draws).clip(max=n - 1)
-        trials = np.minimum(nearest, cdist(x[candidates], x, "sqeuclidean"))
-        best = trials.sum(axis=1).argmin()
-        chosen.append(candidates[best])
-        nearest = trials[best]
-    centres, tolerance = x[chosen], _KMEANS_TOLERANCE * x.var(axis=0).mean()
-    for _ in range(_KMEANS_STEPS):
-        members = vq(x, centres)[0] == np.arange(m)[:, None]
-        sizes = members.sum(axis=1, keepdims=True)
-        moved = np.where(sizes, members @ x / np.maximum(sizes, 1), centres)
-        shift, centres = ((moved - centres) ** 2).sum(), moved
-        if shift <= tolerance:
-            break
-    return vq(x, centres)[0]
 
 
 def _log_densities(points: Points, mixture: Mixture) -> Array:

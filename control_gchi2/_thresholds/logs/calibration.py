@@ -96,8 +96,8 @@ def recalibrate(
     """As `calibrate` for another rate, from what was kept of the recordings."""
     if statistic.resets and not statistic.abilities.of_z:
         raise ValueError(
-            f"the detector keeps too little of its recordings to run kind={statistic.kind!r} "
-            "at another threshold; calibrate it again"
+            "the detector keeps too little of its recordings to run "
+            f"kind={statistic.kind!r} at another threshold; calibrate it again"
         )
     runs = kept_of(calibration).stretches(statistic)
     threshold, reached, found = _threshold(statistic, runs, rate, confidence)
@@ -167,7 +167,7 @@ def _threshold(
 
 
 def recorded_shape(statistic: Statistic, density: Mixture | None) -> ResidualShape:
-    """The `ResidualShape` that a calibrated statistic needs; an average is taken as Gaussian."""
+    """What a calibration knows of it; an average is taken as Gaussian."""
     if statistic.abilities.smoothing is not None:
         density = None
     return ResidualShape(statistic.whitener.moments.cov, density, None, None)

@@ -13,7 +13,7 @@ from ..._filtering.innovations import between
 from ..._filtering.quantile_map import QuantileMap
 from ..._filtering.whitener import Whitened
 from ..._statistics.kinds import Choice
-from ..._statistics.statistic import Statistic, filter_for
+from ..._statistics.statistic import Statistic
 from .baseline import RecordedBaseline, Stretch, adapted, samples_of
 from .covariance import independent_rows
 
@@ -56,7 +56,7 @@ def held_out(
             for run in runs
         ]
     # Each fold whitens the rows by a covariance of its own.
-    filter = filter_for(statistic, filter.model, filter.long_run, detailed=True)
+    filter = filter.giving(matrices=True)
     tracked = [
         list(recording.innovations(filter, healthy.offsets, healthy.initial_state))
         for recording in healthy.recordings

@@ -86,8 +86,8 @@ class PatternThresholds:
                 found = self._usual._replace(warning=doubt)
             if found.warning:
                 found = found._replace(
-                    warning="the log has holes that keep coming, as with a slow sensor, "
-                    f"and {found.warning}, so {OFF}; {FIX}"
+                    warning="the log has holes that keep coming, as with a slow "
+                    f"sensor, and {found.warning}, so {OFF}; {FIX}"
                 )
             if len(self._kept) >= _MOST_KEPT:
                 self._kept = {}

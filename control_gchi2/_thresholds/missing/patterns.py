@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._core.base import Array
 from ..._data.clock import with_gaps
+from ..._filtering.passes import incomplete
 
 _WINDOW = 1024  # steps from one look to the next, and that each takes in
 _EARLY_LOOKS = 32, 64, 128, 256, 512
@@ -30,7 +31,7 @@ class Pattern:
 
     def __init__(self, seen: Array) -> None:
         self.seen, self.is_complete = seen, bool(seen.all())
-        self._shares = _features(seen).mean(axis=0)
+        self._shares = _counts(seen) / len(seen)
         twice = np.vstack([seen, seen])
         streaks = _streaks(twice)
         absent, present = ((streaks * (twice == s)).max(axis=0) for s in (False, True))
@@ -38,19 +39,20 @@ class Pattern:
         limits = np.array([4 * absent + 8, 2 * present])
         limits[np.array([absent, present]) > len(seen)] = _WINDOW
         self.limits = limits  # (away or there, p): the most steps in a row
+        self._too_long = [
+            (i, bytes([state]) * (steps + 1))
+            for (state, i), steps in np.ndenumerate(limits)
+            if steps < _WINDOW
+        ]
 
-    def distance(self, window: Array) -> float:
-        """How unlike it a window of steps is; up to 1 is alike."""
-        counts = _features(window).sum(axis=0)
-        return unlikeness(counts, self._shares * len(window), _ALIKE)
+    def distance(self, counts: Array, steps: int) -> float:
+        """How unlike it a window with these `_counts` is; up to 1 is alike."""
+        return unlikeness(counts, self._shares * steps, _ALIKE)
 
     def strays(self, seen: Array) -> Array | None:
         """At which steps an output has been there, or away, for far too long."""
-        if not any(
-            bytes([state]) * (limit + 1) in seen[:, i].tobytes()
-            for (state, i), limit in np.ndenumerate(self.limits)
-            if limit < _WINDOW
-        ):
+        columns = [column.tobytes() for column in seen.T]
+        if not any(steps in columns[i] for i, steps in self._too_long):
             return None
         limits = np.where(seen, self.limits[1], self.limits[0])
         return np.asarray(((_streaks(seen) > limits) & (limits < _WINDOW)).any(axis=1))
@@ -92,7 +94,7 @@ class PatternFinder:
         self.is_lost = False  # whether there were too many patterns to tell apart
 
     def ahead(self) -> tuple[Pattern | None, Streaks | None, int]:
-        """The pattern that holds now, what may end that, and the steps to the next look."""
+        """The pattern that holds, what may end that, and the steps to a look."""
         looks = *_EARLY_LOOKS, (self._steps // _WINDOW + 1) * _WINDOW
         steps = min(s for s in looks if s > self._steps) - self._steps
         if self._pattern is None or self._pattern.is_complete:
@@ -109,7 +111,7 @@ class PatternFinder:
             self._steps += len(residuals)
             return [(0, len(residuals), self._pattern)]
         self._complete_steps = (self._complete_steps + len(residuals)) * complete
-        # Windows that lie wholly in a gap say nothing, so a long one loses most of them.
+        # Windows that lie wholly in a gap say nothing, so most of those are left out.
         gaps = skipped.any() and np.minimum(skipped, 2 * _WINDOW + skipped % _WINDOW)
         seen, places = with_gaps(~np.isnan(residuals), np.asarray(gaps, int), False)
         joined, past = np.concatenate([self._latest, seen]), len(self._latest)
@@ -146,17 +148,21 @@ class PatternFinder:
         found = self._verdicts.get(key := window.tobytes()) or self._recognised(window)
         if found is None:
             found = self._new(window)
-        elif len(self._verdicts) < _MOST_REMEMBERED:
+        elif len(self._verdicts) < _MOST_REMEMBERED and not found.is_complete:
             self._verdicts[key] = found
         if found is not None:
             self._misses = 0
         return found
 
     def _recognised(self, window: Array) -> Pattern | None:
-        if window.all(axis=1).mean() >= 1 - SPARSE:
+        if np.count_nonzero(incomplete(window, None)) <= SPARSE * len(window):
             return self._complete
+        counts = _counts(window)
         for known in self._known:
-            if known.distance(window) <= 1 and known.strays(window) is None:
+            if (
+                known.distance(counts, len(window)) <= 1
+                and known.strays(window) is None
+            ):
                 return known
         return None
 
@@ -169,7 +175,7 @@ class PatternFinder:
         if (sample := _one_period(window)) is None:
             if len(window) < _SHORTEST_IRREGULAR:
                 return None
-            counts = np.array([q.sum(axis=0) for q in np.split(_features(window), 4)])
+            counts = np.array(list(map(_counts, np.split(window, 4))))
             if unlikeness(counts, counts.mean(axis=0), _ALIKE) > 1:
                 self._misses = (self._misses + 1) * (holes.sum() >= _MANY_HOLES)
                 if self._misses < _PATIENCE:
@@ -179,7 +185,7 @@ class PatternFinder:
             self._known.append(Pattern(sample))
             return self._known[-1]
         self.is_lost = True
-        return min(self._known, key=lambda known: known.distance(window))
+        return min(self._known, key=lambda p: p.distance(_counts(window), len(window)))
 
 
 def unlikeness(counts: Array, expected: Array, share: float) -> float:
@@ -189,10 +195,13 @@ def unlikeness(counts: Array, expected: Array, share: float) -> float:
     return float((np.abs(counts - expected) / allowed).max())
 
 
-def _features(seen: Array) -> Array:
-    """For each step: what is there, away and back, and whether all or any is there."""
-    returns = seen & ~np.roll(seen, 1, axis=0)
-    return np.column_stack([seen, ~seen, returns, seen.all(axis=1), seen.any(axis=1)])
+def _counts(seen: Array) -> Array:
+    """At how many steps each output is there, away and back; then all, and any."""
+    columns = np.ascontiguousarray(seen.T)
+    there = columns.sum(axis=1)
+    back = (columns > np.roll(columns, 1, axis=1)).sum(axis=1)
+    either = columns.all(axis=0).sum(), columns.any(axis=0).sum()
+    return np.concatenate([there, len(seen) - there, back, either])
 
 
 def _streaks(seen: Array) -> Array:

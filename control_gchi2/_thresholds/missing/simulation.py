@@ -8,10 +8,9 @@ import numpy as np
 
 from ..._core import recursions
 from ..._core.base import Array
-from ..._data.read import Log
 from ..._filtering.filter import Filter
 from ..._filtering.innovations import Innovations, MissingData
-from ..._filtering.tracker import Tracker
+from ..._filtering.methods import at, row_by_row, rows_of, through_holes
 from ..._probability.tails.method import OutOfReach
 
 _BLOCK = 2**15  # rows at a time
@@ -62,13 +61,13 @@ class RepeatedHoles:
 
 
 def _settled(filter: Filter, seen: Array, repeats: int) -> MissingData:
-    """The table for some steps, with an entry each, once they have come so many times."""
-    y = np.where(seen, 0.0, np.nan)
-    tracker = Tracker(filter, np.zeros(sum(filter.model.plant.D.shape)), 0)
-    earlier = np.tile(y, (repeats - 1, 1))
-    for _ in tracker.run(Log(earlier, None), np.zeros(len(earlier), int)):
-        pass
-    table = tracker.table_for(seen)
+    """An entry for each of some steps, once they have come so many times."""
+    (p, m), n = filter.model.plant.D.shape, len(filter.model.gain)
+    signals = np.pad(np.where(seen, 0.0, np.nan), [(0, 0), (0, m)])
+    state, earlier = at(np.zeros(n), p), np.tile(signals, (repeats - 1, 1))
+    *_, (_, state) = through_holes(filter, state, rows_of(earlier, p), len(earlier))
+    table = row_by_row(filter, state, rows_of(signals, p))[0].table
+    assert table is not None
     if table.shrinks:
         raise OutOfReach
     return table

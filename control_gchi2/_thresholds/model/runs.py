@@ -187,7 +187,7 @@ class Runs:
         steps, starts = warm_up_steps(self._statistic, grid.max()), None
         if self._statistic.resets:
             # Runs that start together would keep alarming together, cycle after cycle.
-            starts = self._rng.integers(2 * steps // 3, size=len(self.state))
+            starts = self._rng.integers(2 * steps // 3 or 1, size=len(self.state))
         for _ in self._values(steps, grid, starts):
             pass
 

@@ -8,6 +8,8 @@ from cases import motor, motor_plant, plant
 
 import control_gchi2 as gc
 
+pytestmark = pytest.mark.slow
+
 PERIOD = 250  # of the square wave, in samples
 
 

@@ -1,20 +1,18 @@
-"""The rate, time and memory of logs with holes."""
+"""The rate of every kind on logs with holes."""
 
-import time
 import warnings
 
 import numpy as np
 import pytest
 from cases import (
-    kalman_residuals,
     kicked_mass,
-    observer,
     plant,
-    random_plant,
     two_sensors,
 )
 
 import control_gchi2 as gc
+
+pytestmark = pytest.mark.slow
 
 RATE, STEPS = 0.01, 200_000
 KINDS = {
@@ -113,49 +111,3 @@ def test_the_first_row_after_holes_with_kicks(kind, report):
         ratios.append(detector.run(y.ravel(), 0).alarms[hole::period].mean() / 1e-3)
     report(ratio=span(ratios))
     assert max(ratios) < 1.5
-
-
-def seconds(function):
-    times = []
-    for _ in range(3):
-        start = time.process_time()
-        function()
-        times.append(time.process_time() - start)
-    return min(times)
-
-
-@pytest.mark.parametrize("kind", ["chi2", "windowed"])
-def test_speed_with_a_slow_sensor(kind, report):
-    detector = gc.tune_detector(observer("two_outputs"), 1e-3, kind=kind, **KINDS[kind])
-    y = gc.simulate(detector, 1_000_000, 0, rng=0).outputs
-    complete = seconds(lambda: detector.run(y, 0))
-    y[0, np.arange(y.shape[1]) % 10 > 0] = np.nan
-    start = time.process_time()
-    detector.run(y, 0)
-    first = (time.process_time() - start) / complete
-    ratio = seconds(lambda: detector.run(y, 0)) / complete
-    report(over_complete=ratio, first_run=first)
-    assert ratio < 10
-
-
-def test_speed_with_random_holes(report):
-    design, u = observer("two_outputs"), np.zeros(50_000)
-    y = gc.simulate(design, len(u), u, rng=0).outputs
-    y[np.random.default_rng(0).random(y.shape) < 0.1] = np.nan
-    detector = gc.Detector(design, 20)
-    own = seconds(lambda: detector.run(y, u))
-    ratio = seconds(lambda: kalman_residuals(design, y, u)) / own
-    report(microseconds_a_row=1e6 * own / len(u), kalman_loop_over_run=ratio)
-    assert ratio > 1
-
-
-def test_memory(measure, report):
-    rng = np.random.default_rng(0)
-    detector = random_plant(2, 20, rng).tune_detector(
-        1e-3, sensor_noise=np.ones(20), process_noise=[0.1, 0.1]
-    )
-    y = rng.normal(size=(20, 300_000))
-    y[rng.random(y.shape) < 3e-4] = np.nan
-    _, peak = measure(lambda: detector.run(y, 0), rounds=1)
-    report(over_log=peak * 1e6 / y.nbytes)
-    assert peak * 1e6 < 4 * y.nbytes

@@ -6,6 +6,8 @@ from cases import CASES, observer, plant
 
 import control_gchi2 as gc
 
+pytestmark = pytest.mark.slow
+
 LARGEST = {"scalar": 1e-8, "ball": 2e-5, "enumerated": 4e-6, "conditional": 3e-3}
 
 

@@ -23,6 +23,8 @@ from test_thresholds.test_calibration import AT_REST, true_rate
 
 import control_gchi2 as gc
 
+pytestmark = pytest.mark.slow
+
 
 def test_detectors_at_other_gains_have_their_rate():
     sys = cases.plant([[0.8, 0.3], [-0.2, 0.7]], [[1, 0], [1, 1]], D=[[0.5], [0]])

@@ -12,6 +12,8 @@ from scipy import stats
 
 import control_gchi2 as gc
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["magnetometer", "gyro", "tclab"]
 
 

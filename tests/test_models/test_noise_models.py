@@ -8,9 +8,11 @@ import pandas as pd
 import pytest
 from cases import distances, observer, shared, simulated_residuals
 from scipy import stats
-from test_models.test_from_distribution import true_rates
 
 import control_gchi2 as gc
+from test_models.test_from_distribution import true_rates
+
+pytestmark = pytest.mark.slow
 
 DISTRIBUTIONS = {
     "laplace": stats.laplace(),
