@@ -21,7 +21,7 @@ from .start import at_rest, diffuse, read_start
 
 # Values of a log at a time. Complete rows should stay in the cache, and rows with holes
 # are filtered the faster the more there are.
-_STEADY_FLOATS, _HOLED_FLOATS, _HOLED_ROWS = 2**17, 2**21, 2**17
+_STEADY_FLOATS, _HOLED_FLOATS, _HOLED_ROWS = 2**17, 9 * 2**17, 2**17
 _WRAPPED_ROWS = 2048  # which are filtered again for each turn that was guessed wrongly
 _FIRST_SAMPLES = 4  # of each output, at which an unknown state is moved to meet it
 
