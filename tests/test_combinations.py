@@ -85,26 +85,6 @@ TRIPLES = [
     Cell("chi2", "tuned", "Kalman", "no offset", "slow input"),
     Cell("likelihood", "tuned", "plants", "no offset", "complete"),
 ]
-FAILING = {
-    "chi2, tuned, joint, offset, slow sensor": "a burst at the start",
-    "chi2, tuned, wrap, offset, complete": "a burst at the start",
-    "cusum, tuned, filtered, no offset, slow sensor": "a burst at the start",
-    "cusum, tuned, plants, offset, slow input": "a burst at the start",
-    "ewma, calibrated, wrap, offset, slow sensor": "deaf throughout",
-    "ewma, fitted, Kalman, no offset, complete": "deaf at the start",
-    "ewma, fitted, Kalman, offset, complete": "deaf at the start",
-    "ewma, fitted, filtered, no offset, dead sensor": "deaf at the start",
-    "ewma, fitted, operating point, offset, slow input": "deaf at the start",
-    "ewma, fitted, poles, no offset, complete": "deaf at the start",
-    "ewma, tuned, Kalman, no offset, unknown start": "deaf at the start",
-    "ewma, tuned, gain, no offset, unknown start": "deaf at the start",
-    "ewma, tuned, plants, offset, holes": "a burst at the start",
-    "likelihood, tuned, disturbance, offset, complete": "a burst at the start",
-    "likelihood, tuned, poles, offset, holes": "a burst at the start",
-    "matched, tuned, Kalman, offset, dead sensor": "a burst at the start",
-    "persistence, fitted, wrap, offset, slow input": "deaf, and no warning",
-    "persistence, tuned, filtered, offset, complete": "a burst at the start",
-}
 
 
 def system(option, error=0.0):
@@ -194,8 +174,6 @@ def check_faults(detector, cell):
 
 def marked(cell):
     marks = [] if cell in TRIPLES else [pytest.mark.slow]
-    if reason := FAILING.get(str(cell)):
-        marks.append(pytest.mark.xfail(reason=reason, strict=True))
     return pytest.param(cell, id=str(cell), marks=marks)
 
 

@@ -44,7 +44,7 @@ def diagnose(
     if not np.isfinite(log.outputs).any():
         raise ValueError("all of outputs is missing, so there is nothing to diagnose")
     ticks = Clock(plant.period).advance(log.stamps, log.outputs)
-    if initial_state is None and parts.healthy.start == 0:
+    if initial_state is None and parts.healthy.start is None:
         initial_state = "estimate"
     case = Case(
         healthy, candidates, most, log, ticks.skipped, parts.offsets, initial_state

@@ -92,7 +92,7 @@ class Monitor:
         """
         model, tracker = self._parts.model, self._trackers[0]
         x = tracker.state.x if self._ahead is None else self._live.x[: len(model.gain)]
-        found = model.basis.matrix[: len(self._plant.A)] @ x
+        found = model.basis.matrix[: len(self._plant.A)] @ (x + tracker.turned)
         return np.asarray(found * np.nan if tracker.pending else found)
 
     def step(

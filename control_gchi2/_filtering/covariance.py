@@ -21,6 +21,7 @@ from .kalman import Kalman
 from .passes import Pass
 
 _WHITE = 1e-8  # correlation of a residual with the next error that counts as none
+_BLURRIEST = 10  # variance, in steady ones, with which a row may enter an average
 _STEEP = 100  # gain, in deviations, whose products with a few more lose too many digits
 
 
@@ -103,9 +104,22 @@ class ErrorCovariance:
         )
 
     def _averaging(self, done: Pass, seen: Array) -> tuple[Array, Array]:
-        """The average of an output stands still while that is missing."""
+        """The decay and weights of `Average`, as (T, p).
+
+        An output's average stands still while that is missing. A residual whose
+        variance is v times the steady one is scaled by min(1, sqrt(10 / v)). Otherwise
+        the first row after an unknown start would swamp the average for ages.
+        """
         weights = (self._smoothing or 0) * judged(seen, done.kept)
-        return 1 - weights, weights
+        if self._smoothing is None:
+            return 1 - weights, weights
+        S, steady = done.S, self._kalman.cov.diagonal()
+        if done.kept is not None:
+            S = done.kept @ S @ done.kept.swapaxes(1, 2)
+        blur = np.einsum("taa->ta", S) / np.where(steady > 0, steady, np.inf)
+        if done.kept is not None:  # one scale, which keeps the row in its subspace
+            blur = blur.max(axis=1, keepdims=True)
+        return 1 - weights, weights / np.sqrt(np.fmax(blur / _BLURRIEST, 1))
 
     def _equations(
         self,

@@ -18,6 +18,7 @@ from .kalman import FORGOTTEN, Kalman
 from .passes import Pass
 from .unknown_input import UnknownInput
 from .whitener import Whitener
+from .wrapping import whole_turns
 
 _DECIMALS = 11  # to which two covariances must agree to count as the same
 
@@ -77,6 +78,11 @@ class Filter:
         F, G, _, _ = twin = self.model.innovation_twin
         states = LinearFilter(twin._replace(H=np.eye(len(F)), J=0 * G))
         return states(rows[None], x[None])[0][0]
+
+    @cached_property
+    def turns(self) -> Array:
+        """See `whole_turns`."""
+        return whole_turns(self.model, self.moments.cov)
 
     @cached_property
     def kalman(self) -> Kalman:

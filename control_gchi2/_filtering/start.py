@@ -8,16 +8,23 @@ import numpy as np
 
 from .._core import checks
 from .._core.base import Array
+from .._core.linalg import lyapunov
 from .._data.plant import wrapped
 from .._data.signals import read_vector
 from .._models.observer.model import ResidualModel
 from .kalman import BLIND, Kalman
 
 GUESSED = 1e4  # added variance, in steady variances, of an output that is only guessed
+_SLIGHT = 1.0  # energy of a transient, in variances, that is not worth a move
 
 
 def read_start(model: ResidualModel, initial_state: Any) -> Array | str:
-    """The first estimate in the model's coordinates, or "steady" or "estimate"."""
+    """The first estimate in the model's coordinates, or "steady" or "estimate".
+
+    None stands for a plant that starts at zero.
+    """
+    if initial_state is None:
+        return mean_start(model)
     if isinstance(initial_state, str):
         if initial_state not in ("steady", "estimate"):
             raise ValueError(
@@ -36,7 +43,22 @@ def read_start(model: ResidualModel, initial_state: Any) -> Array | str:
         state[: len(names)] = read_vector(
             initial_state, names, "initial_state", "states"
         )
-    return model.basis.inverse @ state
+    x = model.basis.inverse @ state
+    return x + mean_start(model) if len(names) < model.estimated else x
+
+
+def mean_start(model: ResidualModel) -> Array:
+    """The estimate of a plant at zero that leaves the error at its steady mean.
+
+    Noises with a mean bias the estimate: E[x - xh] = b. A start from xh = 0 would
+    alarm until that has built up, so xh = (0, the noise filters' mean states) - b.
+    """
+    n, (F, _, H, _) = len(model.plant.A), model.dynamics
+    x = model.basis.inverse[:, n:] @ model.noisy_plant.noise.state.mean
+    if not (x := x - model.state.mean).any():
+        return np.zeros(len(x))
+    energy = np.diag(H @ lyapunov(F, np.outer(x, x)) @ H.T)
+    return x * (energy > _SLIGHT * model.output().cov.diagonal()).any()
 
 
 def at_rest(model: ResidualModel, row: Array) -> Array:

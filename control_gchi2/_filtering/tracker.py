@@ -40,6 +40,7 @@ class Tracker:
         self.state = at(
             np.zeros(len(model.gain)) if isinstance(start, str) else start, p
         )
+        self.turned = 0 * self.state.x  # whole turns that the estimate is short of
         self._held, self._level, self._p = nothing_held(m), np.zeros(p), p
         self._block = max(_STEADY_FLOATS // (p + m) // 1024, 2) * 1024
         self._holed_block = int(np.clip(_HOLED_FLOATS // (p + m), 1, _HOLED_ROWS))
@@ -55,7 +56,22 @@ class Tracker:
             while start < end:
                 for record in self._block_from(log, skipped, start, end):
                     start = record.rows.stop
+                    if record.estimates is not None and self.turned.any():
+                        record.estimates[:] += self.turned
                     yield self._with_levels(record, log)
+                if self.filter.periods.any():
+                    self._unwind()
+
+    def _unwind(self) -> None:
+        """Take whole turns off the state, lest it grow until it shows in the residual.
+
+        An integrator's pole is often 1 only to ten digits.
+        """
+        filter, x = self.filter, self.state.x
+        periods = np.where(filter.periods > 0, filter.periods, np.inf)
+        turned = np.trunc(filter.model.predictor.C @ x / periods) @ filter.turns
+        self.state = self.state._replace(x=x - turned)
+        self.turned = self.turned + turned
 
     def _block_from(
         self, log: Log, skipped: Array, start: int, end: int

@@ -8,8 +8,24 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._core.base import Array
+from .._core.linalg import deviations
+from .._models.observer.model import ResidualModel
 
 _Result = TypeVar("_Result", bound=tuple[Any, ...])
+_UNSEEN = 0.01  # deviations by which a whole turn may move the residual
+
+
+def whole_turns(model: ResidualModel, cov: Array) -> Array:
+    """(p, n), the change of the estimate that each output's whole turn comes to.
+
+    That is its state at rest under y = period. It is zero for an output that does not
+    wrap, or whose turns the plant remembers, as a spring would.
+    """
+    (F, G, H, J), periods = model.innovation_twin, np.diag(model.plant.periods)
+    turns = np.linalg.solve(np.eye(len(F)) - F, G[:, : len(cov)] @ periods)
+    left = np.abs(H @ turns + J[:, : len(cov)] @ periods)
+    slack = _UNSEEN * deviations(cov)[:, None] + 1e-12 * periods.max()
+    return np.asarray(turns * (left <= slack).all(axis=0)).T
 
 
 class TooManyTurns(Exception):

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from .._core import checks
-from .._core.base import Array, count, warn
+from .._core.base import Array, count
 from .._core.estimate import Estimate, stack
 from .._filtering.filter import Filter
 from .._filtering.quantile_map import QuantileMap, ResidualShape
@@ -95,10 +95,10 @@ class FromLogs(Healthy):
     def _replay(self, experiment: Experiment) -> Replay:
         residuals = self.recorded()
         if not self.expects_complete:
-            warn(
+            raise ValueError(
                 f"an output was there at only {self.calibration.present.min():.0%} of "
-                "the calibration's steps, and this answer takes every row as complete, "
-                "so it may be far off; add the fault to a healthy log, and run the "
+                "the calibration's steps, and the detector keeps too little of such "
+                "logs to answer this; add the fault to a healthy log, and run the "
                 "detector on that"
             )
         return Replay(experiment, residuals)

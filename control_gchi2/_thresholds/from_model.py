@@ -49,7 +49,7 @@ _LISTED = 4  # signals, up to which each has its standard deviation shown
 class FromModel(Healthy):
     """See `Healthy`."""
 
-    start, long_run, expects_complete, rarest = 0, None, True, None
+    start, long_run, expects_complete, rarest = None, None, True, None
     alarm_rates = staticmethod(rates.alarm_rates)
     run_length = staticmethod(rates.run_length)
     is_exact = staticmethod(exact.is_exact)

@@ -36,7 +36,7 @@ class Healthy(ABC):
 
     model: ResidualModel
     family: Family | None = None  # None if the plant is taken to be exact
-    start: int | str  # the ``initial_state`` of a run that is given none
+    start: str | None  # the ``initial_state`` of a run that is given none
     long_run: Array | None  # see `Filter`
     expects_complete: bool  # whether the threshold is for rows that lack few outputs
     rarest: float | None  # rate that it can count; None if it computes rates

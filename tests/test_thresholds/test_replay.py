@@ -93,12 +93,12 @@ def test_a_change_of_noise_needs_a_noise_model():
         gc.detection_rate(DETECTOR, gc.NoiseChange(sensor_noise=4))
 
 
-def test_a_slow_sensor_in_the_calibration_warns():
+def test_a_slow_sensor_in_the_calibration_is_refused():
     design = ct.ss(0.8, 1, [[1], [0.5]], 0, 1).design_observer(
         sensor_noise=1, process_noise=[1]
     )
     y = gc.simulate(design, 4000, rng=0).outputs.copy()
     y[0, np.arange(4000) % 4 > 0] = np.nan
     detector = gc.calibrate_detector(design, 0.02, y, 0)
-    with pytest.warns(gc.AccuracyWarning, match="only 25% of the calibration"):
+    with pytest.raises(ValueError, match="only 25% of the calibration"):
         gc.detection_rate(detector, gc.SensorBias([1, 0]))

@@ -9,6 +9,7 @@ import numpy as np
 from ..._core.base import Array
 from ..._core.dynamics import Dynamics
 from ..._core.linalg import lyapunov, observed_powers
+from ..._filtering.start import mean_start
 from ..._models.observer.model import ResidualModel
 
 _UNSEEN = 1e-4  # weight of each state on its own, which keeps the coordinates regular
@@ -26,6 +27,7 @@ class Form(NamedTuple):
     TO_PLANT: Array
     FROM_PLANT: Array
     PLANT_AT_REST: Array
+    START: Array
 
 
 def energy_root(F: Array, H: Array) -> Array:
@@ -46,9 +48,11 @@ def form_of(model: ResidualModel, whiten: Array, *, incremental: bool) -> Form:
     """
     (F, G, H, J), (n, p) = model.innovation_twin, model.plant.C.T.shape
     to_plant, from_plant = model.basis.matrix[:n], model.basis.inverse[:, :n]
+    start = mean_start(model)
     if not len(F):  # C has no empty arrays
         F, G, H = np.zeros((1, 1)), np.zeros((1, J.shape[1])), np.zeros((p, 1))
         to_plant, from_plant = np.zeros((0, 1)), np.zeros((1, 0))
+        start = np.zeros(1)
     rest = np.linalg.solve(np.eye(len(F)) - F, G)
     # Exactly zero for an output that integrates, whose size then never matters.
     held = np.transpose(
@@ -59,5 +63,5 @@ def form_of(model: ResidualModel, whiten: Array, *, incremental: bool) -> Form:
         T = energy_root(F, whiten @ H)
         inverse = np.linalg.inv(T)
         F, G, H = T @ F @ inverse, -T @ F @ rest, H @ inverse
-        to_plant, from_plant = to_plant @ inverse, T @ from_plant
-    return Form(F, G, -H, -J[:, p:], held, rest, to_plant, from_plant, at_rest)
+        to_plant, from_plant, start = to_plant @ inverse, T @ from_plant, T @ start
+    return Form(F, G, -H, -J[:, p:], held, rest, to_plant, from_plant, at_rest, start)

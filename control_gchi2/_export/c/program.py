@@ -34,7 +34,7 @@ _ROUND_OFF = 1e-9  # of a sum that should cancel, relative to its terms
 _RARE = 1e-12  # stands for a rate that is out of reach
 _TOLERANCES = {"double": 1e-9, "float": 2e-3}
 _STARTS = {
-    0: "they are zero",
+    None: "they are zero",
     "steady": "the plant is taken to be at rest at the first sample",
     "estimate": "they are unknown, and the first samples are not judged",
 }
@@ -113,7 +113,9 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
         "allowance": parts.family or "allowance" in code.update,
         "helpers": code.helpers,
         "unstable": coasting.unstable,
-        "from_rest": start != 0,
+        "from_rest": start is not None,
+        "biased": any(form.START.any() for form in forms),
+        "filters": n < model.estimated,
         "unknown_start": start == "estimate",
     }
     words = {

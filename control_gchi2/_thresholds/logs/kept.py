@@ -20,7 +20,7 @@ _STRETCHES = 4  # that they are then taken from
 
 
 class Kept(NamedTuple):
-    """HealthyLogs samples as new ones would come, in single precision."""
+    """Healthy samples as new ones would come, in single precision."""
 
     scores: Array  # (N,), the statistic's values; z instead if the statistic resets
     residuals: Array  # (T, p), less their mean

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..._core import checks
 from ..._core.base import Array, DataWarning, collected_warnings, count, warn
@@ -30,7 +31,9 @@ _BLURRED = 0.1  # share of its variance that coasting may add to a clean residua
 _WORTHLESS = 1e3  # and to one that still says something of its spread
 _MOSTLY = 0.2  # share of clean rows, below which the outputs are taken one by one
 _LEAD = 50  # rows before a held-out block, in which its observer gets over any holes
-_PASSES = 3  # over recordings with holes, each with the moments that the last one found
+_FEWEST_PASSES, _MOST_PASSES = 3, 12  # over recordings with holes
+_SAME_MEAN, _SAME_SPREAD = 0.005, 0.05  # of a deviation, from one pass to the next
+_KRYLOV = 30  # passes, at most, to solve for the mean
 
 
 class HeldOut(NamedTuple):
@@ -217,8 +220,10 @@ def healthy_residuals(
         ],
         axis=0,
     )
-    initial_state = "steady"
-    for left in reversed(range(_PASSES)):
+    initial_state, raised = "steady", list[Any]()
+
+    def under(filter: Filter) -> HealthyLogs:
+        nonlocal initial_state, raised
         tracks = [_track(filter, offsets, initial_state, each) for each in recordings]
         clean = [_clean(track) for track in tracks]
         scored = sum(
@@ -230,9 +235,7 @@ def healthy_residuals(
         ):
             # No transient can be fitted to such rows, so the observer finds the state.
             initial_state = "estimate"
-            tracks = [
-                _track(filter, offsets, initial_state, each) for each in recordings
-            ]
+            return under(filter)
         with collected_warnings() as raised:
             if transient is None and initial_state == "steady":
                 starts = [
@@ -249,28 +252,75 @@ def healthy_residuals(
             )
             if model.projection is not None:
                 records = [rows @ model.projection.T for rows in records]
-        kept = clean if initial_state == "steady" else None
-        healthy = HealthyLogs(
+        return HealthyLogs(
             recordings,
             offsets,
             initial_state,
             starts,
             records,
-            kept,
+            clean if initial_state == "steady" else None,
             channels,
             level,
             tracks,
             filter,
         )
-        if known or not healthy.has_holes or not left:
-            break
-        filter = Filter(model, Whitener(healthy.moments()), healthy.long_run(model))
+
+    healthy = under(filter)
+    if not known and healthy.has_holes:
+        healthy = _self_consistent(healthy, under)
     for warning in raised:
         warn(*warning)
     sampling = SamplingCheck(model.plant.outputs)
-    for (log, _, errors, _), track in zip(recordings, tracks, strict=True):
+    for (log, _, errors, _), track in zip(recordings, healthy.tracks, strict=True):
         sampling.follow(errors, log.outputs, track.residuals)
     return healthy._replace(irregular=sampling.finding)
+
+
+def _self_consistent(
+    healthy: HealthyLogs, under: Callable[[Filter], HealthyLogs]
+) -> HealthyLogs:
+    """Repeat the pass until it finds the moments with which it bridged the holes."""
+    model = healthy.filter.model
+    for done in range(1, _MOST_PASSES):
+        used, found = healthy.filter.moments, healthy.moments()
+        if done >= _FEWEST_PASSES:
+            units = np.where(found.scale > 0, found.scale, np.inf)
+            moved = np.abs(found.mean - used.mean) / units > _SAME_MEAN
+            widened = np.abs(found.scale - used.scale) / units > _SAME_SPREAD
+            if not (moved | widened).any():
+                return healthy
+            found = found._replace(mean=_fixed_mean(healthy, under))
+        healthy = under(Filter(model, Whitener(found), healthy.long_run(model)))
+    warn(
+        "the residual's mean and spread do not settle under the recordings' holes, so "
+        "the detector may be deaf; pass the sensors' offsets in operating_point, or "
+        "calibrate on rows at which all outputs are there",
+        DataWarning,
+    )
+    return healthy
+
+
+def _fixed_mean(healthy: HealthyLogs, under: Callable[[Filter], HealthyLogs]) -> Array:
+    """Solve m = g(m), where g is the mean that a pass finds if it assumes m.
+
+    g is affine, and with a slow sensor its slope is so near 1 that repeating it would
+    take hundreds of passes. GMRES needs about one for each output.
+    """
+    filter, (found, _, units) = healthy.filter, healthy.moments()
+    units = np.where(units > 0, units, 1)
+
+    def change(step: Array) -> Array:
+        """(I - slope of g) step, in deviations."""
+        if not step.any():
+            return step
+        moments = filter.moments._replace(mean=filter.moments.mean + step * units)
+        moved = under(Filter(filter.model, Whitener(moments), filter.long_run))
+        return np.asarray(step - (moved.pooled().mean(axis=0) - found) / units)
+
+    slope = LinearOperator((len(units),) * 2, change, dtype=float)
+    gap = (found - filter.moments.mean) / units
+    step, _ = gmres(slope, gap, atol=_SAME_MEAN / 50, restart=_KRYLOV, maxiter=1)
+    return np.asarray(filter.moments.mean + step * units)
 
 
 def _first_guess(model: ResidualModel, logs: list[Log]) -> Moments:

@@ -84,7 +84,7 @@ class Replay:
         return _mean_wait(waits, total)
 
     def _lead(self, threshold: float) -> int:
-        """HealthyLogs samples that bring the statistic's memory to its steady state."""
+        """Healthy samples that bring the statistic's memory to its steady state."""
         span = min(self._statistic.memory_span(threshold), len(self._rows) // 4)
         return max(span, self._statistic.filling)
 
