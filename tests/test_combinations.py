@@ -27,9 +27,10 @@ SETTINGS = {
     "persistence": {"count": 2, "window": 4},
     "matched": {"faults": [gc.SensorBias([1, 0, 0])]},
 }
+FITTED = {"fitted": {}, "adapting": {"adapt": 500}}
 FACTORS = {
     "kind": list(KINDS),
-    "made": ["tuned", "calibrated", "fitted"],
+    "made": ["tuned", "calibrated", *FITTED],
     "option": [
         *("Kalman", "poles", "gain", "disturbance", "wrap"),
         *("joint", "filtered", "plants", "operating point"),
@@ -56,7 +57,7 @@ class Cell(NamedTuple):
     def is_refused(self):
         """Whether no detector can be made, and the user is told why."""
         unbounded = self[:3] == ("likelihood", "tuned", "plants")
-        return unbounded or self[1:3] == ("fitted", "wrap")
+        return unbounded or (self.made in FITTED and self.option == "wrap")
 
 
 def pairs(cell):
@@ -125,7 +126,8 @@ def make(cell):
     options = {"kind": cell.kind, **SETTINGS.get(cell.kind, {})}
     # A sensor dies in service, after the healthy log was taken.
     healthy = cell._replace(log="complete") if cell.log == "dead sensor" else cell
-    if cell.made == "fitted":
+    if cell.made in FITTED:
+        options |= FITTED[cell.made]
         return gc.fit_detector(RATE, *logs(healthy, ROWS, 1, 0)[0], dt=1, **options)
     if cell.option == "operating point":
         options["operating_point"] = rig.POINT

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from datetime import timedelta
 from typing import Any
 
-from .._core import checks
 from .._core.progress import takes_progress
 from .._data.read import read_operating_point
 from .._data.stamps import Timing
@@ -15,18 +15,20 @@ from .._thresholds.logs.calibration import calibrate
 from .._thresholds.logs.recordings import healthy_residuals, read_recordings
 from .detector import Detector, assemble
 from .parts import Parts
+from .target import checked_target
 
 
 @takes_progress
 def calibrate_detector(
     observer: Observer,
-    false_alarm_rate: float,
-    outputs: Any,
+    false_alarm_rate: float | None = None,
+    outputs: Any = None,
     inputs: Any = None,
     *,
     kind: str = "chi2",
     window: int | None = None,
     drift: float | None = None,
+    run_length: float | timedelta | None = None,
     confidence: float | None = None,
     operating_point: Any = None,
     transient: int | None = None,
@@ -52,6 +54,9 @@ def calibrate_detector(
         As in `Detector.run`, or lists of several recordings.
     kind, window, drift : optional
         As in `tune_detector`.
+    run_length : float or timedelta, optional
+        In place of a rate: the mean number of samples, or the mean time, up to the
+        first false alarm.
     confidence : float, optional
         Raise the threshold until it keeps under the rate with this probability.
     operating_point : control.OperatingPoint or dict, optional
@@ -78,8 +83,8 @@ def calibrate_detector(
     AccuracyWarning
         If the rate lies beyond what the recordings can support.
     DataWarning
-        If the recordings drift, hold glitches, frozen or wrapping signals, or their
-        time stamps are amiss.
+        If a few rows make the detector deaf, as error codes or a wrapping signal do;
+        or if the recordings drift, a signal is frozen, or the time stamps are amiss.
 
     See Also
     --------
@@ -97,14 +102,22 @@ def calibrate_detector(
     """
     model = model_of(observer)
     choice = Choice.of(kind, window=window, drift=drift, **settings)
-    rate = checks.probability(false_alarm_rate, "false_alarm_rate")
-    if confidence is not None:
-        confidence = checks.probability(confidence, "confidence")
+    target = checked_target(false_alarm_rate, run_length, model.plant)
+    require_outputs(outputs)
     offsets = read_operating_point(model.plant, operating_point)
     recordings = read_recordings(model.plant, outputs, inputs, Timing(time, time_unit))
     healthy = healthy_residuals(model, recordings, offsets, transient)
-    statistic, threshold, reached, calibration = calibrate(
-        model, choice, healthy, rate, confidence
+    statistic, threshold, known, calibration = calibrate(
+        model, choice, healthy, *target, confidence
     )
     parts = Parts(FromLogs(model, calibration), statistic, threshold, offsets)
-    return assemble(observer, parts, false_alarm_rate=reached)
+    return assemble(observer, parts, **known)
+
+
+def require_outputs(outputs: Any) -> None:
+    """They have a default only so that the rate before them can be left out."""
+    if outputs is None:
+        raise TypeError(
+            "outputs is missing; pass the healthy recordings, as outputs= if "
+            "run_length= takes the place of the rate"
+        )

@@ -84,6 +84,7 @@ class Detector(Immutable):
       false-alarm rate     0.002699796 ± 2.7e-15 (chi-squared)
       time between alarms  6.17 minutes on average, counting every sample that alarms
       how sure             within its error bar, if plant and noises are as stated
+      alarms on a step of  about 0.3 in y[0], within 10 s
       table threshold      9, which would give a rate of 0.0027
       sensor noise         Gaussian; std 0.1
       process noise        none
@@ -211,7 +212,7 @@ class Detector(Immutable):
         ----------
         false_alarm_rate : float
         run_length, confidence, rtol, rng, n_jobs : optional
-            As in `tune_detector`. A calibrated detector takes ``confidence`` only.
+            As in `tune_detector`. A calibrated detector needs only the first two.
         progress : bool, optional
             As in `tune_detector`.
 
@@ -258,8 +259,8 @@ class Detector(Immutable):
         initial_state : array_like, "steady" or "estimate", optional
             The observer's first estimate. "steady" takes the plant to be at rest
             at the first sample. "estimate" takes the state as unknown, and finds it
-            from the first samples, in which a fault cannot show. The default is
-            zero, "steady" for a calibrated detector, and "estimate" for one from
+            from the first samples, in which a fault cannot show. The default is a
+            plant at zero, "steady" for a calibrated detector, and "estimate" for one from
             `fit_detector`. A wrong start alarms until the observer has settled.
         time : str, array_like or False, optional
             The time stamps, or the name of their column. False trusts the order of
@@ -282,7 +283,8 @@ class Detector(Immutable):
             If the time stamps have gaps, disagree with the plant's ``dt`` or are too
             irregular for it, or if labelled signals are taken in order.
         AccuracyWarning
-            If holes keep coming, and the rate under them cannot be vouched for.
+            If holes keep coming, and the rate under them cannot be vouched for; or if
+            more than a tenth of the rows with data cannot be judged.
 
         See Also
         --------
@@ -521,7 +523,7 @@ def tuned(
         parts.statistic, measure, target, confidence, effort
     )
     parts = Parts(healthy, parts.statistic, threshold, parts.offsets)
-    return assemble(observer, parts, **{measure.name: reached})
+    return assemble(observer, parts, **reached)
 
 
 def measured(parts: Parts, measure: Measure, effort: Effort) -> Estimate:

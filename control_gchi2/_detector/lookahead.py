@@ -25,6 +25,9 @@ from .response import DetectorResponse
 from .scorer import Scorer, rescaled
 
 _HUGE = 1e100  # a smaller value can be squared, in any units, without overflow
+_UNJUDGED = (
+    100  # samples after one that cannot be judged, until the monitor hears of it
+)
 _YES, _NO = read_only((np.array([True]), np.array([False])))
 
 
@@ -119,6 +122,8 @@ class Lookahead:
             correction, _, w = corrected
             kept, value = correction.table.kept, correction.rarity(float(w.dot(w)))
             value = self._step(value) if value == value else nan
+        if kept is not None and value != value:  # the monitor may have to warn of it
+            self.room = min(self.room, len(backlog.rows) + _UNJUDGED)
         if self._is_rescaled:
             value = rescaled(value, self._adjustment, self._threshold)
         response = object.__new__(_Sample)

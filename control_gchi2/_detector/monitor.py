@@ -22,6 +22,7 @@ from .parts import Parts
 from .resolution import report_rounding
 from .response import DetectorResponse
 from .scorer import Scorer
+from .unjudged import Unjudged
 
 
 class Monitor:
@@ -63,6 +64,7 @@ class Monitor:
         self._trackers, self._scorer = trackers, Scorer(parts)
         self._clock, self._history = Clock(self._plant.period), History([])
         self._sampling: SamplingCheck | None = None
+        self._unjudged = Unjudged(len(parts.model.gain) * bool(trackers[0].pending))
         self._samples = self._alarms = 0
 
     def reset(self, initial_state: Any = None) -> None:
@@ -192,6 +194,7 @@ class Monitor:
             ]
             residuals[record.rows] = record.residuals
             values[record.rows] = self._scorer(records, skipped)
+            self._unjudged.follow(record, values[record.rows], log)
         if step_errors is not None:
             self._sampling = self._sampling or SamplingCheck(self._plant.outputs)
             self._sampling.follow(step_errors, log.outputs, residuals)
@@ -215,6 +218,7 @@ class Monitor:
         )
         self._samples += len(values)
         self._alarms += int(np.count_nonzero(response.alarms))
+        self._unjudged.report()
         return response
 
     def __getstate__(self) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from .._core.estimate import Estimate
 from .._data.stamps import DAY
 from .._thresholds.healthy import Grounds
 from .parts import Parts
+from .sensitivity import alarming_steps
 
 _YEAR = 365.25 * DAY
 # In seconds: from when a unit is used, and its length.
 _UNITS = {"hours": (7000, 3600), "minutes": (150, 60), "s": (0.5, 1), "ms": (0, 1e-3)}
+_WIDTH, _GLUE = 64, "\N{NO-BREAK SPACE}"  # of a line, and what keeps words on one
 _WIDE = 1.25  # ratio of a rate's limits, from which the time's limits are shown too
 
 
@@ -38,6 +41,8 @@ def detector_summary(
         rows["time to first alarm"] = f"{least}{time} on average"
     if rate is not None or run_length is not None:
         rows["how sure"] = parts.healthy.certainty(known, rate)
+    if steps := _steps(parts):
+        rows["alarms on a step of"] = steps
     if grounds.table is not None:
         table, table_rate = grounds.table
         rows["table threshold"] = (
@@ -52,6 +57,28 @@ def detector_summary(
         listed = count(len(family.listed), "other plant")
         rows["allows for"] = f"{listed} and those between, under any input"
     return summary(f"Detector: {parts.statistic.describe()}", rows)
+
+
+def _steps(parts: Parts) -> str | None:
+    """About how large a step of each output alarms, in that output's unit."""
+    if (found := alarming_steps(parts)) is None:
+        return None
+    (sizes, length), plant = found, parts.model.plant
+    each = ", ".join(
+        f"{_size(size)} in {name}".replace(" ", _GLUE)
+        for name, size in zip(plant.outputs, sizes.tolist(), strict=True)
+    )
+    text = f"{each}, within {duration(length, plant.period).replace(' ', _GLUE)}"
+    if parts.family is not None:
+        text += ", while the input is quiet"
+    elif not parts.healthy.expects_complete:
+        text += ", where all outputs are there"
+    return textwrap.fill(text, _WIDTH, break_on_hyphens=False).replace(_GLUE, " ")
+
+
+def _size(size: float) -> str:
+    words = {0.0: "any size", math.inf: "no size"}
+    return words.get(size) or f"about {float(f'{size:.2g}'):g}"
 
 
 def duration(samples: float, period: float | None) -> str:

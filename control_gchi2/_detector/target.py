@@ -20,16 +20,21 @@ def checked_target(
         raise ValueError("pass either false_alarm_rate or run_length, to tune for")
     if run_length is None:
         return RATE, checks.probability(false_alarm_rate, "false_alarm_rate")
-    if isinstance(run_length, np.timedelta64):
-        run_length = timedelta(seconds=run_length / np.timedelta64(1, "s"))
-    if isinstance(run_length, timedelta):
+    return RUN_LENGTH, in_samples(run_length, "run_length", plant)
+
+
+def in_samples(span: Any, argument: str, plant: Plant) -> float:
+    """A number of samples over 1, from that or from a time."""
+    if isinstance(span, np.timedelta64):
+        span = timedelta(seconds=span / np.timedelta64(1, "s"))
+    if isinstance(span, timedelta):
         if plant.period is None:
             raise ValueError(
-                f"run_length is a time, but the plant has dt={plant.dt}; give it a "
+                f"{argument} is a time, but the plant has dt={plant.dt}; give it a "
                 "sample time in seconds, or pass a number of samples"
             )
-        run_length = run_length.total_seconds() / plant.period
-    samples = checks.scalar(run_length, "run_length")
+        span = span.total_seconds() / plant.period
+    samples = checks.scalar(span, argument)
     if samples <= 1:
-        raise ValueError(f"run_length is {samples:g} samples; it must exceed 1")
-    return RUN_LENGTH, samples
+        raise ValueError(f"{argument} is {samples:g} samples; it must exceed 1")
+    return samples

@@ -19,9 +19,10 @@ from .._probability.mixture import Mixture
 from .innovations import Average
 from .kalman import Kalman
 from .passes import Pass
+from .start import GUESSED
 
 _WHITE = 1e-8  # correlation of a residual with the next error that counts as none
-_BLURRIEST = 10  # variance, in steady ones, with which a row may enter an average
+_BLURRIEST = 10  # variance, in steady ones, up to which a row has its full weight
 _STEEP = 100  # gain, in deviations, whose products with a few more lose too many digits
 
 
@@ -107,8 +108,9 @@ class ErrorCovariance:
         """The decay and weights of `Average`, as (T, p).
 
         An output's average stands still while that is missing. A residual whose
-        variance is v times the steady one is scaled by min(1, sqrt(10 / v)). Otherwise
-        the first row after an unknown start would swamp the average for ages.
+        variance is v times the steady one is scaled by min(1, sqrt(10 / v)), and left
+        out if its prediction was a guess. Otherwise the first row after an unknown
+        start would swamp the average for ages.
         """
         weights = (self._smoothing or 0) * judged(seen, done.kept)
         if self._smoothing is None:
@@ -119,7 +121,8 @@ class ErrorCovariance:
         blur = np.einsum("taa->ta", S) / np.where(steady > 0, steady, np.inf)
         if done.kept is not None:  # one scale, which keeps the row in its subspace
             blur = blur.max(axis=1, keepdims=True)
-        return 1 - weights, weights / np.sqrt(np.fmax(blur / _BLURRIEST, 1))
+        scales = (blur < GUESSED) / np.sqrt(np.fmax(blur / _BLURRIEST, 1))
+        return 1 - weights, weights * scales
 
     def _equations(
         self,

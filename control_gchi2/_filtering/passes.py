@@ -12,6 +12,8 @@ from .._core.linalg import symmetric
 from .._data.plant import wrapped
 from .kalman import BLIND, Kalman, Row, Step, kalman_step
 
+_CANCELS = 1e4  # variance of an innovation, in steady ones
+
 
 class Pass(NamedTuple):
     """The filter's results over T rows, and its state after them."""
@@ -34,7 +36,12 @@ def one_step(row: Row, E: Array, x: Array, y: Array, push: Array, doubt: Any) ->
     N = row.N if doubt is None else row.N + row.inputs * doubt @ row.inputs.T
     push = push if row.kept is None else push + row.fixed @ y
     carry, p = np.concatenate([E, x[None]]), len(y)
-    return kalman_step(carry, row.M, (N[:, :p], N[p:, p:]), row.used @ y, push)
+    step = kalman_step(carry, row.M, (N[:, :p], N[p:, p:]), row.used @ y, push)
+    if (step.S.diagonal() > _CANCELS * N.diagonal()[:p]).any():
+        # A E A' - K S K' would lose the small directions. Joseph's form keeps them.
+        T = np.hstack([-step.V @ step.W, np.eye(len(E))])
+        step.carry[: len(E)] = (closed := T @ row.M) @ E @ closed.T + T @ N @ T.T
+    return step
 
 
 def gain_of(step: Step, row: Row) -> Array:

@@ -8,7 +8,6 @@ from typing import Self
 
 import numpy as np
 
-from .._core import checks
 from .._core.base import Array, count
 from .._core.estimate import Estimate, stack
 from .._filtering.filter import Filter
@@ -50,16 +49,9 @@ class FromLogs(Healthy):
         target: float,
         confidence: float | None,
         effort: Effort,
-    ) -> tuple[float, Estimate, Self]:
-        if measure.is_run_length:
-            raise ValueError(
-                "a calibrated detector takes a false_alarm_rate, not a run_length; "
-                "1 / run_length gives a run length at least about that long"
-            )
-        if confidence is not None:
-            confidence = checks.probability(confidence, "confidence")
+    ) -> tuple[float, dict[str, Estimate], Self]:
         threshold, reached, calibration = recalibrate(
-            statistic, self.calibration, target, confidence
+            statistic, self.calibration, measure, target, confidence
         )
         return threshold, reached, type(self)(self.model, calibration)
 
@@ -68,7 +60,7 @@ class FromLogs(Healthy):
     ) -> tuple[Array, Estimate]:
         found = [self.tuned(statistic, RATE, r, None, effort) for r in rates.tolist()]
         thresholds, reached, _ = zip(*found, strict=True)
-        return np.array(thresholds), stack(reached, rates.shape)
+        return np.array(thresholds), stack([r[RATE.name] for r in reached], rates.shape)
 
     def measured(
         self, statistic: Statistic, threshold: float, measure: Measure, effort: Effort

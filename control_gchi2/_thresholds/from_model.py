@@ -64,7 +64,7 @@ class FromModel(Healthy):
         target: float,
         confidence: float | None,
         effort: Effort,
-    ) -> tuple[float, Estimate, Self]:
+    ) -> tuple[float, dict[str, Estimate], Self]:
         confidence, solve = (
             checked_confidence(confidence, self.model),
             rates.threshold_for_rate,
@@ -81,7 +81,7 @@ class FromModel(Healthy):
             threshold, reached = confident_threshold(
                 worst, threshold, measure, target, confidence, effort
             )
-        return threshold, self._as_bound(reached, measure), self
+        return threshold, {measure.name: self._as_bound(reached, measure)}, self
 
     def thresholds_near(
         self, statistic: Statistic, wanted: Array, effort: Effort

@@ -53,8 +53,8 @@ class Healthy(ABC):
         target: float,
         confidence: float | None,
         effort: Effort,
-    ) -> tuple[float, Estimate, Self]:
-        """The threshold for a target, what it reaches, and itself as it is then."""
+    ) -> tuple[float, dict[str, Estimate], Self]:
+        """The threshold for a target, what it reaches by name, and itself as it is then."""
 
     @abstractmethod
     def thresholds_near(

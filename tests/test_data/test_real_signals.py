@@ -87,7 +87,7 @@ def test_simulation_honours_a_detectors_operating_point():
         (WHITE + np.linspace(0, 4, 5000), "drift: the mean of residual"),
         (WHITE * np.linspace(1, 4, 5000), "drift: the spread of residual"),
         (np.r_[WHITE[:900], [0.3] * 400, WHITE[900:]], "400 samples from row 900"),
-        (np.r_[WHITE[:77], -9999, WHITE[77:]], "most of all row 77"),
+        (np.r_[WHITE[:77], -9999, WHITE[77:]], "leaps to -9999 at row 77"),
     ],
 )
 def test_calibration_names_what_is_wrong_with_its_logs(y, message):

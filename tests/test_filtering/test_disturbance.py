@@ -7,6 +7,9 @@ from scipy import linalg, stats
 
 import control_gchi2 as gc
 
+# Holes under a disturbance leave rows unjudged; test_hearing.py has that warning.
+pytestmark = pytest.mark.filterwarnings("ignore:.*rows with data cannot be judged")
+
 KINDS = {
     "chi2": {},
     "windowed": {"window": 4},

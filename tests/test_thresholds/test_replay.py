@@ -84,8 +84,9 @@ def test_another_rate():
         beyond = DETECTOR.retune(1e-9)
     with pytest.raises(ValueError, match="longer than they can show"):
         _ = beyond.run_length
-    with pytest.raises(ValueError, match="not a run_length"):
-        DETECTOR.retune(run_length=100)
+    assert DETECTOR.retune(run_length=100).threshold == pytest.approx(
+        DETECTOR.retune(0.01).threshold, rel=0.03
+    )
 
 
 def test_a_change_of_noise_needs_a_noise_model():

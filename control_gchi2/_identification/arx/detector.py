@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
+from datetime import timedelta
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._core import checks
+from ..._core.base import Array
+from ..._core.linear_filter import LinearFilter
 from ..._core.progress import takes_progress
 from ..._data.plant import Plant
 from ..._data.stamps import Timing
+from ..._detector.calibration import require_outputs
 from ..._detector.detector import Detector, assemble
 from ..._detector.parts import Parts
+from ..._detector.target import checked_target, in_samples
 from ..._models.noise.gmm import GMMNoise
+from ..._models.observer.model import ResidualModel
 from ..._models.observer.noises import Noises
 from ..._models.observer.observer import Observer, model_of
 from ..._models.residual.moments import Moments
@@ -20,21 +26,26 @@ from ..._statistics.kinds import Choice
 from ..._thresholds.from_logs import FromLogs
 from ..._thresholds.logs.calibration import calibrate
 from ..._thresholds.logs.recordings import HeldOut, Recording, healthy_residuals
+from .delays import with_dead_times
+from .flaws import running_totals, wild_inputs
 from .regression import Arx, Regression
 from .signals import read_unknown
 
 _SLIGHT_LEAK = 5e-4  # coefficients over rows squared: about the share that z loses
+_LEAD = 50  # rows before a held-out block, in which its observer gets over any holes
 
 
 @takes_progress
 def fit_detector(
-    false_alarm_rate: float,
-    outputs: Any,
+    false_alarm_rate: float | None = None,
+    outputs: Any = None,
     inputs: Any = None,
     *,
     dt: float | None = None,
     order: int | None = None,
+    adapt: float | timedelta | None = None,
     kind: str = "chi2",
+    run_length: float | timedelta | None = None,
     confidence: float | None = None,
     time: Any = None,
     time_unit: str | float | None = None,
@@ -62,9 +73,16 @@ def fit_detector(
         seconds if their unit is known.
     order : int, optional
         How many past rows a prediction uses. By default, the fewest that predict
-        held-out rows about as well as any number up to 32.
+        held-out rows about as well as any number up to 32. Dead times of up to 200
+        samples are then found too.
+    adapt : float or timedelta, optional
+        Offsets that change more slowly than so many samples, or this time, count as
+        healthy. Use it if the plant wanders. A lasting bias then fades in that time.
     kind : str, optional
         As in `tune_detector`.
+    run_length : float or timedelta, optional
+        In place of a rate: the mean number of samples, or the mean time, up to the
+        first false alarm.
     confidence : float, optional
         Raise the threshold until it keeps under the rate with this probability.
     time, time_unit : optional
@@ -78,12 +96,14 @@ def fit_detector(
     -------
     Detector
         A calibrated one, whose operating point is the recordings' mean. Its
-        ``observer.plant`` is the model, with `order` states for each output.
+        ``observer.plant`` is the model, with `order` states for each output, and
+        more for dead times and `adapt`.
 
     Warns
     -----
     AccuracyWarning, DataWarning
-        As `calibrate_detector` does.
+        As `calibrate_detector` does; and of a running total, a dead time that is out
+        of reach, or an input that acts within the same sample.
 
     See Also
     --------
@@ -98,62 +118,87 @@ def fit_detector(
     array([[0.9]])
     """
     choice = Choice.of(kind, **settings)
-    rate = checks.probability(false_alarm_rate, "false_alarm_rate")
-    if confidence is not None:
-        confidence = checks.probability(confidence, "confidence")
+    require_outputs(outputs)
     blank, recordings = read_unknown(outputs, inputs, dt, Timing(time, time_unit))
+    target = checked_target(false_alarm_rate, run_length, blank)
+    span = 0.0 if adapt is None else in_samples(adapt, "adapt", blank)
+    order = None if order is None else checks.integer(order, "order")
     regression = Regression(blank, recordings)
-    order = regression.best_order() if order is None else checks.integer(order, "order")
-    regression.require_rows(order)
+    flaws = [*running_totals(regression), *wild_inputs(regression, order)]
+    regression, order, late = with_dead_times(regression, order)
 
-    arx, folds, rows = regression.fit(order)
-    model, offsets = model_of(_observer(blank, arx)), regression.mean
-    healthy = healthy_residuals(
-        model, _held_out(blank, recordings, arx, folds), offsets, transient=order
+    arx, _, rows = regression.fit(order)
+    models, offsets = (
+        _Models(blank, recordings, regression, order, span),
+        regression.mean,
     )
+    model = model_of(models.observer(arx))
+    healthy = healthy_residuals(model, models.held_out(), offsets, transient=arx.reach)
+    healthy = healthy._replace(flaws=flaws + late)
     # Through the other folds' models, a fold's noise gets into the covariance that
     # scores it. Where that would matter, those models are fitted again without it.
     if arx.lags.size > _SLIGHT_LEAK * rows**2:
-        healthy = healthy._replace(
-            refit=lambda block: _held_out(
-                blank, recordings, arx, regression.fit(order, block).folds
-            )
-        )
-    statistic, threshold, reached, calibration = calibrate(
-        model, choice, healthy, rate, confidence
+        healthy = healthy._replace(refit=models.held_out)
+    statistic, threshold, known, calibration = calibrate(
+        model, choice, healthy, *target, confidence
     )
-    # A log need not start at rest, and its first `order` rows give the state exactly.
+    # A log need not start at rest, and its first rows give the state.
     calibration = calibration._replace(initial_state="estimate")
-    observer = _observer(blank, arx, statistic.whitener.moments)
+    observer = models.observer(arx, statistic.whitener.moments)
     parts = Parts(
         FromLogs(model_of(observer), calibration), statistic, threshold, offsets
     )
-    return assemble(observer, parts, false_alarm_rate=reached)
+    return assemble(observer, parts, **known)
 
 
-def _held_out(
-    blank: Plant,
-    recordings: list[Recording],
-    whole: Arx,
-    folds: list[tuple[list[slice], Arx]],
-) -> list[Recording]:
-    """The recordings, with each fold's rows given to the model of the others."""
-    models = [
-        (block, model_of(_observer(blank, arx)), arx.constant - whole.constant)
-        for block, arx in folds
-    ]
-    return [
-        recording._replace(
-            held_out=[HeldOut(block[i], model, shift) for block, model, shift in models]
-        )
-        for i, recording in enumerate(recordings)
-    ]
+class _Models(NamedTuple):
+    """Observers of one order, for all rows and for each fold."""
 
+    blank: Plant
+    recordings: list[Recording]
+    regression: Regression
+    order: int
+    span: float  # of the running mean that is taken off the residual; zero for none
 
-def _observer(blank: Plant, arx: Arx, innovation: Moments | None = None) -> Observer:
-    """The model's predictor, with Gaussian innovations of any given moments."""
-    (plant, gain), joint = arx.innovations_form(blank), None
-    if innovation is not None:
-        entry = np.vstack([gain, np.eye(len(plant.outputs))])
-        joint = GMMNoise([1], [innovation.mean], [innovation.cov]).transform(entry)
-    return Observer(plant, Noises.of(plant, None, None, joint), gain)
+    @property
+    def adaptation(self) -> float:
+        """The weight of the newest residual in that mean."""
+        return 2 / (self.span + 1) if self.span else 0.0
+
+    def observer(self, arx: Arx, innovation: Moments | None = None) -> Observer:
+        """The model's predictor, with Gaussian innovations of any given moments."""
+        (plant, gain), joint = arx.innovations_form(self.blank, self.adaptation), None
+        if innovation is not None:
+            entry = np.vstack([gain, np.eye(len(plant.outputs))])
+            joint = GMMNoise([1], [innovation.mean], [innovation.cov]).transform(entry)
+        return Observer(plant, Noises.of(plant, None, None, joint), gain)
+
+    def held_out(self, unseen: list[slice] | None = None) -> list[Recording]:
+        """The recordings, with each fold's rows given to the model of the others."""
+        whole, folds, _ = self.regression.fit(self.order, unseen)
+        constant = self.regression.fit(self.order).model.constant
+        found: list[list[HeldOut]] = [[] for _ in self.recordings]
+        for block, arx in folds:
+            model = model_of(self.observer(arx))
+            shift = (arx.constant - constant) * (not self.span)
+            for i, rows in enumerate(block):
+                lead = min(_LEAD + whole.reach + int(2 * self.span), rows.start)
+                start = self._start(model, i, rows.start - lead, whole.reach)
+                found[i].append(HeldOut(rows, model, shift, lead, start))
+        return [
+            recording._replace(held_out=own)
+            for recording, own in zip(self.recordings, found, strict=True)
+        ]
+
+    def _start(
+        self, model: ResidualModel, recording: int, row: int, reach: int
+    ) -> Array | None:
+        """The state whose offsets leave no mean in the residuals from this row on."""
+        rows = slice(row, row + reach + int(self.span))
+        if not self.span or len(self.recordings[recording].skipped[rows]) <= reach:
+            return None
+        signals = self.regression.centred(recording, rows)
+        residuals = LinearFilter(model.twin).from_rest(signals)[reach:]
+        fading = (1 - self.adaptation) ** np.arange(reach, len(signals))
+        offsets = fading @ residuals / (fading @ fading + 1e-12)
+        return np.append(np.zeros(len(model.gain) - len(offsets)), offsets)

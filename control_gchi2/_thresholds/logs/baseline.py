@@ -73,15 +73,10 @@ class RecordedBaseline:
     def _second_moment(
         self, dynamics: Dynamics, rows: HealthyLogs, mean: Array
     ) -> Array:
-        """That of any rows, shrunk as much as its own would be."""
+        """That of any rows. Shrinking it would hide the ways that a plant wanders."""
         through, white = LinearFilter(dynamics).from_rest, self.whitener.matrix
-
-        def filtered(healthy: HealthyLogs, mean: Array) -> Array:
-            return np.vstack([through((r - mean) @ white.T) for r in healthy.records])
-
-        outputs = filtered(rows, mean)
-        intensity = shrinkage(filtered(self.healthy, self.whitener.moments.mean))
-        return shrunk(outputs.T @ outputs / len(outputs), intensity)
+        outputs = np.vstack([through((r - mean) @ white.T) for r in rows.records])
+        return outputs.T @ outputs / len(outputs)
 
 
 class _Part(RecordedBaseline):
@@ -99,7 +94,7 @@ class _Part(RecordedBaseline):
         return [self.whitener(rows[None], healthy.level) for rows in healthy.records]
 
     def filtered_cov(self, dynamics: Dynamics) -> Array:
-        """Found in the whole's coordinates, since shrinking depends on them."""
+        """With the volume that the whole's has."""
         whole, mean = self._whole, self.whitener.moments.mean
         cov = whole._second_moment(dynamics, self.healthy, mean)
         turn = self.whitener.matrix @ whole.whitener.colouring

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import betaincinv
 
+from ..._core import checks
 from ..._core.base import Array, count, warn
 from ..._core.estimate import Estimate
 from ..._filtering.quantile_map import QuantileMap, ResidualShape
@@ -17,6 +18,7 @@ from ..._probability.mixture import Mixture
 from ..._statistics.kinds import Choice
 from ..._statistics.statistic import Statistic, filter_for, table_threshold
 from ..missing.shapes import recorded_density
+from ..model.fitted import RATE, RUN_LENGTH, Measure
 from .baseline import RecordedBaseline, Stretch, adapted, statistic_values
 from .counting import (
     autocorrelation,
@@ -38,6 +40,7 @@ _UNSEEN = 4  # clusters; set so that simulated logs keep the interval's coverage
 _HALVINGS = 16  # of the range of a threshold that must be searched for
 _SMOOTH = 50  # alarms, from which their number is smooth enough to interpolate
 _CLOSE = 0.2  # standard errors of that number, within which the search may stop
+_WAITS, _NARROW = 30, 1e-3  # run lengths in a log that show its clusters; of a search
 _COMMON = 0.05  # a rate that lies outside any tail, however short the recording
 
 
@@ -61,20 +64,23 @@ def calibrate(
     model: ResidualModel,
     choice: Choice,
     healthy: HealthyLogs,
-    rate: float,
+    measure: Measure,
+    target: float,
     confidence: float | None,
-) -> tuple[Statistic, float, Estimate, Calibration]:
-    """The statistic, its threshold, the rate that it gives, and the evidence."""
+) -> tuple[Statistic, float, dict[str, Estimate], Calibration]:
+    """The statistic, its threshold, what that reaches, and the evidence."""
     baseline = RecordedBaseline(model, healthy)
     statistic, whitener = choice.build(baseline), baseline.whitener
-    report_flaws(healthy, whitener, model.plant)
+    report_flaws(healthy, model.plant, measure.as_rate(target))
     centred = healthy.pooled() - whitener.moments.mean
     long_run, density = healthy.long_run(model), recorded_density(centred, whitener)
     filter = filter_for(statistic, model, long_run)
     quantiles = QuantileMap(partial(recorded_shape, statistic, density))
     statistic = adapted(statistic, healthy, filter, quantiles)
     runs = held_out(choice, statistic, baseline, filter, quantiles)
-    threshold, reached, found = _threshold(statistic, runs, rate, confidence)
+    threshold, reached, found = _for_target(
+        statistic, runs, measure, target, confidence
+    )
     calibration = Calibration(
         samples=sum(run.samples for run in runs),
         autocorrelation=autocorrelation(centred),
@@ -90,17 +96,20 @@ def calibrate(
 def recalibrate(
     statistic: Statistic,
     calibration: Calibration,
-    rate: float,
+    measure: Measure,
+    target: float,
     confidence: float | None,
-) -> tuple[float, Estimate, Calibration]:
-    """As `calibrate` for another rate, from what was kept of the recordings."""
+) -> tuple[float, dict[str, Estimate], Calibration]:
+    """As `calibrate` for another target, from what was kept of the recordings."""
     if statistic.resets and not statistic.abilities.of_z:
         raise ValueError(
             "the detector keeps too little of its recordings to run "
             f"kind={statistic.kind!r} at another threshold; calibrate it again"
         )
     runs = kept_of(calibration).stretches(statistic)
-    threshold, reached, found = _threshold(statistic, runs, rate, confidence)
+    threshold, reached, found = _for_target(
+        statistic, runs, measure, target, confidence
+    )
     return threshold, reached, calibration._replace(**found)
 
 
@@ -114,8 +123,61 @@ def kept_of(calibration: Calibration) -> Kept:
     return calibration.kept
 
 
+def _for_target(
+    statistic: Statistic,
+    runs: list[Stretch],
+    measure: Measure,
+    target: float,
+    confidence: float | None,
+) -> tuple[float, dict[str, Estimate], dict[str, Any]]:
+    """As `_threshold`, with the estimates by name.
+
+    A run length T is a rate of c / T, if alarms come in clusters of c.
+    """
+    if confidence is not None:
+        confidence = checks.probability(confidence, "confidence")
+    if not measure.is_run_length:
+        threshold, rate, found = _threshold(statistic, runs, target, confidence)
+        return threshold, {RATE.name: rate}, found
+    size = _cluster_size(statistic, runs, target)
+    wanted = min(size / target, 1 - 1 / (1 + target))
+    threshold, rate, found = _threshold(statistic, runs, wanted, confidence, target)
+    low, high = np.divide(rate.interval, size).tolist()
+    length = RUN_LENGTH.estimate(size / rate.value, low, high, rate.method)
+    return threshold, {RATE.name: rate, RUN_LENGTH.name: length}, found
+
+
+def _cluster_size(statistic: Statistic, runs: list[Stretch], target: float) -> float:
+    """Rate times run length at this run length, or the longest that can be counted.
+
+    Gaps within a cluster are short, and those between clusters exponential. So the run
+    length is the mean excess of the gaps over a tenth of it.
+    """
+    values = statistic_values(runs, np.inf)
+    target = max(min(target, len(values) / _WAITS), 1)
+    low = min(float(np.quantile(values, 0.1)), 0 if statistic.resets else np.inf)
+    high, size = float(values.max(where=values < np.inf, initial=low)), 1.0
+    for _ in range(2 * _HALVINGS):
+        middle = (low + high) / 2
+        own = statistic_values(runs, middle) if statistic.resets else values
+        alarms = np.flatnonzero(own > middle)
+        excess = np.diff(alarms, append=alarms[:1] + len(own)) - int(target / 10)
+        wait = excess[excess > 0].mean() if (excess > 0).any() else 0
+        if len(alarms) and wait < target:
+            low = middle
+        else:
+            high, size = middle, len(alarms) * wait / len(own) or size
+        if high - low < _NARROW * abs(high):
+            break
+    return float(size)
+
+
 def _threshold(
-    statistic: Statistic, runs: list[Stretch], rate: float, confidence: float | None
+    statistic: Statistic,
+    runs: list[Stretch],
+    rate: float,
+    confidence: float | None,
+    run_length: float | None = None,
 ) -> tuple[float, Estimate, dict[str, Any]]:
     """Also gives the rate reached, and the fields of `Calibration` that go with it."""
     samples = sum(run.samples for run in runs)
@@ -125,19 +187,25 @@ def _threshold(
     clusters = samples * rate / factor
     # A log with few clusters has most likely missed the long ones.
     factor += (factor - 1) * _UNSEEN / (clusters + _UNSEEN)
+    asked, rarest = f"false_alarm_rate {rate:g}", max(10, 4 * factor) / samples
+    supported = f"a rate of {min(rarest, 1):.1g}"
+    if run_length is not None:
+        asked = f"run_length {run_length:g}"
+        supported = f"a run length of {float(f'{run_length * rate / rarest:.1g}'):,.0f}"
     if samples * rate < _SUPPORTED:
         warn(
-            f"false_alarm_rate {rate:g} lies beyond what {count(samples, 'sample')} "
-            "can support, so the threshold is extrapolated from the largest values; "
-            f"see the rate's interval, and record {math.ceil(10 / rate):,} samples or "
-            "more"
+            f"{asked} lies beyond what {count(samples, 'sample')} can support, so the "
+            "threshold is extrapolated from the largest values; see the rate's "
+            f"interval, and record {math.ceil(10 / rate):,} samples or more, or ask "
+            f"for {supported}, which these do support"
         )
     elif clusters < _FEWEST_CLUSTERS:
         warn(
-            f"the recordings are too short for false_alarm_rate {rate:g}: alarms come "
-            f"in clusters, and {count(samples, 'sample')} hold only about "
-            f"{clusters:.1g} of those, so even the rate's interval may be off; record "
-            f"{math.ceil(10 * samples / clusters):,} samples or more"
+            f"the recordings are too short for {asked}: alarms come in clusters, and "
+            f"{count(samples, 'sample')} hold only about {clusters:.1g} of those, so "
+            "even the rate's interval may be off; record "
+            f"{math.ceil(10 * samples / clusters):,} samples or more, or ask for "
+            f"{supported}, which these do support"
         )
     allowed = _allowed_alarms(len(values), rate, factor, confidence)
     if allowed >= (_COUNTABLE if confidence is None else 0) or rate > _COMMON:

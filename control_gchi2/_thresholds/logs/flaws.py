@@ -9,7 +9,7 @@ import numpy as np
 from ..._core.base import Array, DataWarning, warn
 from ..._core.linalg import batches
 from ..._data.plant import Plant
-from ..._filtering.whitener import Whitener
+from .deafness import deafness, place
 from .recordings import HealthyLogs
 
 _SIGMAS = 4.0  # that a finding must stand out by
@@ -17,17 +17,15 @@ PARTS = 8  # of a recording, whose means and spreads are compared
 # Drift that calibration remarks on: of the mean, in standard deviations, and of the
 # spread, as a logarithm. Each would change a rate of 0.1% several times over.
 _DRIFTS = {"mean": 1.0, "spread": 0.7}
-_GLITCH_SHARE = 0.05  # of the variance that is left without the largest 0.5% of rows
 _FROZEN_RUN = 20  # times the usual length of a run of equal values, and as many rows
-_PERIODS = np.array(  # of turns, radians, degrees, grads and encoder counts
-    [1, np.pi, 2 * np.pi, 180, 360, 400, 3600, 36000, *2.0 ** np.arange(8, 33)]
-)
 
 
-def report_flaws(healthy: HealthyLogs, whitener: Whitener, plant: Plant) -> None:
+def report_flaws(healthy: HealthyLogs, plant: Plant, rate: float) -> None:
     """Warn of whatever would make a calibration on these recordings mislead."""
-    wraps = list(_undeclared_wraps(healthy, plant))
-    problems = wraps or [*_glitches(healthy, whitener), *_frozen(healthy, plant)]
+    problems = list(healthy.flaws)
+    if not problems and (found := deafness(healthy, plant, rate)):
+        problems.append(found)
+    problems += _frozen(healthy, plant)
     for name, channel in zip(plant.outputs, healthy.channels, strict=True):
         if not problems and (found := drift(channel[:, None], (name,), _DRIFTS)):
             problems.append(
@@ -77,34 +75,6 @@ def stands_out(size: Array, noise: Array, least: float) -> int | None:
     return int(counts.argmax()) if counts.any() else None
 
 
-def _where(healthy: HealthyLogs, recording: int, row: int) -> str:
-    return f"row {row}" + (
-        f" of recording {recording}" if len(healthy.recordings) > 1 else ""
-    )
-
-
-def _glitches(healthy: HealthyLogs, whitener: Whitener) -> Iterator[str]:
-    """A few rows that hold nearly all the variance in some direction."""
-    w = (healthy.pooled() - whitener.moments.mean) @ whitener.matrix.T
-    z = np.einsum("ta,ta->t", w, w)
-    if np.ptp(z) <= 100:
-        return
-    rest = np.atleast_2d(np.cov(w[z <= np.quantile(z, 0.995)].T))
-    if np.linalg.eigvalsh(rest)[0] < _GLITCH_SHARE:
-        worst = ""
-        if healthy.clean is not None:
-            kept = [np.flatnonzero(mask) for mask in healthy.clean]
-            recording = np.repeat(range(len(kept)), list(map(len, kept)))[z.argmax()]
-            row = np.concatenate(kept)[z.argmax()]
-            worst = f", most of all {_where(healthy, recording, row)}"
-        yield (
-            f"a few rows hold nearly all of the residual's variance{worst}, which "
-            "leaves the detector deaf in their direction; if they are glitches or "
-            "error codes, set them to NaN, and if a signal switches there, make it an "
-            "input"
-        )
-
-
 def _columns(healthy: HealthyLogs, i: int) -> Iterator[tuple[int, Array, Array]]:
     """For each recording: its number, and the rows and values that output i has."""
     for number, recording in enumerate(healthy.recordings):
@@ -119,6 +89,7 @@ def _run_lengths(values: Array) -> Array:
 
 def _frozen(healthy: HealthyLogs, plant: Plant) -> Iterator[str]:
     """Outputs that never move, or stand still for far longer than usual."""
+    starts = np.cumsum([0, *(len(each.skipped) for each in healthy.recordings[:-1])])
     for i, name in enumerate(plant.outputs):
         runs = [
             (number, rows, _run_lengths(values))
@@ -139,41 +110,7 @@ def _frozen(healthy: HealthyLogs, plant: Plant) -> Iterator[str]:
                 start = rows[own[: own.argmax()].sum()]
                 yield (
                     f"the output {name!r} is frozen for {own.max():,} samples from "
-                    f"{_where(healthy, number, start)}, which makes its noise look too "
+                    f"{place(starts, starts[number] + start)}, which makes its noise look too "
                     "small; set those to NaN, or cut them out"
                 )
                 break
-
-
-def _undeclared_wraps(healthy: HealthyLogs, plant: Plant) -> Iterator[str]:
-    """Outputs that leap across their whole range, unlike the model's."""
-    for i, name in enumerate(plant.outputs):
-        if plant.periods[i]:
-            continue
-        for number, rows, values in _columns(healthy, i):
-            leap, span = _first_wrap(values), np.ptp(values)
-            if leap is not None and np.abs(healthy.channels[i]).max() > span / 2:
-                yield (
-                    f"the output {name!r} seems to wrap around, first at "
-                    f"{_where(healthy, number, rows[leap])}, which leaves the detector "
-                    "deaf; pass its period to design_observer, as in "
-                    f"wrap={{{name!r}: {span:.3g}}} with the exact value"
-                )
-                break
-
-
-def _first_wrap(values: Array) -> int | None:
-    """Where a signal first wraps, if it moves smoothly on a usual circle."""
-    span, steps = np.ptp(values), np.diff(values)
-    period = _PERIODS[np.abs(np.log(_PERIODS / (span or 1))).argmin()]
-    around = (steps + period / 2) % period - period / 2
-    leaps = np.flatnonzero(np.abs(steps) > period / 2)
-    if not len(leaps) or not 0.9 * period < span <= 1.001 * period:
-        return None
-    # Around the circle, the leaps are steps like the others, and the speed is steady.
-    # Noise that fills its range, glitches and switched signals are not like that.
-    others = np.abs(np.delete(around, leaps))
-    if not len(others) or np.abs(around[leaps]).max() > 1.5 * others.max():
-        return None
-    steady = np.quantile(np.abs(np.diff(around)), 0.9) < period / 10
-    return int(leaps[0]) + 1 if steady and len(np.unique(values)) > 10 else None

@@ -30,7 +30,6 @@ _STUCK = 1e-12  # of a signal's size: a spread below this is round-off
 _BLURRED = 0.1  # share of its variance that coasting may add to a clean residual
 _WORTHLESS = 1e3  # and to one that still says something of its spread
 _MOSTLY = 0.2  # share of clean rows, below which the outputs are taken one by one
-_LEAD = 50  # rows before a held-out block, in which its observer gets over any holes
 _FEWEST_PASSES, _MOST_PASSES = 3, 12  # over recordings with holes
 _SAME_MEAN, _SAME_SPREAD = 0.005, 0.05  # of a deviation, from one pass to the next
 _KRYLOV = 30  # passes, at most, to solve for the mean
@@ -42,6 +41,8 @@ class HeldOut(NamedTuple):
     rows: slice
     model: ResidualModel
     shift: Array  # of its residual's mean from that of the model of all rows
+    lead: int  # rows before them, in which its observer settles
+    start: Array | None = None  # its state at the first of those, if that matters
 
 
 class Recording(NamedTuple):
@@ -60,7 +61,7 @@ class Recording(NamedTuple):
             yield from Tracker(filter, offsets, initial_state).run(
                 self.log, self.skipped
             )
-        for rows, model, shift in self.held_out:
+        for rows, model, shift, lead, start in self.held_out:
             if rows.start == rows.stop:
                 continue
             whitener = Whitener(
@@ -73,9 +74,9 @@ class Recording(NamedTuple):
                 filter.smoothing,
                 detailed=filter.detailed,
             )
-            lead = min(_LEAD + len(model.gain) // len(shift), rows.start)
             part = slice(rows.start - lead, rows.stop)
-            records = Tracker(own, offsets, initial_state).run(
+            known = start is not None and initial_state == "steady"
+            records = Tracker(own, offsets, start if known else initial_state).run(
                 part_of(self.log, part), self.skipped[part]
             )
             for record in between(records, lead, part.stop - part.start):
@@ -126,6 +127,7 @@ class HealthyLogs(NamedTuple):
     irregular: str | None = None  # how uneven sampling shows in the residuals
     # The recordings, under models that were fitted without some rows of each.
     refit: Callable[[list[slice]], list[Recording]] | None = None
+    flaws: Sequence[str] = ()  # that fitting a model to them has shown
 
     @property
     def has_holes(self) -> bool:
@@ -174,6 +176,13 @@ class HealthyLogs(NamedTuple):
         if self.clean is None:
             records = [mean + _side_by_side(scaled)]
         return self._replace(records=[r for r in records if len(r)], channels=channels)
+
+    def steadied(self) -> Array:
+        """Every row's centred residuals, less what holes add; NaN in transients."""
+        none = [0] * len(self.tracks)
+        rows = _steadied(self.tracks, none, self.pooled().mean(axis=0)).filled(np.nan)
+        rows[~np.concatenate(self.scored())] = np.nan
+        return np.asarray(rows)
 
     def pooled(self) -> Array:
         """All rows."""

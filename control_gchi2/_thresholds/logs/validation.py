@@ -18,6 +18,7 @@ from .recordings import HealthyLogs
 
 _CONSISTENT = "consistent"
 _LEVEL = 0.99  # of the verdict
+_NEAR, _VAGUE = 3, 1e4  # ratios: of two rates that agree, and of limits that say little
 _DRIFTS = {"mean": 0.5, "spread": 0.4}  # in standard deviations, and as a logarithm
 
 
@@ -30,7 +31,8 @@ class Validation(Immutable):
     ----------
     verdict : str
         "consistent", "too many alarms" or "too few alarms", at the 99% level; or
-        "inconclusive" if the recordings are too short to expect three alarms.
+        "inconclusive" if the recordings neither refute the rate nor come within a
+        factor of 3 of it, or are too short to expect three alarms.
     observed_rate : Estimate
         With a 95% interval that allows for alarms that cluster.
     expected_rate : Estimate
@@ -119,7 +121,7 @@ def validate(
     if healthy.irregular:
         findings = {"irregular sampling": healthy.irregular} | findings
     if verdict == _CONSISTENT:
-        if len(alarms) * expected.value < 3:
+        if not _is_borne_out(observed, expected, len(alarms)):
             verdict = "inconclusive"
         findings.pop("scale", None)  # rare outliers alone can move a sample variance
     else:
@@ -142,6 +144,19 @@ def validate(
         samples=len(alarms),
         alarms=int(alarms.sum()),
     )
+
+
+def _is_borne_out(observed: Estimate, expected: Estimate, samples: int) -> bool:
+    """Whether a count that does not refute the rate also speaks for it.
+
+    Wide intervals overlap anything. So the count must be near the stated rate, and
+    where that is all but unknown, the count's own interval must be narrow.
+    """
+    (low, high), value = expected.interval, expected.value
+    near = [observed.value / _NEAR, observed.value * _NEAR]
+    if high > _VAGUE * low:
+        near = [observed.interval[1] / 2, observed.interval[0] * 2]
+    return samples * value >= 3 and near[0] <= value <= near[1]
 
 
 def _with_moments_of(whitener: Whitener, healthy: HealthyLogs) -> list[list[Whitened]]:

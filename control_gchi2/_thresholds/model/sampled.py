@@ -57,6 +57,7 @@ def threshold_for_rate(
     """The threshold with this false-alarm rate, and the rate reached."""
     setup = Setup.of(experiment, steady=True)
     counting = Simulation(setup, effort)
+    counting.require_short_window(rate)
     if rate < _RARE_RATE or not counting.sees_every_mode(rate):
         return _first_of(Splitting(setup, effort).threshold, counting.threshold, rate)
     return counting.threshold(rate)

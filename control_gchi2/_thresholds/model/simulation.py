@@ -33,7 +33,7 @@ _FEWEST_RUNS = 20  # in a task, for a scatter to estimate
 _FEWEST_ALARMS = 30  # or draws of a rare mode, from which their scatter can be trusted
 _FEWEST_BURSTS, _BURST = 5, 0.1  # and the share of a window that one lasts
 _SHORT_WINDOW = 500  # samples, which counting or splitting takes at any rate
-_PILOT_SAMPLES, _PILOT_RUNS = 200_000, 64
+_PILOT_SAMPLES, _PILOT_RUNS, _PILOT_ALARMS = 200_000, 64, 400
 _DELAY_AIM = 0.01  # relative error of a run length at a given threshold
 _SHOWS = 36  # one over the variance at which an echo can alarm: half a deviation, at 3
 
@@ -114,25 +114,31 @@ class Simulation(Sampler):
 
     def threshold(self, rate: float) -> tuple[float, Estimate]:
         """The threshold that gives this rate."""
-        around = np.minimum(rate * np.array([1.5, 1 / 1.5]), (1 + rate) / 2)
+        # The pilot's two levels must lie several of a long window's bursts apart.
+        bursts = _FEWEST_BURSTS * _BURST * self._statistic.filling / _PILOT_ALARMS
+        around = rate * np.array([1.5 + bursts, 1 / 1.5])
+        around = np.minimum(around, (1 + rate) / 2)
         low, high = self.rough_thresholds(around)
         return self._solve(self._rates, low, high, rate, -1)
 
-    def rough_thresholds(self, rates: Array) -> Array:
-        """Thresholds for about these rates, from one pilot run."""
-        # A window alarms in bursts, and it is those that must be counted.
-        longest = self._samples * rates.min() / _FEWEST_BURSTS / _BURST
-        if self._statistic.filling > max(longest, 1 / rates.min()):
+    def require_short_window(self, rate: float) -> None:
+        """A window alarms in bursts, and it is those that must be counted."""
+        longest = self._samples * rate / _FEWEST_BURSTS / _BURST
+        if self._statistic.filling > max(longest, 1 / rate):
             raise TooSlow(
                 "the window is too long for this rate: its alarms come in long bursts, "
                 f"too few of which can be simulated; pass window={_SHORT_WINDOW} or "
                 "less, or use kind='ewma', which is exact at any span"
             )
+
+    def rough_thresholds(self, rates: Array) -> Array:
+        """Thresholds for about these rates, from one pilot run."""
+        self.require_short_window(rates.min())
         self._require_runs(self._burn_in)
         self._require(
             2 * _FEWEST_ALARMS / rates.min() * self._cost, "alarms are too rare"
         )
-        size = min(max(400 / rates.min(), 1e5), self._samples / 4, 1e7)
+        size = min(max(_PILOT_ALARMS / rates.min(), 1e5), self._samples / 4, 1e7)
         runs, seed = 250, self._seed()
         batch, steps = Runs(self._setup, runs, seed), int(size / runs)
         batch.warm_up(np.zeros(1))
