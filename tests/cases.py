@@ -229,6 +229,22 @@ def real_logs(name):
     )
 
 
+WANDERING = ["evaporator", "cd_player_arm", "flexible_structure", "pump", "machine"]
+
+
+def wandering_log(name):
+    """A real healthy log without a model, and the options to fit it with."""
+    if name == "pump":
+        log = pd.read_csv(shared("data", "skab", "healthy.csv"), sep=";").iloc[:, 1:]
+    elif name == "machine":
+        log = pd.read_csv(shared("data", "nab", "machine.csv"), index_col=0)
+        log = log.loc["2013-12-18":"2014-01-27", ["value"]].reset_index(drop=True)
+    else:
+        log = pd.read_csv(shared("data", "daisy", f"{name}.csv"))
+    inputs = [column for column in log if column.startswith("u")] or None
+    return log, {"inputs": inputs, "dt": 1, "time": False}
+
+
 def tennessee(analysers=False):
     """Tennessee Eastman's training log, its other healthy one, and the ten faults."""
     names = ["train", "healthy", *(f"fault{i:02}" for i in range(1, 11))]

@@ -146,7 +146,8 @@ def alarms(detector, cell, y, u):
         response = detector.run(y, u, initial_state=start)
     for warning in raised:
         assert re.search("rate may be off", str(warning.message))
-        assert cell.log == "dead sensor" or cell.kind == "matched"
+        # Those cannot be simulated, or alarm too rarely for that.
+        assert {"dead sensor", "matched", "plants"} & set(cell)
     return response.alarms, bool(raised)
 
 

@@ -260,7 +260,7 @@ class Detector(Immutable):
             The observer's first estimate. "steady" takes the plant to be at rest
             at the first sample. "estimate" takes the state as unknown, and finds it
             from the first samples, in which a fault cannot show. The default is a
-            plant at zero, "steady" for a calibrated detector, and "estimate" for one from
+            plant at zero, "steady" for a calibrated detector, and "estimate" after
             `fit_detector`. A wrong start alarms until the observer has settled.
         time : str, array_like or False, optional
             The time stamps, or the name of their column. False trusts the order of

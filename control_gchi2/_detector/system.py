@@ -11,6 +11,7 @@ from .._core.base import Array
 from .._core.dynamics import Dynamics
 from .._data.names import signal_names
 from .._data.plant import wrapped
+from .._filtering.start import mean_start
 from .._models.observer.family import Family
 from .parts import Parts
 from .parts import update as step
@@ -33,6 +34,12 @@ def detector_system(
 
     periods = np.array(parts.model.plant.periods)
 
+    first = np.concatenate([mean_start(each.model) for each in parts.filters])
+
+    def started(x: Array) -> Array:
+        """The default state of all zeros starts the observer where `run` does."""
+        return x if x.any() else np.concatenate([first, x[n:]])
+
     def measured(x: Array, u: Array) -> Array:
         """Outputs and inputs from the operating point, on the predicted turn."""
         signals = u - offsets
@@ -54,11 +61,12 @@ def detector_system(
         return signals[:shown], value[0], (after - start).ravel()
 
     def update(t: float, x: Array, u: Array, params: Any) -> Array:
+        x = started(x)
         after = evaluate(x, u)[2] if memory else x[n:]
         return np.concatenate([F @ x[:n] + G @ measured(x, u), after])
 
     def output(t: float, x: Array, u: Array, params: Any) -> Array:
-        signals, value, _ = evaluate(x, u)
+        signals, value, _ = evaluate(started(x), u)
         return np.concatenate([signals, value, value > threshold])
 
     return ct.NonlinearIOSystem(

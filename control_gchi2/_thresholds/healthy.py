@@ -54,7 +54,7 @@ class Healthy(ABC):
         confidence: float | None,
         effort: Effort,
     ) -> tuple[float, dict[str, Estimate], Self]:
-        """The threshold for a target, what it reaches by name, and itself as it is then."""
+        """The threshold for a target, what it reaches by name, and itself by then."""
 
     @abstractmethod
     def thresholds_near(

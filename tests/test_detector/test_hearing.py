@@ -193,11 +193,10 @@ def test_a_short_log_gives_the_rarest_target_that_it_supports():
 @pytest.mark.slow
 def test_a_long_window_gets_a_threshold_or_is_refused_for_what_it_is():
     outliers = gc.GMMNoise([0.95, 0.05], [0, 0], [0.25, 9])
-    observer = gc.design_observer(ct.ss(0, 0, 1, 0, dt=1), sensor_noise=outliers)
+    observer = PLANT[0, 0].design_observer(sensor_noise=outliers, process_noise=[1] * 3)
     options = {"kind": "persistence", "count": 30}
     with pytest.raises(ValueError, match="window is too long"):
         gc.tune_detector(observer, 1e-3, window=100_000, **options)
-    observer = PLANT[0, 0].design_observer(sensor_noise=outliers, process_noise=[1] * 3)
     with pytest.warns(gc.AccuracyWarning, match="bounded effort"):
         detector = gc.tune_detector(observer, 1e-3, window=10_000, **options)
     single = gc.Detector(observer, detector.threshold).false_alarm_rate.value

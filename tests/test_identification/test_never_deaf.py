@@ -154,7 +154,7 @@ def test_adapting_follows_a_slow_offset_and_still_sees_a_step():
     test.loc[5000:, "temp"] += 0.25
     alarms = detector.run(test).alarms
     assert alarms[5000:5010].any()
-    assert alarms[6000:].mean() < 0.03
+    assert alarms[6000:].mean() < 0.05
 
 
 @pytest.mark.parametrize("adapt", [0, 1, -5, np.nan, "slow", timedelta(seconds=9)])

@@ -7,7 +7,7 @@ import control as ct
 import numpy as np
 import pandas as pd
 import pytest
-from cases import real_logs, shared, tennessee
+from cases import WANDERING, real_logs, shared, tennessee, wandering_log
 from scipy import stats
 
 import control_gchi2 as gc
@@ -76,7 +76,7 @@ SENSORS = [gc.SensorBias(y1=5), gc.SensorBias(y2=5)]
     ids=lambda kind: kind["kind"],
 )
 @pytest.mark.filterwarnings("ignore:the recordings are too short")
-@pytest.mark.parametrize("model", ["authors", "fitted"])
+@pytest.mark.parametrize("model", ["authors", "fitted", "adapting"])
 def test_tclab_faults(model, kind, report):
     """A fault is a step to a labelled offset, caught by an alarm before the next.
 
@@ -86,9 +86,10 @@ def test_tclab_faults(model, kind, report):
     design, logs, point = real_logs("tclab")
 
     def calibrated(logs):
-        if model == "fitted":
+        if model != "authors":
             signals = [log[["t", "y1", "y2", "u1", "u2"]] for log in logs]
-            return gc.fit_detector(1e-3, signals, ["u1", "u2"], **kind)
+            adapt = 200 if model == "adapting" else None
+            return gc.fit_detector(1e-3, signals, ["u1", "u2"], adapt=adapt, **kind)
         return gc.calibrate_detector(design, 1e-3, logs, operating_point=point, **kind)
 
     detector = calibrated(logs)
@@ -156,3 +157,22 @@ def test_tennessee_eastman(options, report):
     )
     assert false <= 0.015
     assert detected.mean() >= 0.78
+
+
+@pytest.mark.filterwarnings("ignore::control_gchi2.DataWarning")
+@pytest.mark.filterwarnings("ignore:the recordings are too short")
+@pytest.mark.parametrize("name", WANDERING)
+def test_adapting_keeps_an_average_near_its_rate(name, report):
+    log, options = wandering_log(name)
+    train, test = log[: len(log) // 2], log[len(log) // 2 :]
+    ewma = {"kind": "ewma", "smoothing": 0.05}
+    detectors = [
+        gc.fit_detector(0.01, train, **options, **more)
+        for more in ({}, ewma, ewma | {"adapt": 200})
+    ]
+    ratios = [d.run(test, time=False).alarm_rate / 0.01 for d in detectors]
+    report(chi2=ratios[0], ewma=ratios[1], adapting=ratios[2])
+    assert ratios[2] < {"flexible_structure": 2, "pump": 10}.get(name, 4)
+    output, moved = detectors[2].observer.plant.output_labels[0], test.copy()
+    moved.loc[moved.index[300:], output] += 10 * train[output].std()
+    assert detectors[2].run(moved, time=False).alarms[300:310].any()

@@ -21,7 +21,7 @@ _BULK = 0.8  # share of the rows that the bulk's width is taken from
 _FAR = 6  # widths of the bulk
 # Times further out than the bulk would put it, from which a residual is reported: if a
 # cause is found; and otherwise, for its standard deviation and for its tail.
-_WITH_CAUSE, _SPREAD, _TAIL = 3, 4.5, 20
+_WITH_CAUSE, _SPREAD, _TAIL = 4, 4.5, 20
 _MOSTLY = 0.6  # share of the far rows' energy that a cause must account for
 _LAGS, _FEWEST_LEAPS = 1000, 6  # of an input that are tried, and rows that show one
 
@@ -64,17 +64,16 @@ def deafness(healthy: HealthyLogs, plant: Plant, rate: float) -> str | None:
         steps = np.diff(own, prepend=np.median(own))
         noise = np.quantile(np.abs(steps), _BULK) / ndtri(0.5 + _BULK / 2) / 2**0.5
         noise = max(min(noise, bulk), rounding, 1e-3 * bulk)
-        ratio = max(spread, tail) * bulk / noise
         energy = np.zeros(len(residual))
-        energy[there] = (
-            steps**2 * (np.abs(steps) > _FAR * noise) * (ratio > _WITH_CAUSE)
-        )
+        energy[there] = steps**2 * (np.abs(steps) > _FAR * noise)
+        ratio = max(spread, tail, steps.std() / 2**0.5 / noise)
+        cause = _wrapping(rows, i, sizes.max())
+        if not cause and ratio > _WITH_CAUSE:
+            cause = _one_value(rows, energy)
+        if not cause and own.std() > _WITH_CAUSE * noise:
+            cause, ratio = _late(rows, energy), max(ratio, own.std() / noise)
         deaf = f"which makes the detector about {ratio:,.0f} times deafer"
-        if cause := (
-            _wrapping(rows, i, sizes.max())
-            or _one_value(rows, energy)
-            or _late(rows, energy)
-        ):
+        if cause:
             # Frequent wraps widen the bulk too.
             deaf = deaf if ratio > _WITH_CAUSE else "which leaves the detector deaf"
             return f"{cause[0]}, {deaf}; {cause[1]}"

@@ -107,10 +107,10 @@ def _frozen(healthy: HealthyLogs, plant: Plant) -> Iterator[str]:
         usual = max(others.mean() * np.log(len(lengths)), others[-1], 1)
         for number, rows, own in runs:
             if own.max() > _FROZEN_RUN * usual:
-                start = rows[own[: own.argmax()].sum()]
+                start = starts[number] + rows[own[: own.argmax()].sum()]
                 yield (
                     f"the output {name!r} is frozen for {own.max():,} samples from "
-                    f"{place(starts, starts[number] + start)}, which makes its noise look too "
-                    "small; set those to NaN, or cut them out"
+                    f"{place(starts, start)}, which makes its noise look too small; "
+                    "set those to NaN, or cut them out"
                 )
                 break
