@@ -16,6 +16,7 @@ from ._design.roc import RocCurve, roc_curve, roc_plot
 from ._design.sweep import Sweep, sweep
 from ._detector.calibration import calibrate_detector
 from ._detector.detector import Detector
+from ._detector.gate import calibrate_gate
 from ._detector.monitor import Monitor
 from ._detector.response import DetectorResponse
 from ._detector.tuning import chebyshev_threshold, tune_detector
@@ -69,6 +70,7 @@ __all__ = [
     "Validation",
     "attack_impact",
     "calibrate_detector",
+    "calibrate_gate",
     "chebyshev_threshold",
     "codesign",
     "density_plot",

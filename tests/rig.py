@@ -66,3 +66,16 @@ def damaged(y, u, damage):
     elif damage == "slow input":
         u[k % 10 > 0] = np.nan
     return y, u
+
+
+def own_filter(y, u):
+    """The innovations (rows, 3) and covariances of a user's own Kalman filter."""
+    A, x, P = dynamics("Kalman"), np.zeros(3), np.eye(3)
+    residuals, covs = np.empty(y.T.shape), np.empty((len(u), 3, 3))
+    for k, row in enumerate(y.T):
+        residuals[k], covs[k] = row - C @ x, C @ P @ C.T + SENSOR**2 * np.eye(3)
+        seen = ~np.isnan(row)
+        gain = P @ C[seen].T @ np.linalg.inv(covs[k][np.ix_(seen, seen)])
+        x = A @ (x + gain @ residuals[k, seen]) + B * u[k]
+        P = A @ (P - gain @ C[seen] @ P) @ A.T + PROCESS**2 * np.eye(3)
+    return residuals, covs

@@ -189,3 +189,30 @@ def test_it_keeps_the_rate_and_catches_a_clear_fault(cell):
     detector = make(cell)
     check_rate(detector, cell)
     check_faults(detector, cell)
+
+
+class Gated(NamedTuple):
+    """A user's own filter and a gate, which run as a detector does."""
+
+    gate: gc.Detector
+
+    def run(self, y, u, initial_state):
+        residuals, cov = rig.own_filter(y, u)
+        return self.gate.run(residuals, cov=cov)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("log", ["complete", "holes", "slow sensor", "dead sensor"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_gate_does_so_too(kind, log):
+    cell = Cell(kind, "gate", "Kalman", "no offset", log)
+    healthy = cell._replace(log="complete") if log == "dead sensor" else cell
+    found = rig.own_filter(*logs(healthy, ROWS, 1, 0)[0])
+    options = {"kind": kind, **SETTINGS.get(kind, {})}
+    if kind == "matched":
+        with pytest.raises(ValueError, match="needs a plant"):
+            gc.calibrate_gate(RATE, *found, **options)
+        return
+    gated = Gated(gc.calibrate_gate(RATE, *found, **options))
+    check_rate(gated, cell)
+    check_faults(gated, cell)

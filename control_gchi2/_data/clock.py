@@ -45,10 +45,11 @@ class Clock:
     """Follows the time stamps of one recording, piece by piece.
 
     What it says of a row depends on no later row, so the pieces may be of any size.
+    If the rows need not be `regular`, their stamps give times and nothing else.
     """
 
-    def __init__(self, period: float | None) -> None:
-        self._period, self.samples, self._rows = period, 0, 0
+    def __init__(self, period: float | None, regular: bool = True) -> None:
+        self._period, self._regular, self.samples, self._rows = period, regular, 0, 0
         self._unit: str | None = None  # of the stamps, once there are any
 
     def _start(self, unit: str) -> None:
@@ -78,7 +79,7 @@ class Clock:
         values, steps = self._steps(stamps)
         motion = Motion(self._latest, outputs)
         self._latest = motion.ending(length)
-        if len(steps):
+        if len(steps) and self._regular:
             known = length - len(steps)
             steps = self._in_periods(steps, stamps.rivals)
             skipped[known:] = lost = self._gaps.count(steps, motion)
@@ -100,16 +101,17 @@ class Clock:
         """
         if like is None or like.unit != self._unit or self._last is None:
             return 0.0, 0.0
-        if self._rows - self._first < _PROVEN or not self._moved or self._gaps.owed:
+        proven = self._rows - self._first >= _PROVEN and self._moved
+        if self._regular and (not proven or self._gaps.owed):
             return 0.0, 0.0
         learning = self._period is None and not self._counted
         longest = _WHILE_LEARNING if learning and len(self._early) < _LEARNING else LONG
         last = self._last / like.scale
-        return round(
-            last
-        ) if like.scale == 1e-6 and like.unit == "date" else last, longest * (
+        if like.scale == 1e-6 and like.unit == "date":
+            last = round(last)
+        return last, longest * (
             self._tick or 0
-        ) / like.scale
+        ) / like.scale if self._regular else np.inf
 
     def ahead(self, like: Stamps | None) -> Callable[[int, float], float]:
         """From the number of a coming row and its raw stamp, to its time."""

@@ -37,6 +37,7 @@ class Log(NamedTuple):
     inputs: Array | None  # None where they are at the operating point throughout
     stamps: Stamps | None = None
     index: Any = None  # of the user's table, if pandas held it
+    given: Array | None = None  # the outputs as they came, if a `Gate` rescaled them
 
 
 def part_of(log: Log, rows: slice) -> Log:

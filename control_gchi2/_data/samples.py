@@ -139,7 +139,8 @@ def _read(layout: _Layout, values: list[Sequence[Any]]) -> Any:
 
 
 def _agrees(log: Log, row: list[float], stamp: float | None) -> bool:
-    read = np.append(log.outputs, [] if log.inputs is None else log.inputs)
+    outputs = log.outputs if log.given is None else log.given
+    read = np.append(outputs, [] if log.inputs is None else log.inputs)
     if log.stamps and stamp is not None:
         own = stamps_like(log.stamps, [stamp]).values
         if not np.allclose(own, log.stamps.values, rtol=1e-15, atol=0):

@@ -14,7 +14,6 @@ from .._core import checks
 from .._core.base import Array, Immutable, Seed
 from .._core.estimate import Estimate
 from .._core.progress import progress_bar, takes_progress
-from .._data.read import read_log
 from .._data.stamps import Timing
 from .._diagnosis.diagnosis import Diagnosis
 from .._diagnosis.explain import Reference
@@ -23,10 +22,10 @@ from .._models.observer.observer import Observer, linear_system, model_of
 from .._models.residual.distribution import checked_thresholds
 from .._statistics.kinds import Choice, kinds_with
 from .._thresholds.healthy import Grounds
+from .._thresholds.logs.gate import thresholds_by_count
 from .._thresholds.logs.recordings import (
     HealthyLogs,
     healthy_residuals,
-    read_recordings,
 )
 from .._thresholds.logs.validation import Validation, validate
 from .._thresholds.model.experiment import Effort
@@ -119,6 +118,17 @@ class Detector(Immutable):
     def kind(self) -> str:
         """The name of its statistic, as `tune_detector` takes it."""
         return self._parts.statistic.kind
+
+    @property
+    def thresholds(self) -> dict[int, float] | None:
+        """A gate's threshold on r' inv(S) r, for each number of components in r.
+
+        It is None unless that is the statistic; see `calibrate_gate`.
+        """
+        gate = self._parts.gate
+        if gate is None or gate.quantiles is None:
+            return None
+        return thresholds_by_count(gate.quantiles, self.threshold)
 
     @property
     def window(self) -> int | None:
@@ -238,6 +248,7 @@ class Detector(Immutable):
         outputs: Any,
         inputs: Any = None,
         *,
+        cov: Any = None,
         initial_state: Any = None,
         time: Any = None,
         time_unit: str | float | None = None,
@@ -256,6 +267,8 @@ class Detector(Immutable):
             the plant's by name, or else taken in order.
         inputs : array_like, DataFrame or float, optional
             Not needed if `outputs` holds them by name, or the plant has none.
+        cov : array_like or DataFrame, optional
+            For a gate, whose `outputs` are residuals: as in `calibrate_gate`.
         initial_state : array_like, "steady" or "estimate", optional
             The observer's first estimate. "steady" takes the plant to be at rest
             at the first sample. "estimate" takes the state as unknown, and finds it
@@ -297,9 +310,7 @@ class Detector(Immutable):
         >>> detector.run([0.1, -0.2, np.nan, 0.5], inputs=0).alarms
         array([False, False, False,  True])
         """
-        log = read_log(
-            self._parts.model.plant, outputs, inputs, Timing(time, time_unit)
-        )
+        log = self._parts.read(outputs, inputs, cov, Timing(time, time_unit))
         return run(self._parts, log, initial_state)
 
     def monitor(
@@ -391,12 +402,9 @@ class Detector(Immutable):
         >>> found.fault, found.onset, round(found.size)
         ('right', 300, 8)
         """
-        log = read_log(
-            self._parts.model.plant, outputs, inputs, Timing(time, time_unit)
-        )
-        return diagnose(
-            self._parts, self._reference, log, faults, max_faults, initial_state
-        )
+        parts, healthy = self._parts, self._reference
+        log = parts.read(outputs, inputs, None, Timing(time, time_unit))
+        return diagnose(parts, healthy, log, faults, max_faults, initial_state)
 
     @cached_property
     def _reference(self) -> Reference:
@@ -408,6 +416,7 @@ class Detector(Immutable):
         outputs: Any,
         inputs: Any = None,
         *,
+        cov: Any = None,
         transient: int | None = None,
         time: Any = None,
         time_unit: str | float | None = None,
@@ -419,6 +428,8 @@ class Detector(Immutable):
         ----------
         outputs, inputs : array_like, DataFrame or control.TimeResponseData
             As in `run`, or lists of several recordings.
+        cov : array_like or DataFrame, optional
+            For a gate, as in `calibrate_gate`.
         transient : int, optional
             Samples to drop at the start of each; found from the data by default.
         time, time_unit : optional
@@ -441,13 +452,14 @@ class Detector(Immutable):
         >>> detector.validate(gc.simulate(detector, 20_000, rng=0)).verdict
         'consistent'
         """
-        self._parts.require_one_plant(
-            "what its residual should look like",
-            "compare run(outputs, inputs).alarm_rate with the rate, or validate one "
-            "tuned without plants on a log with a quiet input",
-        )
         parts, plant = self._parts, self._parts.model.plant
-        recordings = read_recordings(plant, outputs, inputs, Timing(time, time_unit))
+        if parts.gate is None:
+            parts.require_one_plant(
+                "what its residual should look like",
+                "compare run(outputs, inputs).alarm_rate with the rate, or validate "
+                "one tuned without plants on a log with a quiet input",
+            )
+        recordings = parts.recordings(outputs, inputs, cov, Timing(time, time_unit))
         logs = healthy_residuals(
             parts.model, recordings, parts.offsets, transient, parts.filters[0]
         )
@@ -482,6 +494,7 @@ class Detector(Immutable):
         >>> block.input_labels, block.output_labels
         (['level', 'valve'], ['estimate_x[0]', 'residual_level', 'statistic', 'alarm'])
         """
+        self._parts.require_plant("a system to wire into a loop")
         return detector_system(linear_system(self.observer, None), self._parts, name)
 
     @cached_property

@@ -43,6 +43,7 @@ class Chunk:
 
     def estimates(self) -> Array:
         """The plant's states before each row, as (T, n)."""
+        self.parts.require_plant("an estimate of the state")
         model = self.parts.model
         own = model.basis.matrix[: len(model.plant.A)].T
         records = self.records(matrices=False, estimates=True)

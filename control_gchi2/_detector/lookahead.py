@@ -173,6 +173,8 @@ class _Sample(DetectorResponse):
         match name:
             case "statistic":
                 return np.array([value])
+            case "residuals" if given := self.__dict__.get("_given"):  # to a gate
+                return np.array(given[: len(parts.model.plant.C)], float)[:, None]
             case "residuals":
                 kept = parts.model.projection if kept is None else kept[0]
                 centred = result[own] if kept is None else kept @ result[own]

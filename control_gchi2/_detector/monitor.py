@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.base import Array, count
 from .._data.clock import Clock
-from .._data.read import Log, read_log
+from .._data.read import Log
 from .._data.samples import SampleReader
 from .._data.sampling import SamplingCheck
 from .._data.stamps import Stamps, Timing
@@ -46,10 +46,12 @@ class Monitor:
     Monitor: 3 samples, 1 alarm
     """
 
+    _ahead: Lookahead | None
+
     def __init__(self, parts: Parts, initial_state: Any, timing: Timing) -> None:
         self._parts, self._plant, self._timing = parts, parts.model.plant, timing
         self._recall = recall_of(parts.statistic, parts.threshold)
-        self._ahead: Lookahead | None = None
+        self._gate, self._ahead = parts.gate, None
         if initial_state is None:
             initial_state = parts.healthy.start
         self._start(initial_state)
@@ -57,12 +59,17 @@ class Monitor:
 
     def _start(self, initial_state: Any) -> None:
         parts = self._parts
+        if not isinstance(initial_state, str):
+            parts.require_plant("an initial_state")
         trackers = [
             Tracker(each, parts.offsets, initial_state) for each in parts.filters
         ]
         self._catch_up()
         self._trackers, self._scorer = trackers, Scorer(parts)
-        self._clock, self._history = Clock(self._plant.period), History([])
+        self._clock, self._history = (
+            Clock(self._plant.period, not parts.gate),
+            History([]),
+        )
         self._sampling: SamplingCheck | None = None
         self._unjudged = Unjudged(len(parts.model.gain) * bool(trackers[0].pending))
         self._samples = self._alarms = 0
@@ -92,6 +99,7 @@ class Monitor:
         It is measured from any operating point. After a start that is "steady" or
         "estimate", it is NaN until the first sample.
         """
+        self._parts.require_plant("an estimate of the state")
         model, tracker = self._parts.model, self._trackers[0]
         x = tracker.state.x if self._ahead is None else self._live.x[: len(model.gain)]
         found = model.basis.matrix[: len(self._plant.A)] @ (x + tracker.turned)
@@ -102,6 +110,7 @@ class Monitor:
         outputs: Any,
         inputs: Any = None,
         *,
+        cov: Any = None,
         time: Any = None,
         time_unit: str | float | None = None,
     ) -> DetectorResponse:
@@ -111,6 +120,8 @@ class Monitor:
         ----------
         outputs, inputs : array_like, dict, DataFrame or TimeResponseData
             One value for each signal, or a chunk as in `Detector.run`.
+        cov : array_like, optional
+            For a gate, whose `outputs` are residuals: as in `calibrate_gate`.
         time, time_unit : optional
             As in `Detector.run`; by default, those given to `Detector.monitor`.
 
@@ -121,7 +132,7 @@ class Monitor:
 
         Notes
         -----
-        A single sample takes ten or twenty microseconds, as numbers, a dict, a named
+        A single sample takes five to twenty microseconds, as numbers, a dict, a named
         tuple or a Series, with a stamp or without. A chunk takes a few hundred.
 
         Examples
@@ -133,21 +144,27 @@ class Monitor:
         >>> monitor.step([0.2, 0.3], 0).time
         array([1., 2.])
         """
+        parts, gate = self._parts, self._gate
         if sample := self._read(outputs, inputs, time, time_unit):
-            (row, stamp, like), ahead = sample, self._ahead
+            (given, stamp, like), ahead = sample, self._ahead
             if not (
                 ahead
                 and ahead.backlog.like is like
                 and len(ahead.backlog.rows) < ahead.room
             ):
                 ahead = self._look_ahead(like)
-            if ahead and (response := ahead.take(row, stamp)) is not None:
+            row = given if cov is None else None
+            if gate is not None:
+                row = gate.sample(given, cov) if inputs is None else None
+            if ahead and row and (response := ahead.take(row, stamp)) is not None:
+                if gate is not None:
+                    response.__dict__["_given"] = given
                 return response
         usual, unit = self._timing
         timing = Timing(
             usual if time is None else time, unit if time_unit is None else time_unit
         )
-        log = read_log(self._plant, outputs, inputs, timing)
+        log = parts.read(outputs, inputs, cov, timing)
         self._read.learn(outputs, inputs, time, time_unit, log)
         self._catch_up()
         return self._take(log)
@@ -181,7 +198,7 @@ class Monitor:
     def _take(self, log: Log, *, check: bool = True) -> DetectorResponse:
         """From log to filter, to `Innovations`, to statistic, to response."""
         parts, (nominal, *others) = self._parts, self._trackers
-        if check:
+        if check and not parts.gate:
             report_rounding(log.outputs, nominal.filter)
         time, skipped, step_errors = self._clock.advance(log.stamps, log.outputs)
         residuals, values = np.empty(log.outputs.shape), np.empty(len(log.outputs))
@@ -202,7 +219,7 @@ class Monitor:
         stamps = log.stamps
         response = DetectorResponse(
             time=time,
-            residuals=residuals.T,
+            residuals=(residuals if log.given is None else log.given).T,
             statistic=values,
             missing=_missing(log),
             threshold=parts.threshold,

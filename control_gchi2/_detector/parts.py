@@ -11,8 +11,10 @@ import numpy as np
 
 from .._core.base import Array
 from .._core.estimate import Estimate
-from .._data.read import read_operating_point
+from .._data.read import Log, read_log, read_logs, read_operating_point
+from .._data.stamps import Timing
 from .._filtering.filter import Filter
+from .._filtering.gate import Gate
 from .._filtering.quantile_map import QuantileMap
 from .._filtering.whitener import Whitened, Whitener
 from .._models.faults.faults import Fault, effect_of
@@ -26,6 +28,7 @@ from .._statistics.kinds import Choice
 from .._statistics.statistic import Statistic, filter_for
 from .._thresholds.from_model import FromModel
 from .._thresholds.healthy import Healthy
+from .._thresholds.logs.recordings import Recording, placed
 from .._thresholds.missing.pattern_thresholds import Adjustment
 from .._thresholds.model.experiment import Experiment
 
@@ -49,6 +52,41 @@ class Parts:
     def family(self) -> Family | None:
         """The other plants that it allows for, if any."""
         return self.healthy.family
+
+    @property
+    def gate(self) -> Gate | None:
+        """None unless it takes the residuals of the user's own filter."""
+        return self.healthy.gate
+
+    def read(self, outputs: Any, inputs: Any, cov: Any, timing: Timing) -> Log:
+        """One recording, as its filters take it."""
+        if gate := self._gate_for(inputs, cov):
+            return gate.read(self.model.plant, outputs, cov, timing)
+        return read_log(self.model.plant, outputs, inputs, timing)
+
+    def recordings(
+        self, outputs: Any, inputs: Any, cov: Any, timing: Timing
+    ) -> list[Recording]:
+        """The same for one recording or several."""
+        plant = self.model.plant
+        if gate := self._gate_for(inputs, cov):
+            logs = gate.read_all(plant, outputs, cov, timing)
+        else:
+            logs = read_logs(plant, outputs, inputs, timing)
+        return placed(logs, plant.period, regular=gate is None)
+
+    def _gate_for(self, inputs: Any, cov: Any) -> Gate | None:
+        if self.gate is None and cov is not None:
+            raise ValueError(
+                "cov is for a gate, which takes another filter's residuals; this "
+                "detector finds its own from the outputs, so leave cov out"
+            )
+        if self.gate is not None and inputs is not None:
+            raise ValueError(
+                "inputs is given, but a gate takes residuals alone; if these are their "
+                "covariances, pass them as cov="
+            )
+        return self.gate
 
     @cached_property
     def filters(self) -> list[Filter]:
@@ -102,8 +140,18 @@ class Parts:
                 )
         return Experiment(self.statistic, scenario)
 
+    def require_plant(self, what: str) -> None:
+        """Refuse what a gate has no answer to."""
+        if self.gate is not None:
+            raise ValueError(
+                f"the detector is a gate on another filter's residuals, and {what} "
+                "needs a plant; put the case to that filter and run the gate on its "
+                "residuals, or use calibrate_detector with a model"
+            )
+
     def require_one_plant(self, what: str, fix: str) -> None:
-        """Refuse what a family of plants has no answer to."""
+        """Refuse what a family of plants has no answer to, or a gate without any."""
+        self.require_plant(what)
         if self.family is not None:
             raise ValueError(
                 f"the detector allows for several plants, so {what} depends on the "

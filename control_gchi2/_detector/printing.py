@@ -42,17 +42,26 @@ def detector_summary(
     if rate is not None or run_length is not None:
         rows["how sure"] = parts.healthy.certainty(known, rate)
     if steps := _steps(parts):
-        rows["alarms on a step of"] = steps
+        rows[
+            "alarms on a step of" if parts.gate is None else "alarms on a residual"
+        ] = steps
     if grounds.table is not None:
         table, table_rate = grounds.table
         rows["table threshold"] = (
             f"{table:.6g}, which would give a rate of {table_rate:.3g}"
         )
+        if parts.gate is not None and rate and table_rate:
+            rows["table threshold"] = (
+                f"{rows['table threshold']}, {table_rate / rate.value:.3g} times this"
+            )
     rows |= grounds.rows
     if parts.offsets.any():
         outputs, inputs = np.split(parts.offsets, [len(plant.outputs)])
         rows |= {"operating outputs": outputs, "operating inputs": inputs}
-    rows["plant"] = plant.describe()
+    if parts.gate is None:
+        rows["plant"] = plant.describe()
+    else:
+        rows["components"] = ", ".join(plant.outputs)
     if family := parts.family:
         listed = count(len(family.listed), "other plant")
         rows["allows for"] = f"{listed} and those between, under any input"

@@ -34,7 +34,10 @@ def detector_system(
 
     periods = np.array(parts.model.plant.periods)
 
-    first = np.concatenate([mean_start(each.model) for each in parts.filters])
+    nominal, *rest = (mean_start(each.model) for each in parts.filters)
+    first = np.concatenate(
+        [(parts.model.basis.matrix @ nominal)[: linear.nstates], *rest]
+    )
 
     def started(x: Array) -> Array:
         """The default state of all zeros starts the observer where `run` does."""

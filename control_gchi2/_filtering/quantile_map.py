@@ -53,6 +53,8 @@ class ResidualShape(NamedTuple):
     exact: Callable[[Array], Array] | None
     # Weights and variances of the added error's modes, given a `MissingData.outage`.
     added: Callable[[float], tuple[Array, Array]] | None
+    # (p, `TAILS`), z by the number of outputs that are there, if it was counted so.
+    by_count: Array | None = None
 
 
 def _rung(added: Array) -> Array:
@@ -196,7 +198,9 @@ class QuantileMap:
         self, seen: Array, added: Array, length: int, kept: Array | None = None
     ) -> Array:
         """Each class's z at `TAILS`, as (classes, tails)."""
-        cov, density, _, shapes = self._shape
+        cov, density, _, shapes, by_count = self._shape
+        if by_count is not None:
+            return np.asarray(by_count[seen.sum(axis=1) - 1])
         units = np.where(cov.diagonal() > 0, deviations(cov), 1)
         density = density or Mixture.gaussian(np.zeros(len(cov)), cov)
         weights, means, covs = density.transform(np.diag(1 / units))

@@ -114,7 +114,7 @@ class Tracker:
     def _start_at(self, row: Array) -> None:
         filter, row = self.filter, np.where(np.isfinite(row), row, np.nan)
         self.state = self.state._replace(x=at_rest(filter.model, row))
-        if self.pending == "estimate" or np.isnan(row).any():
+        if len(self.state.x) and (self.pending == "estimate" or np.isnan(row).any()):
             x, E = diffuse(filter.model, filter.kalman.view, self.state.x)
             E, unknown = filter.kalman.forget(E)
             self.state = self.state._replace(

@@ -17,6 +17,7 @@ from .._models.observer.model import ResidualModel
 from .._statistics.statistic import Statistic
 from .healthy import Grounds, Healthy
 from .logs.calibration import Calibration, kept_of, recalibrate, recorded_shape
+from .logs.gate import gate_rows
 from .logs.replay import Replay
 from .missing.pattern_thresholds import OFF, Adjustment
 from .missing.patterns import unlikeness
@@ -33,7 +34,7 @@ class FromLogs(Healthy):
     """See `Healthy`."""
 
     def __init__(self, model: ResidualModel, calibration: Calibration) -> None:
-        self.model, self.calibration = model, calibration
+        self.model, self.calibration, self.gate = model, calibration, calibration.gate
         # A disturbance leaves no plant at rest.
         self.start = "estimate" if model.lost else calibration.initial_state
         self.long_run, self.rarest = (
@@ -99,7 +100,7 @@ class FromLogs(Healthy):
         return False
 
     def shape(self, statistic: Statistic) -> ResidualShape:
-        return recorded_shape(statistic, self.calibration.density)
+        return recorded_shape(statistic, self.calibration.density, self.gate)
 
     def under_holes(
         self,
@@ -144,7 +145,11 @@ class FromLogs(Healthy):
             "empirical quantile": f"{own.empirical_threshold:.6g}",
             "calibrated on": f"{samples}, in place of a noise model",
         }
+        if self.gate is not None:
+            varies = len(own.present) > 1 and own.present.min() < 1
+            rows = gate_rows(self.gate, threshold, varies) | rows
         return Grounds(rate, table or None, rows)
 
     def certainty(self, known: dict[str, Estimate], rate: Estimate | None) -> str:
-        return "95% interval, if the plant stays as it was recorded"
+        what = "plant" if self.gate is None else "filter"
+        return f"95% interval, if the {what} stays as it was recorded"

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 from .._core.base import Array
 from .._core.estimate import Estimate
 from .._filtering.filter import Filter
+from .._filtering.gate import Gate
 from .._filtering.quantile_map import QuantileMap, ResidualShape
 from .._filtering.whitener import Whitener
 from .._models.faults.scenario import Scenario
@@ -36,6 +37,7 @@ class Healthy(ABC):
 
     model: ResidualModel
     family: Family | None = None  # None if the plant is taken to be exact
+    gate: Gate | None = None  # None if the residual is that of `model`'s observer
     start: str | None  # the ``initial_state`` of a run that is given none
     long_run: Array | None  # see `Filter`
     expects_complete: bool  # whether the threshold is for rows that lack few outputs

@@ -65,3 +65,38 @@ def test_a_live_step(job, benchmark, report):
     ratio = benchmark.stats["min"] / best_time(peers, 5)
     report(microseconds=1e6 * benchmark.stats["min"] / len(rows), over_FilterPy=ratio)
     assert ratio <= most
+
+
+def gated(rows):
+    rng = np.random.default_rng(0)
+    roots = rng.normal(size=(rows, 3, 3)) + 3 * np.eye(3)
+    return (roots @ rng.laplace(size=(rows, 3, 1)))[..., 0], roots @ roots.swapaxes(
+        1, 2
+    ) + np.eye(3)
+
+
+def test_a_gate_on_a_million_rows(benchmark, report):
+    r, S = gated(1_000_000)
+    benchmark.pedantic(gc.calibrate_gate, (1e-3, r, S), rounds=3)
+    ratio = benchmark.stats["min"] / best_time(
+        lambda: np.linalg.solve(S, r[..., None]), 3
+    )
+    report(seconds=benchmark.stats["min"], over_solving=ratio)
+    assert ratio < 4
+
+
+def test_a_gates_live_step(benchmark, report):
+    (r, S), peer = gated(3000), FilterPy(4, 3)
+    gate, peer.H = gc.calibrate_gate(0.01, r, S), np.eye(3, 4)
+
+    def own():
+        step = gate.monitor().step
+        return [step(row, cov=cov).alarms for row, cov in zip(r, S, strict=True)]
+
+    def peers():
+        return [(peer.predict(), peer.update(row), peer.mahalanobis) for row in r]
+
+    benchmark.pedantic(own, rounds=5)
+    ratio = benchmark.stats["min"] / best_time(peers, 5)
+    report(microseconds=1e6 * benchmark.stats["min"] / len(r), over_FilterPy=ratio)
+    assert ratio <= 1

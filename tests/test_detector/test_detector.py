@@ -220,3 +220,13 @@ def test_the_magnetometer_alarms_as_tuned(axes):
     response = detector.run(second, initial_state=first.mean())
     assert 0.5e-3 < response.alarm_rate < 2e-3
     assert np.mean(response.statistic > stats.chi2.isf(1e-3, len(axes))) > 2e-3
+
+
+def test_a_system_starts_as_run_does_under_a_biased_noise_on_a_badly_scaled_plant():
+    system = ct.ss([[0.9, 1e4], [0, 0.8]], [[0], [1]], [[1e-4, 0]], 0, dt=1)
+    sensor = gc.GMMNoise.gaussian(1, 20)
+    detector = system.tune_detector(0.01, sensor_noise=sensor, process_noise=[1e8, 1])
+    log = gc.simulate(detector, 30, rng=0)
+    signals = np.vstack([log.outputs, log.inputs])
+    block = ct.input_output_response(detector.system(), log.time, signals)
+    assert block.outputs[-2] == pytest.approx(detector.run(log).statistic)

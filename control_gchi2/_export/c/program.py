@@ -15,6 +15,7 @@ from ..._core.linalg import deviations, observed_powers
 from ..._data.plant import wrapped
 from ..._detector.detector import Detector, parts_of
 from ..._detector.parts import Parts
+from ..._filtering.gate import Gate
 from ..._filtering.tracker import level_fading
 from ..._models.observer.family import OVERSHOOT
 from ..._models.observer.model import ResidualModel
@@ -76,6 +77,8 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
         _report(rounding, parts)
 
     (p, m), n = model.plant.D.shape, len(model.plant.A)
+    gate = parts.gate or Gate()
+    taken = m if parts.gate is None else p * p * (gate.typical is not None)
     sizes = {
         "OUTPUTS": p,
         "INPUTS": m,
@@ -96,6 +99,8 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
         **(noiseless := _noiseless(parts, projection, single)),
         **coasting._asdict(),
         **_DOUBTS,
+        "TYPICAL": None if gate.typical is None else gate.typical.ravel(),
+        "DEFAULT": None if gate.default is None else gate.default.ravel(),
         "ABSURD": _ABSURD[dtype],
         **code.tables,
     }
@@ -106,7 +111,9 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
         or not all(np.array_equal(f.FROM_PLANT, np.eye(len(f.F), n)) for f in forms),
         "feedthrough": any(form.D.any() for form in forms),
         "wraps": any(model.plant.periods),
-        "inputs": m,
+        "inputs": m and not parts.gate,
+        "gate": gate.typical is not None,
+        "default": gate.default is not None,
         "exact": noiseless,
         "exact_in_holes": noiseless and _is_blind(noiseless["NOISELESS"], model),
         "family": parts.family,
@@ -123,6 +130,7 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
         "name": name,
         "NAME": name.upper(),
         "dtype": dtype,
+        "TAKEN": taken,
         "ESTIMATES": n,
         "estimates": max(n, 1),
         "threshold": f"({literal(parts.threshold, dtype)})",
@@ -231,13 +239,14 @@ def _facts(parts: Parts, rate: Estimate | None, rounding: Rounding | None) -> st
         f"False-alarm rate  {stated}",
         "",
     ]
+    inputs = () if parts.gate else plant.inputs
     places = [
         f"{array}[{i}]"
-        for array, names in (("y", plant.outputs), ("u", plant.inputs))
+        for array, names in (("y", plant.outputs), ("u", inputs))
         for i in range(len(names))
     ]
     for j, (place, label) in enumerate(
-        zip(places, [*plant.outputs, *plant.inputs], strict=True)
+        zip(places, [*plant.outputs, *inputs], strict=True)
     ):
         notes = (
             [f"operating point {parts.offsets[j]:.9g}"] if parts.offsets.any() else []
@@ -290,8 +299,15 @@ def _vectors(detector: Detector, healthy: Array, dtype: str) -> dict[str, Any]:
     if len(null := whitener.null) > parts.model.lost:  # Python allows less round-off
         y = y - (y - exact[:, :p]) @ null.T @ np.linalg.pinv(null).T
     start = 0 if parts.healthy.start == "estimate" else None
+    given: dict[str, Any] = {"inputs": u.T if u.size else None, "initial_state": start}
+    if parts.gate is not None:
+        given, signals = {}, signals[:, :p]
+        if parts.gate.typical is not None:
+            cov = (1 + np.sin(steps[..., None]) / 2) * parts.gate.typical
+            given["cov"] = cov = cov[: len(y)].astype(signals.dtype)
+            signals = np.hstack([signals, cov.reshape(len(y), -1)])
     with collected_warnings():
-        response = detector.run(y.T, u.T if u.size else None, initial_state=start)
+        response = detector.run(y.T, **given)
     expected = response.statistic
     length = int(np.append(np.isfinite(expected), False).argmin()) or 1
     return {

@@ -27,7 +27,14 @@ def _observer_from_version_1(record: Record) -> Record:
     return record | {"joint_noise": None, "plant": plant}
 
 
-_STEPS = [_from_version_1]
+def _from_version_2(record: Record) -> Record:
+    """Version 2 had no gates."""
+    if record["type"] == "detector" and record["calibration"]:
+        return record | {"calibration": record["calibration"] | {"gate": None}}
+    return record
+
+
+_STEPS = [_from_version_1, _from_version_2]
 VERSION = len(_STEPS) + 1
 
 

@@ -16,6 +16,8 @@ from ..._data.plant import Plant
 from ..._data.read import read_operating_point
 from ..._detector.detector import Detector, assemble, known_estimates, parts_of
 from ..._detector.parts import Parts
+from ..._filtering.gate import Gate
+from ..._filtering.quantile_map import TAILS
 from ..._filtering.whitener import Whitener
 from ..._models.noise.algebra import (
     Noise,
@@ -168,7 +170,23 @@ def _write_calibration(healthy: Healthy) -> Record | None:
         name: base64.b64encode(values.astype(_PACKED).tobytes()).decode()
         for name, values in calibration.kept._asdict().items()
     }
-    return calibration._asdict() | {"kept": kept}
+    gate = calibration.gate and calibration.gate.record()
+    return calibration._asdict() | {"kept": kept, "gate": gate}
+
+
+def _read_gate(record: Record, p: int) -> Gate:
+    shapes = {
+        "typical": (p, p),
+        "default": (p, p),
+        "factors": (2,),
+        "quantiles": (p, len(TAILS)),
+    }
+    return Gate(
+        **{
+            key: record[key] and _array(record, key, *shape)
+            for key, shape in shapes.items()
+        }
+    )
 
 
 def _read_calibration(record: Record, p: int) -> Calibration:
@@ -184,6 +202,7 @@ def _read_calibration(record: Record, p: int) -> Calibration:
         "density": record["density"] and stored_mixture(record["density"]),
         "present": _array(record, "present", p),
         "kept": kept,
+        "gate": record["gate"] and _read_gate(record["gate"], p),
     }
     return Calibration(**record | arrays)
 

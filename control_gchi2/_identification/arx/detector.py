@@ -13,6 +13,7 @@ from ..._core.linear_filter import LinearFilter
 from ..._core.progress import takes_progress
 from ..._data.plant import Plant
 from ..._data.stamps import Timing
+from ..._data.unknown import read_unknown
 from ..._detector.calibration import require_outputs
 from ..._detector.detector import Detector, assemble
 from ..._detector.parts import Parts
@@ -25,11 +26,10 @@ from ..._models.residual.moments import Moments
 from ..._statistics.kinds import Choice
 from ..._thresholds.from_logs import FromLogs
 from ..._thresholds.logs.calibration import calibrate
-from ..._thresholds.logs.recordings import HeldOut, Recording, healthy_residuals
+from ..._thresholds.logs.recordings import HeldOut, Recording, healthy_residuals, placed
 from .delays import with_dead_times
 from .flaws import running_totals, wild_inputs
 from .regression import Arx, Regression
-from .signals import read_unknown
 
 _SLIGHT_LEAK = 5e-4  # coefficients over rows squared: about the share that z loses
 _LEAD = 50  # rows before a held-out block, in which its observer gets over any holes
@@ -119,7 +119,8 @@ def fit_detector(
     """
     choice = Choice.of(kind, **settings)
     require_outputs(outputs)
-    blank, recordings = read_unknown(outputs, inputs, dt, Timing(time, time_unit))
+    blank, logs = read_unknown(outputs, inputs, dt, Timing(time, time_unit))
+    recordings = placed(logs, blank.period)
     target = checked_target(false_alarm_rate, run_length, blank)
     span = 0.0 if adapt is None else in_samples(adapt, "adapt", blank)
     order = None if order is None else checks.integer(order, "order")

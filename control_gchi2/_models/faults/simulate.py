@@ -82,6 +82,15 @@ def simulate(
     if isinstance(sys, Observer):
         plant, own = model_of(sys).plant, model_of(sys).noises
         given = [b if a is None else a for a, b in zip(given, own, strict=True)]
+        if not (
+            plant.A.size
+            or plant.D.any()
+            or any(not is_zero(n) for n in Noises.of(plant, *given))
+        ):
+            raise ValueError(
+                "sys has no states and no noise, as a gate on another filter's "
+                "residuals has none; simulating needs a plant, so pass that"
+            )
     else:
         plant = Plant.from_system(sys)
     A, B, C, D, (p, n) = plant.A, plant.B, plant.C, plant.D, plant.C.shape

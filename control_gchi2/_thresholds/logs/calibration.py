@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import betaincinv
@@ -12,6 +12,7 @@ from scipy.special import betaincinv
 from ..._core import checks
 from ..._core.base import Array, count, warn
 from ..._core.estimate import Estimate
+from ..._filtering.gate import Gate
 from ..._filtering.quantile_map import QuantileMap, ResidualShape
 from ..._models.observer.model import ResidualModel
 from ..._probability.mixture import Mixture
@@ -58,6 +59,11 @@ class Calibration(NamedTuple):
     present: Array  # at what share of the steps each output was there
     kept: Kept | None  # None in the files of the first release
     initial_state: str = "steady"  # how it starts a recording, unless told otherwise
+    gate: Gate | None = None  # if the recordings were the residuals of another filter
+
+
+# The statistic, its threshold, what that reaches, and the evidence.
+Calibrated: TypeAlias = tuple[Statistic, float, dict[str, Estimate], Calibration]
 
 
 def calibrate(
@@ -67,27 +73,46 @@ def calibrate(
     measure: Measure,
     target: float,
     confidence: float | None,
-) -> tuple[Statistic, float, dict[str, Estimate], Calibration]:
-    """The statistic, its threshold, what that reaches, and the evidence."""
+    gate: Gate | None = None,
+) -> Calibrated:
+    """Build the statistic from the recordings, and find its threshold on them."""
     baseline = RecordedBaseline(model, healthy)
     statistic, whitener = choice.build(baseline), baseline.whitener
     report_flaws(healthy, model.plant, measure.as_rate(target))
     centred = healthy.pooled() - whitener.moments.mean
     long_run, density = healthy.long_run(model), recorded_density(centred, whitener)
     filter = filter_for(statistic, model, long_run)
-    quantiles = QuantileMap(partial(recorded_shape, statistic, density))
+    quantiles = QuantileMap(partial(recorded_shape, statistic, density, gate))
     statistic = adapted(statistic, healthy, filter, quantiles)
     runs = held_out(choice, statistic, baseline, filter, quantiles)
+    wanted = measure, target, confidence
+    return calibrated(statistic, runs, healthy, long_run, density, gate, *wanted)
+
+
+def calibrated(
+    statistic: Statistic,
+    runs: list[Stretch],
+    healthy: HealthyLogs,
+    long_run: Array,
+    density: Mixture | None,
+    gate: Gate | None,
+    measure: Measure,
+    target: float,
+    confidence: float | None,
+) -> Calibrated:
+    """With the threshold for `runs`, which score the recordings as if they were new."""
+    rows = healthy.pooled()
     threshold, reached, found = _for_target(
         statistic, runs, measure, target, confidence
     )
     calibration = Calibration(
         samples=sum(run.samples for run in runs),
-        autocorrelation=autocorrelation(centred),
+        autocorrelation=autocorrelation(rows - rows.mean(axis=0)),
         long_run=long_run,
         density=density,
         present=healthy.present(),
         kept=Kept.of(statistic, runs, healthy),
+        gate=gate,
         **found,
     )
     return statistic, threshold, reached, calibration
@@ -234,11 +259,14 @@ def _threshold(
     return threshold, reached, fields
 
 
-def recorded_shape(statistic: Statistic, density: Mixture | None) -> ResidualShape:
+def recorded_shape(
+    statistic: Statistic, density: Mixture | None, gate: Gate | None
+) -> ResidualShape:
     """What a calibration knows of it; an average is taken as Gaussian."""
     if statistic.abilities.smoothing is not None:
         density = None
-    return ResidualShape(statistic.whitener.moments.cov, density, None, None)
+    cov = statistic.whitener.moments.cov
+    return ResidualShape(cov, density, None, None, gate.quantiles if gate else None)
 
 
 def _clustering(

@@ -20,10 +20,13 @@ _DRIFTS = {"mean": 1.0, "spread": 0.7}
 _FROZEN_RUN = 20  # times the usual length of a run of equal values, and as many rows
 
 
-def report_flaws(healthy: HealthyLogs, plant: Plant, rate: float) -> None:
-    """Warn of whatever would make a calibration on these recordings mislead."""
+def report_flaws(healthy: HealthyLogs, plant: Plant, rate: float | None) -> None:
+    """Warn of whatever would make a calibration on these recordings mislead.
+
+    `rate` is None if their covariance is not learned, so that no row can widen it.
+    """
     problems = list(healthy.flaws)
-    if not problems and (found := deafness(healthy, plant, rate)):
+    if not problems and rate and (found := deafness(healthy, plant, rate)):
         problems.append(found)
     problems += _frozen(healthy, plant)
     for name, channel in zip(plant.outputs, healthy.channels, strict=True):

@@ -93,9 +93,11 @@ def read_recordings(
     return placed(read_logs(plant, outputs, inputs, timing), plant.period)
 
 
-def placed(logs: list[Log], period: float | None) -> list[Recording]:
+def placed(
+    logs: list[Log], period: float | None, *, regular: bool = True
+) -> list[Recording]:
     """Logs, with the gaps that their time stamps show."""
-    ticks = (Clock(period).advance(log.stamps, log.outputs) for log in logs)
+    ticks = (Clock(period, regular).advance(log.stamps, log.outputs) for log in logs)
     return [
         Recording(log, t.skipped, t.error) for log, t in zip(logs, ticks, strict=True)
     ]

@@ -7,22 +7,22 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ..._core import checks
-from ..._data.containers import Table, array_of, is_row, listed, table_of
-from ..._data.labels import are_placeholders, find, text_of
-from ..._data.names import signal_names
-from ..._data.plant import Plant
-from ..._data.read import Log, read_logs
-from ..._data.stamps import Timing, named_column
-from ..._data.times import is_counter_name, time_columns
-from ..._thresholds.logs.recordings import Recording, placed
+from .._core import checks
+from .containers import Table, array_of, is_row, listed, table_of
+from .labels import are_placeholders, find, text_of
+from .names import signal_names
+from .plant import Plant
+from .read import Log, read_logs
+from .stamps import Timing, named_column
+from .times import is_counter_name, time_columns
 
+_GAP, _PAUSE = 1.75, 100  # median steps that break regular rows, and irregular ones
 _STRAY = 0.01  # share of repeated stamps, under which they are rows logged twice
 
 
 def read_unknown(
-    outputs: Any, inputs: Any, dt: Any, timing: Timing
-) -> tuple[Plant, list[Recording]]:
+    outputs: Any, inputs: Any, dt: Any, timing: Timing, *, regular: bool = True
+) -> tuple[Plant, list[Log]]:
     """A plant without states that has the logs' signals, and the logs."""
     if dt is not None and dt is not True:
         dt = checks.positive(dt, "dt")
@@ -41,8 +41,7 @@ def read_unknown(
     A, B, C, D = (np.zeros(shape) for shape in ((0, 0), (0, m), (p, 0), (p, m)))
     plant = Plant(A, B, C, D, dt or True, names[p:], names[:p], (), (0.0,) * p)
     logs = read_logs(plant, outputs, inputs if m else None, timing)
-    plant = plant._replace(dt=dt or _sample_time(logs))
-    return plant, placed(logs, plant.period)
+    return plant._replace(dt=dt or _sample_time(logs, regular)), logs
 
 
 def _inputs(
@@ -123,7 +122,7 @@ def _only_counts(table: Table, i: int, others: list[Table | None]) -> bool:
     return len(levels) == len(columns) and len(set(levels)) > 1
 
 
-def _sample_time(logs: list[Log]) -> float | bool:
+def _sample_time(logs: list[Log], regular: bool) -> float | bool:
     """The usual step of the time stamps; True if there are none."""
     stamps = [log.stamps for log in logs if log.stamps is not None]
     timed = [np.diff(s.values) for s in stamps if s.unit not in ("rows", "count")]
@@ -133,5 +132,6 @@ def _sample_time(logs: list[Log]) -> float | bool:
     # Gaps do not count, but the repeats of stamps coarser than the period do.
     if np.mean(steps == 0) < _STRAY:
         steps = steps[steps != 0]
-    usual = steps[(steps >= 0) & (steps < 1.75 * np.median(steps[steps > 0]))].mean()
+    gap = np.median(steps[steps > 0]) * (_GAP if regular else _PAUSE)
+    usual = steps[(steps >= 0) & (steps < gap)].mean()
     return float(f"{usual:.6g}")
