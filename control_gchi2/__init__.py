@@ -27,6 +27,7 @@ from ._export.json.files import load, save
 from ._identification.arx.detector import fit_detector
 from ._identification.noise.identify import IdentifiedNoise, identify_noise
 from ._models.faults.faults import ActuatorBias, AdditiveFault, NoiseChange, SensorBias
+from ._models.faults.shapes import ActuatorGain, Drift, SensorGain, Stuck
 from ._models.faults.simulate import simulate
 from ._models.noise.filtered import FilteredNoise
 from ._models.noise.gmm import GMMNoise
@@ -46,6 +47,7 @@ from ._thresholds.logs.validation import Validation
 __all__ = [
     "AccuracyWarning",
     "ActuatorBias",
+    "ActuatorGain",
     "AdditiveFault",
     "AttackImpact",
     "Codesign",
@@ -54,6 +56,7 @@ __all__ = [
     "DetectorBank",
     "DetectorResponse",
     "Diagnosis",
+    "Drift",
     "Estimate",
     "FilteredNoise",
     "Finding",
@@ -66,6 +69,8 @@ __all__ = [
     "ResidualDistribution",
     "RocCurve",
     "SensorBias",
+    "SensorGain",
+    "Stuck",
     "Sweep",
     "Validation",
     "attack_impact",

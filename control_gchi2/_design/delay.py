@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from .._core import limits
 from .._core.base import Seed
 from .._core.estimate import Estimate
 from .._core.progress import takes_progress
@@ -62,4 +63,11 @@ def mean_run_length(
     effort = Effort(rtol, rng, n_jobs)
     if fault is None:
         return measured(parts, RUN_LENGTH, effort)
-    return parts.healthy.run_length(parts.under(fault), parts.threshold, effort)
+    experiment = parts.under(fault)
+    delay = parts.healthy.run_length(experiment, parts.threshold, effort)
+    if len(experiment.scenario.signal) > limits.HORIZON < 4 * delay.value:
+        raise ValueError(
+            f"the fault is still changing after {limits.HORIZON:,} steps, and may take "
+            "that long to alarm; ask about a faster one, or sample more slowly"
+        )
+    return delay

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,10 +22,18 @@ _ENDED = 1e-12  # of a signal's peak: a sine that ends at zero does so only to t
 
 
 class Effect(NamedTuple):
-    """A fault as it acts on one plant: it adds a signal, or it replaces noises."""
+    """A fault as it acts on one plant: it adds a signal, or one of the others."""
 
     signal: Array  # (T, p + n), added to y[k] and x[k+1]; the last row holds
     new_noises: Noises | None = None  # with None for each that stays as it was
+    grows: bool = False  # whether k times the signal's one row is added at step k
+    gains: Array | None = None  # (p + m,), the relative errors of outputs and inputs
+    stuck: int | None = None  # the one of those that keeps its value
+
+    def added(self, steps: int) -> Array:
+        """The first so many rows of what it adds."""
+        rows = held_rows(self.signal, 0, steps)
+        return rows * np.arange(steps)[:, None] if self.grows else rows
 
 
 def held_rows(signal: Array, start: int, length: int) -> Array:
@@ -53,8 +61,8 @@ class Fault(Immutable):
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
-class Bias(Fault):
-    """Base of the constant faults."""
+class PerSignal(Fault):
+    """Base of the faults that have one number for each output, or for each input."""
 
     offset: Array
     signals: tuple[str, ...] | None
@@ -82,20 +90,9 @@ class Bias(Fault):
         if not (signals := self.signals):
             offset = checks.vector(self.offset, "offset", len(names), of)
             return in_order_of(names, offset, self._labels, "offset")[:, None]
-        bare = [split_unit(name)[0] for name in names]  # as of "flow [m3/h]"
-        signals = tuple(
-            names[bare.index(name)]
-            if name not in names and bare.count(name) == 1
-            else name
-            for name in signals
-        )
-        if unknown := [name for name in signals if name not in names]:
-            raise ValueError(
-                f"{self!r} names {unknown}, but the plant's {of} are {list(names)}; "
-                f"use one of those, or name the plant's with control.ss(..., {of}=)"
-            )
-        by_name = dict(zip(signals, self.offset, strict=True))
-        return np.array([[by_name.get(name, 0.0)] for name in names])
+        column = np.zeros((len(names), 1))
+        column[placed(self, signals, names, of), 0] = self.offset
+        return column
 
     def __repr__(self) -> str:
         if self.signals is None:
@@ -106,6 +103,10 @@ class Bias(Fault):
         else:
             text = repr({name: float(f"{value:.7g}") for name, value in pairs})
         return f"{type(self).__name__}({text})"
+
+
+class Bias(PerSignal):
+    """Base of the constant faults."""
 
     def _scaled(self, factor: float) -> Self:
         bias = copy.copy(self)
@@ -282,11 +283,39 @@ class NoiseChange(Fault):
         return Effect(np.zeros((1, sum(plant.C.shape))), Noises(*changed))
 
 
-def effect_of(fault: Fault, plant: Plant, noises: Noises) -> Effect:
+def placed(
+    fault: Fault, signals: Sequence[str], names: Sequence[str], of: str
+) -> list[int]:
+    """Where the signals that a fault names stand among the plant's."""
+    bare = [split_unit(name)[0] for name in names]  # as of "flow [m3/h]"
+    places = {name: i for i, name in enumerate(bare) if bare.count(name) == 1}
+    places |= {name: names.index(name) for name in names}
+    for name in signals:  # a StateSpace has an underscore for a tag's dot
+        if name not in places and name.replace(".", "_") in places:
+            places[name] = places[name.replace(".", "_")]
+    if unknown := [name for name in signals if name not in places]:
+        keywords = "inputs=, outputs=" if of == "signals" else f"{of}="
+        raise ValueError(
+            f"{fault!r} names {unknown}, but the plant's {of} are {list(names)}; "
+            f"use one of those, or name the plant's with control.ss(..., {keywords})"
+        )
+    return [places[name] for name in signals]
+
+
+def effect_of(
+    fault: Fault, plant: Plant, noises: Noises, *, on_a_log: bool = False
+) -> Effect:
     """Check an argument called `fault` against a plant and its healthy noises."""
-    source = "SensorBias, ActuatorBias, AdditiveFault or NoiseChange"
+    source = "SensorBias, ActuatorBias, Drift, AdditiveFault or NoiseChange"
     checks.instance(fault, Fault, "fault", source)
-    return fault._effect(plant, noises)
+    effect = fault._effect(plant, noises)
+    if not on_a_log and (effect.gains is not None or effect.stuck is not None):
+        raise ValueError(
+            f"what {fault!r} does depends on the input, which is not known here; run "
+            "the detector on simulate(detector, steps, inputs, fault=fault), or pass "
+            "the bias that it amounts to at a steady input"
+        )
+    return effect
 
 
 def scaled(bias: Any, factor: float) -> Any:

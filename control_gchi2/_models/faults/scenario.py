@@ -9,11 +9,14 @@ import numpy as np
 from ..._core import limits
 from ..._core.base import Array
 from ..._core.dynamics import ROUND_OFF, Dynamics
+from ..._core.linalg import deviations
 from ..._core.linear_filter import LinearFilter
 from ..noise.process import Process
 from ..observer.model import ResidualModel
 from ..observer.noises import Noises
 from .faults import Effect, held_rows
+
+_OVERWHELMING = 1e3  # deviations of the residual
 
 
 class Scenario(NamedTuple):
@@ -42,6 +45,8 @@ class Scenario(NamedTuple):
             signal, p = effect.signal.copy(), len(model.plant.C)
             if model.decoupling is not None:  # or round-off would pass for a trace
                 signal[model.decoupling.hides(signal[:, p:]), p:] = 0
+            if effect.grows:
+                return cls(model, model, *_ramp(model, signal[0]))
             return cls(model, model, model.fault_path, signal)
         before, after = _switched(model, effect.new_noises)
         # The mean moves from its healthy value as if pushed by a constant.
@@ -103,6 +108,25 @@ class Scenario(NamedTuple):
         """Whether there is a fault, but no trace of it in the steady residual."""
         additive = self.signal.any() and not self.changes_noise
         return bool(additive and not self.steady_shift().any())
+
+
+def _ramp(model: ResidualModel, step: Array) -> tuple[Dynamics, Array]:
+    """The path and signal of a fault that adds k times the step at step k.
+
+    The residual's mean is then k times its steady response to the step, less a lag that
+    settles. It is held once no threshold could miss it, which gives it a steady state.
+    """
+    F, G, H, _ = model.fault_path
+    slope, lag = (
+        model.fault_path.steady_output(step),
+        np.linalg.solve(np.eye(len(F)) - F, G @ step),
+    )
+    path = Dynamics(F, np.c_[lag, 0 * lag], -H, np.c_[0 * slope, slope])
+    units = deviations(model.output().cov)
+    speed = np.abs(slope / np.where(units > 0, units, units.max() or 1)).max()
+    end = np.ceil(_OVERWHELMING / speed) if speed else 0
+    steps = np.append(np.arange(min(end, limits.HORIZON)), end)
+    return path, np.c_[np.ones(len(steps)), steps]
 
 
 def _switched(model: ResidualModel, new: Noises) -> tuple[Process, Process]:

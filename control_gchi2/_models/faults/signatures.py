@@ -10,10 +10,20 @@ import numpy as np
 from ..._core import checks
 from ..._core.base import Array
 from ..observer.model import ResidualModel
-from .faults import ActuatorBias, AdditiveFault, Bias, Fault, SensorBias, effect_of
+from .faults import (
+    ActuatorBias,
+    AdditiveFault,
+    Bias,
+    Fault,
+    NoiseChange,
+    SensorBias,
+    effect_of,
+)
 from .scenario import Scenario
+from .shapes import Drift
 
 _SETTLED = 1e-2  # share of its energy that a transient may still hold when it is cut
+_SHOWN = 16.0  # energy at which a signature stands out: four standard deviations
 _KINDS: dict[str, Any] = {
     kind.__name__: kind for kind in (SensorBias, ActuatorBias, AdditiveFault)
 }
@@ -42,10 +52,10 @@ def named_faults(faults: Any) -> dict[str, Fault]:
     )
     named: dict[str, Any] = {}
     for i, (name, fault) in enumerate(pairs):
-        if not isinstance(fault, tuple(_KINDS.values())):
+        if not isinstance(fault, Fault) or isinstance(fault, NoiseChange):
             raise TypeError(
                 f"faults holds a {type(fault).__name__}, which adds no signal and so "
-                "has no signature; pass a SensorBias, ActuatorBias or AdditiveFault, "
+                "has no signature; pass a SensorBias, Drift or AdditiveFault, say, "
                 "or use kind='cusum' for a noise that grows"
             )
         named[f"{name} #{i}" if name in named else str(name)] = fault
@@ -54,8 +64,14 @@ def named_faults(faults: Any) -> dict[str, Fault]:
 
 def signature(model: ResidualModel, fault: Fault, white: Array) -> Signature:
     """A fault's signature in the residual times `white`."""
-    scenario = Scenario.of(model, effect_of(fault, model.plant, model.noises))
+    effect = effect_of(fault, model.plant, model.noises)
+    scenario = Scenario.of(model, effect)
     steady = white @ scenario.steady_shift()
+    if effect.grows and len(scenario.signal) > 1:
+        # A drift is looked for at the size that it has when it begins to show.
+        shifts = scenario.shifts(len(scenario.signal) + len(scenario.path.F)) @ white.T
+        steps = np.searchsorted((shifts**2).sum(axis=1).cumsum(), _SHOWN)
+        return Signature(shifts[: 2 * steps + 1], shifts[min(steps, len(shifts) - 1)])
     first = scenario.shifts(len(scenario.signal) + len(scenario.path.F) + 1) @ white.T
     size = max(np.abs(first).max(initial=0), np.abs(steady).max(initial=0))
     steps = scenario.transient(white, _SETTLED**2 * size) + 1
@@ -67,6 +83,8 @@ def signature(model: ResidualModel, fault: Fault, white: Array) -> Signature:
 
 def fault_record(fault: Any) -> dict[str, Any]:
     """A fault that adds a signal, as plain data."""
+    if isinstance(fault, Drift):
+        return fault_record(fault.fault) | {"drifts": True}
     if isinstance(fault, Bias):
         arguments = {"offset": fault.offset, "signals": fault.signals}
     else:
@@ -90,4 +108,4 @@ def stored_fault(record: Any) -> Fault:
     offset, signals = arguments["offset"], arguments["signals"]
     bias = kind(offset if signals is None else dict(zip(signals, offset, strict=True)))
     bias._set(_labels=tuple(labels))
-    return bias
+    return Drift(bias) if arguments.get("drifts") else bias

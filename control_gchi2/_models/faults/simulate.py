@@ -18,7 +18,8 @@ from ..._data.signals import read_signals, read_vector
 from ..noise.algebra import is_zero, process_of
 from ..observer.noises import NoiseLike, Noises
 from ..observer.observer import Observer, model_of
-from .faults import Fault, effect_of, held_rows
+from .faults import Effect, Fault, effect_of
+from .shapes import distorted
 
 _OUTGROWN = 1e11  # outputs this far above the noise keep only five digits of it
 
@@ -54,7 +55,9 @@ def simulate(
         As in `design_observer`. A filtered noise starts in its steady state.
     initial_state : array_like, optional
         Zero by default.
-    fault : SensorBias, ActuatorBias, AdditiveFault or NoiseChange, optional
+    fault : optional
+        A `SensorBias`, `ActuatorBias`, `Drift`, `SensorGain`, `ActuatorGain`, `Stuck`,
+        `AdditiveFault` or `NoiseChange`. The response's inputs are those commanded.
     onset : int, optional
         The first step on which the fault acts.
     rng : int or numpy.random.Generator, optional
@@ -117,8 +120,9 @@ def simulate(
         if is_zero(noises.joint)
         else noises.joint.sample(steps, rng=generator),
     )
+    effect = Effect(np.zeros((1, p + n)))
     if fault is not None:
-        effect = effect_of(fault, plant, noises)
+        effect = effect_of(fault, plant, noises, on_a_log=True)
         onset = checks.integer(onset, "onset", 0)
         if onset >= steps:
             raise ValueError(f"onset is {onset:,}, past the {steps:,} steps; lower it")
@@ -126,24 +130,26 @@ def simulate(
         for samples, old, new in changes:
             if new is not None:
                 _replace(samples, old, new, onset, generator)
-        added = held_rows(effect.signal, 0, steps - onset)
+        added = effect.added(steps - onset)
         draws.sensor[onset:] += added[:, :p]
         draws.process[onset:] += added[:, p:]
     eta, v = draws.sensor + draws.joint[:, n:], draws.process + draws.joint[:, :n]
 
     with np.errstate(all="ignore"):
         states = LinearFilter(Dynamics(A, np.eye(n), np.eye(n), np.zeros((n, n))))
-        x = states(((u - u0) @ B.T + v)[None], x0[None])[0][0]
-        y = x @ C.T + (u - u0) @ D.T + eta
+        acting = distorted(effect, u, p, onset) - u0
+        x = states((acting @ B.T + v)[None], x0[None])[0][0]
+        y = x @ C.T + acting @ D.T + eta
     size = np.abs(np.hstack([eta, v @ C.T, u @ (C @ B).T])).max() + np.abs(x0).sum()
     if not np.abs(y).max() <= _OUTGROWN * (size + np.abs(v).max(initial=0)):
         warn(
             "the plant is unstable and its outputs have outgrown the precision of the "
             "noise; simulate fewer steps, or close the loop first"
         )
+    read = distorted(effect, y + point.get("outputs", 0), 0, onset)
     return ct.TimeResponseData(
         np.arange(steps) * (plant.period or 1.0),
-        wrapped(y + point.get("outputs", 0), np.array(plant.periods)).T,
+        wrapped(read, np.array(plant.periods)).T,
         x.T if n else None,
         u.T if plant.inputs else None,
         issiso=p == 1 and len(plant.inputs) <= 1,

@@ -117,7 +117,8 @@ def run_length(experiment: Experiment, threshold: float, effort: Effort) -> Esti
         return Simulation(steady, effort).run_length(threshold, wait, 1)
 
     counting = Simulation(Setup.of(experiment, steady=False), effort)
-    delay = counting.typical_run_length(threshold, longest)
+    changing = len(experiment.scenario.signal) * (wait < math.inf)  # as a drift is
+    delay = counting.typical_run_length(threshold, max(longest, changing))
     if wait <= _LATE * delay < math.inf:
         return counting.run_length(threshold, delay, wait)
 
