@@ -49,3 +49,10 @@ class Motion(NamedTuple):
         extra = weights[usable] @ periods[usable] / weight - 1
         answer = bool(extra > lost / 2)
         return answer if abs(extra - lost * answer) * weight**0.5 < _NEAR else None
+
+
+def runs_of(column: Array) -> tuple[Array, Array, Array]:
+    """The first row, the last row and the length of each run of one finite value."""
+    rows = np.flatnonzero(np.isfinite(column))
+    edges = np.flatnonzero(np.diff(column[rows], prepend=np.nan, append=np.nan) != 0)
+    return rows[edges[:-1]], rows[edges[1:] - 1], np.diff(edges)

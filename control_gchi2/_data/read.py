@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import control as ct
@@ -38,6 +38,7 @@ class Log(NamedTuple):
     stamps: Stamps | None = None
     index: Any = None  # of the user's table, if pandas held it
     given: Array | None = None  # the outputs as they came, if a `Gate` rescaled them
+    labels: Sequence[Any] = ()  # of the user's tables
 
 
 def part_of(log: Log, rows: slice) -> Log:
@@ -82,8 +83,9 @@ def read_log(
         return Log(y, u)
     stamps = _stamps(plant, table, None if other is table else other, timing, len(y))
     index: Any = None if table is None else table.index
+    labels = [label for own in (table, other) if own for label in own.labels]
     indexed = hasattr(index, "nlevels") and np.shape(index) == (len(y),)
-    return Log(y, u, in_unit(stamps, timing), index if indexed else None)
+    return Log(y, u, in_unit(stamps, timing), index if indexed else None, None, labels)
 
 
 def read_logs(

@@ -8,8 +8,10 @@ from .._core import checks, limits
 from .._core.progress import takes_progress
 from .._detector.detector import Detector, parts_of
 from .._detector.diagnosing import reference_of
-from .._diagnosis.candidates import candidates_of
+from .._diagnosis.candidates import BIAS, candidates_of
 from .._diagnosis.isolability import Isolability, isolability_of
+from .._models.faults.faults import effect_of
+from .._models.faults.signatures import named_faults
 from .._models.observer.observer import Observer
 
 
@@ -64,5 +66,10 @@ def isolability(
     limits.check(samples, limits.HORIZON, "sample", "samples", "ask about fewer")
     probability = checks.probability(probability, "probability")
     healthy = reference_of(parts)
-    candidates = candidates_of(faults, parts.model, healthy.white)
+    for fault in () if faults is None else named_faults(faults).values():
+        effect_of(fault, parts.model.plant, parts.model.noises)
+    every = candidates_of(faults, parts.model, healthy.white).fitted
+    candidates = [
+        c for c in every if c.asked and (faults is not None or c.shape == BIAS)
+    ]
     return isolability_of(healthy, candidates, samples, probability)

@@ -16,7 +16,7 @@ from .._core.estimate import Estimate
 from .._core.progress import progress_bar, takes_progress
 from .._data.stamps import Timing
 from .._diagnosis.diagnosis import Diagnosis
-from .._diagnosis.explain import Reference
+from .._diagnosis.reference import Reference
 from .._filtering.innovations import between
 from .._models.observer.observer import Observer, linear_system, model_of
 from .._models.residual.distribution import checked_thresholds

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from .._core import checks
+from .._core.base import collected_warnings
 from .._core.canvas import TimeAxis
 from .._data.clock import Clock
 from .._data.read import Log
 from .._data.stamps import moment
 from .._diagnosis.candidates import candidates_of
 from .._diagnosis.diagnosis import Diagnosis, diagnosis_of
-from .._diagnosis.explain import Case, Reference, explain
+from .._diagnosis.explain import Case, explain
+from .._diagnosis.reference import Reference
 from .._diagnosis.white_filter import modelled_filter, recorded_filter
+from .monitor import run
 from .parts import Parts
 
 
@@ -27,7 +31,9 @@ def reference_of(parts: Parts) -> Reference:
     )
     if (rows := parts.healthy.recorded()) is None:
         return Reference.of(modelled_filter(parts.model))
-    return Reference.of(recorded_filter(parts.model, parts.statistic.whitener, rows))
+    found = Reference.of(recorded_filter(parts.model, parts.statistic.whitener, rows))
+    known = parts.healthy
+    return found._replace(longest_runs=known.longest_runs, fitted=known.fitted)
 
 
 def diagnose(
@@ -46,9 +52,15 @@ def diagnose(
     ticks = Clock(plant.period).advance(log.stamps, log.outputs)
     if initial_state is None and parts.healthy.start is None:
         initial_state = "estimate"
-    case = Case(
-        healthy, candidates, most, log, ticks.skipped, parts.offsets, initial_state
-    )
+
+    @cache
+    def alarms_throughout() -> bool:
+        with collected_warnings(), np.errstate(all="ignore"):
+            alarms = run(parts, log, initial_state).alarms
+        return all(part.mean() > 0.5 for part in np.array_split(alarms, 4) if len(part))
+
+    known = ticks.skipped, parts.offsets, initial_state, alarms_throughout
+    case = Case(healthy, candidates, most, log, *known)
     found = explain(case)
     dates, zone = (log.stamps.dates, log.stamps.zone) if log.stamps else (None, None)
 
@@ -65,5 +77,4 @@ def diagnose(
         axis = TimeAxis.of_numbers(ticks.time, plant.period, timed)
     else:
         axis = TimeAxis.of_dates(ticks.time, dates[0], zone)
-    names = [candidate.name for candidate in candidates]
-    return diagnosis_of(found, names, plant.outputs, ticks.time, axis, stamp)
+    return diagnosis_of(case, found, ticks.time, axis, stamp)

@@ -14,8 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.base import Array
+from .._data.plant import wrapped
 from .._data.read import Log
 from .._filtering.innovations import Innovations
+from .._filtering.inputs import filled_forward
 from .._filtering.tracker import Tracker
 from .._statistics.blame import shares_of_z, since, trailing_sums
 from .._statistics.statistic import Attribution, Statistic
@@ -45,9 +47,25 @@ class Chunk:
         """The plant's states before each row, as (T, n)."""
         self.parts.require_plant("an estimate of the state")
         model = self.parts.model
-        own = model.basis.matrix[: len(model.plant.A)].T
+        return self._states() @ model.basis.matrix[: len(model.plant.A)].T
+
+    def _states(self) -> Array:
         records = self.records(matrices=False, estimates=True)
-        return np.vstack([np.asarray(record.estimates) @ own for record in records])
+        return np.vstack([np.asarray(record.estimates) for record in records])
+
+    def predictions(self) -> Array:
+        """The raw outputs that the rows before each one lead to, as (T, p)."""
+        self.parts.require_plant("a prediction of the outputs")
+        parts, (y, u, *_) = self.parts, self.log
+        (_, _, C, D, _), periods = parts.model.predictor, self.tracker.filter.periods
+        found = self._states() @ C.T
+        found += parts.offsets[: len(C)] + parts.statistic.whitener.moments.mean
+        if u is not None and D.any():
+            found += self.tracker.held_inputs(u) @ D.T
+        for i in np.flatnonzero(periods):  # on the turn of the latest reading
+            latest = filled_forward(y[:, i], parts.offsets[i])
+            found[:, i] = latest + wrapped(found[:, i] - latest, periods[i])
+        return found
 
     @cached_property
     def shares(self) -> Array:

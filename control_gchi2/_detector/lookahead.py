@@ -199,6 +199,11 @@ class _Sample(DetectorResponse):
         return backlog.response().estimates[:, row : row + 1]
 
     @cached_property
+    def predictions(self) -> Array:
+        backlog, row, *_ = self._found
+        return backlog.response().predictions[:, row : row + 1]
+
+    @cached_property
     def contributions(self) -> Array:
         backlog, row, *_ = self._found
         return backlog.response().contributions[:, row : row + 1]

@@ -100,6 +100,22 @@ class DetectorResponse(Immutable):
         return read_only(latest(self._history).estimates().T)
 
     @cached_property
+    def predictions(self) -> Array:
+        """Each output as the earlier samples predict it, as outputs x time.
+
+        It is in the log's own units, with any operating point and healthy offset, and
+        so stands in for a sensor that is missing. Set a faulty one to NaN first.
+
+        Examples
+        --------
+        >>> plant = ct.ss(1, 0, 1, 0, dt=1)
+        >>> observer = gc.design_observer(plant, sensor_noise=1, gain=0.5)
+        >>> gc.Detector(observer, 9).run([8, 8, np.nan, np.nan]).predictions
+        array([[0., 4., 6., 6.]])
+        """
+        return read_only(latest(self._history).predictions().T)
+
+    @cached_property
     def contributions(self) -> Array:
         """Each output's part of the statistic, as outputs x time.
 

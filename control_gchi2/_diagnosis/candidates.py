@@ -1,83 +1,159 @@
-"""The faults that a diagnosis chooses from, and the energy of their signatures."""
+"""The faults that a diagnosis chooses from."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core import recursions
 from .._core.base import Array
-from .._core.dynamics import Dynamics
 from .._core.linalg import observed_powers
 from .._core.linear_filter import LinearFilter
 from .._data.names import signal_names
-from .._models.faults.faults import ActuatorBias, SensorBias, effect_of, held_rows
+from .._models.faults.faults import Effect, effect_of, held_rows
 from .._models.faults.signatures import named_faults
 from .._models.observer.model import ResidualModel
-from .path import Path, Segment
+from .path import Path
 from .white_filter import WhiteFilter
 
 NO_FAULT, UNEXPLAINED = "no fault", "unexplained"
+BIAS, DRIFT, GAIN, STUCK, NOISE = "bias", "drift", "gain", "stuck", "noise"
+# How likely each shape is before the log is seen. Noise is found in another way.
+PRIORS = {BIAS: 0.55, DRIFT: 0.15, GAIN: 0.2, STUCK: 0.1}
 _HIDDEN = 1e-10  # of a fault's effect on the outputs, what a disturbance's leaves
 _RANK = 1e-12  # of a signal's largest part, below which another is round-off
+_ONE = np.ones((1, 1))
 
 
 class Candidate(NamedTuple):
-    """A fault whose signal is ``directions @ profile[k]``, k steps after its onset."""
+    """A fault whose signal is ``directions @ s[k]``, for k from its onset t on.
+
+    With v for the logged values of its `signal`, s[k] is
+
+        bias    profile[k - t], whose last row holds
+        drift   k - t
+        gain    v[k]
+        stuck   v[t - 1] - v[k]
+    """
 
     name: str
-    directions: Array  # (signal rows, r)
-    profile: Array  # (L, r); the last row holds
+    shape: str
+    directions: Array  # (signal rows, r); r is one unless there is a profile
+    signal: int | None = None  # among the outputs and inputs, if it has just one
+    unit: float = 1.0  # the multiple of that signal which the user's fault is
+    profile: Array = _ONE  # (L, r)
+    asked: bool = True  # if not, finding it means that none of the user's fits
+
+    def is_sensor_gain(self, outputs: int) -> bool:
+        """Its size is the a of y = true + a y, so its reading is true / (1 - a)."""
+        return self.shape == GAIN and (self.signal or 0) < outputs
 
     def signature(self, path: Path, onset: int) -> Array:
         """What it adds to the innovations."""
 
         def signal(rows: slice) -> Array:
-            steps = np.arange(rows.start, rows.stop) - onset
-            return held_rows(self.profile, steps[0], len(steps)) * (steps >= 0)[:, None]
+            steps = np.arange(rows.start, rows.stop)[:, None] - onset
+            if self.shape == BIAS:
+                values = held_rows(self.profile, steps[0, 0], len(steps))
+            elif self.shape == DRIFT:
+                values = steps.astype(float)
+            else:
+                level = path.levels[self.signal]
+                values = level[rows, None]
+                if self.shape == STUCK:
+                    values = level[max(onset - 1, 0)] - values
+            return values * (steps >= 0)
 
         return path.forward(self.directions, signal, onset)
 
     def steady_signature(self, path: Path, steps: int) -> Array:
-        """Its first so many rows, where there are no holes."""
-        through = LinearFilter(path.system(Segment(slice(0)), self.directions))
+        """The first so many rows of its profile's, where there are no holes."""
+        through = LinearFilter(path.steady.system(self.directions))
         return through.from_rest(held_rows(self.profile, 0, steps))
 
-    def first_energy(self, path: Path) -> float:
-        """Its energy over the steps in which it must show, if it ever does."""
-        steps = len(self.profile) + len(self.directions)
-        return float(np.sum(self.steady_signature(path, steps) ** 2))
+
+class Candidates(NamedTuple):
+    """Those that the search fits, and what else may be named."""
+
+    fitted: list[Candidate]
+    signals: list[str]  # the outputs and inputs
+    directions: Array  # (signal rows, p + m), of an error in each of those
+    frozen: dict[int, str]  # the names of the outputs that may be called stuck
+    noisy: bool  # whether added noise is among them
+
+    @property
+    def names(self) -> list[str]:
+        """Each name once."""
+        own = [each.name for each in self.fitted if each.asked]
+        return list(dict.fromkeys([*own, *self.frozen.values()]))
 
 
-def candidates_of(
-    faults: Any, model: ResidualModel, white: WhiteFilter
-) -> list[Candidate]:
-    """Check the user's faults. By default, a unit bias on each output and input."""
-    plant = model.plant
+def candidates_of(faults: Any, model: ResidualModel, white: WhiteFilter) -> Candidates:
+    """Check the user's faults. By default, each shape on each output and input."""
+    plant, (p, n) = model.plant, model.plant.C.shape
+    names = [*plant.outputs, *plant.inputs]
+    names = names if len(set(names)) == len(names) else signal_names(names)
+
+    def entering(columns: Array) -> Array:
+        return white.entry(columns * ~_is_disturbance(model, columns))
+
+    each = entering(np.hstack([np.eye(p + n, p), np.vstack([plant.D, plant.B])]))
     if faults is None:
-        biases = [
-            *map(SensorBias, np.eye(len(plant.outputs))),
-            *map(ActuatorBias, np.eye(len(plant.inputs))),
+        units = {BIAS: 1.0, DRIFT: plant.period or 1.0, GAIN: 1.0, STUCK: 1.0}
+        fitted = [
+            Candidate(name, shape, each[:, i, None], i, unit)
+            for shape, unit in units.items()
+            for i, name in enumerate(names)
+            if i >= p or (shape != STUCK and not (shape == GAIN and plant.periods[i]))
         ]
-        faults = dict(
-            zip(_distinct([*plant.outputs, *plant.inputs]), biases, strict=True)
-        )
-    found = []
+        return Candidates(fitted, names, each, dict(enumerate(names[:p])), True)
+    fitted, frozen = [], {}
     for name, fault in named_faults(faults).items():
         if name in (NO_FAULT, UNEXPLAINED):
             raise ValueError(
                 f"faults names one {name!r}, which is also a verdict; rename it"
             )
-        signal = effect_of(fault, plant, model.noises).signal
-        units = np.maximum(np.abs(signal).max(axis=0), 1e-300)
-        left, sizes, right = np.linalg.svd(signal / units, full_matrices=False)
-        rank = max(np.count_nonzero(sizes > _RANK * sizes[0]), 1)
-        columns = (right[:rank] * units).T
-        directions = white.entry(columns * ~_is_disturbance(model, columns))
-        found.append(Candidate(name, directions, left[:, :rank] * sizes[:rank]))
-    return found
+        effect = effect_of(fault, plant, model.noises, on_a_log=True)
+        if (i := effect.stuck) is not None and i < p:
+            frozen[i] = name
+        elif i is not None:
+            fitted.append(Candidate(name, STUCK, each[:, i, None], i))
+        elif effect.gains is not None:
+            i = _only_signal(effect.gains, name, plant.periods)
+            fitted.append(Candidate(name, GAIN, each[:, i, None], i, effect.gains[i]))
+        else:
+            columns, profile = _factored(effect)
+            shape = DRIFT if effect.grows else BIAS
+            fitted.append(Candidate(name, shape, entering(columns), profile=profile))
+    # Without these, a drift would come out as a staircase of biases.
+    steps = [c for c in fitted if c.shape == BIAS and len(c.profile) == 1]
+    if all(c.shape != DRIFT for c in fitted):
+        fitted += [c._replace(shape=DRIFT, asked=False) for c in steps]
+    return Candidates(fitted, names, each, frozen, False)
+
+
+def _only_signal(gains: Array, name: str, periods: tuple[float, ...]) -> int:
+    if len(places := np.flatnonzero(gains)) != 1:
+        raise ValueError(
+            f"the fault {name} has a gain error in {len(places)} signals, but a "
+            "candidate may have one; pass one for each signal"
+        )
+    if places[0] < len(periods) and periods[places[0]]:
+        raise ValueError(
+            f"the fault {name} is a gain error of an output that wraps, whose size "
+            "depends on turns that the log does not show; pass a Drift"
+        )
+    return int(places[0])
+
+
+def _factored(effect: Effect) -> tuple[Array, Array]:
+    """The fewest columns, and the profile of each, that make up its signal."""
+    if len(signal := effect.signal) == 1:
+        return signal.T, _ONE
+    units = np.maximum(np.abs(signal).max(axis=0), 1e-300)
+    left, sizes, right = np.linalg.svd(signal / units, full_matrices=False)
+    rank = max(np.count_nonzero(sizes > _RANK * sizes[0]), 1)
+    return (right[:rank] * units).T, left[:, :rank] * sizes[:rank]
 
 
 def _is_disturbance(model: ResidualModel, columns: Array) -> Array:
@@ -90,84 +166,3 @@ def _is_disturbance(model: ResidualModel, columns: Array) -> Array:
     direct = np.hstack([np.eye(len(C)), np.abs(C)]) @ np.abs(columns) / units
     shown = np.abs(responses / units).max(axis=(0, 1))
     return np.asarray(shown < _HIDDEN * direct.max(axis=0))
-
-
-def _distinct(names: list[str]) -> list[str]:
-    return names if len(set(names)) == len(names) else signal_names(names)
-
-
-class Energies(NamedTuple):
-    """Squared lengths of signatures that start in one segment, last row first."""
-
-    pulses: Array  # (rows or 1, outlier directions)
-    faults: Array  # (rows or 1, candidates)
-    growth: Array | None  # for each row further back, once they have settled
-
-    def of_faults(self, length: int) -> Array:
-        """As (length, candidates)."""
-        if self.growth is None:
-            return self.faults
-        return self.faults + np.arange(1.0, length + 1)[:, None] * self.growth
-
-
-def energies(
-    path: Path, candidates: list[Candidate], outliers: Array
-) -> Iterator[Energies]:
-    """For each segment from the last to the first.
-
-    With the error x at a row, the energy from there on is x' N x + 2 m' x + c. A fault
-    has its own m and c for each step of its profile, and N is shared.
-    """
-    directions = np.hstack([outliers, *(each.directions for each in candidates)])
-    edges = np.cumsum([outliers.shape[1], *(c.profile.shape[1] for c in candidates)])
-    n = len(directions) - path.innovations.shape[1]
-    N, tails = np.zeros((n, n)), [np.zeros((len(c.profile), n + 1)) for c in candidates]
-    settling = path.memory + max((len(c.profile) for c in candidates), default=0)
-    steady, pulses, growth = 0, np.zeros((1, 0)), np.zeros(len(candidates))
-    for segment in reversed(path.segments):
-        length = segment.rows.stop - segment.rows.start
-        if segment.table is None and steady > settling:
-            yield Energies(
-                pulses[-1:], np.array([[tail[0, -1] for tail in tails]]), growth.copy()
-            )
-            for tail, slope in zip(tails, growth, strict=True):
-                tail[:, -1] += length * slope
-            continue
-        steady = steady + length if segment.table is None else 0
-        F, G, H, J = (
-            np.broadcast_to(M, (length, *M.shape[-2:]))[::-1]
-            for M in path.system(segment, directions)
-        )
-        back = F.swapaxes(1, 2)
-        later = recursions.covariances(back, H.swapaxes(1, 2) @ H, N)
-        N, pushed = later[-1], later[:-1] @ G
-        pulses = ((J * J).sum(axis=1) + (G * pushed).sum(axis=1))[:, : edges[0]]
-        pull = H.swapaxes(1, 2) @ J + back @ pushed
-        faults = np.empty((length, len(tails)))
-        for j, own in enumerate(map(slice, edges, edges[1:])):
-            cost = (
-                J[..., own].swapaxes(1, 2) @ J[..., own]
-                + G[..., own].swapaxes(1, 2) @ pushed[..., own]
-            )
-            terms = Dynamics(back, pull[..., own], G[..., own], cost)
-            faults[:, j], growth[j] = _through(terms, candidates[j].profile, tails[j])
-        yield Energies(pulses, faults, None)
-
-
-def _through(terms: Dynamics, profile: Array, tail: Array) -> tuple[Array, float]:
-    """Carry a fault's m and c back through a segment, in place.
-
-    Gives its energy for each onset there, and how fast that grew at the earliest.
-    """
-    back, pull, entry, cost = terms
-    held = profile[-1]
-    m = recursions.states(back, pull @ held, tail[-1, :-1])
-    added = cost @ held @ held + 2 * (entry @ held * m[:-1]).sum(axis=1)
-    c, growth = tail[-1, -1] + np.append(0, added.cumsum()), max(float(added[-1]), 0)
-    tail[-1] = *m[-1], c[-1]
-    for values, own in zip(profile[-2::-1], tail[-2::-1], strict=True):
-        added = cost @ values @ values + 2 * (entry @ values * m[:-1]).sum(axis=1)
-        moved = pull @ values + np.einsum("tab,tb->ta", back, m[:-1])
-        m, c = np.vstack([own[:-1], moved]), np.append(own[-1], c[:-1] + added)
-        own[:] = *m[-1], c[-1]
-    return c[1:], growth

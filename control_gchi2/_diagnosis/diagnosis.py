@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import re
+import textwrap
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,15 +12,16 @@ import numpy as np
 from .._core.base import Array, Immutable, summary
 from .._core.canvas import TimeAxis
 from .._core.estimate import Estimate
-from .candidates import NO_FAULT, UNEXPLAINED
-from .evidence import Posterior
-from .explain import Explanation
-from .plots import Trace, plot_diagnosis, traces_of
+from .._data.labels import text_of
+from .candidates import BIAS, DRIFT, GAIN, NO_FAULT, NOISE, STUCK, UNEXPLAINED
+from .explain import Case, Explanation
+from .findings import Found, findings_of, headline, probabilities_of
+from .plots import Trace, logged_trace, plot_diagnosis, traces_of
 
 if TYPE_CHECKING:
     import control as ct
 
-GROUP = 1 / 3  # of the likeliest candidate's probability, from which one joins it
+_REMARKED = 0.2  # deviations of an offset
 _SHOWN = 0.005  # the least probability that is printed
 
 
@@ -32,6 +35,9 @@ class Finding(Immutable):
         "current or volts". It is "unexplained" if none of them fits.
     candidates : tuple of str
         Those names, one by one.
+    shape : str or None
+        "bias", "drift", "gain", "stuck" or "noise"; None if unexplained. Shapes that
+        the log cannot tell apart are joined too, and the first is that of the size.
     onset : int
         The first row of the log on which it acts.
     onset_interval : tuple of int
@@ -39,15 +45,17 @@ class Finding(Immutable):
     time : float or date
         That of the onset, from the log's own stamps if it has them.
     size : Estimate or None
-        A signed multiple of the candidate, with a 95% ``interval``. It is None unless
-        there is one candidate. A fault that ends is a second finding of opposite size.
+        A signed multiple of the candidate, with a 95% ``interval``. By default that is
+        the bias, the drift in a unit of time, the relative error of gain, the value
+        that is stuck, or the added noise's standard deviation. It is None unless there
+        is one candidate. A bias that ends is a second finding of opposite size.
     sizes : dict
         The size that each of `candidates` would have.
     probabilities : dict
         Of each candidate, "no fault" and "unexplained", given the other findings. The
         likeliest comes first, and they add up to one.
     remark : str
-        What an unexplained finding looks like.
+        What an unexplained finding looks like, and which signals are likeliest.
 
     See Also
     --------
@@ -68,6 +76,7 @@ class Finding(Immutable):
 
     fault: str
     candidates: tuple[str, ...]
+    shape: str | None
     onset: int
     onset_interval: tuple[int, int]
     time: Any
@@ -75,6 +84,7 @@ class Finding(Immutable):
     sizes: dict[str, Estimate]
     probabilities: dict[str, float]
     remark: str
+    _text: str
 
     def __init__(self, **attributes: Any) -> None:
         self._set(**attributes)
@@ -86,22 +96,7 @@ class Finding(Immutable):
         )
 
     def __repr__(self) -> str:
-        return f"Finding: {_describe(self)}"
-
-
-def _describe(finding: Finding) -> str:
-    low, high = finding.onset_interval
-    since = f"since sample {finding.onset:,}" + f" ({low:,} to {high:,})" * (low < high)
-    if not finding.sizes:
-        return f"{UNEXPLAINED} {since}: {finding.remark}"
-    sizes = (f"{name} {_plain(size)}" for name, size in finding.sizes.items())
-    return f"{', or '.join(sizes)}, {since}"
-
-
-def _plain(size: Estimate) -> str:
-    """With as many digits as its error bears."""
-    digits = int(np.clip(np.ceil(np.log10(abs(size.value) / size.error + 1)) + 1, 2, 9))
-    return f"{size.value:+#.{digits}g} ± {size.error:.2g}"
+        return f"Finding: {self._text}"
 
 
 class Diagnosis(Immutable):
@@ -113,11 +108,13 @@ class Diagnosis(Immutable):
     ----------
     findings : tuple of Finding
         Every fault found, in the order of their onsets. It is empty for a healthy log.
-    fault, onset, time, size : optional
-        Those of the main finding, which is the first of the most evident fault. All
-        are None for a healthy log.
+    fault, shape, onset, time, size : optional
+        Those of the main finding, which is the first of the fault that alarms most, or
+        else shows most. All are None for a healthy log.
     probabilities : dict
         Those of the main finding, or else of any fault in the log.
+    remark : str
+        What else the log shows, and what the diagnosis cannot tell.
 
     See Also
     --------
@@ -138,11 +135,15 @@ class Diagnosis(Immutable):
 
     findings: tuple[Finding, ...]
     fault: str | None
+    shape: str | None
     onset: int | None
     time: Any
     size: Estimate | None
     probabilities: dict[str, float]
+    remark: str
+    _tags: dict[str, str]  # the user's own labels, where a signal's name differs
     _traces: list[Trace]
+    _logged: Trace | None  # of an input that it names
     _onsets: list[tuple[float, str]]
     _axis: TimeAxis
 
@@ -154,6 +155,7 @@ class Diagnosis(Immutable):
 
         An innovation is the part of an output that the earlier samples did not
         predict. It is shown in standard deviations of its noise, without outliers.
+        If the main finding names an input, a further panel shows its logged values.
 
         Parameters
         ----------
@@ -174,102 +176,148 @@ class Diagnosis(Immutable):
         >>> detector.diagnose(log).plot().axes[0, 0].get_title()
         'Diagnosis: right'
         """
-        default = f"Diagnosis: {self.fault or NO_FAULT}"
-        return plot_diagnosis(
-            self._traces,
-            self._onsets,
-            self.probabilities,
-            self._axis,
-            ax,
-            title,
-            default,
-        )
+        tagged = {_tagged(k, self._tags): v for k, v in self.probabilities.items()}
+        logged = [self._logged] if self._logged and ax is None else []
+        traces, names = [*self._traces, *logged], (title, self._title())
+        return plot_diagnosis(traces, self._onsets, tagged, self._axis, ax, *names)
+
+    def _title(self) -> str:
+        return f"Diagnosis: {_tagged(self.fault or NO_FAULT, self._tags)}"
 
     def __repr__(self) -> str:
         rows: dict[str, object] = {}
         if self.findings:
-            rows["found"] = "\n".join(map(_describe, self.findings))
+            rows["found"] = "\n".join(finding._text for finding in self.findings)
         rows["probability"] = ", ".join(
-            f"{name} {value:.2f}"
+            f"{_tagged(name, self._tags)} {value:.2f}"
             for name, value in self.probabilities.items()
             if value >= _SHOWN
         )
-        if not self.findings and (first := next(iter(self.probabilities))) != NO_FAULT:
-            rows["remark"] = f"the evidence for {first} is too weak for a finding"
-        return summary(f"Diagnosis: {self.fault or NO_FAULT}", rows)
+        if self.remark:
+            rows["remark"] = textwrap.fill(_tagged(self.remark, self._tags), 72)
+        return summary(self._title(), rows)
 
 
 def diagnosis_of(
+    case: Case,
     found: Explanation,
-    names: list[str],
-    outputs: tuple[str, ...],
     time: Array,
     axis: TimeAxis,
     stamp: Callable[[int], Any],
 ) -> Diagnosis:
     """Put rows of the path back in the log's terms. `stamp` gives a row's own time."""
+    names, p = case.candidates.signals, found.innovations.shape[1]
+    labels = map(text_of, case.log.labels)
+    tags = {label.replace(".", "_"): label for label in labels if "." in label}
 
     def row(place: int) -> int:
         return min(int(np.searchsorted(found.places, place)), len(found.places) - 1)
 
-    def finding(onset: int, limits: tuple[int, int], **attributes: Any) -> Finding:
-        interval = row(min(limits[0], onset)), row(max(limits[1], onset))
+    def moment(place: int) -> str:
+        at, number = stamp(row(place)), f"sample {row(place):,}"
+        if isinstance(at, np.datetime64):
+            at = at.astype("M8[us]").item()
+        return number if isinstance(at, float) else f"{at}, {number}"
+
+    def finding(each: Found) -> Finding:
+        low, high = (
+            row(min(each.limits[0], each.onset)),
+            row(max(each.limits[1], each.onset)),
+        )
+        when = f"since {moment(each.onset)}" + f" ({low:,} to {high:,})" * (low < high)
+        when += "" if each.end is None else f", until {moment(each.end)}"
         return Finding(
-            onset=row(onset),
-            onset_interval=interval,
-            time=stamp(row(onset)),
-            **attributes,
+            onset=row(each.onset),
+            onset_interval=(low, high),
+            time=stamp(row(each.onset)),
+            shape=" or ".join(each.shapes) or None,
+            sizes=each.sizes,
+            probabilities=each.probabilities,
+            remark=each.remark,
+            _text=_tagged(_describe(each, when, names[p:]), tags),
         )
 
-    findings, gains = [], []
-    for strike in found.strikes:
-        posterior = strike.posterior
-        assert posterior is not None
-        chances = posterior.probabilities
-        group = np.flatnonzero(chances >= GROUP * chances.max()).tolist()
-        best = posterior.best(int(chances.argmax()))
-        findings.append(
-            finding(
-                int(posterior.fits.onsets[best]),
-                posterior.onset_limits(group),
-                sizes={names[j]: posterior.size(j) for j in group},
-                probabilities=_probabilities(names, posterior),
-                remark="",
-            )
-        )
-        gains.append(posterior.fits.gains[best] / posterior.fits.variances[best])
-    main = None
-    if findings:
-        evident = findings[int(np.argmax(gains))].fault
-        main = next(each for each in findings if each.fault == evident)
-    if found.unexplained is not None:
-        onset, remark = found.unexplained
-        certain = {UNEXPLAINED: 1.0} | dict.fromkeys([*names, NO_FAULT], 0.0)
-        findings.append(
-            finding(
-                onset, (onset, onset), sizes={}, probabilities=certain, remark=remark
-            )
-        )
-        main = main or findings[-1]
-    findings.sort(key=lambda each: each.onset)
-    probabilities = main.probabilities if main else _probabilities(names, found.further)
+    every = findings_of(case, found)
+    findings = list(map(finding, every))
+    main = findings[headline(every)] if every else None
+    named = every[headline(every)].signals if every else []
+    probabilities = (
+        main.probabilities if main else probabilities_of(case, found.further)
+    )
+    shown = [tags.get(name, name) for name in names]
+    fitted = sum(found.effects, np.zeros(found.innovations.shape))
+    inputs = [i for i in named if i >= p][:1]
     return Diagnosis(
         findings=tuple(findings),
         **{
             name: main and getattr(main, name)
-            for name in ("fault", "onset", "time", "size")
+            for name in ("fault", "shape", "onset", "time", "size")
         },
         probabilities=probabilities,
-        _traces=traces_of(outputs, time, found.innovations, found.fitted, found.places),
-        _onsets=[(time[each.onset], each.fault) for each in findings],
+        remark="; ".join(_remarks(case, found, main, probabilities)),
+        _tags=tags,
+        _traces=traces_of(shown, time, found.innovations, fitted, found.places, named),
+        _logged=next(
+            (
+                logged_trace(shown[i], time, found.levels[i, found.places])
+                for i in inputs
+            ),
+            None,
+        ),
+        _onsets=[(time[each.onset], _tagged(each.fault, tags)) for each in findings],
         _axis=axis,
     )
 
 
-def _probabilities(names: list[str], posterior: Posterior) -> dict[str, float]:
-    pairs = [
-        *zip(names, posterior.probabilities.tolist(), strict=True),
-        (NO_FAULT, posterior.none),
-        (UNEXPLAINED, 0.0),
-    ]
-    return dict(sorted(pairs, key=lambda pair: -pair[1]))
+def _remarks(
+    case: Case, found: Explanation, main: Finding | None, chances: dict[str, float]
+) -> Iterator[str]:
+    if main is None and (first := next(iter(chances))) != NO_FAULT:
+        yield f"the evidence for {first} is too weak for a finding"
+    if main and main.sizes and case.healthy.fitted and main.shape != STUCK:
+        yield (
+            f"a fitted model cannot tell a fault of {main.fault} itself from a change "
+            "in the process around it, so the probabilities only say where it shows"
+        )
+    if abs(size := found.offsets[i := np.abs(found.offsets).argmax()]) > _REMARKED:
+        yield (
+            f"the residual of {case.candidates.signals[i]} is off by {size:.2g} "
+            "deviations from the first row on, so the plant has moved since the "
+            "calibration, or a fault began before this log"
+        )
+
+
+def _describe(found: Found, when: str, inputs: list[str]) -> str:
+    if not found.sizes:
+        return f"{UNEXPLAINED} {when}: {found.remark}"
+    shape, *others = found.shapes
+    parts = []
+    for name, size in found.sizes.items():
+        words = {
+            BIAS: _plain(size),
+            DRIFT: f"drifts by {_plain(size)} in each unit of time",
+            GAIN: f"has a gain error of {_plain(size)}",
+            STUCK: f"is {'stuck' if name in inputs else 'frozen'} at {size.value:.6g}",
+            NOISE: f"has added noise of {_plain(size)[1:]}",
+        }[shape]
+        if name in inputs and shape in (BIAS, DRIFT, GAIN):
+            words += f" (it acts {'more' if size.value > 0 else 'less'} than logged)"
+        parts.append(f"{name} {words}")
+    also = f"; or its shape is {' or '.join(others)}" if others else ""
+    return f"{', or '.join(parts)}, {when}{also}"
+
+
+def _plain(size: Estimate) -> str:
+    """With as many digits as its error bears."""
+    ratio = abs(size.value) / (size.error or 1e-300)
+    digits = int(np.clip(np.ceil(np.log10(ratio + 1)) + 1, 2, 9))
+    return f"{size.value:+#.{digits}g} ± {size.error:.2g}"
+
+
+def _tagged(text: str, tags: dict[str, str]) -> str:
+    """With the user's own labels, whose dots a plant's names cannot hold."""
+    for name, tag in tags.items():
+        text = re.sub(
+            rf"(?<!\w){re.escape(name)}(?!\w)", tag.replace("\\", r"\\"), text
+        )
+    return text

@@ -24,6 +24,7 @@ _SIZES, _SHARES = np.array([3, 10, 30, 300, 1e4]), np.array([0.35, 0.3, 0.15, 0.
 _AT_ONCE = 0.5  # the chance that a further fault starts together with another
 _TAIL = 1e-3  # of healthy fits, at which they must look no larger than Gaussian ones
 _LEAST = 0.01  # variance, for a signature that lies where there is no noise
+_CLEAR = 1.2  # times the largest healthy fit, that a fault's must be
 _STRETCHES = 24  # that a healthy record must hold, to show the spread of such a fit
 
 
@@ -45,37 +46,30 @@ class Fits(NamedTuple):
 
     candidates: Array
     onsets: Array
-    products: Array
+    gains: Array  # what each takes off the squared error
+    sizes: Array
     energies: Array
-    variances: Array  # of product / root(energy) on a healthy log
-
-    @property
-    def gains(self) -> Array:
-        """What each takes off the squared error."""
-        return self.products**2 / self.energies
+    variances: Array  # of size * root(energy) on a healthy log
 
 
 class Posterior:
     """How likely each candidate is, and none, beside any other faults."""
 
-    def __init__(
-        self, fits: Fits, visible: Array, rows: int, others: list[int]
-    ) -> None:
-        """`others` are the onsets of the other faults."""
-        choices = max(int(visible.sum()), 1)
-        self.fits = fits
+    def __init__(self, fits: Fits, priors: Array, rows: int, others: list[int]) -> None:
+        """`priors` weigh the candidates, and `others` are the other faults' onsets."""
+        self.fits, self.priors = fits, priors / (priors.sum() or 1)
         shared = _AT_ONCE if others else 0
         together = np.isin(fits.onsets, others) * shared / max(len(set(others)), 1)
-        prior = (1 - shared) / rows + together
-        self._logs = _log_factor(fits.gains / fits.variances) + np.log(prior / choices)
+        prior = ((1 - shared) / rows + together) * self.priors[fits.candidates]
+        self._logs = _log_factor(fits.gains / fits.variances) + np.log(prior)
         # Those that were not listed fit about as well as chance would.
         unlisted = float(_log_factor(np.array(1.0)))
         total = logsumexp(
-            np.append(self._logs, [0, unlisted if visible.any() else -np.inf])
+            np.append(self._logs, [0, unlisted if priors.any() else -np.inf])
         )
         self._weights, self.none = np.exp(self._logs - total), math.exp(-total)
-        listed = np.bincount(fits.candidates, self._weights, len(visible))
-        self.probabilities = listed + visible * math.exp(unlisted - total) / choices
+        listed = np.bincount(fits.candidates, self._weights, len(priors))
+        self.probabilities = listed + self.priors * math.exp(unlisted - total)
 
     @property
     def is_fault(self) -> bool:
@@ -83,21 +77,26 @@ class Posterior:
         return self.none < _DOUBT
 
     def best(self, candidate: int | None = None) -> int:
-        """The place in `fits` of the likeliest hypothesis, or of a candidate's."""
-        own = True if candidate is None else self.fits.candidates == candidate
+        """The place in `fits` of a candidate's likeliest onset, or the likeliest's."""
+        listed = np.bincount(self.fits.candidates, self._weights)
+        own = self.fits.candidates == (
+            listed.argmax() if candidate is None else candidate
+        )
         return int(np.where(own, self._logs, -np.inf).argmax())
 
     def is_best(self, candidate: int, onset: int) -> bool:
-        """Whether no hypothesis is likelier than this one, beyond round-off."""
-        own = (self.fits.candidates == candidate) & (self.fits.onsets == onset)
-        return bool(self._logs[own].max(initial=-np.inf) > self._logs.max() - 0.01)
+        """Whether this is the `best`, but for round-off."""
+        own, chances = self.fits.candidates == candidate, self.probabilities
+        there = self._logs[own & (self.fits.onsets == onset)].max(initial=-np.inf)
+        likeliest = chances[candidate] > 0.99 * chances.max()
+        return bool(likeliest and there > self._logs[own].max(initial=-np.inf) - 0.01)
 
     def size(self, candidate: int) -> Estimate:
         """With a 95% interval that allows for the doubt about the onset."""
         own = self.fits.candidates == candidate
         weights = self._weights[own] / self._weights[own].sum()
-        _, _, products, energies, variances = (field[own] for field in self.fits)
-        sizes, errors = products / energies, np.sqrt(variances / energies)
+        *_, sizes, energies, variances = (field[own] for field in self.fits)
+        errors = np.sqrt(variances / energies)
         ends = (sizes - 9 * errors).min(), (sizes + 9 * errors).max()
 
         def quantile(level: float) -> float:
@@ -129,7 +128,7 @@ class Variances(NamedTuple):
     """
 
     horizons: Array
-    table: Array  # (horizons, candidates)
+    table: Array  # (candidates, horizons)
 
     @classmethod
     def of(
@@ -141,15 +140,17 @@ class Variances(NamedTuple):
     ) -> Variances:
         """From healthy innovations without their outliers, for a log's path."""
         if healthy is None:
-            return cls(np.ones(1), np.ones((1, len(candidates))))
+            return cls(np.ones(1), np.ones((len(candidates), 1)))
         total, longest = len(healthy), max(len(healthy) // _STRETCHES, 1)
         measured = np.unique(
             np.geomspace(1, longest, 2 + int(math.log(longest, 6))).astype(int)
         )
         horizons = np.unique(np.geomspace(1, max(len(path), 2), 60).round().astype(int))
         size = next_fast_len(total, real=True)
-        spectrum, columns = rfft(healthy.T.astype("f4"), size), []
-        for candidate in candidates:
+        spectrum, columns = rfft(healthy.T.astype("f4"), size), {}
+        # Other shapes are taken to fare as a bias in their direction does.
+        keys = [c.directions.tobytes() + c.profile.tobytes() for c in candidates]
+        for key, candidate in dict(zip(keys, candidates, strict=True)).items():
             signature = candidate.steady_signature(
                 path, max(longest, min(len(path), total))
             )
@@ -173,13 +174,17 @@ class Variances(NamedTuple):
                 sums = (signature.cumsum(axis=0) ** 2).sum(axis=1) / energy
                 steps = np.minimum(horizons, len(energy))
                 column *= 1 + sums[steps - 1] * horizons / steps / total
-            columns.append(column)
-        return cls(horizons, np.transpose(columns))
+            columns[key] = column
+        return cls(
+            horizons, np.reshape([columns[k] for k in keys], (-1, len(horizons)))
+        )
 
     def at(self, horizons: Array) -> Array:
-        """As (horizons or 1, candidates)."""
-        places = np.searchsorted(self.horizons, horizons).clip(0, len(self.table) - 1)
-        return self.table[places[:1] if places[0] == places[-1] else places]
+        """As (candidates, horizons or 1)."""
+        places = np.searchsorted(self.horizons, horizons).clip(
+            0, len(self.horizons) - 1
+        )
+        return self.table[:, places[:1] if places[0] == places[-1] else places]
 
 
 def _variance(fits: Array, steps: int) -> float:
@@ -189,3 +194,20 @@ def _variance(fits: Array, steps: int) -> float:
     return float(
         max(np.mean(fits**2), wide**2, _LEAST) * (1 + math.sqrt(steps / len(fits)))
     )
+
+
+def doubt(signature: Array, record: Array, cost: float) -> float:
+    """The variance under which no stretch of a healthy record would pass for a fault.
+
+    The (T, p) signature slides over the record, which is taken as a ring.
+    """
+    energy = (signature**2).sum(axis=1)
+    length = min(len(signature), len(record) // 2)
+    sums = np.append(0, energy.cumsum())
+    first = int((sums[length:] - sums[: len(sums) - length]).argmax())
+    part = signature[first : first + length]
+    if not part.any():
+        return 0.0
+    own = rfft(part / np.linalg.norm(part), len(record), axis=0)
+    fits = irfft((rfft(record, axis=0) * own.conj()).sum(axis=1), len(record))
+    return float(max(np.mean(fits**2), (_CLEAR * np.abs(fits).max()) ** 2 / cost))

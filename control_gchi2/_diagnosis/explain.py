@@ -1,276 +1,309 @@
-"""From a log to what was found in it."""
+"""From a log to what was found in it.
+
+Corrupt values and frozen sensors are taken out first. A `Search` then fits faults and
+outliers. Where those leave a stretch unexplained, it runs again with less weight there.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.base import Array
-from .._data.read import Log, part_of
-from .candidates import Candidate
-from .evidence import Posterior, Variances
-from .misfit import frozen_output, movements, odd_mean, odd_spread, powers
-from .path import Path, Segment
+from .._data.read import Log
+from .candidates import BIAS, GAIN, STUCK, Candidates
+from .controller import controller_of
+from .evidence import Posterior, Variances, doubt
+from .misfit import odd_mean, powers
+from .path import Path
+from .reference import Reference
 from .scan import Scanner, Span, squared
+from .screening import Frozen, frozen_runs, without_glitches, without_runs
 from .search import FaultOnset, Search
-from .white_filter import WhiteFilter
+from .stretches import Stretch, restless, unexplained, weigh_alike, weights_of
 
-_BEYOND = 1.5  # times the largest recorded outlier, up to which another is expected
-_SETTLED = 64  # rows that a fault must explain before a misfit, to be no part of it
+_HUGE = 100.0  # deviations of an innovation, from which a value may be corrupt
+_ROUNDS = 3  # of the search, under ever better weights
 _SHORT = 4e6  # values in the responses to a wrong start; a longer log gains little
 _MOVING = 200.0  # what a wrong start gains, from which a steady one is not tried
-_USUAL_SPREAD = 2.0  # deviations, under which an innovation has not grown noisy
 _FIRST_ROWS = 8  # in which a fault's onset may be a wrong start instead
-_MOST_PASSING = 3  # tries at a fault that came and went
-
-
-class Reference(NamedTuple):
-    """A white model, with what its healthy innovations look like without outliers."""
-
-    white: WhiteFilter
-    reach: Array
-    rest: Array | None  # None if they are Gaussian
-    powers: Array | None
-
-    @classmethod
-    def of(cls, white: WhiteFilter) -> Reference:
-        """Clean the healthy record as a log is cleaned."""
-        if white.healthy is None:
-            assert white.reach is not None
-            return cls(white, white.reach, None, None)
-        path, reach = Path.steady(white, white.healthy), white.reach
-        if reach is None:
-            reach = np.full(white.outliers.shape[1], np.inf)
-        search = Search(
-            Scanner(path, [], white.outliers), Variances.of(path, None, [], True), reach
-        )
-        search.run(0)
-        if white.reach is None:
-            reach = np.zeros(len(reach))
-            np.maximum.at(
-                reach, search.pulses.directions, _BEYOND * np.abs(search.pulses.sizes)
-            )
-        rest = search.cleaned
-        return cls(white, reach, rest, powers(rest, search.pulses, _shown(path, white)))
-
-
-def _shown(path: Path, white: WhiteFilter) -> Array:
-    """The output in which each direction of an outlier shows most."""
-    _, G, H, J = path.system(Segment(slice(0)), white.outliers)
-    return (J**2 + (H @ G) ** 2).argmax(axis=0)
-
-
-class Explanation(NamedTuple):
-    """In rows of the path, which has one for each absent sample too."""
-
-    strikes: list[FaultOnset]
-    further: Posterior  # of one more fault
-    unexplained: tuple[int, str] | None  # its first row, and what it looks like
-    places: Array  # the row of each of the log's own
-    innovations: Array  # NaN where missing
-    fitted: Array
+_CONTRAST = 0.4  # of a fault's cost, that tells it from an offset that was always there
+_INEXACT = 0.03  # share of a fault's energy that a fitted model may get wrong
 
 
 class Case(NamedTuple):
     """A log, and all that is needed to explain it."""
 
     healthy: Reference
-    candidates: list[Candidate]
+    candidates: Candidates
     most: int  # faults
     log: Log
     skipped: Array
     offsets: Array
     initial_state: Any  # None for "steady" if the log bears that out, else "estimate"
+    alarms_throughout: Callable[[], bool]  # whether the detector does
 
-    def path(self, initial_state: Any) -> tuple[Path, Array]:
+    def path(self, initial_state: Any = None) -> tuple[Path, Array]:
         """See `Path.of_log`."""
+        starts = initial_state, self.initial_state, "estimate"
+        start = next(start for start in starts if start is not None)
         white = self.healthy.white
-        return Path.of_log(white, self.log, self.skipped, self.offsets, initial_state)
+        return Path.of_log(white, self.log, self.skipped, self.offsets, start)
 
-    def until(self, end: int) -> Case:
-        """The same case, with only the log's rows before `end`."""
-        return self._replace(
-            log=part_of(self.log, slice(end)), skipped=self.skipped[:end]
-        )
+
+class Explanation(NamedTuple):
+    """In rows of the path, which has one for each absent sample too."""
+
+    faults: list[FaultOnset]
+    effects: list[Array]  # what each adds to the innovations
+    further: Posterior  # of one more fault
+    stretches: list[Stretch]
+    frozen: list[Frozen]  # in rows of the log
+    offsets: Array  # (p,), of the innovations from the first row on, in deviations
+    places: Array  # the row of each of the log's own
+    innovations: Array  # NaN where missing
+    levels: Array
 
 
 def explain(case: Case) -> Explanation:
     """Find the faults, and anything that they leave unexplained."""
-    path, places = case.path(
-        "estimate" if case.initial_state is None else case.initial_state
-    )
-    search, further = _searched(case, path)
-    odd = _first_misfit(case, search, places)
-    if case.initial_state is None and not odd and (other := _from_rest(case, search)):
-        search, further = other
-    path, rest = search.path, search.rest()
-    strikes = sorted(search.strikes, key=lambda strike: strike.onset)
+    with np.errstate(all="ignore"):
+        path, places = case.path()
+    if not np.abs(path.innovations).max() < _HUGE:
+        case = case._replace(log=without_glitches(case.log))
+        path, places = case.path()
     innovations = np.where(path.seen, path.innovations, np.nan)
-    fitted = search.cleaned - rest
-    if odd:
-        # What follows a misfit spoils the fit of all before it, so that is done again.
-        strikes, end = [], int(np.searchsorted(places, odd[0]))
-        if _SETTLED < end < len(places):
-            before = explain(case.until(end))
-            strikes, odd = before.strikes, before.unexplained or odd
-        while strikes and strikes[-1].onset > odd[0] - _SETTLED:
-            odd = min(odd[0], strikes.pop().onset), odd[1]
-        fitted[odd[0] :] = 0
-    elif further.is_fault:
-        onset = int(further.fits.onsets[further.best()])
-        odd = onset, f"more than max_faults={case.most} faults would be needed"
-    return Explanation(strikes, further, odd, places, innovations, fitted)
+    if frozen := list(frozen_runs(case.log, innovations[places], case.healthy)):
+        case = case._replace(log=without_runs(case.log, frozen))
+        path, _ = case.path()
+    if case.healthy.fitted:
+        path = path.changed(blind_to=controller_of(path, case.candidates.directions))
+    found = _settled(case, path, from_start=False)
+    if case.healthy.recorded and _has_moved(found) and not case.alarms_throughout():
+        found = _settled(case, path, from_start=True)
+    search, further, stretches, effects, offsets = found
+    return Explanation(
+        search.faults,
+        effects,
+        further,
+        stretches,
+        frozen,
+        offsets,
+        places,
+        innovations,
+        path.levels,
+    )
 
 
-def _searched(case: Case, path: Path) -> tuple[Search, Posterior]:
-    healthy, white, candidates = case.healthy, case.healthy.white, case.candidates
-    variances = Variances.of(path, healthy.rest, candidates, white.exact_mean)
-    scanner = Scanner(path, candidates, white.outliers)
-    search = Search(scanner, variances, healthy.reach)
-    further = _with_passing(case, search)
+class _Found(NamedTuple):
+    search: Search
+    further: Posterior
+    stretches: list[Stretch]
+    effects: list[Array]
+    offsets: Array
+
+
+def _settled(case: Case, path: Path, *, from_start: bool) -> _Found:
+    """Search until the weights suit what is left.
+
+    `from_start` takes the log's first rows as healthy, whatever their mean and spread.
+    """
+    healthy, candidates = case.healthy, case.candidates
+    variances = Variances.of(
+        path, healthy.rest, candidates.fitted, healthy.white.exact_mean
+    )
+    stretches = restless(path, healthy)
+    for _ in range(_ROUNDS):
+        weighted = path.changed(weights=weights_of(stretches, len(path)))
+        search, further = _searched(case, weighted, variances, from_start)
+        effects, offsets, rest = _unweighted(search, path)
+        squares = powers(rest, search.pulses, path, search.scanner.outliers)
+        how = rest, squares, candidates.directions, search.cost
+        before = stretches
+        stretches = unexplained(path, healthy, *how, from_start=from_start)
+        if weigh_alike(before, stretches, len(path)):
+            break
+    if case.initial_state is None and not (stretches or healthy.fitted or from_start):
+        search, further = _from_rest(case, search, variances) or (search, further)
+    if healthy.recorded:
+        further = search.prune(lambda *own: _doubt(healthy, search, *own)) or further
+    return _Found(search, further, stretches, *_unweighted(search, path)[:2])
+
+
+def _searched(
+    case: Case, path: Path, variances: Variances, from_start: bool
+) -> tuple[Search, Posterior]:
+    """With any glitches taken off the levels, which gains and sticking multiply."""
+    healthy, candidates, p = case.healthy, case.candidates, path.seen.shape[1]
+    signals = candidates.directions.shape[1]
+    outliers = np.hstack([candidates.directions, healthy.white.outliers[:, p:]])
+    reach = np.insert(healthy.reach, p, np.zeros(signals - p))
+    offsets = _offsets(path) if from_start else []
+    search = Search(
+        Scanner(path, candidates.fitted, outliers), variances, reach, offsets
+    )
+    further, pulses = search.clean(), search.pulses
+    scaled = any(each.shape in (GAIN, STUCK) for each in candidates.fitted)
+    if scaled and len((own := pulses.take(pulses.directions < signals)).rows):
+        levels = path.levels.copy()
+        levels[own.directions, own.rows] += own.sizes * np.where(
+            own.directions < p, -1, 1
+        )
+        search.rescan(Scanner(path.changed(levels=levels), candidates.fitted, outliers))
+    elif not (further.is_fault or len(pulses.rows)) and not _passing(case, search):
+        return search, further
+    found = [(search, _with_passing(case, search))]
     if (streaks := search.pulses.streaks(path.seen)).any():
-        # A large fault that ends passes for outliers, one in each of its rows.
-        other, rows = Search(scanner, variances, healthy.reach), search.pulses.rows
-        other.spared |= streaks
-        edges = np.flatnonzero(np.diff(streaks, prepend=False, append=False))
-        for start, stop in edges.reshape(-1, 2)[: case.most // 2]:
-            own = rows[(start <= rows) & (rows < stop)]
-            _try_passing(other, own[0], min(own[-1] + 1, len(path) - 1))
-        other.run(case.most)
-        other.allow_pulses()
-        again = _with_passing(case, other)
-        if other.error < search.error:
-            return other, again
-    return search, further
+        found.append(_without_streaks(case, search, streaks))
+    biases = np.array([each.shape == BIAS for each in candidates.fitted])
+    if len(search.faults) > 1 and not all(biases[f.candidate] for f in search.faults):
+        # One drift or gain fits two steps better than either does, and then misleads.
+        other = search.anew()
+        other.priors = other.priors * biases
+        _with_passing(case, other)
+        other.admit_all()
+        found.append((other, other.run(case.most)))
+    return min(found, key=lambda pair: pair[0].error)
+
+
+def _offsets(path: Path) -> list[Array]:
+    return [path.weighted(path.seen * unit) for unit in np.eye(path.seen.shape[1])]
+
+
+def _without_streaks(
+    case: Case, search: Search, streaks: Array
+) -> tuple[Search, Posterior]:
+    """A large fault that ends passes for outliers, one in each of its rows."""
+    other, rows = search.anew(), search.pulses.rows
+    other.spared |= streaks
+    edges = np.flatnonzero(np.diff(streaks, prepend=False, append=False))
+    for start, stop in edges.reshape(-1, 2)[: case.most // 2]:
+        own = rows[(start <= rows) & (rows < stop)]
+        _try_passing(other, own[0], min(own[-1] + 1, len(streaks) - 1))
+    other.run(case.most)
+    other.allow_pulses()
+    return other, _with_passing(case, other)
+
+
+def _passing(case: Case, search: Search) -> tuple[int, int] | None:
+    found = odd_mean(search.rest(), search.path.seen, case.healthy.rest)
+    return found and (found.start, found.stop)
 
 
 def _with_passing(case: Case, search: Search) -> Posterior:
-    """Run a search, and try small faults that come and go too."""
-    healthy, path, further = case.healthy, search.path, search.run(case.most)
-    for _ in range(_MOST_PASSING):
-        if (known := len(search.strikes)) + 2 > case.most:
+    """Run a search, and try faults that come and go too."""
+    further = search.run(case.most)
+    while (known := len(search.faults)) + 2 <= case.most:
+        if not (rows := _passing(case, search)) or not _try_passing(search, *rows):
             break
-        if not (passing := odd_mean(search.rest(), path.seen, healthy.rest)):
-            break
-        _try_passing(search, passing.start, passing.stop)
         further = search.run(case.most)
-        if len(search.strikes) <= known:
+        if len(search.faults) <= known:
             break
     return further
 
 
-def _from_rest(case: Case, unknown: Search) -> tuple[Search, Posterior] | None:
+def _try_passing(search: Search, start: int, stop: int) -> bool:
+    """Add the onset and the end of the bias that best fits a stretch, if that pays.
+
+    Neither need stand out alone in a long log.
+    """
+    rest, gains = search.rest(), np.zeros(len(search.priors))
+    for j, candidate in enumerate(search.scanner.candidates):
+        if candidate.shape == BIAS:
+            span = Span([candidate.signature(search.path, k) for k in (start, stop)])
+            gains[j] = np.vdot(rest, rest - span.rest(rest))
+    if pays := search.pays(gains.max(initial=0)):
+        for onset in start, stop:
+            search.add(int(gains.argmax()), onset)
+    return pays
+
+
+def _unweighted(search: Search, path: Path) -> tuple[list[Array], Array, Array]:
+    """What each fault adds to the innovations, their offsets, and what is left."""
+    offsets, sizes = search.sizes()
+    offsets = offsets if len(offsets) else np.zeros(path.seen.shape[1])
+    signatures, rest = [fault.signature for fault in search.faults], search.rest()
+    if search.path.weights is None:
+        return [a * b for a, b in zip(sizes, signatures, strict=True)], offsets, rest
+    path, candidates = (
+        path.changed(levels=search.path.levels),
+        search.scanner.candidates,
+    )
+    effects = [
+        size * candidates[fault.candidate].signature(path, fault.onset)
+        for size, fault in zip(sizes, search.faults, strict=True)
+    ]
+    rest = path.innovations - search.pulses.effect(path, search.scanner.outliers)
+    return effects, offsets, rest - sum(effects) - path.seen * offsets
+
+
+def _doubt(healthy: Reference, search: Search, own: Array, rest: Array) -> float:
+    """The least variance of a fit to a real plant, which no model describes exactly.
+
+    A fault must stand out from all of the healthy record, and from the rest of the log.
+    """
+    assert healthy.rest is not None
+    found = max(doubt(own, record, search.cost) for record in (healthy.rest, rest))
+    if healthy.fitted:
+        others = search.cleaned - rest
+        others -= own * np.vdot(own, others) / (squared(own) + 1e-300)
+        near = (own**2).sum(axis=1)
+        near = np.minimum(near / (squared(near) / near.sum() + 1e-300), 1)
+        found = max(found, _INEXACT * near @ (others**2).sum(axis=1) / search.cost)
+    return found
+
+
+def _has_moved(found: _Found) -> bool:
+    """Whether something may have been there from the first row on."""
+    search = found.search
+    if any(stretch.misfit.start < _FIRST_ROWS for stretch in found.stretches):
+        return True
+    offsets = _offsets(search.path) if search.faults else []
+    for fault, size in zip(search.faults, search.sizes()[1], strict=True):
+        span = Span([*offsets, *search.span(fault).signatures])
+        variance = (
+            fault.posterior.fits.variances.max(initial=1) if fault.posterior else 1
+        )
+        if (
+            size**2 * squared(span.rest(fault.signature))
+            < _CONTRAST * search.cost * variance
+        ):
+            return True
+    return False
+
+
+def _from_rest(
+    case: Case, unknown: Search, variances: Variances
+) -> tuple[Search, Posterior] | None:
     """The search from a steady start, unless an unknown one explains the log better.
 
     A slow fault looks much like a wrong start, so knowing the start helps a short log.
     """
-    states = len(case.healthy.white.model.gain)
+    states = len(unknown.path.steady.K)
     if unknown.path.innovations.size * states > _SHORT:
         return None
     path, _ = case.path("steady")
-    own = [
-        case.candidates[s.candidate].signature(path, s.onset) for s in unknown.strikes
-    ]
+    candidates = case.candidates.fitted
+    own = [candidates[f.candidate].signature(path, f.onset) for f in unknown.faults]
     free = Span([*own, *path.free_responses()])
     left_from_rest = squared(Span(own).rest(path.innovations))
     if left_from_rest - squared(free.rest(path.innovations)) > _MOVING:
         return None
-    search, further = _searched(case, path)
-    if len(search.strikes) > len(own) and any(map(_may_be_start, search.strikes)):
+    search, further = _searched(case, path, variances, False)
+    if len(search.faults) > len(own) and any(map(_may_be_start, search.faults)):
         return None
-    steady = squared(search.rest()) + len(search.strikes) * search.cost
+    steady = squared(search.rest()) + len(search.faults) * search.cost
     # A wrong start costs half as much as a fault, besides what it gains by chance.
     left = squared(free.rest(search.cleaned))
     moving = left + (len(own) + 0.5) * search.cost + states
     return (search, further) if steady < moving else None
 
 
-def _may_be_start(strike: FaultOnset) -> bool:
+def _may_be_start(fault: FaultOnset) -> bool:
     """Whether it may date from the log's first rows, as a wrong start would."""
-    posterior = strike.posterior
-    if posterior is None or strike.candidate not in posterior.fits.candidates:
-        return strike.onset < _FIRST_ROWS
-    return posterior.onset_limits([strike.candidate])[0] < _FIRST_ROWS
-
-
-def _first_misfit(case: Case, search: Search, places: Array) -> tuple[int, str] | None:
-    """The first row of the path that the faults do not explain, and how it looks."""
-    path, white, rest = search.path, case.healthy.white, search.rest()
-    names, found = white.model.plant.outputs, []
-    squares = powers(rest, search.pulses, _shown(path, white))
-    recorded = white.reach is None
-    moves = movements(case.log.outputs, places, len(path)) if recorded else None
-    if misfit := odd_spread(squares, path.seen, case.healthy.powers, moves):
-        row = int(np.searchsorted(places, misfit.start))
-        if frozen := frozen_output(case.log.outputs, row):
-            return int(places[frozen[0]]), f"{names[frozen[1]]} is frozen"
-        how = "has lost its noise" if misfit.quiet else "varies far more than it should"
-        looks = f"{names[misfit.output]} {how}"
-        after = slice(misfit.start, misfit.start + _SETTLED * 4)
-        if not misfit.quiet and (shifted := _shifted(path, after)):
-            listed = " and ".join(names[a] for a in shifted)
-            looks = f"the residual of {listed} has shifted"
-        if len(search.strikes) >= case.most:
-            looks += f", even after max_faults={case.most} faults"
-        found.append((int(misfit.start), looks))
-    for strike in search.strikes:  # no fault keeps an output exactly where it was
-        row = int(np.searchsorted(places, strike.onset))
-        frozen = frozen_output(case.log.outputs, row + _SETTLED)
-        shown = (strike.signature**2).sum(axis=0)
-        if frozen and frozen[0] <= row and shown[frozen[1]] > shown.sum() / 2:
-            found.append((int(places[frozen[0]]), f"{names[frozen[1]]} is frozen"))
-    if drift := _drift(search, rest):
-        name = case.candidates[drift[1]].name
-        found.append((drift[0], f"it looks like {name}, but keeps growing"))
-    return min(found, default=None)
-
-
-def _shifted(path: Path, rows: slice) -> list[int]:
-    """The outputs whose innovations lie to one side there, and vary as usual."""
-    values = np.ma.masked_array(path.innovations[rows], ~path.seen[rows])
-    spread = values.std(axis=0)
-    steady = (spread < _USUAL_SPREAD) & (np.abs(values.mean(axis=0)) > spread)
-    enough = values.count(axis=0) >= _SETTLED // 4
-    return list(np.flatnonzero(steady.filled(False) & enough))
-
-
-def _try_passing(search: Search, start: int, stop: int) -> None:
-    """Add the onset and the end of the candidate that best fits a stretch.
-
-    Neither need stand out alone in a long log.
-    """
-    rest, gains = search.rest(), []
-    for candidate in search.scanner.candidates:
-        span = Span([candidate.signature(search.path, k) for k in (start, stop)])
-        gains.append(np.vdot(rest, rest - span.rest(rest)))
-    for onset in start, stop:
-        search.add(int(np.argmax(gains)), onset)
-
-
-def _drift(search: Search, rest: Array) -> tuple[int, int] | None:
-    """The onset and candidate of any steps that a ramp fits better."""
-    strikes, sizes = search.strikes, search.span.sizes(search.cleaned)
-    for j, candidate in enumerate(search.scanner.candidates):
-        for sign in -1, 1:
-            own = [
-                s.candidate == j and sign * size > 0
-                for s, size in zip(strikes, sizes, strict=True)
-            ]
-            onsets = sorted(
-                s.onset for s, mine in zip(strikes, own, strict=True) if mine
-            )
-            if len(onsets) < 2 or len(candidate.profile) > 1:
-                continue
-            first = max(onsets[0] - (onsets[1] - onsets[0]) // 2, 0)
-            steps = np.arange(len(search.path) - first, dtype=float)
-            ramp = steps[:, None] * candidate.profile
-            shapes = [candidate._replace(profile=ramp), candidate]
-            span = Span(
-                [s.signature for s, mine in zip(strikes, own, strict=True) if not mine]
-                + [shape.signature(search.path, first) for shape in shapes]
-            )
-            left = span.rest(search.cleaned)
-            if squared(left) < squared(rest) + (len(onsets) - 1) * search.cost / 2:
-                return first, j
-    return None
+    posterior = fault.posterior
+    if posterior is None or fault.candidate not in posterior.fits.candidates:
+        return fault.onset < _FIRST_ROWS
+    return posterior.onset_limits([fault.candidate])[0] < _FIRST_ROWS

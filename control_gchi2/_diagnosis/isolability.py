@@ -11,11 +11,11 @@ from scipy.special import logsumexp, ndtri
 
 from .._core.base import Array, Immutable, count, tabulated
 from .candidates import Candidate
-from .diagnosis import GROUP
 from .evidence import Variances, fault_cost
-from .explain import Reference
+from .findings import GROUP
 from .path import Path
 from .plots import plot_isolability
+from .reference import Reference
 from .scan import Scanner, Span, squared
 
 if TYPE_CHECKING:
@@ -123,10 +123,10 @@ def isolability_of(
 ) -> Isolability:
     """From each signature's energy, and from what each other one leaves of it."""
     white = healthy.white
-    path = Path.steady(white, np.zeros((2 * samples, len(white.model.plant.outputs))))
+    path = Path.complete(white, np.zeros((2 * samples, len(white.model.plant.outputs))))
     scanner = Scanner(path, candidates, white.outliers)
     by_horizon = Variances.of(path, healthy.rest, candidates, white.exact_mean)
-    variances = by_horizon.at(np.array([samples]))[0]
+    variances = by_horizon.at(np.array([samples]))[:, 0]
     # In standard errors: what is needed on average, and a margin for the noise.
     margin = float(ndtri(probability))
     found = math.sqrt(fault_cost(len(candidates) * (_HISTORY + samples))) + margin
@@ -147,7 +147,7 @@ def _best_fits(scanner: Scanner, signature: Array) -> Array:
     """What each candidate explains of it, at those onsets where that is most."""
     gains = np.empty((0, len(scanner.candidates)))
     for block in scanner.blocks([signature], Span([])):
-        gains = np.vstack([gains, block.products[0] ** 2 / block.energies])
+        gains = np.vstack([gains, (block.products[0] ** 2 / block.energies).T])
         gains = np.sort(gains, axis=0)[-_ONSETS:]
     return gains
 

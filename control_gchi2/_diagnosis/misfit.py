@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammainc, gammaincc, ndtr
 
 from .._core.base import Array
 from .outliers import Pulses
+from .path import Path
 
 _CHANCE = 0.005  # that a healthy log fails any of the tests
 _CLIPPED = 16.0  # the most that one sample adds, as an outlier does
 _SHORTEST, _GROWTH = 16, 4  # of the windows
 # Factors on a variance that count. Less is a noise model that is a little off.
 _LOUD, _QUIET = 2.0, 0.2
+_MOST_STRETCHES = 6
+_NO_END = 12.0  # twice the log odds that a stretch needs, to end before the log does
 _MARGIN = 1.5  # by which a window must also pass all that a healthy record showed
 
 
@@ -28,9 +31,10 @@ class Misfit(NamedTuple):
     quiet: bool = False  # whether its noise is missing, rather than too large
 
 
-def powers(rest: Array, pulses: Pulses, shown: Array) -> Array:
-    """Clipped squares. `shown` gives the output in which each direction shows most."""
-    squares = np.minimum(rest**2, _CLIPPED)
+def powers(rest: Array, pulses: Pulses, path: Path, outliers: Array) -> Array:
+    """Clipped squares, with each pulse in the output where it shows most."""
+    _, G, H, J = path.steady.system(outliers)
+    shown, squares = (J**2 + (H @ G) ** 2).argmax(axis=0), np.minimum(rest**2, _CLIPPED)
     squares[pulses.rows, shown[pulses.directions]] = _CLIPPED
     return squares
 
@@ -72,52 +76,63 @@ def _healthy(
     return found or {0: (np.array(gaussian), np.array(np.inf), np.array(-np.inf))}
 
 
-def odd_spread(
-    squares: Array, seen: Array, healthy: Array | None, moves: Array | None
-) -> Misfit | None:
-    """The first stretch whose `powers` are far larger or smaller than healthy ones.
+def odd_spreads(
+    squares: Array, seen: Array, healthy: Array | None, usual: Array, *, quiet: bool
+) -> list[Misfit]:
+    """The stretches whose `powers` are far larger than healthy ones, or too `quiet`."""
+    known, found, left = _healthy(healthy, 2), list[Misfit](), seen.copy()
+    for _ in range(_MOST_STRETCHES):
+        if not (window := _odd_window(squares, left, known, usual, quiet)):
+            break
+        start, stop, a, is_quiet = window
+        for _ in range(2):  # the likeliest edges for the variance that lies between
+            own = squares[start:stop, a][left[start:stop, a]]
+            ratio = max(own.mean() / usual[a], 0.05) if len(own) else 1.0
+            odds = squares[:, a] / usual[a] * (1 - 1 / ratio) - np.log(ratio)
+            sums = np.append(0, (odds * left[:, a]).cumsum())
+            start = int(sums[: window.stop].argmin())
+            inside = max(start + 1, window.start)
+            stop = inside + int(sums[inside:].argmax())
+            stop = len(left) if sums[stop] - sums[-1] < _NO_END else stop
+        left[min(start, window.start) : max(stop, window.stop)] = False
+        found.append(Misfit(start, stop, a, is_quiet))
+    joined = list[Misfit]()
+    for each in sorted(found):
+        last = joined[-1] if joined else None
+        lengths = last and min(last.stop - last.start, each.stop - each.start)
+        if last and each.start - last.stop < max(lengths or 0, 2 * _SHORTEST):
+            joined[-1] = last._replace(stop=max(last.stop, each.stop))
+        else:
+            joined.append(each)
+    return joined
 
-    A real sensor's noise changes with its operating point. So against a recording, an
-    output counts as quiet only if it is frozen: `moves` tells where its value changes.
-    """
-    recorded = moves is not None
-    usual = (
-        np.ones(seen.shape[1])
-        if healthy is None
-        else np.maximum(healthy.mean(axis=0), 1e-3)
-    )
-    known, found = _healthy(healthy, 2), []
-    chance = _chance_of_each(squares.size)
+
+def _odd_window(
+    squares: Array, seen: Array, known: dict[int, Any], usual: Array, quiet: bool
+) -> Misfit | None:
+    """That which chance explains least."""
+    found, least_chance = None, np.log(_chance_of_each(squares.size))
     for half, sums, counts in _windows(squares, seen):
-        variance, _, most = known[min(half, max(known))]
-        # A rounded signal at rest is quiet too, and may rest for longer than it did.
-        shorter = half // _GROWTH**2 if recorded else half
-        least = known.get(min(shorter, max(known)), (0, 0))[1]
+        variance, least, most = known[min(half, max(known))]
         means = sums / np.maximum(counts, 1)
-        loud = means > np.maximum(_LOUD * usual, _MARGIN * most)
-        quiet = (means < np.minimum(_QUIET * usual, least / _MARGIN**4)) & (counts > 0)
-        for i, a in zip(*np.nonzero(loud | quiet), strict=True):
-            # A sum of squares is near a gamma variable.
-            shape = counts[i, a] * (usual**2 / np.maximum(variance, usual**2))[a]
-            window = slice(i * half, (i + 2) * half)
-            if quiet[i, a] and moves is not None and moves[window, a].any():
-                continue
-            tail = gammainc if quiet[i, a] else gammaincc
-            if tail(shape, shape * means[i, a] / usual[a]) < chance:
-                stop = min((i + 2) * half, len(squares))
-                oddness = abs(np.log(means[i, a] / usual[a] + 1e-3))
-                found.append((stop, -oddness, a, means[i, a]))
-                if len(found) > seen.shape[1] and found[-1][0] > min(found)[0]:
-                    break
-    if not found:
-        return None
-    stop, _, a, mean = min(found)
-    # The likeliest moment at which its variance became what the window shows.
-    ratio = max(mean / usual[a], 0.05)
-    odds = squares[:stop, a] / usual[a] * (1 - 1 / ratio) - np.log(ratio)
-    odds = odds * seen[:stop, a]
-    start = stop - 1 - int(odds[::-1].cumsum().argmax())
-    return Misfit(start, int(stop), int(a), bool(ratio < 1))
+        odd = means > np.maximum(_LOUD * usual, _MARGIN * most)
+        if quiet:
+            odd |= (means < np.minimum(_QUIET * usual, least / _MARGIN**4)) & (
+                counts > 0
+            )
+        i, a = np.nonzero(odd)
+        # A sum of squares is near a gamma variable.
+        shapes = counts[i, a] * (usual**2 / np.maximum(variance, usual**2))[a]
+        ratios = means[i, a] / usual[a]
+        tails = np.minimum(
+            gammainc(shapes, shapes * ratios), gammaincc(shapes, shapes * ratios)
+        )
+        chances = np.log(tails + 1e-300) - 1e-6 * shapes * np.abs(np.log(ratios + 1e-3))
+        if chances.min(initial=0) < least_chance:
+            least_chance, k = chances.min(), chances.argmin()
+            stop = min((i[k] + 2) * half, len(squares))
+            found = Misfit(int(i[k] * half), int(stop), int(a[k]), bool(ratios[k] < 1))
+    return found
 
 
 def odd_mean(rest: Array, seen: Array, healthy: Array | None) -> Misfit | None:
@@ -134,29 +149,3 @@ def odd_mean(rest: Array, seen: Array, healthy: Array | None) -> Misfit | None:
             stop = min((i + 2) * half, len(rest) - 1)
             found = Misfit(int(i * half), int(stop), int(a))
     return found if ndtr(-best) < _chance_of_each(rest.size) else None
-
-
-def movements(outputs: Array, places: Array, length: int) -> Array:
-    """At which of so many rows each output differs from its last value."""
-    moves = np.zeros((length, outputs.shape[1]), bool)
-    for a, column in enumerate(outputs.T):
-        rows = np.flatnonzero(np.isfinite(column))
-        moves[places[rows[1:]], a] = np.diff(column[rows]) != 0
-    return moves
-
-
-def frozen_output(outputs: Array, row: int) -> tuple[int, int] | None:
-    """The first row and column that hold a value far longer than ever, past `row`.
-
-    A frozen sensor's error shows in the other outputs too, and may be largest there.
-    """
-    found = []
-    for a, column in enumerate(outputs.T):
-        rows = np.flatnonzero(np.isfinite(column))
-        changes = np.flatnonzero(np.diff(column[rows], prepend=np.nan, append=np.nan))
-        lengths = np.diff(changes)
-        usual = np.maximum(_GROWTH * np.maximum.accumulate(lengths[:-1]), _SHORTEST)
-        frozen = (lengths[1:] >= usual) & (rows[changes[2:] - 1] > row)
-        if frozen.any():
-            found.append((int(rows[changes[1 + frozen.argmax()] + 1]), a))
-    return min(found, default=None)

@@ -75,14 +75,15 @@ class Pulses(NamedTuple):
 
 
 def pulses_in(
-    block: Block, rivals: Array, reach: Array, sensors: int, fault_cost: float
+    block: Block, rivals: Array, reach: Array, signals: int, fault_cost: float
 ) -> Pulses:
     """Those that explain a row better than a fault does, which gains `rivals` there.
 
     Beyond the noise's `reach`, a pulse is a glitch, and as unlikely as a fault. Only
-    the first directions, which are the `sensors`, have those.
+    the first directions, which are the logged `signals`, have those.
     """
-    gains = block.pulses**2 / block.pulse_energies
+    products, energies = block.pulses.T, block.pulse_energies.T
+    gains = products**2 / energies
     rows, directions = np.nonzero(gains > _EXPECTED)
     if not len(rows):
         return Pulses.joined([])
@@ -95,9 +96,9 @@ def pulses_in(
     np.maximum.at(strongest, rows, own)
     peak &= own >= _RIVAL * maximum_filter1d(strongest, _NEAR)[rows]
     peak &= strongest[rows] >= maximum_filter1d(strongest, 3)[rows]
-    energy = np.broadcast_to(block.pulse_energies, gains.shape)[rows, directions]
-    sizes = block.pulses[rows, directions] / energy
-    glitch = np.where(directions < sensors, fault_cost + 1, np.inf)
+    energy = np.broadcast_to(energies, gains.shape)[rows, directions]
+    sizes = products[rows, directions] / energy
+    glitch = np.where(directions < signals, fault_cost + 1, np.inf)
     costs = np.where(np.abs(sizes) <= reach[directions], _EXPECTED, glitch)
     rival = (1 + _TIE) * maximum_filter1d(rivals, _NEAR)[rows] - fault_cost
     found = Pulses(block.onsets[rows], directions, sizes, energy, costs)
@@ -105,9 +106,12 @@ def pulses_in(
 
 
 def refitted(
-    pulses: Pulses, path: Path, outliers: Array, span: Span
+    pulses: Pulses, path: Path, outliers: Array, span: Span, known: Array | float
 ) -> tuple[Pulses, Array]:
-    """Fit their sizes with the span's. Also gives the innovations less them."""
+    """Fit their sizes with the span's. Also gives the innovations less them.
+
+    What is `known` of the innovations is not fitted, and stays in the result.
+    """
     if not (size := len(pulses.rows)):
         return pulses, path.innovations
     cleaned = path.innovations - pulses.effect(path, outliers)
@@ -126,7 +130,11 @@ def refitted(
 
     normal = LinearOperator((size, size), of_sizes, dtype=float)
     change = cg(
-        normal, products(cleaned), rtol=0, atol=_SOLVED * size**0.5, maxiter=_MOST_STEPS
+        normal,
+        products(cleaned - known),
+        rtol=0,
+        atol=_SOLVED * size**0.5,
+        maxiter=_MOST_STEPS,
     )[0]
     pulses = pulses._replace(sizes=pulses.sizes + change * units)
     if (weak := pulses.gains < pulses.costs / 2).any():

@@ -6,57 +6,105 @@ signature for every onset at once. Both are exact in and after holes.
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core import recursions
+from .._core import limits, recursions
 from .._core.base import Array
 from .._core.dynamics import Dynamics
-from .._core.linalg import for_rows
+from .._core.linalg import first_power, for_rows, spectral_radius
 from .._core.linear_filter import LinearFilter
 from .._data.clock import with_gaps
 from .._data.read import Log
-from .._filtering.innovations import MissingData
+from .._filtering.inputs import filled_forward
 from .._filtering.tracker import Tracker
+from .._models.observer.model import ResidualModel
 from .white_filter import WhiteFilter
 
 _FIRST_ROWS, _MOST_ROWS = 128, 2**14  # of a segment; the most stay in the cache
-_MOST_FLOATS = 2**20  # in the matrices of a segment with holes
+_MOST_FLOATS = 2**20  # in the matrices of a segment that has one for each row
+_KEPT_FLOATS = 2**24  # in all such matrices, up to which they are made only once
 _LONGEST_GAP = 2000  # absent samples through which a fault's effect is followed
 _GUESSED = 0.02  # of its usual weight, below which an innovation says nothing
 _FADED = 1e-14
 
 
+class Gains:
+    """The observer's gain K and the whitening W, or a table of those for holes."""
+
+    def __init__(
+        self, model: ResidualModel, K: Array, W: Array, shrinks: Mapping[int, Array]
+    ) -> None:
+        self.model, self.K, self.W, self.shrinks = model, K, W, shrinks
+
+    def blind_to(self, output: int) -> Gains:
+        """With a W that drops what the other outputs leave of this one."""
+        own = self.W[..., output, None]
+        unit = own / (np.linalg.norm(own, axis=-2, keepdims=True) + 1e-300)
+        W = self.W - unit @ (unit.swapaxes(-1, -2) @ self.W)
+        return Gains(self.model, self.K, W, self.shrinks)
+
+    def system(self, directions: Array, entries: Array | None = None) -> Dynamics:
+        """From multiples of the directions to the innovations, at any table entries."""
+        (A, _, C, *_), K, W = self.model.predictor, self.K, self.W
+        y, x = np.split(directions, [len(C)])
+        if entries is not None:
+            K, W = K.take(entries, axis=0), W.take(entries, axis=0)
+        F, G = A - K @ C, x - K @ y
+        if entries is not None and self.shrinks:
+            for row in np.flatnonzero(np.isin(entries, list(self.shrinks))).tolist():
+                shrink = self.shrinks[int(entries[row])]
+                F[row], G[row] = shrink @ F[row], shrink @ G[row]
+        return Dynamics(F, G, W @ C, W @ y)
+
+    @cached_property
+    def memory(self) -> int:
+        """After how many rows one K has forgotten any error."""
+        F = self.system(np.zeros((sum(self.K.shape), 0))).F
+        if spectral_radius(F) > limits.LASTING:
+            return limits.RECORD
+        return first_power(F, lambda P: bool(np.abs(P).max(initial=0) < _FADED))
+
+
 class Segment(NamedTuple):
-    """Some rows, and unless they are steady, the gains and whitenings of each."""
+    """Rows of one weight, and each one's entry if their gains are a table."""
 
     rows: slice
-    table: MissingData | None = None
-    white: Array | None = None
-    entries: Array | None = None  # each row's place in those two
+    gains: Gains
+    entries: Array | None = None
 
 
 class Path:
     """Over one log, whose gaps it fills with missing rows.
 
     A signal has a row for each output, and then one for each of the model's states.
-    `seen` tells which innovations should have unit variance.
+    `seen` tells which innovations should have unit variance, once each row is
+    multiplied by its entry in `weights`. `levels` holds the raw outputs and inputs.
     """
 
     def __init__(
         self,
-        model: WhiteFilter,
-        segments: list[Segment],
+        steady: Gains,
+        records: list[Segment],
         innovations: Array,
         seen: Array,
+        levels: Array,
+        weights: Array | None = None,
     ) -> None:
-        self.segments, self.innovations, self.seen = segments, innovations, seen
-        self._model, self._white = model.model, _steady_whitening(model)
-        fading = math.log(_FADED) / math.log(max(self._model.slowest_pole, 0.01))
-        self.memory = math.ceil(fading) + 4 * len(self._model.gain)
+        self.steady, self._records, self.seen = steady, records, seen
+        self.unweighted, self.levels, self.weights = innovations, levels, weights
+        self.innovations = self.weighted(innovations)
+        edges = (
+            [] if weights is None else (np.flatnonzero(np.diff(weights)) + 1).tolist()
+        )
+        self.segments = [part for record in records for part in _cut(record, edges)]
+        varying = sum(len(s.entries) for s in records if s.entries is not None)
+        self._keeps = varying * sum(steady.K.shape) ** 2 <= _KEPT_FLOATS
+        self._systems: dict[Any, LinearFilter | Dynamics] = {}
 
     @classmethod
     def of_log(
@@ -79,58 +127,77 @@ class Path:
             Tracker(model.filter, offsets, initial_state),
             model.filter.whitener,
         )
-        innovations, segments = np.empty(log.outputs.shape), list[Segment]()
-        seen, steady = np.ones(log.outputs.shape, bool), _steady_whitening(model)
+        innovations, records = np.empty(log.outputs.shape), list[Segment]()
+        seen, steady = np.ones(log.outputs.shape, bool), _steady_gains(model)
         if log.inputs is not None:  # whose doubt is overstated on purpose
             seen &= np.isfinite(log.inputs).all(axis=1, keepdims=True)
         for rows, residuals, table, index, *_ in tracker.run(log, coasted):
             centred = residuals - whitener.moments.mean
-            if table is None or index is None:
-                innovations[rows] = centred @ steady.T
-                seen[rows] &= steady.any(axis=1)
-                if segments and segments[-1].table is None:
-                    rows = slice(segments.pop().rows.start, rows.stop)
-                segments.append(Segment(rows))
+            if table is None or table.gains is None or index is None:
+                innovations[rows] = centred @ steady.W.T
+                seen[rows] &= steady.W.any(axis=1)
+                gains, index = steady, None
             else:
                 white = whitener.of_entries(table)
-                sure = np.einsum("uaa->ua", white) > _GUESSED * steady.diagonal()
+                sure = np.einsum("uaa->ua", white) > _GUESSED * steady.W.diagonal()
                 if table.kept is not None:
                     white = _packed(white, whitener.moments.cov + table.extra)
-                    white = _like(white, steady)
+                    white = _like(white, steady.W)
                     sure = np.linalg.norm(white @ whitener.colouring, axis=2) > _GUESSED
                 innovations[rows] = for_rows(white, index, np.nan_to_num(centred))
                 seen[rows] &= sure.take(index, axis=0)
-                segments.append(Segment(rows, table, white, index))
-        size = len(model.outliers)
-        cut = [part for segment in segments for part in _cut(segment, size)]
-        return cls(model, cut, innovations, seen), places
+                gains = Gains(model.model, table.gains, white, table.shrinks)
+                if len(white) == 1 < len(index) and not table.shrinks:  # a dead sensor
+                    gains, index = (
+                        Gains(model.model, table.gains[0], white[0], {}),
+                        None,
+                    )
+            last = records[-1] if records and index is None else None
+            if last and last.entries is None and np.array_equal(last.gains.K, gains.K):
+                if np.array_equal(last.gains.W, gains.W):
+                    rows, gains = slice(records.pop().rows.start, rows.stop), last.gains
+            records.append(Segment(rows, gains, index))
+        return cls(steady, records, innovations, seen, _levels(log, offsets)), places
 
     @classmethod
-    def steady(cls, model: WhiteFilter, residuals: Array) -> Path:
-        """Over complete rows with these centred residuals."""
-        segments = list(_cut(Segment(slice(0, len(residuals))), 1))
-        white = _steady_whitening(model)
-        seen = np.broadcast_to(white.any(axis=1), residuals.shape)
-        return cls(model, segments, residuals @ white.T, seen)
+    def complete(cls, model: WhiteFilter, residuals: Array) -> Path:
+        """Over complete rows with these centred residuals, and no known signals."""
+        steady, length = _steady_gains(model), len(residuals)
+        seen = np.broadcast_to(steady.W.any(axis=1), residuals.shape)
+        records = [Segment(slice(0, length), steady)]
+        return cls(steady, records, residuals @ steady.W.T, seen, np.empty((0, length)))
+
+    def changed(
+        self,
+        *,
+        levels: Array | None = None,
+        weights: Array | None = None,
+        blind_to: int | None = None,
+    ) -> Path:
+        """The same path with other levels or weights, or see `Gains.blind_to`."""
+        steady, records = self.steady, self._records
+        if blind_to is not None:
+            new = {
+                g: g.blind_to(blind_to) for g in {steady, *(r.gains for r in records)}
+            }
+            steady, records = (
+                new[steady],
+                [r._replace(gains=new[r.gains]) for r in records],
+            )
+        levels = self.levels if levels is None else levels
+        weights = self.weights if weights is None else weights
+        return Path(steady, records, self.unweighted, self.seen, levels, weights)
 
     def __len__(self) -> int:
         return len(self.innovations)
 
-    def system(self, segment: Segment, directions: Array) -> Dynamics:
-        """From multiples of the directions, with a matrix for each row if they vary."""
-        A, _, C, _, K = self._model.predictor
-        F = self._model.dynamics.F
-        white = self._white
-        y, x = np.split(directions, [len(C)])
-        _, table, whites, entries = segment
-        if table is None or table.gains is None or whites is None or entries is None:
-            return Dynamics(F, x - K @ y, white @ C, white @ y)
-        F, G = A - table.gains @ C, x - table.gains @ y
-        for row, shrink in table.shrinks.items():
-            F[row], G[row] = shrink @ F[row], shrink @ G[row]
-        return Dynamics(
-            *(M.take(entries, axis=0) for M in (F, G, whites @ C, whites @ y))
-        )
+    def weighted(self, values: Array) -> Array:
+        """(T, p) values times each row's weight."""
+        return values if self.weights is None else values * self.weights[:, None]
+
+    def weight(self, segment: Segment) -> float:
+        """That of its rows."""
+        return 1.0 if self.weights is None else float(self.weights[segment.rows.start])
 
     def forward(
         self, directions: Array, signal: Callable[[slice], Array], start: int = 0
@@ -139,30 +206,24 @@ class Path:
 
         It gives the multiples of the directions at any rows.
         """
-        steady = LinearFilter(self.system(Segment(slice(0)), directions))
         added = np.zeros(self.innovations.shape)
-        state = np.zeros((1, len(self._model.gain)))
+        state = np.zeros((1, len(self.steady.K)))
         for segment in self.segments:
             if (rows := segment.rows).stop > start:
-                system = (
-                    steady
-                    if segment.table is None
-                    else self.system(segment, directions)
-                )
+                system = self._system(segment, directions, backward=False)
                 outputs, state = _run(system, signal(rows)[None], state)
                 added[rows] = outputs[0]
-        return added
+        return self.weighted(added)
 
     def free_responses(self) -> list[Array]:
         """What an error in each of the first states adds."""
-        size = len(self._model.gain)
+        size, p = self.steady.K.shape
         state, responses = np.eye(size), np.zeros((size, *self.innovations.shape))
         for segment in self.segments:
-            system = self.system(segment, np.zeros((size + responses.shape[2], 1)))
-            own = LinearFilter(system) if segment.table is None else system
+            system = self._system(segment, np.zeros((size + p, 1)), backward=False)
             nothing = np.zeros((*responses[:, segment.rows].shape[:2], 1))
-            responses[:, segment.rows], state = _run(own, nothing, state)
-        return list(responses)
+            responses[:, segment.rows], state = _run(system, nothing, state)
+        return list(map(self.weighted, responses))
 
     def backward(
         self, directions: Array, runs: Sequence[Array]
@@ -171,19 +232,46 @@ class Path:
 
         It goes from the last segment to the first, and each has its last row first.
         """
-        F, G, H, J = self.system(Segment(slice(0)), directions)
-        steady = LinearFilter(Dynamics(F.T, H.T, G.T, J.T))
-        state = np.zeros((len(runs), len(F)))
+        state = np.zeros((len(runs), len(self.steady.K)))
         for segment in reversed(self.segments):
-            system: LinearFilter | Dynamics = steady
-            if segment.table is not None:
-                F, G, H, J = (
-                    M[::-1].swapaxes(1, 2) for M in self.system(segment, directions)
-                )
-                system = Dynamics(F, H, G, J)
             values = np.array([run[segment.rows][::-1] for run in runs])
+            values *= self.weight(segment)
+            system = self._system(segment, directions, backward=True)
             products, state = _run(system, values, state)
             yield segment.rows, products
+
+    def _system(
+        self, segment: Segment, directions: Array, *, backward: bool
+    ) -> LinearFilter | Dynamics:
+        """The segment's filter, or its transpose with time reversed."""
+        rows, gains, entries = segment
+        key = gains if entries is None else rows.start, directions.tobytes(), backward
+        if (system := self._systems.get(key)) is None:
+            system = F, G, H, J = gains.system(directions, entries)
+            if backward:
+                order = slice(None, None, 1 if entries is None else -1)
+                system = Dynamics(*(M[order].swapaxes(-1, -2) for M in (F, H, G, J)))
+            if entries is None:
+                system = self._systems[key] = LinearFilter(system)
+            elif self._keeps and directions.shape[1] > 1:  # as those of outliers recur
+                self._systems[key] = system
+        return system
+
+
+def _levels(log: Log, offsets: Array) -> Array:
+    """The raw signals as (p + m, T): zero for a missing output, and inputs held."""
+    y, u = log.outputs, log.inputs
+    usual = offsets[y.shape[1] :]
+    levels = np.empty((len(offsets), len(y)))
+    levels[: y.shape[1]] = np.where(np.isfinite(y), y, 0).T
+    levels[y.shape[1] :] = usual[:, None] if u is None else u.T
+    for level, first in zip(levels[y.shape[1] :], usual.tolist(), strict=True):
+        level[:] = filled_forward(level, first)
+    return levels
+
+
+def _steady_gains(model: WhiteFilter) -> Gains:
+    return Gains(model.model, model.model.predictor.L, _steady_whitening(model), {})
 
 
 def _steady_whitening(model: WhiteFilter) -> Array:
@@ -228,16 +316,21 @@ def _run(
     return (H @ states[:-1] + J @ columns).transpose(2, 0, 1), states[-1].T
 
 
-def _cut(segment: Segment, size: int) -> Iterator[Segment]:
-    """Steady rows are cut finely at their end, before a backward pass settles."""
-    (start, stop), edges = (segment.rows.start, segment.rows.stop), [segment.rows.stop]
-    most = max(min(_MOST_ROWS, _MOST_FLOATS // size**2), 1)
-    while edges[-1] > start:
-        steady = np.clip(stop - edges[-1], _FIRST_ROWS, _MOST_ROWS)
-        edges.append(max(edges[-1] - int(most if segment.table else steady), start))
-    for first, end in zip(edges[:0:-1], edges[-2::-1], strict=True):
-        own = segment.entries
-        yield segment._replace(
-            rows=slice(first, end),
-            entries=None if own is None else own[first - start : end - start],
+def _cut(record: Segment, breaks: list[int]) -> Iterator[Segment]:
+    """Steady rows are cut finely before each break, where a backward pass settles."""
+    (rows, gains, entries), size = record, sum(record.gains.K.shape[-2:])
+    edges, most = [rows.stop], min(_MOST_ROWS, _MOST_FLOATS // size**2 + 1)
+    for start in [*(b for b in breaks[::-1] if rows.start < b < rows.stop), rows.start]:
+        stop = edges[-1]
+        while edges[-1] > start:
+            length = min(max(stop - edges[-1], _FIRST_ROWS), _MOST_ROWS)
+            if entries is not None:
+                length = most
+            elif stop - edges[-1] < gains.memory:
+                length = min(length, most)
+            edges.append(max(edges[-1] - length, start))
+    for first, end in pairwise(edges[::-1]):
+        own = slice(first - rows.start, end - rows.start)
+        yield Segment(
+            slice(first, end), gains, None if entries is None else entries[own]
         )

@@ -30,18 +30,22 @@ class Trace(NamedTuple):
 
     name: str
     seen: tuple[Array, Array]
-    fitted: tuple[Array, Array]
+    fitted: tuple[Array, Array] | None  # None for an input's logged values
 
 
 def traces_of(
-    names: tuple[str, ...],
+    names: list[str],
     time: Array,
     innovations: Array,
     fitted: Array,
     places: Array,
+    named: list[int],
 ) -> list[Trace]:
-    """Of the outputs that are most affected, in their own order."""
-    energies = [np.nansum(column**2) for column in innovations.T]
+    """Of the outputs that are `named` or most affected, in their own order."""
+    energies = [
+        np.inf if a in named[:_MOST_OUTPUTS] else np.nansum(column**2)
+        for a, column in enumerate(innovations.T)
+    ]
     traces = []
     for a in np.sort(np.argsort(energies)[-_MOST_OUTPUTS:]):
         present = ~np.isnan(own := innovations[places, a])
@@ -51,6 +55,11 @@ def traces_of(
             )
             traces.append(Trace(names[a], *lines))
     return traces
+
+
+def logged_trace(name: str, time: Array, values: Array) -> Trace:
+    """Of an input."""
+    return Trace(name, envelope(time, values), None)
 
 
 def plot_diagnosis(
@@ -70,14 +79,15 @@ def plot_diagnosis(
     onsets = [(axis.places(time), name) for time, name in onsets]
     for panel, (name, seen, fitted) in zip(axes, traces, strict=False):
         first = panel is axes[0]
-        for (times, values), label, style in (
+        for line, label, style in (
             (seen, "innovation", {"linewidth": 0.6, "color": "0.6"}),
             (fitted, "fitted faults", {"linewidth": 1.4, "color": "C3"}),
         ):
-            panel.plot(axis.places(times), values, label=label * first, **style)
+            if line is not None:
+                panel.plot(axis.places(line[0]), line[1], label=label * first, **style)
         for time, _ in onsets:
             panel.axvline(time, color="k", linestyle=":", linewidth=1)
-        name_axes(panel, y=f"{name}\n[std]")
+        name_axes(panel, y=f"{name}\n[{'std' if fitted else 'logged'}]")
         if not first and not panel.get_shared_x_axes().joined(panel, axes[0]):
             panel.sharex(axes[0])
     for panel in axes[:-2] if ax is None else []:

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.signal import oaconvolve
 
 from .._core.base import Array
-from .._core.linalg import whitening
-from .candidates import Candidate, energies
+from .._core.linalg import observed_powers, whitening
+from .candidates import DRIFT, GAIN, PRIORS, STUCK, Candidate
+from .energies import Layout, energies, held_before
 from .path import Path
 
+_KEPT_FLOATS, _KEPT_RUNS = (
+    2**19,
+    24,
+)  # in one run's products, to keep them; and how many
 # A signature with less than this share of its energy left is taken to be absent: after
 # an unknown start has explained it, and after other faults have.
 _UNSEEN, _EXPLAINED = 1e-6, 1e-9
@@ -50,11 +55,16 @@ class Block(NamedTuple):
     product**2 / energy.
     """
 
-    onsets: Array  # (T,), falling
-    products: Array  # (runs, T, candidates)
-    energies: Array  # (T, candidates); infinite where nothing is left of a signature
-    pulses: Array  # (T, outlier directions), the products of the first run
+    rows: slice
+    products: Array  # (runs, candidates, T), with the last row first
+    energies: Array  # (candidates, T); infinite where nothing is left of a signature
+    pulses: Array  # (outlier directions, T), the products of the first run
     pulse_energies: Array
+
+    @property
+    def onsets(self) -> Array:
+        """(T,), falling."""
+        return np.arange(self.rows.stop - 1, self.rows.start - 1, -1)
 
 
 class Scanner:
@@ -64,47 +74,111 @@ class Scanner:
         self, path: Path, candidates: list[Candidate], outliers: Array
     ) -> None:
         self.path, self.candidates, self.outliers = path, candidates, outliers
-        self._energies = list(energies(path, candidates, outliers))
-        self._directions = np.hstack([outliers, *(c.directions for c in candidates)])
-        self._edges = np.cumsum([0, *(c.profile.shape[1] for c in candidates)])
-        self._least = _UNSEEN * np.array([c.first_energy(path) for c in candidates])
-        self.visible = self._least > 0  # which candidates leave any trace
+        self._layout = Layout.of(candidates, outliers)
+        self._energies = list(energies(path, candidates, self._layout))
+        self._least = _UNSEEN * np.array([_first_energy(c, path) for c in candidates])
+        # Those that leave no trace in this log have none.
+        self.priors = np.array([PRIORS[c.shape] for c in candidates]) * (
+            self._least > 0
+        )
+        self._keeps = len(path) * (len(candidates) + outliers.shape[1]) <= _KEPT_FLOATS
+        self._kept: dict[int, tuple[Array, list[Array]]] = {}
 
     def blocks(self, targets: Sequence[Array], span: Span) -> Iterator[Block]:
-        """For targets of which the span explains nothing."""
-        runs = [*targets, *span.signatures]
-        d = self.outliers.shape[1]
-        edges = self._edges
-        total = np.zeros((len(runs), 1, edges[-1]))
-        # A fault is a sum of steps, so its product is a filter on theirs.
-        jumps = [np.diff(c.profile, axis=0, prepend=0) for c in self.candidates]
-        ahead = {
-            j: np.zeros((len(runs), len(own) - 1, own.shape[1]))
-            for j, own in enumerate(jumps)
-            if len(own) > 1
-        }
-        first = np.array([own[0, 0] for own in jumps])
-        for (rows, pulses), known in zip(
-            self.path.backward(self._directions, runs), self._energies, strict=True
+        """For what the span leaves of each target."""
+        count, layout, sizes = len(self.candidates), self._layout, []
+        if span.signatures:
+            sizes = [span.sizes(target) for target in targets]
+        for segment, runs, known in zip(
+            reversed(self.path.segments),
+            self._products([*targets, *span.signatures]),
+            self._energies,
+            strict=True,
         ):
-            steps = pulses[:, :, d:].cumsum(axis=1)
-            steps += total
-            total, length = steps[:, -1:], steps.shape[1]
-            products = (steps[:, :, edges[:-1]] if ahead else steps) * first
-            for j, later in ahead.items():
-                joined = np.hstack([later, steps[:, :, edges[j] : edges[j + 1]]])
-                filtered = oaconvolve(joined, jumps[j][None], "valid", axes=1)
-                products[:, :, j] = filtered.sum(axis=2)
-                ahead[j] = joined[:, length:]
-            energy, least = known.of_faults(length), self._least
+            own, others = runs[: len(targets)], runs[len(targets) :]
+            energy = known.of(self.candidates, layout, runs.shape[2])
+            least = self._least[:, None]
             if span.signatures:
-                shared = np.tensordot(span.white, products[len(targets) :], 1)
+                own = own - np.tensordot(sizes, others, 1)
+                shared = np.tensordot(span.white, others, 1)[:, :count]
                 least = np.maximum(least, _EXPLAINED * energy)
-                energy = energy - np.einsum("ktj,ktj->tj", shared, shared)
+                energy -= np.einsum("kjt,kjt->jt", shared, shared)
+            energy[energy <= least] = np.inf
+            pulses = known.pulses[layout.outliers]
             yield Block(
-                np.arange(rows.stop - 1, rows.start - 1, -1),
-                products[: len(targets)],
-                np.where(energy > least, energy, np.inf),
-                pulses[0, :, :d],
-                np.where(known.pulses > 0, known.pulses, np.inf),
+                segment.rows,
+                own[:, :count],
+                energy,
+                own[0, count:],
+                np.where(pulses > 0, pulses, np.inf),
             )
+
+    def _products(self, runs: list[Array]) -> Iterable[Array]:
+        """As `_scanned`. A short log's are kept, since most runs come again."""
+        if not self._keeps:
+            return self._scanned(runs)
+        kept = {
+            id(run): self._kept.pop(id(run)) for run in runs if id(run) in self._kept
+        }
+        if new := [run for run in runs if id(run) not in kept]:
+            found = zip(*self._scanned(new), strict=True)
+            kept |= {id(r): (r, list(own)) for r, own in zip(new, found, strict=True)}
+        self._kept = dict(list(self._kept.items())[-_KEPT_RUNS:]) | kept
+        return map(np.array, zip(*(kept[id(run)][1] for run in runs), strict=True))
+
+    def _scanned(self, runs: list[Array]) -> Iterator[Array]:
+        """For each segment, (runs, candidates + outlier directions, T) products."""
+        layout, levels = self._layout, self.path.levels
+        steps = np.zeros((len(runs), layout.directions.shape[1], 1))
+        sums = dict[Any, Array]()  # over all later rows, by what is summed
+
+        def summed(key: Any, values: Array) -> Array:
+            total = values.cumsum(axis=1)
+            total += sums.get(key, 0)
+            sums[key] = total[:, -1:].copy()
+            return total
+
+        for rows, pulses in self.path.backward(layout.directions, runs):
+            pulses, later = np.ascontiguousarray(pulses.swapaxes(1, 2)), steps[..., -1:]
+            steps, length = pulses.cumsum(axis=2), pulses.shape[2]
+            steps += later
+            scaled = {
+                pair: summed(pair, pulses[:, pair[0]] * levels[pair[1], rows][::-1])
+                for pair in layout.scaled
+            }
+            found = np.empty(
+                (len(runs), len(layout.columns) + len(layout.outliers), length)
+            )
+            found[:, len(layout.columns) :] = pulses[:, layout.outliers]
+            for j, each in enumerate(self.candidates):
+                own = steps[:, (columns := layout.columns[j])[0]]
+                if each.shape == DRIFT:  # a sum of all later steps
+                    own = summed(j, own) - own
+                elif each.shape == GAIN:
+                    own = scaled[columns[0], each.signal or 0]
+                elif each.shape == STUCK:
+                    held = held_before(levels[each.signal], rows)
+                    own = held * own - scaled[columns[0], each.signal or 0]
+                elif len(each.profile) > 1:  # a sum of steps, so a filter on theirs
+                    jumps = np.diff(each.profile, axis=0, prepend=0).T[None]
+                    none = np.zeros((len(runs), len(columns), len(each.profile) - 1))
+                    joined = np.concatenate([sums.get(j, none), steps[:, columns]], 2)
+                    own = oaconvolve(joined, jumps, "valid", axes=2).sum(axis=1)
+                    sums[j] = joined[..., length:]
+                found[:, j] = own
+            yield found
+
+
+def _first_energy(candidate: Candidate, path: Path) -> float:
+    """Its energy over the steps in which it must show, if it ever does."""
+    F, G, H, J = path.steady.system(candidate.directions)
+    if len(candidate.profile) > 1:
+        return squared(
+            candidate.steady_signature(path, len(candidate.profile) + len(F))
+        )
+    responses = np.vstack([J.T, observed_powers(F.T, G.T, len(F) + 1)[:, 0] @ H.T])
+    size = 1.0
+    if candidate.shape in (GAIN, STUCK):
+        level = path.levels[candidate.signal]
+        size = np.ptp(level) if candidate.shape == STUCK else np.abs(level).mean()
+    return squared(size * responses.cumsum(axis=0))

@@ -6,21 +6,21 @@ given the others, and dropped if they are no longer needed.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.base import Array
 from .evidence import Fits, Posterior, Variances, fault_cost
+from .fitting import Shortlist, own_noise, sensor_gain
 from .outliers import Pulses, pulses_in, refitted
-from .scan import Block, Scanner, Span, squared
+from .scan import Scanner, Span, squared
 
-# A hypothesis is weighed if its gain is at least the first, and within the second of
-# the best one's. The others hold under a millionth of the probability each.
-_LEAST_GAIN, _BEHIND = 7.0, 30.0
 _ALIKE = 0.1  # squared cosine, from which two signatures are rivals for one fault
 _RESOLVED = 1e-9  # relative difference of two gains that round-off cannot make
 _BESIDE = 2  # rows from an onset, within which a pulse may be part of the fault
+_PAYING = 0.02  # share of the energy that is left beyond the noise
 _MOST_CLEANINGS = 8  # in a row; each finds the outliers that larger ones had hidden
 # More pulses are not worth a pass if they add under this share, and each gains less.
 _FEW, _HARMLESS = 0.05, 1000.0
@@ -32,75 +32,138 @@ class FaultOnset(NamedTuple):
     candidate: int
     onset: int
     signature: Array
+    size: float | None = None  # unless least squares gives it; see `sensor_gain`
     posterior: Posterior | None = None  # None until it has been weighed against rivals
 
 
 class Search:
-    """The state of the search over one log."""
+    """The state of the search over one log.
 
-    def __init__(self, scanner: Scanner, variances: Variances, reach: Array) -> None:
+    Pulses within their `reach` are expected. `offsets` are fitted beside the faults.
+    """
+
+    def __init__(
+        self,
+        scanner: Scanner,
+        variances: Variances,
+        reach: Array,
+        offsets: Sequence[Array] = (),
+    ) -> None:
         self.scanner, self._variances, self._reach = scanner, variances, reach
-        self.path, self.strikes = scanner.path, list[FaultOnset]()
+        self.path, self.faults, self.offsets = scanner.path, list[FaultOnset](), offsets
         self.pulses, self.cleaned = Pulses.joined([]), self.path.innovations
         self.spared = np.zeros(len(self.path), bool)  # rows that may hold no pulse
-        self._visible, self._new = scanner.visible, list[Array]()
-        self.cost = fault_cost(len(self.path) * max(int(self._visible.sum()), 1))
+        self.priors, self._new = scanner.priors, list[Array]()
+        choices = self.priors.sum() / self.priors.max() if self.priors.any() else 1
+        self.cost = fault_cost(int(len(self.path) * choices))
 
-    @property
-    def span(self) -> Span:
-        """Of the faults found."""
-        return Span([strike.signature for strike in self.strikes])
+    def anew(self) -> Search:
+        """A search of the same log that has found nothing yet."""
+        return Search(self.scanner, self._variances, self._reach, self.offsets)
+
+    def rescan(self, scanner: Scanner) -> None:
+        """Go on with another scanner, before any fault has been found."""
+        self.scanner, self.path, self.priors = scanner, scanner.path, scanner.priors
+
+    def admit_all(self) -> None:
+        """Let every candidate take part again, after `priors` have barred some."""
+        self.priors = self.scanner.priors
+        self._unweighed()
+
+    def span(self, without: FaultOnset | None = None) -> Span:
+        """Of the offsets, and of the faults whose sizes are free."""
+        free = [f for f in self.faults if f is not without and f.size is None]
+        return Span([*self.offsets, *(fault.signature for fault in free)])
+
+    def _target(self, without: FaultOnset | None = None) -> Array:
+        """What the span is fitted to."""
+        target = self.cleaned
+        for fault in self.faults:
+            if fault is not without and fault.size is not None:
+                target = target - fault.size * fault.signature
+        return target
 
     def rest(self) -> Array:
         """What the faults and outliers leave of the innovations."""
-        return self.span.rest(self.cleaned)
+        return self.span().rest(self._target())
+
+    def sizes(self) -> tuple[Array, list[float]]:
+        """The multiple of each offset, and of each fault's signature."""
+        offsets, rest = np.split(self.span().sizes(self._target()), [len(self.offsets)])
+        free = iter(rest.tolist())
+        return offsets, [next(free) if f.size is None else f.size for f in self.faults]
+
+    def pays(self, gain: float) -> bool:
+        """Whether a fit explains enough of a loud rest to be worth going on with."""
+        return gain > max(_PAYING * (squared(self.rest()) - 2 * self.cleaned.size), 0)
 
     @property
     def error(self) -> float:
         """What is left unexplained, plus the cost of all that explains the rest."""
         left = squared(self.rest())
-        return left + len(self.strikes) * self.cost + float(self.pulses.costs.sum())
+        return left + len(self.faults) * self.cost + float(self.pulses.costs.sum())
 
     def run(self, most: int) -> Posterior:
         """Find up to so many faults. Gives the odds of a further one."""
-        for _ in range(4 * most + 4):  # which ends any cycle of choices
-            further = self._clean()
-            if self._reconsider(only_new=further.is_fault and len(self.strikes) < most):
-                continue
-            if not further.is_fault or len(self.strikes) >= most:
+        visited = []
+        for _ in range(2 * most + 4):
+            further = self.clean()
+            goes_on = further.is_fault and len(self.faults) < most
+            goes_on = goes_on and self.pays(further.fits.gains.max())
+            visited.append(sorted(fault[:2] for fault in self.faults))
+            if visited.count(visited[-1]) > 2:  # the choices go round in a circle
                 break
-            best = further.best()
-            self.add(int(further.fits.candidates[best]), int(further.fits.onsets[best]))
+            if self._reconsider(only_new=goes_on):
+                continue
+            if not goes_on:
+                break
+            self._insert(len(self.faults), further.fits, further.best())
+            self._new = [self.faults[-1].signature]
+            self._refit(self.pulses)
         while self._reconsider(only_new=False, may_move=False):
             pass
         return further
 
     def add(self, candidate: int, onset: int) -> None:
-        """Take a fault in, for the time being."""
-        signature = self.scanner.candidates[candidate].signature(self.path, onset)
-        self._new = [signature]
-        self.strikes = [strike._replace(posterior=None) for strike in self.strikes]
-        self.strikes.append(FaultOnset(candidate, onset, signature))
+        """Take a fault of free size in, for the time being."""
+        self._new = [self.scanner.candidates[candidate].signature(self.path, onset)]
+        self._unweighed()
+        self.faults.append(FaultOnset(candidate, onset, self._new[0]))
         self._refit(self.pulses)
+
+    def _insert(self, i: int, fits: Fits, best: int) -> None:
+        j, onset = int(fits.candidates[best]), int(fits.onsets[best])
+        candidate = self.scanner.candidates[j]
+        size = (
+            float(fits.sizes[best])
+            if candidate.is_sensor_gain(self.cleaned.shape[1])
+            else None
+        )
+        self._unweighed()
+        signature = candidate.signature(self.path, onset)
+        self.faults.insert(i, FaultOnset(j, onset, signature, size))
+
+    def _unweighed(self) -> None:
+        self.faults = [fault._replace(posterior=None) for fault in self.faults]
 
     def allow_pulses(self) -> None:
         """In the `spared` rows too, where pairs of faults have stood in for them."""
-        self.spared[:] = False
-        self.strikes = [
-            strike._replace(posterior=None)
-            for strike in self.strikes
-            if not any(
-                0 < abs(other.onset - strike.onset) <= _BESIDE for other in self.strikes
-            )
+        self.spared[:], onsets = False, np.array([f.onset for f in self.faults])
+        apart = np.abs(onsets - onsets[:, None])
+        close = ((apart > 0) & (apart <= _BESIDE)).any(axis=1)
+        self.faults = [
+            f for f, near in zip(self.faults, close, strict=True) if not near
         ]
+        self._unweighed()
         self._refit(self.pulses)
 
     def _refit(self, pulses: Pulses) -> None:
+        known = self.cleaned - self._target() if len(pulses.rows) else 0.0
         self.pulses, self.cleaned = refitted(
-            pulses, self.path, self.scanner.outliers, self.span
+            pulses, self.path, self.scanner.outliers, self.span(), known
         )
 
-    def _clean(self) -> Posterior:
+    def clean(self) -> Posterior:
         """Take outliers out until the rest are harmless, and weigh a further fault."""
         for left in reversed(range(_MOST_CLEANINGS)):
             further, new = self._sweep()
@@ -109,115 +172,120 @@ class Search:
             if not left or (few and new.gains.max(initial=0) < harmless):
                 break
             self._refit(Pulses.joined([self.pulses, new]))
-            self.strikes = [strike._replace(posterior=None) for strike in self.strikes]
+            self._unweighed()
         return further
 
     def _sweep(self) -> tuple[Posterior, Pulses]:
-        span, shortlist, found = self.span, _Shortlist(), []
-        sensors = self.cleaned.shape[1]
-        for block in self.scanner.blocks([span.rest(self.cleaned)], span):
-            gains = block.products[0] ** 2 / block.energies
-            rivals = gains.max(axis=1, initial=0)
-            horizons = len(self.path) - block.onsets
-            found.append(pulses_in(block, rivals, self._reach, sensors, self.cost))
-            shortlist.take(block, gains, self._variances.at(horizons))
+        span, target, found = self.span(), self._target(), []
+        shortlist = Shortlist(
+            self.scanner, self.priors, own_noise(self.path, span.rest(target))
+        )
+        signals = len(self.path.levels) or target.shape[1]
+        for block in self.scanner.blocks([target], span):
+            variances = self._variances.at(len(self.path) - block.onsets)
+            rivals = shortlist.take(block, variances).max(axis=0, initial=0)
+            found.append(pulses_in(block, rivals, self._reach, signals, self.cost))
         pulses = Pulses.joined(found)
         return self._posterior(shortlist, None), pulses.take(~self.spared[pulses.rows])
 
-    def _posterior(self, shortlist: _Shortlist, own: FaultOnset | None) -> Posterior:
-        others = [strike.onset for strike in self.strikes if strike is not own]
-        return Posterior(shortlist.fits(), self._visible, len(self.path), others)
+    def _posterior(self, shortlist: Shortlist, own: FaultOnset | None) -> Posterior:
+        others = [fault.onset for fault in self.faults if fault is not own]
+        return Posterior(shortlist.fits(), self.priors, len(self.path), others)
 
     def _reconsider(self, *, only_new: bool, may_move: bool = True) -> bool:
         """Choose faults afresh, the latest first. Tells whether any changed."""
         changed = False
-        for i in reversed(range(len(self.strikes))):
-            strike = self.strikes[i]
-            alike = any(_alike(strike.signature, new) for new in self._new)
-            if strike.posterior is not None or (only_new and not alike):
+        for i in reversed(range(len(self.faults))):
+            fault = self.faults[i]
+            if fault.posterior is not None or (
+                only_new and not any(_alike(fault.signature, new) for new in self._new)
+            ):
                 continue
-            posterior, pulses = self._weigh(i)
-            best = posterior.best() if posterior.is_fault else None
-            self.strikes[i] = strike._replace(posterior=posterior)
-            if best is not None:
-                place = (
-                    int(posterior.fits.candidates[best]),
-                    int(posterior.fits.onsets[best]),
-                )
-                stays = posterior.is_best(strike.candidate, strike.onset)
-                if not may_move or (stays and pulses is self.pulses):
-                    continue
-            del self.strikes[i]
-            self.strikes = [s._replace(posterior=None) for s in self.strikes]
-            changed = True
-            if best is not None:
-                signature = self.scanner.candidates[place[0]].signature(
-                    self.path, place[1]
-                )
-                self.strikes.insert(i, FaultOnset(*place, signature, posterior))
+            posterior, pulses = self._weigh(fault)
+            self.faults[i] = fault._replace(posterior=posterior)
+            if posterior.is_fault and not may_move:
+                continue
+            if (
+                posterior.is_fault
+                and pulses is self.pulses
+                and _stays(fault, posterior)
+            ):
+                continue
+            del self.faults[i]
+            self._unweighed()
+            if posterior.is_fault:
+                self._insert(i, posterior.fits, posterior.best())
+                if self.faults[i].size is None is fault.size:
+                    self.faults[i] = self.faults[i]._replace(posterior=posterior)
             self._refit(pulses)
+            changed = True
         return changed
 
-    def _weigh(self, i: int) -> tuple[Posterior, Pulses]:
+    def prune(self, doubt: Callable[[Array, Array], float]) -> Posterior | None:
+        """Drop the faults that a further `doubt` leaves unproven, the weakest first.
+
+        That is a variance, from a fault's signature and from the rest. Gives the odds
+        of the last one that was dropped.
+        """
+        dropped = None
+        while self.faults:
+            rest, weighed = self.rest(), []
+            for fault in self.faults:
+                least = doubt(self.span(fault).rest(fault.signature), rest)
+                posterior = self._rivals(fault, self._target(fault), least)
+                weighed.append(fault._replace(posterior=posterior))
+            self.faults = weighed
+            odds = [fault.posterior.none for fault in weighed if fault.posterior]
+            weakest = self.faults[i := int(np.argmax(odds))].posterior
+            if weakest is None or weakest.is_fault:
+                break
+            del self.faults[i]
+            dropped = weakest
+        return dropped
+
+    def _weigh(self, fault: FaultOnset) -> tuple[Posterior, Pulses]:
         """A fault against its rivals, and the pulses that go with the best of them."""
-        strike = self.strikes[i]
-        span = Span([s.signature for s in self.strikes if s is not strike])
-        own, target = span.rest(strike.signature), span.rest(self.cleaned)
-        posterior = self._rivals(strike, own, target, span)
-        beside = np.abs(self.pulses.rows - strike.onset) <= _BESIDE
+        span, target = self.span(fault), self._target(fault)
+        posterior = self._rivals(fault, target)
+        beside = np.abs(self.pulses.rows - fault.onset) <= _BESIDE
         if beside.any() and len(posterior.fits.gains):
             near = self.pulses.take(beside)
-            whole = span.rest(
-                self.cleaned + near.effect(self.path, self.scanner.outliers)
-            )
-            other = self._rivals(strike, own, whole, span)
-            error = squared(target) - posterior.fits.gains.max() + near.costs.sum()
-            if squared(whole) - other.fits.gains.max(initial=0) < error:
+            whole = target + near.effect(self.path, self.scanner.outliers)
+            other = self._rivals(fault, whole)
+            error = squared(span.rest(target)) - posterior.fits.gains.max()
+            gain = other.fits.gains.max(initial=0)
+            if squared(span.rest(whole)) - gain < error + near.costs.sum():
                 return other, self.pulses.take(~beside)
         return posterior, self.pulses
 
-    def _rivals(
-        self, strike: FaultOnset, own: Array, target: Array, span: Span
-    ) -> Posterior:
-        """All are judged by the strike's own variance, so that they stay comparable."""
-        horizon, shortlist = np.array([len(self.path) - strike.onset]), _Shortlist()
-        variance = self._variances.at(horizon)[:, [strike.candidate]]
-        variance = variance + _RESOLVED * np.vdot(own, target) ** 2 / squared(own)
-        for block in self.scanner.blocks([target, own], span):
-            gains, shared = block.products**2 / block.energies
-            shortlist.take(block, gains * (shared > _ALIKE * squared(own)), variance)
-        return self._posterior(shortlist, strike)
+    def _rivals(self, fault: FaultOnset, target: Array, least: float = 0) -> Posterior:
+        """All are judged by the fault's own variance, so that they stay comparable."""
+        span, horizon = self.span(fault), np.array([len(self.path) - fault.onset])
+        own, left = span.rest(fault.signature), span.rest(target)
+        if not (energy := squared(own)) > _RESOLVED**2 * squared(fault.signature):
+            return self._posterior(Shortlist(self.scanner, self.priors, None), fault)
+        size = float(np.vdot(own, left)) / energy
+        variance = self._variances.at(horizon)[[fault.candidate]].clip(least)
+        variance = variance + _RESOLVED * size**2 * energy
+        noise = own_noise(self.path, left - size * own)
+        if fault.size is not None:
+            sensor = self.scanner.candidates[fault.candidate].signal or 0
+            noise = sensor_gain(self.path, left, own, sensor, fault.onset)
+        shortlist = Shortlist(self.scanner, self.priors, noise)
+        for block in self.scanner.blocks([target, fault.signature], span):
+            alike = block.products[1] ** 2 > _ALIKE * energy * block.energies
+            shortlist.take(block, variance, alike)
+        return self._posterior(shortlist, fault)
+
+
+def _stays(fault: FaultOnset, posterior: Posterior) -> bool:
+    """Whether it is the best as it is, with any fixed size well within its error."""
+    if not posterior.is_best(fault.candidate, fault.onset):
+        return False
+    fits, best = posterior.fits, posterior.best(fault.candidate)
+    moved = 0 if fault.size is None else fits.sizes[best] - fault.size
+    return bool(moved**2 * fits.energies[best] < fits.variances[best])
 
 
 def _alike(one: Array, other: Array) -> bool:
     return bool(np.vdot(one, other) ** 2 > _ALIKE**2 * squared(one) * squared(other))
-
-
-class _Shortlist:
-    """Gathers the hypotheses that matter, a block at a time."""
-
-    def __init__(self) -> None:
-        self._parts, self._least = list[Fits](), _LEAST_GAIN
-
-    def take(self, block: Block, gains: Array, variances: Array) -> None:
-        scores = gains / variances
-        if (best := scores.max(initial=0)) < self._least:
-            return
-        if best - _BEHIND > self._least + _BEHIND:  # all so far are out of the running
-            self._parts = []
-        self._least = max(self._least, best - _BEHIND)
-        place = np.nonzero(scores >= self._least)
-        spread = np.broadcast_to(variances, scores.shape)[place]
-        self._parts.append(
-            Fits(
-                place[1],
-                block.onsets[place[0]],
-                block.products[0][place],
-                block.energies[place],
-                spread,
-            )
-        )
-
-    def fits(self) -> Fits:
-        none = np.zeros(0, int), np.zeros(0, int), *np.zeros((3, 0))
-        return Fits(*map(np.concatenate, zip(none, *self._parts, strict=True)))

@@ -47,6 +47,13 @@ def hold(held: Held, u: Array) -> tuple[Array, Array | None, Held]:
     return filled, variances if variances.any() else None, held
 
 
+def filled_forward(values: Array, first: float) -> Array:
+    """Each value, or the last finite one before it; `first` until there is any."""
+    if (finite := np.isfinite(values)).all():
+        return values
+    return np.append(first, values[finite])[finite.cumsum()]
+
+
 def hold_over_gap(held: Held, steps: int) -> tuple[Array, Held]:
     """The typical variance of the error over so many absent samples."""
     held = held._replace(age=held.age + steps)

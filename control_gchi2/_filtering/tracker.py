@@ -62,6 +62,11 @@ class Tracker:
                 if self.filter.periods.any():
                     self._unwind()
 
+    def held_inputs(self, inputs: Array) -> Array:
+        """The next rows' inputs as it will take them, from their operating point."""
+        u = np.where(np.isfinite(inputs), inputs, np.nan) - self.offsets[self._p :]
+        return hold(self._held, u)[0]
+
     def _unwind(self) -> None:
         """Take whole turns off the state, lest it grow until it shows in the residual.
 

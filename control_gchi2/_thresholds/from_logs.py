@@ -35,6 +35,8 @@ class FromLogs(Healthy):
 
     def __init__(self, model: ResidualModel, calibration: Calibration) -> None:
         self.model, self.calibration, self.gate = model, calibration, calibration.gate
+        self.fitted = calibration.initial_state == "estimate"
+        self.longest_runs = calibration.longest_runs
         # A disturbance leaves no plant at rest.
         self.start = "estimate" if model.lost else calibration.initial_state
         self.long_run, self.rarest = (

@@ -38,6 +38,8 @@ class Healthy(ABC):
     model: ResidualModel
     family: Family | None = None  # None if the plant is taken to be exact
     gate: Gate | None = None  # None if the residual is that of `model`'s observer
+    fitted: bool = False  # whether the model was fitted to the recordings too
+    longest_runs: Array | None = None  # see `Calibration`
     start: str | None  # the ``initial_state`` of a run that is given none
     long_run: Array | None  # see `Filter`
     expects_complete: bool  # whether the threshold is for rows that lack few outputs

@@ -28,9 +28,10 @@ def _observer_from_version_1(record: Record) -> Record:
 
 
 def _from_version_2(record: Record) -> Record:
-    """Version 2 had no gates."""
+    """Version 2 had no gates, and did not know how long a healthy output rests."""
     if record["type"] == "detector" and record["calibration"]:
-        return record | {"calibration": record["calibration"] | {"gate": None}}
+        lacking = dict.fromkeys(["gate", "longest_runs"])
+        return record | {"calibration": record["calibration"] | lacking}
     return record
 
 

@@ -202,6 +202,8 @@ def _read_calibration(record: Record, p: int) -> Calibration:
         "density": record["density"] and stored_mixture(record["density"]),
         "present": _array(record, "present", p),
         "kept": kept,
+        "longest_runs": record["longest_runs"]
+        and _array(record, "longest_runs", p).astype(int),
         "gate": record["gate"] and _read_gate(record["gate"], p),
     }
     return Calibration(**record | arrays)

@@ -29,7 +29,7 @@ from .counting import (
     tail_dependence,
 )
 from .extremes import TailModel
-from .flaws import report_flaws
+from .flaws import longest_runs, report_flaws
 from .folds import held_out
 from .kept import Kept
 from .recordings import HealthyLogs
@@ -60,6 +60,7 @@ class Calibration(NamedTuple):
     kept: Kept | None  # None in the files of the first release
     initial_state: str = "steady"  # how it starts a recording, unless told otherwise
     gate: Gate | None = None  # if the recordings were the residuals of another filter
+    longest_runs: Array | None = None  # of one value in each output
 
 
 # The statistic, its threshold, what that reaches, and the evidence.
@@ -113,6 +114,7 @@ def calibrated(
         present=healthy.present(),
         kept=Kept.of(statistic, runs, healthy),
         gate=gate,
+        longest_runs=None if gate else longest_runs(healthy),
         **found,
     )
     return statistic, threshold, reached, calibration

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._core.base import Array, DataWarning, warn
 from ..._core.linalg import batches
+from ..._data.motion import runs_of
 from ..._data.plant import Plant
 from .deafness import deafness, place
 from .recordings import HealthyLogs
@@ -78,28 +79,31 @@ def stands_out(size: Array, noise: Array, least: float) -> int | None:
     return int(counts.argmax()) if counts.any() else None
 
 
-def _columns(healthy: HealthyLogs, i: int) -> Iterator[tuple[int, Array, Array]]:
-    """For each recording: its number, and the rows and values that output i has."""
-    for number, recording in enumerate(healthy.recordings):
-        rows = np.flatnonzero(np.isfinite(recording.log.outputs[:, i]))
-        if len(rows) > 1:
-            yield number, rows, recording.log.outputs[rows, i]
+def _runs(healthy: HealthyLogs, i: int) -> tuple[Array, Array]:
+    """The first row, among all recordings', and the length of each run of output i."""
+    firsts, lengths, start = [], [], 0
+    for recording in healthy.recordings:
+        first, _, length = runs_of(recording.log.outputs[:, i])
+        firsts.append(start + first)
+        lengths.append(length)
+        start += len(recording.skipped)
+    return np.concatenate(firsts), np.concatenate(lengths)
 
 
-def _run_lengths(values: Array) -> Array:
-    return np.diff(np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0))
+def longest_runs(healthy: HealthyLogs) -> Array:
+    """For how many samples each output has kept one value."""
+    outputs = range(len(healthy.channels))
+    return np.array([_runs(healthy, i)[1].max(initial=1) for i in outputs])
 
 
 def _frozen(healthy: HealthyLogs, plant: Plant) -> Iterator[str]:
     """Outputs that never move, or stand still for far longer than usual."""
     starts = np.cumsum([0, *(len(each.skipped) for each in healthy.recordings[:-1])])
     for i, name in enumerate(plant.outputs):
-        runs = [
-            (number, rows, _run_lengths(values))
-            for number, rows, values in _columns(healthy, i)
-        ]
-        lengths = np.concatenate([np.empty(0, int), *(own for _, _, own in runs)])
-        if len(lengths) == len(runs):
+        firsts, lengths = _runs(healthy, i)
+        if len(
+            np.unique(np.searchsorted(starts, firsts[: len(starts) + 1], "right"))
+        ) == len(firsts):
             yield (
                 f"the output {name!r} is frozen throughout, so any change of it will "
                 "alarm; check that sensor, or remove its output from the plant"
@@ -108,12 +112,9 @@ def _frozen(healthy: HealthyLogs, plant: Plant) -> Iterator[str]:
         # Were runs to end by chance, the longest would be the mean times log(number).
         others = np.sort(lengths)[: max(len(lengths) * 99 // 100, 1)]
         usual = max(others.mean() * np.log(len(lengths)), others[-1], 1)
-        for number, rows, own in runs:
-            if own.max() > _FROZEN_RUN * usual:
-                start = starts[number] + rows[own[: own.argmax()].sum()]
-                yield (
-                    f"the output {name!r} is frozen for {own.max():,} samples from "
-                    f"{place(starts, start)}, which makes its noise look too small; "
-                    "set those to NaN, or cut them out"
-                )
-                break
+        if lengths.max() > _FROZEN_RUN * usual:
+            yield (
+                f"the output {name!r} is frozen for {lengths.max():,} samples from "
+                f"{place(starts, firsts[lengths.argmax()])}, which makes its noise "
+                "look too small; set those to NaN, or cut them out"
+            )

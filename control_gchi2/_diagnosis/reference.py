@@ -1,0 +1,58 @@
+"""What a healthy log looks like to a diagnosis."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.base import Array
+from .evidence import Variances
+from .misfit import powers
+from .path import Path
+from .scan import Scanner
+from .search import Search
+from .white_filter import WhiteFilter
+
+_BEYOND = 1.5  # times the largest recorded outlier, up to which another is expected
+
+
+class Reference(NamedTuple):
+    """A white model, with what its healthy innovations look like without outliers."""
+
+    white: WhiteFilter
+    reach: Array  # of each direction of outliers
+    rest: Array | None  # None if they are Gaussian
+    powers: Array | None
+    longest_runs: Array | None = None  # of one value in each recorded output
+    fitted: bool = False  # whether the model comes from recordings too
+
+    @classmethod
+    def of(cls, white: WhiteFilter) -> Reference:
+        """Clean the healthy record as a log is cleaned."""
+        if white.healthy is None:
+            assert white.reach is not None
+            return cls(white, white.reach, None, None)
+        path, reach = Path.complete(white, white.healthy), white.reach
+        if reach is None:
+            reach = np.full(white.outliers.shape[1], np.inf)
+        scanner = Scanner(path, [], white.outliers)
+        search = Search(scanner, Variances.of(path, None, [], True), reach)
+        search.clean()
+        pulses, rest = search.pulses, search.cleaned
+        if white.reach is None:
+            reach = np.zeros(len(reach))
+            np.maximum.at(reach, pulses.directions, _BEYOND * np.abs(pulses.sizes))
+        return cls(white, reach, rest, powers(rest, pulses, path, white.outliers))
+
+    @property
+    def recorded(self) -> bool:
+        """Whether it rests on recordings, whose plant need not follow its model."""
+        return self.white.reach is None
+
+    @property
+    def usual(self) -> Array:
+        """The mean of each output's `powers`."""
+        if self.powers is None:
+            return np.ones(len(self.white.filter.moments.mean))
+        return np.maximum(self.powers.mean(axis=0), 1e-3)

@@ -1,0 +1,112 @@
+"""Stretches that no fitted fault explains, and the weight that the search gives them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.base import Array
+from .added_noise import AddedNoise, added_noise
+from .misfit import Misfit, odd_spreads, powers
+from .outliers import Pulses
+from .path import Path
+from .reference import Reference
+
+_MOSTLY = 0.75  # share of a stretch's excess energy, from which the faults explain it
+_NEEDED = 0.05  # share of that, which each fault there must then explain
+_FIRST_ROWS = 100  # that show how loud a real plant is on this day
+_SURELY = 2.0  # times louder than a misfit, before any fault has been fitted
+
+
+class Stretch(NamedTuple):
+    """Rows of the path."""
+
+    misfit: Misfit
+    weight: float  # zero leaves them out
+    noise: AddedNoise | None = None
+    is_explained: bool = False  # mostly, by the faults
+
+    @property
+    def rows(self) -> slice:
+        """All of them."""
+        return slice(*self.misfit[:2])
+
+
+def restless(path: Path, healthy: Reference) -> list[Stretch]:
+    """Where the innovations change far too much from row to row, as no bias makes them.
+
+    At full weight, those would pass for many faults and outliers.
+    """
+    steps = np.diff(path.innovations, axis=0, prepend=0) / np.sqrt(2 * _SURELY)
+    squares = powers(steps, Pulses.joined([]), path, healthy.white.outliers)
+    return [
+        Stretch(odd, _weight(steps[odd.start : odd.stop], _SURELY))
+        for odd in odd_spreads(
+            squares, path.seen, healthy.powers, healthy.usual, quiet=False
+        )
+    ]
+
+
+def unexplained(
+    path: Path,
+    healthy: Reference,
+    rest: Array,
+    squares: Array,
+    directions: Array,
+    cost: float,
+    *,
+    from_start: bool,
+) -> list[Stretch]:
+    """From the `rest` that a search leaves, and its `powers`.
+
+    A real sensor's noise changes from day to day. So against a recording nothing is too
+    quiet, and a stretch may be compared with the log's own start.
+    """
+    if from_start:
+        first = slice(max(min(_FIRST_ROWS, len(path) // 4), 1))
+        level = (squares * path.seen)[first].sum(axis=0) / path.seen[first].sum(
+            axis=0
+        ).clip(1)
+        squares = squares / np.maximum(level / healthy.usual, 1)
+    found = []
+    for odd in odd_spreads(
+        squares, path.seen, healthy.powers, healthy.usual, quiet=not healthy.recorded
+    ):
+        rows = slice(odd.start, odd.stop)
+        if odd.quiet or not (seen := path.seen[rows]).any():
+            found.append(Stretch(odd, 1.0))
+            continue
+        noise = added_noise(path, rest[rows], seen, directions)
+        left, whole = (
+            float(np.sum((values[rows] ** 2 - 1) * seen))
+            for values in (rest, path.innovations)
+        )
+        is_explained, weight = left < (1 - _MOSTLY) * whole, 0.0
+        if noise.is_white:
+            weight = noise.peak**-0.5
+        elif is_explained:
+            weight = min(_weight(rest[rows], 1), np.sqrt(cost / _NEEDED / whole))
+        found.append(Stretch(odd, weight, noise, is_explained))
+    return found
+
+
+def _weight(values: Array, factor: float) -> float:
+    return float(max(factor * np.mean(values**2, axis=0).max(), 1) ** -0.5)
+
+
+def weights_of(stretches: list[Stretch], length: int) -> Array | None:
+    """For each row; None if all are one."""
+    weights = np.ones(length)
+    for stretch in stretches:
+        weights[stretch.rows] = stretch.weight
+    return weights if (weights < 1).any() else None
+
+
+def weigh_alike(one: list[Stretch], other: list[Stretch], length: int) -> bool:
+    """Whether the second would not change what a search finds under the first."""
+    old, new = (weights_of(each, length) for each in (one, other))
+    if old is None or new is None:
+        return old is new
+    differ = (old > 2 * new) | (new > 2 * old)
+    return bool(differ.sum() <= 0.02 * np.sum(new < 1) and not (old > 10 * new).any())
