@@ -24,6 +24,7 @@ _COARSE, _FINE = np.geomspace(1e-4, 1e2, 25), np.linspace(-1, 1, 61)
 # White noise has a fifth of its power in its strongest twentieth of the frequencies.
 _STRONGEST, _NARROW = 0.05, 0.5
 _LEAKED = 0.05  # share of the excess power that may show in other directions
+_SUSPECT = 1.3  # times what the likeliest signal leaves
 _LOUD = 2.0  # the variance that may be left there besides
 
 
@@ -34,6 +35,7 @@ class AddedNoise(NamedTuple):
     sizes: list[Estimate]  # standard deviations, in each signal's unit
     is_white: bool  # whether that on the likeliest signal explains the stretch
     peak: float  # of its spectrum
+    suspects: list[int]  # the signals that could explain it with any other spectrum
 
 
 def added_noise(path: Path, rest: Array, seen: Array, directions: Array) -> AddedNoise:
@@ -68,10 +70,13 @@ def added_noise(path: Path, rest: Array, seen: Array, directions: Array) -> Adde
         low, size, high = np.interp([0.025, 0.5, 0.975], shares, v**0.5).tolist()
         sizes[j] = Estimate(size, max(size - low, high - size), "Whittle", (low, high))
     spectrum = 1 + sizes[j := int(logs.argmax())].value ** 2 * s[j]
-    along = c[j] / np.where(s[j] > 0, s[j], np.inf)
-    ratios = np.sort(along / spectrum)[::-1]
+    along = c / np.where(s > 0, s, np.inf)
+    left = np.maximum(power - along.mean(axis=1), 1e-9 * power)
+    ratios = np.sort(along[j] / spectrum)[::-1]
     is_broad = (
         ratios[: int(_STRONGEST * len(ratios)) + 1].sum() < _NARROW * ratios.sum()
     )
-    is_alone = power - along.mean() <= _LOUD * (dof - 1) + _LEAKED * power
-    return AddedNoise(softmax(logs), sizes, is_broad and is_alone, spectrum.max())
+    is_alone = left[j] <= _LOUD * (dof - 1) + _LEAKED * power
+    suspects = [i for i in np.argsort(left).tolist() if left[i] < _SUSPECT * left.min()]
+    is_white = bool(is_broad and is_alone)
+    return AddedNoise(softmax(logs), sizes, is_white, spectrum.max(), suspects[:3])

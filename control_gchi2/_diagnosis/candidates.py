@@ -19,7 +19,7 @@ from .white_filter import WhiteFilter
 NO_FAULT, UNEXPLAINED = "no fault", "unexplained"
 BIAS, DRIFT, GAIN, STUCK, NOISE = "bias", "drift", "gain", "stuck", "noise"
 # How likely each shape is before the log is seen. Noise is found in another way.
-PRIORS = {BIAS: 0.55, DRIFT: 0.15, GAIN: 0.2, STUCK: 0.1}
+PRIORS = {BIAS: 0.85, DRIFT: 0.04, GAIN: 0.07, STUCK: 0.04}
 _HIDDEN = 1e-10  # of a fault's effect on the outputs, what a disturbance's leaves
 _RANK = 1e-12  # of a signal's largest part, below which another is round-off
 _ONE = np.ones((1, 1))

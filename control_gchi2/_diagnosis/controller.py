@@ -1,44 +1,81 @@
-"""Finding an output of a fitted model that is really a controller's.
+"""A bias of a sensor whose controller is one of a fitted model's outputs.
 
-A controller acts on a sensor's reading, and not on the truth. So when that sensor has a
-bias, the controller's output goes on following the readings just as the model expects,
-and lacks the part of the bias's signature that any other output would show.
+A controller acts on the reading, and not on the truth. So its output goes on following
+the readings just as the model expects, where the bias's signature says that it would
+not. Healthy logs never part the two, so the model cannot know the rest of that
+signature either. Only the jump at the onset tells of the sensor, and the lasting shift
+after it tells the bias from an outlier.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
-from scipy.ndimage import uniform_filter1d
 
 from .._core.base import Array
+from .._core.estimate import Estimate
 from .._core.linear_filter import LinearFilter
 from .path import Path
 
-_HORIZON, _ROWS = 256, 2**13  # of a signature, and around the largest innovations
-_BETTER, _LEAST = 1.2, 50.0  # times the plain signatures' gain, and so much more
+_JUMP, _MOST_JUMPS = 25.0, 20  # squared deviations in one row; and rows that are tried
+_ROWS, _FEWEST = 128, 16  # on either side of a jump
+_SHIFT = 1.0  # squared deviations between the means of those
+_CALM, _LOUD = 3.0, 9.0  # mean squares of a controller's own part
+_FITS = 0.2  # share of a jump that a sensor may leave
+_ALIKE = 0.3  # difference in the shares of their jumps that last, for two to be grouped
 
 
-def controller_of(path: Path, directions: Array) -> int | None:
-    """The output whose own part, if dropped, lets a sensor's bias fit far better."""
-    p, e = path.seen.shape[1], path.innovations * path.seen
-    middle = uniform_filter1d(np.minimum(e**2, 100).sum(axis=1), _HORIZON).argmax()
-    e = e[max(middle - _ROWS, 0) : middle + _ROWS]
-    horizon, signals = min(_HORIZON, len(e)), directions.shape[1]
-    steps = np.repeat(np.eye(signals)[:, None], horizon, axis=1)
-    through = LinearFilter(path.steady.system(directions))
-    signatures, _ = through(steps, np.zeros((signals, len(path.steady.K))))
-    size = next_fast_len(len(e) + horizon, real=True)
-    spectrum, left = rfft(e, size, axis=0), np.arange(len(e))[::-1].clip(0, horizon - 1)
+class ControlledBias(NamedTuple):
+    """In rows of the path."""
 
-    def gain(signatures: Array) -> float:
-        own = (rfft(signatures, size, axis=1).conj() * spectrum).sum(axis=2)
-        energies = (signatures**2).sum(axis=2).cumsum(axis=1)[:, left]
-        return float((irfft(own, size)[:, : len(e)] ** 2 / (energies + 1e-300)).max())
+    onset: int
+    settled: int  # the row from which only its lasting shift is left
+    sizes: dict[int, Estimate]  # by sensor; two if either may be the controller
 
-    gains = np.zeros(p)
-    for j, column in enumerate(path.steady.W.T if p > 1 else ()):
-        unit, others = column / np.linalg.norm(column), np.delete(signatures[:p], j, 0)
-        gains[j] = gain(others - (others @ unit)[..., None] * unit)
-    best = int(gains.argmax())
-    return best if gains[best] > _BETTER * gain(signatures) + _LEAST else None
+
+def controlled_biases(path: Path, directions: Array) -> Iterator[ControlledBias]:
+    """The largest jump first."""
+    e, W, p = path.innovations * path.seen, path.steady.W, path.seen.shape[1]
+    z, memory = (
+        (e**2).sum(axis=1) * path.seen.all(axis=1),
+        min(path.steady.memory, _ROWS),
+    )
+    rows = np.flatnonzero((z > _JUMP + 2 * p) & (z > 4 * np.roll(z, 1)))
+    if p < 2 or not len(rows):
+        return
+    steps = np.repeat(np.eye(p)[:, None], _ROWS, axis=1)
+    through = LinearFilter(path.steady.system(directions[:, :p]))
+    signatures, _ = through(steps, np.zeros((p, len(path.steady.K))))
+    units = W / np.linalg.norm(W, axis=0)  # each output's part beyond the others'
+    expected, taken = ((signatures @ units) ** 2).mean(axis=1), list[int]()
+    for t in rows[np.argsort(-z[rows])][:_MOST_JUMPS].tolist():
+        before, after = (
+            slice(max(t - _ROWS, 0), t),
+            slice(t + memory, t + memory + _ROWS),
+        )
+        if min(len(e[before]), len(e[after])) < _FEWEST or any(
+            abs(t - k) < _ROWS for k in taken
+        ):
+            continue
+        shift = np.median(e[after], axis=0) - np.median(e[before], axis=0)
+        calm = ((e[t : t + _ROWS] @ units) ** 2).mean(axis=0) < _CALM
+        found = dict[int, tuple[float, Estimate]]()
+        for j in np.flatnonzero(calm & (shift @ shift > _SHIFT)).tolist():
+            for i in set(range(p)) - {j}:
+                own = W[:, i] - units[:, j] * (units[:, j] @ W[:, i])
+                size, error = own @ e[t] / (own @ own), 1.96 / np.linalg.norm(own)
+                fits = size**2 * (own @ own) > (1 - _FITS) * z[t] - p
+                if fits and size**2 * expected[i, j] > _LOUD:
+                    moved = np.median(path.levels[i, after]) - np.median(
+                        path.levels[i, before]
+                    )
+                    found[i] = abs(moved / size), Estimate(size, error, "jump")
+        if found:  # the loop brings a reading back, and its controller stays away
+            least = min(lasting for lasting, _ in found.values())
+            sizes = {
+                i: size for i, (own, size) in found.items() if own < least + _ALIKE
+            }
+            taken.append(t)
+            yield ControlledBias(t, t + memory, sizes)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 from scipy.optimize import brentq
-from scipy.special import logsumexp, ndtr, ndtri
+from scipy.special import ndtr, ndtri, softmax
 
 from .._core.base import Array
 from .._core.estimate import Estimate
@@ -24,7 +24,6 @@ _SIZES, _SHARES = np.array([3, 10, 30, 300, 1e4]), np.array([0.35, 0.3, 0.15, 0.
 _AT_ONCE = 0.5  # the chance that a further fault starts together with another
 _TAIL = 1e-3  # of healthy fits, at which they must look no larger than Gaussian ones
 _LEAST = 0.01  # variance, for a signature that lies where there is no noise
-_CLEAR = 1.2  # times the largest healthy fit, that a fault's must be
 _STRETCHES = 24  # that a healthy record must hold, to show the spread of such a fit
 
 
@@ -64,9 +63,8 @@ class Posterior:
         self._logs = _log_factor(fits.gains / fits.variances) + np.log(prior)
         # Those that were not listed fit about as well as chance would.
         unlisted = float(_log_factor(np.array(1.0)))
-        total = logsumexp(
-            np.append(self._logs, [0, unlisted if priors.any() else -np.inf])
-        )
+        every = np.append(self._logs, [0, unlisted if priors.any() else -np.inf])
+        total = every.max() + math.log(np.exp(every - every.max()).sum())
         self._weights, self.none = np.exp(self._logs - total), math.exp(-total)
         listed = np.bincount(fits.candidates, self._weights, len(priors))
         self.probabilities = listed + self.priors * math.exp(unlisted - total)
@@ -94,7 +92,7 @@ class Posterior:
     def size(self, candidate: int) -> Estimate:
         """With a 95% interval that allows for the doubt about the onset."""
         own = self.fits.candidates == candidate
-        weights = self._weights[own] / self._weights[own].sum()
+        weights = softmax(self._logs[own])
         *_, sizes, energies, variances = (field[own] for field in self.fits)
         errors = np.sqrt(variances / energies)
         ends = (sizes - 9 * errors).min(), (sizes + 9 * errors).max()
@@ -114,7 +112,7 @@ class Posterior:
         """Those that hold the onset with 95% probability, if it is one of these."""
         own = np.isin(self.fits.candidates, candidates)
         order = np.argsort(self.fits.onsets[own])
-        shares = self._weights[own][order].cumsum()
+        shares = softmax(self._logs[own])[order].cumsum()
         places = np.searchsorted(shares, shares[-1] * np.array([0.025, 0.975]))
         low, high = self.fits.onsets[own][order][places]
         return int(low), int(high)
@@ -196,8 +194,8 @@ def _variance(fits: Array, steps: int) -> float:
     )
 
 
-def doubt(signature: Array, record: Array, cost: float) -> float:
-    """The variance under which no stretch of a healthy record would pass for a fault.
+def doubt(signature: Array, record: Array) -> float:
+    """The variance of a Gaussian that covers all fits of a signature to a record.
 
     The (T, p) signature slides over the record, which is taken as a ring.
     """
@@ -210,4 +208,7 @@ def doubt(signature: Array, record: Array, cost: float) -> float:
         return 0.0
     own = rfft(part / np.linalg.norm(part), len(record), axis=0)
     fits = irfft((rfft(record, axis=0) * own.conj()).sum(axis=1), len(record))
-    return float(max(np.mean(fits**2), (_CLEAR * np.abs(fits).max()) ** 2 / cost))
+    variance, steps = np.mean(fits**2), np.mean(np.diff(fits) ** 2)
+    # Gaussian fits would pass this level once, by Rice's formula for their crossings.
+    crossings = len(fits) * np.sqrt(steps / (variance + 1e-300)) / np.pi
+    return float(max(variance, np.abs(fits).max() ** 2 / (2 * np.log(crossings + 3))))

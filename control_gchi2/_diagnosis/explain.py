@@ -6,6 +6,9 @@ outliers. Where those leave a stretch unexplained, it runs again with less weigh
 
 from __future__ import annotations
 
+from .outliers import EXPECTED
+from itertools import islice
+from collections.abc import Sequence
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,14 +17,15 @@ import numpy as np
 from .._core.base import Array
 from .._data.read import Log
 from .candidates import BIAS, GAIN, STUCK, Candidates
-from .controller import controller_of
+from .controller import ControlledBias, controlled_biases
 from .evidence import Posterior, Variances, doubt
+from .fitting import INEXACT
 from .misfit import odd_mean, powers
 from .path import Path
 from .reference import Reference
 from .scan import Scanner, Span, squared
 from .screening import Frozen, frozen_runs, without_glitches, without_runs
-from .search import FaultOnset, Search
+from .search import Budget, FaultOnset, Search
 from .stretches import Stretch, restless, unexplained, weigh_alike, weights_of
 
 _HUGE = 100.0  # deviations of an innovation, from which a value may be corrupt
@@ -29,8 +33,8 @@ _ROUNDS = 3  # of the search, under ever better weights
 _SHORT = 4e6  # values in the responses to a wrong start; a longer log gains little
 _MOVING = 200.0  # what a wrong start gains, from which a steady one is not tried
 _FIRST_ROWS = 8  # in which a fault's onset may be a wrong start instead
-_CONTRAST = 0.4  # of a fault's cost, that tells it from an offset that was always there
-_INEXACT = 0.03  # share of a fault's energy that a fitted model may get wrong
+_BRIEF = 64  # rows in which a fault shows, under which it must be loud in a fitted model
+_CONTRAST = 0.2  # of a fault's cost, that tells it from an offset that was always there
 
 
 class Case(NamedTuple):
@@ -44,6 +48,7 @@ class Case(NamedTuple):
     offsets: Array
     initial_state: Any  # None for "steady" if the log bears that out, else "estimate"
     alarms_throughout: Callable[[], bool]  # whether the detector does
+    controlled: Sequence[ControlledBias] = ()
 
     def path(self, initial_state: Any = None) -> tuple[Path, Array]:
         """See `Path.of_log`."""
@@ -61,6 +66,7 @@ class Explanation(NamedTuple):
     further: Posterior  # of one more fault
     stretches: list[Stretch]
     frozen: list[Frozen]  # in rows of the log
+    controlled: Sequence[ControlledBias]
     offsets: Array  # (p,), of the innovations from the first row on, in deviations
     places: Array  # the row of each of the log's own
     innovations: Array  # NaN where missing
@@ -78,18 +84,25 @@ def explain(case: Case) -> Explanation:
     if frozen := list(frozen_runs(case.log, innovations[places], case.healthy)):
         case = case._replace(log=without_runs(case.log, frozen))
         path, _ = case.path()
-    if case.healthy.fitted:
-        path = path.changed(blind_to=controller_of(path, case.candidates.directions))
-    found = _settled(case, path, from_start=False)
+    if case.healthy.fitted and case.candidates.noisy:
+        biases = controlled_biases(path, case.candidates.directions)
+        case = case._replace(controlled=list(islice(biases, case.most)))
+        path = path.without(
+            [slice(each.onset, each.settled) for each in case.controlled]
+        )
+    found, has_moved = _settled(case, path, from_start=False), False
     if case.healthy.recorded and _has_moved(found) and not case.alarms_throughout():
-        found = _settled(case, path, from_start=True)
-    search, further, stretches, effects, offsets = found
+        found, has_moved = _settled(case, path, from_start=True), True
+    search, further, stretches, effects = found
+    first = np.ma.masked_invalid(innovations[: max(len(path) // 4, 1)])
+    offsets = np.ma.median(first, axis=0).filled(0) * has_moved
     return Explanation(
         search.faults,
         effects,
         further,
         stretches,
         frozen,
+        case.controlled,
         offsets,
         places,
         innovations,
@@ -102,7 +115,6 @@ class _Found(NamedTuple):
     further: Posterior
     stretches: list[Stretch]
     effects: list[Array]
-    offsets: Array
 
 
 def _settled(case: Case, path: Path, *, from_start: bool) -> _Found:
@@ -114,36 +126,54 @@ def _settled(case: Case, path: Path, *, from_start: bool) -> _Found:
     variances = Variances.of(
         path, healthy.rest, candidates.fitted, healthy.white.exact_mean
     )
-    stretches = restless(path, healthy)
+    budget = Budget(len(path))
+    if stretches := restless(path, path.innovations, healthy):
+        rough = _search(
+            case, path, variances, from_start, Budget(8 * len(path) + 20_000)
+        )
+        rough.spared[:] = True
+        rough.run(case.most)
+        stretches = restless(path, rough.rest(), healthy)
     for _ in range(_ROUNDS):
         weighted = path.changed(weights=weights_of(stretches, len(path)))
-        search, further = _searched(case, weighted, variances, from_start)
-        effects, offsets, rest = _unweighted(search, path)
+        search, further = _searched(case, weighted, variances, from_start, budget)
+        _, rest = _unweighted(search, path)
         squares = powers(rest, search.pulses, path, search.scanner.outliers)
         how = rest, squares, candidates.directions, search.cost
         before = stretches
-        stretches = unexplained(path, healthy, *how, from_start=from_start)
+        stretches = unexplained(path, healthy, *how, before, from_start=from_start)
         if weigh_alike(before, stretches, len(path)):
             break
     if case.initial_state is None and not (stretches or healthy.fitted or from_start):
         search, further = _from_rest(case, search, variances) or (search, further)
     if healthy.recorded:
         further = search.prune(lambda *own: _doubt(healthy, search, *own)) or further
-    return _Found(search, further, stretches, *_unweighted(search, path)[:2])
+    return _Found(search, further, stretches, _unweighted(search, path)[0])
+
+
+def _search(
+    case: Case, path: Path, variances: Variances, from_start: bool, budget: Budget
+) -> Search:
+    """Any logged value may be a glitch, so the inputs join the outliers' directions."""
+    healthy, candidates, p = case.healthy, case.candidates, path.seen.shape[1]
+    outliers = np.hstack([candidates.directions, healthy.white.outliers[:, p:]])
+    reach = np.insert(healthy.reach, p, np.zeros(len(candidates.signals) - p))
+    starts = [0] * from_start + [each.onset for each in case.controlled]
+    offsets = [own for start in starts for own in _offsets(path, start)]
+    return Search(
+        Scanner(path, candidates.fitted, outliers), variances, reach, offsets, budget
+    )
 
 
 def _searched(
-    case: Case, path: Path, variances: Variances, from_start: bool
+    case: Case, path: Path, variances: Variances, from_start: bool, budget: Budget
 ) -> tuple[Search, Posterior]:
     """With any glitches taken off the levels, which gains and sticking multiply."""
-    healthy, candidates, p = case.healthy, case.candidates, path.seen.shape[1]
-    signals = candidates.directions.shape[1]
-    outliers = np.hstack([candidates.directions, healthy.white.outliers[:, p:]])
-    reach = np.insert(healthy.reach, p, np.zeros(signals - p))
-    offsets = _offsets(path) if from_start else []
-    search = Search(
-        Scanner(path, candidates.fitted, outliers), variances, reach, offsets
+    search, candidates = (
+        _search(case, path, variances, from_start, budget),
+        case.candidates,
     )
+    p, signals, outliers = path.seen.shape[1], len(path.levels), search.scanner.outliers
     further, pulses = search.clean(), search.pulses
     scaled = any(each.shape in (GAIN, STUCK) for each in candidates.fitted)
     if scaled and len((own := pulses.take(pulses.directions < signals)).rows):
@@ -155,10 +185,16 @@ def _searched(
     elif not (further.is_fault or len(pulses.rows)) and not _passing(case, search):
         return search, further
     found = [(search, _with_passing(case, search))]
-    if (streaks := search.pulses.streaks(path.seen)).any():
+    if (beside := search.beside()).any() and budget:
+        found.append(_without_pulses(case, search, beside))
+    if (streaks := search.pulses.streaks(path.seen)).any() and budget:
         found.append(_without_streaks(case, search, streaks))
     biases = np.array([each.shape == BIAS for each in candidates.fitted])
-    if len(search.faults) > 1 and not all(biases[f.candidate] for f in search.faults):
+    if (
+        len(search.faults) > 1
+        and budget
+        and not all(biases[f.candidate] for f in search.faults)
+    ):
         # One drift or gain fits two steps better than either does, and then misleads.
         other = search.anew()
         other.priors = other.priors * biases
@@ -168,8 +204,21 @@ def _searched(
     return min(found, key=lambda pair: pair[0].error)
 
 
-def _offsets(path: Path) -> list[Array]:
-    return [path.weighted(path.seen * unit) for unit in np.eye(path.seen.shape[1])]
+def _offsets(path: Path, start: int = 0) -> list[Array]:
+    """A step in each innovation."""
+    after = path.seen & (np.arange(len(path)) >= start)[:, None]
+    return [path.weighted(after * unit) for unit in np.eye(after.shape[1])]
+
+
+def _without_pulses(
+    case: Case, search: Search, rows: Array
+) -> tuple[Search, Posterior]:
+    """A second fault that starts with the first may pass for outliers at its onset."""
+    other = search.anew()
+    other.spared |= rows
+    other.run(case.most)
+    other.allow_pulses()
+    return other, other.run(case.most)
 
 
 def _without_streaks(
@@ -195,7 +244,7 @@ def _passing(case: Case, search: Search) -> tuple[int, int] | None:
 def _with_passing(case: Case, search: Search) -> Posterior:
     """Run a search, and try faults that come and go too."""
     further = search.run(case.most)
-    while (known := len(search.faults)) + 2 <= case.most:
+    while (known := len(search.faults)) + 2 <= case.most and search.budget:
         if not (rows := _passing(case, search)) or not _try_passing(search, *rows):
             break
         further = search.run(case.most)
@@ -220,13 +269,12 @@ def _try_passing(search: Search, start: int, stop: int) -> bool:
     return pays
 
 
-def _unweighted(search: Search, path: Path) -> tuple[list[Array], Array, Array]:
-    """What each fault adds to the innovations, their offsets, and what is left."""
+def _unweighted(search: Search, path: Path) -> tuple[list[Array], Array]:
+    """What each fault adds to the innovations, and what is left."""
     offsets, sizes = search.sizes()
-    offsets = offsets if len(offsets) else np.zeros(path.seen.shape[1])
     signatures, rest = [fault.signature for fault in search.faults], search.rest()
     if search.path.weights is None:
-        return [a * b for a, b in zip(sizes, signatures, strict=True)], offsets, rest
+        return [a * b for a, b in zip(sizes, signatures, strict=True)], rest
     path, candidates = (
         path.changed(levels=search.path.levels),
         search.scanner.candidates,
@@ -236,22 +284,37 @@ def _unweighted(search: Search, path: Path) -> tuple[list[Array], Array, Array]:
         for size, fault in zip(sizes, search.faults, strict=True)
     ]
     rest = path.innovations - search.pulses.effect(path, search.scanner.outliers)
-    return effects, offsets, rest - sum(effects) - path.seen * offsets
+    for size, own in zip(offsets, search.offsets, strict=True):
+        rest -= (
+            size * path.seen * own.any(axis=0) * (own.any(axis=1).cumsum() > 0)[:, None]
+        )
+    return effects, rest - sum(effects)
 
 
-def _doubt(healthy: Reference, search: Search, own: Array, rest: Array) -> float:
+def _doubt(
+    healthy: Reference, search: Search, fault: FaultOnset, own: Array, rest: Array
+) -> float:
     """The least variance of a fit to a real plant, which no model describes exactly.
 
-    A fault must stand out from all of the healthy record, and from the rest of the log.
+    A fault must stand out from all of the healthy record, and from larger faults.
     """
     assert healthy.rest is not None
-    found = max(doubt(own, record, search.cost) for record in (healthy.rest, rest))
+    found = doubt(own, healthy.rest)
+    if (lasting := search.beyond_outliers(fault, own)) is not own:
+        # An outlier of a size that has been seen is the cheaper explanation.
+        share, price = (
+            squared(lasting) / squared(own) + 1e-9,
+            1 - EXPECTED / search.cost,
+        )
+        found = max(found, price * doubt(lasting, healthy.rest) / share)
     if healthy.fitted:
         others = search.cleaned - rest
         others -= own * np.vdot(own, others) / (squared(own) + 1e-300)
         near = (own**2).sum(axis=1)
         near = np.minimum(near / (squared(near) / near.sum() + 1e-300), 1)
-        found = max(found, _INEXACT * near @ (others**2).sum(axis=1) / search.cost)
+        found = max(found, INEXACT * near @ (others**2).sum(axis=1) / search.cost)
+        if (rows := int(near.sum()) + 1) < _BRIEF:  # as a model errs when an input leaps
+            found = max(found, healthy.loudest(rows) / search.cost)
     return found
 
 
@@ -291,7 +354,7 @@ def _from_rest(
     left_from_rest = squared(Span(own).rest(path.innovations))
     if left_from_rest - squared(free.rest(path.innovations)) > _MOVING:
         return None
-    search, further = _searched(case, path, variances, False)
+    search, further = _searched(case, path, variances, False, Budget(len(path)))
     if len(search.faults) > len(own) and any(map(_may_be_start, search.faults)):
         return None
     steady = squared(search.rest()) + len(search.faults) * search.cost

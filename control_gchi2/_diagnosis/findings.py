@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from .controller import ControlledBias
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,11 +14,11 @@ from .._core.estimate import Estimate
 from .candidates import BIAS, NO_FAULT, NOISE, STUCK, UNEXPLAINED, Candidate
 from .evidence import Posterior
 from .explain import Case, Explanation
+from .fitting import INEXACT
 from .screening import Frozen
 from .stretches import Stretch
 
 GROUP = 1 / 3  # of the likeliest candidate's probability, from which one joins it
-_SUSPECT = 0.05  # probability from which an unexplained stretch names a signal
 _ALARMING = 9.0  # squared deviations in one row
 _SLOPPY = 1  # row by which a stretch's start may be off, beyond what its odds say
 
@@ -41,15 +42,16 @@ def findings_of(case: Case, found: Explanation) -> list[Found]:
     findings = [
         *_fitted(case, found),
         *(_frozen(case, found, run) for run in found.frozen),
+        *(_controlled(case, found, each) for each in found.controlled),
         *_stretches(case, found),
     ]
-    if len(found.faults) >= case.most and found.further.is_fault:
-        limit = f"more than max_faults={case.most} faults would be needed"
+    if len(found.faults) >= case.most:
+        limit = f"more than max_faults={case.most} faults may be needed"
         findings = [
             each if each.sizes else each._replace(remark=f"{each.remark}; {limit}")
             for each in findings
         ]
-        if all(each.sizes for each in findings):
+        if found.further.is_fault and all(each.sizes for each in findings):
             best = found.further.best()
             own = case.candidates.fitted[found.further.fits.candidates[best]]
             remark = f"it looks like {own.name}, but {limit}"
@@ -93,9 +95,7 @@ def _fitted(case: Case, found: Explanation) -> Iterator[Found]:
         names = [name for name in case.candidates.names if name in chances]
         most = max(chances[name] for name in names)
         group = [
-            _shapes(candidates, posterior, n)
-            for n in names
-            if chances[n] >= GROUP * most
+            _shapes(case, posterior, n) for n in names if chances[n] >= GROUP * most
         ]
         group = [own for own in group if own]
         lead = max(group, key=lambda own: chances[candidates[own[0]].name])
@@ -136,13 +136,16 @@ def _fitted(case: Case, found: Explanation) -> Iterator[Found]:
         )
 
 
-def _shapes(candidates: list[Candidate], posterior: Posterior, name: str) -> list[int]:
+def _shapes(case: Case, posterior: Posterior, name: str) -> list[int]:
     """The candidates of one name that the log leaves open: a bias, then the likeliest."""
+    candidates, best = case.candidates.fitted, np.zeros(len(posterior.priors))
+    np.maximum.at(best, posterior.fits.candidates, posterior.fits.gains)
     own = np.array([each.name == name for each in candidates])
-    own &= np.isin(np.arange(len(own)), posterior.fits.candidates)
+    own &= (posterior.priors > 0) & (best > 0)
     chances = posterior.probabilities * own
     evidence = chances / np.where(own, posterior.priors, 1)
     stays = (chances >= GROUP * chances.max()) | (evidence >= GROUP * evidence.max())
+    stays |= case.healthy.recorded & (best >= (1 - INEXACT) * (best * own).max())
     return sorted(
         np.flatnonzero(stays & own).tolist(),
         key=lambda j: (candidates[j].shape != BIAS, -chances[j]),
@@ -197,23 +200,36 @@ def _frozen(case: Case, found: Explanation, run: Frozen) -> Found:
     )
 
 
+def _controlled(case: Case, found: Explanation, bias: ControlledBias) -> Found:
+    sizes = {case.candidates.signals[i]: size for i, size in bias.sizes.items()}
+    chances = _certain(case, dict.fromkeys(sizes, 1 / len(sizes)))
+    effect, limits = (
+        _energy(found, bias.onset, len(found.innovations)),
+        (bias.onset,) * 2,
+    )
+    remark = "a controller among the outputs follows it"
+    return Found(
+        bias.onset, limits, [BIAS], sizes, chances, effect, [*bias.sizes], remark
+    )
+
+
 def _stretches(case: Case, found: Explanation) -> Iterator[Found]:
     names, length = case.candidates.signals, len(found.innovations)
     for stretch in found.stretches:
         if stretch.is_explained and case.healthy.recorded:
             continue
         (start, stop, output, _), noise = stretch.misfit, stretch.noise
-        chances = np.eye(len(names))[output] if noise is None else noise.probabilities
-        order = np.argsort(-chances)
-        signals = order[chances[order] >= _SUSPECT].tolist()
+        signals = noise.suspects if noise else [output]
         remark = _looks(found, stretch, " or ".join(names[i] for i in signals), names)
         own = _unexplained(case, start, _energy(found, start, stop), signals, remark)
         own = own._replace(end=stop if stop < length else None)
         if noise and noise.is_white and case.candidates.noisy:
+            chances = noise.probabilities
             group = np.flatnonzero(chances >= GROUP * chances.max()).tolist()
             own = own._replace(
                 limits=_start_limits(found, stretch),
                 shapes=[NOISE],
+                signals=group,
                 sizes={names[i]: noise.sizes[i] for i in group},
                 probabilities=_certain(
                     case, dict(zip(names, chances.tolist(), strict=True))

@@ -13,7 +13,7 @@ from .path import Path
 from .scan import Block, Span
 
 # What a pulse must take off the squared error if the noise can give it: 3.5 deviations.
-_EXPECTED = 12.25
+EXPECTED = 12.25
 _NEAR = 7  # rows, over which a pulse competes with the onsets of faults
 _RIVAL = 0.5  # of the strongest pulse nearby, that one in another direction must gain
 _STREAK, _STREAK_ROWS = 6, 8  # of one sign; 5% outliers do that once in 1e8 rows
@@ -62,6 +62,21 @@ class Pulses(NamedTuple):
                 np.add.at(edges, (lasts[close] + _NEAR).clip(None, len(seen)), -1)
         return np.asarray(edges.cumsum()[:-1] > 0)
 
+    def make_glitches(self, path: Path) -> Array:
+        """Which are of an input whose logged value was nearer to its neighbours'."""
+        is_input = (path.seen.shape[1] <= self.directions) & (
+            self.directions < len(path.levels)
+        )
+        _, signals, sizes, *_ = own = self.take(is_input)
+        last = len(path) - 1  # a row at either end has one neighbour, twice
+        before, logged, after = (
+            path.levels[signals, (last - np.abs(last - np.abs(own.rows + k))).clip(0)]
+            for k in (-1, 0, 1)
+        )
+        leap = logged - (before + after) / 2
+        is_input[is_input] = np.abs(leap + sizes) > np.abs(leap)
+        return is_input
+
     def effect(self, path: Path, outliers: Array) -> Array:
         """What they add to the innovations."""
 
@@ -84,7 +99,7 @@ def pulses_in(
     """
     products, energies = block.pulses.T, block.pulse_energies.T
     gains = products**2 / energies
-    rows, directions = np.nonzero(gains > _EXPECTED)
+    rows, directions = np.nonzero(gains > EXPECTED)
     if not len(rows):
         return Pulses.joined([])
     own, last = gains[rows, directions], len(gains) - 1
@@ -99,7 +114,7 @@ def pulses_in(
     energy = np.broadcast_to(energies, gains.shape)[rows, directions]
     sizes = products[rows, directions] / energy
     glitch = np.where(directions < signals, fault_cost + 1, np.inf)
-    costs = np.where(np.abs(sizes) <= reach[directions], _EXPECTED, glitch)
+    costs = np.where(np.abs(sizes) <= reach[directions], EXPECTED, glitch)
     rival = (1 + _TIE) * maximum_filter1d(rivals, _NEAR)[rows] - fault_cost
     found = Pulses(block.onsets[rows], directions, sizes, energy, costs)
     return found.take(peak & (own - costs > np.maximum(rival, 0)))

@@ -41,13 +41,6 @@ class Gains:
     ) -> None:
         self.model, self.K, self.W, self.shrinks = model, K, W, shrinks
 
-    def blind_to(self, output: int) -> Gains:
-        """With a W that drops what the other outputs leave of this one."""
-        own = self.W[..., output, None]
-        unit = own / (np.linalg.norm(own, axis=-2, keepdims=True) + 1e-300)
-        W = self.W - unit @ (unit.swapaxes(-1, -2) @ self.W)
-        return Gains(self.model, self.K, W, self.shrinks)
-
     def system(self, directions: Array, entries: Array | None = None) -> Dynamics:
         """From multiples of the directions to the innovations, at any table entries."""
         (A, _, C, *_), K, W = self.model.predictor, self.K, self.W
@@ -172,21 +165,22 @@ class Path:
         *,
         levels: Array | None = None,
         weights: Array | None = None,
-        blind_to: int | None = None,
     ) -> Path:
-        """The same path with other levels or weights, or see `Gains.blind_to`."""
-        steady, records = self.steady, self._records
-        if blind_to is not None:
-            new = {
-                g: g.blind_to(blind_to) for g in {steady, *(r.gains for r in records)}
-            }
-            steady, records = (
-                new[steady],
-                [r._replace(gains=new[r.gains]) for r in records],
-            )
+        """The same path with other levels, or further weights."""
         levels = self.levels if levels is None else levels
-        weights = self.weights if weights is None else weights
-        return Path(steady, records, self.unweighted, self.seen, levels, weights)
+        if self.weights is not None:
+            weights = self.weights if weights is None else self.weights * weights
+        return Path(
+            self.steady, self._records, self.unweighted, self.seen, levels, weights
+        )
+
+    def without(self, stretches: list[slice]) -> Path:
+        """The same path, in which those rows count for nothing."""
+        weights, seen = np.ones(len(self)), self.seen.copy()
+        for rows in stretches:
+            weights[rows], seen[rows] = 0, False
+        arrays = self.unweighted * weights[:, None], seen, self.levels, weights
+        return Path(self.steady, self._records, *arrays) if stretches else self
 
     def __len__(self) -> int:
         return len(self.innovations)

@@ -24,6 +24,7 @@ class Reference(NamedTuple):
     reach: Array  # of each direction of outliers
     rest: Array | None  # None if they are Gaussian
     powers: Array | None
+    sums: Array | None = None  # cumulative, of their excess energy with the outliers
     longest_runs: Array | None = None  # of one value in each recorded output
     fitted: bool = False  # whether the model comes from recordings too
 
@@ -43,7 +44,15 @@ class Reference(NamedTuple):
         if white.reach is None:
             reach = np.zeros(len(reach))
             np.maximum.at(reach, pulses.directions, _BEYOND * np.abs(pulses.sizes))
-        return cls(white, reach, rest, powers(rest, pulses, path, white.outliers))
+        sums = np.append(0, (path.innovations**2 - path.seen).sum(axis=1).cumsum())
+        return cls(white, reach, rest, powers(rest, pulses, path, white.outliers), sums)
+
+    def loudest(self, rows: int) -> float:
+        """The most excess energy that so many rows of a recording have had; else zero."""
+        if self.sums is None or not self.recorded:
+            return 0.0
+        rows = int(np.clip(rows, 1, len(self.sums) // 2))
+        return float((self.sums[rows:] - self.sums[:-rows]).max())
 
     @property
     def recorded(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,7 @@ from .candidates import DRIFT, GAIN, PRIORS, STUCK, Candidate
 from .energies import Layout, energies, held_before
 from .path import Path
 
-_KEPT_FLOATS, _KEPT_RUNS = (
-    2**19,
-    24,
-)  # in one run's products, to keep them; and how many
+_KEPT_FLOATS, _KEPT_RUNS = 2**20, 16  # in the products of one run; how many are kept
 # A signature with less than this share of its energy left is taken to be absent: after
 # an unknown start has explained it, and after other faults have.
 _UNSEEN, _EXPLAINED = 1e-6, 1e-9
@@ -82,49 +80,58 @@ class Scanner:
             self._least > 0
         )
         self._keeps = len(path) * (len(candidates) + outliers.shape[1]) <= _KEPT_FLOATS
-        self._kept: dict[int, tuple[Array, list[Array]]] = {}
+        self._kept: dict[int, tuple[Array, Array]] = {}
 
     def blocks(self, targets: Sequence[Array], span: Span) -> Iterator[Block]:
         """For what the span leaves of each target."""
-        count, layout, sizes = len(self.candidates), self._layout, []
-        if span.signatures:
-            sizes = [span.sizes(target) for target in targets]
-        for segment, runs, known in zip(
-            reversed(self.path.segments),
-            self._products([*targets, *span.signatures]),
-            self._energies,
-            strict=True,
-        ):
-            own, others = runs[: len(targets)], runs[len(targets) :]
-            energy = known.of(self.candidates, layout, runs.shape[2])
+        count, runs = len(self.candidates), [*targets, *span.signatures]
+        sizes = [span.sizes(target) for target in targets if span.signatures]
+        for rows, products, energy, pulses in self._parts(runs):
+            own, others = products[: len(targets)], products[len(targets) :]
             least = self._least[:, None]
             if span.signatures:
                 own = own - np.tensordot(sizes, others, 1)
                 shared = np.tensordot(span.white, others, 1)[:, :count]
                 least = np.maximum(least, _EXPLAINED * energy)
-                energy -= np.einsum("kjt,kjt->jt", shared, shared)
-            energy[energy <= least] = np.inf
-            pulses = known.pulses[layout.outliers]
-            yield Block(
-                segment.rows,
-                own[:, :count],
-                energy,
-                own[0, count:],
-                np.where(pulses > 0, pulses, np.inf),
+                energy = energy - np.einsum("kjt,kjt->jt", shared, shared)
+            energy = np.where(energy > least, energy, np.inf)
+            yield Block(rows, own[:, :count], energy, own[0, count:], pulses)
+
+    def _parts(self, runs: list[Array]) -> Iterable[tuple[slice, Array, Array, Array]]:
+        """Rows, `_scanned` products, and energies of candidates and of pulses.
+
+        A short log comes whole, and its products are kept, since most runs come again.
+        """
+        if not self._keeps:
+            rows = (segment.rows for segment in reversed(self.path.segments))
+            each = zip(
+                rows, self._scanned(runs), self._energies_by_segment(), strict=True
+            )
+            return ((rows, products, *own) for rows, products, own in each)
+        kept = {id(r): self._kept.pop(id(r)) for r in runs if id(r) in self._kept}
+        if new := [run for run in runs if id(run) not in kept]:
+            found = np.concatenate(list(self._scanned(new)), axis=2)
+            kept |= {id(run): (run, own) for run, own in zip(new, found, strict=True)}
+        self._kept = dict(list(self._kept.items())[-_KEPT_RUNS:]) | kept
+        products = np.array([kept[id(run)][1] for run in runs])
+        return [(slice(0, len(self.path)), products, *self._all_energies)]
+
+    def _energies_by_segment(self) -> Iterator[tuple[Array, Array]]:
+        for segment, known in zip(
+            self.path.segments[::-1], self._energies, strict=True
+        ):
+            length = segment.rows.stop - segment.rows.start
+            pulses = known.pulses[self._layout.outliers]
+            pulses = np.where(pulses > 0, pulses, np.inf)
+            yield (
+                known.of(self.candidates, self._layout, length),
+                np.broadcast_to(pulses, (len(pulses), length)),
             )
 
-    def _products(self, runs: list[Array]) -> Iterable[Array]:
-        """As `_scanned`. A short log's are kept, since most runs come again."""
-        if not self._keeps:
-            return self._scanned(runs)
-        kept = {
-            id(run): self._kept.pop(id(run)) for run in runs if id(run) in self._kept
-        }
-        if new := [run for run in runs if id(run) not in kept]:
-            found = zip(*self._scanned(new), strict=True)
-            kept |= {id(r): (r, list(own)) for r, own in zip(new, found, strict=True)}
-        self._kept = dict(list(self._kept.items())[-_KEPT_RUNS:]) | kept
-        return map(np.array, zip(*(kept[id(run)][1] for run in runs), strict=True))
+    @cached_property
+    def _all_energies(self) -> tuple[Array, Array]:
+        candidates, pulses = zip(*self._energies_by_segment(), strict=True)
+        return np.hstack(candidates), np.hstack(pulses)
 
     def _scanned(self, runs: list[Array]) -> Iterator[Array]:
         """For each segment, (runs, candidates + outlier directions, T) products."""

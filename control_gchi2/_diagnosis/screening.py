@@ -18,12 +18,11 @@ from .._data.read import Log
 from .._filtering.inputs import filled_forward
 from .reference import Reference
 
-_FAR = (
-    30  # times the range of its signal's other values, at which a lone one is corrupt
-)
+_FAR = 30  # times the usual step of a signal, from which a lone leap is corrupt
 _SHORTEST, _LONGER = 16, 4  # rows of a frozen run, and times as many as any other has
 _MOST_RUNS = 6  # that may stand out so
-_COARSE = 2.5  # deviations in a step of rounding, from which a signal may seem to rest
+# Deviations in a step of rounding, from which a signal may rest for long, and for ever.
+_COARSE, _AT_REST = 0.4, 2.5
 _MOVED = 8.0  # mean of clipped squared innovations that shows that it did not
 
 
@@ -41,14 +40,15 @@ def without_glitches(log: Log) -> Log:
 
 
 def _wild(column: Array) -> Array:
-    """The rows that lie far from all but a few values, and from both neighbours."""
+    """The rows that leap from both neighbours, far further than others do."""
     rows = np.flatnonzero(np.isfinite(column))
-    if len(values := column[rows]) < 4:
+    if len(rows) < 6:
         return rows[:0]
-    few = len(values) // 100 + 1
-    low, high = np.partition(values, [few, -few - 1])[[few, -few - 1]]
-    far = np.pad(np.abs(values / 2 - (low + high) / 4) > _FAR / 2 * (high - low), 1)
-    return rows[far[1:-1] & ~far[:-2] & ~far[2:]]
+    steps, few = np.diff(column[rows] / 2), len(rows) // 50 + 3
+    limit = _FAR * np.partition(np.abs(steps), -few)[-few]
+    leaps = np.sign(steps) * (np.abs(steps) > limit)
+    leaps = np.r_[-leaps[0] * (not leaps[1]), leaps, -leaps[-1] * (not leaps[-2])]
+    return rows[leaps[:-1] * leaps[1:] < 0]
 
 
 class Frozen(NamedTuple):
@@ -76,12 +76,19 @@ def frozen_runs(log: Log, innovations: Array, healthy: Reference) -> Iterator[Fr
         if not apart[:_MOST_RUNS].any():
             continue
         steps = np.diff(np.unique(column[firsts]))
-        is_coarse = len(steps) and steps.min() > _COARSE * spreads[i]
-        for run in longest[: np.flatnonzero(apart[:_MOST_RUNS])[-1] + 1].tolist():
+        step = steps.min() / spreads[i] if len(steps) else 0
+        if healthy.usual[i] < 0.1:  # it has no noise, so only its own past can tell
+            step = np.inf if len(lengths) > _SHORTEST else np.nan
+        last = np.flatnonzero(apart[:_MOST_RUNS])[-1]
+        for run in longest[: last + 1].tolist():
             first, stop = int(firsts[run]), int(lasts[run]) + 1
             own = np.nan_to_num(innovations[first:stop]).clip(-4, 4) ** 2
             moved = uniform_filter1d(own, _SHORTEST, axis=0).max() > _MOVED
-            if moved or not (is_coarse or healthy.usual[i] < 0.1):
+            is_long = lengths[run] > _LONGER**2 * others[last]
+            # A real sensor may be far quieter than on average.
+            if step < (_AT_REST if is_long else _COARSE * (not healthy.recorded)) or (
+                moved and step >= 0
+            ):
                 start = first + 1 + int(np.isfinite(column[first + 1 :]).argmax())
                 yield Frozen(i, start * bool(run), stop, float(column[first]))
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._core.base import Array
 from .evidence import Fits, Posterior, Variances, fault_cost
-from .fitting import Shortlist, own_noise, sensor_gain
+from .fitting import Gain, ReadingNoise, Shortlist, with_own_gain
 from .outliers import Pulses, pulses_in, refitted
 from .scan import Scanner, Span, squared
 
@@ -21,6 +21,8 @@ _ALIKE = 0.1  # squared cosine, from which two signatures are rivals for one fau
 _RESOLVED = 1e-9  # relative difference of two gains that round-off cannot make
 _BESIDE = 2  # rows from an onset, within which a pulse may be part of the fault
 _PAYING = 0.02  # share of the energy that is left beyond the noise
+# Rows that may be scanned in all; what a scan costs besides, as rows; and scans at least.
+_SCANNED_ROWS, _SCAN_OVERHEAD, _FEWEST_SCANS = 600_000, 1500, 40
 _MOST_CLEANINGS = 8  # in a row; each finds the outliers that larger ones had hidden
 # More pulses are not worth a pass if they add under this share, and each gains less.
 _FEW, _HARMLESS = 0.05, 1000.0
@@ -32,8 +34,22 @@ class FaultOnset(NamedTuple):
     candidate: int
     onset: int
     signature: Array
-    size: float | None = None  # unless least squares gives it; see `sensor_gain`
+    size: float | None = None  # unless least squares gives it; a sensor's gain
     posterior: Posterior | None = None  # None until it has been weighed against rivals
+
+
+class Budget:
+    """Bounds the scans of a log that goes on offering faults, such as a garbled one."""
+
+    def __init__(self, rows: int) -> None:
+        self._left = max(_SCANNED_ROWS / (rows + _SCAN_OVERHEAD), _FEWEST_SCANS)
+
+    def spend(self) -> None:
+        """On one scan."""
+        self._left -= 1
+
+    def __bool__(self) -> bool:
+        return self._left > 0
 
 
 class Search:
@@ -48,7 +64,9 @@ class Search:
         variances: Variances,
         reach: Array,
         offsets: Sequence[Array] = (),
+        budget: Budget | None = None,
     ) -> None:
+        self.budget = Budget(len(scanner.path)) if budget is None else budget
         self.scanner, self._variances, self._reach = scanner, variances, reach
         self.path, self.faults, self.offsets = scanner.path, list[FaultOnset](), offsets
         self.pulses, self.cleaned = Pulses.joined([]), self.path.innovations
@@ -59,7 +77,9 @@ class Search:
 
     def anew(self) -> Search:
         """A search of the same log that has found nothing yet."""
-        return Search(self.scanner, self._variances, self._reach, self.offsets)
+        return Search(
+            self.scanner, self._variances, self._reach, self.offsets, self.budget
+        )
 
     def rescan(self, scanner: Scanner) -> None:
         """Go on with another scanner, before any fault has been found."""
@@ -83,6 +103,17 @@ class Search:
                 target = target - fault.size * fault.signature
         return target
 
+    def _gains(self, first: FaultOnset | None = None) -> list[Gain]:
+        return [
+            (
+                self.scanner.candidates[fault.candidate].signal or 0,
+                fault.onset,
+                fault.size,
+            )
+            for fault in sorted(self.faults, key=lambda fault: fault is not first)
+            if fault.size is not None
+        ]
+
     def rest(self) -> Array:
         """What the faults and outliers leave of the innovations."""
         return self.span().rest(self._target())
@@ -100,7 +131,15 @@ class Search:
     @property
     def error(self) -> float:
         """What is left unexplained, plus the cost of all that explains the rest."""
-        left = squared(self.rest())
+        left, kept = (
+            squared(self.rest()),
+            np.ones(self.cleaned.shape if self._gains() else 0),
+        )
+        for sensor, onset, size in self._gains():
+            kept[onset:, sensor] -= size
+        if kept.size:  # a gain shrinks the noise too, which must not count for it
+            logs = self.path.seen * np.log(kept**2 + 1e-300)
+            left -= float(self.path.weighted(self.path.weighted(logs)).sum())
         return left + len(self.faults) * self.cost + float(self.pulses.costs.sum())
 
     def run(self, most: int) -> Posterior:
@@ -111,11 +150,10 @@ class Search:
             goes_on = further.is_fault and len(self.faults) < most
             goes_on = goes_on and self.pays(further.fits.gains.max())
             visited.append(sorted(fault[:2] for fault in self.faults))
-            if visited.count(visited[-1]) > 2:  # the choices go round in a circle
-                break
-            if self._reconsider(only_new=goes_on):
+            again = visited.count(visited[-1])  # as when choices go round in a circle
+            if again < 3 and self.budget and self._reconsider(only_new=goes_on):
                 continue
-            if not goes_on:
+            if not goes_on or again > 3:
                 break
             self._insert(len(self.faults), further.fits, further.best())
             self._new = [self.faults[-1].signature]
@@ -146,6 +184,16 @@ class Search:
     def _unweighed(self) -> None:
         self.faults = [fault._replace(posterior=None) for fault in self.faults]
 
+    def beside(self) -> Array:
+        """The rows around each onset that has a pulse beside it."""
+        rows = np.zeros(len(self.path), bool)
+        for fault in self.faults:
+            if (np.abs(self.pulses.rows - fault.onset) <= _BESIDE).any():
+                rows[max(fault.onset - 4 * _BESIDE, 0) : fault.onset + 4 * _BESIDE] = (
+                    True
+                )
+        return rows
+
     def allow_pulses(self) -> None:
         """In the `spared` rows too, where pairs of faults have stood in for them."""
         self.spared[:], onsets = False, np.array([f.onset for f in self.faults])
@@ -169,7 +217,9 @@ class Search:
             further, new = self._sweep()
             few = len(new.rows) <= _FEW * len(self.pulses.rows)
             harmless = self.cost if further.is_fault else _HARMLESS
-            if not left or (few and new.gains.max(initial=0) < harmless):
+            if not (left and self.budget) or (
+                few and new.gains.max(initial=0) < harmless
+            ):
                 break
             self._refit(Pulses.joined([self.pulses, new]))
             self._unweighed()
@@ -177,16 +227,17 @@ class Search:
 
     def _sweep(self) -> tuple[Posterior, Pulses]:
         span, target, found = self.span(), self._target(), []
-        shortlist = Shortlist(
-            self.scanner, self.priors, own_noise(self.path, span.rest(target))
-        )
+        noise = ReadingNoise(self.path, span.rest(target), self._gains())
+        shortlist = Shortlist(self.scanner, self.priors, noise)
+        self.budget.spend()
         signals = len(self.path.levels) or target.shape[1]
         for block in self.scanner.blocks([target], span):
             variances = self._variances.at(len(self.path) - block.onsets)
             rivals = shortlist.take(block, variances).max(axis=0, initial=0)
             found.append(pulses_in(block, rivals, self._reach, signals, self.cost))
         pulses = Pulses.joined(found)
-        return self._posterior(shortlist, None), pulses.take(~self.spared[pulses.rows])
+        allowed = ~self.spared[pulses.rows] & ~pulses.make_glitches(self.path)
+        return self._posterior(shortlist, None), pulses.take(allowed)
 
     def _posterior(self, shortlist: Shortlist, own: FaultOnset | None) -> Posterior:
         others = [fault.onset for fault in self.faults if fault is not own]
@@ -221,7 +272,9 @@ class Search:
             changed = True
         return changed
 
-    def prune(self, doubt: Callable[[Array, Array], float]) -> Posterior | None:
+    def prune(
+        self, doubt: Callable[[FaultOnset, Array, Array], float]
+    ) -> Posterior | None:
         """Drop the faults that a further `doubt` leaves unproven, the weakest first.
 
         That is a variance, from a fault's signature and from the rest. Gives the odds
@@ -231,7 +284,7 @@ class Search:
         while self.faults:
             rest, weighed = self.rest(), []
             for fault in self.faults:
-                least = doubt(self.span(fault).rest(fault.signature), rest)
+                least = doubt(fault, self.span(fault).rest(fault.signature), rest)
                 posterior = self._rivals(fault, self._target(fault), least)
                 weighed.append(fault._replace(posterior=posterior))
             self.faults = weighed
@@ -242,6 +295,18 @@ class Search:
             del self.faults[i]
             dropped = weakest
         return dropped
+
+    def beyond_outliers(self, fault: FaultOnset, own: Array) -> Array:
+        """What the likeliest outlier at its onset would leave of a fault's signature."""
+        size = abs(self.sizes()[1][[f is fault for f in self.faults].index(True)])
+        left, rows = own, np.array([fault.onset])
+        for direction in np.flatnonzero(self._reach).tolist():
+            pulse = Pulses(rows, np.array([direction]), *np.ones((3, 1)))
+            effect = pulse.effect(self.path, self.scanner.outliers)
+            share = float(np.vdot(effect, own)) / (squared(effect) + 1e-300)
+            if size * abs(share) <= self._reach[direction]:
+                left = min(left, own - share * effect, key=squared)
+        return left
 
     def _weigh(self, fault: FaultOnset) -> tuple[Posterior, Pulses]:
         """A fault against its rivals, and the pulses that go with the best of them."""
@@ -267,11 +332,12 @@ class Search:
         size = float(np.vdot(own, left)) / energy
         variance = self._variances.at(horizon)[[fault.candidate]].clip(least)
         variance = variance + _RESOLVED * size**2 * energy
-        noise = own_noise(self.path, left - size * own)
-        if fault.size is not None:
-            sensor = self.scanner.candidates[fault.candidate].signal or 0
-            noise = sensor_gain(self.path, left, own, sensor, fault.onset)
+        if fault.size is None:
+            noise = ReadingNoise(self.path, left - size * own, self._gains())
+        else:
+            noise = with_own_gain(self.path, left, own, self._gains(first=fault))
         shortlist = Shortlist(self.scanner, self.priors, noise)
+        self.budget.spend()
         for block in self.scanner.blocks([target, fault.signature], span):
             alike = block.products[1] ** 2 > _ALIKE * energy * block.energies
             shortlist.take(block, variance, alike)

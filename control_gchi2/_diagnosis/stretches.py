@@ -16,6 +16,8 @@ from .reference import Reference
 _MOSTLY = 0.75  # share of a stretch's excess energy, from which the faults explain it
 _NEEDED = 0.05  # share of that, which each fault there must then explain
 _FIRST_ROWS = 100  # that show how loud a real plant is on this day
+_LASTING = 48  # rows; fewer may be the two ends of a fault that passes
+_BEYOND = 2.5  # times the energy of the loudest such stretch of a healthy recording
 _SURELY = 2.0  # times louder than a misfit, before any fault has been fitted
 
 
@@ -33,18 +35,19 @@ class Stretch(NamedTuple):
         return slice(*self.misfit[:2])
 
 
-def restless(path: Path, healthy: Reference) -> list[Stretch]:
-    """Where the innovations change far too much from row to row, as no bias makes them.
+def restless(path: Path, rest: Array, healthy: Reference) -> list[Stretch]:
+    """Where the rest of the innovations changes far too much from row to row.
 
     At full weight, those would pass for many faults and outliers.
     """
-    steps = np.diff(path.innovations, axis=0, prepend=0) / np.sqrt(2 * _SURELY)
+    steps = np.diff(rest, axis=0, prepend=0) / np.sqrt(2 * _SURELY)
     squares = powers(steps, Pulses.joined([]), path, healthy.white.outliers)
     return [
         Stretch(odd, _weight(steps[odd.start : odd.stop], _SURELY))
         for odd in odd_spreads(
             squares, path.seen, healthy.powers, healthy.usual, quiet=False
         )
+        if odd.stop - odd.start > _LASTING
     ]
 
 
@@ -55,10 +58,11 @@ def unexplained(
     squares: Array,
     directions: Array,
     cost: float,
+    before: list[Stretch],
     *,
     from_start: bool,
 ) -> list[Stretch]:
-    """From the `rest` that a search leaves, and its `powers`.
+    """From the `rest` that a search left under the stretches `before`, and its `powers`.
 
     A real sensor's noise changes from day to day. So against a recording nothing is too
     quiet, and a stretch may be compared with the log's own start.
@@ -82,13 +86,23 @@ def unexplained(
             float(np.sum((values[rows] ** 2 - 1) * seen))
             for values in (rest, path.innovations)
         )
+        if whole < _BEYOND * healthy.loudest(len(seen)):
+            continue
         is_explained, weight = left < (1 - _MOSTLY) * whole, 0.0
+        # Under its weight, a stretch keeps only its main faults, which leave more.
+        is_explained |= any(s.is_explained and _overlap(s.misfit, odd) for s in before)
         if noise.is_white:
             weight = noise.peak**-0.5
         elif is_explained:
-            weight = min(_weight(rest[rows], 1), np.sqrt(cost / _NEEDED / whole))
+            weight = min(
+                _weight(rest[rows], 1), np.sqrt(cost / _NEEDED / max(whole, 1))
+            )
         found.append(Stretch(odd, weight, noise, is_explained))
     return found
+
+
+def _overlap(one: Misfit, other: Misfit) -> bool:
+    return one.start < other.stop and other.start < one.stop
 
 
 def _weight(values: Array, factor: float) -> float:

@@ -187,14 +187,15 @@ def test_faults_that_look_the_same_are_a_group():
     ("spoil", "remark"),
     [
         (lambda y: y[0], "current is frozen"),
-        (lambda y: y + 0.05 * np.sin(np.arange(len(y))), "current varies far more"),
+        (lambda y: y + 0.05 * np.sin(np.arange(len(y))), "current or volts varies far"),
         (lambda y: y + 4e-5 * np.arange(len(y)), "like current, but keeps growing"),
     ],
 )
 def test_what_no_candidate_explains(spoil, remark):
     y = log(steps=1500)
     y[1, 800:] = spoil(y[1, 800:])
-    diagnosis = MOTOR.diagnose(y, VOLTS, max_faults=6)
+    biases = {"current": gc.SensorBias(current=1), "volts": gc.ActuatorBias(volts=1)}
+    diagnosis = MOTOR.diagnose(y, VOLTS, faults=biases, max_faults=6)
     assert diagnosis.fault == "unexplained"
     assert remark in diagnosis.findings[0].remark
     assert abs(diagnosis.onset - 800) < 150
@@ -207,7 +208,8 @@ def test_an_earlier_fault_survives_and_the_limit_is_told():
     assert "max_faults=1" in repr(limited)
     y[1, 800:] = np.random.default_rng(0).normal(size=400)
     found = MOTOR.diagnose(y, VOLTS, max_faults=3).findings
-    assert [each.fault for each in found] == ["angle", "unexplained"]
+    assert [each.fault for each in found] == ["angle", "current"]
+    assert found[1].shape == "noise"
 
 
 def test_dates_wrapping_and_an_operating_point():

@@ -13,7 +13,7 @@ from control_gchi2._diagnosis.white_filter import modelled_filter
 from control_gchi2._models.observer.observer import model_of
 
 
-@pytest.mark.parametrize("how", ["complete", "holes", "dead", "weighted", "blind"])
+@pytest.mark.parametrize("how", ["complete", "holes", "dead", "weighted"])
 def test_products_and_energies_of_every_shape(how):
     rng, rows = np.random.default_rng(0), 3000
     plant = ct.ss([[0.6, 0.3], [0, 0.5]], [[0], [1]], [[1, 0], [0.5, 1]], [[0], [1]], 1)
@@ -29,7 +29,6 @@ def test_products_and_energies_of_every_shape(how):
     )
     if how == "weighted":
         path = path.changed(weights=np.repeat([1, 0.1, 0, 1], rows // 4))
-    path = path.changed(blind_to=1 if how == "blind" else None)
     shaped = gc.AdditiveFault(sensor=rng.normal(size=(2, 9)))
     candidates = [
         *candidates_of(None, model, white).fitted,
