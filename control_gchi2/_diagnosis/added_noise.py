@@ -25,6 +25,7 @@ _COARSE, _FINE = np.geomspace(1e-4, 1e2, 25), np.linspace(-1, 1, 61)
 _STRONGEST, _NARROW = 0.05, 0.5
 _LEAKED = 0.05  # share of the excess power that may show in other directions
 _SUSPECT = 1.3  # times what the likeliest signal leaves
+_EVIDENT = 12.0  # log likelihood ratio
 _LOUD = 2.0  # the variance that may be left there besides
 
 
@@ -78,5 +79,5 @@ def added_noise(path: Path, rest: Array, seen: Array, directions: Array) -> Adde
     )
     is_alone = left[j] <= _LOUD * (dof - 1) + _LEAKED * power
     suspects = [i for i in np.argsort(left).tolist() if left[i] < _SUSPECT * left.min()]
-    is_white = bool(is_broad and is_alone)
+    is_white = bool(is_broad and is_alone and logs.max() > _EVIDENT)
     return AddedNoise(softmax(logs), sizes, is_white, spectrum.max(), suspects[:3])

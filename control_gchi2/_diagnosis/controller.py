@@ -22,7 +22,7 @@ from .path import Path
 _JUMP, _MOST_JUMPS = 25.0, 20  # squared deviations in one row; and rows that are tried
 _ROWS, _FEWEST = 128, 16  # on either side of a jump
 _SHIFT = 1.0  # squared deviations between the means of those
-_CALM, _LOUD = 3.0, 9.0  # mean squares of a controller's own part
+_CALM = 3.0  # mean square of a controller's own part
 _FITS = 0.2  # share of a jump that a sensor may leave
 _ALIKE = 0.3  # difference in the shares of their jumps that last, for two to be grouped
 
@@ -49,7 +49,8 @@ def controlled_biases(path: Path, directions: Array) -> Iterator[ControlledBias]
     through = LinearFilter(path.steady.system(directions[:, :p]))
     signatures, _ = through(steps, np.zeros((p, len(path.steady.K))))
     units = W / np.linalg.norm(W, axis=0)  # each output's part beyond the others'
-    expected, taken = ((signatures @ units) ** 2).mean(axis=1), list[int]()
+    parts, taken = signatures @ units, list[int]()
+    echoes = np.diff(parts, axis=1, prepend=0)[:, :memory]  # of an outlier
     for t in rows[np.argsort(-z[rows])][:_MOST_JUMPS].tolist():
         before, after = (
             slice(max(t - _ROWS, 0), t),
@@ -59,15 +60,25 @@ def controlled_biases(path: Path, directions: Array) -> Iterator[ControlledBias]
             abs(t - k) < _ROWS for k in taken
         ):
             continue
-        shift = np.median(e[after], axis=0) - np.median(e[before], axis=0)
+        near = slice(t - _FEWEST, t), slice(after.start, after.start + _FEWEST)
+        shifts = [
+            np.median(e[b], axis=0) - np.median(e[a], axis=0)
+            for a, b in (near, (before, after))
+        ]
+        if min(shifts[0] @ shifts[1], shifts[1] @ shifts[1]) < max(
+            _SHIFT, shifts[1] @ shifts[1] / 3
+        ):
+            continue
         calm = ((e[t : t + _ROWS] @ units) ** 2).mean(axis=0) < _CALM
         found = dict[int, tuple[float, Estimate]]()
-        for j in np.flatnonzero(calm & (shift @ shift > _SHIFT)).tolist():
+        for j in np.flatnonzero(calm).tolist():
             for i in set(range(p)) - {j}:
                 own = W[:, i] - units[:, j] * (units[:, j] @ W[:, i])
                 size, error = own @ e[t] / (own @ own), 1.96 / np.linalg.norm(own)
                 fits = size**2 * (own @ own) > (1 - _FITS) * z[t] - p
-                if fits and size**2 * expected[i, j] > _LOUD:
+                echo = size * echoes[i, :, j]
+                is_absent = e[t : t + memory] @ units[:, j] @ echo < echo @ echo / 4
+                if fits and is_absent and echo @ echo > _JUMP:
                     moved = np.median(path.levels[i, after]) - np.median(
                         path.levels[i, before]
                     )

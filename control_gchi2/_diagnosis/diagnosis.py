@@ -279,6 +279,11 @@ def _remarks(
             f"a fitted model cannot tell a fault of {main.fault} itself from a change "
             "in the process around it, so the probabilities only say where it shows"
         )
+    if found.was_cut_short:
+        yield (
+            "the log holds more than a bounded search could sort out, so diagnose "
+            "shorter parts of it"
+        )
     if abs(size := found.offsets[i := np.abs(found.offsets).argmax()]) > _REMARKED:
         yield (
             f"the residual of {case.candidates.signals[i]} is off by {size:.2g} "

@@ -50,6 +50,12 @@ class Fits(NamedTuple):
     energies: Array
     variances: Array  # of size * root(energy) on a healthy log
 
+    @classmethod
+    def joined(cls, parts: list[Fits]) -> Fits:
+        """All of them."""
+        none = np.zeros(0, int), np.zeros(0, int), *np.zeros((4, 0))
+        return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+
 
 class Posterior:
     """How likely each candidate is, and none, beside any other faults."""

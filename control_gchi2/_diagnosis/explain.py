@@ -6,34 +6,41 @@ outliers. Where those leave a stretch unexplained, it runs again with less weigh
 
 from __future__ import annotations
 
-from .outliers import EXPECTED
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import islice
-from collections.abc import Sequence
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.base import Array
 from .._data.read import Log
+from .budget import Budget
 from .candidates import BIAS, GAIN, STUCK, Candidates
 from .controller import ControlledBias, controlled_biases
 from .evidence import Posterior, Variances, doubt
 from .fitting import INEXACT
 from .misfit import odd_mean, powers
+from .outliers import EXPECTED
 from .path import Path
 from .reference import Reference
 from .scan import Scanner, Span, squared
 from .screening import Frozen, frozen_runs, without_glitches, without_runs
-from .search import Budget, FaultOnset, Search
+from .search import FaultOnset, Search
 from .stretches import Stretch, restless, unexplained, weigh_alike, weights_of
 
 _HUGE = 100.0  # deviations of an innovation, from which a value may be corrupt
 _ROUNDS = 3  # of the search, under ever better weights
-_SHORT = 4e6  # values in the responses to a wrong start; a longer log gains little
+_SHORT = 3000  # rows; a longer log gains little from knowing its start
+_SETUP = 12  # passes of the filter that a scanner takes to make
+_ROUGH = 8  # faults that are fitted to see whether a stretch is restless without them
+_FEW, _MAIN = 3, 0.85  # signals, and their share of all that is fitted
 _MOVING = 200.0  # what a wrong start gains, from which a steady one is not tried
 _FIRST_ROWS = 8  # in which a fault's onset may be a wrong start instead
-_BRIEF = 64  # rows in which a fault shows, under which it must be loud in a fitted model
+_BRIEF = (
+    64  # rows in which a fault shows, under which it must be loud in a fitted model
+)
 _CONTRAST = 0.2  # of a fault's cost, that tells it from an offset that was always there
 
 
@@ -71,6 +78,7 @@ class Explanation(NamedTuple):
     places: Array  # the row of each of the log's own
     innovations: Array  # NaN where missing
     levels: Array
+    was_cut_short: bool  # by its `Budget`
 
 
 def explain(case: Case) -> Explanation:
@@ -90,9 +98,13 @@ def explain(case: Case) -> Explanation:
         path = path.without(
             [slice(each.onset, each.settled) for each in case.controlled]
         )
-    found, has_moved = _settled(case, path, from_start=False), False
+    budget, has_moved = Budget(path, len(case.candidates.fitted)), False
+    known = case.healthy.rest, case.candidates.fitted, case.healthy.white.exact_mean
+    variances = Variances.of(path, *known)
+    found = _settled(case, path, _Means(variances, budget, from_start=False))
     if case.healthy.recorded and _has_moved(found) and not case.alarms_throughout():
-        found, has_moved = _settled(case, path, from_start=True), True
+        has_moved = True
+        found = _settled(case, path, _Means(variances, budget, from_start=True))
     search, further, stretches, effects = found
     first = np.ma.masked_invalid(innovations[: max(len(path) // 4, 1)])
     offsets = np.ma.median(first, axis=0).filled(0) * has_moved
@@ -107,6 +119,17 @@ def explain(case: Case) -> Explanation:
         places,
         innovations,
         path.levels,
+        search.was_cut_short,
+    )
+
+
+class _Means(NamedTuple):
+    """What the searches of one log share."""
+
+    variances: Variances
+    budget: Budget
+    from_start: (
+        bool  # whether its first rows are healthy, whatever their mean and spread
     )
 
 
@@ -117,60 +140,54 @@ class _Found(NamedTuple):
     effects: list[Array]
 
 
-def _settled(case: Case, path: Path, *, from_start: bool) -> _Found:
-    """Search until the weights suit what is left.
-
-    `from_start` takes the log's first rows as healthy, whatever their mean and spread.
-    """
-    healthy, candidates = case.healthy, case.candidates
-    variances = Variances.of(
-        path, healthy.rest, candidates.fitted, healthy.white.exact_mean
-    )
-    budget = Budget(len(path))
+def _settled(case: Case, path: Path, means: _Means) -> _Found:
+    """Search until the weights suit what is left."""
+    healthy, budget = case.healthy, means.budget
     if stretches := restless(path, path.innovations, healthy):
-        rough = _search(
-            case, path, variances, from_start, Budget(8 * len(path) + 20_000)
-        )
-        rough.spared[:] = True
-        rough.run(case.most)
-        stretches = restless(path, rough.rest(), healthy)
+        rough = _search(case, path, means).rough_rest(min(case.most, _ROUGH))
+        stretches = restless(path, rough, healthy)
     for _ in range(_ROUNDS):
+        budget.renew()
         weighted = path.changed(weights=weights_of(stretches, len(path)))
-        search, further = _searched(case, weighted, variances, from_start, budget)
-        _, rest = _unweighted(search, path)
-        squares = powers(rest, search.pulses, path, search.scanner.outliers)
-        how = rest, squares, candidates.directions, search.cost
-        before = stretches
-        stretches = unexplained(path, healthy, *how, before, from_start=from_start)
+        search, further = _searched(case, weighted, means)
+        (effects, rest), before = _unweighted(search, path), stretches
+        stretches = unexplained(
+            path,
+            healthy,
+            rest,
+            powers(rest, search.pulses, path, search.scanner.outliers),
+            case.candidates.directions,
+            search.cost,
+            before,
+            from_start=means.from_start,
+            is_tolerant=healthy.recorded and _are_few(search, effects),
+        )
         if weigh_alike(before, stretches, len(path)):
             break
-    if case.initial_state is None and not (stretches or healthy.fitted or from_start):
-        search, further = _from_rest(case, search, variances) or (search, further)
+    may_rest = case.initial_state is None and not (healthy.fitted or means.from_start)
+    if may_rest and budget and not stretches:
+        search, further = _from_rest(case, search, means) or (search, further)
     if healthy.recorded:
-        further = search.prune(lambda *own: _doubt(healthy, search, *own)) or further
+        further = search.prune(partial(_doubt, healthy, search)) or further
     return _Found(search, further, stretches, _unweighted(search, path)[0])
 
 
-def _search(
-    case: Case, path: Path, variances: Variances, from_start: bool, budget: Budget
-) -> Search:
+def _search(case: Case, path: Path, means: _Means) -> Search:
     """Any logged value may be a glitch, so the inputs join the outliers' directions."""
     healthy, candidates, p = case.healthy, case.candidates, path.seen.shape[1]
     outliers = np.hstack([candidates.directions, healthy.white.outliers[:, p:]])
     reach = np.insert(healthy.reach, p, np.zeros(len(candidates.signals) - p))
-    starts = [0] * from_start + [each.onset for each in case.controlled]
+    starts = [0] * means.from_start + [each.onset for each in case.controlled]
     offsets = [own for start in starts for own in _offsets(path, start)]
-    return Search(
-        Scanner(path, candidates.fitted, outliers), variances, reach, offsets, budget
-    )
+    scanner = Scanner(path, candidates.fitted, outliers)
+    means.budget.filter(_SETUP)
+    return Search(scanner, means.variances, reach, offsets, means.budget)
 
 
-def _searched(
-    case: Case, path: Path, variances: Variances, from_start: bool, budget: Budget
-) -> tuple[Search, Posterior]:
+def _searched(case: Case, path: Path, means: _Means) -> tuple[Search, Posterior]:
     """With any glitches taken off the levels, which gains and sticking multiply."""
     search, candidates = (
-        _search(case, path, variances, from_start, budget),
+        _search(case, path, means),
         case.candidates,
     )
     p, signals, outliers = path.seen.shape[1], len(path.levels), search.scanner.outliers
@@ -185,19 +202,13 @@ def _searched(
     elif not (further.is_fault or len(pulses.rows)) and not _passing(case, search):
         return search, further
     found = [(search, _with_passing(case, search))]
-    if (beside := search.beside()).any() and budget:
-        found.append(_without_pulses(case, search, beside))
-    if (streaks := search.pulses.streaks(path.seen)).any() and budget:
+    if (streaks := search.pulses.streaks(path.seen)).any() and search.budget:
         found.append(_without_streaks(case, search, streaks))
-    biases = np.array([each.shape == BIAS for each in candidates.fitted])
-    if (
-        len(search.faults) > 1
-        and budget
-        and not all(biases[f.candidate] for f in search.faults)
-    ):
+    shapes = [candidates.fitted[fault.candidate].shape for fault in search.faults]
+    if len(shapes) > 1 and set(shapes) != {BIAS} and search.budget:
         # One drift or gain fits two steps better than either does, and then misleads.
         other = search.anew()
-        other.priors = other.priors * biases
+        other.admit_biases()
         _with_passing(case, other)
         other.admit_all()
         found.append((other, other.run(case.most)))
@@ -208,17 +219,6 @@ def _offsets(path: Path, start: int = 0) -> list[Array]:
     """A step in each innovation."""
     after = path.seen & (np.arange(len(path)) >= start)[:, None]
     return [path.weighted(after * unit) for unit in np.eye(after.shape[1])]
-
-
-def _without_pulses(
-    case: Case, search: Search, rows: Array
-) -> tuple[Search, Posterior]:
-    """A second fault that starts with the first may pass for outliers at its onset."""
-    other = search.anew()
-    other.spared |= rows
-    other.run(case.most)
-    other.allow_pulses()
-    return other, other.run(case.most)
 
 
 def _without_streaks(
@@ -291,6 +291,15 @@ def _unweighted(search: Search, path: Path) -> tuple[list[Array], Array]:
     return effects, rest - sum(effects)
 
 
+def _are_few(search: Search, effects: list[Array]) -> bool:
+    """Whether a few signals hold most of it. Steps in all of them would fit anything."""
+    by_name = defaultdict[str, Any](float)
+    for fault, effect in zip(search.faults, effects, strict=True):
+        by_name[search.scanner.candidates[fault.candidate].name] += effect
+    energies = sorted(map(squared, by_name.values()))
+    return sum(energies[-_FEW:]) >= _MAIN * sum(energies)
+
+
 def _doubt(
     healthy: Reference, search: Search, fault: FaultOnset, own: Array, rest: Array
 ) -> float:
@@ -313,7 +322,9 @@ def _doubt(
         near = (own**2).sum(axis=1)
         near = np.minimum(near / (squared(near) / near.sum() + 1e-300), 1)
         found = max(found, INEXACT * near @ (others**2).sum(axis=1) / search.cost)
-        if (rows := int(near.sum()) + 1) < _BRIEF:  # as a model errs when an input leaps
+        if (
+            rows := int(near.sum()) + 1
+        ) < _BRIEF:  # as a model errs when an input leaps
             found = max(found, healthy.loudest(rows) / search.cost)
     return found
 
@@ -338,14 +349,14 @@ def _has_moved(found: _Found) -> bool:
 
 
 def _from_rest(
-    case: Case, unknown: Search, variances: Variances
+    case: Case, unknown: Search, means: _Means
 ) -> tuple[Search, Posterior] | None:
     """The search from a steady start, unless an unknown one explains the log better.
 
     A slow fault looks much like a wrong start, so knowing the start helps a short log.
     """
     states = len(unknown.path.steady.K)
-    if unknown.path.innovations.size * states > _SHORT:
+    if len(unknown.path) > _SHORT:
         return None
     path, _ = case.path("steady")
     candidates = case.candidates.fitted
@@ -354,7 +365,7 @@ def _from_rest(
     left_from_rest = squared(Span(own).rest(path.innovations))
     if left_from_rest - squared(free.rest(path.innovations)) > _MOVING:
         return None
-    search, further = _searched(case, path, variances, False, Budget(len(path)))
+    search, further = _searched(case, path, means)
     if len(search.faults) > len(own) and any(map(_may_be_start, search.faults)):
         return None
     steady = squared(search.rest()) + len(search.faults) * search.cost

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from .controller import ControlledBias
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from scipy.special import softmax
 from .._core.base import Array
 from .._core.estimate import Estimate
 from .candidates import BIAS, NO_FAULT, NOISE, STUCK, UNEXPLAINED, Candidate
+from .controller import ControlledBias
 from .evidence import Posterior
 from .explain import Case, Explanation
 from .fitting import INEXACT
@@ -20,6 +20,7 @@ from .stretches import Stretch
 
 GROUP = 1 / 3  # of the likeliest candidate's probability, from which one joins it
 _ALARMING = 9.0  # squared deviations in one row
+_LEFT = 0.25  # share of the energy of a stretch, that faults may leave without a word
 _SLOPPY = 1  # row by which a stretch's start may be off, beyond what its odds say
 
 
@@ -216,12 +217,16 @@ def _controlled(case: Case, found: Explanation, bias: ControlledBias) -> Found:
 def _stretches(case: Case, found: Explanation) -> Iterator[Found]:
     names, length = case.candidates.signals, len(found.innovations)
     for stretch in found.stretches:
-        if stretch.is_explained and case.healthy.recorded:
-            continue
+        left = _energy(found, *stretch.misfit[:2])
+        whole = np.nansum(found.innovations[stretch.rows] ** 2 - 1)
+        if stretch.is_explained and found.faults:
+            if left.sum() < _LEFT * whole:
+                continue  # no model of a real plant gets a large fault quite right
+            left = np.zeros(1)  # the faults there lead
         (start, stop, output, _), noise = stretch.misfit, stretch.noise
         signals = noise.suspects if noise else [output]
         remark = _looks(found, stretch, " or ".join(names[i] for i in signals), names)
-        own = _unexplained(case, start, _energy(found, start, stop), signals, remark)
+        own = _unexplained(case, start, left, signals, remark)
         own = own._replace(end=stop if stop < length else None)
         if noise and noise.is_white and case.candidates.noisy:
             chances = noise.probabilities

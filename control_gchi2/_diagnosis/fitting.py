@@ -3,6 +3,8 @@
 Two shapes are no plain least squares. A stuck actuator has no size to fit. A sensor's
 gain is fitted to its own reading, whose noise n is in the innovations e too. So <e, n>
 comes off the product, and <n, n> off the energy, as with any errors in variables.
+That holds whatever the noise's level. But the gain must also suit the healthy level, by
+the likelihood 2 a <e, g> - a^2 <g, g> + 2 N log(1 - a) over its N rows.
 """
 
 from __future__ import annotations
@@ -21,9 +23,8 @@ INEXACT = 0.03  # share of a fault's energy that the model of a real plant may g
 # A hypothesis is weighed if its gain is at least the first, and within the second of
 # its candidate's best. The others hold under a millionth of the probability each.
 _LEAST_GAIN, _BEHIND = 7.0, 30.0
-_LOUDEST = 9.0  # times its usual variance, beyond which a residual is no sensor's noise
-_OFF = 0.7  # log of the factor by which a healthy variance may be off
-_SLIGHT, _LEAST_SHARE = 0.05, 0.08  # an error of gain; the truth's share of a reading
+_LEAST_SHARE = 0.05  # of a reading that is true
+_CALM, _BEYOND = 2.0, 1.5  # excess energy in a row; times that share
 _REFINEMENTS = 4
 
 Gain: TypeAlias = tuple[int, int, float]
@@ -49,7 +50,7 @@ class ReadingNoise:
         self._inverse, self._sums = np.linalg.pinv(self._units), dict[int, Array]()
 
     def __call__(self, sensor: int) -> Array:
-        """From each row on: <e, n>, <n, n>, a healthy <n, n>, and the number of rows."""
+        """From each row on: <e, n>, <n, n> and the number of rows."""
         if sensor in self._sums:
             return self._sums[sensor]
         path, inverse, left = (
@@ -69,19 +70,9 @@ class ReadingNoise:
             _, onset, size = self._gains[0]
             e[onset:] += size * n[onset:]
         rows = path.weighted(path.weighted(path.seen[:, [sensor]]))[:, 0]
-        terms = [
-            e * n,
-            n * n,
-            rows * squared(inverse),
-            rows,
-            np.diff(n, prepend=0) ** 2,
-        ]
-        sums = np.array(terms)[:, ::-1].cumsum(axis=1)[:, ::-1]
-        # A fault that is still in the rest must not count, and its steps hold less of it.
-        most = np.minimum(sums[4], _LOUDEST * sums[2])
-        sums[:2] *= np.minimum(most / (sums[1] + 1e-300), 1)
-        self._sums[sensor] = sums[:4]
-        return sums[:4]
+        terms = np.array([e * n, n * n, rows])[:, ::-1]
+        self._sums[sensor] = sums = terms.cumsum(axis=1)[:, ::-1]
+        return sums
 
     def kept(self, sensor: int) -> float:
         """The share of its last reading that the other gains take to be true."""
@@ -108,27 +99,35 @@ def with_own_gain(
     return noise
 
 
-def _rescaling(sizes: Array, kept: float, sums: Array) -> Array | float:
-    """The cost of gains that would leave the sensor far from its healthy noise."""
-    if np.abs(sizes).max() < _SLIGHT:
-        return 0.0
-    _, energy, usual, rows = sums
-    old, new = (
-        np.maximum(
-            np.abs(np.log(energy * share**2 / (usual + 1e-300) + 1e-300)) - _OFF, 0
-        )
-        for share in (kept, kept - sizes)
-    )
-    is_absurd = np.abs(kept - sizes) < _LEAST_SHARE
-    return np.where(is_absurd, np.inf, rows / 2 * np.maximum(new**2 - old**2, 0))
+def _gain_fits(
+    products: Array, energies: Array, sums: Array, kept: float, excess: Array
+) -> tuple[Array, Array, Array]:
+    """A sensor gain's corrected products and energies, and the most that it may gain.
+
+    It would explain the share a of anything large in a reading, by shrinking that. So
+    it must explain more of the `excess` energy than that, or leave little of it.
+    """
+    shared, own, rows = sums
+    # A reading that is mostly noise says nothing of a gain.
+    corrected = products - shared, np.where(energies > 2 * own, energies - own, np.inf)
+    a, plain = np.divide(*corrected), products**2 / energies
+    left = np.maximum(np.abs(kept - a), _LEAST_SHARE)
+    likelihood = a * (2 * products - a * np.where(a == 0, 0, energies))
+    likelihood += 2 * rows * np.log(left / max(abs(kept), _LEAST_SHARE))
+    stands = (plain > _BEYOND * a * excess) | (excess - plain < _CALM * rows)
+    return *corrected, likelihood.clip(0) * (stands & (left > _LEAST_SHARE))
 
 
 class Shortlist:
     """Gathers the hypotheses that matter, a block at a time."""
 
     def __init__(
-        self, scanner: Scanner, priors: Array, noise: ReadingNoise | None
+        self, scanner: Scanner, priors: Array, noise: ReadingNoise, target: Array
     ) -> None:
+        weights = scanner.path.weights
+        usual = 1.5 * target.shape[1] * (1 if weights is None else weights**2)
+        excess = np.einsum("ta,ta->t", target, target) - usual
+        self._excess = excess[::-1].cumsum()[::-1]  # from each row on
         self._parts, self._bests = list[Fits](), np.zeros((len(priors), 1))
         self._noise, self._barred = noise, np.flatnonzero(priors == 0)
         each = list(enumerate(scanner.candidates))
@@ -136,28 +135,28 @@ class Shortlist:
         self._sensors = {
             j: c.signal or 0
             for j, c in each
-            if c.is_sensor_gain(scanner.path.seen.shape[1])
+            if c.is_sensor_gain(target.shape[1]) and priors[j]
         }
 
     def take(self, block: Block, variances: Array, among: Array | None = None) -> Array:
         """Gives what each fit takes off the squared error, as (candidates, T)."""
         products, energies = block.products[0], block.energies
-        unlikely = {}
-        if self._sensors and self._noise:
+        most = {}
+        if self._sensors:
             products, energies = products.copy(), energies.copy()
-            for j, sensor in self._sensors.items():
-                sums = self._noise(sensor)[:, block.rows][:, ::-1]
-                products[j] -= sums[0]
-                # A reading that is mostly noise says nothing of a gain.
-                energies[j] = np.where(
-                    energies[j] > 2 * sums[1], energies[j] - sums[1], np.inf
+        for j, sensor in self._sensors.items():
+            if among is None or among[j].any():
+                products[j], energies[j], most[j] = _gain_fits(
+                    products[j],
+                    energies[j],
+                    self._noise(sensor)[:, block.rows][:, ::-1],
+                    self._noise.kept(sensor),
+                    self._excess[block.rows][::-1],
                 )
-                sizes = products[j] / energies[j]
-                unlikely[j] = _rescaling(sizes, self._noise.kept(sensor), sums)
         gains = products**2
         gains /= energies
-        for j, cost in unlikely.items():
-            gains[j] = np.maximum(gains[j] - cost, 0)
+        for j, own in most.items():
+            np.minimum(gains[j], own, out=gains[j])
         gains[self._stuck] = (2 * products[self._stuck] - energies[self._stuck]).clip(0)
         gains[self._barred] = 0
         scores = gains / variances if among is None else gains * among / variances
@@ -186,5 +185,4 @@ class Shortlist:
 
     def fits(self) -> Fits:
         """All of them."""
-        none = np.zeros(0, int), np.zeros(0, int), *np.zeros((4, 0))
-        return Fits(*map(np.concatenate, zip(none, *self._parts, strict=True)))
+        return Fits.joined(self._parts)

@@ -85,11 +85,12 @@ def odd_spreads(
         if not (window := _odd_window(squares, left, known, usual, quiet)):
             break
         start, stop, a, is_quiet = window
-        for _ in range(2):  # the likeliest edges for the variance that lies between
-            own = squares[start:stop, a][left[start:stop, a]]
-            ratio = max(own.mean() / usual[a], 0.05) if len(own) else 1.0
-            odds = squares[:, a] / usual[a] * (1 - 1 / ratio) - np.log(ratio)
-            sums = np.append(0, (odds * left[:, a]).cumsum())
+        for _ in range(2):  # the likeliest edges for the variances that lie between
+            own, there = squares[start:stop] / usual, left[start:stop]
+            ratios = (own * there).sum(axis=0) / there.sum(axis=0).clip(1)
+            ratios = ratios.clip(*(0.05, 1) if is_quiet else (1, None))
+            odds = (squares * left) @ ((1 - 1 / ratios) / usual) - left @ np.log(ratios)
+            sums = np.append(0, odds.cumsum())
             start = int(sums[: window.stop].argmin())
             inside = max(start + 1, window.start)
             stop = inside + int(sums[inside:].argmax())

@@ -9,6 +9,7 @@ from scipy.ndimage import maximum_filter1d
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .._core.base import Array
+from .budget import Budget
 from .path import Path
 from .scan import Block, Span
 
@@ -121,7 +122,12 @@ def pulses_in(
 
 
 def refitted(
-    pulses: Pulses, path: Path, outliers: Array, span: Span, known: Array | float
+    pulses: Pulses,
+    path: Path,
+    outliers: Array,
+    span: Span,
+    known: Array | float,
+    budget: Budget,
 ) -> tuple[Pulses, Array]:
     """Fit their sizes with the span's. Also gives the innovations less them.
 
@@ -134,6 +140,7 @@ def refitted(
 
     def products(target: Array) -> Array:
         found = np.empty(size)
+        budget.filter(3)
         for rows, values in path.backward(outliers, [span.rest(target)]):
             own = slice(*np.searchsorted(pulses.rows, [rows.start, rows.stop]))
             from_end = rows.stop - 1 - pulses.rows[own]
@@ -149,7 +156,7 @@ def refitted(
         products(cleaned - known),
         rtol=0,
         atol=_SOLVED * size**0.5,
-        maxiter=_MOST_STEPS,
+        maxiter=_MOST_STEPS if budget else 2,
     )[0]
     pulses = pulses._replace(sizes=pulses.sizes + change * units)
     if (weak := pulses.gains < pulses.costs / 2).any():

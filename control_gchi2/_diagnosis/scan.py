@@ -16,6 +16,7 @@ from .energies import Layout, energies, held_before
 from .path import Path
 
 _KEPT_FLOATS, _KEPT_RUNS = 2**20, 16  # in the products of one run; how many are kept
+_ROWS = 8192  # of the signatures that are multiplied at a time
 # A signature with less than this share of its energy left is taken to be absent: after
 # an unknown start has explained it, and after other faults have.
 _UNSEEN, _EXPLAINED = 1e-6, 1e-9
@@ -31,8 +32,13 @@ class Span:
 
     def __init__(self, signatures: Sequence[Array]) -> None:
         self.signatures = signatures
-        gram = [[np.vdot(a, b) for b in signatures] for a in signatures]
-        self.white = whitening(np.array(gram)).matrix if signatures else np.eye(0)
+        gram = np.zeros((len(signatures),) * 2)
+        for first in range(0, len(signatures[0]) if signatures else 0, _ROWS):
+            part = np.array(
+                [each[first : first + _ROWS].ravel() for each in signatures]
+            )
+            gram += part @ part.T
+        self.white = whitening(gram).matrix if signatures else gram
 
     def sizes(self, target: Array) -> Array:
         """The multiples of the signatures that come nearest to the target."""

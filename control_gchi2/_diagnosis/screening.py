@@ -22,7 +22,8 @@ _FAR = 30  # times the usual step of a signal, from which a lone leap is corrupt
 _SHORTEST, _LONGER = 16, 4  # rows of a frozen run, and times as many as any other has
 _MOST_RUNS = 6  # that may stand out so
 # Deviations in a step of rounding, from which a signal may rest for long, and for ever.
-_COARSE, _AT_REST = 0.4, 2.5
+_COARSE, _AT_REST = 0.6, 2.5
+_WHILE = 200  # rows
 _MOVED = 8.0  # mean of clipped squared innovations that shows that it did not
 
 
@@ -44,11 +45,15 @@ def _wild(column: Array) -> Array:
     rows = np.flatnonzero(np.isfinite(column))
     if len(rows) < 6:
         return rows[:0]
-    steps, few = np.diff(column[rows] / 2), len(rows) // 50 + 3
+    steps, few = np.diff(column[rows] / 2), len(rows) // 10 + 3
     limit = _FAR * np.partition(np.abs(steps), -few)[-few]
     leaps = np.sign(steps) * (np.abs(steps) > limit)
     leaps = np.r_[-leaps[0] * (not leaps[1]), leaps, -leaps[-1] * (not leaps[-2])]
-    return rows[leaps[:-1] * leaps[1:] < 0]
+    lone = rows[leaps[:-1] * leaps[1:] < 0]
+    codes = np.flatnonzero(
+        np.isin(column, column[lone])
+    )  # which may also come in pairs
+    return codes if len(codes) < 1.5 * len(lone) else lone
 
 
 class Frozen(NamedTuple):
@@ -85,8 +90,9 @@ def frozen_runs(log: Log, innovations: Array, healthy: Reference) -> Iterator[Fr
             own = np.nan_to_num(innovations[first:stop]).clip(-4, 4) ** 2
             moved = uniform_filter1d(own, _SHORTEST, axis=0).max() > _MOVED
             is_long = lengths[run] > _LONGER**2 * others[last]
-            # A real sensor may be far quieter than on average.
-            if step < (_AT_REST if is_long else _COARSE * (not healthy.recorded)) or (
+            # A real sensor may be far quieter than on average, for a while.
+            is_lasting = not healthy.recorded or lengths[run] > _WHILE
+            if step < (_AT_REST if is_long else _COARSE * is_lasting) or (
                 moved and step >= 0
             ):
                 start = first + 1 + int(np.isfinite(column[first + 1 :]).argmax())

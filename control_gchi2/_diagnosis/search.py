@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.base import Array
+from .budget import Budget
+from .candidates import BIAS
 from .evidence import Fits, Posterior, Variances, fault_cost
 from .fitting import Gain, ReadingNoise, Shortlist, with_own_gain
 from .outliers import Pulses, pulses_in, refitted
@@ -21,8 +23,6 @@ _ALIKE = 0.1  # squared cosine, from which two signatures are rivals for one fau
 _RESOLVED = 1e-9  # relative difference of two gains that round-off cannot make
 _BESIDE = 2  # rows from an onset, within which a pulse may be part of the fault
 _PAYING = 0.02  # share of the energy that is left beyond the noise
-# Rows that may be scanned in all; what a scan costs besides, as rows; and scans at least.
-_SCANNED_ROWS, _SCAN_OVERHEAD, _FEWEST_SCANS = 600_000, 1500, 40
 _MOST_CLEANINGS = 8  # in a row; each finds the outliers that larger ones had hidden
 # More pulses are not worth a pass if they add under this share, and each gains less.
 _FEW, _HARMLESS = 0.05, 1000.0
@@ -36,20 +36,6 @@ class FaultOnset(NamedTuple):
     signature: Array
     size: float | None = None  # unless least squares gives it; a sensor's gain
     posterior: Posterior | None = None  # None until it has been weighed against rivals
-
-
-class Budget:
-    """Bounds the scans of a log that goes on offering faults, such as a garbled one."""
-
-    def __init__(self, rows: int) -> None:
-        self._left = max(_SCANNED_ROWS / (rows + _SCAN_OVERHEAD), _FEWEST_SCANS)
-
-    def spend(self) -> None:
-        """On one scan."""
-        self._left -= 1
-
-    def __bool__(self) -> bool:
-        return self._left > 0
 
 
 class Search:
@@ -66,11 +52,14 @@ class Search:
         offsets: Sequence[Array] = (),
         budget: Budget | None = None,
     ) -> None:
-        self.budget = Budget(len(scanner.path)) if budget is None else budget
+        self.budget = (
+            Budget(scanner.path, len(scanner.candidates)) if budget is None else budget
+        )
         self.scanner, self._variances, self._reach = scanner, variances, reach
         self.path, self.faults, self.offsets = scanner.path, list[FaultOnset](), offsets
         self.pulses, self.cleaned = Pulses.joined([]), self.path.innovations
         self.spared = np.zeros(len(self.path), bool)  # rows that may hold no pulse
+        self.was_cut_short = False
         self.priors, self._new = scanner.priors, list[Array]()
         choices = self.priors.sum() / self.priors.max() if self.priors.any() else 1
         self.cost = fault_cost(int(len(self.path) * choices))
@@ -85,8 +74,13 @@ class Search:
         """Go on with another scanner, before any fault has been found."""
         self.scanner, self.path, self.priors = scanner, scanner.path, scanner.priors
 
+    def admit_biases(self) -> None:
+        """Bar all other shapes."""
+        biases = [each.shape == BIAS for each in self.scanner.candidates]
+        self.priors = self.scanner.priors * biases
+
     def admit_all(self) -> None:
-        """Let every candidate take part again, after `priors` have barred some."""
+        """Let every candidate take part again."""
         self.priors = self.scanner.priors
         self._unweighed()
 
@@ -155,12 +149,25 @@ class Search:
                 continue
             if not goes_on or again > 3:
                 break
+            if self.budget.is_overdrawn:
+                self.was_cut_short = True
+                break
             self._insert(len(self.faults), further.fits, further.best())
             self._new = [self.faults[-1].signature]
             self._refit(self.pulses)
         while self._reconsider(only_new=False, may_move=False):
             pass
         return further
+
+    def rough_rest(self, most: int) -> Array:
+        """What so many biases leave, if none is chosen again and there are no pulses."""
+        self.admit_biases()
+        for i in range(most):
+            further, _ = self._sweep()
+            if not further.is_fault or not self.pays(further.fits.gains.max()):
+                break
+            self._insert(i, further.fits, further.best())
+        return self.rest()
 
     def add(self, candidate: int, onset: int) -> None:
         """Take a fault of free size in, for the time being."""
@@ -184,16 +191,6 @@ class Search:
     def _unweighed(self) -> None:
         self.faults = [fault._replace(posterior=None) for fault in self.faults]
 
-    def beside(self) -> Array:
-        """The rows around each onset that has a pulse beside it."""
-        rows = np.zeros(len(self.path), bool)
-        for fault in self.faults:
-            if (np.abs(self.pulses.rows - fault.onset) <= _BESIDE).any():
-                rows[max(fault.onset - 4 * _BESIDE, 0) : fault.onset + 4 * _BESIDE] = (
-                    True
-                )
-        return rows
-
     def allow_pulses(self) -> None:
         """In the `spared` rows too, where pairs of faults have stood in for them."""
         self.spared[:], onsets = False, np.array([f.onset for f in self.faults])
@@ -208,7 +205,7 @@ class Search:
     def _refit(self, pulses: Pulses) -> None:
         known = self.cleaned - self._target() if len(pulses.rows) else 0.0
         self.pulses, self.cleaned = refitted(
-            pulses, self.path, self.scanner.outliers, self.span(), known
+            pulses, self.path, self.scanner.outliers, self.span(), known, self.budget
         )
 
     def clean(self) -> Posterior:
@@ -227,9 +224,9 @@ class Search:
 
     def _sweep(self) -> tuple[Posterior, Pulses]:
         span, target, found = self.span(), self._target(), []
-        noise = ReadingNoise(self.path, span.rest(target), self._gains())
-        shortlist = Shortlist(self.scanner, self.priors, noise)
-        self.budget.spend()
+        noise = ReadingNoise(self.path, rest := span.rest(target), self._gains())
+        shortlist = Shortlist(self.scanner, self.priors, noise, rest)
+        self.budget.scan(len(span.signatures))
         signals = len(self.path.levels) or target.shape[1]
         for block in self.scanner.blocks([target], span):
             variances = self._variances.at(len(self.path) - block.onsets)
@@ -237,11 +234,11 @@ class Search:
             found.append(pulses_in(block, rivals, self._reach, signals, self.cost))
         pulses = Pulses.joined(found)
         allowed = ~self.spared[pulses.rows] & ~pulses.make_glitches(self.path)
-        return self._posterior(shortlist, None), pulses.take(allowed)
+        return self._posterior(shortlist.fits(), None), pulses.take(allowed)
 
-    def _posterior(self, shortlist: Shortlist, own: FaultOnset | None) -> Posterior:
+    def _posterior(self, fits: Fits, own: FaultOnset | None) -> Posterior:
         others = [fault.onset for fault in self.faults if fault is not own]
-        return Posterior(shortlist.fits(), self.priors, len(self.path), others)
+        return Posterior(fits, self.priors, len(self.path), others)
 
     def _reconsider(self, *, only_new: bool, may_move: bool = True) -> bool:
         """Choose faults afresh, the latest first. Tells whether any changed."""
@@ -294,6 +291,10 @@ class Search:
                 break
             del self.faults[i]
             dropped = weakest
+            if not self.budget:
+                self.faults = [
+                    f for f in self.faults if f.posterior and f.posterior.is_fault
+                ]
         return dropped
 
     def beyond_outliers(self, fault: FaultOnset, own: Array) -> Array:
@@ -328,7 +329,7 @@ class Search:
         span, horizon = self.span(fault), np.array([len(self.path) - fault.onset])
         own, left = span.rest(fault.signature), span.rest(target)
         if not (energy := squared(own)) > _RESOLVED**2 * squared(fault.signature):
-            return self._posterior(Shortlist(self.scanner, self.priors, None), fault)
+            return self._posterior(Fits.joined([]), fault)
         size = float(np.vdot(own, left)) / energy
         variance = self._variances.at(horizon)[[fault.candidate]].clip(least)
         variance = variance + _RESOLVED * size**2 * energy
@@ -336,12 +337,12 @@ class Search:
             noise = ReadingNoise(self.path, left - size * own, self._gains())
         else:
             noise = with_own_gain(self.path, left, own, self._gains(first=fault))
-        shortlist = Shortlist(self.scanner, self.priors, noise)
-        self.budget.spend()
+        shortlist = Shortlist(self.scanner, self.priors, noise, left)
+        self.budget.scan(len(span.signatures))
         for block in self.scanner.blocks([target, fault.signature], span):
             alike = block.products[1] ** 2 > _ALIKE * energy * block.energies
             shortlist.take(block, variance, alike)
-        return self._posterior(shortlist, fault)
+        return self._posterior(shortlist.fits(), fault)
 
 
 def _stays(fault: FaultOnset, posterior: Posterior) -> bool:

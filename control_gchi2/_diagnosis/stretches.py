@@ -18,6 +18,8 @@ _NEEDED = 0.05  # share of that, which each fault there must then explain
 _FIRST_ROWS = 100  # that show how loud a real plant is on this day
 _LASTING = 48  # rows; fewer may be the two ends of a fault that passes
 _BEYOND = 2.5  # times the energy of the loudest such stretch of a healthy recording
+_LOUDER = 3.0  # times its variance in the calibration, that it may be
+_MARGIN = 3  # rows on either side of a stretch, that get its weight
 _SURELY = 2.0  # times louder than a misfit, before any fault has been fitted
 
 
@@ -61,18 +63,20 @@ def unexplained(
     before: list[Stretch],
     *,
     from_start: bool,
+    is_tolerant: bool,
 ) -> list[Stretch]:
     """From the `rest` that a search left under the stretches `before`, and its `powers`.
 
     A real sensor's noise changes from day to day. So against a recording nothing is too
-    quiet, and a stretch may be compared with the log's own start.
+    quiet, and a stretch may be compared with the log's own start. If it
+    `is_tolerant`, faults that explain most of a stretch are kept.
     """
     if from_start:
         first = slice(max(min(_FIRST_ROWS, len(path) // 4), 1))
         level = (squares * path.seen)[first].sum(axis=0) / path.seen[first].sum(
             axis=0
         ).clip(1)
-        squares = squares / np.maximum(level / healthy.usual, 1)
+        squares = squares / np.clip(level / healthy.usual, 1, _LOUDER)
     found = []
     for odd in odd_spreads(
         squares, path.seen, healthy.powers, healthy.usual, quiet=not healthy.recorded
@@ -88,7 +92,7 @@ def unexplained(
         )
         if whole < _BEYOND * healthy.loudest(len(seen)):
             continue
-        is_explained, weight = left < (1 - _MOSTLY) * whole, 0.0
+        is_explained, weight = is_tolerant and left < (1 - _MOSTLY) * whole, 0.0
         # Under its weight, a stretch keeps only its main faults, which leave more.
         is_explained |= any(s.is_explained and _overlap(s.misfit, odd) for s in before)
         if noise.is_white:
@@ -113,7 +117,8 @@ def weights_of(stretches: list[Stretch], length: int) -> Array | None:
     """For each row; None if all are one."""
     weights = np.ones(length)
     for stretch in stretches:
-        weights[stretch.rows] = stretch.weight
+        start, stop, *_ = stretch.misfit
+        weights[max(start - _MARGIN, 0) : stop + _MARGIN] = stretch.weight
     return weights if (weights < 1).any() else None
 
 

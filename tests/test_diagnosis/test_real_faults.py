@@ -1,11 +1,13 @@
 """Diagnoses of real recordings."""
 
 import itertools
+import re
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from cases import real_logs, shared
+from cases import WANDERING, real_logs, shared, wandering_log
 
 import control_gchi2 as gc
 
@@ -80,3 +82,31 @@ def test_healthy_tclab_held_out(report):
         ]
     report(named=f"{sum(map(bool, named))} of {len(named)}")
     assert np.mean([*map(bool, named)]) <= 0.05
+
+
+def test_healthy_stretches_of_plants_that_wander(report):
+    named = []
+    for name in WANDERING:
+        log, options = wandering_log(name)
+        half = len(log) // 2
+        with warnings.catch_warnings(action="ignore"):
+            detector = gc.fit_detector(0.01, log[:half], **options)
+        named += [
+            detector.diagnose(log[k : k + 500], time=False).fault is not None
+            for k in range(half, len(log) - 499, 500)
+        ]
+    report(named=f"{sum(named)} of {len(named)}")
+    assert sum(named) <= 6 < len(named) / 5
+
+
+def test_faults_of_a_pump_rig(report):
+    right = []
+    for path in sorted(shared("data", "skab").glob("[rv]*.csv")):
+        log = pd.read_csv(path, sep=";").iloc[:, 1:9]
+        with warnings.catch_warnings(action="ignore"):
+            detector = gc.fit_detector(0.01, log[:400], time=False)
+        found = detector.diagnose(log[400:], time=False).fault
+        shown = "Accelerometer" if path.stem.startswith("rotor") else "Flow|Pressure"
+        right.append(bool(re.search(shown, found or "")))
+    report(right=f"{sum(right)} of {len(right)}")
+    assert sum(right) >= 8
