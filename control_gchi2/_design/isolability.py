@@ -69,7 +69,5 @@ def isolability(
     for fault in () if faults is None else named_faults(faults).values():
         effect_of(fault, parts.model.plant, parts.model.noises)
     every = candidates_of(faults, parts.model, healthy.white).fitted
-    candidates = [
-        c for c in every if c.asked and (faults is not None or c.shape == BIAS)
-    ]
+    candidates = [c for c in every if faults is not None or c.shape == BIAS]
     return isolability_of(healthy, candidates, samples, probability)

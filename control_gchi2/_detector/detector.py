@@ -371,9 +371,9 @@ class Detector(Immutable):
         ----------
         outputs, inputs : array_like, table or control.TimeResponseData
             As in `run`.
-        faults : list or dict of SensorBias, ActuatorBias or AdditiveFault, optional
-            The candidates; a dict names them. By default, a bias of one on each output
-            and input, named after the signal.
+        faults : list or dict of faults, optional
+            The candidates; a dict names them. By default, a bias, a drift, a gain
+            error, sticking and added noise on each output and input.
         max_faults : int, optional
             How many may be found, at once or one after another.
         initial_state : array_like, "steady" or "estimate", optional

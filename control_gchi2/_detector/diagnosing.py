@@ -62,6 +62,10 @@ def diagnose(
     known = ticks.skipped, parts.offsets, initial_state, alarms_throughout
     case = Case(healthy, candidates, most, log, *known)
     found = explain(case)
+    # A drift that is no candidate would come out as a staircase of biases.
+    more = candidates.with_drifts([fault.candidate for fault in found.faults])
+    if more is not candidates:
+        found = explain(case := case._replace(candidates=more))
     dates, zone = (log.stamps.dates, log.stamps.zone) if log.stamps else (None, None)
 
     def stamp(row: int) -> Any:

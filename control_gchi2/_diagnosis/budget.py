@@ -9,7 +9,7 @@ from __future__ import annotations
 from .path import Path
 
 _USUAL = 1.1e9  # that any log gets
-_PASSES = 40  # scans that a long log gets
+_PASSES = 12  # scans that a long log gets
 _AGAIN = 0.2  # share of that, which each further search has at least
 
 

@@ -87,6 +87,15 @@ class Candidates(NamedTuple):
         own = [each.name for each in self.fitted if each.asked]
         return list(dict.fromkeys([*own, *self.frozen.values()]))
 
+    def with_drifts(self, found: list[int]) -> Candidates:
+        """With a drift of each bias that was found twice, if the user listed none."""
+        again = [c for j, c in enumerate(self.fitted) if found.count(j) > 1]
+        steps = [c for c in again if c.shape == BIAS and len(c.profile) == 1]
+        if not steps or any(c.shape == DRIFT for c in self.fitted):
+            return self
+        drifts = [c._replace(shape=DRIFT, asked=False) for c in steps]
+        return self._replace(fitted=self.fitted + drifts)
+
 
 def candidates_of(faults: Any, model: ResidualModel, white: WhiteFilter) -> Candidates:
     """Check the user's faults. By default, each shape on each output and input."""
@@ -125,10 +134,6 @@ def candidates_of(faults: Any, model: ResidualModel, white: WhiteFilter) -> Cand
             columns, profile = _factored(effect)
             shape = DRIFT if effect.grows else BIAS
             fitted.append(Candidate(name, shape, entering(columns), profile=profile))
-    # Without these, a drift would come out as a staircase of biases.
-    steps = [c for c in fitted if c.shape == BIAS and len(c.profile) == 1]
-    if all(c.shape != DRIFT for c in fitted):
-        fitted += [c._replace(shape=DRIFT, asked=False) for c in steps]
     return Candidates(fitted, names, each, frozen, False)
 
 

@@ -246,6 +246,9 @@ def diagnosis_of(
     )
     shown = [tags.get(name, name) for name in names]
     fitted = sum(found.effects, np.zeros(found.innovations.shape))
+    for _, settled, _ in sorted(found.controlled):
+        left = np.ma.masked_invalid((found.innovations - fitted)[settled:])
+        fitted[settled:] += np.ma.median(left, axis=0).filled(0)
     inputs = [i for i in named if i >= p][:1]
     return Diagnosis(
         findings=tuple(findings),

@@ -154,7 +154,7 @@ def held_before(level: Array, rows: slice) -> Array:
 
 
 class _Overlaps:
-    """Carries N and each m back. Gives |g|^2, and G' m for a step, a ramp and a level."""
+    """Carries N and m back. Gives |g|^2, and G' m for a step, a ramp and a level."""
 
     def __init__(self, n: int, layout: Layout) -> None:
         self._layout, self._N = layout, np.zeros((n, n))

@@ -26,11 +26,12 @@ from .outliers import EXPECTED
 from .path import Path
 from .reference import Reference
 from .scan import Scanner, Span, squared
-from .screening import Frozen, frozen_runs, without_glitches, without_runs
+from .screening import Frozen, frozen_runs, has_absurd, without_glitches, without_runs
 from .search import FaultOnset, Search
 from .stretches import Stretch, restless, unexplained, weigh_alike, weights_of
 
 _HUGE = 100.0  # deviations of an innovation, from which a value may be corrupt
+_OUTLYING = 5.0  # deviations, beyond which a row adds no more to a passing fault
 _ROUNDS = 3  # of the search, under ever better weights
 _SHORT = 3000  # rows; a longer log gains little from knowing its start
 _SETUP = 12  # passes of the filter that a scanner takes to make
@@ -85,7 +86,7 @@ def explain(case: Case) -> Explanation:
     """Find the faults, and anything that they leave unexplained."""
     with np.errstate(all="ignore"):
         path, places = case.path()
-    if not np.abs(path.innovations).max() < _HUGE:
+    if not np.abs(path.innovations).max() < _HUGE or has_absurd(path.levels):
         case = case._replace(log=without_glitches(case.log))
         path, places = case.path()
     innovations = np.where(path.seen, path.innovations, np.nan)
@@ -232,12 +233,14 @@ def _without_streaks(
         own = rows[(start <= rows) & (rows < stop)]
         _try_passing(other, own[0], min(own[-1] + 1, len(streaks) - 1))
     other.run(case.most)
-    other.allow_pulses()
+    other.spared[:] = False
+    other.drop_pulses()
     return other, _with_passing(case, other)
 
 
 def _passing(case: Case, search: Search) -> tuple[int, int] | None:
-    found = odd_mean(search.rest(), search.path.seen, case.healthy.rest)
+    rest = search.rest().clip(-_OUTLYING, _OUTLYING)
+    found = odd_mean(rest, search.path.seen, case.healthy.rest)
     return found and (found.start, found.stop)
 
 
@@ -248,6 +251,8 @@ def _with_passing(case: Case, search: Search) -> Posterior:
         if not (rows := _passing(case, search)) or not _try_passing(search, *rows):
             break
         further = search.run(case.most)
+        if search.drop_pulses():
+            return search.run(case.most)
         if len(search.faults) <= known:
             break
     return further
@@ -292,7 +297,7 @@ def _unweighted(search: Search, path: Path) -> tuple[list[Array], Array]:
 
 
 def _are_few(search: Search, effects: list[Array]) -> bool:
-    """Whether a few signals hold most of it. Steps in all of them would fit anything."""
+    """Whether a few signals hold most of it. Steps in all would fit anything."""
     by_name = defaultdict[str, Any](float)
     for fault, effect in zip(search.faults, effects, strict=True):
         by_name[search.scanner.candidates[fault.candidate].name] += effect

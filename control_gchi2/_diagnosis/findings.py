@@ -21,6 +21,7 @@ from .stretches import Stretch
 GROUP = 1 / 3  # of the likeliest candidate's probability, from which one joins it
 _ALARMING = 9.0  # squared deviations in one row
 _LEFT = 0.25  # share of the energy of a stretch, that faults may leave without a word
+_ECHO = 0.1  # share of its energy
 _SLOPPY = 1  # row by which a stretch's start may be off, beyond what its odds say
 
 
@@ -40,8 +41,9 @@ class Found(NamedTuple):
 
 def findings_of(case: Case, found: Explanation) -> list[Found]:
     """In the order of their onsets."""
+    fitted = list(_fitted(case, found))
     findings = [
-        *_fitted(case, found),
+        *(f for f in fitted if not (case.healthy.fitted and _is_echo(f, fitted))),
         *(_frozen(case, found, run) for run in found.frozen),
         *(_controlled(case, found, each) for each in found.controlled),
         *_stretches(case, found),
@@ -59,6 +61,15 @@ def findings_of(case: Case, found: Explanation) -> list[Found]:
             onset = int(found.further.fits.onsets[best])
             findings.append(_unexplained(case, onset, np.zeros(1), [], remark))
     return sorted(findings, key=lambda each: each.onset)
+
+
+def _is_echo(small: Found, others: list[Found]) -> bool:
+    """Whether it may be what a fitted model gets wrong of a larger fault."""
+    return any(
+        small.limits[0] <= other.onset <= small.limits[1]
+        and small.effect.sum() < _ECHO * other.effect.sum()
+        for other in others
+    )
 
 
 def headline(findings: list[Found]) -> int:
@@ -138,7 +149,7 @@ def _fitted(case: Case, found: Explanation) -> Iterator[Found]:
 
 
 def _shapes(case: Case, posterior: Posterior, name: str) -> list[int]:
-    """The candidates of one name that the log leaves open: a bias, then the likeliest."""
+    """The shapes of one name that the log leaves open: a bias, then the likeliest."""
     candidates, best = case.candidates.fitted, np.zeros(len(posterior.priors))
     np.maximum.at(best, posterior.fits.candidates, posterior.fits.gains)
     own = np.array([each.name == name for each in candidates])

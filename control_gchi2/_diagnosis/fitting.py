@@ -33,8 +33,8 @@ Gain: TypeAlias = tuple[int, int, float]
 class ReadingNoise:
     """The noise in each sensor's readings, from the rest that some faults leave.
 
-    `gains` lists the (sensor, onset, size) of those that have scaled it in the rest. The
-    first of them is being weighed if `weighing`, and so is not off the target.
+    `gains` lists the (sensor, onset, size) of those that have scaled it in the rest.
+    The first of them is being weighed if `weighing`, and so is not off the target.
     """
 
     def __init__(

@@ -17,8 +17,10 @@ _CLIPPED = 16.0  # the most that one sample adds, as an outlier does
 _SHORTEST, _GROWTH = 16, 4  # of the windows
 # Factors on a variance that count. Less is a noise model that is a little off.
 _LOUD, _QUIET = 2.0, 0.2
-_MOST_STRETCHES = 6
-_NO_END = 12.0  # twice the log odds that a stretch needs, to end before the log does
+_MOST_STRETCHES = 8
+# Twice the log odds: that a stretch needs to end before the log does, and after which
+# it is over whatever follows.
+_NO_END, _OVER = 12.0, 50.0
 _MARGIN = 1.5  # by which a window must also pass all that a healthy record showed
 
 
@@ -37,6 +39,11 @@ def powers(rest: Array, pulses: Pulses, path: Path, outliers: Array) -> Array:
     shown, squares = (J**2 + (H @ G) ** 2).argmax(axis=0), np.minimum(rest**2, _CLIPPED)
     squares[pulses.rows, shown[pulses.directions]] = _CLIPPED
     return squares
+
+
+def step_powers(values: Array) -> Array:
+    """Clipped squares of the changes from row to row, which are 1 for white noise."""
+    return np.minimum(np.diff(values, axis=0, prepend=0) ** 2 / 2, _CLIPPED)
 
 
 def _windows(values: Array, seen: Array) -> Iterator[tuple[int, Array, Array]]:
@@ -82,37 +89,45 @@ def odd_spreads(
     """The stretches whose `powers` are far larger than healthy ones, or too `quiet`."""
     known, found, left = _healthy(healthy, 2), list[Misfit](), seen.copy()
     for _ in range(_MOST_STRETCHES):
-        if not (window := _odd_window(squares, left, known, usual, quiet)):
+        if not (windows := list(_odd_windows(squares, left, known, usual, quiet))):
             break
+        # A short one keeps stretches apart, and a long one takes in all that are left.
+        window = windows[0 if len(found) < _MOST_STRETCHES / 2 else -1]
         start, stop, a, is_quiet = window
         for _ in range(2):  # the likeliest edges for the variances that lie between
             own, there = squares[start:stop] / usual, left[start:stop]
             ratios = (own * there).sum(axis=0) / there.sum(axis=0).clip(1)
             ratios = ratios.clip(*(0.05, 1) if is_quiet else (1, None))
             odds = (squares * left) @ ((1 - 1 / ratios) / usual) - left @ np.log(ratios)
-            sums = np.append(0, odds.cumsum())
-            start = int(sums[: window.stop].argmin())
-            inside = max(start + 1, window.start)
-            stop = inside + int(sums[inside:].argmax())
-            stop = len(left) if sums[stop] - sums[-1] < _NO_END else stop
+            peak = window.start + int(odds[window.start : window.stop].argmax())
+            start, stop = peak - _extent(odds[:peak][::-1]), peak + _extent(odds[peak:])
         left[min(start, window.start) : max(stop, window.stop)] = False
         found.append(Misfit(start, stop, a, is_quiet))
     joined = list[Misfit]()
     for each in sorted(found):
         last = joined[-1] if joined else None
         lengths = last and min(last.stop - last.start, each.stop - each.start)
-        if last and each.start - last.stop < max(lengths or 0, 2 * _SHORTEST):
+        if last and each.start - last.stop < max((lengths or 0) / 2, 2 * _SHORTEST):
             joined[-1] = last._replace(stop=max(last.stop, each.stop))
         else:
             joined.append(each)
     return joined
 
 
-def _odd_window(
+def _extent(odds: Array) -> int:
+    """How many rows a stretch takes in, before the evidence turns against it."""
+    sums = np.append(0, odds.cumsum())
+    lost = np.maximum.accumulate(sums) - sums
+    if lost[-1] < _NO_END and lost.max() < _OVER:
+        return len(odds)
+    return int(sums[: np.append(lost > _OVER, True).argmax()].argmax())
+
+
+def _odd_windows(
     squares: Array, seen: Array, known: dict[int, Any], usual: Array, quiet: bool
-) -> Misfit | None:
-    """That which chance explains least."""
-    found, least_chance = None, np.log(_chance_of_each(squares.size))
+) -> Iterator[Misfit]:
+    """Ever longer ones, each of which chance explains less than any before it."""
+    least_chance = np.log(_chance_of_each(squares.size))
     for half, sums, counts in _windows(squares, seen):
         variance, least, most = known[min(half, max(known))]
         means = sums / np.maximum(counts, 1)
@@ -132,8 +147,7 @@ def _odd_window(
         if chances.min(initial=0) < least_chance:
             least_chance, k = chances.min(), chances.argmin()
             stop = min((i[k] + 2) * half, len(squares))
-            found = Misfit(int(i[k] * half), int(stop), int(a[k]), bool(ratios[k] < 1))
-    return found
+            yield Misfit(int(i[k] * half), int(stop), int(a[k]), bool(ratios[k] < 1))
 
 
 def odd_mean(rest: Array, seen: Array, healthy: Array | None) -> Misfit | None:

@@ -41,6 +41,10 @@ class Gains:
     ) -> None:
         self.model, self.K, self.W, self.shrinks = model, K, W, shrinks
 
+    def equals(self, other: Gains) -> bool:
+        """Whether it has the same K and W."""
+        return np.array_equal(self.K, other.K) and np.array_equal(self.W, other.W)
+
     def system(self, directions: Array, entries: Array | None = None) -> Dynamics:
         """From multiples of the directions to the innovations, at any table entries."""
         (A, _, C, *_), K, W = self.model.predictor, self.K, self.W
@@ -145,10 +149,9 @@ class Path:
                         Gains(model.model, table.gains[0], white[0], {}),
                         None,
                     )
-            last = records[-1] if records and index is None else None
-            if last and last.entries is None and np.array_equal(last.gains.K, gains.K):
-                if np.array_equal(last.gains.W, gains.W):
-                    rows, gains = slice(records.pop().rows.start, rows.stop), last.gains
+            if records and index is None and records[-1].gains.equals(gains):
+                before = records.pop()
+                rows, gains = slice(before.rows.start, rows.stop), before.gains
             records.append(Segment(rows, gains, index))
         return cls(steady, records, innovations, seen, _levels(log, offsets)), places
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.base import Array
 from .evidence import Variances
-from .misfit import powers
+from .misfit import powers, step_powers
 from .path import Path
 from .scan import Scanner
 from .search import Search
@@ -25,6 +25,7 @@ class Reference(NamedTuple):
     rest: Array | None  # None if they are Gaussian
     powers: Array | None
     sums: Array | None = None  # cumulative, of their excess energy with the outliers
+    step_powers: Array | None = None  # `powers` of their steps, with the outliers
     longest_runs: Array | None = None  # of one value in each recorded output
     fitted: bool = False  # whether the model comes from recordings too
 
@@ -45,10 +46,11 @@ class Reference(NamedTuple):
             reach = np.zeros(len(reach))
             np.maximum.at(reach, pulses.directions, _BEYOND * np.abs(pulses.sizes))
         sums = np.append(0, (path.innovations**2 - path.seen).sum(axis=1).cumsum())
-        return cls(white, reach, rest, powers(rest, pulses, path, white.outliers), sums)
+        squares = powers(rest, pulses, path, white.outliers)
+        return cls(white, reach, rest, squares, sums, step_powers(path.innovations))
 
     def loudest(self, rows: int) -> float:
-        """The most excess energy that so many rows of a recording have had; else zero."""
+        """The most excess energy in so many rows of a recording; else zero."""
         if self.sums is None or not self.recorded:
             return 0.0
         rows = int(np.clip(rows, 1, len(self.sums) // 2))

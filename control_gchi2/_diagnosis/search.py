@@ -60,6 +60,7 @@ class Search:
         self.pulses, self.cleaned = Pulses.joined([]), self.path.innovations
         self.spared = np.zeros(len(self.path), bool)  # rows that may hold no pulse
         self.was_cut_short = False
+        self._further: Posterior | None = None  # while nothing changes
         self.priors, self._new = scanner.priors, list[Array]()
         choices = self.priors.sum() / self.priors.max() if self.priors.any() else 1
         self.cost = fault_cost(int(len(self.path) * choices))
@@ -73,11 +74,13 @@ class Search:
     def rescan(self, scanner: Scanner) -> None:
         """Go on with another scanner, before any fault has been found."""
         self.scanner, self.path, self.priors = scanner, scanner.path, scanner.priors
+        self._unweighed()
 
     def admit_biases(self) -> None:
         """Bar all other shapes."""
         biases = [each.shape == BIAS for each in self.scanner.candidates]
         self.priors = self.scanner.priors * biases
+        self._unweighed()
 
     def admit_all(self) -> None:
         """Let every candidate take part again."""
@@ -160,7 +163,7 @@ class Search:
         return further
 
     def rough_rest(self, most: int) -> Array:
-        """What so many biases leave, if none is chosen again and there are no pulses."""
+        """What so many biases leave, without pulses or second choices."""
         self.admit_biases()
         for i in range(most):
             further, _ = self._sweep()
@@ -189,18 +192,22 @@ class Search:
         self.faults.insert(i, FaultOnset(j, onset, signature, size))
 
     def _unweighed(self) -> None:
+        self._further = None
         self.faults = [fault._replace(posterior=None) for fault in self.faults]
 
-    def allow_pulses(self) -> None:
-        """In the `spared` rows too, where pairs of faults have stood in for them."""
-        self.spared[:], onsets = False, np.array([f.onset for f in self.faults])
+    def drop_pulses(self) -> bool:
+        """Drop the pairs of faults that stand in for a pulse. Tells whether any did."""
+        onsets = np.array([fault.onset for fault in self.faults])
         apart = np.abs(onsets - onsets[:, None])
         close = ((apart > 0) & (apart <= _BESIDE)).any(axis=1)
         self.faults = [
             f for f, near in zip(self.faults, close, strict=True) if not near
         ]
-        self._unweighed()
-        self._refit(self.pulses)
+        self._further = None
+        if close.any():
+            self._unweighed()
+            self._refit(self.pulses)
+        return bool(close.any())
 
     def _refit(self, pulses: Pulses) -> None:
         known = self.cleaned - self._target() if len(pulses.rows) else 0.0
@@ -210,16 +217,21 @@ class Search:
 
     def clean(self) -> Posterior:
         """Take outliers out until the rest are harmless, and weigh a further fault."""
+        if self._further is not None:
+            return self._further
         for left in reversed(range(_MOST_CLEANINGS)):
             further, new = self._sweep()
             few = len(new.rows) <= _FEW * len(self.pulses.rows)
             harmless = self.cost if further.is_fault else _HARMLESS
-            if not (left and self.budget) or (
-                few and new.gains.max(initial=0) < harmless
+            if (
+                not left
+                or self.budget.is_overdrawn
+                or (few and new.gains.max(initial=0) < harmless)
             ):
                 break
             self._refit(Pulses.joined([self.pulses, new]))
             self._unweighed()
+        self._further = further
         return further
 
     def _sweep(self) -> tuple[Posterior, Pulses]:
@@ -298,7 +310,7 @@ class Search:
         return dropped
 
     def beyond_outliers(self, fault: FaultOnset, own: Array) -> Array:
-        """What the likeliest outlier at its onset would leave of a fault's signature."""
+        """What the likeliest outlier at its onset leaves of a fault's signature."""
         size = abs(self.sizes()[1][[f is fault for f in self.faults].index(True)])
         left, rows = own, np.array([fault.onset])
         for direction in np.flatnonzero(self._reach).tolist():

@@ -1,4 +1,4 @@
-"""Stretches that no fitted fault explains, and the weight that the search gives them."""
+"""Stretches that no fitted fault explains, and their weight in the search."""
 
 from __future__ import annotations
 
@@ -8,8 +8,7 @@ import numpy as np
 
 from .._core.base import Array
 from .added_noise import AddedNoise, added_noise
-from .misfit import Misfit, odd_spreads, powers
-from .outliers import Pulses
+from .misfit import Misfit, odd_spreads, step_powers
 from .path import Path
 from .reference import Reference
 
@@ -42,15 +41,17 @@ def restless(path: Path, rest: Array, healthy: Reference) -> list[Stretch]:
 
     At full weight, those would pass for many faults and outliers.
     """
-    steps = np.diff(rest, axis=0, prepend=0) / np.sqrt(2 * _SURELY)
-    squares = powers(steps, Pulses.joined([]), path, healthy.white.outliers)
-    return [
-        Stretch(odd, _weight(steps[odd.start : odd.stop], _SURELY))
-        for odd in odd_spreads(
-            squares, path.seen, healthy.powers, healthy.usual, quiet=False
-        )
-        if odd.stop - odd.start > _LASTING
-    ]
+    known, found = healthy.step_powers, []
+    usual = healthy.usual if known is None else np.maximum(known.mean(axis=0), 1e-3)
+    squares = step_powers(rest / np.sqrt(_SURELY))
+    for odd in odd_spreads(squares, path.seen, known, usual, quiet=False):
+        rows = slice(odd.start, odd.stop)
+        throughout = np.median(squares[rows, odd.output]) > usual[odd.output] / 2
+        if throughout and odd.stop - odd.start > _LASTING:
+            found.append(
+                Stretch(odd, _weight(np.diff(rest[rows], axis=0) / np.sqrt(2)))
+            )
+    return found
 
 
 def unexplained(
@@ -67,8 +68,8 @@ def unexplained(
 ) -> list[Stretch]:
     """From the `rest` that a search left under the stretches `before`, and its `powers`.
 
-    A real sensor's noise changes from day to day. So against a recording nothing is too
-    quiet, and a stretch may be compared with the log's own start. If it
+    A real sensor's noise changes from day to day. So against a recording nothing is
+    too quiet, and a stretch may be compared with the log's own start. If it
     `is_tolerant`, faults that explain most of a stretch are kept.
     """
     if from_start:
@@ -98,9 +99,7 @@ def unexplained(
         if noise.is_white:
             weight = noise.peak**-0.5
         elif is_explained:
-            weight = min(
-                _weight(rest[rows], 1), np.sqrt(cost / _NEEDED / max(whole, 1))
-            )
+            weight = min(_weight(rest[rows]), np.sqrt(cost / _NEEDED / max(whole, 1)))
         found.append(Stretch(odd, weight, noise, is_explained))
     return found
 
@@ -109,8 +108,8 @@ def _overlap(one: Misfit, other: Misfit) -> bool:
     return one.start < other.stop and other.start < one.stop
 
 
-def _weight(values: Array, factor: float) -> float:
-    return float(max(factor * np.mean(values**2, axis=0).max(), 1) ** -0.5)
+def _weight(values: Array) -> float:
+    return float(max(np.mean(values**2, axis=0).max(), 1) ** -0.5)
 
 
 def weights_of(stretches: list[Stretch], length: int) -> Array | None:

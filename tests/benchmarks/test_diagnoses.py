@@ -6,8 +6,10 @@ import control as ct
 import numpy as np
 import pandas as pd
 import pytest
+from baseline import best_time
 from cases import random_plant
-from test_thresholds.test_rare import random_noise
+from scipy.signal import lfilter
+from test_rare import random_noise
 
 import control_gchi2 as gc
 
@@ -120,3 +122,59 @@ def test_a_million_samples(outputs, outliers, measure, yardstick, report):
     assert "SensorBias 3" in found[0].findings[0].candidates
     assert seconds < 2.5 * yardstick
     assert peak < 1000
+
+
+def many_signals(outputs, inputs, rows):
+    rng, n = np.random.default_rng(0), 6
+    A, B = random_plant(n, 1, rng, 0.95).A, rng.normal(size=(n, inputs))
+    noise = gc.GMMNoise([0.99, 0.01], [0, 0], [1, 100]) if rows < 10**5 else 1.0
+    design = ct.ss(A, B, rng.normal(size=(outputs, n)), 0, 1).design_observer(
+        sensor_noise=[noise] * outputs, process_noise=[0.1] * n
+    )
+    return design, lfilter([0.3], [1, -0.95], rng.normal(size=(inputs, rows)))
+
+
+@pytest.mark.parametrize(("outputs", "inputs"), [(2, 1), (7, 3)])
+def test_a_million_samples_with_every_shape(
+    outputs, inputs, measure, yardstick, report
+):
+    design, u = many_signals(outputs, inputs, 10**6)
+    fault, found = gc.ActuatorGain({"u[0]": -0.3}), []
+    y = gc.simulate(design, 10**6, u, fault=fault, onset=700_000, rng=0).outputs
+    seconds, peak = measure(
+        lambda: found.append(gc.Detector(design, 9).diagnose(y, u)), 1
+    )
+    report(seconds=seconds, over_yardstick=seconds / yardstick, MB=peak)
+    assert (found[0].fault, found[0].shape) == ("u[0]", "gain")
+    assert seconds < 4 * yardstick
+    assert peak < 1000
+
+
+@pytest.mark.parametrize("how", ["tuned", "fitted"])
+def test_garbled_logs(how, yardstick, report):
+    """Ten signals and 6,000 rows that no candidate explains."""
+    (design, u), rng, k = (
+        many_signals(7, 3, 6000),
+        np.random.default_rng(1),
+        np.arange(6000),
+    )
+    detector = gc.Detector(design, 50)
+    if how == "fitted":
+        detector = gc.fit_detector(0.01, gc.simulate(design, 6000, u, rng=1))
+    y, late = np.array(gc.simulate(design, 6000, u, rng=2).outputs), k >= 2000
+    one, walk = np.eye(7)[..., None], late * rng.normal(size=y.shape).cumsum(axis=1)
+    spoiled = {
+        "sine": 100 * one[1] * late * np.sin(k / 400),
+        "walk": walk,
+        "walk with holes": np.where(rng.random(y.shape) < 0.1, np.nan, walk),
+        "loud": 50 * late * rng.normal(size=y.shape),
+        "outliers": 5 * rng.standard_cauchy(y.shape),
+        "square": 20 * one[2] * (k // 40 % 2),
+        "stairs": sum(8 * one[i % 7] * (k > 300 * i + 200) for i in range(18)),
+    }
+    seconds = {}
+    for name, added in spoiled.items():
+        seconds[name] = best_time(lambda: detector.diagnose(y + added, u), 1)  # noqa: B023
+        assert detector.diagnose(y + added, u).fault
+    report(**seconds)
+    assert max(seconds.values()) < yardstick

@@ -144,7 +144,7 @@ def distorted(effect: Effect, signals: Array, first: int, onset: int) -> Array:
     found, own = signals.copy(), slice(first, first + signals.shape[1])
     if effect.gains is not None:
         found[onset:] *= 1 + effect.gains[own]
-    if effect.stuck in range(own.start, own.stop):
+    if effect.stuck is not None and own.start <= effect.stuck < own.stop:
         column = found[:, effect.stuck - first]
         column[onset:] = column[max(onset - 1, 0)]
     return found

@@ -70,7 +70,7 @@ def signature(model: ResidualModel, fault: Fault, white: Array) -> Signature:
     if effect.grows and len(scenario.signal) > 1:
         # A drift is looked for at the size that it has when it begins to show.
         shifts = scenario.shifts(len(scenario.signal) + len(scenario.path.F)) @ white.T
-        steps = np.searchsorted((shifts**2).sum(axis=1).cumsum(), _SHOWN)
+        steps = int(np.searchsorted((shifts**2).sum(axis=1).cumsum(), _SHOWN))
         return Signature(shifts[: 2 * steps + 1], shifts[min(steps, len(shifts) - 1)])
     first = scenario.shifts(len(scenario.signal) + len(scenario.path.F) + 1) @ white.T
     size = max(np.abs(first).max(initial=0), np.abs(steady).max(initial=0))
