@@ -66,7 +66,7 @@ def unexplained(
     from_start: bool,
     is_tolerant: bool,
 ) -> list[Stretch]:
-    """From the `rest` that a search left under the stretches `before`, and its `powers`.
+    """From the `rest` of a search under the stretches `before`, and its `powers`.
 
     A real sensor's noise changes from day to day. So against a recording nothing is
     too quiet, and a stretch may be compared with the log's own start. If it

@@ -27,8 +27,9 @@ class Drift(Fault):
     Examples
     --------
     >>> plant = ct.ss(0, 0, 1, 0, dt=0.5, outputs="level")
-    >>> gc.simulate(plant, 5, fault=gc.Drift(gc.SensorBias(level=2)), onset=1).outputs
-    NamedSignal([0., 0., 1., 2., 3.])
+    >>> log = gc.simulate(plant, 5, fault=gc.Drift(gc.SensorBias(level=2)), onset=1)
+    >>> log.outputs.tolist()
+    [0.0, 0.0, 1.0, 2.0, 3.0]
     """
 
     fault: Bias
@@ -110,8 +111,9 @@ class Stuck(Fault):
     Examples
     --------
     >>> plant = ct.ss(0, 1, 1, 0, dt=1, inputs="valve")
-    >>> gc.simulate(plant, 5, [1, 2, 3, 4, 5], fault=gc.Stuck("valve"), onset=2).outputs
-    NamedSignal([0., 1., 2., 2., 2.])
+    >>> log = gc.simulate(plant, 5, [1, 2, 3, 4, 5], fault=gc.Stuck("valve"), onset=2)
+    >>> log.outputs.tolist()
+    [0.0, 1.0, 2.0, 2.0, 2.0]
     """
 
     signal: str
