@@ -22,7 +22,6 @@ SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 DRIVER = """
 #include <stdio.h>
 #include "detector.h"
-int detector_selftest(void);
 enum { P = DETECTOR_OUTPUTS, Q = P + DETECTOR_INPUTS, N = DETECTOR_STATES };
 
 /* Reads doubles: whether a first estimate counts, that, and then rows of signals. */
@@ -84,10 +83,10 @@ def sanitizers():
 class Compiled:
     """An export that has passed its self-test, under the sanitizers by default."""
 
-    def __init__(self, detector, folder, dtype="double", flags=None):
+    def __init__(self, detector, folder, dtype="double", flags=None, small=False):
         cc, self.folder = compiler(), folder
         self.states = detector.observer.plant.nstates
-        gc.export_c(detector, folder, dtype=dtype)
+        gc.export_c(detector, folder, dtype=dtype, small=small)
         (folder / "driver.c").write_text(DRIVER)
         sources = "detector.c", "detector_selftest.c", "driver.c"
         flags = [*STRICT, *(flags or sanitizers()), "-DDETECTOR_NO_MAIN"]

@@ -13,6 +13,7 @@ import control as ct
 import numpy as np
 import pytest
 import rig
+from compiled import Compiled
 
 import control_gchi2 as gc
 from control_gchi2._statistics.kinds import KINDS
@@ -175,13 +176,47 @@ def check_faults(detector, cell):
     assert min(caught.values()) == TRIALS, f"of {TRIALS} faults, it caught {caught}"
 
 
+def check_c(detector, cell, folder):
+    """At no more than twice the rate, it catches what Python does, small faults too."""
+    dtype = "float" if len(str(cell)) % 2 else "double"
+    with warnings.catch_warnings(record=True, action="always") as raised:
+        compiled = Compiled(detector, folder, dtype, ["-O2"])
+    if detector.observer.plant.nstates > 96:
+        assert "never alarms" in str(raised[0].message)
+        return
+    assert not [
+        str(w.message) for w in raised if "bounded effort" not in str(w.message)
+    ]
+    y, u = logs(
+        cell._replace(log=cell.log.replace("unknown start", "complete")), ROWS, 1, 1
+    )[0]
+    with warnings.catch_warnings(action="ignore"):
+        rate = max(detector.run(y, u).alarm_rate, RATE)
+        assert (own := compiled.run(y, u).alarms.mean()) < 2 * rate, (
+            f"C's rate is {own}"
+        )
+        faulty = (np.arange(ROWS) % 300 >= 270).reshape(-1, 300)
+        # The matched tests of C are known to miss more small faults under a slow input.
+        is_weaker = (cell.kind, cell.log) == ("matched", "slow input")
+        for sensor, size in product([0, 1], [BIAS] if is_weaker else [1.0, 2.0, BIAS]):
+            spoiled = y + size * np.outer(np.eye(3)[sensor], faulty)
+            in_c, in_python = (
+                (each.run(spoiled, u).alarms.reshape(-1, 300) * faulty)
+                .any(axis=1)
+                .sum()
+                for each in (compiled, detector)
+            )
+            if in_python > 80:  # so that false alarms do not decide
+                assert in_c >= 0.9 * in_python, f"{sensor, size}: {in_c} of {in_python}"
+
+
 def marked(cell):
     marks = [] if cell in TRIPLES else [pytest.mark.slow]
     return pytest.param(cell, id=str(cell), marks=marks)
 
 
 @pytest.mark.parametrize("cell", list(map(marked, dict.fromkeys(TRIPLES + covering()))))
-def test_it_keeps_the_rate_and_catches_a_clear_fault(cell):
+def test_it_keeps_the_rate_and_catches_a_clear_fault(cell, tmp_path):
     if cell.is_refused:
         with pytest.raises((ValueError, gc.DataWarning), match=r"take plants|'y\[2]'"):
             make(cell)
@@ -189,6 +224,8 @@ def test_it_keeps_the_rate_and_catches_a_clear_fault(cell):
     detector = make(cell)
     check_rate(detector, cell)
     check_faults(detector, cell)
+    if cell not in TRIPLES:
+        check_c(detector, cell, tmp_path)
 
 
 class Gated(NamedTuple):

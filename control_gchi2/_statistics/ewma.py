@@ -48,7 +48,29 @@ for (int k = 0; k < PLANTS; k++) {
         average[i] += SMOOTHING * (newest - average[i]);
     }
 }
-return isinf(z) ? z : squared_length(m->average);
+return isinf(z) ? z : squared_length(m->average, DIRECTIONS);
+"""
+_IN_HOLE = """
+/* The average stands still in the directions that the row does not show. So it keeps
+ * its covariance, and what the row shows of it is judged. */
+real shown[PLANTS * OUTPUTS] = {0};
+
+for (int k = 0; k < PLANTS; k++) {
+    real *average = m->average + k * DIRECTIONS, old[DIRECTIONS], own[DIRECTIONS];
+
+    for (int a = 0; a < DIRECTIONS; a++)
+        old[a] = dot(UNSCALE[a], average, DIRECTIONS);
+    for (int i = 0; i < row->count; i++) {
+        real step = row->values[k][i] - dot(row->view[i], old, DIRECTIONS);
+        for (int a = 0; a < DIRECTIONS; a++)
+            average[a] += SMOOTHING * step * dot(RESCALE[a], row->view[i], DIRECTIONS);
+    }
+    for (int a = 0; a < DIRECTIONS; a++)
+        own[a] = dot(UNTURN[a], average, DIRECTIONS);
+    for (int i = 0; i < row->count; i++)
+        shown[k * OUTPUTS + i] = dot(row->view[i], own, DIRECTIONS);
+}
+return as_rare(squared_length(shown, OUTPUTS), row);
 """
 
 
@@ -256,11 +278,16 @@ class Ewma(Statistic):
 
     def _in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
         white = self._own.triangular if plants > 1 else self._white
+        rescale = white @ self.whitener.colouring @ turn
+        left, _, right = np.linalg.svd(rescale)
         tables = {
             "SMOOTHING": self.smoothing,
-            "RESCALE": white @ self.whitener.colouring @ turn,
+            "RESCALE": rescale,
+            "UNSCALE": np.linalg.inv(rescale),
+            "UNTURN": (left @ right).T,
         }
-        return CCode(_IN_C, tables, {"average": plants * self.whitener.dof})
+        memory = {"average": plants * self.whitener.dof}
+        return CCode(_IN_C, tables, memory, in_hole=_IN_HOLE)
 
     def progress(self, memory: Array, threshold: float) -> Array:
         """Its latest value."""

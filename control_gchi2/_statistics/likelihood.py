@@ -43,6 +43,16 @@ for (int j = 0; j < MODES; j++)
     total += $exp(logs[j] - highest);
 return isinf(z) ? z : -2 * (highest + $log(total));
 """
+_IN_HOLE = """
+/* The density is that of complete rows. Others are judged by how rare their z is. */
+int is_sharp = 1;
+
+for (int i = 0; i < OUTPUTS; i++)
+    is_sharp &= row->added[i] >= 0 && row->added[i] < (real)0.02;
+if (is_sharp && row->count >= DIRECTIONS)
+    return update(m, w, z);
+return ${NAME}_THRESHOLD + z - Z_AT_THRESHOLD;
+"""
 
 
 class Likelihood(Chi2):
@@ -67,7 +77,7 @@ class Likelihood(Chi2):
             return super().abilities
         return Abilities(
             in_c=lambda _, turn, __: CCode(
-                _IN_C, mode_tables(standard.transform(turn.T))
+                _IN_C, mode_tables(standard.transform(turn.T)), in_hole=_IN_HOLE
             ),
             attribution=Attribution(),
             chain=self._chain,

@@ -48,6 +48,9 @@ class CCode(NamedTuple):
     # How many reals each field of the memory holds; None for a counter.
     memory: Mapping[str, int | None] = MappingProxyType({})
     helpers: str = ""  # functions that the body calls
+    # The body in and after holes, if `update` on the mean of w and the z of an equally
+    # rare complete row would not do. It has the ``row`` of ``detector.c.in`` too.
+    in_hole: str = ""
 
 
 class Attribution(NamedTuple):

@@ -1,5 +1,6 @@
 """The exported C, compiled and run against Python."""
 
+import os
 import re
 import subprocess
 
@@ -249,3 +250,136 @@ def test_bad_arguments(options, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         gc.export_c(gc.Detector(WALK, 9), tmp_path / "new", **options)
     assert not list(tmp_path.iterdir())
+
+
+def mixed_sensors(**options):
+    """A rounded sensor and one with outliers, whose holes change z's tail most."""
+    system = ct.ss([[0.95, 0.1], [0, 0.8]], [[0], [1]], np.eye(2), 0, dt=1)
+    noises = [gc.GMMNoise.quantiser(1), gc.GMMNoise([0.98, 0.02], [0, 0], [0.1, 10])]
+    observer = system.design_observer(sensor_noise=noises, process_noise=[2e-3, 0.01])
+    return gc.tune_detector(observer, 0.002, **options)
+
+
+@pytest.mark.parametrize("dtype", ["double", "float"])
+def test_slow_and_dead_sensors_keep_the_rate_and_the_faults(dtype, tmp_path):
+    detector, k = mixed_sensors(), np.arange(100_000)
+    compiled = Compiled(detector, tmp_path, dtype, ["-O2"])
+    y = np.array(gc.simulate(detector, len(k), 0, rng=0).outputs)
+    for absent in (
+        [k % 10 > 0, k < 0],
+        [k < 0, k % 10 > 0],
+        [k < 0, k > 5],
+        [k % 5 > 0] * 2,
+    ):
+        log = np.where(absent, np.nan, y)
+        compiled.run(log, 0 * k)
+        assert 0.001 < compiled.alarms[~compiled.settling].mean() < 0.004
+        log[0, ::200] += 5
+        assert compiled.run(log, 0 * k).alarms[::200].mean() > 0.95
+
+
+def test_the_small_code_says_what_it_cannot_see(tmp_path):
+    with pytest.warns(gc.AccuracyWarning, match="small=True.*never alarms"):
+        compiled = Compiled(mixed_sensors(), tmp_path, small=True)
+    assert "sensor it never alarms" in (tmp_path / "detector.h").read_text().replace(
+        "\n *", ""
+    )
+    y = np.zeros((2, 200))
+    y[0, 50], y[0, -1] = np.nan, 9
+    compiled.run(y, np.zeros(200))
+    assert compiled.settling[50]
+    assert np.flatnonzero(compiled.alarms).tolist() == [199]
+
+
+@pytest.mark.filterwarnings("ignore:with small=True")
+@pytest.mark.parametrize("small", [False, True])
+def test_a_glitch_of_an_input_is_forgotten(small, tmp_path):
+    detector = ct.ss(0.9, 0.1, 1, 0, 1).tune_detector(
+        1e-6, sensor_noise=1, process_noise=[0.1]
+    )
+    k = np.arange(12_000)
+    u = np.where(k == 10, 3.4e38, np.where(k % 100 == 99, np.nan, 0))
+    y = np.where(k < 10_000, 0, 50 - 100 * (k % 2))
+    assert (
+        Compiled(detector, tmp_path, small=small).run(y, u).alarms[10_000:].mean()
+        > 0.98
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["double", "float"])
+def test_nothing_grows_in_a_day_at_a_kilohertz(dtype, tmp_path):
+    shaft = ct.ss([[1, 1e-3], [0, 0.99]], [[0], [0.01]], np.eye(2), 0, dt=1e-3)
+    noises = {"sensor_noise": [1e-6, 1e-2], "process_noise": [1e-8, 1e-4]}
+    detector = shaft.tune_detector(
+        1e-9, **noises, wrap=[2 * np.pi, 0], kind="ewma", smoothing=0.1
+    )
+    gc.export_c(detector, tmp_path, dtype=dtype)
+    (tmp_path / "day.c").write_text(DAY)
+    build(compiler(), "-O2", "day.c", "detector.c", "-lm", folder=tmp_path)
+    alarms, error, caught = map(
+        float, subprocess.check_output(tmp_path / "a.out").split()
+    )
+    assert (alarms, caught) == (0, 1)
+    assert error < 1e-3
+
+
+DAY = """
+#include <math.h>
+#include <stdio.h>
+#include "detector.h"
+int main(void) {
+    const double turn = 6.283185307179586;
+    detector_state s; detector_real first[] = {0, 300}, y[2], u = 300;
+    double angle = 0, worst = 0; long alarms = 0;
+    detector_init(&s, first);
+    for (long k = 0; k < 86400000; k++) {
+        y[0] = k % 1000003 < 50 && k > 50 ? NAN : angle;
+        y[1] = 300;
+        alarms += detector_step(&s, y, &u);
+        angle += angle > 3 ? 0.3 - turn : 0.3;
+        if (k % 997 == 0) worst = fmax(worst, fabs(remainder(s.estimate[0] - angle, turn)));
+    }
+    y[0] = angle + 0.1;
+    printf("%ld %g %d", alarms, worst, detector_step(&s, y, &u));
+}"""
+
+
+def test_builds_that_would_go_wrong_in_silence_fail(tmp_path):
+    def errors(*flags):
+        command = [compiler(), *flags, "-c", "detector.c", "detector_selftest.c"]
+        return subprocess.run(
+            command, cwd=tmp_path, capture_output=True, text=True
+        ).stderr
+
+    header, *_ = gc.export_c(mixed_sensors(), tmp_path)
+    assert "tests for NaN" in errors("-Ofast")
+    assert not errors("-Ofast", "-fno-finite-math-only", "-DARDUINO=1")
+    (tmp_path / "sketch.c").write_text("int main(void) { return 0; }")
+    build(
+        compiler(),
+        "sketch.c",
+        "detector.o",
+        "detector_selftest.o",
+        "-lm",
+        folder=tmp_path,
+    )
+    other, *_ = gc.export_c(mixed_sensors().retune(0.01), tmp_path / "other")
+    other.replace(header)
+    assert errors().count("another export") >= 2
+
+
+def test_a_failed_export_changes_nothing(tmp_path, monkeypatch):
+    before = {path: path.read_text() for path in gc.export_c(mixed_sensors(), tmp_path)}
+    room = iter([None])
+    monkeypatch.setattr(os, "fsync", lambda _: next(room))
+    with pytest.raises(StopIteration):
+        gc.export_c(mixed_sensors().retune(0.01), tmp_path)
+    assert {path: path.read_text() for path in tmp_path.iterdir()} == before
+
+
+def test_the_self_test_fails_if_holes_leave_the_code_deaf(tmp_path):
+    _, source, _ = gc.export_c(mixed_sensors(), tmp_path)
+    source.write_text(source.read_text().replace("= !row.count;", "= 1;"))
+    build(compiler(), "detector.c", "detector_selftest.c", "-lm", folder=tmp_path)
+    assert subprocess.run(tmp_path / "a.out").returncode

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._core.progress import takes_progress
 from ..._detector.detector import Detector, parts_of
-from ..json.files import require_writable, write_text
+from ..json.files import require_writable, write_texts
 from .program import program
 
 _STAMP = (
@@ -37,6 +37,7 @@ def export_c(
     *,
     name: str = "detector",
     dtype: str = "double",
+    small: bool = False,
     progress: bool | None = None,
 ) -> list[Path]:
     """Write a detector as C99, with a self-test to run on the target.
@@ -58,6 +59,9 @@ def export_c(
     dtype : {"double", "float"}, optional
         In double, the statistic is that of `Detector.run`. For float, the header
         states the range of each signal within which the false-alarm rate holds.
+    small : bool, optional
+        Leave out the filter for missing values. The code is then blind in and just
+        after holes, as it is for a plant of over 100 states and signals.
     progress : bool, optional
         As in `tune_detector`.
 
@@ -74,7 +78,8 @@ def export_c(
     Warns
     -----
     AccuracyWarning
-        If rounding to float moves the false-alarm rate by more than 10%.
+        If rounding to float moves the false-alarm rate by more than 10%, or the
+        code is blind in holes.
 
     See Also
     --------
@@ -116,10 +121,9 @@ def export_c(
     paths = [folder / f"{name}{end}" for end in (".h", ".c", "_selftest.c")]
     for path in paths:
         _require_own(path)
-    texts = program(detector, name, _DTYPES[word])
+    texts = program(detector, name, _DTYPES[word], small)
     folder.mkdir(parents=True, exist_ok=True)
-    for path in paths:
-        write_text(path, _stamp(texts[path.name]) + texts[path.name])
+    write_texts({path: _stamp(texts[path.name]) + texts[path.name] for path in paths})
     return paths
 
 

@@ -28,6 +28,8 @@ class Form(NamedTuple):
     FROM_PLANT: Array
     PLANT_AT_REST: Array
     START: Array
+    ENTRY: Array  # G, if the signals themselves drove these states
+    FROM_MODEL: Array
 
 
 def energy_root(F: Array, H: Array) -> Array:
@@ -58,10 +60,14 @@ def form_of(model: ResidualModel, whiten: Array, *, incremental: bool) -> Form:
     held = np.transpose(
         [Dynamics(F, G, H, J).steady_output(e) for e in np.eye(G.shape[1])]
     )
-    at_rest = to_plant @ rest
+    at_rest, entry, T = to_plant @ rest, G, np.eye(len(F))
     if incremental:
-        T = energy_root(F, whiten @ H)
+        shown = whiten @ H
+        if model.lost:  # what the residual hides is still rounded with the outputs
+            shown = np.vstack([shown, H / model.innovation_units[:, None]])
+        T = energy_root(F, shown)
         inverse = np.linalg.inv(T)
         F, G, H = T @ F @ inverse, -T @ F @ rest, H @ inverse
         to_plant, from_plant, start = to_plant @ inverse, T @ from_plant, T @ start
-    return Form(F, G, -H, -J[:, p:], held, rest, to_plant, from_plant, at_rest, start)
+    estimate = to_plant, from_plant, at_rest, start
+    return Form(F, G, -H, -J[:, p:], held, rest, *estimate, T @ entry, T)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import re
 import textwrap
 from collections.abc import Mapping
@@ -21,6 +22,7 @@ from ..._models.observer.family import OVERSHOOT
 from ..._models.observer.model import ResidualModel
 from .coasting import Coasting
 from .forms import Form, form_of
+from .holes import MOST_UNKNOWNS, hole_tables, z_at
 from .rounding import MOST_CHANGE, Rounding, Trial
 from .source import commented, declarations, filled, literal, template
 
@@ -31,6 +33,13 @@ _DOUBTS = {"TRUSTED": 0.5, "FORGOTTEN": 1e-7, "LOST": 1e10}
 _ABSURD = {"double": 1e200, "float": 1e24}
 _FLOAT_SLACK = 1e4  # times the round-off that double is allowed where there is no noise
 _SAMPLES, _FARTHEST = 150, 1e3  # of the self-test; deviations that its outputs may move
+_HOLE, _SLOW, _SPARE = (20, 24), 3, 3  # its rows; a slow sensor's period; alarms
+_EPOCH, _LONGEST_AGE = 4096, 30_000  # samples of an input, which a 16-bit int holds
+_WATCHING = "It follows its error through missing values, and judges what is there."
+_BLIND = (
+    "judges no sample that has a missing value, nor the next few, so under a slow or "
+    "dead sensor it never alarms"
+)
 _ROUND_OFF = 1e-9  # of a sum that should cancel, relative to its terms
 _RARE = 1e-12  # stands for a rate that is out of reach
 _TOLERANCES = {"double": 1e-9, "float": 2e-3}
@@ -41,7 +50,7 @@ _STARTS = {
 }
 
 
-def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
+def program(detector: Detector, name: str, dtype: str, small: bool) -> dict[str, str]:
     """Each file's name and content."""
     parts = parts_of(detector)
     model, whitener, start = parts.model, parts.statistic.whitener, parts.healthy.start
@@ -59,7 +68,18 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
     )
     whiten = whiten @ projection
     forms = [form_of(each, whiten, incremental=single) for each in models]
-    coasting = Coasting.of(models, whiten, whitener.moments.cov)
+    unknowns = len(forms[0].F) + sum(model.plant.D.shape)
+    follows = not small and unknowns <= MOST_UNKNOWNS
+    if follows:
+        in_holes = hole_tables(parts, forms, dtype)
+    else:
+        in_holes = Coasting.of(models, whiten, whitener.moments.cov)._asdict() | _DOUBTS
+        why = (
+            "small=True"
+            if small
+            else f"a plant of over {MOST_UNKNOWNS} states and signals"
+        )
+        warn(f"with {why}, the C {_BLIND}; watch its settling flag")
     if (in_c := parts.statistic.abilities.in_c) is None:
         raise ValueError(
             f"a detector of kind {detector.kind!r} cannot be exported to C"
@@ -97,14 +117,18 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
         "WHITEN": whiten,
         "OVERSHOOT": OVERSHOOT,
         **(noiseless := _noiseless(parts, projection, single)),
-        **coasting._asdict(),
-        **_DOUBTS,
+        **in_holes,
+        "TURNS": _turns(parts, single),
+        "Z_AT_THRESHOLD": z_at(parts, max(rate.value if rate else 0, _RARE))
+        if follows
+        else 0.0,
+        "EPOCH": _EPOCH,
+        "LONGEST_AGE": _LONGEST_AGE,
         "TYPICAL": None if gate.typical is None else gate.typical.ravel(),
         "DEFAULT": None if gate.default is None else gate.default.ravel(),
         "ABSURD": _ABSURD[dtype],
         **code.tables,
     }
-    del tables["unstable"]
     flags = {
         "incremental": single,
         "transformed": single
@@ -119,7 +143,9 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
         "family": parts.family,
         "allowance": parts.family or "allowance" in code.update,
         "helpers": code.helpers,
-        "unstable": coasting.unstable,
+        "unstable": tables.pop("unstable", False),
+        "follows": follows,
+        "shaped": "RUNGS" in tables,
         "from_rest": start is not None,
         "biased": any(form.START.any() for form in forms),
         "filters": n < model.estimated,
@@ -142,11 +168,16 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
         "plant": "int k, " if parts.family else "",
         "which": "k, " if parts.family else "",
     }
-    update = filled(code.update, flags, words).strip("\n")
-    unused = [
-        f"(void){arg};\n" for arg in "mwz" if not re.search(rf"\b{arg}\b", update)
-    ]
-    words["update"] = textwrap.indent("".join(unused) + update, "    ")
+    words["update"] = _body(code.update, flags | {"in_hole": False}, words, "m w z")
+    in_hole = code.in_hole or "return update(m, w, z);"
+    words["update_in_hole"] = _body(
+        in_hole, flags | {"in_hole": True}, words, "m w z row"
+    )
+    words["holes"] = filled(template("holes.c"), flags, words).strip("\n")
+    blindness = f"This code {_BLIND}." if not follows else _WATCHING
+    words["blindness"] = textwrap.fill(
+        blindness, 88, initial_indent=" * ", subsequent_indent=" * "
+    )
     words["helpers"] = filled(code.helpers, flags, words).strip("\n")
 
     def with_tables(file: str, tables: dict[str, Any]) -> str:
@@ -155,13 +186,38 @@ def program(detector: Detector, name: str, dtype: str) -> dict[str, str]:
             template(file), flags, words | {"tables": declarations(tables, bare, dtype)}
         )
 
-    return {
+    vectors, words["export"] = _vectors(detector, healthy, dtype, follows), "EXPORT_ID"
+    texts = {
         f"{name}.h": filled(template("detector.h"), flags, words),
         f"{name}.c": with_tables("detector.c", tables),
-        f"{name}_selftest.c": with_tables(
-            "selftest.c", _vectors(detector, healthy, dtype)
-        ),
+        f"{name}_selftest.c": with_tables("selftest.c", vectors),
     }
+    digest = hashlib.sha256("".join(texts.values()).encode()).hexdigest()[:7]
+    return {
+        file: text.replace(" EXPORT_ID", f" 0x{digest}") for file, text in texts.items()
+    }
+
+
+def _body(
+    code: str, flags: dict[str, Any], words: dict[str, Any], arguments: str
+) -> str:
+    """Of a function, which need not use all its arguments."""
+    code = filled(code, flags, words).strip("\n")
+    bare = re.sub(r"/\*.*?\*/", "", code, flags=re.DOTALL)
+    unused = [
+        f"(void){a};\n" for a in arguments.split() if not re.search(rf"\b{a}\b", bare)
+    ]
+    return textwrap.indent("".join(unused) + code, "    ")
+
+
+def _turns(parts: Parts, single: bool) -> Array:
+    """`Filter.turns`. In float it is the period of each output whose turns are forgotten."""
+    each = [filter.turns for filter in parts.filters]
+    if single:
+        each = [
+            turns.any(axis=1) * np.array(parts.model.plant.periods) for turns in each
+        ]
+    return np.array(each if len(each) > 1 else each[0])
 
 
 def _observer_tables(forms: list[Form]) -> dict[str, Array]:
@@ -273,7 +329,9 @@ def _facts(parts: Parts, rate: Estimate | None, rounding: Rounding | None) -> st
     return "\n".join(f" * {commented(line)}".rstrip() for line in lines)
 
 
-def _vectors(detector: Detector, healthy: Array, dtype: str) -> dict[str, Any]:
+def _vectors(
+    detector: Detector, healthy: Array, dtype: str, follows: bool
+) -> dict[str, Any]:
     """A short log that turns from healthy to faulty, and the statistic over it."""
     parts = parts_of(detector)
     (A, B, C, D, L), whitener = parts.model.predictor, parts.statistic.whitener
@@ -310,7 +368,18 @@ def _vectors(detector: Detector, healthy: Array, dtype: str) -> dict[str, Any]:
         response = detector.run(y.T, **given)
     expected = response.statistic
     length = int(np.append(np.isfinite(expected), False).argmin()) or 1
+    slow, hole, well = _SLOW if follows else 1, slice(*_HOLE), _SAMPLES // 2
+    y[hole], y[np.arange(len(y)) % slow > 0, -1] = np.nan, np.nan
+    with collected_warnings():
+        holed = detector.run(y.T, **given).statistic[:length]
+    clear = holed[well:] > parts.threshold + abs(parts.threshold) + 1
     return {
+        "SLOW": slow,
+        "HOLE_START": hole.start,
+        "HOLE_END": hole.stop,
+        "HEALTHY": well,
+        "MOST_FALSE": 2 * int(np.sum(holed[:well] > parts.threshold * 0.8)) + _SPARE,
+        "FEWEST_CAUGHT": int(clear.sum() > _SPARE and follows),
         "SAMPLES": length,
         "TOLERANCE": _TOLERANCES[dtype],
         "ZERO": np.zeros(len(parts.model.plant.A)),

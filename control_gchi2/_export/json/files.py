@@ -6,9 +6,10 @@ import hashlib
 import json
 import os
 import re
-import shutil
 import stat
 import uuid
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -112,32 +113,43 @@ def save(obj: Noise | Observer | Detector, path: str | os.PathLike[str]) -> None
     text = _ROW_OF_NUMBERS.sub(lambda row: f"[{' '.join(row[0][1:-1].split())}]", text)
     fix = "load would refuse it, so reduce the noises' modes or the plant's states"
     limits.check(len(text) + 1, limits.FILE_BYTES, "byte", "the file for obj", fix)
-    write_text(path, text + "\n")
+    write_texts({path: text + "\n"})
 
 
-def write_text(path: str | os.PathLike[str], text: str) -> None:
-    """Replace a file in one step, so that a failure leaves it as it was."""
-    target = Path(path).resolve()  # through a link, so that the link survives
-    if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"path lies in {target.parent}, which does not exist; create it"
-        )
-    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
+def write_texts(texts: Mapping[Any, str]) -> None:
+    """Replace files once all are written, so that a failure leaves them as they were."""
+    temporaries = {}
     try:
-        with temporary.open("x", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, temporary)
-        temporary.replace(target)
+        for path, text in texts.items():
+            target = Path(path).resolve()  # through a link, so that the link survives
+            temporaries[target] = target.with_name(f".{uuid.uuid4().hex}.tmp")
+            _write_beside(target, temporaries[target], text)
+        for target, temporary in temporaries.items():
+            temporary.replace(path := target)
     except PermissionError as error:  # which would name the temporary file
         raise PermissionError(
             f"path {path} cannot be written ({error.strerror}); make the folder "
             f"{target.parent} writable and close the file elsewhere, or save in another"
         ) from None
     finally:
-        temporary.unlink(missing_ok=True)
+        for temporary in temporaries.values():
+            temporary.unlink(missing_ok=True)
+
+
+def _write_beside(target: Path, temporary: Path, text: str) -> None:
+    """With the target's mode from the start, so that a crash leaves nothing readable."""
+    if not target.parent.is_dir():
+        raise FileNotFoundError(
+            f"path lies in {target.parent}, which does not exist; create it"
+        )
+    mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
+    opener = partial(os.open, mode=0o666 if mode is None else mode & 0o700 | 0o200)
+    with open(temporary, "x", encoding="utf-8", opener=opener) as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    if mode is not None:
+        temporary.chmod(mode)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

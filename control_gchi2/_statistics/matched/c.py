@@ -56,15 +56,30 @@ real *scores[PLANTS], x[PLANTS], best = 0;
 m->newest = (m->newest + 1) % LAGS;
 for (int k = 0; k < PLANTS; k++) {
     scores[k] = m->scores + (k * LAGS + m->newest) * DIRECTIONS;
+@if in_hole
+    real own[DIRECTIONS] = {0}, shown[OUTPUTS]; /* the score of what the row shows */
+    for (int i = 0; i < row->count; i++)
+        for (int a = 0; a < DIRECTIONS; a++)
+            own[a] += row->values[k][i] * row->view[i][a];
+    find_score(own, scores[k]);
+    for (int i = 0; i < row->count; i++)
+        shown[i] = dot(row->view[i], scores[k], DIRECTIONS) * $sqrt(row->sharpness[i]);
+    for (int a = 0; a < DIRECTIONS; a++) {
+        scores[k][a] = 0;
+        for (int i = 0; i < row->count; i++)
+            scores[k][a] += shown[i] * row->view[i][a];
+    }
+@else
     find_score(w + k * DIRECTIONS, scores[k]);
+@end
 }
 for (int f = 0; f < FILTERS; f++) { /* for what a fault does at its onset */
     for (int k = 0; k < PLANTS; k++) {
         x[k] = 0;
         for (long age = 0; age < (long)LENGTHS[f]; age++) {
-            long row = k * LAGS + (age > m->newest ? LAGS : 0) + m->newest - age;
+            long past = k * LAGS + (age > m->newest ? LAGS : 0) + m->newest - age;
             const real *tap = TAPS[(long)STARTS[f] + age];
-            x[k] += dot(tap, m->scores + row * DIRECTIONS, DIRECTIONS);
+            x[k] += dot(tap, m->scores + past * DIRECTIONS, DIRECTIONS);
         }
     }
     real root = $fmax($fabs(x[0]) - allowance(x, 1), 0);
@@ -73,7 +88,16 @@ for (int f = 0; f < FILTERS; f++) { /* for what a fault does at its onset */
 for (int j = 0; j < SMALL; j++) { /* for a small fault that lasts, in either sign */
     for (int k = 0; k < PLANTS; k++)
         x[k] = dot(SHIFTS[j], scores[k], DIRECTIONS);
+@if in_hole
+    real share = 0;
+    for (int i = 0; i < row->count; i++) {
+        real part = dot(row->view[i], SHIFTS[j], DIRECTIONS);
+        share += row->sharpness[i] * part * part / dot(SHIFTS[j], SHIFTS[j], DIRECTIONS);
+    }
+    real less = allowance(x, 1) + share * DRIFTS[j];
+@else
     real less = allowance(x, 1) + DRIFTS[j];
+@end
     best = $fmax(best, add(m, j, x[0] - less));
     best = $fmax(best, add(m, SMALL + j, -x[0] - less));
 }
@@ -125,4 +149,4 @@ def bank_in_c(bank: Bank, turn: Array, ceiling: float, plants: int) -> CCode:
         "sums": len(design.scales) - filters,
         "newest": None,
     }
-    return CCode(_UPDATE, tables, memory, _HELPERS)
+    return CCode(_UPDATE, tables, memory, _HELPERS, _UPDATE)
