@@ -156,6 +156,22 @@ detector_state s;
 detector_real y[DETECTOR_OUTPUTS], u[DETECTOR_INPUTS];
 int main(void) { detector_init(&s, 0); return detector_step(&s, y, u); }
 """
+STEPS = """
+#include <math.h>
+#include "detector.h"
+detector_state s, other;
+detector_real y[] = {0.001f, 0.002f}, lost[] = {NAN, 0.002f}, u[] = {0.01f};
+int main(void)
+{
+    detector_init(&s, 0);
+    detector_step(&s, y, u);
+    other = s;
+    detector_step(&other, lost, u);
+    if (HOLE)
+        detector_step(HOLE > 1 ? &other : &s, y, u);
+    return 0;
+}
+"""
 CORTEX = [
     "arm-none-eabi-gcc",
     "-mcpu=cortex-m4",
@@ -193,6 +209,7 @@ def test_on_a_cortex_m4(kind, dtype, tmp_path, report):
         "start.c": START,
         "layout.ld": LAYOUT,
         "one.c": ONE_STEP,
+        "steps.c": STEPS,
     }.items():
         (tmp_path / file).write_text(text)
 
@@ -234,8 +251,20 @@ def test_on_a_cortex_m4(kind, dtype, tmp_path, report):
     (text, data, bss), (own, own_data, own_bss) = (
         map(int, line.split()[:3]) for line in sizes.splitlines()[1:]
     )
+    executed = []
+    for hole in 0, 1, 2:  # none but the first step; a complete one; one after a hole
+        flags = f"-DHOLE={hole}", "steps.c", *LINK, "-o", "steps.elf"
+        build(*CORTEX, "detector.o", *flags, folder=tmp_path)
+        trace = "-M mps2-an386 -nographic -nic none -semihosting -kernel steps.elf"
+        trace += " -singlestep -d exec,nochain -D trace.txt"
+        subprocess.run(
+            ["qemu-system-arm", *trace.split()], cwd=tmp_path, stdin=subprocess.DEVNULL, timeout=60
+        )
+        executed.append((tmp_path / "trace.txt").read_text().count("\n"))
     frames = re.findall(r"\t(\d+)\tstatic", (tmp_path / "detector.su").read_text())
     report(
+        instructions=executed[1] - executed[0],
+        in_a_hole=executed[2] - executed[0],
         flash=text + data,
         without_libraries=own,
         RAM=data + bss,
