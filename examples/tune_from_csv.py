@@ -112,6 +112,8 @@ def read_table():
     has_text = text.loc[:, numeric].any(axis=1)
     has_number = number.loc[:, numeric].any(axis=1) & ~comment
     clean = cells.index[has_number & ~has_text]
+    if clean.empty and len(cells) == 1:
+        raise ValueError("the file has a header but no samples; record some")
     if clean.empty:
         raise ValueError("no column holds plain numbers; remove units, or pass --sep")
 

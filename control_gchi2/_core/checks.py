@@ -74,6 +74,8 @@ def _from_objects(array: Array, name: str) -> Array:
             item = np.nan
         try:
             values.append(item if isinstance(item, complex) else float(item))
+        except OverflowError:
+            raise ValueError(f"{name} holds a number too large for a float") from None
         except (TypeError, ValueError):
             raise TypeError(
                 f"{name} holds a {type(item).__name__}; pass real numbers"

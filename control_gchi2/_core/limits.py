@@ -4,6 +4,7 @@ from .base import count
 
 STATES = 2_000
 OUTPUTS = 100  # under non-Gaussian noise; Gaussian noise has no such limit
+FITTED_SIGNALS = 1_000  # the time goes with their cube: minutes at this many
 MODES = 10_000  # of one independent noise that drives a plant
 HORIZON = 1_000_000  # steps of the past that are held apart
 FLOATS = 30_000_000  # in an explicit mixture or expansion, 240 MB

@@ -16,6 +16,7 @@ _NO_VARIANCE = RANK_TOLERANCE**2  # even the standard deviation is round-off
 # Squaring powers that have grown this much costs three digits or more.
 _UNSAFE_GROWTH = 1e3
 _DECAYED = 1e-2  # powers that have fallen to this are past their hump
+_GONE = 1e-30  # a power this small stays so, in any units
 _MAX_SPAN = 2**30  # the highest power to look at, far past any horizon
 _FEW_STATES = 20  # up to which a doubling costs less than testing for the last one
 _MAX_DOUBLINGS = 64  # 2^64 steps outlast any pole that differs from 1 in a float
@@ -131,7 +132,9 @@ def tamed(F: Array) -> tuple[Array, Array, Array] | None:
         growth = np.abs(power * power.T).max(initial=0)
         if growth > _UNSAFE_GROWTH:
             return balanced_schur(F)
-        if growth < _DECAYED and span >= len(F):
+        if (growth < _DECAYED and span >= len(F)) or not np.abs(power).max(
+            initial=0
+        ) > _GONE:
             break
         power, span = power @ power, 2 * span
     return None

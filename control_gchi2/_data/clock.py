@@ -12,13 +12,15 @@ from .._core.base import Array
 from .audit import Audit
 from .gaps import LONG, Gaps
 from .motion import Motion
-from .stamps import DAY, Stamps, unwrapped
+from .stamps import DAY, Stamps, rollovers, unwrapped
 
 SHORT_GAP = 32  # absent samples that are filled in as missing rows
 _FITS = 0.5, 8  # periods that a first step may take, with jitter or a few lost rows
 _LEARNING = 128  # steps from which a plant without a dt gets its period
 _PROVEN = 8  # stamps, after which a wrong dt has been reported
 _WHILE_LEARNING = 1.25  # periods that are no gap, even if the period is yet to change
+_LONGEST_GAP = 1e12  # periods, which a count of the samples still holds
+_LATEST = 2.0**80  # periods, which even nanoseconds since 1970 stay under
 _FEWEST_STEPS = 3  # of which one may be a gap
 
 
@@ -54,7 +56,7 @@ class Clock:
 
     def _start(self, unit: str) -> None:
         """Begin anew, for stamps of another kind."""
-        self._unit, self._origin, self._days = unit, 0.0, 0
+        self._unit, self._origin = unit, 0.0
         self._last: float | None = None
         self._counted = unit in ("rows", "count")
         self._tick = 1.0 if self._counted else self._period  # in the stamps' unit
@@ -81,7 +83,7 @@ class Clock:
         self._latest = motion.ending(length)
         if len(steps) and self._regular:
             known = length - len(steps)
-            steps = self._in_periods(steps, stamps.rivals)
+            steps = np.minimum(self._in_periods(steps, stamps.rivals), _LONGEST_GAP)
             skipped[known:] = lost = self._gaps.count(steps, motion)
             self._audit.follow(steps, lost, self._rows + known)
             error = np.append(np.zeros(known), np.where(lost, np.nan, steps - 1))
@@ -128,11 +130,19 @@ class Clock:
         known = len(values) - len(steps)
         if stamps.unit == "count":
             steps = unwrapped(steps, values[known:] - steps)
-        midnights = steps < -DAY / 2 if stamps.unit == "day" else None
-        if midnights is not None:
-            steps = steps + DAY * midnights
-        sound = np.isfinite(values)
+        lacking = DAY * (steps < -DAY / 2) * (stamps.unit == "day")
+        if stamps.unit == "time":
+            lacking = rollovers(steps, values[known:] - steps, stamps.scale)
+        steps = steps + lacking
+        sound = np.abs(values) < _LATEST * (self._tick or 1e9)
         sound[known:] &= steps >= 0
+        if np.isfinite(absurd := values[sound.argmin()]) and abs(absurd) >= _LATEST * (
+            self._tick or 1e9
+        ):
+            raise ValueError(
+                f"the time stamp of outputs at row {self._rows + int(sound.argmin())} is "
+                f"{absurd:.3g}; if that marks a missing one, drop the row"
+            )
         if not sound.all():
             raise ValueError(
                 "the time stamps of outputs go back or are missing at row "
@@ -141,9 +151,11 @@ class Clock:
                 "time=False to trust the order of the rows"
             )
         self._last = float(values[-1])
-        if midnights is not None:
-            days = self._days + np.append(np.zeros(known, int), midnights).cumsum()
-            values, self._days = values + DAY * days, int(days[-1])
+        if lacking.any():  # later rows are measured from an earlier origin
+            self._origin -= lacking.sum()
+            values = (
+                values + np.append(np.zeros(known), lacking).cumsum() - lacking.sum()
+            )
         return values, steps
 
     def _in_periods(self, steps: Array, rivals: tuple[float, ...]) -> Array:

@@ -78,16 +78,23 @@ def is_xarray(value: Any) -> bool:
     return hasattr(type(value), "isel")
 
 
+def keyed(value: Any) -> dict[Any, Any] | None:
+    """The tables of a groupby or of a dictionary, by their keys; else None."""
+    if type(value) is dict:
+        are_tables = value and all(hasattr(v, "columns") for v in value.values())
+        return value if are_tables else None
+    if not type(value).__name__.endswith("GroupBy"):
+        return None
+    groups = [(k[0] if type(k) is tuple and len(k) == 1 else k, g) for k, g in value]
+    if not getattr(value, "maintain_order", True):  # polars shuffles them each time
+        groups.sort(key=lambda pair: (pair[0] is None, pair[0]))
+    return dict(groups)
+
+
 def listed(value: Any) -> Any:
     """A groupby, a dictionary of tables, a generator or a deque, as a list."""
-    if (
-        type(value) is dict
-        and value
-        and all(hasattr(v, "columns") for v in value.values())
-    ):
-        return list(value.values())
-    if type(value).__name__.endswith("GroupBy"):
-        return [group for _, group in value]
+    if (tables := keyed(value)) is not None:
+        return list(tables.values())
     if isinstance(value, Iterator | deque) and not isinstance(value, io.IOBase):
         return list(value)
     return value
@@ -97,7 +104,16 @@ def array_of(column: Any) -> Array:
     """A column as an array, flat if it can be; masks are kept, and dates are UTC."""
     kind = getattr(getattr(column, "dtype", None), "kind", "")
     if kind in ("m", "M") and hasattr(column, "array"):
-        return column.to_numpy(dtype=f"{kind}8[us]")
+        unit = "ns" if "ns" in str(column.dtype) else "us"
+        return column.to_numpy(dtype=f"{kind}8[{unit}]")
+    if (
+        kind in ("i", "u")
+        and hasattr(column.dtype, "numpy_dtype")
+        and not column.isna().any()
+    ):
+        return column.to_numpy(dtype=column.dtype.numpy_dtype)  # not objects
+    if hasattr(getattr(column, "type", None), "index_type"):  # or nulls get a value
+        column = column.cast(column.type.value_type)
     if isinstance(column, list | tuple) and any(map(np.ma.isMaskedArray, column)):
         column = [np.nan if np.ma.is_masked(item) else item for item in column]
     array = np.asanyarray(column)

@@ -10,11 +10,12 @@ import numpy as np
 
 from .._core import checks
 from .._core.base import Array, DataWarning, collected_warnings, count, warn
-from .containers import Table, is_row, listed, table_of
+from .containers import Table, is_row, table_of
 from .labels import are_default, find, text_of
 from .plant import Plant
 from .responses import may_be_other_system
 from .signals import read_vector, signals_of
+from .sources import collected, paired
 from .stamps import (
     Stamps,
     Timing,
@@ -51,7 +52,7 @@ def read_log(
 ) -> Log:
     """Check one recording."""
     if type(outputs) is not np.ndarray:
-        outputs, inputs = listed(outputs), listed(inputs)
+        outputs, inputs = collected(paired(outputs, inputs=inputs), plant, timing.time)
         if _is_several(plant, outputs):
             raise ValueError(
                 "outputs holds several recordings; run each on its own, or if they are "
@@ -92,12 +93,13 @@ def read_logs(
     plant: Plant, outputs: Any, inputs: Any, timing: Timing = _FIND_TIME
 ) -> list[Log]:
     """Check one recording, or several."""
-    outputs, inputs = listed(outputs), listed(inputs)
+    *both, times = paired(outputs, inputs=inputs, time=timing.time)
+    outputs, inputs = collected(both, plant, timing.time)
     if not _is_several(plant, outputs):
-        return [read_log(plant, outputs, inputs, timing)]
+        return [read_log(plant, outputs, inputs, Timing(times, timing.unit))]
     each = (
         _for_each(value, name, len(outputs))
-        for value, name in ((inputs, "inputs"), (listed(timing.time), "time"))
+        for value, name in ((inputs, "inputs"), (times, "time"))
     )
     return [
         read_log(plant, y, u, Timing(time, timing.unit))

@@ -12,6 +12,7 @@ from .._core.base import Array, DataWarning, count, warn
 from .containers import Table, is_row, listed, table_of
 from .labels import find, text_of
 from .signals import ordered_covariance, signals_of
+from .sources import collected, paired
 from .times import time_columns
 
 _MOST_COMPONENTS = 50  # in a list's items, from which they are taken for recordings
@@ -28,7 +29,7 @@ def unpacked(source: Any, cov: Any, p: int | None) -> tuple[Any, Any]:
         # An update without a measurement leaves a residual all the same.
         residuals[[None in np.ravel(z).tolist() for z in source.z]] = np.nan
         return residuals.T, source.S if cov is None else cov
-    source = listed(source)
+    source, cov = paired(*collected([source], None, None), cov=cov)
     if isinstance(source, list | tuple) and not hasattr(source, "_asdict") and source:
         if _are_samples(source, p):
             return _stacked(source, 1, p, "residuals").T, cov

@@ -24,6 +24,8 @@ from .containers import (
 from .labels import find, match, text_of
 from .times import first_of, holds_time, time_columns
 
+_LONG_ROWS, _WIDEST = 20, 9  # rows from which, and columns under which, one may be long
+
 
 def read_signals(value: Any, names: Sequence[str], argument: str) -> Array:
     """Finite values of these signals, from any container, as time x signals."""
@@ -57,7 +59,7 @@ def signals_of(
     if isinstance(value, ct.TimeResponseData):
         own = own[value.noutputs :] if argument == "inputs" else own[: value.noutputs]
     elif not all(len(places) == 1 for places in find(table.labels, names)):
-        _refuse_long_format(table, names, argument)
+        refuse_long_format(table, names, argument, clock)
         timing = {*time_columns(table, (*names, *others)), *clock}
         own = [i for i in own if i not in timing]
     places = match(table.labels, own, names, argument, others, quiet=table.single)
@@ -159,14 +161,42 @@ def ordered_covariance(value: Any, names: Sequence[str], argument: str) -> Any:
     return array[np.ix_(*(orders * array.ndim)[: array.ndim])]
 
 
-def _refuse_long_format(table: Table, names: Sequence[str], argument: str) -> None:
-    for label, column in zip(table.labels, table.columns, strict=True):
-        holds_text = isinstance(first_of(column), str)
-        if holds_text and set(names) <= set(array_of(column).flat):
+def refuse_long_format(
+    table: Table, names: Sequence[str], argument: str, clock: Sequence[int]
+) -> None:
+    """Refuse a table with a row for each time and tag, whether tags are words or not."""
+    if table.single or is_row(table):
+        return
+    clocks = [*clock, *time_columns(table, names)]
+    times = [table.columns[i] for i in clocks[:1]]
+    times += (
+        [table.index] if table.index is not None and holds_time(table.index) else []
+    )
+    moments = (
+        _codes(times[0]) if times and len(table.labels) < _WIDEST else np.zeros(0, int)
+    )
+    repeats = len(moments) > _LONG_ROWS and moments.max() < 0.6 * len(moments)
+    for i, (label, column) in enumerate(zip(table.labels, table.columns, strict=True)):
+        is_text = isinstance(first_of(column), str)
+        is_tag = bool(names) and is_text and set(names) <= set(array_of(column).flat)
+        if repeats and i not in clocks and len(tags := _codes(column)) == len(moments):
+            few = 0 < tags.max() < min(3 * np.bincount(moments).max(), len(tags) / 10)
+            is_tag |= few and len(np.unique(moments * (tags.max() + 1) + tags)) == len(
+                tags
+            )
+        if is_tag:
             raise ValueError(
                 f"{argument} names its signals in the column {text_of(label)!r}; pivot "
-                "it to a column for each signal, and a row for each time"
+                "it to a column for each signal, and a row for each time, as pandas does "
+                f"with table.pivot(index=..., columns={text_of(label)!r}, values=...)"
             )
+
+
+def _codes(column: Any) -> Array:
+    """A number for each distinct value."""
+    values = np.asarray(array_of(column))
+    values = values.astype(str) if values.dtype.kind == "O" else values
+    return np.asarray(np.unique(values, return_inverse=True)[1]).ravel()
 
 
 def _numbers(table: Table, places: Sequence[int], argument: str) -> Array:

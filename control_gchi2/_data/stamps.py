@@ -30,6 +30,8 @@ _TIME_OF_DAY = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d(?:[.,]\d*)?
 _FINER_UNITS = 1e-3, 1e-6, 1e-9
 _UNIX_TIMES = 1e9, 4e9  # seconds since 1970, from 2001 to 2096
 _FEWEST_ROWS = 20  # from which a steady rise is no accident
+_ADVANCING = 0.7  # share of the rows at which a clock moves on
+_FINEST = 2e-5  # seconds between dates, under which those since 1970 lack the digits
 _LOOKED_AT = 100  # first rows, which clear most columns of being a clock
 
 
@@ -168,6 +170,7 @@ def table_stamps(
             numbers = values
     # A dictionary may also hold single values, such as the date of the recording.
     found = [pair for pair in found if array_of(pair[1]).shape == (length,)]
+    found = _advancing(found, timing, found[0][1] is index if found else False)
     if found and (stamps := _best(found, timing)):
         return stamps
     if numbers is None or len(numbers) != length:
@@ -228,6 +231,17 @@ def unwrapped(steps: Array, starts: Array) -> Array:
         return np.where(steps < -size / 2, steps + size, steps)
 
 
+def rollovers(steps: Array, starts: Array, scale: float) -> Array:
+    """What each step of a clock lacks, if it is a count of 16 or 32 bits that wraps."""
+    lacking, back = np.zeros(len(steps)), np.flatnonzero(steps < 0)
+    ticks, before = steps[back] / scale, starts[back] / scale
+    is_whole = np.abs(before - before.round()) < 1e-3
+    for size in 2.0**16, 2.0**32:
+        wraps = is_whole & (before < size) & (np.abs(ticks / size + 31 / 32) <= 1 / 32)
+        lacking[back[wraps]] = size * scale
+    return lacking
+
+
 def seconds_in(unit: Any) -> float | None:
     """Check ``time_unit=``."""
     if not isinstance(unit, str):
@@ -238,6 +252,39 @@ def seconds_in(unit: Any) -> float | None:
             "the length of one unit as a number, measured as the plant's dt is"
         )
     return SECONDS[unit.lower()]
+
+
+def _advancing(
+    found: list[tuple[Any, Any]], timing: Timing, indexed: bool
+) -> list[tuple[Any, Any]]:
+    """Without the columns that are not named as clocks and do not advance as one does.
+
+    The likeliest comes first. A date alone stays, since a time of day may follow it.
+    """
+    days = [pair for pair in found if _is_day(*pair)]
+    others = [pair for pair in found if not _is_day(*pair)]
+    if indexed or not others or (len(others) == 1 and clock_name(others[0][0])[0]):
+        return found
+    ranked = []
+    for place, (label, column) in enumerate(others):
+        stamps, is_named = _converted(column, label, timing), clock_name(label)[0]
+        values = np.full(1, np.nan) if stamps is None else stamps.values
+        share = float(np.mean(np.diff(values) > 0)) if len(values) > 1 else 1.0
+        share *= np.isfinite(values).mean() > _ADVANCING
+        if share or is_named or (stamps is None and not _absent(first_of(column))):
+            is_dated = stamps is not None and stamps.unit == "date" and len(values) > 1
+            ranked.append(
+                (share < _ADVANCING, not is_named, -round(share, 1), place, is_dated)
+            )
+    ranked.sort()
+    names = [text_of(others[own[3]][0]) for own in ranked if own[4] and not own[0]]
+    if len(names) > 1:
+        warn(
+            f"the columns {names} all advance with the rows, and the first is taken for "
+            "the time; pass the right one's name as time=",
+            DataWarning,
+        )
+    return days + [others[own[3]] for own in ranked]
 
 
 def _best(found: list[tuple[Any, Any]], timing: Timing) -> Stamps | None:
@@ -279,13 +326,19 @@ def _converted(column: Any, label: Any, timing: Timing) -> Stamps | None:
         return _from_periods(column, first)
     values = array_of(column)
     if values.dtype.kind == "M":
+        steps = np.diff(values[:_LOOKED_AT]) / np.timedelta64(1, "s")
+        if len(steps) and 0 < np.median(steps) < _FINEST:
+            return Stamps(
+                (values - values.astype("M8[D]")) / np.timedelta64(1, "s"), "day"
+            )
         return _dated(values, _zone_of(first, column))
     if values.dtype.kind == "m":
-        return Stamps(values.astype("m8[us]") / np.timedelta64(1, "s"), "time")
+        finer = np.promote_types(values.dtype, "m8[us]")
+        return Stamps(values.astype(finer) / np.timedelta64(1, "s"), "time")
     if isinstance(first, str | bytes | dt.date | dt.time | dt.timedelta):
         try:
             return _from_objects(values.tolist())
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             return None
     numbers = checks.real_array(values, "time", missing=True)
     if unit := seconds_in(timing.unit):

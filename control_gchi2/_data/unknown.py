@@ -8,11 +8,13 @@ import control as ct
 import numpy as np
 
 from .._core import checks
-from .containers import Table, array_of, is_row, listed, table_of
+from .containers import Table, array_of, is_row, table_of
 from .labels import are_placeholders, find, text_of
 from .names import signal_names
 from .plant import Plant
 from .read import Log, read_logs
+from .signals import refuse_long_format
+from .sources import collected, paired
 from .stamps import Timing, named_column
 from .times import is_counter_name, time_columns
 
@@ -26,7 +28,11 @@ def read_unknown(
     """A plant without states that has the logs' signals, and the logs."""
     if dt is not None and dt is not True:
         dt = checks.positive(dt, "dt")
-    outputs, inputs = listed(outputs), listed(inputs)
+    *both, times = paired(outputs, inputs=inputs, time=timing.time)
+    (outputs, inputs), timing = (
+        collected(both, None, times),
+        timing._replace(time=times),
+    )
     each = _recordings(outputs)
     u, inputs = _inputs(each, outputs, inputs, timing)
     y = [name for name in _names(each, "outputs", timing) if name not in u]
@@ -94,6 +100,7 @@ def _names(items: list[Any], argument: str, timing: Timing) -> list[str]:
             )
         labels = [""] * (shape[0] if len(shape) > 1 and shape[1] > 1 else 1)
     else:
+        refuse_long_format(table, (), argument, named_column(table, timing))
         others = [table_of(item, argument) for item in items[1:]]
         clocks = {*time_columns(table, ()), *named_column(table, timing)}
         labels = [

@@ -28,6 +28,7 @@ from .model.fitted import RATE, Measure
 # and by what chance gives over so many rows.
 _SAME_SHARE, _ROWS = 0.25, 1000
 _COUNTABLE = 10  # alarms
+_TYPICAL_ROWS = 20_000
 
 
 class FromLogs(Healthy):
@@ -131,9 +132,11 @@ class FromLogs(Healthy):
         return stated, self.calibration.autocorrelation
 
     def whitened_record(self, whitener: Whitener) -> Array:
-        if self.calibration.kept is None:
-            return np.random.default_rng(0).normal(size=(20_000, whitener.dof))
-        return self.recorded() @ whitener.matrix.T
+        # Never the recordings' own rows, which an export would give away.
+        rng, density = np.random.default_rng(0), self.calibration.density
+        if density is None:
+            return rng.normal(size=(_TYPICAL_ROWS, whitener.dof))
+        return density.sample(_TYPICAL_ROWS, rng) @ whitener.matrix.T
 
     def recorded(self) -> Array:
         return kept_of(self.calibration).residuals.astype(float)

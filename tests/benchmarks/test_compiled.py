@@ -258,7 +258,10 @@ def test_on_a_cortex_m4(kind, dtype, tmp_path, report):
         trace = "-M mps2-an386 -nographic -nic none -semihosting -kernel steps.elf"
         trace += " -singlestep -d exec,nochain -D trace.txt"
         subprocess.run(
-            ["qemu-system-arm", *trace.split()], cwd=tmp_path, stdin=subprocess.DEVNULL, timeout=60
+            ["qemu-system-arm", *trace.split()],
+            cwd=tmp_path,
+            stdin=subprocess.DEVNULL,
+            timeout=60,
         )
         executed.append((tmp_path / "trace.txt").read_text().count("\n"))
     frames = re.findall(r"\t(\d+)\tstatic", (tmp_path / "detector.su").read_text())

@@ -62,7 +62,12 @@ def require_writable(path: str | os.PathLike[str]) -> None:
         )
 
 
-def save(obj: Noise | Observer | Detector, path: str | os.PathLike[str]) -> None:
+def save(
+    obj: Noise | Observer | Detector,
+    path: str | os.PathLike[str],
+    *,
+    recordings: bool = True,
+) -> None:
     """Save a noise, an observer or a detector as readable JSON.
 
     `load` gives back the same numbers to the last bit. An existing file is replaced
@@ -72,6 +77,10 @@ def save(obj: Noise | Observer | Detector, path: str | os.PathLike[str]) -> None
     ----------
     obj : GMMNoise, FilteredNoise, Observer or Detector
     path : str or path-like
+    recordings : bool, optional
+        A calibrated or fitted detector's file holds its residuals, from which its
+        recordings can be rebuilt. False leaves them out. Such a detector runs and
+        exports as before, but cannot be retuned, diagnose, or say what it detects.
 
     Raises
     ------
@@ -108,6 +117,8 @@ def save(obj: Noise | Observer | Detector, path: str | os.PathLike[str]) -> None
         )
     require_writable(path)
     if isinstance(obj, Detector):
+        if record["calibration"] and not recordings:
+            record["calibration"]["kept"] = None
         record["checksum"] = _checksum(record)
     text = json.dumps(record, indent=1, allow_nan=False)
     text = _ROW_OF_NUMBERS.sub(lambda row: f"[{' '.join(row[0][1:-1].split())}]", text)
@@ -218,7 +229,14 @@ def load(path: str | os.PathLike[str]) -> Any:
         if isinstance(obj, Detector) and record.pop("checksum") != _checksum(record):
             return retuned(obj)  # the file was edited
         return obj
-    except (LookupError, TypeError, ValueError) as error:
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        ArithmeticError,
+        AttributeError,
+        RecursionError,
+    ) as error:
         problem = (
             f"the entry {error} is missing" if isinstance(error, KeyError) else error
         )

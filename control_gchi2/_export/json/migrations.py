@@ -28,11 +28,17 @@ def _observer_from_version_1(record: Record) -> Record:
 
 
 def _from_version_2(record: Record) -> Record:
-    """Version 2 had no gates, and did not know how long a healthy output rests."""
-    if record["type"] == "detector" and record["calibration"]:
-        lacking = dict.fromkeys(["gate", "longest_runs"])
-        return record | {"calibration": record["calibration"] | lacking}
-    return record
+    """Version 2 had no gates, patterns of holes, or longest runs of one value."""
+    if record["type"] != "detector":
+        return record
+    lacking, calibration = (
+        dict.fromkeys(["gate", "longest_runs"]),
+        record["calibration"],
+    )
+    return record | {
+        "calibration": calibration and calibration | lacking,
+        "patterns": [],
+    }
 
 
 _STEPS = [_from_version_1, _from_version_2]

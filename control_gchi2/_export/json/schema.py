@@ -44,6 +44,7 @@ from ..._thresholds.healthy import Healthy
 from ..._thresholds.logs.calibration import Calibration
 from ..._thresholds.logs.counting import LAGS
 from ..._thresholds.logs.kept import Kept
+from ..._thresholds.missing.pattern_thresholds import Adjustment, PatternThresholds
 
 Record: TypeAlias = dict[str, Any]
 _ESTIMATES = "false_alarm_rate", "run_length"
@@ -220,6 +221,7 @@ def _write_detector(detector: Detector) -> Record:
         "residual": parts.statistic.whitener.moments,
         "operating_point": detector.operating_point,
         "calibration": _write_calibration(parts.healthy),
+        "patterns": _write_patterns(parts),
         "plants": parts.family and _write_family(parts.family),
     }
     return _plain(record) | {"observer": _write_observer(detector.observer)}
@@ -249,7 +251,38 @@ def _read_detector(record: Record) -> Detector:
         read_operating_point(model.plant, record["operating_point"]),
     )
     known = {name: Estimate(**record[name]) for name in _ESTIMATES if record[name]}
-    return assemble(observer, parts, **known)
+    detector = assemble(observer, parts, **known)
+    if record["patterns"]:
+        _read_patterns(record["patterns"], parts_of(detector))
+    return detector
+
+
+def _write_patterns(parts: Parts) -> list[Record]:
+    """What was simulated for the patterns of holes that it has met."""
+    found = vars(parts).get("under_holes")
+    return [
+        {
+            "seen": base64.b64encode(seen).decode(),
+            "statistic": None if statistic is parts.statistic else statistic.record(),
+            "threshold": threshold,
+            "warning": warning,
+        }
+        for seen, (statistic, threshold, warning) in (
+            found.kept.items() if isinstance(found, PatternThresholds) else ()
+        )
+    ]
+
+
+def _read_patterns(records: list[Record], parts: Parts) -> None:
+    usual, found = parts.statistic, parts.under_holes
+    if not isinstance(found, PatternThresholds):
+        raise ValueError("it is calibrated, but has thresholds for patterns")
+    for record in records:
+        own = record["statistic"] and type(usual)(usual.whitener, **record["statistic"])
+        threshold = checks.scalar(record["threshold"], "threshold")
+        found.kept[base64.b64decode(record["seen"])] = Adjustment(
+            own or usual, threshold, record["warning"]
+        )
 
 
 def retuned(detector: Detector) -> Detector:

@@ -18,6 +18,8 @@ from ..._thresholds.logs.recordings import FEWEST_SAMPLES, Recording
 
 _ORDERS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32
 _RIDGES = 10.0 ** np.arange(-10, 1.1, 0.5)  # for each row, on signals of unit variance
+# Beyond so many outputs, fewer ridges are tried, and folds within folds are fewer.
+_WIDE, _ROUGH_FOLDS, _FEW_RIDGES = 100, 3, 10.0 ** np.array([-9, -5, -3, -2, -1, 0, 1])
 _MOST_REGRESSORS = 200  # in the search, which bounds its time and the observer's size
 _HIGHEST_BRIDGED = 16  # order where holes are many, since each costs time in its cube
 _WORTH_IT = 0.01  # share of the residual's variance that a higher order must remove
@@ -90,6 +92,8 @@ class Regression:
     def __init__(self, plant: Plant, recordings: list[Recording]) -> None:
         self.outputs, self.names = len(plant.outputs), plant.outputs + plant.inputs
         self.delays: tuple[tuple[int, int], ...] = ()  # as in `Arx`
+        fix = "fit a detector for each group of signals that belong together"
+        limits.check(len(self.names), limits.FITTED_SIGNALS, "signal", "outputs", fix)
         logs = [
             log.outputs if log.inputs is None else np.hstack([log.outputs, log.inputs])
             for log, *_ in recordings
@@ -217,11 +221,11 @@ class Regression:
         limits.check(size, limits.STATES, "past value", "each prediction", fix)
 
     def _products(
-        self, order: int, usable: list[Array]
+        self, order: int, usable: list[Array], *, rough: bool = False
     ) -> tuple[list[list[slice]], Array]:
         """The folds, and each one's sum of the outer products of (1, y, the past)."""
         size = 1 + self.outputs + order * len(self._scale)
-        folds = blocks(usable)
+        folds = blocks(usable, _ROUGH_FOLDS) if rough else blocks(usable)
         products = np.zeros((len(folds), size, size))
         for total, block in zip(products, folds, strict=True):
             for signals, mask, own in zip(self.signals, usable, block, strict=True):
@@ -249,12 +253,13 @@ class Regression:
     def _best_ridge(self, products: Array) -> tuple[Array, Array]:
         """The ridge, and the least variances of the held-out residual's axes."""
         whole = products.sum(axis=0)
-        scatter = np.zeros((len(_RIDGES), self.outputs, self.outputs))
+        ridges = _RIDGES if self.outputs <= _WIDE else _FEW_RIDGES
+        scatter = np.zeros((len(ridges), self.outputs, self.outputs))
         for own in products:
-            scatter += [M @ own @ M.T for M in self._solutions(whole - own, _RIDGES)]
+            scatter += [M @ own @ M.T for M in self._solutions(whole - own, ridges)]
         variances = np.linalg.eigvalsh(scatter / whole[0, 0]).clip(_EXACT)
         best = np.log(variances).mean(axis=1).argmin()
-        return _RIDGES[[best]], variances[best]
+        return ridges[[best]], variances[best]
 
     def best_order(self) -> int:
         """The lowest order that predicts held-out rows about as well as any."""
@@ -296,7 +301,9 @@ class Regression:
         usable = self._usable(order)
         for mask, rows in zip(usable, unseen or (), strict=False):
             mask[rows] = False
-        folds, products = self._products(order, usable)
+        # Without some rows, only the shape of the residual's covariance is wanted.
+        rough = unseen is not None and self.outputs > _WIDE
+        folds, products = self._products(order, usable, rough=rough)
         whole = products.sum(axis=0)
         if order not in self._ridges:
             self._ridges[order] = self._best_ridge(products)[0]

@@ -57,7 +57,7 @@ class Calibration(NamedTuple):
     long_run: Array
     density: Mixture | None
     present: Array  # at what share of the steps each output was there
-    kept: Kept | None  # None in the files of the first release
+    kept: Kept | None  # None if its file left that out
     initial_state: str = "steady"  # how it starts a recording, unless told otherwise
     gate: Gate | None = None  # if the recordings were the residuals of another filter
     longest_runs: Array | None = None  # of one value in each output
@@ -144,8 +144,9 @@ def kept_of(calibration: Calibration) -> Kept:
     """What it kept of the recordings."""
     if calibration.kept is None:
         raise ValueError(
-            "the detector comes from a file of format version 1, which holds no "
-            "residuals to compute this from; calibrate it again"
+            "the detector comes from a file that holds no residuals to compute this "
+            "from, since it was saved with recordings=False or has format version 1; "
+            "load one with them, or calibrate it again"
         )
     return calibration.kept
 

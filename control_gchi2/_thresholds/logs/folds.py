@@ -23,11 +23,11 @@ _FOLDS = 10
 _AMPLE, _AMPLE_TO_LEARN = 200, 2000
 
 
-def blocks(usable: list[Array]) -> list[list[slice]]:
+def blocks(usable: list[Array], folds: int = _FOLDS) -> list[list[slice]]:
     """For each fold, its rows of each recording. They share the usable ones evenly."""
     places, starts = np.flatnonzero(np.concatenate(usable)), [0]
     starts += np.cumsum([len(mask) for mask in usable]).tolist()
-    inner = places[np.arange(1, _FOLDS) * len(places) // _FOLDS].tolist()
+    inner = places[np.arange(1, folds) * len(places) // folds].tolist()
     return [
         [slice(*np.clip(edges, a, b) - a) for a, b in pairwise(starts)]
         for edges in pairwise([0, *inner, starts[-1]])

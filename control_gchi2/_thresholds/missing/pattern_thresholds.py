@@ -66,7 +66,10 @@ class PatternThresholds:
         rate: Estimate | Callable[[], Estimate],
     ) -> None:
         self._filter, self._usual, self._quantiles = filter, usual, quantiles
-        self._find_rate, self._kept = rate, dict[bytes, Adjustment]()
+        self._find_rate, self.kept = (
+            rate,
+            dict[bytes, Adjustment](),
+        )  # by `seen`, as bytes
         size = max(sum(filter.model.gain.shape) / _SMALL, 1)
         self._most_blocks = max(int(_MOST_BLOCKS / size), _GLANCE_BLOCKS)
         form = usual.statistic.abilities.squared_length
@@ -77,7 +80,7 @@ class PatternThresholds:
         """For these steps of outputs, repeated."""
         if seen.all() or self._is_exact:
             return self._usual
-        if (found := self._kept.get(key := seen.tobytes())) is None:
+        if (found := self.kept.get(key := seen.tobytes())) is None:
             try:
                 with progress_bar("simulating the holes"):
                     found = self._simulated(RepeatedHoles(self._filter, seen), seen)
@@ -89,9 +92,9 @@ class PatternThresholds:
                     warning="the log has holes that keep coming, as with a slow "
                     f"sensor, and {found.warning}, so {OFF}; {FIX}"
                 )
-            if len(self._kept) >= _MOST_KEPT:
-                self._kept = {}
-            self._kept[key] = found
+            if len(self.kept) >= _MOST_KEPT:
+                self.kept = {}
+            self.kept[key] = found
         return found
 
     @cached_property
