@@ -140,8 +140,8 @@ class Clock:
             self._tick or 1e9
         ):
             raise ValueError(
-                f"the time stamp of outputs at row {self._rows + int(sound.argmin())} is "
-                f"{absurd:.3g}; if that marks a missing one, drop the row"
+                f"the time stamp of outputs at row {self._rows + int(sound.argmin())} "
+                f"is {absurd:.3g}; if that marks a missing one, drop the row"
             )
         if not sound.all():
             raise ValueError(

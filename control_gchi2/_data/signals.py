@@ -164,7 +164,7 @@ def ordered_covariance(value: Any, names: Sequence[str], argument: str) -> Any:
 def refuse_long_format(
     table: Table, names: Sequence[str], argument: str, clock: Sequence[int]
 ) -> None:
-    """Refuse a table with a row for each time and tag, whether tags are words or not."""
+    """Refuse a table with a row for each time and tag, be tags words or numbers."""
     if table.single or is_row(table):
         return
     clocks = [*clock, *time_columns(table, names)]
@@ -187,8 +187,8 @@ def refuse_long_format(
         if is_tag:
             raise ValueError(
                 f"{argument} names its signals in the column {text_of(label)!r}; pivot "
-                "it to a column for each signal, and a row for each time, as pandas does "
-                f"with table.pivot(index=..., columns={text_of(label)!r}, values=...)"
+                "it to a column for each signal, and a row for each time, as pandas "
+                f"does with table.pivot(index=..., columns={text_of(label)!r}, values=...)"
             )
 
 

@@ -34,7 +34,7 @@ def paired(recordings: Any, **others: Any) -> list[Any]:
 
 
 def collected(values: Sequence[Any], plant: Plant | None, time: Any) -> list[Any]:
-    """With each lazy table read once, and only for a plant's signals if it names them."""
+    """With each lazy table read once, for a plant's signals alone if it names them."""
     done: dict[int, Any] = {}
 
     def eager(value: Any) -> Any:

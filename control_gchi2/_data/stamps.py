@@ -257,7 +257,7 @@ def seconds_in(unit: Any) -> float | None:
 def _advancing(
     found: list[tuple[Any, Any]], timing: Timing, indexed: bool
 ) -> list[tuple[Any, Any]]:
-    """Without the columns that are not named as clocks and do not advance as one does.
+    """Without the columns that are neither named as clocks nor advance.
 
     The likeliest comes first. A date alone stays, since a time of day may follow it.
     """

@@ -338,7 +338,8 @@ int main(void) {
         y[1] = 300;
         alarms += detector_step(&s, y, &u);
         angle += angle > 3 ? 0.3 - turn : 0.3;
-        if (k % 997 == 0) worst = fmax(worst, fabs(remainder(s.estimate[0] - angle, turn)));
+        if (k % 997 == 0)
+            worst = fmax(worst, fabs(remainder(s.estimate[0] - angle, turn)));
     }
     y[0] = angle + 0.1;
     printf("%ld %g %d", alarms, worst, detector_step(&s, y, &u));

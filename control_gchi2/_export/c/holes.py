@@ -44,7 +44,7 @@ def hole_tables(parts: Parts, forms: list[Form], dtype: str) -> dict[str, Any]:
         ]
         units = np.maximum(units, scales)
         roots.append(scales[:, None] * lost[:, : model.lost] * _UNKNOWN[dtype])
-    noise = np.linalg.qr(np.hstack(roots).T, "r").T
+    noise = np.transpose(np.linalg.qr(np.hstack(roots).T, "r"))
     each = [
         _filter_tables(*pair, units) for pair in zip(forms, parts.filters, strict=True)
     ]

@@ -211,7 +211,7 @@ def _body(
 
 
 def _turns(parts: Parts, single: bool) -> Array:
-    """`Filter.turns`. In float it is the period of each output whose turns are forgotten."""
+    """`Filter.turns`. In float, the period of each output that has them."""
     each = [filter.turns for filter in parts.filters]
     if single:
         each = [

@@ -128,7 +128,7 @@ def save(
 
 
 def write_texts(texts: Mapping[Any, str]) -> None:
-    """Replace files once all are written, so that a failure leaves them as they were."""
+    """Replace files once all are written, so that a failure changes none."""
     temporaries = {}
     try:
         for path, text in texts.items():
@@ -148,7 +148,7 @@ def write_texts(texts: Mapping[Any, str]) -> None:
 
 
 def _write_beside(target: Path, temporary: Path, text: str) -> None:
-    """With the target's mode from the start, so that a crash leaves nothing readable."""
+    """With the target's mode from the start, so that a crash exposes nothing."""
     if not target.parent.is_dir():
         raise FileNotFoundError(
             f"path lies in {target.parent}, which does not exist; create it"

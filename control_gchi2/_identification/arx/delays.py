@@ -82,7 +82,7 @@ def _explained(regression: Regression, order: int) -> Array:
     (rows, p), width = residuals.shape, len(regression.names)
     sources = np.arange(p * (width > _MOST_SOURCES), width)
     rows = min(rows, max(_MOST_VALUES // (p * len(sources) + 1), _FEWEST_ROWS))
-    lags = min(_SEARCHED, rows // 4)
+    lags = min(_SEARCHED, rows // 4) if len(sources) else 1
     size = fft.next_fast_len(rows + lags, real=True)
     of_residuals = fft.rfft(_unit(residuals[:rows].T), size)
     shares = np.zeros((p, width, lags), "f4")

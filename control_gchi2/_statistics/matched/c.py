@@ -92,8 +92,9 @@ for (int j = 0; j < SMALL; j++) { /* for a small fault that lasts, in either sig
     real share = 0;
     for (int i = 0; i < row->count; i++) {
         real part = dot(row->view[i], SHIFTS[j], DIRECTIONS);
-        share += row->sharpness[i] * part * part / dot(SHIFTS[j], SHIFTS[j], DIRECTIONS);
+        share += row->sharpness[i] * part * part;
     }
+    share /= dot(SHIFTS[j], SHIFTS[j], DIRECTIONS);
     real less = allowance(x, 1) + share * DRIFTS[j];
 @else
     real less = allowance(x, 1) + DRIFTS[j];
