@@ -188,7 +188,8 @@ def refuse_long_format(
             raise ValueError(
                 f"{argument} names its signals in the column {text_of(label)!r}; pivot "
                 "it to a column for each signal, and a row for each time, as pandas "
-                f"does with table.pivot(index=..., columns={text_of(label)!r}, values=...)"
+                f"does with table.pivot(index=..., columns={text_of(label)!r}, "
+                "values=...)"
             )
 
 

@@ -280,8 +280,8 @@ def _advancing(
     names = [text_of(others[own[3]][0]) for own in ranked if own[4] and not own[0]]
     if len(names) > 1:
         warn(
-            f"the columns {names} all advance with the rows, and the first is taken for "
-            "the time; pass the right one's name as time=",
+            f"the columns {names} all advance with the rows, and the first is taken "
+            "for the time; pass the right one's name as time=",
             DataWarning,
         )
     return days + [others[own[3]] for own in ranked]
