@@ -43,6 +43,18 @@ def test_a_long_response_is_thinned_but_keeps_its_extremes():
     assert drawn[np.nanargmax(drawn[:, 1]), 0] == pytest.approx(777_777 / 4, rel=2e-3)
 
 
+@pytest.mark.parametrize("spike", [0, 3, 6, 30, 1e5])
+def test_the_statistic_has_labelled_ticks_under_its_threshold(spike):
+    y = gc.simulate(DETECTOR.observer, 200, rng=0).outputs
+    y[0, 100] += spike
+    panel = DETECTOR.run(y, 0).plot().axes[-1, 0]
+    panel.figure.canvas.draw()
+    labels = panel.get_yticklabels()
+    assert any(0 < t.get_position()[1] < 0.8 * DETECTOR.threshold for t in labels)
+    boxes = [label.get_window_extent() for label in labels if label.get_text()]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
 def test_plots_draw_on_the_users_axes():
     figure, ax = plt.subplots()
     response = DETECTOR.run(np.zeros((2, 5)), 0)

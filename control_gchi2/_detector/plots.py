@@ -6,6 +6,7 @@ from typing import Any
 
 import control as ct
 import numpy as np
+from matplotlib.ticker import MaxNLocator
 
 from .._core.base import Array, count
 from .._core.canvas import AS_TEXT, TimeAxis, axes_for, envelope, finish, name_axes
@@ -76,13 +77,26 @@ def _draw_statistic(
     panel.plot(
         time[alarms], statistic[alarms], ".", color="C3", markersize=4, label=total
     )
-    if top > 10 * threshold > 0:  # a transient must not flatten the rest
-        panel.set_yscale(
-            "symlog", linthresh=threshold, linscale=np.log10(top / threshold) / 2
-        )
-        decades = 10 ** np.arange(np.ceil(np.log10(2 * threshold)), np.log10(top))
-        ticks = [0, threshold, *decades[:: len(decades) // 5 + 1]]
-        ticks += [float(f"{top:.2g}")] * bool(top > 2.5 * ticks[-1])
-        panel.set_yticks(ticks, [f"{tick:.4g}" for tick in ticks])
+    if top > 3 * threshold > 0:  # a transient must not flatten the rest
+        _compress_above(panel, threshold, top)
         panel.set_ylim(bottom=min(finite.min(initial=0), 0))
+    else:
+        panel.locator_params(axis="y", nbins=8)
     name_axes(panel, y="statistic")
+
+
+def _compress_above(panel: Any, threshold: float, top: float) -> None:
+    """A scale that is linear up to the threshold, and logarithmic from there on."""
+    span = np.log10(top / threshold)
+    panel.set_yscale("symlog", linthresh=threshold, linscale=0.75 * span)
+    below = MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]).tick_values(0, threshold)
+    # Ticks keep a tenth of the panel's height from the threshold, and from the top.
+    first, last = np.log10(threshold) + span / 6, np.log10(top) - span / 6
+    decades = 10 ** np.arange(np.ceil(first), last)
+    ticks = [
+        *below[below < 0.8 * threshold],
+        threshold,
+        *decades[:: len(decades) // 4 + 1],
+        float(f"{top:.2g}"),
+    ]
+    panel.set_yticks(ticks, [f"{tick:.4g}" for tick in ticks])
