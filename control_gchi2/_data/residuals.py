@@ -83,7 +83,7 @@ def read_cov(cov: Any, names: Sequence[str], rows: int) -> Array:
         if axes := min(np.ndim(first) - (np.shape(first)[1:] == (1,)), 2):
             cov = _stacked(cov, axes, p, "cov")
     if (table := table_of(cov, "cov")) is not None:
-        cov = _from_table(cov, table, names, rows)
+        cov = _from_table(cov, table, names)
     array = checks.real_array(cov, "cov", missing=True)
     shape = array.shape
     if shape == (p, p) and (rows != p or np.allclose(array, array.T, 1e-4, 0)):
@@ -107,7 +107,7 @@ def read_cov(cov: Any, names: Sequence[str], rows: int) -> Array:
     return matrices
 
 
-def _from_table(cov: Any, table: Table, names: Sequence[str], rows: int) -> Any:
+def _from_table(cov: Any, table: Table, names: Sequence[str]) -> Any:
     """One labelled matrix, a column for each variance, or one for each entry."""
     p = len(names)
     if table.single:

@@ -80,15 +80,13 @@ class Lookahead:
         self._adjustment = statistic, threshold, _ = scorer.adjustment(pattern)
         self._memory, abilities = scorer.memory, statistic.abilities
         self._is_rescaled = threshold != self._threshold
-        self._of_z = abilities.of_z and live.plants == 1
+        self._of_z = abilities.of_z and bool(abilities.stepper) and live.plants == 1
         # A kind that reads more than z steps through complete rows, or through holes.
         self._in_holes = bool(live.unsettled) and not self._of_z
         stepper = abilities.hole_stepper if self._in_holes else abilities.stepper
         self._step: Callable[..., float] = self._any_step
         if stepper and live.plants == 1:
             self._step = stepper(self._memory, threshold)
-        else:
-            self._of_z = False
         self._last, self._longest = clock.punctual(backlog.like)
 
     def take(self, row: list[float], stamp: Any) -> DetectorResponse | None:

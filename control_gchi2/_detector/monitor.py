@@ -196,7 +196,11 @@ class Monitor:
             ahead.backlog.settle(self._take(ahead.backlog.log(), check=False))
 
     def _take(self, log: Log, *, check: bool = True) -> DetectorResponse:
-        """From log to filter, to `Innovations`, to statistic, to response."""
+        """Filter the next rows, update the statistic, and give their response.
+
+        `check` is False for rows that a `Lookahead` has answered for. It skips only
+        the warning about coarsely rounded outputs.
+        """
         parts, (nominal, *others) = self._parts, self._trackers
         if check and not parts.gate:
             report_rounding(log.outputs, nominal.filter)

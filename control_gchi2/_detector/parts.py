@@ -162,9 +162,16 @@ class Parts:
 def update(
     statistic: Statistic, members: Sequence[Whitened], memory: Array, threshold: float
 ) -> tuple[Array, Array]:
-    """`Statistic.update` on one run; for several plants, a bound from below."""
+    """`Statistic.update` on one run, given the whitened residuals of each plant.
+
+    With one plant that is all. With several, the nominal one first, the (1, T) values
+    are a lower bound on those that the true plant's own residual would give.
+    """
     if len(members) == 1:
-        return statistic.update(members[0], memory, threshold)
+        values, memory = statistic.update(members[0], memory, threshold)
+        if (outside := np.isinf(members[0].z)).any() and not statistic.abilities.of_z:
+            values = np.where(outside, np.inf, values)  # w does not show these
+        return values, memory
     if least := statistic.abilities.least:
         return least(members, memory, threshold)
     return statistic.update(

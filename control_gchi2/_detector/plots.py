@@ -94,7 +94,7 @@ def _compress_above(panel: Any, threshold: float, top: float) -> None:
     first, last = np.log10(threshold) + span / 6, np.log10(top) - span / 6
     decades = 10 ** np.arange(np.ceil(first), last)
     ticks = [
-        *below[below < 0.8 * threshold],
+        *(tick for tick in below if tick < 0.8 * threshold),
         threshold,
         *decades[:: len(decades) // 4 + 1],
         float(f"{top:.2g}"),

@@ -69,7 +69,11 @@ class Scorer:
 
 
 def rescaled(values: Any, adjustment: Adjustment, usual: float) -> Any:
-    """One threshold stands for all rows, so it is the values that move."""
+    """Map values from the adjusted threshold h' to the detector's `usual` one, h.
+
+    Gives values * h / h' if the statistic's least value is 0, else values + h - h'.
+    So a result exceeds h just where the value exceeds h', and a response needs only h.
+    """
     if adjustment.threshold == usual:
         return values
     if adjustment.statistic.lowest == 0:

@@ -32,9 +32,9 @@ def alarming_steps(parts: Parts) -> tuple[Array, int] | None:
     length = max(min(span, _LONGEST, _MOST_VALUES // (2 * p * p)), _SHORTEST)
     units = deviations(whitener.moments.cov)
     steps = np.diag(units := np.where(units > 0, units, units.max()))
-    F, G, _, J = twin = parts.model.twin
+    F, G, _, J = observer = parts.model.residual_filter
     signals = np.repeat(np.vstack([steps, -steps])[:, None], length, axis=1)
-    through = LinearFilter(twin._replace(G=G[:, :p], J=J[:, :p]))
+    through = LinearFilter(observer._replace(G=G[:, :p], J=J[:, :p]))
     traces, _ = through(signals, np.zeros((2 * p, len(F))))
     # The mean of z is dof, but one sample's median under a large step is dof - 1 more.
     noise = whitener.dof - 1 / span

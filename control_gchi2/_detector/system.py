@@ -88,7 +88,7 @@ def detector_system(
 
 def _with_members(nominal: Dynamics, family: Family) -> Dynamics:
     """With each other plant's observer, whose residuals follow the nominal one."""
-    twins = [nominal, *(model.twin for model in family.members)]
-    F, G, H, J = Dynamics.side_by_side(twins)
-    shared = np.tile(np.eye(nominal.J.shape[1]), (len(twins), 1))
+    observers = [nominal, *(model.residual_filter for model in family.members)]
+    F, G, H, J = Dynamics.side_by_side(observers)
+    shared = np.tile(np.eye(nominal.J.shape[1]), (len(observers), 1))
     return Dynamics(F, G @ shared, H, J @ shared)

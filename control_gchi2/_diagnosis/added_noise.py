@@ -56,7 +56,7 @@ def added_noise(path: Path, rest: Array, seen: Array, directions: Array) -> Adde
     power = float((np.abs(e) ** 2).sum(axis=2).mean())
     count = 2 * number * share  # of real terms for each frequency
 
-    def gains(j: int, v: Array) -> Array:
+    def falls(j: int, v: Array) -> Array:
         spectrum = 1 + v[:, None] * s[j]
         return count * (v[:, None] * c[j] / spectrum - np.log(spectrum)).sum(axis=1)
 
@@ -65,8 +65,8 @@ def added_noise(path: Path, rest: Array, seen: Array, directions: Array) -> Adde
         v = _COARSE * power / s[j].mean()
         for width in 0.6, None:
             width = width or min(12 / length**0.5, 2)
-            v = v[gains(j, v).argmax()] * np.exp(width * _FINE)
-        logs[j] = (own := gains(j, v) / 2).max()
+            v = v[falls(j, v).argmax()] * np.exp(width * _FINE)
+        logs[j] = (own := falls(j, v) / 2).max()
         shares = softmax(own).cumsum() - softmax(own) / 2
         low, size, high = np.interp([0.025, 0.5, 0.975], shares, v**0.5).tolist()
         sizes[j] = Estimate(size, max(size - low, high - size), "Whittle", (low, high))

@@ -34,7 +34,7 @@ class Budget:
         return self._left < -_AGAIN * self._whole
 
     def scan(self, runs: int) -> None:
-        """Spend that of weighing all candidates, beside so many signatures."""
+        """Charge one scan of all candidates, beside `runs` fitted signatures."""
         self._left -= 2e6 + self._pass + (runs + 10) * self._run
 
     def filter(self, passes: int) -> None:

@@ -27,17 +27,24 @@ _LEAST = 0.01  # variance, for a signature that lies where there is no noise
 _STRETCHES = 24  # that a healthy record must hold, to show the spread of such a fit
 
 
-def _log_factor(gains: Array) -> Array:
-    """The log Bayes factor of a fit that takes so much off the squared error."""
+def _log_factor(falls: Array) -> Array:
+    """The log Bayes factor of a fit that lowers the squared error by g.
+
+    The factor is the sum over i of share[i] / sqrt(v[i]) * exp(g (1 - 1 / v[i]) / 2),
+    with v = 1 + `_SIZES`^2: the prior of the size is a mixture of Gaussians.
+    """
     wider = 1 + _SIZES**2
-    terms = np.log(_SHARES / wider**0.5) + gains[..., None] / 2 * (1 - 1 / wider)
+    terms = np.log(_SHARES / wider**0.5) + falls[..., None] / 2 * (1 - 1 / wider)
     return np.logaddexp.reduce(terms, axis=-1)
 
 
 def fault_cost(hypotheses: int) -> float:
-    """The gain at which one of so many fits is named on its own evidence."""
+    """The fall g in squared error at which one of N `hypotheses` is named a fault.
+
+    It solves Bayes factor(g) = N (1 / `_DOUBT` - 1). It is the penalty for each fault.
+    """
     needed = math.log(max(hypotheses, 1) * (1 / _DOUBT - 1))
-    return float(brentq(lambda gain: _log_factor(np.array(gain)) - needed, 0, 1e3))
+    return float(brentq(lambda fall: _log_factor(np.array(fall)) - needed, 0, 1e3))
 
 
 class Fits(NamedTuple):
@@ -45,7 +52,7 @@ class Fits(NamedTuple):
 
     candidates: Array
     onsets: Array
-    gains: Array  # what each takes off the squared error
+    falls: Array  # in the squared error
     sizes: Array
     energies: Array
     variances: Array  # of size * root(energy) on a healthy log
@@ -66,7 +73,7 @@ class Posterior:
         shared = _AT_ONCE if others else 0
         together = np.isin(fits.onsets, others) * shared / max(len(set(others)), 1)
         prior = ((1 - shared) / rows + together) * self.priors[fits.candidates]
-        self._logs = _log_factor(fits.gains / fits.variances) + np.log(prior)
+        self._logs = _log_factor(fits.falls / fits.variances) + np.log(prior)
         # Those that were not listed fit about as well as chance would.
         unlisted = float(_log_factor(np.array(1.0)))
         every = np.append(self._logs, [0, unlisted if priors.any() else -np.inf])

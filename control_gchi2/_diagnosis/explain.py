@@ -35,14 +35,16 @@ _OUTLYING = 5.0  # deviations, beyond which a row adds no more to a passing faul
 _ROUNDS = 3  # of the search, under ever better weights
 _SHORT = 3000  # rows; a longer log gains little from knowing its start
 _SETUP = 12  # passes of the filter that a scanner takes to make
-_ROUGH = 8  # faults that are fitted to see whether a stretch is restless without them
-_FEW, _MAIN = 3, 0.85  # signals, and their share of all that is fitted
-_MOVING = 200.0  # what a wrong start gains, from which a steady one is not tried
-_FIRST_ROWS = 8  # in which a fault's onset may be a wrong start instead
-_BRIEF = (
-    64  # rows in which a fault shows, under which it must be loud in a fitted model
-)
-_CONTRAST = 0.2  # of a fault's cost, that tells it from an offset that was always there
+_ROUGH = 8  # biases that are fitted first, to see whether they explain a noisy stretch
+_FEW, _MAIN = 3, 0.85  # see `_are_few`
+# A steady start is not tried if freeing x[0] lowers the squared error by more.
+_MOVING = 200.0
+_AT_START = 8  # in which a fault's onset may be a wrong start instead
+# In a fitted model, a fault that shows in fewer rows must exceed `Reference.loudest`.
+_BRIEF = 64
+# A fault may be an offset that was always there if, beside constant offsets, it lowers
+# the squared error by less than this share of `Search.cost`.
+_CONTRAST = 0.2
 
 
 class Case(NamedTuple):
@@ -50,10 +52,10 @@ class Case(NamedTuple):
 
     healthy: Reference
     candidates: Candidates
-    most: int  # faults
+    most: int  # ``max_faults``
     log: Log
-    skipped: Array
-    offsets: Array
+    skipped: Array  # (rows,), samples absent before each row of the log
+    offsets: Array  # (p + m,), the operating point
     initial_state: Any  # None for "steady" if the log bears that out, else "estimate"
     alarms_throughout: Callable[[], bool]  # whether the detector does
     controlled: Sequence[ControlledBias] = ()
@@ -102,10 +104,10 @@ def explain(case: Case) -> Explanation:
     budget, has_moved = Budget(path, len(case.candidates.fitted)), False
     known = case.healthy.rest, case.candidates.fitted, case.healthy.white.exact_mean
     variances = Variances.of(path, *known)
-    found = _settled(case, path, _Means(variances, budget, from_start=False))
+    found = _settled(case, path, _Shared(variances, budget, from_start=False))
     if case.healthy.recorded and _has_moved(found) and not case.alarms_throughout():
         has_moved = True
-        found = _settled(case, path, _Means(variances, budget, from_start=True))
+        found = _settled(case, path, _Shared(variances, budget, from_start=True))
     search, further, stretches, effects = found
     first = np.ma.masked_invalid(innovations[: max(len(path) // 4, 1)])
     offsets = np.ma.median(first, axis=0).filled(0) * has_moved
@@ -124,8 +126,8 @@ def explain(case: Case) -> Explanation:
     )
 
 
-class _Means(NamedTuple):
-    """What the searches of one log share."""
+class _Shared(NamedTuple):
+    """The resources that all searches of one log share."""
 
     variances: Variances
     budget: Budget
@@ -141,16 +143,20 @@ class _Found(NamedTuple):
     effects: list[Array]
 
 
-def _settled(case: Case, path: Path, means: _Means) -> _Found:
-    """Search until the weights suit what is left."""
-    healthy, budget = case.healthy, means.budget
+def _settled(case: Case, path: Path, shared: _Shared) -> _Found:
+    """Alternate between searching for faults and reweighting the rows.
+
+    Stretches that the faults leave unexplained get less weight in the next search. It
+    stops when the weights hardly change, or after `_ROUNDS` searches.
+    """
+    healthy, budget = case.healthy, shared.budget
     if stretches := restless(path, path.innovations, healthy):
-        rough = _search(case, path, means).rough_rest(min(case.most, _ROUGH))
+        rough = _search(case, path, shared).rough_rest(min(case.most, _ROUGH))
         stretches = restless(path, rough, healthy)
     for _ in range(_ROUNDS):
         budget.renew()
         weighted = path.changed(weights=weights_of(stretches, len(path)))
-        search, further = _searched(case, weighted, means)
+        search, further = _searched(case, weighted, shared)
         (effects, rest), before = _unweighted(search, path), stretches
         stretches = unexplained(
             path,
@@ -160,35 +166,44 @@ def _settled(case: Case, path: Path, means: _Means) -> _Found:
             case.candidates.directions,
             search.cost,
             before,
-            from_start=means.from_start,
+            from_start=shared.from_start,
             is_tolerant=healthy.recorded and _are_few(search, effects),
         )
         if weigh_alike(before, stretches, len(path)):
             break
-    may_rest = case.initial_state is None and not (healthy.fitted or means.from_start)
+    may_rest = case.initial_state is None and not (healthy.fitted or shared.from_start)
     if may_rest and budget and not stretches:
-        search, further = _from_rest(case, search, means) or (search, further)
+        search, further = _from_rest(case, search, shared) or (search, further)
     if healthy.recorded:
         further = search.prune(partial(_doubt, healthy, search)) or further
     return _Found(search, further, stretches, _unweighted(search, path)[0])
 
 
-def _search(case: Case, path: Path, means: _Means) -> Search:
-    """Any logged value may be a glitch, so the inputs join the outliers' directions."""
+def _search(case: Case, path: Path, shared: _Shared) -> Search:
+    """A new `Search` on this path, which has not been run yet.
+
+    Any logged value may be a glitch, so an outlier may enter at each input too.
+    """
     healthy, candidates, p = case.healthy, case.candidates, path.seen.shape[1]
     outliers = np.hstack([candidates.directions, healthy.white.outliers[:, p:]])
     reach = np.insert(healthy.reach, p, np.zeros(len(candidates.signals) - p))
-    starts = [0] * means.from_start + [each.onset for each in case.controlled]
+    starts = [0] * shared.from_start + [each.onset for each in case.controlled]
     offsets = [own for start in starts for own in _offsets(path, start)]
     scanner = Scanner(path, candidates.fitted, outliers)
-    means.budget.filter(_SETUP)
-    return Search(scanner, means.variances, reach, offsets, means.budget)
+    shared.budget.filter(_SETUP)
+    return Search(scanner, shared.variances, reach, offsets, shared.budget)
 
 
-def _searched(case: Case, path: Path, means: _Means) -> tuple[Search, Posterior]:
-    """With any glitches taken off the levels, which gains and sticking multiply."""
+def _searched(case: Case, path: Path, shared: _Shared) -> tuple[Search, Posterior]:
+    """Run the search, and give it with the posterior of one more fault.
+
+    Glitches are first taken off `Path.levels`, from which the signatures of gain and
+    stuck faults are made. Up to three searches compete, and the least `Search.error`
+    wins: the plain one, one that reads streaks of outliers as a temporary bias, and
+    one that starts with biases alone.
+    """
     search, candidates = (
-        _search(case, path, means),
+        _search(case, path, shared),
         case.candidates,
     )
     p, signals, outliers = path.seen.shape[1], len(path.levels), search.scanner.outliers
@@ -245,7 +260,7 @@ def _passing(case: Case, search: Search) -> tuple[int, int] | None:
 
 
 def _with_passing(case: Case, search: Search) -> Posterior:
-    """Run a search, and try faults that come and go too."""
+    """Run a search, and try temporary biases too, each as two steps."""
     further = search.run(case.most)
     while (known := len(search.faults)) + 2 <= case.most and search.budget:
         if not (rows := _passing(case, search)) or not _try_passing(search, *rows):
@@ -263,14 +278,14 @@ def _try_passing(search: Search, start: int, stop: int) -> bool:
 
     Neither need stand out alone in a long log.
     """
-    rest, gains = search.rest(), np.zeros(len(search.priors))
+    rest, falls = search.rest(), np.zeros(len(search.priors))
     for j, candidate in enumerate(search.scanner.candidates):
         if candidate.shape == BIAS:
             span = Span([candidate.signature(search.path, k) for k in (start, stop)])
-            gains[j] = np.vdot(rest, rest - span.rest(rest))
-    if pays := search.pays(gains.max(initial=0)):
+            falls[j] = np.vdot(rest, rest - span.rest(rest))
+    if pays := search.pays(falls.max(initial=0)):
         for onset in start, stop:
-            search.add(int(gains.argmax()), onset)
+            search.add(int(falls.argmax()), onset)
     return pays
 
 
@@ -297,7 +312,10 @@ def _unweighted(search: Search, path: Path) -> tuple[list[Array], Array]:
 
 
 def _are_few(search: Search, effects: list[Array]) -> bool:
-    """Whether a few signals hold most of it. Steps in all would fit anything."""
+    """Whether the `_FEW` largest candidates hold `_MAIN` of the fitted energy.
+
+    Faults of one name count together. Steps in every signal would fit any misfit.
+    """
     by_name = defaultdict[str, Any](float)
     for fault, effect in zip(search.faults, effects, strict=True):
         by_name[search.scanner.candidates[fault.candidate].name] += effect
@@ -308,9 +326,13 @@ def _are_few(search: Search, effects: list[Array]) -> bool:
 def _doubt(
     healthy: Reference, search: Search, fault: FaultOnset, own: Array, rest: Array
 ) -> float:
-    """The least variance of a fit to a real plant, which no model describes exactly.
+    """A lower limit on the variance by which `Search.prune` divides a fault's fall.
 
-    A fault must stand out from all of the healthy record, and from larger faults.
+    It allows for the errors of a real plant's model. `own` is the (T, p) signature less
+    its projection on the other faults, and `rest` is what all faults leave. The limit
+    is the largest of: the variance of such fits to the healthy record; the same beyond
+    an outlier at the onset; and for a fitted model, `INEXACT` of the other faults'
+    energy in the same rows, and `Reference.loudest`, both over `Search.cost`.
     """
     assert healthy.rest is not None
     found = doubt(own, healthy.rest)
@@ -337,7 +359,7 @@ def _doubt(
 def _has_moved(found: _Found) -> bool:
     """Whether something may have been there from the first row on."""
     search = found.search
-    if any(stretch.misfit.start < _FIRST_ROWS for stretch in found.stretches):
+    if any(stretch.misfit.start < _AT_START for stretch in found.stretches):
         return True
     offsets = _offsets(search.path) if search.faults else []
     for fault, size in zip(search.faults, search.sizes()[1], strict=True):
@@ -354,7 +376,7 @@ def _has_moved(found: _Found) -> bool:
 
 
 def _from_rest(
-    case: Case, unknown: Search, means: _Means
+    case: Case, unknown: Search, shared: _Shared
 ) -> tuple[Search, Posterior] | None:
     """The search from a steady start, unless an unknown one explains the log better.
 
@@ -370,7 +392,7 @@ def _from_rest(
     left_from_rest = squared(Span(own).rest(path.innovations))
     if left_from_rest - squared(free.rest(path.innovations)) > _MOVING:
         return None
-    search, further = _searched(case, path, means)
+    search, further = _searched(case, path, shared)
     if len(search.faults) > len(own) and any(map(_may_be_start, search.faults)):
         return None
     steady = squared(search.rest()) + len(search.faults) * search.cost
@@ -384,5 +406,5 @@ def _may_be_start(fault: FaultOnset) -> bool:
     """Whether it may date from the log's first rows, as a wrong start would."""
     posterior = fault.posterior
     if posterior is None or fault.candidate not in posterior.fits.candidates:
-        return fault.onset < _FIRST_ROWS
-    return posterior.onset_limits([fault.candidate])[0] < _FIRST_ROWS
+        return fault.onset < _AT_START
+    return posterior.onset_limits([fault.candidate])[0] < _AT_START

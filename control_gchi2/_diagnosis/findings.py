@@ -151,7 +151,7 @@ def _fitted(case: Case, found: Explanation) -> Iterator[Found]:
 def _shapes(case: Case, posterior: Posterior, name: str) -> list[int]:
     """The shapes of one name that the log leaves open: a bias, then the likeliest."""
     candidates, best = case.candidates.fitted, np.zeros(len(posterior.priors))
-    np.maximum.at(best, posterior.fits.candidates, posterior.fits.gains)
+    np.maximum.at(best, posterior.fits.candidates, posterior.fits.falls)
     own = np.array([each.name == name for each in candidates])
     own &= (posterior.priors > 0) & (best > 0)
     chances = posterior.probabilities * own

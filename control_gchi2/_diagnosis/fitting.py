@@ -17,17 +17,18 @@ from .._core.base import Array
 from .candidates import STUCK
 from .evidence import Fits
 from .path import Path
-from .scan import Block, Scanner, squared
+from .scan import Correlations, Scanner, squared
 
 INEXACT = 0.03  # share of a fault's energy that the model of a real plant may get wrong
-# A hypothesis is weighed if its gain is at least the first, and within the second of
+# A hypothesis is weighed if its fall is at least the first, and within the second of
 # its candidate's best. The others hold under a millionth of the probability each.
-_LEAST_GAIN, _BEHIND = 7.0, 30.0
+_LEAST_FALL, _BEHIND = 7.0, 30.0
 _LEAST_SHARE = 0.05  # of a reading that is true
 _CALM, _BEYOND = 2.0, 1.5  # excess energy in a row; times that share
 _REFINEMENTS = 4
 
-Gain: TypeAlias = tuple[int, int, float]
+# A sensor's gain fault, as (sensor, onset, a), where the reading is true / (1 - a).
+GainError: TypeAlias = tuple[int, int, float]
 
 
 class ReadingNoise:
@@ -38,7 +39,7 @@ class ReadingNoise:
     """
 
     def __init__(
-        self, path: Path, rest: Array, gains: list[Gain], *, weighing: bool = False
+        self, path: Path, rest: Array, gains: list[GainError], *, weighing: bool = False
     ) -> None:
         self._path, self._rest, self._gains, self._weighing = (
             path,
@@ -81,7 +82,7 @@ class ReadingNoise:
 
 
 def with_own_gain(
-    path: Path, target: Array, own: Array, gains: list[Gain]
+    path: Path, target: Array, own: Array, gains: list[GainError]
 ) -> ReadingNoise:
     """For a target that holds the first gain, whose signature is `own`."""
     (sensor, onset, _), others = gains[0], gains[1:]
@@ -102,7 +103,7 @@ def with_own_gain(
 def _gain_fits(
     products: Array, energies: Array, sums: Array, kept: float, excess: Array
 ) -> tuple[Array, Array, Array]:
-    """A sensor gain's corrected products and energies, and the most that it may gain.
+    """A sensor gain's corrected products and energies, and its largest possible fall.
 
     It would explain the share a of anything large in a reading, by shrinking that. So
     it must explain more of the `excess` energy than that, or leave little of it.
@@ -138,7 +139,9 @@ class Shortlist:
             if c.is_sensor_gain(target.shape[1]) and priors[j]
         }
 
-    def take(self, block: Block, variances: Array, among: Array | None = None) -> Array:
+    def take(
+        self, block: Correlations, variances: Array, among: Array | None = None
+    ) -> Array:
         """Gives what each fit takes off the squared error, as (candidates, T)."""
         products, energies = block.products[0], block.energies
         most = {}
@@ -153,35 +156,35 @@ class Shortlist:
                     self._noise.kept(sensor),
                     self._excess[block.rows][::-1],
                 )
-        gains = products**2
-        gains /= energies
+        falls = products**2
+        falls /= energies
         for j, own in most.items():
-            np.minimum(gains[j], own, out=gains[j])
-        gains[self._stuck] = (2 * products[self._stuck] - energies[self._stuck]).clip(0)
-        gains[self._barred] = 0
-        scores = gains / variances if among is None else gains * among / variances
+            np.minimum(falls[j], own, out=falls[j])
+        falls[self._stuck] = (2 * products[self._stuck] - energies[self._stuck]).clip(0)
+        falls[self._barred] = 0
+        scores = falls / variances if among is None else falls * among / variances
         self._bests = np.maximum(self._bests, scores.max(axis=1, keepdims=True))
         best = self._bests.max(initial=0)
-        least = np.maximum(self._bests - _BEHIND, _LEAST_GAIN)
+        least = np.maximum(self._bests - _BEHIND, _LEAST_FALL)
         least[self._bests < min((1 - INEXACT) * best, best - _BEHIND)] = np.inf
         if not len((place := np.nonzero(scores >= least))[0]):
-            return gains
+            return falls
         self._parts = [
             part
             for part in self._parts
-            if (part.gains / part.variances >= least[part.candidates, 0]).any()
+            if (part.falls / part.variances >= least[part.candidates, 0]).any()
         ]
         self._parts.append(
             Fits(
                 place[0],
                 block.onsets[place[1]],
-                gains[place],
+                falls[place],
                 products[place] / energies[place],
                 energies[place],
                 np.broadcast_to(variances, scores.shape)[place],
             )
         )
-        return gains
+        return falls
 
     def fits(self) -> Fits:
         """All of them."""

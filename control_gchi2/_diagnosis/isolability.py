@@ -145,11 +145,11 @@ def isolability_of(
 
 def _best_fits(scanner: Scanner, signature: Array) -> Array:
     """What each candidate explains of it, at those onsets where that is most."""
-    gains = np.empty((0, len(scanner.candidates)))
+    falls = np.empty((0, len(scanner.candidates)))
     for block in scanner.blocks([signature], Span([])):
-        gains = np.vstack([gains, (block.products[0] ** 2 / block.energies).T])
-        gains = np.sort(gains, axis=0)[-_ONSETS:]
-    return gains
+        falls = np.vstack([falls, (block.products[0] ** 2 / block.energies).T])
+        falls = np.sort(falls, axis=0)[-_ONSETS:]
+    return falls
 
 
 def _told_apart(left: Array, margin: float) -> float:

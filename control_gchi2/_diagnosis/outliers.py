@@ -11,12 +11,12 @@ from scipy.sparse.linalg import LinearOperator, cg
 from .._core.base import Array
 from .budget import Budget
 from .path import Path
-from .scan import Block, Span
+from .scan import Correlations, Span
 
 # What a pulse must take off the squared error if the noise can give it: 3.5 deviations.
 EXPECTED = 12.25
 _NEAR = 7  # rows, over which a pulse competes with the onsets of faults
-_RIVAL = 0.5  # of the strongest pulse nearby, that one in another direction must gain
+_RIVAL = 0.5  # of the strongest pulse nearby, that one in another direction must reach
 _STREAK, _STREAK_ROWS = 6, 8  # of one sign; 5% outliers do that once in 1e8 rows
 _TIE = 1e-6  # relative; a pulse that fits no better than a fault yields to it
 _SOLVED, _MOST_STEPS = 0.15, 20  # deviations by which the sizes may be off; iterations
@@ -44,7 +44,7 @@ class Pulses(NamedTuple):
         return Pulses(*(field[index] for field in self))
 
     @property
-    def gains(self) -> Array:
+    def falls(self) -> Array:
         """About how much each takes off the squared error."""
         return self.sizes**2 * self.energies
 
@@ -91,28 +91,28 @@ class Pulses(NamedTuple):
 
 
 def pulses_in(
-    block: Block, rivals: Array, reach: Array, signals: int, fault_cost: float
+    block: Correlations, rivals: Array, reach: Array, signals: int, fault_cost: float
 ) -> Pulses:
-    """Those that explain a row better than a fault does, which gains `rivals` there.
+    """Those that explain a row better than a fault does, whose falls are `rivals`.
 
     Beyond the noise's `reach`, a pulse is a glitch, and as unlikely as a fault. Only
     the first directions, which are the logged `signals`, have those.
     """
     products, energies = block.pulses.T, block.pulse_energies.T
-    gains = products**2 / energies
-    rows, directions = np.nonzero(gains > EXPECTED)
+    falls = products**2 / energies
+    rows, directions = np.nonzero(falls > EXPECTED)
     if not len(rows):
         return Pulses.joined([])
-    own, last = gains[rows, directions], len(gains) - 1
+    own, last = falls[rows, directions], len(falls) - 1
     peak = own >= np.maximum(
-        gains[np.maximum(rows - 1, 0), directions],
-        gains[np.minimum(rows + 1, last), directions],
+        falls[np.maximum(rows - 1, 0), directions],
+        falls[np.minimum(rows + 1, last), directions],
     )
-    strongest = np.zeros(len(gains))
+    strongest = np.zeros(len(falls))
     np.maximum.at(strongest, rows, own)
     peak &= own >= _RIVAL * maximum_filter1d(strongest, _NEAR)[rows]
     peak &= strongest[rows] >= maximum_filter1d(strongest, 3)[rows]
-    energy = np.broadcast_to(energies, gains.shape)[rows, directions]
+    energy = np.broadcast_to(energies, falls.shape)[rows, directions]
     sizes = products[rows, directions] / energy
     glitch = np.where(directions < signals, fault_cost + 1, np.inf)
     costs = np.where(np.abs(sizes) <= reach[directions], EXPECTED, glitch)
@@ -159,7 +159,7 @@ def refitted(
         maxiter=_MOST_STEPS if budget else 2,
     )[0]
     pulses = pulses._replace(sizes=pulses.sizes + change * units)
-    if (weak := pulses.gains < pulses.costs / 2).any():
+    if (weak := pulses.falls < pulses.costs / 2).any():
         pulses = pulses.take(~weak)
     elif not change.any():
         return pulses, cleaned

@@ -25,7 +25,7 @@ from .._filtering.tracker import Tracker
 from .._models.observer.model import ResidualModel
 from .white_filter import WhiteFilter
 
-_FIRST_ROWS, _MOST_ROWS = 128, 2**14  # of a segment; the most stay in the cache
+_FEWEST_ROWS, _MOST_ROWS = 128, 2**14  # of a segment; the most stay in the cache
 _MOST_FLOATS = 2**20  # in the matrices of a segment that has one for each row
 _KEPT_FLOATS = 2**24  # in all such matrices, up to which they are made only once
 _LONGEST_GAP = 2000  # absent samples through which a fault's effect is followed
@@ -46,7 +46,12 @@ class Gains:
         return np.array_equal(self.K, other.K) and np.array_equal(self.W, other.W)
 
     def system(self, directions: Array, entries: Array | None = None) -> Dynamics:
-        """From multiples of the directions to the innovations, at any table entries."""
+        """The filter from d fault signals to the whitened innovations.
+
+        `directions` is (p + n, d): rows Y that add to y[k], then X that add to x[k+1].
+        The filter is (F, G, H, J) = (A - K C, X - K Y, W C, W Y). With (T,) `entries`
+        of the table, each matrix has a first axis of length T.
+        """
         (A, _, C, *_), K, W = self.model.predictor, self.K, self.W
         y, x = np.split(directions, [len(C)])
         if entries is not None:
@@ -76,11 +81,13 @@ class Segment(NamedTuple):
 
 
 class Path:
-    """Over one log, whose gaps it fills with missing rows.
+    """One log's whitened innovations, and the linear map from faults to them.
 
-    A signal has a row for each output, and then one for each of the model's states.
-    `seen` tells which innovations should have unit variance, once each row is
-    multiplied by its entry in `weights`. `levels` holds the raw outputs and inputs.
+    Gaps in time are filled with missing rows, so T may exceed the log's length.
+    `innovations` is (T, p), each row multiplied by its entry in the (T,) `weights`.
+    `seen` is (T, p), True where an innovation should have unit variance. `levels` is
+    (p + m, T), the raw outputs and inputs. A direction in which a fault enters is a
+    column of p + n entries, which add to y[k] and then to x[k+1].
     """
 
     def __init__(
@@ -199,9 +206,10 @@ class Path:
     def forward(
         self, directions: Array, signal: Callable[[slice], Array], start: int = 0
     ) -> Array:
-        """What a signal adds to the innovations, if it is zero before `start`.
+        """The (T, p) weighted innovations that a fault causes, from a zero state.
 
-        It gives the multiples of the directions at any rows.
+        `directions` is (p + n, d). ``signal(rows)`` gives the fault's (rows, d) values
+        for a slice of rows, and must be zero before the row `start`.
         """
         added = np.zeros(self.innovations.shape)
         state = np.zeros((1, len(self.steady.K)))
@@ -225,9 +233,11 @@ class Path:
     def backward(
         self, directions: Array, runs: Sequence[Array]
     ) -> Iterator[tuple[slice, Array]]:
-        """Each run's inner product with what a pulse at each row adds, as (runs, T, d).
+        """Apply the transpose of `forward` to each of the (T, p) arrays in `runs`.
 
-        It goes from the last segment to the first, and each has its last row first.
+        Yields each segment's rows, and (runs, rows, d) inner products of each array
+        with the response to a unit impulse at that row, in each of the d directions.
+        The last segment comes first, and within each the last row.
         """
         state = np.zeros((len(runs), len(self.steady.K)))
         for segment in reversed(self.segments):
@@ -320,7 +330,7 @@ def _cut(record: Segment, breaks: list[int]) -> Iterator[Segment]:
     for start in [*(b for b in breaks[::-1] if rows.start < b < rows.stop), rows.start]:
         stop = edges[-1]
         while edges[-1] > start:
-            length = min(max(stop - edges[-1], _FIRST_ROWS), _MOST_ROWS)
+            length = min(max(stop - edges[-1], _FEWEST_ROWS), _MOST_ROWS)
             if entries is not None:
                 length = most
             elif stop - edges[-1] < gains.memory:

@@ -21,11 +21,13 @@ class Reference(NamedTuple):
     """A white model, with what its healthy innovations look like without outliers."""
 
     white: WhiteFilter
-    reach: Array  # of each direction of outliers
-    rest: Array | None  # None if they are Gaussian
-    powers: Array | None
-    sums: Array | None = None  # cumulative, of their excess energy with the outliers
-    step_powers: Array | None = None  # `powers` of their steps, with the outliers
+    reach: Array  # (d,), the largest healthy outlier in each of the d directions
+    rest: Array | None  # (T, p), healthy innovations less outliers; None if Gaussian
+    powers: Array | None  # (T, p), their squares, clipped; see `misfit.powers`
+    # (T + 1,), the cumulative sum of |e[k]|^2 less its degrees of freedom, for the
+    # innovations e with their outliers.
+    sums: Array | None = None
+    step_powers: Array | None = None  # (T, p), (e[k] - e[k-1])^2 / 2, clipped
     longest_runs: Array | None = None  # of one value in each recorded output
     fitted: bool = False  # whether the model comes from recordings too
 

@@ -38,6 +38,7 @@ class Span:
                 [each[first : first + _ROWS].ravel() for each in signatures]
             )
             gram += part @ part.T
+        # W with W gram W' = I, so that W'W inverts the signatures' Gram matrix.
         self.white = whitening(gram).matrix if signatures else gram
 
     def sizes(self, target: Array) -> Array:
@@ -46,17 +47,18 @@ class Span:
         return self.white.T @ (self.white @ products)
 
     def rest(self, target: Array) -> Array:
-        """What they leave of it."""
+        """The least-squares residual: target - sum of sizes[i] * signatures[i]."""
         for size, each in zip(self.sizes(target), self.signatures, strict=True):
             target = target - size * each
         return target
 
 
-class Block(NamedTuple):
+class Correlations(NamedTuple):
     """The fits that start in one segment, with what the span explains taken out.
 
-    A fit's size is product / energy, and it lowers the squared error by
-    product**2 / energy.
+    For innovations e and a (T, p) signature g, product = <e, g> and energy = <g, g>.
+    The least-squares size is product / energy. It lowers the squared error by
+    product**2 / energy. That *fall* is twice the log likelihood ratio.
     """
 
     rows: slice
@@ -88,7 +90,7 @@ class Scanner:
         self._keeps = len(path) * (len(candidates) + outliers.shape[1]) <= _KEPT_FLOATS
         self._kept: dict[int, tuple[Array, Array]] = {}
 
-    def blocks(self, targets: Sequence[Array], span: Span) -> Iterator[Block]:
+    def blocks(self, targets: Sequence[Array], span: Span) -> Iterator[Correlations]:
         """For what the span leaves of each target."""
         count, runs = len(self.candidates), [*targets, *span.signatures]
         sizes = [span.sizes(target) for target in targets if span.signatures]
@@ -101,7 +103,7 @@ class Scanner:
                 least = np.maximum(least, _EXPLAINED * energy)
                 energy = energy - np.einsum("kjt,kjt->jt", shared, shared)
             energy = np.where(energy > least, energy, np.inf)
-            yield Block(rows, own[:, :count], energy, own[0, count:], pulses)
+            yield Correlations(rows, own[:, :count], energy, own[0, count:], pulses)
 
     def _parts(self, runs: list[Array]) -> Iterable[tuple[slice, Array, Array, Array]]:
         """Rows, `_scanned` products, and energies of candidates and of pulses.

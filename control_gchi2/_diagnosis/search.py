@@ -15,16 +15,16 @@ from .._core.base import Array
 from .budget import Budget
 from .candidates import BIAS
 from .evidence import Fits, Posterior, Variances, fault_cost
-from .fitting import Gain, ReadingNoise, Shortlist, with_own_gain
+from .fitting import GainError, ReadingNoise, Shortlist, with_own_gain
 from .outliers import Pulses, pulses_in, refitted
 from .scan import Scanner, Span, squared
 
 _ALIKE = 0.1  # squared cosine, from which two signatures are rivals for one fault
-_RESOLVED = 1e-9  # relative difference of two gains that round-off cannot make
+_RESOLVED = 1e-9  # relative difference of two falls that round-off cannot make
 _BESIDE = 2  # rows from an onset, within which a pulse may be part of the fault
 _PAYING = 0.02  # share of the energy that is left beyond the noise
 _MOST_CLEANINGS = 8  # in a row; each finds the outliers that larger ones had hidden
-# More pulses are not worth a pass if they add under this share, and each gains less.
+# More pulses are not worth a pass if they add under this share, and each fall is less.
 _FEW, _HARMLESS = 0.05, 1000.0
 
 
@@ -41,7 +41,11 @@ class FaultOnset(NamedTuple):
 class Search:
     """The state of the search over one log.
 
-    Pulses within their `reach` are expected. `offsets` are fitted beside the faults.
+    A *pulse* is an outlier: an impulse in one direction at one row. `reach` is (d,),
+    the largest healthy pulse in each direction. `offsets` are (T, p) nuisance
+    regressors, such as a step in one innovation, that are fitted beside the faults.
+    `cleaned` is the (T, p) innovations less the pulses' effects, and `cost` is the
+    penalty for each fault; see `fault_cost`.
     """
 
     def __init__(
@@ -100,7 +104,7 @@ class Search:
                 target = target - fault.size * fault.signature
         return target
 
-    def _gains(self, first: FaultOnset | None = None) -> list[Gain]:
+    def _gains(self, first: FaultOnset | None = None) -> list[GainError]:
         return [
             (
                 self.scanner.candidates[fault.candidate].signal or 0,
@@ -121,9 +125,13 @@ class Search:
         free = iter(rest.tolist())
         return offsets, [next(free) if f.size is None else f.size for f in self.faults]
 
-    def pays(self, gain: float) -> bool:
-        """Whether a fit explains enough of a loud rest to be worth going on with."""
-        return gain > max(_PAYING * (squared(self.rest()) - 2 * self.cleaned.size), 0)
+    def pays(self, fall: float) -> bool:
+        """Whether a fall in squared error is large enough to go on searching.
+
+        It must be positive, and exceed `_PAYING` * (|rest|^2 - 2 T p). A healthy rest
+        has |rest|^2 near T p, so this only stops small fits in a badly explained log.
+        """
+        return fall > max(_PAYING * (squared(self.rest()) - 2 * self.cleaned.size), 0)
 
     @property
     def error(self) -> float:
@@ -145,7 +153,7 @@ class Search:
         for _ in range(2 * most + 4):
             further = self.clean()
             goes_on = further.is_fault and len(self.faults) < most
-            goes_on = goes_on and self.pays(further.fits.gains.max())
+            goes_on = goes_on and self.pays(further.fits.falls.max())
             visited.append(sorted(fault[:2] for fault in self.faults))
             again = visited.count(visited[-1])  # as when choices go round in a circle
             if again < 3 and self.budget and self._reconsider(only_new=goes_on):
@@ -167,7 +175,7 @@ class Search:
         self.admit_biases()
         for i in range(most):
             further, _ = self._sweep()
-            if not further.is_fault or not self.pays(further.fits.gains.max()):
+            if not further.is_fault or not self.pays(further.fits.falls.max()):
                 break
             self._insert(i, further.fits, further.best())
         return self.rest()
@@ -226,7 +234,7 @@ class Search:
             if (
                 not left
                 or self.budget.is_overdrawn
-                or (few and new.gains.max(initial=0) < harmless)
+                or (few and new.falls.max(initial=0) < harmless)
             ):
                 break
             self._refit(Pulses.joined([self.pulses, new]))
@@ -326,13 +334,13 @@ class Search:
         span, target = self.span(fault), self._target(fault)
         posterior = self._rivals(fault, target)
         beside = np.abs(self.pulses.rows - fault.onset) <= _BESIDE
-        if beside.any() and len(posterior.fits.gains):
+        if beside.any() and len(posterior.fits.falls):
             near = self.pulses.take(beside)
             whole = target + near.effect(self.path, self.scanner.outliers)
             other = self._rivals(fault, whole)
-            error = squared(span.rest(target)) - posterior.fits.gains.max()
-            gain = other.fits.gains.max(initial=0)
-            if squared(span.rest(whole)) - gain < error + near.costs.sum():
+            error = squared(span.rest(target)) - posterior.fits.falls.max()
+            fall = other.fits.falls.max(initial=0)
+            if squared(span.rest(whole)) - fall < error + near.costs.sum():
                 return other, self.pulses.take(~beside)
         return posterior, self.pulses
 

@@ -14,7 +14,7 @@ from .reference import Reference
 
 _MOSTLY = 0.75  # share of a stretch's excess energy, from which the faults explain it
 _NEEDED = 0.05  # share of that, which each fault there must then explain
-_FIRST_ROWS = 100  # that show how loud a real plant is on this day
+_BASELINE_ROWS = 100  # that show how loud a real plant is on this day
 _LASTING = 48  # rows; fewer may be the two ends of a fault that passes
 _BEYOND = 2.5  # times the energy of the loudest such stretch of a healthy recording
 _LOUDER = 3.0  # times its variance in the calibration, that it may be
@@ -37,8 +37,9 @@ class Stretch(NamedTuple):
 
 
 def restless(path: Path, rest: Array, healthy: Reference) -> list[Stretch]:
-    """Where the rest of the innovations changes far too much from row to row.
+    """The stretches where `rest`, (T, p), has far too large first differences.
 
+    That marks added noise, since a bias or a drift hardly changes the differences.
     At full weight, those would pass for many faults and outliers.
     """
     known, found = healthy.step_powers, []
@@ -73,7 +74,7 @@ def unexplained(
     `is_tolerant`, faults that explain most of a stretch are kept.
     """
     if from_start:
-        first = slice(max(min(_FIRST_ROWS, len(path) // 4), 1))
+        first = slice(max(min(_BASELINE_ROWS, len(path) // 4), 1))
         level = (squares * path.seen)[first].sum(axis=0) / path.seen[first].sum(
             axis=0
         ).clip(1)

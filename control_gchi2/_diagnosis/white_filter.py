@@ -69,7 +69,10 @@ class WhiteFilter(NamedTuple):
 
 
 def modelled_filter(model: ResidualModel) -> WhiteFilter:
-    """Those of the Kalman filter for the noises without their outliers."""
+    """The `WhiteFilter` of a noise model: the Kalman filter for its Gaussian bulk.
+
+    The heavy tails of each source become directions in which outliers may enter.
+    """
     rng, whole = np.random.default_rng(0), model.noisy_plant
     p, entries = len(whole.C), np.vstack([whole.J, whole.G])
     bulks, kicks, reach, even = [], [np.eye(len(entries), p)], [np.zeros(p)], True

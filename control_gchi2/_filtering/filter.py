@@ -34,10 +34,11 @@ class Uncertainty(NamedTuple):
 class Filter:
     """The observer while rows are complete, and a `Kalman` filter in and after holes.
 
-    `whitener` has the healthy residual's moments in complete rows. `long_run` is, for
-    each output, the variance of a long sum of residuals over that of white ones; None
-    if the model's noises tell it. `smoothing` is that of any average that the statistic
-    takes. Unless it is `detailed`, rows may come with their z in place of matrices.
+    `whitener` has the healthy residual's moments in complete rows. `long_run` is (p,):
+    each residual's spectral density at zero frequency over its variance, which is 1 if
+    it is white. None means that it is computed from the model. `smoothing` is the
+    weight s of an EWMA statistic, whose covariance is then followed through holes.
+    Unless `detailed` is set, rows in holes may carry only z, and no (p, p) covariance.
     """
 
     def __init__(
@@ -55,7 +56,7 @@ class Filter:
         self.estimates = False  # whether records hold them
         self.periods = np.array(model.plant.periods)
         self.has_exact_outputs = len(whitener.null) > model.lost
-        self._steady = LinearFilter(model.innovation_twin)
+        self._steady = LinearFilter(model.innovation_filter)
 
     def giving(self, *, matrices: bool, estimates: bool = False) -> Filter:
         """The same filter, whose records hold more or less."""
@@ -75,8 +76,8 @@ class Filter:
         """Its (T, n) estimates before those rows, if records are to hold them."""
         if not self.estimates:
             return None
-        F, G, _, _ = twin = self.model.innovation_twin
-        states = LinearFilter(twin._replace(H=np.eye(len(F)), J=0 * G))
+        F, G, _, _ = observer = self.model.innovation_filter
+        states = LinearFilter(observer._replace(H=np.eye(len(F)), J=0 * G))
         return states(rows[None], x[None])[0][0]
 
     @cached_property
@@ -115,7 +116,7 @@ class Filter:
         return max(self.kalman.memory, math.ceil(fading))
 
     def certain(self) -> Uncertainty:
-        """That of the steady state."""
+        """The `Uncertainty` of the steady state: E = 0, and no direction is unknown."""
         E = np.zeros(self.model.dynamics.F.shape)
         return Uncertainty(E, None, self.covariance.start(E))
 

@@ -29,7 +29,8 @@ class MissingData(NamedTuple):
     """
 
     seen: Array  # (entries, p), which outputs are there
-    # +n if the row ends an outage of n steps; otherwise minus the last outage's length.
+    # (entries,), +n if an output returns at this row after n missing steps; otherwise
+    # minus the length of the latest outage, which is 0 before any.
     outage: Array
     added: Array  # (entries, p), variance that holes add, in steady variances
     extra: Array | None  # (entries, p, p), covariance that holes add

@@ -57,7 +57,7 @@ class Row(NamedTuple):
     unknown: Any = None  # after the row; None if no direction is. See `UnknownInput`
 
 
-class Step(NamedTuple):
+class KalmanStep(NamedTuple):
     """What `kalman_step` gives. All but `carry` have any stack as their first axis."""
 
     carry: Array
@@ -74,7 +74,7 @@ def kalman_step(
     y: Array,
     push: Array,
     seen: Array | None = None,
-) -> Step:
+) -> KalmanStep:
     """One step of the filter, for one run or a stack of them.
 
     With M = [C; A] and `noise` = ([R; N], Q):
@@ -107,7 +107,7 @@ def kalman_step(
     after[:n] += noise[1]
     after[n] += push
     after -= gained
-    return Step(after, white[..., n:, :], shown[..., :p, :], W, white[..., :n, :])
+    return KalmanStep(after, white[..., n:, :], shown[..., :p, :], W, white[..., :n, :])
 
 
 class Kalman:

@@ -81,7 +81,9 @@ class LiveFilter:
     ) -> None:
         self._filter, self._quantiles = filters[0], quantiles
         whitener, plant = self._filter.whitener, self._filter.model.plant
-        F, G, H, J = zip(*(each.model.innovation_twin for each in filters), strict=True)
+        F, G, H, J = zip(
+            *(each.model.innovation_filter for each in filters), strict=True
+        )
 
         def rows(direct: Array, of_states: Sequence[Array]) -> Array:
             return np.column_stack([direct, -direct @ offsets, block_diag(*of_states)])

@@ -38,9 +38,9 @@ class State(NamedTuple):
 
     x: Array  # the estimate for the next row
     uncertainty: Uncertainty | None  # None in steady state
-    unsettled: int  # complete rows until then
-    absent: Array  # (p,), with `outage` as in `outages`
-    outage: float
+    unsettled: int  # complete rows still needed to return to steady state
+    absent: Array  # (p,), for how many steps each output has now been missing
+    outage: float  # the length in steps of the latest outage that has ended
     awaited: Array  # (p,), samples that may still move an unknown start
 
 

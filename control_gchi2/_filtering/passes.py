@@ -10,7 +10,7 @@ import numpy as np
 from .._core.base import Array
 from .._core.linalg import symmetric
 from .._data.plant import wrapped
-from .kalman import BLIND, Kalman, Row, Step, kalman_step
+from .kalman import BLIND, Kalman, KalmanStep, Row, kalman_step
 
 _CANCELS = 1e4  # variance of an innovation, in steady ones
 
@@ -31,7 +31,9 @@ class Pass(NamedTuple):
     settled: int = 0  # after how many rows no direction was unknown any more
 
 
-def one_step(row: Row, E: Array, x: Array, y: Array, push: Array, doubt: Any) -> Step:
+def one_step(
+    row: Row, E: Array, x: Array, y: Array, push: Array, doubt: Any
+) -> KalmanStep:
     """`kalman_step` on a row's equations, with the variances of held inputs' errors."""
     N = row.N if doubt is None else row.N + row.inputs * doubt @ row.inputs.T
     push = push if row.kept is None else push + row.fixed @ y
@@ -44,7 +46,7 @@ def one_step(row: Row, E: Array, x: Array, y: Array, push: Array, doubt: Any) ->
     return step
 
 
-def gain_of(step: Step, row: Row) -> Array:
+def gain_of(step: KalmanStep, row: Row) -> Array:
     """(n, p), with zeros for the outputs that are missing."""
     return row.fixed + step.V @ step.W @ row.used
 

@@ -17,7 +17,7 @@ from scipy.linalg.lapack import dgesv
 
 from .._core.base import Array
 from .._core.linalg import inverse_roots, symmetric
-from .kalman import FORGOTTEN, PARTS, Kalman, Row, Step, kalman_step
+from .kalman import FORGOTTEN, PARTS, Kalman, KalmanStep, Row, kalman_step
 from .passes import Pass, gain_of, incomplete
 
 _STRETCH_FLOATS = 180_000  # in one matrix of all stretches, to stay in the cache
@@ -59,7 +59,7 @@ def side_by_side(
     noise = _noise(kalman, row, seen, doubts, grid.shape[1])
     entry = np.vstack([row.used, row.fixed - L]).T
 
-    def advance(carry: Array, own: Array) -> Step:
+    def advance(carry: Array, own: Array) -> KalmanStep:
         observed, there = y.take(own, axis=0, mode="clip"), present.take(own, axis=0)
         outputs, push = np.hsplit(observed @ entry, [p])
         step = kalman_step(carry, row.M, noise(own), outputs, push, there)
@@ -89,7 +89,7 @@ def side_by_side(
 
 def _scanned(
     kalman: Kalman,
-    advance: Callable[[Array, Array], Step],
+    advance: Callable[[Array, Array], KalmanStep],
     E: Array,
     grid: Array,
     length: int,

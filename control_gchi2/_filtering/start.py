@@ -63,7 +63,7 @@ def mean_start(model: ResidualModel) -> Array:
 
 def at_rest(model: ResidualModel, row: Array) -> Array:
     """The estimate x = F x + G (y, u) if this row had held for ever."""
-    F, G, _, _ = model.twin
+    F, G, _, _ = model.residual_filter
     return np.linalg.solve(np.eye(len(F)) - F, G @ np.nan_to_num(row))
 
 

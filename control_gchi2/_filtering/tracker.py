@@ -48,7 +48,12 @@ class Tracker:
             self._block = self._holed_block = _WRAPPED_ROWS
 
     def run(self, log: Log, skipped: Array) -> Iterator[Innovations]:
-        """The records of the next rows, with so many samples absent before each."""
+        """Filter the next T rows, and yield their `Innovations` block by block.
+
+        `skipped` is (T,): how many samples the time stamps show to be absent before
+        each row. Gaps up to `SHORT_GAP` are filtered as rows of NaN, and longer ones
+        are crossed in one prediction step. Only the log's own rows are yielded.
+        """
         edges = [0, *np.flatnonzero(skipped > SHORT_GAP).tolist(), len(skipped)]
         for start, end in pairwise(edges):
             if start < end and skipped[start] > SHORT_GAP:
@@ -151,7 +156,11 @@ class Tracker:
         )
 
     def _with_levels(self, record: Innovations, log: Log) -> Innovations:
-        """With the outputs' recent size, which sets round-off without noise."""
+        """Add the (T, p) `level`, if some direction of the residual has no noise.
+
+        level[k] = max(|y[k]|, f level[k-1]), with f from `level_fading`. It scales the
+        round-off that `Whitener.outside` allows in such a direction.
+        """
         if not self.filter.has_exact_outputs:
             return record
         sizes = np.abs(np.nan_to_num(log.outputs[record.rows], posinf=0, neginf=0))

@@ -96,9 +96,10 @@ class Whitener(Immutable):
 
     @cached_property
     def nearest(self) -> Array:
-        """The rotation of w whose entries are most like the outputs' own residuals.
+        """The (p, dof) matrix Q for which entry i of Q w belongs most to output i.
 
-        It whitens by the inverse root of their correlations (Garthwaite and Koch 2016).
+        Q w = R^(-1/2) D^(-1) (r - mean), with D the diagonal of standard deviations and
+        R the correlation matrix (Garthwaite and Koch 2016). Also, |Q w|^2 = z.
         """
         units = deviations(self.moments.cov)
         standard = self.colouring / np.where(units > 0, units, np.inf)[:, None]
@@ -162,7 +163,11 @@ class Whitener(Immutable):
         return Whitened(w[None], z[None], incomplete)
 
     def blur(self, table: MissingData) -> Array:
-        """`MissingData.added`, and very much more where a disturbance takes a share."""
+        """(entries, p), the variance that holes add to each residual, over its own.
+
+        Under a disturbance, it adds `_LOST` times the share of that variance which the
+        projection `MissingData.kept` removes.
+        """
         if table.kept is None:
             return table.added
         cov, lost = self.moments.cov, np.eye(table.seen.shape[1]) - table.kept

@@ -21,7 +21,7 @@ def whole_turns(model: ResidualModel, cov: Array) -> Array:
     That is its state at rest under y = period. It is zero for an output that does not
     wrap, or whose turns the plant remembers, as a spring would.
     """
-    (F, G, H, J), periods = model.innovation_twin, np.diag(model.plant.periods)
+    (F, G, H, J), periods = model.innovation_filter, np.diag(model.plant.periods)
     turns = np.linalg.solve(np.eye(len(F)) - F, G[:, : len(cov)] @ periods)
     left = np.abs(H @ turns + J[:, : len(cov)] @ periods)
     slack = _UNSEEN * deviations(cov)[:, None] + 1e-12 * periods.max()

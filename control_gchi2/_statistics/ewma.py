@@ -148,7 +148,7 @@ class Ewma(Statistic):
             values = np.einsum("rta,rta->rt", white, white)
         else:
             m = self._averages(samples, memory[0])
-            values = self._as_rare(m[None], incomplete, _squares)
+            values = self._as_rare(m[None], incomplete, lambda w: Whitened.of(w).z[0])
             memory = m[-1:].copy()
         if not (finite := np.isfinite(z)).all():
             values = np.where(finite, values, z)
@@ -302,10 +302,6 @@ class Ewma(Statistic):
         entry = self.smoothing * self._white @ self.whitener.colouring
         step = Law(law.mixture.transform(entry))
         return Autoregression(step, 1 - self.smoothing)
-
-
-def _squares(w: Array) -> Array:
-    return np.einsum("ta,ta->t", w[0], w[0])
 
 
 def _average(smoothing: float, entry: Array) -> Dynamics:

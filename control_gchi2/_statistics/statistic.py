@@ -27,9 +27,11 @@ HoleStep: TypeAlias = Callable[[Correction, Array, Array], float]
 
 
 class SquaredLength(NamedTuple):
-    """The sum over `window` samples of the squared length of w, after any `filter`.
+    """Declares that the statistic is the sum of |v|^2 over the last `window` samples.
 
-    Such a statistic has exact rates. The filter's healthy output is whitened.
+    v is w, or the output of `filter` (F, G, H, J) driven by w. The filter must be
+    scaled so that v has the identity as its healthy covariance; nothing whitens it.
+    Rates are then computed exactly. Set `Statistic.filling` to ``window - 1`` too.
     """
 
     filter: Dynamics | None = None
@@ -39,8 +41,10 @@ class SquaredLength(NamedTuple):
 class CCode(NamedTuple):
     """A statistic for one sample in C. `_export/c/source.py` fills in its ``$`` words.
 
-    The code has ``m`` for its memory, which starts at zero, z, and w for each of the
-    ``PLANTS`` in turn. It may call ``dot``, ``squared_length`` and ``allowance``.
+    The code has ``m``, a pointer to its memory, and z, and w for each of the ``PLANTS``
+    in turn. It may call ``dot``, ``squared_length`` and ``allowance``. The memory
+    starts at zero, whatever `Statistic.initial_memory` gives. Each field of reals is an
+    array, so one of size 1 is ``m->name[0]``.
     """
 
     update: str  # the body of a function that returns the statistic
@@ -54,7 +58,11 @@ class CCode(NamedTuple):
 
 
 class Attribution(NamedTuple):
-    """How values split among the outputs. By default, as z does over the window."""
+    """How each value splits among the p outputs.
+
+    By default, in proportion to their shares of z, summed over the last
+    ``Statistic.filling + 1`` samples. With ``filling == 0`` that is the newest alone.
+    """
 
     # (samples of one run, the memory before them) -> (T, p), each output's share.
     shares: Callable[[Whitened, Array], Array] | None = None
@@ -69,8 +77,8 @@ class Attribution(NamedTuple):
 class Abilities(NamedTuple):
     """What a kind can do beyond `Statistic.update`. Every default is the safe one."""
 
-    # Whether it reads z alone, and never falls when a z rises. That gives it `plants=`,
-    # and lets the filter spare it all matrices in holes.
+    # True if `update` reads only `samples.z`, and no value falls when a z rises. It
+    # enables `plants=`. In holes, `samples.w` may then be empty, (runs, T, 0).
     of_z: bool = False
 
     # Without one of these, what needs it is refused.
@@ -79,7 +87,9 @@ class Abilities(NamedTuple):
     least: Callable[[Sequence[Whitened], Array, float], tuple[Array, Array]] | None = (
         None
     )
-    # (threshold, turn, plants) -> `update` or `least`, where its own w is ``turn @ w``.
+    # (threshold, turn, number of plants) -> C code for `update`, or for `least` if
+    # there are several plants. The w that `update` reads is ``turn @ w`` of the C code.
+    # `turn` is (dof, dof), and the identity unless there are several plants.
     in_c: Callable[[float, Array, int], CCode] | None = None
     attribution: Attribution | None = None  # for contributions and events
 
@@ -114,8 +124,12 @@ class Statistic(Immutable, ABC):
     setting_names: ClassVar[tuple[str, ...]] = ()  # keywords, and attributes
 
     whitener: Whitener
-    filling: int = 0  # samples that it takes in before its first full value
-    lowest: float = -np.inf  # the least value that it can take
+    # window - 1 for a moving window, else 0. Calibration drops so many first values,
+    # and contributions are summed over filling + 1 samples.
+    filling: int = 0
+    # The least possible value. If it is 0, negative thresholds are refused, and values
+    # under holes are corrected by a factor and not by an offset; see `rescaled`.
+    lowest: float = -np.inf
 
     def __init__(self, whitener: Whitener) -> None:
         self._set(whitener=whitener)
@@ -133,10 +147,13 @@ class Statistic(Immutable, ABC):
     def update(
         self, samples: Whitened, memory: Array, threshold: float
     ) -> tuple[Array, Array]:
-        """Its (runs, T) values, and the memory after them. No argument is changed.
+        """Give the (runs, T) values, and the (runs, size) memory after the last one.
 
-        A sample whose z is NaN gives NaN, and adds nothing to the memory. An infinite
-        threshold never resets.
+        `samples.w` is (runs, T, dof), and `samples.z` is (runs, T). No argument may be
+        changed. A sample whose z is NaN must give NaN, and leave the memory as it was.
+        A z is infinite if the residual has moved in a direction without noise, which w
+        does not show. Unless the kind is `of_z`, such a sample is then made to alarm.
+        An infinite threshold never resets.
         """
 
     @abstractmethod
@@ -204,9 +221,11 @@ def table_threshold(statistic: Statistic, rate: float) -> float | None:
 def over_present(
     function: Callable[[Array], Array], memory: Array, z: Array
 ) -> tuple[Array, Array]:
-    """A function of each full window, in which a sample without z takes no place.
+    """Apply a moving-window function to z, skipping the samples that are NaN.
 
-    `memory` holds the window's earlier samples, and is given back moved on.
+    `memory` is (runs, window - 1), the samples before the (runs, T) `z`. `function`
+    maps (runs, window - 1 + T) samples to the (runs, T) values of their windows.
+    Gives those values, NaN where z is, and the new memory.
     """
     joined, length = np.concatenate([memory, z], axis=1), z.shape[1]
     if not (absent := np.isnan(joined)).any():

@@ -38,12 +38,13 @@ class Healthy(ABC):
     model: ResidualModel
     family: Family | None = None  # None if the plant is taken to be exact
     gate: Gate | None = None  # None if the residual is that of `model`'s observer
-    fitted: bool = False  # whether the model was fitted to the recordings too
+    fitted: bool = False  # whether `fit_detector` fitted the plant
     longest_runs: Array | None = None  # see `Calibration`
     start: str | None  # the ``initial_state`` of a run that is given none
     long_run: Array | None  # see `Filter`
-    expects_complete: bool  # whether the threshold is for rows that lack few outputs
-    rarest: float | None  # rate that it can count; None if it computes rates
+    # False if it was calibrated on logs that lack some output in over 25% of the rows.
+    expects_complete: bool
+    rarest: float | None  # the least rate that its logs can show; None for a model
 
     def experiment(self, statistic: Statistic) -> Experiment:
         """The statistic on the residual, with no fault."""
@@ -58,7 +59,12 @@ class Healthy(ABC):
         confidence: float | None,
         effort: Effort,
     ) -> tuple[float, dict[str, Estimate], Self]:
-        """The threshold for a target, what it reaches by name, and itself by then."""
+        """Find the threshold for a `target` rate or run length.
+
+        Gives the threshold; the estimates reached, keyed by "false_alarm_rate" or
+        "run_length"; and the `Healthy` to keep. That is itself for a model, and one
+        with the new calibration for logs.
+        """
 
     @abstractmethod
     def thresholds_near(
@@ -104,7 +110,10 @@ class Healthy(ABC):
         quantiles: QuantileMap,
         rate: Estimate | None,
     ) -> Callable[[Array], Adjustment]:
-        """From the (steps, p) outputs seen, if they repeat, to what keeps the rate."""
+        """A function from a pattern of holes to the `Adjustment` that keeps the rate.
+
+        The pattern is (steps, p), True where an output is there, and taken to repeat.
+        """
 
     @abstractmethod
     def to_validate(

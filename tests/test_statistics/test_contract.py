@@ -1,4 +1,4 @@
-"""What every kind of statistic must do. A new kind needs one line in SETTINGS."""
+"""What every kind that is released must do. List each in SETTINGS."""
 
 import pickle
 from functools import cache
@@ -10,6 +10,8 @@ from cases import assert_frequency, observer, round_trip
 from compiled import Compiled
 
 import control_gchi2 as gc
+from control_gchi2._detector.detector import parts_of
+from control_gchi2._filtering.whitener import Whitened
 from control_gchi2._statistics.kinds import KINDS
 from control_gchi2._thresholds.model import runs
 
@@ -76,6 +78,19 @@ def test_single_samples_equal_the_whole_run(detector):
     for name in "statistic", "alarms", "estimates", "contributions":
         joined = np.hstack([getattr(piece, name) for piece in pieces])
         np.testing.assert_allclose(joined, getattr(whole, name), 1e-9, 1e-9)
+
+
+def test_a_declared_squared_length_is_what_it_computes(kind):
+    statistic = parts_of(make(kind, "tuned")).statistic
+    if (form := statistic.abilities.squared_length) is None:
+        return
+    v = w = np.random.default_rng(0).normal(size=(50, 2))
+    if form.filter is not None:
+        v = ct.forced_response(ct.ss(*form.filter, dt=1), inputs=w.T).outputs.T
+    declared = np.convolve((v**2).sum(axis=1), np.ones(form.window))[: len(w)]
+    values, _ = statistic.update(Whitened.of(w[None]), statistic.initial_memory(1), 9)
+    np.testing.assert_allclose(values[0], declared)
+    assert statistic.filling >= form.window - 1
 
 
 def test_system_equals_run(detector):

@@ -3,10 +3,17 @@
 import control as ct
 import numpy as np
 import pytest
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import stats
 
 import control_gchi2 as gc
 from control_gchi2._statistics.kinds import KINDS
-from control_gchi2._statistics.statistic import Statistic
+from control_gchi2._statistics.statistic import (
+    Abilities,
+    SquaredLength,
+    Statistic,
+    over_present,
+)
 
 
 class SignedCusum(Statistic):
@@ -32,6 +39,31 @@ class SignedCusum(Statistic):
         return int(min(4 * threshold**2, 20 / self.slack**2)) + 1
 
 
+class MovingSum(Statistic):
+    """The sum of the last `window` z, with two abilities and none of the others."""
+
+    kind, setting_names, resets = "sum", ("window",), False
+
+    def __init__(self, whitener, window):
+        self._set(whitener=whitener, window=window)
+
+    @property
+    def abilities(self):
+        return Abilities(of_z=True, squared_length=SquaredLength(window=self.window))
+
+    def initial_memory(self, runs):
+        return np.zeros((runs, self.window - 1))
+
+    def update(self, samples, memory, threshold):
+        def sums(z):
+            return sliding_window_view(z, self.window, axis=1).sum(axis=2)
+
+        return over_present(sums, memory, samples.z)
+
+    def memory_span(self, threshold):
+        return self.window - 1
+
+
 PLANT = ct.ss(0.5, 1, 1, 0, dt=1)
 OBSERVER = gc.design_observer(PLANT, sensor_noise=1, process_noise=0.1)
 
@@ -39,6 +71,7 @@ OBSERVER = gc.design_observer(PLANT, sensor_noise=1, process_noise=0.1)
 @pytest.fixture(autouse=True)
 def _listed(monkeypatch):
     monkeypatch.setitem(KINDS, "signed", SignedCusum)
+    monkeypatch.setitem(KINDS, "sum", MovingSum)
 
 
 @pytest.mark.parametrize("slack", [0.5, pytest.param(0.01, marks=pytest.mark.slow)])
@@ -61,3 +94,26 @@ def test_what_it_does_not_declare_is_refused(tmp_path):
     log = gc.simulate(OBSERVER, 1000, rng=0)
     with pytest.raises(ValueError, match="calibrate it again"):
         gc.calibrate_detector(OBSERVER, 0.02, log, **options).retune(0.05)
+
+
+def test_a_long_window_has_its_exact_threshold():
+    detector = gc.tune_detector(OBSERVER, 0.01, kind="sum", window=500)
+    assert detector.threshold == pytest.approx(stats.chi2.isf(0.01, 500))
+
+
+def test_it_steps_through_holes_without_a_stepper():
+    detector = gc.Detector(OBSERVER, 15, kind="sum", window=5)
+    y = gc.simulate(OBSERVER, 100, rng=0).outputs.ravel()
+    y[30:33], y[70] = np.nan, np.nan
+    monitor = detector.monitor()
+    stepped = np.hstack([monitor.step(sample, 0.0).statistic for sample in y])
+    np.testing.assert_allclose(stepped, detector.run(y, 0).statistic)
+
+
+def test_a_fault_where_there_is_no_noise_alarms_though_w_does_not_show_it():
+    twice = ct.ss(0.5, 1, [[1], [1]], 0, dt=1)
+    observer = gc.design_observer(twice, sensor_noise=np.ones((2, 2)), gain=0)
+    detector = gc.Detector(observer, 9, kind="signed", slack=0.5)
+    y = np.zeros((2, 10))
+    y[:, 5] = 1, -1
+    assert np.flatnonzero(detector.run(y, 0).alarms).tolist() == [5]

@@ -48,7 +48,7 @@ def form_of(model: ResidualModel, whiten: Array, *, incremental: bool) -> Form:
     Those states are measured by their effect on the whitened residual, so that a
     rounding error in any of them does the same small harm.
     """
-    (F, G, H, J), (n, p) = model.innovation_twin, model.plant.C.T.shape
+    (F, G, H, J), (n, p) = model.innovation_filter, model.plant.C.T.shape
     to_plant, from_plant = model.basis.matrix[:n], model.basis.inverse[:, :n]
     start = mean_start(model)
     if not len(F):  # C has no empty arrays

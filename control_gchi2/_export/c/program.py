@@ -247,7 +247,7 @@ def _noiseless(parts: Parts, projection: Array, single: bool) -> dict[str, Any]:
 
 def _is_blind(rows: Array, model: ResidualModel) -> bool:
     """Whether no error that a hole can leave shows in these sums of the outputs."""
-    F, G, H, _ = model.innovation_twin
+    F, G, H, _ = model.innovation_filter
     responses = observed_powers(F, H, len(F) + 1) @ G
     shown, sizes = np.abs(rows @ responses), np.abs(rows) @ np.abs(responses)
     return bool((shown <= _ROUND_OFF * sizes).all())

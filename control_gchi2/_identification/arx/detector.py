@@ -199,7 +199,7 @@ class _Models(NamedTuple):
         if not self.span or len(self.recordings[recording].skipped[rows]) <= reach:
             return None
         signals = self.regression.centred(recording, rows)
-        residuals = LinearFilter(model.twin).from_rest(signals)[reach:]
+        residuals = LinearFilter(model.residual_filter).from_rest(signals)[reach:]
         fading = (1 - self.adaptation) ** np.arange(reach, len(signals))
         offsets = fading @ residuals / (fading @ fading + 1e-12)
         return np.append(np.zeros(len(model.gain) - len(offsets)), offsets)

@@ -163,14 +163,16 @@ class _Probe:
         outputs = _response(driven, self._points)
         inputs = np.eye(B.shape[1], B.shape[1] + 1)
         self._signals = np.hstack([outputs, np.tile(inputs, (len(outputs), 1, 1))])
-        twin = _response(nominal.twin, self._points)
-        self.model, self._nominal = model, twin @ self._signals
-        self._allowed = _ROUND_OFF * (np.abs(twin) @ np.abs(self._signals))[..., None]
+        response = _response(nominal.residual_filter, self._points)
+        self.model, self._nominal = model, response @ self._signals
+        self._allowed = (
+            _ROUND_OFF * (np.abs(response) @ np.abs(self._signals))[..., None]
+        )
         self._needed = self._difference(model)
 
     def _difference(self, model: ResidualModel) -> Array:
         """From the nominal residual, by frequency, output, input and phase."""
-        own = _response(model.twin, self._points) @ self._signals
+        own = _response(model.residual_filter, self._points) @ self._signals
         return np.abs(((own - self._nominal)[..., None] * _PHASES).real)
 
     def allow_for(self, model: ResidualModel) -> None:

@@ -27,8 +27,11 @@ class Predictor(NamedTuple):
     D: Array
     L: Array
 
-    def twin(self) -> Dynamics:
-        """The filter from recorded outputs and inputs to r."""
+    def residual_filter(self) -> Dynamics:
+        """The observer as a filter from [y; u] to r, with the state xh.
+
+        (F, G, H, J) = (A - L C, [L, B - L D], -C, [I, -D]).
+        """
         A, B, C, D, L = self
         direct = np.hstack([np.eye(len(C)), -D])
         return Dynamics(A - L @ C, np.hstack([L, B - L @ D]), -C, direct)
@@ -126,14 +129,14 @@ class ResidualModel(Process):
         return Predictor(F + L @ C, B, C, self.plant.D, L)
 
     @cached_property
-    def innovation_twin(self) -> Dynamics:
+    def innovation_filter(self) -> Dynamics:
         """The filter that gives the innovation from recorded outputs and inputs."""
-        return self.predictor.twin()._replace(F=self.dynamics.F)
+        return self.predictor.residual_filter()._replace(F=self.dynamics.F)
 
     @cached_property
-    def twin(self) -> Dynamics:
+    def residual_filter(self) -> Dynamics:
         """The filter that gives the same residual from recorded outputs and inputs."""
-        return self.projected(self.innovation_twin)
+        return self.projected(self.innovation_filter)
 
     @cached_property
     def fault_path(self) -> Dynamics:

@@ -158,7 +158,7 @@ def linear_system(observer: Observer, name: str | None) -> ct.StateSpace:
     plant, whole = model.plant, model.noisy_plant
     F, G, H, J = Predictor(
         whole.A[:own, :own], whole.B[:own], whole.C[:, :own], whole.D, observer.gain
-    ).twin()
+    ).residual_filter()
     n, inputs = len(plant.A), signal_names([*plant.outputs, *plant.inputs])
     estimates = [f"estimate_{label}" for label in plant.states]
     residuals = [f"residual_{label}" for label in plant.outputs]

@@ -141,8 +141,8 @@ def adapted(
     return adapt(runs, False)
 
 
-class Stretch(NamedTuple):
-    """Consecutive samples, and the statistic that scores them."""
+class Fold(NamedTuple):
+    """Consecutive samples, and the statistic that scores them: as a rule, unseen."""
 
     statistic: Statistic
     pieces: list[Whitened]
@@ -154,7 +154,7 @@ class Stretch(NamedTuple):
         return sum(int(np.sum(~np.isnan(p.z))) for p in self.pieces[self.lead :])
 
 
-def statistic_values(stretches: list[Stretch], threshold: float) -> Array:
+def statistic_values(stretches: list[Fold], threshold: float) -> Array:
     """The statistic's values, from each recording's first full one on."""
     found = []
     for statistic, pieces, lead in stretches:

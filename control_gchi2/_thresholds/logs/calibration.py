@@ -20,7 +20,7 @@ from ..._statistics.kinds import Choice
 from ..._statistics.statistic import Statistic, filter_for, table_threshold
 from ..missing.shapes import recorded_density
 from ..model.fitted import RATE, RUN_LENGTH, Measure
-from .baseline import RecordedBaseline, Stretch, adapted, statistic_values
+from .baseline import Fold, RecordedBaseline, adapted, statistic_values
 from .counting import (
     autocorrelation,
     dependence,
@@ -92,7 +92,7 @@ def calibrate(
 
 def calibrated(
     statistic: Statistic,
-    runs: list[Stretch],
+    runs: list[Fold],
     healthy: HealthyLogs,
     long_run: Array,
     density: Mixture | None,
@@ -153,7 +153,7 @@ def kept_of(calibration: Calibration) -> Kept:
 
 def _for_target(
     statistic: Statistic,
-    runs: list[Stretch],
+    runs: list[Fold],
     measure: Measure,
     target: float,
     confidence: float | None,
@@ -175,7 +175,7 @@ def _for_target(
     return threshold, {RATE.name: rate, RUN_LENGTH.name: length}, found
 
 
-def _cluster_size(statistic: Statistic, runs: list[Stretch], target: float) -> float:
+def _cluster_size(statistic: Statistic, runs: list[Fold], target: float) -> float:
     """Rate times run length at this run length, or the longest that can be counted.
 
     Gaps within a cluster are short, and those between clusters exponential. So the run
@@ -202,7 +202,7 @@ def _cluster_size(statistic: Statistic, runs: list[Stretch], target: float) -> f
 
 def _threshold(
     statistic: Statistic,
-    runs: list[Stretch],
+    runs: list[Fold],
     rate: float,
     confidence: float | None,
     run_length: float | None = None,
@@ -273,7 +273,7 @@ def recorded_shape(
 
 
 def _clustering(
-    statistic: Statistic, runs: list[Stretch], values: Array, threshold: float
+    statistic: Statistic, runs: list[Fold], values: Array, threshold: float
 ) -> float:
     """By what factor clusters inflate the variance of the count of alarms."""
     if not statistic.resets:
@@ -295,11 +295,11 @@ def _allowed_alarms(
     return int((betaincinv(k + 1, n - k, confidence) <= rate).sum()) - 1
 
 
-def _alarms(runs: list[Stretch], threshold: float) -> int:
+def _alarms(runs: list[Fold], threshold: float) -> int:
     return int((statistic_values(runs, threshold) > threshold).sum())
 
 
-def least_threshold(statistic: Statistic, runs: list[Stretch], rate: float) -> float:
+def least_threshold(statistic: Statistic, runs: list[Fold], rate: float) -> float:
     """The least threshold at which the recordings alarm at no more than this rate."""
     values = statistic_values(runs, np.inf)
     allowed = min(int(len(values) * rate + 1e-9), len(values) - 1)
@@ -309,7 +309,7 @@ def least_threshold(statistic: Statistic, runs: list[Stretch], rate: float) -> f
     return float(high + 1e-9 * abs(high))  # clear of values that quantisation repeats
 
 
-def _search(runs: list[Stretch], allowed: int, high: float) -> float:
+def _search(runs: list[Fold], allowed: int, high: float) -> float:
     """The least threshold under `high` that gives no more alarms than `allowed`."""
     low, tried = 0.0, list[tuple[float, float]]()
     for _ in range(_HALVINGS):
@@ -329,7 +329,7 @@ def _search(runs: list[Stretch], allowed: int, high: float) -> float:
 
 def _extrapolated(
     statistic: Statistic,
-    runs: list[Stretch],
+    runs: list[Fold],
     rate: float,
     factor: float,
     confidence: float | None,

@@ -14,7 +14,7 @@ from ..._filtering.quantile_map import QuantileMap
 from ..._filtering.whitener import Whitened
 from ..._statistics.kinds import Choice
 from ..._statistics.statistic import Statistic
-from .baseline import RecordedBaseline, Stretch, adapted, samples_of
+from .baseline import Fold, RecordedBaseline, adapted, samples_of
 from .covariance import independent_rows
 
 _FOLDS = 10
@@ -40,7 +40,7 @@ def held_out(
     baseline: RecordedBaseline,
     filter: Filter,
     quantiles: QuantileMap,
-) -> list[Stretch]:
+) -> list[Fold]:
     """Every row after the transients, with a statistic for which it is new."""
     healthy = baseline.healthy
     total = sum(map(len, healthy.records))
@@ -52,7 +52,7 @@ def held_out(
         if healthy.has_holes:
             runs = samples_of(healthy, statistic.whitener, filter, quantiles)
         return [
-            Stretch(statistic, [_left_out(piece, total, statistic) for piece in run])
+            Fold(statistic, [_left_out(piece, total, statistic) for piece in run])
             for run in runs
         ]
     # Each fold whitens the rows by a covariance of its own.
@@ -78,7 +78,7 @@ def held_out(
                 [own.whitener.of_record(r, quantiles) for r in between(records, *edges)]
                 for edges in ((lead, start), (start, rows.stop))
             )
-            stretches.append(Stretch(own, before + within, len(before)))
+            stretches.append(Fold(own, before + within, len(before)))
     return stretches
 
 

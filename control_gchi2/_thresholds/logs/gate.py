@@ -21,7 +21,7 @@ from ..._models.observer.model import ResidualModel
 from ..._models.residual.moments import Moments
 from ..._statistics.chi2 import Chi2
 from ..model.fitted import Measure
-from .baseline import Stretch, samples_of
+from .baseline import Fold, samples_of
 from .calibration import Calibrated, calibrated, recorded_shape
 from .flaws import report_flaws
 from .recordings import Recording, healthy_residuals
@@ -79,7 +79,7 @@ def calibrate_own(
     healthy = healthy_residuals(model, recordings, offsets, transient, filter)
     quantiles = QuantileMap(partial(recorded_shape, statistic, None, gate))
     samples = samples_of(healthy, statistic.whitener, filter, quantiles)
-    runs = [Stretch(statistic, list(run)) for run in samples]
+    runs = [Fold(statistic, list(run)) for run in samples]
     wanted = measure, target, confidence
     found = calibrated(statistic, runs, healthy, np.ones(p), None, gate, *wanted)
     wide = _too_wide(white, model.plant.outputs, found[1], measure.as_rate(target))

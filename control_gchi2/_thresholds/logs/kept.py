@@ -10,7 +10,7 @@ from ..._core.base import Array
 from ..._filtering.whitener import Whitened, Whitener
 from ..._statistics.chi2 import Chi2
 from ..._statistics.statistic import Statistic
-from .baseline import Stretch, statistic_values
+from .baseline import Fold, statistic_values
 from .recordings import HealthyLogs
 
 # Residuals are cut to so many values, a megabyte, but not to fewer rows than pin a
@@ -26,9 +26,7 @@ class Kept(NamedTuple):
     residuals: Array  # (T, p), less their mean
 
     @classmethod
-    def of(
-        cls, statistic: Statistic, runs: list[Stretch], healthy: HealthyLogs
-    ) -> Kept:
+    def of(cls, statistic: Statistic, runs: list[Fold], healthy: HealthyLogs) -> Kept:
         """From the held-out stretches that gave the threshold."""
         whitener = statistic.whitener
         if statistic.resets:
@@ -43,14 +41,14 @@ class Kept(NamedTuple):
         most = max(_MOST_VALUES // rows.shape[1], _FEWEST_ROWS)
         return cls(scores, _spread_over(rows, most).astype("f4"))
 
-    def stretches(self, statistic: Statistic) -> list[Stretch]:
+    def stretches(self, statistic: Statistic) -> list[Fold]:
         """Stretches with the values that the recordings gave."""
         z = self.scores[None].astype(float)
         own = statistic if statistic.resets else Chi2(statistic.whitener)
-        return [Stretch(own, [Whitened(np.empty((*z.shape, 0)), z)])]
+        return [Fold(own, [Whitened(np.empty((*z.shape, 0)), z)])]
 
 
-def _recoloured(run: Stretch, whitener: Whitener) -> Array:
+def _recoloured(run: Fold, whitener: Whitener) -> Array:
     """Rows that are as large to `whitener` as they were to the stretch's own."""
     left, _, right = np.linalg.svd(
         whitener.matrix @ run.statistic.whitener.colouring, full_matrices=False

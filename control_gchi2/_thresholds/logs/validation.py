@@ -11,7 +11,7 @@ from ..._core.estimate import Estimate
 from ..._core.linalg import batches
 from ..._filtering.whitener import Whitened, Whitener
 from ..._statistics.statistic import Statistic
-from .baseline import Stretch, require_values, statistic_values
+from .baseline import Fold, require_values, statistic_values
 from .counting import autocorrelation, measured, rate_limits, tail_dependence
 from .flaws import PARTS, drift, in_parts, stands_out, wander
 from .recordings import HealthyLogs
@@ -126,7 +126,7 @@ def validate(
         findings.pop("scale", None)  # rare outliers alone can move a sample variance
     else:
         # What remains once mean and covariance are put right is down to the shape.
-        corrected = [Stretch(statistic, s) for s in _with_moments_of(whitener, healthy)]
+        corrected = [Fold(statistic, s) for s in _with_moments_of(whitener, healthy)]
         if not findings or (
             corrected and judge(statistic_values(corrected, threshold))[0] == verdict
         ):

@@ -23,7 +23,7 @@ from ..._filtering.quantile_map import QuantileMap
 from ..._filtering.whitener import Whitened
 from ..._probability.tails.method import OutOfReach
 from ..._statistics.statistic import Statistic
-from ..logs.baseline import Stretch, statistic_values
+from ..logs.baseline import Fold, statistic_values
 from ..logs.calibration import least_threshold
 from ..logs.counting import dependence
 from ..model.whiteness import correlations, is_white
@@ -66,15 +66,13 @@ class PatternThresholds:
         rate: Estimate | Callable[[], Estimate],
     ) -> None:
         self._filter, self._usual, self._quantiles = filter, usual, quantiles
-        self._find_rate, self.kept = (
-            rate,
-            dict[bytes, Adjustment](),
-        )  # by `seen`, as bytes
+        self._find_rate = rate
+        self.kept: dict[bytes, Adjustment] = {}  # by `seen`, as bytes
         size = max(sum(filter.model.gain.shape) / _SMALL, 1)
         self._most_blocks = max(int(_MOST_BLOCKS / size), _GLANCE_BLOCKS)
-        form = usual.statistic.abilities.squared_length
-        # Whether `QuantileMap` maps the statistic's own value.
-        self._by_row = form.window == 1 if form else not usual.statistic.memory_span(1)
+        # Whether `QuantileMap` maps the statistic's own value: one row's, or an EWMA's.
+        averages = usual.statistic.abilities.smoothing is not None
+        self._by_row = averages or not usual.statistic.memory_span(1)
 
     def __call__(self, seen: Array) -> Adjustment:
         """For these steps of outputs, repeated."""
@@ -195,7 +193,7 @@ class _Run:
 
     def _at(self, threshold: float) -> Array:
         if self.statistic.resets:
-            return statistic_values([Stretch(self.statistic, self._pieces)], threshold)
+            return statistic_values([Fold(self.statistic, self._pieces)], threshold)
         return np.concatenate(self._values)[self.statistic.filling :]
 
     def alarms(self, threshold: float) -> Array:
@@ -207,7 +205,7 @@ class _Run:
         if self.rows < 2 * self.statistic.filling + _AMPLE:
             return None
         if self.statistic.resets:
-            stretch = Stretch(self.statistic, self._pieces)
+            stretch = Fold(self.statistic, self._pieces)
             return least_threshold(self.statistic, [stretch], rate)
         return float(np.quantile(self._at(np.inf), 1 - rate, method="higher"))
 

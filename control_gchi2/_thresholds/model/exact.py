@@ -57,7 +57,11 @@ def _method(experiment: Experiment) -> type[ExactRates | WindowRates] | None:
 
 
 def measured_vector(experiment: Experiment) -> tuple[Scenario, Array]:
-    """The scenario, and the matrix on its output, whose length a statistic takes."""
+    """The scenario, and the matrix M for which the statistic sums |M output|^2.
+
+    Without a filter, the output is the centred residual and M whitens it. With one,
+    the output is the filter's response to w, and M is the identity.
+    """
     statistic, scenario = experiment
     form, white = statistic.abilities.squared_length, statistic.whitener.matrix
     if form is None or form.filter is None:

@@ -10,7 +10,7 @@ from ..._statistics.statistic import Statistic
 
 
 class Experiment(NamedTuple):
-    """A statistic on a residual, and what happens to that at step zero."""
+    """A statistic, and the residual that it runs on, with any fault from step zero."""
 
     statistic: Statistic
     scenario: Scenario

@@ -41,7 +41,9 @@ class WindowRates:
     def __init__(self, experiment: Experiment, effort: Effort) -> None:
         statistic, self._scenario = experiment
         self._whitener, self._n_jobs = statistic.whitener, effort.n_jobs
-        self._white, self._window = self._whitener.matrix, statistic.filling + 1
+        form = statistic.abilities.squared_length
+        assert form is not None
+        self._white, self._window = self._whitener.matrix, form.window
         self._dof = self._window * self._whitener.dof
         self._standard = is_standard(self._scenario, self._white)
 
