@@ -14,16 +14,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.base import Array
+from .._core import recursions
 from .._core.estimate import Estimate
-from .._core.linear_filter import LinearFilter
+from .fitting import INEXACT
 from .path import Path
 
 _JUMP, _MOST_JUMPS = 25.0, 20  # squared deviations in one row; and rows that are tried
+_MOVED = 9.0  # squared deviations of the sensor itself in that row
 _ROWS, _FEWEST = 128, 16  # on either side of a jump
 _SHIFT = 1.0  # squared deviations between the means of those
-_CALM = 3.0  # mean square of a controller's own part
+_CALM = 3.0  # mean square of a controller's own part, besides the model's error
 _FITS = 0.2  # share of a jump that a sensor may leave
+_BACK = 0.75  # share of its jump that a controlled reading may keep
 _ALIKE = 0.3  # difference in the shares of their jumps that last, for two to be grouped
 
 
@@ -35,22 +37,11 @@ class ControlledBias(NamedTuple):
     sizes: dict[int, Estimate]  # by sensor; two if either may be the controller
 
 
-def controlled_biases(path: Path, directions: Array) -> Iterator[ControlledBias]:
+def controlled_biases(path: Path) -> Iterator[ControlledBias]:
     """The largest jump first."""
-    e, W, p = path.innovations * path.seen, path.steady.W, path.seen.shape[1]
-    z, memory = (
-        (e**2).sum(axis=1) * path.seen.all(axis=1),
-        min(path.steady.memory, _ROWS),
-    )
-    rows = np.flatnonzero((z > _JUMP + 2 * p) & (z > 4 * np.roll(z, 1)))
-    if p < 2 or not len(rows):
-        return
-    steps = np.repeat(np.eye(p)[:, None], _ROWS, axis=1)
-    through = LinearFilter(path.steady.system(directions[:, :p]))
-    signatures, _ = through(steps, np.zeros((p, len(path.steady.K))))
-    units = W / np.linalg.norm(W, axis=0)  # each output's part beyond the others'
-    parts, taken = signatures @ units, list[int]()
-    echoes = np.diff(parts, axis=1, prepend=0)[:, :memory]  # of an outlier
+    e, p = path.innovations * path.seen, path.seen.shape[1]
+    z, memory, taken = (e**2).sum(axis=1), min(path.steady.memory, _ROWS), list[int]()
+    rows = np.flatnonzero((z > _JUMP + 2 * p) & (z > 4 * np.roll(z, 1)) & (p > 1))
     for t in rows[np.argsort(-z[rows])][:_MOST_JUMPS].tolist():
         before, after = (
             slice(max(t - _ROWS, 0), t),
@@ -69,24 +60,49 @@ def controlled_biases(path: Path, directions: Array) -> Iterator[ControlledBias]
             _SHIFT, shifts[1] @ shifts[1] / 3
         ):
             continue
-        calm = ((e[t : t + _ROWS] @ units) ** 2).mean(axis=0) < _CALM
         found = dict[int, tuple[float, Estimate]]()
-        for j in np.flatnonzero(calm).tolist():
-            for i in set(range(p)) - {j}:
-                own = W[:, i] - units[:, j] * (units[:, j] @ W[:, i])
-                size, error = own @ e[t] / (own @ own), 1.96 / np.linalg.norm(own)
-                fits = size**2 * (own @ own) > (1 - _FITS) * z[t] - p
-                echo = size * echoes[i, :, j]
-                is_absent = e[t : t + memory] @ units[:, j] @ echo < echo @ echo / 4
-                if fits and is_absent and echo @ echo > _JUMP:
-                    moved = np.median(path.levels[i, after]) - np.median(
-                        path.levels[i, before]
-                    )
-                    found[i] = abs(moved / size), Estimate(size, error, "jump")
-        if found:  # the loop brings a reading back, and its controller stays away
-            least = min(lasting for lasting, _ in found.values())
+        for i, size in _jumps(path, t, memory):
+            moved = np.median(path.levels[i, after]) - np.median(path.levels[i, before])
+            found[i] = abs(moved / size.value), size
+        least = min((lasting for lasting, _ in found.values()), default=np.inf)
+        if (
+            least < _BACK
+        ):  # the loop brings a reading back, and its controller stays away
             sizes = {
                 i: size for i, (own, size) in found.items() if own < least + _ALIKE
             }
             taken.append(t)
             yield ControlledBias(t, t + memory, sizes)
+
+
+def _jumps(path: Path, t: int, memory: int) -> Iterator[tuple[int, Estimate]]:
+    """Each sensor whose step explains row t, if another output is its controller.
+
+    Output j counts as that if the model expects an outlier of the sensor to echo in the
+    part of j's innovation that the other outputs do not predict, and none comes.
+    """
+    rows, (n, p) = slice(t, t + _ROWS), path.steady.K.shape
+    e = path.innovations[rows] * path.seen[rows]
+    F, G, H, W = path.rowwise(np.eye(p + n, p), rows)
+    units = W / np.linalg.norm(W, axis=1, keepdims=True).clip(1e-300)
+    parts = np.einsum("ka,kaj->kj", e, units)
+    errors = recursions.states(F[1:memory], 0 * G[1:memory], G[0])
+    responses = np.concatenate([W[:1], H[1:memory] @ errors[:-1]])
+    echoes = np.einsum("kai,kaj->ijk", responses, units[:memory])
+    allowed = _CALM + INEXACT * (e**2).sum(axis=1).mean()
+    root = np.linalg.pinv(W[0])  # of the covariance of that row's residual
+    sizes, spreads = root @ e[0], np.linalg.norm(root, axis=1)
+    jumped = set(
+        np.flatnonzero(path.seen[t] & (sizes**2 > _MOVED * spreads**2)).tolist()
+    )
+    for j in np.flatnonzero((parts**2).mean(axis=0) < allowed).tolist():
+        for i in jumped - {j}:
+            # The sensor moves, and its controller, and all that follows that at once.
+            moving = np.column_stack([W[0, :, i], W[0, :, j], root[j]])
+            left = e[0] - moving @ np.linalg.lstsq(moving, e[0], rcond=None)[0]
+            fits, echo = (
+                left @ left < _FITS * (e[0] @ e[0]) + p,
+                sizes[i] * echoes[i, j],
+            )
+            if fits and echo @ echo > max(_JUMP, 4 * parts[:memory, j] @ echo):
+                yield i, Estimate(float(sizes[i]), 1.96 * float(spreads[i]), "jump")

@@ -26,7 +26,14 @@ from .outliers import EXPECTED
 from .path import Path
 from .reference import Reference
 from .scan import Scanner, Span, squared
-from .screening import Frozen, frozen_runs, has_absurd, without_glitches, without_runs
+from .screening import (
+    Frozen,
+    frozen_runs,
+    has_absurd,
+    may_rest,
+    without_glitches,
+    without_runs,
+)
 from .search import FaultOnset, Search
 from .stretches import Stretch, restless, unexplained, weigh_alike, weights_of
 
@@ -96,8 +103,9 @@ def explain(case: Case) -> Explanation:
         case = case._replace(log=without_runs(case.log, frozen))
         path, _ = case.path()
     if case.healthy.fitted and case.candidates.noisy:
-        biases = controlled_biases(path, case.candidates.directions)
-        case = case._replace(controlled=list(islice(biases, case.most)))
+        case = case._replace(
+            controlled=list(islice(controlled_biases(path), case.most))
+        )
         path = path.without(
             [slice(each.onset, each.settled) for each in case.controlled]
         )
@@ -109,6 +117,13 @@ def explain(case: Case) -> Explanation:
         has_moved = True
         found = _settled(case, path, _Shared(variances, budget, from_start=True))
     search, further, stretches, effects = found
+    stretches = [
+        each
+        for each in stretches
+        if not (
+            each.misfit.quiet and may_rest(case.log, each.misfit.output, case.healthy)
+        )
+    ]
     first = np.ma.masked_invalid(innovations[: max(len(path) // 4, 1)])
     offsets = np.ma.median(first, axis=0).filled(0) * has_moved
     return Explanation(
@@ -171,8 +186,10 @@ def _settled(case: Case, path: Path, shared: _Shared) -> _Found:
         )
         if weigh_alike(before, stretches, len(path)):
             break
-    may_rest = case.initial_state is None and not (healthy.fitted or shared.from_start)
-    if may_rest and budget and not stretches:
+    may_be_steady = case.initial_state is None and not (
+        healthy.fitted or shared.from_start
+    )
+    if may_be_steady and budget and not stretches:
         search, further = _from_rest(case, search, shared) or (search, further)
     if healthy.recorded:
         further = search.prune(partial(_doubt, healthy, search)) or further

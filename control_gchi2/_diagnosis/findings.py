@@ -41,12 +41,17 @@ class Found(NamedTuple):
 
 def findings_of(case: Case, found: Explanation) -> list[Found]:
     """In the order of their onsets."""
+    stretches = list(_stretches(case, found))
     fitted = list(_fitted(case, found))
     findings = [
-        *(f for f in fitted if not (case.healthy.fitted and _is_echo(f, fitted))),
+        *(
+            _within_unexplained(f, stretches, found)
+            for f in fitted
+            if not (case.healthy.fitted and _is_echo(f, fitted))
+        ),
         *(_frozen(case, found, run) for run in found.frozen),
         *(_controlled(case, found, each) for each in found.controlled),
-        *_stretches(case, found),
+        *stretches,
     ]
     if len(found.faults) >= case.most:
         limit = f"more than max_faults={case.most} faults may be needed"
@@ -61,6 +66,16 @@ def findings_of(case: Case, found: Explanation) -> list[Found]:
             onset = int(found.further.fits.onsets[best])
             findings.append(_unexplained(case, onset, np.zeros(1), [], remark))
     return sorted(findings, key=lambda each: each.onset)
+
+
+def _within_unexplained(own: Found, others: list[Found], found: Explanation) -> Found:
+    """A fault that begins where nothing fits may date from any row of that stretch."""
+    low, high = own.limits
+    for other in others:
+        end = len(found.innovations) if other.end is None else other.end
+        if own.sizes and not other.sizes and other.onset <= own.onset < end:
+            low, high = min(low, other.onset), max(high, end - 1)
+    return own._replace(limits=(low, high))
 
 
 def _is_echo(small: Found, others: list[Found]) -> bool:
@@ -200,9 +215,13 @@ def _frozen(case: Case, found: Explanation, run: Frozen) -> Found:
     is_over = np.isfinite(case.log.outputs[run.stop :, run.output]).any()
     remark = f"{case.candidates.signals[run.output]} is frozen"
     own = _unexplained(case, onset, effect, [run.output], remark)
-    # It is certain, however little it shows.
+    # The value that it keeps may date from any row after the one that was seen before.
+    before = np.flatnonzero(np.isfinite(case.log.outputs[: run.start, run.output]))
+    earliest = int(found.places[before[-2]]) + 2 if len(before) > 1 else onset
     own = own._replace(
-        effect=effect + _ALARMING * 0.99, end=last + 1 if is_over else None
+        limits=(min(earliest, onset), onset),
+        effect=effect + _ALARMING * 0.99,  # it is certain, however little it shows
+        end=last + 1 if is_over else None,
     )
     if name is None:
         return own

@@ -247,6 +247,21 @@ class Path:
             products, state = _run(system, values, state)
             yield segment.rows, products
 
+    def rowwise(self, directions: Array, rows: slice) -> Dynamics:
+        """`Gains.system` for each of these rows, unweighted, and zero where unseen."""
+        parts = []
+        for own, gains, entries in self._records:
+            start, stop = max(own.start, rows.start), min(own.stop, rows.stop)
+            if start < stop:
+                if entries is not None:
+                    entries = entries[start - own.start : stop - own.start]
+                system = gains.system(directions, entries)
+                parts.append(
+                    [np.broadcast_to(M, (stop - start, *M.shape[-2:])) for M in system]
+                )
+        F, G, H, J = map(np.concatenate, zip(*parts, strict=True))
+        return Dynamics(F, G, *(M * self.seen[rows, :, None] for M in (H, J)))
+
     def _system(
         self, segment: Segment, directions: Array, *, backward: bool
     ) -> LinearFilter | Dynamics:

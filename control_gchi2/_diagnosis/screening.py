@@ -79,7 +79,6 @@ def frozen_runs(log: Log, innovations: Array, healthy: Reference) -> Iterator[Fr
     A coarsely rounded signal at rest has those too. So for such a signal, the
     `innovations` of the log's rows must also show that it should have moved.
     """
-    spreads = deviations(healthy.white.filter.moments.cov) * healthy.usual**0.5
     for i, column in enumerate(log.outputs.T):
         firsts, lasts, lengths = runs_of(column)
         known = 1 if healthy.longest_runs is None else healthy.longest_runs[i]
@@ -88,8 +87,7 @@ def frozen_runs(log: Log, innovations: Array, healthy: Reference) -> Iterator[Fr
         apart = lengths[longest] >= np.maximum(_LONGER * others, _SHORTEST)
         if not apart[:_MOST_RUNS].any():
             continue
-        steps = np.diff(np.unique(column[firsts]))
-        step = steps.min() / spreads[i] if len(steps) else 0
+        step = _rounding_step(column[firsts], i, healthy)
         if healthy.usual[i] < 0.1:  # it has no noise, so only its own past can tell
             step = np.inf if len(lengths) > _SHORTEST else np.nan
         last = np.flatnonzero(apart[:_MOST_RUNS])[-1]
@@ -105,6 +103,18 @@ def frozen_runs(log: Log, innovations: Array, healthy: Reference) -> Iterator[Fr
             ):
                 start = first + 1 + int(np.isfinite(column[first + 1 :]).argmax())
                 yield Frozen(i, start * bool(run), stop, float(column[first]))
+
+
+def may_rest(log: Log, output: int, healthy: Reference) -> bool:
+    """Whether its noise is largely rounding, which a steady signal does not have."""
+    return _rounding_step(log.outputs[:, output], output, healthy) > _COARSE
+
+
+def _rounding_step(values: Array, output: int, healthy: Reference) -> float:
+    """The least difference of the values, in deviations of that output's innovation."""
+    spreads = deviations(healthy.white.filter.moments.cov) * healthy.usual**0.5
+    steps = np.diff(np.unique(values[np.isfinite(values)]))
+    return float(steps.min() / spreads[output]) if len(steps) else 0.0
 
 
 def without_runs(log: Log, runs: list[Frozen]) -> Log:

@@ -310,7 +310,7 @@ class Search:
             if weakest is None or weakest.is_fault:
                 break
             del self.faults[i]
-            dropped = weakest
+            dropped, self.was_cut_short = weakest, False  # it got as far as noise
             if not self.budget:
                 self.faults = [
                     f for f in self.faults if f.posterior and f.posterior.is_fault

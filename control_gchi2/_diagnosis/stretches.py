@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.base import Array
+from .._filtering.inputs import filled_forward
 from .added_noise import AddedNoise, added_noise
 from .misfit import Misfit, odd_spreads, step_powers
 from .path import Path
@@ -16,6 +17,7 @@ _MOSTLY = 0.75  # share of a stretch's excess energy, from which the faults expl
 _NEEDED = 0.05  # share of that, which each fault there must then explain
 _BASELINE_ROWS = 100  # that show how loud a real plant is on this day
 _LASTING = 48  # rows; fewer may be the two ends of a fault that passes
+_FEWEST = 12  # values of a slow sensor in those rows
 _BEYOND = 2.5  # times the energy of the loudest such stretch of a healthy recording
 _LOUDER = 3.0  # times its variance in the calibration, that it may be
 _MARGIN = 3  # rows on either side of a stretch, that get its weight
@@ -44,14 +46,17 @@ def restless(path: Path, rest: Array, healthy: Reference) -> list[Stretch]:
     """
     known, found = healthy.step_powers, []
     usual = healthy.usual if known is None else np.maximum(known.mean(axis=0), 1e-3)
+    if not path.seen.all():  # a difference is from the last value that was there
+        columns = np.where(path.seen, rest, np.nan).T
+        rest = np.transpose([filled_forward(column, 0) for column in columns])
     squares = step_powers(rest / np.sqrt(_SURELY))
     for odd in odd_spreads(squares, path.seen, known, usual, quiet=False):
         rows = slice(odd.start, odd.stop)
-        throughout = np.median(squares[rows, odd.output]) > usual[odd.output] / 2
-        if throughout and odd.stop - odd.start > _LASTING:
-            found.append(
-                Stretch(odd, _weight(np.diff(rest[rows], axis=0) / np.sqrt(2)))
-            )
+        own = squares[rows, odd.output][path.seen[rows, odd.output]]
+        is_long = odd.stop - odd.start > _LASTING and len(own) > _FEWEST
+        if is_long and np.median(own) > usual[odd.output] / 2:
+            steps = np.diff(rest[rows], axis=0) / np.sqrt(2)
+            found.append(Stretch(odd, _weight(steps, path.seen[rows][1:])))
     return found
 
 
@@ -87,20 +92,22 @@ def unexplained(
         if odd.quiet or not (seen := path.seen[rows]).any():
             found.append(Stretch(odd, 1.0))
             continue
-        noise = added_noise(path, rest[rows], seen, directions)
         left, whole = (
             float(np.sum((values[rows] ** 2 - 1) * seen))
             for values in (rest, path.innovations)
         )
         if whole < _BEYOND * healthy.loudest(len(seen)):
             continue
+        noise = added_noise(path, rest, rows, directions)
         is_explained, weight = is_tolerant and left < (1 - _MOSTLY) * whole, 0.0
         # Under its weight, a stretch keeps only its main faults, which leave more.
         is_explained |= any(s.is_explained and _overlap(s.misfit, odd) for s in before)
         if noise.is_white:
             weight = noise.peak**-0.5
         elif is_explained:
-            weight = min(_weight(rest[rows]), np.sqrt(cost / _NEEDED / max(whole, 1)))
+            weight = min(
+                _weight(rest[rows], seen), np.sqrt(cost / _NEEDED / max(whole, 1))
+            )
         found.append(Stretch(odd, weight, noise, is_explained))
     return found
 
@@ -109,8 +116,10 @@ def _overlap(one: Misfit, other: Misfit) -> bool:
     return one.start < other.stop and other.start < one.stop
 
 
-def _weight(values: Array) -> float:
-    return float(max(np.mean(values**2, axis=0).max(), 1) ** -0.5)
+def _weight(values: Array, seen: Array) -> float:
+    """One over the deviation of the loudest output, and at most one."""
+    variances = (values**2 * seen).sum(axis=0) / seen.sum(axis=0).clip(1)
+    return float(max(variances.max(), 1) ** -0.5)
 
 
 def weights_of(stretches: list[Stretch], length: int) -> Array | None:

@@ -151,6 +151,53 @@ def test_a_bias_of_the_sensor_that_a_controller_uses(bias, inputs):
     assert "TI104.PV\n[std]" in labels
 
 
+@pytest.mark.parametrize("every", [1, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("ignore::control_gchi2.DataWarning")
+def test_a_controlled_bias_beside_a_slow_sensor_and_one_that_follows_the_valve(every):
+    def table(rows, seed, bias):
+        own = exchanger(rows, seed, bias=bias)
+        own["steam"] = own.valve / 5 + np.random.default_rng(9).normal(0, 0.05, rows)
+        return own.assign(tank=own.tank[::every])
+
+    detector = gc.fit_detector(0.01, table(5000, 0, 0), inputs=["flow"], dt=60)
+    found = detector.diagnose(table(1100, 2, 2)[2:])
+    assert (found.fault, found.onset) == ("TI104_PV", 698)
+    assert found.size.value == pytest.approx(2, abs=0.25)
+
+
+@pytest.mark.parametrize(("noisy", "name"), [(0, "level"), (1, "flow")])
+@pytest.mark.parametrize("slow", [0, 1])
+def test_added_noise_beside_a_slow_sensor(slow, noisy, name):
+    y = log()
+    y[noisy, 400:] += np.random.default_rng(1).normal(size=500)
+    y[slow, np.arange(900) % 8 > 0] = np.nan
+    found = TUNED.diagnose(y, U)
+    assert (found.fault, found.shape) == (name, "noise")
+    assert abs(found.size.value - 1) < 1.5 * found.size.error < 0.5
+
+
+@pytest.mark.parametrize("onset", range(400, 405))
+def test_the_onset_of_a_frozen_slow_sensor_lies_in_its_interval(onset):
+    y = log(gc.Stuck("level"), onset)
+    y[0, np.arange(900) % 5 > 0] = np.nan
+    (found,) = TUNED.diagnose(y, U).findings
+    first, last = found.onset_interval
+    assert found.shape == "stuck"
+    assert onset - 5 < first <= onset <= last < onset + 10
+
+
+@pytest.mark.parametrize("step", [1.0, 0.0])
+def test_only_a_sensor_that_is_not_rounded_can_lose_its_noise(step):
+    shaft = ct.ss(1, 1, 1, 0, dt=1)
+    noises = {"sensor_noise": gc.GMMNoise.quantiser(1.0), "process_noise": 1e-8}
+    speed = np.repeat([0.37, 1.0, 0.37], 400)  # then one count in each sample
+    angle = np.append(0, speed.cumsum()[:-1])
+    noise = np.random.default_rng(0).uniform(-0.5, 0.5, 1200) * (speed < 1)
+    y = angle.round() if step else angle + noise
+    found = shaft.tune_detector(1e-3, **noises).diagnose(y, speed)
+    assert ("lost its noise" in repr(found)) == (not step)
+
+
 def test_a_fitted_model_does_not_blame_a_sensor_for_its_process():
     found = fitted("flow").diagnose(exchanger(1100, 2, fouling=0.15))
     assert found.fault
