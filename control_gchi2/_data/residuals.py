@@ -79,8 +79,10 @@ def read_cov(cov: Any, names: Sequence[str], rows: int) -> Array:
     """The covariance of each of so many rows as (p, p, rows); or (p, p, 1) for all."""
     p, cov = len(names), listed(cov)
     if isinstance(cov, list | tuple) and len(cov) == rows > p:
-        first: Any = next((item for item in cov if item is not None), None)
-        if axes := min(np.ndim(first) - (np.shape(first)[1:] == (1,)), 2):
+        # A row of one component does not show whether the others are matrices.
+        known = (np.shape(item) for item in cov if item is not None)
+        shape = next((own for own in known if p == 1 or max(own, default=1) > 1), (1,))
+        if axes := min(len(shape) - (shape[1:] == (1,)), 2):
             cov = _stacked(cov, axes, p, "cov")
     if (table := table_of(cov, "cov")) is not None:
         cov = _from_table(cov, table, names)
@@ -148,7 +150,8 @@ def _stems(labels: Sequence[str]) -> list[str]:
 
 def report_reordering(residuals: Any, cov: Any, names: Sequence[str]) -> None:
     """Warn if columns were put in order by name, which a plain `cov` cannot follow."""
-    if len(names) > 1 and np.ndim(cov if table_of(cov, "cov") is None else 0):
+    is_plain = table_of(cov, "cov") is None
+    if len(names) > 1 and is_plain and (isinstance(cov, list | tuple) or np.ndim(cov)):
         table = table_of(residuals, "residuals")
         places = [] if table is None else find(table.labels, names)
         if all(places) and places != sorted(places):

@@ -143,6 +143,32 @@ def test_every_form_of_matrices_gives_the_same_gate(form):
     assert found.validate(residuals, cov=cov).alarms == 80
 
 
+@pytest.mark.parametrize("first", [1, 3])
+def test_a_saver_whose_rows_differ_in_size(first):
+    r, S = innovations()
+    sizes, saver = np.resize([first, 2, 3], len(r)), Saver(r, S)
+    saver.y = saver.z = [own[:n, None] for own, n in zip(r, sizes, strict=True)]
+    saver.S = [own[:n, :n] for own, n in zip(S, sizes, strict=True)]
+    found = gc.calibrate_gate(0.02, saver)
+    rejected = [
+        (y.T @ np.linalg.solve(own, y)).item() > found.thresholds[len(y)]
+        for y, own in zip(saver.y, saver.S, strict=True)
+    ]
+    assert np.mean(rejected) == pytest.approx(0.02, abs=0.003)
+    assert np.sum(found.run(saver).alarms != rejected) <= 3  # those at a threshold
+
+
+@pytest.mark.parametrize("few", [0, 30, 100])
+@pytest.mark.parametrize("factor", [0.1, 1, 10])
+def test_the_threshold_for_a_rare_number_of_components(factor, few):
+    found = []
+    for seed in range(9):
+        r = factor**0.5 * np.random.default_rng(seed).normal(size=(10_000, 3))
+        r[:few, 1:] = np.nan
+        found.append(gc.calibrate_gate(0.01, r, np.eye(3)).thresholds[1] / factor)
+    assert np.percentile(found, [15, 85]) == pytest.approx(6.635, rel=0.1)
+
+
 def test_every_form_of_variances_gives_the_same_gate():
     r, S = innovations()
     v = np.einsum("taa->ta", S)

@@ -157,6 +157,11 @@ def test_adapting_follows_a_slow_offset_and_still_sees_a_step():
     assert alarms[6000:].mean() < 0.05
 
 
+def test_adapting_faster_than_the_average_warns():
+    with pytest.warns(gc.AccuracyWarning, match="adapt is 50 .* pass adapt=456"):
+        fit(pipe(0), adapt=50, rate=0.01, kind="ewma", smoothing=0.02)
+
+
 @pytest.mark.parametrize("adapt", [0, 1, -5, np.nan, "slow", timedelta(seconds=9)])
 def test_a_wrong_adapt_is_refused(adapt):
     with pytest.raises((ValueError, TypeError), match="adapt"):

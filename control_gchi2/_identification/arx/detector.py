@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core import checks
-from ..._core.base import Array
+from ..._core.base import AccuracyWarning, Array, warn
 from ..._core.linear_filter import LinearFilter
 from ..._core.progress import takes_progress
 from ..._data.plant import Plant
@@ -103,7 +103,8 @@ def fit_detector(
     -----
     AccuracyWarning, DataWarning
         As `calibrate_detector` does; and of a running total, a dead time that is out
-        of reach, or an input that acts within the same sample.
+        of reach, an input that acts within the same sample, or an `adapt` that is
+        shorter than an EWMA's memory.
 
     See Also
     --------
@@ -143,6 +144,15 @@ def fit_detector(
     statistic, threshold, known, calibration = calibrate(
         model, choice, healthy, *target, confidence
     )
+    memory = statistic.memory_span(threshold) if statistic.abilities.smoothing else 0
+    if 0 < span < memory:
+        warn(
+            f"adapt is {span:g} samples, but the average remembers {memory}. So a "
+            "small bias fades before the average has seen it, and the first rows of "
+            f"each run alarm several times too often; pass adapt={2 * memory} or "
+            "more, or a larger smoothing",
+            AccuracyWarning,
+        )
     # A log need not start at rest, and its first rows give the state.
     calibration = calibration._replace(initial_state="estimate")
     observer = models.observer(arx, statistic.whitener.moments)

@@ -97,23 +97,40 @@ def _lengths(white: Array) -> tuple[Array, Array]:
 def _quantiles_by_count(z: Array, counts: Array, p: int) -> Array:
     """The z at `TAILS` for rows of 1 to p components, as (p, tails).
 
-    Where a number of components has too few rows, its ratio to chi-squared goes on as
-    that of the commonest number does.
+    Each number of components has the commonest one's ratio to chi-squared, but for a
+    difference that its own rows show beyond their sampling error.
     """
     table = chdtri(np.arange(1, p + 1)[:, None], TAILS)
     sizes, logs = np.bincount(counts - 1, minlength=p), np.zeros(table.shape)
     usual = np.zeros(len(TAILS))
-    for n in np.argsort(-sizes) if sizes.max() < len(z) else ():
+    for n in np.argsort(-sizes, kind="stable"):
         counted = np.flatnonzero(sizes[n] * np.minimum(TAILS, 1 - TAILS) >= _COUNTABLE)
         logs[n] = usual
         if len(counted):
-            own = np.quantile(z[counts == n + 1], 1 - TAILS[counted], method="weibull")
+            rows, tails = np.sort(z[counts == n + 1]), TAILS[counted]
+            own = np.interp(
+                (1 - tails) * (len(rows) + 1) - 1, np.arange(len(rows)), rows
+            )
             apart = np.log(np.maximum(own / table[n, counted], 1e-6)) - usual[counted]
+            if n != sizes.argmax():
+                apart = _significant(apart, tails, len(rows), n + 1)
             logs[n] += np.interp(np.arange(len(TAILS)), counted, apart)
         if n == sizes.argmax():
             usual = logs[n]
     rising = np.maximum.accumulate(table * np.exp(logs), axis=1)
     return np.asarray(rising * (1 + 1e-9 * np.arange(len(TAILS))))
+
+
+def _significant(apart: Array, tails: Array, rows: int, dof: int) -> Array:
+    """Log ratios of quantiles, shrunk to their surest one, and that to zero.
+
+    A difference d with the deviation s becomes d max(1 - (2 s / d)^2, 0).
+    """
+    error = np.sqrt(tails * (1 - tails) / rows)
+    noise = np.log(chdtri(dof, tails - error) / chdtri(dof, tails + error)) ** 2
+    scale = (apart * (1 - noise / np.maximum(apart**2, noise)))[noise.argmin()]
+    rest = apart - scale
+    return np.asarray(scale + rest * (1 - noise / np.maximum(rest**2, noise)))
 
 
 def thresholds_by_count(quantiles: Array, threshold: float) -> dict[int, float]:
