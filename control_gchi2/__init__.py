@@ -106,6 +106,6 @@ __all__ = [
     "tune_detector",
     "unregister",
 ]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 register()

@@ -181,6 +181,11 @@ def results():
         ),
         "retune": lambda: detector.retune(1e-5).threshold,
         "quantiser": lambda: gc.GMMNoise.quantiser(0.1).cov,
+        "gate": lambda: gc.calibrate_gate(0.01, long_log[0], [1, 2]).threshold,
+        "shapes": lambda: [
+            gc.simulate(two, 9, long_log[1][:9], fault=fault, onset=4, rng=0).outputs
+            for fault in (gc.Drift(bias), gc.SensorGain([1, 0]), gc.ActuatorGain(-0.5))
+        ],
         "validate": lambda: detector.validate(*long_log).observed_rate.value,
     }
     numerical = {
@@ -238,13 +243,15 @@ def test_names_and_arguments_stay(release):
             assert default != "required" or kind == "VAR_KEYWORD", (name, argument)
 
 
-@pytest.mark.parametrize(("release", "name", "value"), pinned("results"))
-def test_results_stay(release, name, value):
+@pytest.mark.parametrize("name", sorted({p.values[1] for p in pinned("results")}))
+def test_results_stay(name):
     compute, rtol = results()[name]
-    if name.startswith("run ") and np.ndim(value):
-        assert_runs_as_before(compute(), value, release, rtol)
-    else:
-        np.testing.assert_allclose(compute(), value, rtol=rtol, atol=1e-12)
+    now = compute()
+    for release, own, value in (each.values for each in pinned("results")):
+        if own == name and name.startswith("run ") and np.ndim(value):
+            assert_runs_as_before(now, value, release, rtol)
+        elif own == name:
+            np.testing.assert_allclose(now, value, rtol, 1e-12, err_msg=release.name)
 
 
 def contents(record):
@@ -261,6 +268,10 @@ def contents(record):
 
 def behaviour(saved):
     """Numbers that depend on all that a saved detector, observer or noise holds."""
+    if isinstance(saved, gc.Detector) and not saved.observer.plant.nstates:  # a gate
+        y, u = recording()
+        y[0, 20], cov = np.nan, np.array([u + 2, u**2 + 1])
+        return np.array([saved.run(y, cov=factor * cov).statistic for factor in (1, 2)])
     if isinstance(saved, gc.Detector):
         return running(saved)
     if isinstance(saved, gc.Observer):
@@ -314,11 +325,19 @@ def pin(version):
         made[f"calibrated_{name}"] = gc.calibrate_detector(
             two, 0.05, *recording(900), **options
         )
+    y, u = recording(900)
+    y[1, ::3] = np.nan
+    for name in "chi2", "ewma":
+        cov = np.array([u + 2, u**2 + 1])
+        made[f"gate_{name}"] = gc.calibrate_gate(0.05, y, cov, **KINDS[name])
+    made["private"] = made["fitted"]
+    made["patterns"] = gc.tune_detector(two, 0.05, **KINDS["cusum"])
+    made["patterns"].run(y, u)
     made["observer"] = made["filtered"].observer
     made["noise"] = made["filtered"].observer.sensor_noise
     files, firmware = {}, {}
     for name, item in made.items():
-        gc.save(item, folder / f"{name}.json")
+        gc.save(item, folder / f"{name}.json", recordings=name != "private")
         files[f"{name}.json"] = behaviour(item).tolist()
     cases = [f"{name}.json double" for name in ("calibrated_cusum", "disturbance")]
     cases += ["tuned_chi2.json double", "tuned_ewma.json float", "plants.json float"]
