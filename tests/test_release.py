@@ -30,6 +30,10 @@ KINDS = {
     "matched": {"kind": "matched", "faults": [gc.SensorBias([2, 0])]},
 }
 POINT = {"outputs": [0.1, 0.2], "inputs": 0.3}
+# In holes these kinds rest on draws from a density, whose modes round-off orders
+# differently on each processor. These are four standard deviations of a difference,
+# over 30 orders. A saved file fixes the order, and is held to 1e-6.
+SAMPLING_ERRORS = {"run likelihood": 0.26, "run matched": 1.4e-4}
 
 
 def members(cls):
@@ -74,11 +78,11 @@ def running(detector):
     return np.nan_to_num([complete, detector.run(y, u).statistic], nan=-1)
 
 
-def assert_runs_as_before(now, then, release, rtol):
+def assert_runs_as_before(now, then, release, rtol, in_holes=1e-6):
     """Compare two results of `running`. 0.1.0 got the rows after a hole wrong."""
     np.testing.assert_allclose(now[0], then[0], rtol=rtol, atol=1e-12)
     rows = slice(20 if release.name == "0.1.0" else None)
-    np.testing.assert_allclose(now[1][rows], then[1][rows], rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(now[1][rows], then[1][rows], rtol=1e-6, atol=in_holes)
 
 
 def featured():
@@ -249,7 +253,8 @@ def test_results_stay(name):
     now = compute()
     for release, own, value in (each.values for each in pinned("results")):
         if own == name and name.startswith("run ") and np.ndim(value):
-            assert_runs_as_before(now, value, release, rtol)
+            in_holes = SAMPLING_ERRORS.get(name, 1e-6)
+            assert_runs_as_before(now, value, release, rtol, in_holes)
         elif own == name:
             np.testing.assert_allclose(now, value, rtol, 1e-12, err_msg=release.name)
 
