@@ -346,6 +346,7 @@ def pin(version):
         files[f"{name}.json"] = behaviour(item).tolist()
     cases = [f"{name}.json double" for name in ("calibrated_cusum", "disturbance")]
     cases += ["tuned_chi2.json double", "tuned_ewma.json float", "plants.json float"]
+    cases += ["gate_chi2.json double", "gate_ewma.json float"]
     for case in cases:
         with tempfile.TemporaryDirectory() as place:
             firmware[case] = firmware_output(folder, case, Path(place))
