@@ -76,6 +76,7 @@ SENSORS = [gc.SensorBias(y1=5), gc.SensorBias(y2=5)]
     ids=lambda kind: kind["kind"],
 )
 @pytest.mark.filterwarnings("ignore:the recordings are too short")
+@pytest.mark.filterwarnings("ignore:adapt is 200 samples")  # which the EWMA outlasts
 @pytest.mark.parametrize("model", ["authors", "fitted", "adapting"])
 def test_tclab_faults(model, kind, report):
     """A fault is a step to a labelled offset, caught by an alarm before the next.
