@@ -157,6 +157,32 @@ def test_adapting_follows_a_slow_offset_and_still_sees_a_step():
     assert alarms[6000:].mean() < 0.05
 
 
+def coasting(integrators, rows):
+    """A position behind so many integrators of noise, beside a steady flow."""
+    push, *noise = np.random.default_rng(0).normal(size=(3, rows))
+    position = lfilter([0.05], np.poly([1] * integrators), push) + 0.3 * noise[0]
+    return pd.DataFrame({"flow": 1e6 * noise[1], "position": position})
+
+
+@pytest.mark.parametrize(
+    ("integrators", "kind"), [(2, {}), (1, {"kind": "ewma", "smoothing": 0.05})]
+)
+def test_an_output_that_wanders_off_is_named_and_adapting_mends_it(integrators, kind):
+    log = coasting(integrators, 60_000)
+    train, test = log[:5000], log[5000:].copy()
+    with pytest.warns(gc.AccuracyWarning, match="'position' wanders.*adapt="):
+        assert gc.fit_detector(0.01, train, **kind).run(test).alarm_rate > 0.02
+    detector = gc.fit_detector(0.01, train, adapt=200, **kind)
+    assert 0.005 < detector.run(test).alarm_rate < 0.02
+    test.loc[55_000:, "position"] += 5
+    assert detector.run(test).alarms[50_000:50_003].any()
+
+
+def test_one_integrator_hardly_troubles_chi2():
+    log = coasting(1, 60_000)
+    assert 0.005 < gc.fit_detector(0.01, log[:5000]).run(log[5000:]).alarm_rate < 0.02
+
+
 def test_adapting_faster_than_the_average_warns():
     with pytest.warns(gc.AccuracyWarning, match="adapt is 50 .* pass adapt=456"):
         fit(pipe(0), adapt=50, rate=0.01, kind="ewma", smoothing=0.02)

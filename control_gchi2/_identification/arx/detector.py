@@ -28,7 +28,7 @@ from ..._thresholds.from_logs import FromLogs
 from ..._thresholds.logs.calibration import calibrate
 from ..._thresholds.logs.recordings import HeldOut, Recording, healthy_residuals, placed
 from .delays import with_dead_times
-from .flaws import running_totals, wild_inputs
+from .flaws import running_totals, wandering, wild_inputs
 from .regression import Arx, Regression
 
 _SLIGHT_LEAK = 5e-4  # coefficients over rows squared: about the share that z loses
@@ -102,9 +102,9 @@ def fit_detector(
     Warns
     -----
     AccuracyWarning, DataWarning
-        As `calibrate_detector` does; and of a running total, a dead time that is out
-        of reach, an input that acts within the same sample, or an `adapt` that is
-        shorter than an EWMA's memory.
+        As `calibrate_detector` does; and of a running total, an output that wanders,
+        a dead time that is out of reach, an input that acts within the same sample,
+        or an `adapt` that is shorter than an EWMA's memory.
 
     See Also
     --------
@@ -144,8 +144,12 @@ def fit_detector(
     statistic, threshold, known, calibration = calibrate(
         model, choice, healthy, *target, confidence
     )
-    memory = statistic.memory_span(threshold) if statistic.abilities.smoothing else 0
-    if 0 < span < memory:
+    memory, abilities = statistic.memory_span(threshold), statistic.abilities
+    if not span and not healthy.flaws:
+        averages = memory > 0 and not abilities.of_z
+        for problem in wandering(regression, model.plant, averages=averages):
+            warn(problem, AccuracyWarning)
+    if abilities.smoothing and 0 < span < memory:
         warn(
             f"adapt is {span:g} samples, but the average remembers {memory}. So a "
             "small bias fades before the average has seen it, and the first rows of "

@@ -7,10 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._core.base import count
+from ..._data.plant import Plant
 from .regression import Regression
 
 _ONE_WAY, _FEWEST_STEPS = 0.995, 50  # of a total's steps: their share, and their number
 _STRAIGHT = 0.995  # correlation with time of a total whose noise hides its steps
+_UNIT_ROOT = 14.1  # T (1 - pole) at Dickey and Fuller's 5% level
 _FAR = 3  # times the range of the middle 90% of a signal
 _WORTH_WARNING = 1.2  # factor by which a residual's variance shrinks without such rows
 
@@ -29,6 +31,25 @@ def running_totals(regression: Regression) -> Iterator[str]:
                 "a running total does, so later logs will leave the model's range and "
                 "alarm; pass its change from row to row, or leave it out"
             )
+
+
+def wandering(regression: Regression, plant: Plant, *, averages: bool) -> Iterator[str]:
+    """An output that the fitted plant cannot tell from an integrator's.
+
+    The model pulls it back to its recorded mean, so the residual gains an offset as it
+    wanders off. That of one integrator is small, and only a statistic that `averages`
+    feels it. Any statistic feels that of two.
+    """
+    poles, vectors = np.linalg.eig(plant.A)
+    slow = regression.rows * np.abs(1 - poles) < _UNIT_ROOT
+    if np.count_nonzero(slow) >= (1 if averages else 2):
+        shares = np.abs(plant.C @ vectors[:, slow]).T / regression.spreads
+        name = plant.outputs[shares.argmax() % len(plant.outputs)]
+        yield (
+            f"the signal {name!r} wanders in these logs, like a position, and does "
+            "not settle. If it goes far outside their range, the detector may "
+            "alarm many times too often; pass adapt=, such as 200, or record longer"
+        )
 
 
 def wild_inputs(regression: Regression, order: int | None) -> Iterator[str]:

@@ -186,6 +186,11 @@ class Regression:
         return sum(map(len, self.signals))
 
     @property
+    def spreads(self) -> Array:
+        """Each output's standard deviation, or one if it is constant."""
+        return self._scale[: self.outputs]
+
+    @property
     def _starts(self) -> Array:
         return np.cumsum([0, *map(len, self.signals[:-1])])
 
