@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import re
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -169,9 +170,14 @@ def table_stamps(
         elif values.dtype.kind in "iu":
             numbers = values
     # A dictionary may also hold single values, such as the date of the recording.
-    found = [pair for pair in found if array_of(pair[1]).shape == (length,)]
-    found = _advancing(found, timing, found[0][1] is index if found else False)
-    if found and (stamps := _best(found, timing)):
+    columns = [
+        _TimeColumn(label, values, timing)
+        for label, values in found
+        if array_of(values).shape == (length,)
+    ]
+    if columns and columns[0].values is not index:
+        columns = _advancing(columns)
+    if columns and (stamps := _best(columns)):
         return stamps
     if numbers is None or len(numbers) != length:
         return None
@@ -254,50 +260,69 @@ def seconds_in(unit: Any) -> float | None:
     return SECONDS[unit.lower()]
 
 
-def _advancing(
-    found: list[tuple[Any, Any]], timing: Timing, indexed: bool
-) -> list[tuple[Any, Any]]:
+class _TimeColumn:
+    """A column that may be the clock. It is converted once, and only if needed."""
+
+    def __init__(self, label: Any, values: Any, timing: Timing) -> None:
+        self.label, self.values, self._timing = label, values, timing
+        self.first, self.is_named = first_of(values), clock_name(label)[0]
+        self.is_day = (
+            text_of(label).lower() in ("date", "day") or type(self.first) is dt.date
+        )
+
+    @cached_property
+    def stamps(self) -> Stamps | None:
+        return _converted(self.values, self.label, self._timing)
+
+    @cached_property
+    def share(self) -> float:
+        """Of the rows at which it advances; zero if too many lack a stamp."""
+        values = np.full(1, np.nan) if self.stamps is None else self.stamps.values
+        share = float(np.mean(np.diff(values) > 0)) if len(values) > 1 else 1.0
+        return share if np.isfinite(values).mean() > _ADVANCING else 0.0
+
+
+def _advancing(columns: list[_TimeColumn]) -> list[_TimeColumn]:
     """Without the columns that are neither named as clocks nor advance.
 
     The likeliest comes first. A date alone stays, since a time of day may follow it.
     """
-    days = [pair for pair in found if _is_day(*pair)]
-    others = [pair for pair in found if not _is_day(*pair)]
-    if indexed or not others or (len(others) == 1 and clock_name(others[0][0])[0]):
-        return found
-    ranked = []
-    for place, (label, column) in enumerate(others):
-        stamps, is_named = _converted(column, label, timing), clock_name(label)[0]
-        values = np.full(1, np.nan) if stamps is None else stamps.values
-        share = float(np.mean(np.diff(values) > 0)) if len(values) > 1 else 1.0
-        share *= np.isfinite(values).mean() > _ADVANCING
-        if share or is_named or (stamps is None and not _absent(first_of(column))):
-            is_dated = stamps is not None and stamps.unit == "date" and len(values) > 1
-            ranked.append(
-                (share < _ADVANCING, not is_named, -round(share, 1), place, is_dated)
-            )
-    ranked.sort()
-    names = [text_of(others[own[3]][0]) for own in ranked if own[4] and not own[0]]
+    others = [c for c in columns if not c.is_day]
+    if not others or (len(others) == 1 and others[0].is_named):
+        return columns
+    ranked = [
+        c
+        for c in others
+        if c.share or c.is_named or (c.stamps is None and not _absent(c.first))
+    ]
+    ranked.sort(
+        key=lambda c: (c.share < _ADVANCING, not c.is_named, -round(c.share, 1))
+    )
+    names = [
+        text_of(c.label)
+        for c in ranked
+        if c.stamps and c.stamps.unit == "date" and len(c.stamps.values) > 1
+        if c.share >= _ADVANCING
+    ]
     if len(names) > 1:
         warn(
             f"the columns {names} all advance with the rows, and the first is taken "
             "for the time; pass the right one's name as time=",
             DataWarning,
         )
-    return days + [others[own[3]] for own in ranked]
+    return [c for c in columns if c.is_day] + ranked
 
 
-def _best(found: list[tuple[Any, Any]], timing: Timing) -> Stamps | None:
+def _best(columns: list[_TimeColumn]) -> Stamps | None:
     """The first column that can be read; a date alone yields to a finer one."""
     day = None
-    for label, column in sorted(found, key=lambda pair: not _is_day(*pair)):
-        stamps = _converted(column, label, timing)
-        if _is_day(label, column):
+    for column in sorted(columns, key=lambda c: not c.is_day):
+        stamps = column.stamps
+        if column.is_day:
             day = day or stamps
         elif stamps is not None:
-            first = first_of(column)
             of_day = stamps.unit == "day" or isinstance(
-                first, dt.timedelta | np.timedelta64
+                column.first, dt.timedelta | np.timedelta64
             )
             if day is not None and day.dates is not None and of_day:
                 since = (stamps.values * 1e6).round().astype("m8[us]")
@@ -305,18 +330,12 @@ def _best(found: list[tuple[Any, Any]], timing: Timing) -> Stamps | None:
             return stamps
     if day is None:
         warn(
-            f"the time stamps in {text_of(found[0][0]) or 'the index'!r} are text, so "
-            "gaps cannot be seen; convert them with pandas.to_datetime, or pass "
-            "time=False",
+            f"the time stamps in {text_of(columns[0].label) or 'the index'!r} are "
+            "text, so gaps cannot be seen; convert them with pandas.to_datetime, or "
+            "pass time=False",
             DataWarning,
         )
     return day
-
-
-def _is_day(label: Any, column: Any) -> bool:
-    return (
-        text_of(label).lower() in ("date", "day") or type(first_of(column)) is dt.date
-    )
 
 
 def _converted(column: Any, label: Any, timing: Timing) -> Stamps | None:
