@@ -132,9 +132,8 @@ def tamed(F: Array) -> tuple[Array, Array, Array] | None:
         growth = np.abs(power * power.T).max(initial=0)
         if growth > _UNSAFE_GROWTH:
             return balanced_schur(F)
-        if (growth < _DECAYED and span >= len(F)) or not np.abs(power).max(
-            initial=0
-        ) > _GONE:
+        is_gone = not np.abs(power).max(initial=0) > _GONE
+        if is_gone or (growth < _DECAYED and span >= len(F)):
             break
         power, span = power @ power, 2 * span
     return None

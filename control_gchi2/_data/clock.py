@@ -130,15 +130,14 @@ class Clock:
         known = len(values) - len(steps)
         if stamps.unit == "count":
             steps = unwrapped(steps, values[known:] - steps)
-        lacking = DAY * (steps < -DAY / 2) * (stamps.unit == "day")
         if stamps.unit == "time":
             lacking = rollovers(steps, values[known:] - steps, stamps.scale)
-        steps = steps + lacking
-        sound = np.abs(values) < _LATEST * (self._tick or 1e9)
+        else:
+            lacking = DAY * (steps < -DAY / 2) * (stamps.unit == "day")
+        steps, latest = steps + lacking, _LATEST * (self._tick or 1e9)
+        sound = np.abs(values) < latest
         sound[known:] &= steps >= 0
-        if np.isfinite(absurd := values[sound.argmin()]) and abs(absurd) >= _LATEST * (
-            self._tick or 1e9
-        ):
+        if latest <= abs(absurd := values[sound.argmin()]) < np.inf:
             raise ValueError(
                 f"the time stamp of outputs at row {self._rows + int(sound.argmin())} "
                 f"is {absurd:.3g}; if that marks a missing one, drop the row"

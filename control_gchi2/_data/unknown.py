@@ -29,10 +29,8 @@ def read_unknown(
     if dt is not None and dt is not True:
         dt = checks.positive(dt, "dt")
     *both, times = paired(outputs, inputs=inputs, time=timing.time)
-    (outputs, inputs), timing = (
-        collected(both, None, times),
-        timing._replace(time=times),
-    )
+    outputs, inputs = collected(both, None, times)
+    timing = timing._replace(time=times)
     each = _recordings(outputs)
     u, inputs = _inputs(each, outputs, inputs, timing)
     y = [name for name in _names(each, "outputs", timing) if name not in u]

@@ -65,9 +65,8 @@ def controlled_biases(path: Path) -> Iterator[ControlledBias]:
             moved = np.median(path.levels[i, after]) - np.median(path.levels[i, before])
             found[i] = abs(moved / size.value), size
         least = min((lasting for lasting, _ in found.values()), default=np.inf)
-        if (
-            least < _BACK
-        ):  # the loop brings a reading back, and its controller stays away
+        # The loop brings a reading back, and its controller stays away.
+        if least < _BACK:
             sizes = {
                 i: size for i, (own, size) in found.items() if own < least + _ALIKE
             }
@@ -100,9 +99,7 @@ def _jumps(path: Path, t: int, memory: int) -> Iterator[tuple[int, Estimate]]:
             # The sensor moves, and its controller, and all that follows that at once.
             moving = np.column_stack([W[0, :, i], W[0, :, j], root[j]])
             left = e[0] - moving @ np.linalg.lstsq(moving, e[0], rcond=None)[0]
-            fits, echo = (
-                left @ left < _FITS * (e[0] @ e[0]) + p,
-                sizes[i] * echoes[i, j],
-            )
+            fits = left @ left < _FITS * (e[0] @ e[0]) + p
+            echo = sizes[i] * echoes[i, j]
             if fits and echo @ echo > max(_JUMP, 4 * parts[:memory, j] @ echo):
                 yield i, Estimate(float(sizes[i]), 1.96 * float(spreads[i]), "jump")

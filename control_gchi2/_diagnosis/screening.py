@@ -19,7 +19,7 @@ from .._filtering.inputs import filled_forward
 from .reference import Reference
 
 _FAR = 30  # times the usual step of a signal, from which a lone leap is corrupt
-_ABSURD = 1e4
+_ABSURD = 1e4  # times a signal's median size
 _SHORTEST, _LONGER = 16, 4  # rows of a frozen run, and times as many as any other has
 _MOST_RUNS = 6  # that may stand out so
 # Deviations in a step of rounding, from which a signal may rest for long, and for ever.

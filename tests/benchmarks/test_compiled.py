@@ -213,35 +213,21 @@ def test_on_a_cortex_m4(kind, dtype, tmp_path, report):
     }.items():
         (tmp_path / file).write_text(text)
 
-    def passes():
-        build(*CORTEX, *STRICT, "-fstack-usage", "-c", "detector.c", folder=tmp_path)
-        build(
-            *CORTEX,
-            "detector.o",
-            "detector_selftest.c",
-            *LINK,
-            "-o",
-            "test.elf",
-            folder=tmp_path,
-        )
-        board = [
-            "-M",
-            "mps2-an386",
-            "-nographic",
-            "-nic",
-            "none",
-            "-semihosting",
-            "-kernel",
-            "test.elf",
-        ]
-        done = subprocess.run(
-            ["qemu-system-arm", *board],
+    def emulated(*options, sources):
+        """The exit status of these sources with the detector, on the board."""
+        build(*CORTEX, "detector.o", *sources, *LINK, "-o", "a.elf", folder=tmp_path)
+        board = "-M mps2-an386 -nographic -nic none -semihosting -kernel a.elf"
+        return subprocess.run(
+            ["qemu-system-arm", *board.split(), *options],
             cwd=tmp_path,
             capture_output=True,
             stdin=subprocess.DEVNULL,
             timeout=60,
-        )
-        return done.returncode == 0
+        ).returncode
+
+    def passes():
+        build(*CORTEX, *STRICT, "-fstack-usage", "-c", "detector.c", folder=tmp_path)
+        return emulated(sources=["detector_selftest.c"]) == 0
 
     assert passes()
     build(*CORTEX, "detector.o", "one.c", *LINK, "-o", "one.elf", folder=tmp_path)
@@ -253,16 +239,8 @@ def test_on_a_cortex_m4(kind, dtype, tmp_path, report):
     )
     executed = []
     for hole in 0, 1, 2:  # none but the first step; a complete one; one after a hole
-        flags = f"-DHOLE={hole}", "steps.c", *LINK, "-o", "steps.elf"
-        build(*CORTEX, "detector.o", *flags, folder=tmp_path)
-        trace = "-M mps2-an386 -nographic -nic none -semihosting -kernel steps.elf"
-        trace += " -singlestep -d exec,nochain -D trace.txt"
-        subprocess.run(
-            ["qemu-system-arm", *trace.split()],
-            cwd=tmp_path,
-            stdin=subprocess.DEVNULL,
-            timeout=60,
-        )
+        trace = "-singlestep", "-d", "exec,nochain", "-D", "trace.txt"
+        emulated(*trace, sources=[f"-DHOLE={hole}", "steps.c"])
         executed.append((tmp_path / "trace.txt").read_text().count("\n"))
     frames = re.findall(r"\t(\d+)\tstatic", (tmp_path / "detector.su").read_text())
     report(

@@ -39,9 +39,9 @@ def hole_tables(parts: Parts, forms: list[Form], dtype: str) -> dict[str, Any]:
     if model.projection is not None:
         scales = model.innovation_units
         scales = scales * (np.linalg.norm(deviations(cov) / scales) or 1)
-        lost = np.linalg.svd((np.eye(p) - model.projection) * scales / scales[:, None])[
-            0
-        ]
+        lost, _, _ = np.linalg.svd(
+            (np.eye(p) - model.projection) * scales / scales[:, None]
+        )
         units = np.maximum(units, scales)
         roots.append(scales[:, None] * lost[:, : model.lost] * _UNKNOWN[dtype])
     noise = np.transpose(np.linalg.qr(np.hstack(roots).T, "r"))
@@ -98,9 +98,9 @@ def _quantile_tables(parts: Parts) -> dict[str, Any]:
     form = statistic.abilities.squared_length
     if form and form.window == 1 and targets[0] < parts.threshold:
         nearest = np.abs(np.log(targets / parts.threshold)).argmin()
-        logs = np.log([[parts.threshold], *quantiles.targets[:, None]])[:, 0]
+        at, logs = np.log(parts.threshold), np.log(quantiles.targets)
         targets[nearest] = parts.threshold
-        tails[nearest] = np.exp(np.interp(logs[0], logs[1:], np.log(TAILS)))
+        tails[nearest] = np.exp(np.interp(at, logs, np.log(TAILS)))
     tables: dict[str, Any] = {"QUANTILES": len(targets), "TARGETS": np.log(targets)}
     is_shaped = shape.density is not None and statistic.abilities.smoothing is None
     if is_shaped and p in _RUNGS and not parts.model.lost:
@@ -125,9 +125,8 @@ def _inverted(parts: Parts, added: Array, targets: Array) -> Array:
     cells, entries = len(added), np.arange(len(added))
     outages = np.full(cells, _OUTAGE)
     table = MissingData(added >= 0, outages, added.clip(0), None, None, {})
-    low, high = np.log(targets) + np.array([-30.0, 30.0])[:, None, None] * np.ones(
-        (cells, 1)
-    )
+    logs = np.tile(np.log(targets), (cells, 1))
+    low, high = logs - 30, logs + 30
     for _ in range(24):
         middle = (low + high) / 2
         mapped = parts.quantiles(

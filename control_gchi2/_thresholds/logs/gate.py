@@ -107,13 +107,10 @@ def _quantiles_by_count(z: Array, counts: Array, p: int) -> Array:
         counted = np.flatnonzero(sizes[n] * np.minimum(TAILS, 1 - TAILS) >= _COUNTABLE)
         logs[n] = usual
         if len(counted):
-            rows, tails = np.sort(z[counts == n + 1]), TAILS[counted]
-            own = np.interp(
-                (1 - tails) * (len(rows) + 1) - 1, np.arange(len(rows)), rows
-            )
+            own = np.quantile(z[counts == n + 1], 1 - TAILS[counted], method="weibull")
             apart = np.log(np.maximum(own / table[n, counted], 1e-6)) - usual[counted]
             if n != sizes.argmax():
-                apart = _significant(apart, tails, len(rows), n + 1)
+                apart = _significant(apart, TAILS[counted], sizes[n], n + 1)
             logs[n] += np.interp(np.arange(len(TAILS)), counted, apart)
         if n == sizes.argmax():
             usual = logs[n]
@@ -128,9 +125,12 @@ def _significant(apart: Array, tails: Array, rows: int, dof: int) -> Array:
     """
     error = np.sqrt(tails * (1 - tails) / rows)
     noise = np.log(chdtri(dof, tails - error) / chdtri(dof, tails + error)) ** 2
-    scale = (apart * (1 - noise / np.maximum(apart**2, noise)))[noise.argmin()]
-    rest = apart - scale
-    return np.asarray(scale + rest * (1 - noise / np.maximum(rest**2, noise)))
+
+    def shrunk(d: Array) -> Array:
+        return np.asarray(d * (1 - noise / np.maximum(d**2, noise)))
+
+    scale = shrunk(apart)[noise.argmin()]
+    return np.asarray(scale + shrunk(apart - scale))
 
 
 def thresholds_by_count(quantiles: Array, threshold: float) -> dict[int, float]:
