@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "dec38d4"
+RELEASE = "3c91ffe"
 WORKER = """
 import os, sys, time
 import numpy as np
