@@ -4,45 +4,45 @@ Importing the package adds ``design_observer`` and ``tune_detector`` to
 `control.StateSpace`.
 """
 
-from ._core.base import AccuracyWarning, DataWarning
-from ._core.estimate import Estimate
+from ._calibration.calibrate_detector import calibrate_detector
+from ._calibration.validation import Validation
+from ._common.base import AccuracyWarning, DataWarning
+from ._common.estimate import Estimate
+from ._core.bank import DetectorBank, detector_bank
+from ._core.distribution import ResidualDistribution, residual_distribution
+from ._core.noise import FilteredNoise, GMMNoise
+from ._core.observer import Observer, design_observer, register_observer_method
+from ._core.rate import false_alarm_rate, mode_probabilities
+from ._core.residual import settling_horizon
+from ._core.tuning import chebyshev_threshold
 from ._design.attack import AttackImpact, attack_impact
-from ._design.bias import smallest_bias
 from ._design.codesign import Codesign, codesign, tradeoff_plot
-from ._design.delay import mean_run_length
-from ._design.detection import detection_rate
-from ._design.isolability import isolability
+from ._design.detection import detection_rate, mean_run_length, smallest_bias
 from ._design.roc import RocCurve, roc_curve, roc_plot
 from ._design.sweep import Sweep, sweep
-from ._detector.calibration import calibrate_detector
-from ._detector.detector import Detector
-from ._detector.gate import calibrate_gate
-from ._detector.monitor import Monitor
-from ._detector.response import DetectorResponse
-from ._detector.tuning import chebyshev_threshold, tune_detector
+from ._detector.detector import Detector, tune_detector
 from ._diagnosis.diagnosis import Diagnosis, Finding
-from ._diagnosis.isolability import Isolability
-from ._export.c.export import export_c
-from ._export.json.files import load, save
-from ._identification.arx.detector import fit_detector
-from ._identification.noise.identify import IdentifiedNoise, identify_noise
-from ._models.faults.faults import ActuatorBias, AdditiveFault, NoiseChange, SensorBias
-from ._models.faults.shapes import ActuatorGain, Drift, SensorGain, Stuck
-from ._models.faults.simulate import simulate
-from ._models.noise.filtered import FilteredNoise
-from ._models.noise.gmm import GMMNoise
-from ._models.observer.design import design_observer, register_observer_method
-from ._models.observer.observer import Observer
-from ._models.residual.bank import DetectorBank, detector_bank, mode_probabilities
-from ._models.residual.distribution import (
-    ResidualDistribution,
-    false_alarm_rate,
-    residual_distribution,
+from ._diagnosis.isolability import Isolability, isolability
+from ._export.export_c import export_c
+from ._export.files import load, save
+from ._faults.faults import (
+    ActuatorBias,
+    ActuatorGain,
+    AdditiveFault,
+    Drift,
+    NoiseChange,
+    SensorBias,
+    SensorGain,
+    Stuck,
 )
-from ._models.residual.moments import settling_horizon
-from ._models.residual.plots import density_plot, ellipse_plot, statistic_plot
+from ._faults.simulate import simulate
+from ._gate.calibrate_gate import calibrate_gate
+from ._identification.fit_detector import fit_detector
+from ._identification.identify_noise import IdentifiedNoise, identify_noise
+from ._plots import density_plot, ellipse_plot, statistic_plot
 from ._plugin import register, unregister
-from ._thresholds.logs.validation import Validation
+from ._running.monitor import Monitor
+from ._running.response import DetectorResponse
 
 __all__ = [
     "AccuracyWarning",

@@ -7,22 +7,22 @@ from typing import Any
 
 import control as ct
 
-from ._core.progress import takes_progress
-from ._detector import tuning
+from ._common.progress import takes_progress
+from ._core import observer as observers
+from ._core.observer import Observer
+from ._detector import detector as detectors
 from ._detector.detector import Detector
-from ._models.observer import design
-from ._models.observer.observer import Observer
 
 _DESIGN_OPTIONS = {
     name
-    for name, parameter in signature(design.design_observer).parameters.items()
+    for name, parameter in signature(observers.design_observer).parameters.items()
     if parameter.kind is Parameter.KEYWORD_ONLY
 }
 
 
 def design_observer(self: ct.StateSpace, **options: Any) -> Observer:
     """Design an observer for this plant; see `control_gchi2.design_observer`."""
-    return design.design_observer(self, **options)
+    return observers.design_observer(self, **options)
 
 
 @takes_progress
@@ -39,8 +39,8 @@ def tune_detector(
     `control_gchi2.tune_detector`.
     """
     chosen = {name: options.pop(name) for name in _DESIGN_OPTIONS & set(options)}
-    observer = design.design_observer(self, **chosen)
-    return tuning.tune_detector(observer, false_alarm_rate, **options)
+    observer = observers.design_observer(self, **chosen)
+    return detectors.tune_detector(observer, false_alarm_rate, **options)
 
 
 _METHODS = design_observer, tune_detector

@@ -12,6 +12,7 @@ from scipy import linalg, signal
 
 import control_gchi2 as gc
 from control_gchi2._detector.detector import parts_of
+from control_gchi2._rates.experiment import Experiment
 
 REFERENCE = Path(__file__).parent / "reference"
 CASES = {c["name"]: c for c in json.loads((REFERENCE / "rates.json").read_text())}
@@ -259,4 +260,4 @@ def tennessee(analysers=False):
 def experiment_of(detector):
     """Its statistic on its healthy residual, as the methods of tuning take them."""
     parts = parts_of(detector)
-    return parts.healthy.experiment(parts.statistic)
+    return Experiment.without_fault(parts.statistic, parts.model)

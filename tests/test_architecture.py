@@ -6,7 +6,7 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 import control_gchi2 as gc
-from control_gchi2._statistics.kinds import KINDS
+from control_gchi2._kinds import KINDS
 
 PACKAGE = Path(gc.__file__).parent
 MODULES = {

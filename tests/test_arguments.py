@@ -14,9 +14,9 @@ from scipy import linalg, signal, special, stats
 from sklearn.mixture import GaussianMixture
 
 import control_gchi2 as gc
-from control_gchi2._core import limits
-from control_gchi2._core.linalg import whitening
-from control_gchi2._models.observer import gains
+from control_gchi2._common import checks
+from control_gchi2._numerics import gains
+from control_gchi2._numerics.linalg import whitening
 
 ONE = ct.ss(0.9, 1, 1, 0, dt=1)
 TWO = ct.ss(0.9 * np.eye(2), [[0], [1]], np.eye(2), 0, dt=1)
@@ -227,7 +227,7 @@ def test_a_narrow_peak_in_a_wide_range_keeps_its_moments():
 
 @pytest.mark.parametrize("dt", [0.1, True])
 def test_the_advice_to_reduce_works(dt, monkeypatch):
-    monkeypatch.setattr(limits, "STATES", 2)
+    monkeypatch.setattr(checks, "MAX_STATES", 2)
     system = ct.ss(np.diag([0.9, 0.5, 0.499]), np.ones((3, 1)), np.ones((2, 3)), 0, dt)
     with pytest.raises(ValueError, match="3 states") as error:
         system.design_observer(sensor_noise=1)
@@ -283,7 +283,7 @@ def test_only_regular_files(tmp_path):
 
 def test_the_limit_on_files(tmp_path, monkeypatch):
     gc.save(gc.GMMNoise.gaussian(1), path := tmp_path / "noise.json")
-    monkeypatch.setattr(limits, "FILE_BYTES", path.stat().st_size - 1)
+    monkeypatch.setattr(checks, "MAX_FILE_BYTES", path.stat().st_size - 1)
     with pytest.raises(ValueError, match="bytes, past the limit"):
         gc.load(path)
     with pytest.raises(ValueError, match="bytes, past the limit"):

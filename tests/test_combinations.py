@@ -16,7 +16,7 @@ import rig
 from compiled import Compiled
 
 import control_gchi2 as gc
-from control_gchi2._statistics.kinds import KINDS
+from control_gchi2._kinds import KINDS
 
 RATE, ROWS, FACTOR = 0.02, 30_000, 1.5
 BIAS, WITHIN, TRIALS = 5.0, 10, 8  # a clear fault: 25 deviations of the sensor's bulk

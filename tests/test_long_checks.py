@@ -16,10 +16,10 @@ from cases import (
     three_modes,
 )
 from scipy import signal, stats
+from test_calibration.test_calibration import AT_REST, true_rate
 from test_design.test_codesign import sweep_and_simulate
 from test_identification.test_identify import OUTLIERS, assert_tunes, record
-from test_probability.test_hard_problems import PLANTS, simulated_alarms
-from test_thresholds.test_calibration import AT_REST, true_rate
+from test_numerics.test_hard_problems import PLANTS, simulated_alarms
 
 import control_gchi2 as gc
 

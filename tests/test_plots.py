@@ -12,7 +12,7 @@ from matplotlib.text import Text
 from scipy import integrate, stats
 
 import control_gchi2 as gc
-from control_gchi2._models.residual.sketches import joint_sketch
+from control_gchi2._plots import joint_sketch
 
 SYS = plant(0.5 * np.eye(2), np.eye(2), dt=0.25, outputs=["flow", "cost $_$"])
 DETECTOR = SYS.tune_detector(

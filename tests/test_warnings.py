@@ -98,7 +98,7 @@ def test_no_other_module_touches_the_filters():
     pattern = re.compile(rf"^(?! *>>>).*({names})", re.MULTILINE)  # but in an example
     sources = sorted(Path(gc.__file__).parent.rglob("*.py"))
     found = [path.name for path in sources if pattern.search(path.read_text("utf-8"))]
-    assert found == ["fit.py"]
+    assert found == ["mixture_fit.py"]
 
 
 def test_placement_is_scipys_without_its_warning():

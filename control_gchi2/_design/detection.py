@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+from functools import cache
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import brentq
+from scipy.special import ndtri
 
-from .._core import checks, limits
-from .._core.base import Array, Seed, warn
-from .._core.estimate import Estimate
-from .._core.progress import takes_progress
+from .._common import checks
+from .._common.base import Array, Seed, collected_warnings, warn
+from .._common.estimate import Estimate
+from .._common.progress import takes_progress, tick
+from .._core.tuning import RUN_LENGTH
 from .._detector.detector import Detector, parts_of
-from .._models.faults.faults import Fault
-from .._models.faults.scenario import Scenario
-from .._thresholds.model.experiment import Effort
+from .._detector.rates import alarm_rates, false_alarms, run_length
+from .._faults.faults import ActuatorBias, Fault, SensorBias, effect_of, scaled
+from .._faults.scenario import Scenario
+from .._parts import Parts
+from .._rates.exact import is_exact
+from .._rates.experiment import Effort, Experiment
 
 ABSORBED = (
     "the observer absorbs this fault in steady state (as it does a sensor bias on an "
@@ -28,11 +37,11 @@ def _checked_steps(steps: ArrayLike | None) -> Array | None:
     fix = "omit it for the steady state"
     if isinstance(steps, range) and steps:  # which may be too long to list
         last = max(abs(steps[0]), abs(steps[-1]))
-        limits.check(last, limits.HORIZON, "step", "steps", fix)
+        checks.within_limit(last, checks.MAX_HORIZON, "step", "steps", fix)
     array = checks.real_array(steps, "steps")
     if not array.size or (array < 0).any() or (array % 1).any():
         raise ValueError("steps must hold whole numbers, with 0 for the onset itself")
-    limits.check(int(array.max()), limits.HORIZON, "step", "steps", fix)
+    checks.within_limit(int(array.max()), checks.MAX_HORIZON, "step", "steps", fix)
     return array.astype(int)
 
 
@@ -94,12 +103,10 @@ def detection_rate(
     array([0.91, 0.84, 0.75])
     """
     parts = parts_of(detector)
-    experiment, when = parts.under(fault), _checked_steps(steps)
+    experiment, when = under_fault(parts, fault), _checked_steps(steps)
     warn_if_absorbed(experiment.scenario, when)
     effort = Effort(rtol, rng, n_jobs)
-    return parts.healthy.alarm_rates(
-        experiment, np.array(detector.threshold), when, effort
-    )
+    return alarm_rates(parts, experiment, np.array(detector.threshold), when, effort)
 
 
 def warn_if_absorbed(scenario: Scenario, steps: Array | None) -> None:
@@ -107,3 +114,202 @@ def warn_if_absorbed(scenario: Scenario, steps: Array | None) -> None:
     if steps is None and scenario.is_absorbed:
         passing = "the fault ends at zero, so it leaves no steady trace; pass steps="
         warn(ABSORBED if scenario.signal[-1].any() else passing, UserWarning)
+
+
+# MERGED: The mean time to an alarm, with a fault or without.
+
+
+@takes_progress
+def mean_run_length(
+    detector: Detector,
+    fault: Fault | None = None,
+    *,
+    rtol: float | None = None,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Compute the mean number of samples up to and including the first alarm.
+
+    Runs start with the residual in its healthy steady state, a window full, and a
+    CUSUM or an EWMA at zero. Where residuals are dependent, it is simulated. A
+    calibrated detector counts on its own recorded residuals.
+
+    Parameters
+    ----------
+    detector : Detector
+    fault : SensorBias, ActuatorBias, AdditiveFault or NoiseChange, optional
+        Acts from the first sample, which makes the result the mean detection delay.
+    rtol : float, optional
+        The relative error to aim for, 1% by default.
+    rng, n_jobs : optional
+        As in `tune_detector`.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
+
+    Returns
+    -------
+    Estimate
+
+    See Also
+    --------
+    detection_rate : The probability of an alarm at each step.
+
+    Examples
+    --------
+    Without feedback the residual is white, so the run length is one over the rate:
+
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0)
+    >>> print(f"{gc.mean_run_length(detector):.1f}")
+    100.0
+    >>> print(f"{gc.mean_run_length(detector, gc.SensorBias(2)):.1f}")
+    3.5
+    """
+    parts = parts_of(detector)
+    effort = Effort(rtol, rng, n_jobs)
+    if fault is None:
+        return false_alarms(parts, RUN_LENGTH, effort)
+    experiment = under_fault(parts, fault)
+    delay = run_length(parts, experiment, effort)
+    if len(experiment.scenario.signal) > checks.MAX_HORIZON < 4 * delay.value:
+        raise ValueError(
+            f"the fault is still changing after {checks.MAX_HORIZON:,} steps, and may take "
+            "that long to alarm; ask about a faster one, or sample more slowly"
+        )
+    return delay
+
+
+# MERGED: The smallest bias that a detector catches.
+
+
+Bias = TypeVar("Bias", SensorBias, ActuatorBias)
+_UNSEEN = "no bias in this direction shows enough at that step; try another step"
+_WITHIN_ERROR = 0.1  # share of a rate's own error, within which it is the wanted one
+
+
+@takes_progress
+def smallest_bias(
+    detector: Detector,
+    direction: Bias,
+    probability: float,
+    steps: int | None = None,
+    *,
+    progress: bool | None = None,
+) -> Bias:
+    """Find the smallest bias in a direction that alarms with a given probability.
+
+    Parameters
+    ----------
+    detector : Detector
+    direction : SensorBias or ActuatorBias
+        Only the direction of its offset matters.
+    probability : float
+    steps : int, optional
+        The step after the onset; the steady state by default.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
+
+    Returns
+    -------
+    SensorBias or ActuatorBias
+        A positive multiple of `direction`.
+
+    Raises
+    ------
+    ValueError
+        If no bias in this direction shows in the residual.
+
+    See Also
+    --------
+    detection_rate : The rate for a given bias.
+    isolability : The size at which a fault can be told from others.
+
+    Examples
+    --------
+    >>> detector = ct.ss(0.9, 1, 1, 0, dt=1).tune_detector(0.01, sensor_noise=1)
+    >>> gc.smallest_bias(detector, gc.SensorBias(1), 0.9)
+    SensorBias(offset=[3.857381])
+    """
+    if not isinstance(direction, SensorBias | ActuatorBias):
+        raise TypeError(
+            "direction must be a SensorBias or an ActuatorBias; wrap the vector in one"
+        )
+    wanted = checks.probability(probability, "probability")
+    when = checked_step(steps)
+    parts = parts_of(detector)
+    experiment = under_fault(parts, direction)
+    (statistic, scenario), threshold = experiment, detector.threshold
+    whitener, span = statistic.whitener, statistic.memory_span(threshold)
+    if when is None:
+        seen = scenario.steady_shift()[None]
+    else:
+        seen = scenario.shifts(int(when) + 1)[-span - 1 :]
+    # Sizes are measured by the largest shift, in standard deviations, still in memory.
+    directions = np.vstack([whitener.matrix, whitener.null])
+    unit = np.linalg.norm(seen @ directions.T, axis=1).max()
+    if unit == 0:
+        raise ValueError(ABSORBED if when is None and scenario.is_absorbed else _UNSEEN)
+    precise = (
+        parts.calibration is None
+        and is_exact(experiment)
+        and not statistic.filling
+        and whitener.dof <= 3
+    )
+
+    @cache
+    def rate(size: float, rtol: float | None = None) -> Estimate:
+        tick("sizes tried")
+        trial = experiment._replace(scenario=scenario.scaled(size / unit))
+        # A rate far below the wanted one needs no relative accuracy.
+        effort = Effort(rtol, atol=wanted * (rtol or 0.01) / 2)
+        return alarm_rates(parts, trial, np.array(threshold), when, effort)
+
+    def miss(size: float) -> float:
+        """On the scale of normal quantiles, where it is nearly linear in the size."""
+        found = rate(size)
+        if precise and abs(found.value - wanted) < _WITHIN_ERROR * found.error:
+            return 0.0
+        return float(ndtri(np.clip(found.value, 1e-300, 1 - 1e-16)) - ndtri(wanted))
+
+    if detector.false_alarm_rate.value >= wanted:
+        return scaled(direction, 0)
+    # A multimodal noise can alarm less for a larger bias, so walk up from zero.
+    strides, growth = (16, 1.05) if precise else (4, 1.3)
+    stride = np.sqrt(abs(threshold) / (statistic.filling + 1) + 1) / strides
+    low, high = 0.0, stride
+    with collected_warnings():
+        while rate(high, 0.2).value < 0.8 * wanted or miss(high) < 0:
+            if high > 1e4 * stride * strides:
+                raise ValueError(_UNSEEN)
+            low, high = high, max(high + stride, growth * high)
+        while low and miss(low) > 0:
+            low = max(low - stride, 0)
+    size = brentq(miss, low, high, rtol=1e-8 if precise else 2e-3)
+    return scaled(direction, size / unit)
+
+
+def under_fault(parts: Parts, fault: Fault) -> Experiment:
+    """The detector's statistic on its residual, with a fault from step zero on."""
+    parts.require_one_plant(
+        "what it detects",
+        "run it on simulate(detector, steps, inputs, fault=fault), or ask one "
+        "tuned without plants, which it nears while the input is quiet",
+    )
+    effect = effect_of(fault, parts.model.plant, parts.model.noises)
+    if effect.new_noises is not None and parts.calibration is not None:
+        raise ValueError(
+            "the detector was calibrated on recordings, so it has no noise model "
+            "for a NoiseChange to alter; get one with identify_noise and use "
+            "tune_detector"
+        )
+    scenario = Scenario.of(parts.model, effect)
+    periods = np.array(parts.model.plant.periods)
+    if periods.any():
+        shifts = [*scenario.shifts(len(effect.signal) + 1), scenario.steady_shift()]
+        if (np.abs(shifts) > np.where(periods > 0, periods / 2, np.inf)).any():
+            raise ValueError(
+                "the fault moves a wrapping output by more than half its period, "
+                "which looks like a smaller fault the other way; pass that one"
+            )
+    return Experiment(parts.statistic, scenario)

@@ -6,9 +6,9 @@ from typing import Any
 
 import control as ct
 
-from .._core.base import Array
-from .._core.canvas import axes_for, entry, finish, name_axes
-from .._core.estimate import Estimate
+from .._common.base import Array
+from .._common.canvas import axes_for, entry, finish, name_axes
+from .._common.estimate import Estimate
 
 
 def plot_roc(

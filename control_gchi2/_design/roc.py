@@ -9,16 +9,23 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core import checks
-from .._core.base import Array, Immutable, Seed, count
-from .._core.estimate import Estimate
-from .._core.progress import takes_progress
+from .._common import checks
+from .._common.base import Array, Immutable, Seed, count
+from .._common.estimate import Estimate, stack
+from .._common.progress import takes_progress
+from .._core.observer import Observer
+from .._core.tuning import RATE
 from .._detector.detector import Detector, parts_of
-from .._models.faults.faults import Fault
-from .._models.observer.observer import Observer
-from .._thresholds.model.experiment import Effort
-from .detection import checked_step, warn_if_absorbed
+from .._detector.rates import alarm_rates, with_threshold_for
+from .._faults.faults import Fault
+from .._parts import Parts
+from .._rates.exact import is_exact
+from .._rates.experiment import Effort, Experiment
+from .._rates.methods import thresholds_near
+from .detection import checked_step, under_fault, warn_if_absorbed
 from .plots import plot_roc
+
+_COUNTABLE = 10  # alarms in a calibration, at the rarest rate that is drawn
 
 
 class RocCurve(Immutable):
@@ -138,22 +145,41 @@ def roc_curve(
     if isinstance(detector, Observer):
         detector = Detector(detector, 0)
     parts = parts_of(detector)
-    experiment, when = parts.under(fault), checked_step(steps)
+    experiment, when = under_fault(parts, fault), checked_step(steps)
     warn_if_absorbed(experiment.scenario, when)
     effort = Effort(None, rng, n_jobs)
     if false_alarm_rates is None:
-        exact = parts.healthy.is_exact(experiment.healthy())
-        points = 49 if exact and experiment.statistic.whitener.dof <= 3 else 13
-        least = min(parts.healthy.rarest or (1e-6 if exact else 1e-3), 0.2)
-        false_alarm_rates = np.geomspace(least, 0.5, points)
+        false_alarm_rates = _default_rates(parts, experiment)
     rates = checks.probabilities(false_alarm_rates, "false_alarm_rates")
-    thresholds, reached = parts.healthy.thresholds_near(parts.statistic, rates, effort)
+    thresholds, reached = _thresholds_near(parts, rates, effort)
     return RocCurve(
         thresholds=thresholds,
         false_alarm_rates=reached,
-        detection_rates=parts.healthy.alarm_rates(experiment, thresholds, when, effort),
+        detection_rates=alarm_rates(parts, experiment, thresholds, when, effort),
         _name=experiment.statistic.describe(),
     )
+
+
+def _default_rates(parts: Parts, experiment: Experiment) -> Array:
+    """False-alarm rates from the rarest that is quick to find, or can be counted."""
+    exact = parts.calibration is None and is_exact(experiment.healthy())
+    points = 49 if exact and parts.statistic.whitener.dof <= 3 else 13
+    least = 1e-6 if exact else 1e-3
+    if parts.calibration is not None:
+        least = min(_COUNTABLE / parts.calibration.samples, 0.2)
+    return np.geomspace(least, 0.5, points)
+
+
+def _thresholds_near(
+    parts: Parts, rates: Array, effort: Effort
+) -> tuple[Array, Estimate]:
+    """Thresholds for about these false-alarm rates, and the rates that they reach."""
+    if parts.calibration is None:
+        healthy = Experiment.without_fault(parts.statistic, parts.model)
+        return thresholds_near(healthy, rates, effort)
+    found = [with_threshold_for(parts, RATE, r, None, effort) for r in rates.tolist()]
+    thresholds = np.array([tuned.threshold for tuned, _ in found])
+    return thresholds, stack([known[RATE.name] for _, known in found], rates.shape)
 
 
 def roc_plot(

@@ -11,22 +11,20 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core import checks, limits
-from .._core.base import Array, Immutable, summary, warn
-from .._core.estimate import Estimate, stack
-from .._core.parallel import parallel_map
-from .._core.progress import takes_progress
-from .._data.plant import Plant
-from .._detector.detector import Detector
-from .._detector.tuning import tune_detector
-from .._models.faults.faults import Fault, effect_of
-from .._models.noise.arguments import checked_covariance
-from .._models.observer.design import design_observer
-from .._models.observer.observer import Observer, model_of
+from .._arguments.noises import checked_covariance
+from .._common import checks
+from .._common.base import Array, Immutable, summary, warn
+from .._common.estimate import Estimate, stack
+from .._common.progress import parallel_map, takes_progress
+from .._core.observer import Observer, design_observer, model_of
+from .._core.plant import Plant
+from .._detector.detector import Detector, tune_detector
+from .._faults.faults import Fault, effect_of
 from .detection import detection_rate
 
 if TYPE_CHECKING:
     import pandas as pd
+
 
 _AXES = "gain", "sensor_noise", "process_noise", "rate"
 _FEWER_CELLS = "sweep a coarser grid, and then a finer one around its best cell"
@@ -183,7 +181,7 @@ def sweep(
     gains, sensor_noises, process_noises = (_items(v, k) for k, v in given.items())
     cells = math.prod(map(len, [gains, sensor_noises, process_noises])) * rates.size
     owner = f"the grid of {', '.join(given)} and false_alarm_rates"
-    limits.check(cells, limits.SWEEP_CELLS, "cell", owner, _FEWER_CELLS)
+    checks.within_limit(cells, checks.MAX_SWEEP_CELLS, "cell", owner, _FEWER_CELLS)
     lists: list[list[Any]] = [
         _gains(gains, given["gains"], (n, p)),
         _noises(sensor_noises, given["sensor_noises"], "sensor_noises", p),
@@ -231,10 +229,10 @@ def _items(value: Any, name: str) -> list[Any]:
         value = value if value.ndim else value[None]
     if not isinstance(value, Iterable) or isinstance(value, Mapping):
         return [value]
-    items = list(islice(value, limits.SWEEP_CELLS + 1))
-    if len(items) > limits.SWEEP_CELLS:
+    items = list(islice(value, checks.MAX_SWEEP_CELLS + 1))
+    if len(items) > checks.MAX_SWEEP_CELLS:
         raise ValueError(
-            f"{name} is longer than the limit of {limits.SWEEP_CELLS:,} cells; "
+            f"{name} is longer than the limit of {checks.MAX_SWEEP_CELLS:,} cells; "
             f"{_FEWER_CELLS}"
         )
     return items

@@ -2,44 +2,168 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from datetime import timedelta
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import control as ct
 import numpy as np
 
-from .._core import checks
-from .._core.base import Array, Immutable, Seed
-from .._core.estimate import Estimate
-from .._core.progress import progress_bar, takes_progress
-from .._data.stamps import Timing
-from .._diagnosis.diagnosis import Diagnosis
-from .._diagnosis.reference import Reference
-from .._filtering.innovations import between
-from .._models.observer.observer import Observer, linear_system, model_of
-from .._models.residual.distribution import checked_thresholds
-from .._statistics.kinds import Choice, kinds_with
-from .._thresholds.healthy import Grounds
-from .._thresholds.logs.gate import thresholds_by_count
-from .._thresholds.logs.recordings import (
-    HealthyLogs,
-    healthy_residuals,
+from .._calibration.recordings import healthy_residuals
+from .._calibration.validation import Validation, modelled_expectations, validate
+from .._common import checks
+from .._common.base import Array, Immutable, Seed
+from .._common.estimate import Estimate
+from .._common.progress import progress_bar, takes_progress
+from .._core.observer import Observer, ResidualModel, linear_system, model_of
+from .._core.plant import read_operating_point
+from .._core.process import is_fitted
+from .._core.rate import checked_thresholds
+from .._core.statistic import ModelBaseline
+from .._core.tuning import (
+    RATE,
+    RUN_LENGTH,
+    Measure,
+    checked_target,
+    exact_threshold,
+    has_exact_threshold,
 )
-from .._thresholds.logs.validation import Validation, validate
-from .._thresholds.model.experiment import Effort
-from .._thresholds.model.fitted import RATE, RUN_LENGTH, Measure
-from .diagnosing import diagnose, reference_of
-from .monitor import Monitor, run
-from .parts import Parts, modelled_parts
+from .._diagnosis.diagnosis import Diagnosis, diagnose, reference_of
+from .._diagnosis.screening import Reference
+from .._gate.gate import thresholds_by_count
+from .._kinds import Choice, kinds_with
+from .._logs.stamps import Timing
+from .._parts import Parts
+from .._rates.experiment import Effort
+from .._running.monitor import Monitor, run
+from .._running.response import DetectorResponse
+from .._running.runner import Runner, settled_values
+from .._uncertain import family_of, require_boundable
 from .printing import detector_summary
-from .response import DetectorResponse
-from .scorer import Scorer
+from .rates import false_alarms, with_threshold_for
 from .system import detector_system
-from .target import checked_target
 
 _ESTIMATES = "false_alarm_rate", "run_length"
+_RUNNERS: WeakKeyDictionary[Detector, Runner] = WeakKeyDictionary()
+
+
+@takes_progress
+def tune_detector(
+    observer: Observer,
+    false_alarm_rate: float | None = None,
+    *,
+    kind: str = "chi2",
+    rtol: float | None = None,
+    run_length: float | timedelta | None = None,
+    window: int | None = None,
+    drift: float | None = None,
+    confidence: float | None = None,
+    plants: Any = None,
+    operating_point: Any = None,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **settings: Any,
+) -> Detector:
+    """Find the threshold that delivers a false-alarm rate under the observer's noises.
+
+    With ``z = (r - mean)' inv(cov) (r - mean)``, the statistics are:
+
+    =============  ========================================================
+    "chi2"         z
+    "windowed"     the sum of z over the last `window` samples
+    "cusum"        S = max(0, S + z - `drift`), reset to zero after an alarm
+    "persistence"  the ``count``-th largest z of the last `window` samples
+    "likelihood"   -2 log of the residual's density, plus a constant
+    "ewma"         the same as z, for a moving average of the residual
+    "matched"      the strongest evidence for any of the ``faults``
+    =============  ========================================================
+
+    The rates of "chi2" and "ewma" are exact, and most others are deterministic where
+    the residuals are independent. The rest take a seeded simulation of a few seconds,
+    at any rate.
+
+    Parameters
+    ----------
+    observer : Observer
+    false_alarm_rate : float
+        The share of healthy samples that may alarm. Where point masses leave no
+        threshold with this rate, the least one that stays below it is taken.
+    kind : str, optional
+        A name from the table above.
+    rtol : float, optional
+        The relative error to aim for; see `false_alarm_rate`. Simulations aim for
+        3% by default, and 5% below a rate of 1e-5.
+    run_length : float or timedelta, optional
+        In place of a rate: the mean number of samples, or the mean time, up to the
+        first false alarm. A time takes the plant's ``dt`` to be in seconds.
+    window : int, optional
+        Required for "windowed". For "persistence" it is ``count`` by default.
+    drift : float, optional
+        For "cusum"; by default 1.5 times the mean of z, the number of outputs.
+    confidence : float, optional
+        For a noise from `GMMNoise.fit` or `identify_noise`: raise the threshold until
+        the true rate is under the wanted one, or the run length over it, with this
+        probability.
+    plants : list of control.StateSpace, optional
+        Other models that the plant may follow, such as those at the limits of its
+        parameters, with the same states. The rate then stays at or under the wanted
+        one for each of them and for those between, under any input.
+    operating_point : control.OperatingPoint or dict, optional
+        The ``outputs`` and ``inputs`` that recordings are measured from.
+    rng : int or numpy.random.Generator, optional
+        Seeds a simulation. The default repeats the same threshold.
+    n_jobs : int, optional
+        Workers for a simulation, as in joblib. The result does not depend on it.
+    progress : bool, optional
+        True shows a progress bar on standard error, and False never does. By default
+        one shows once the call has lasted two seconds, on a terminal or in Jupyter.
+    **settings
+        ``smoothing``, which "ewma" requires, is the weight s of the newest sample in
+        m[k] = (1 - s) m[k-1] + s (r[k] - mean). ``count``, which "persistence"
+        requires, is how many samples must pass the threshold. ``faults``, which
+        "matched" requires, is a list of faults or a dict that names them. Each is
+        sought in either sign, at about its size and above.
+
+    Returns
+    -------
+    Detector
+        If a noise was fitted, its ``false_alarm_rate.interval`` is a 95% confidence
+        interval that includes the error of the fit.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the error exceeds `rtol`, or by default 1% (10% for a simulation), or if
+        the rate lies beyond what the samples of a fitted noise can support.
+
+    See Also
+    --------
+    calibrate_detector : The same from healthy recordings, with no noise model.
+    detection_rate : How well the detector catches a fault.
+
+    References
+    ----------
+    N. Hashemi and J. Ruths, "Generalized chi-squared detector for LTI systems with
+    non-Gaussian noise".
+
+    Examples
+    --------
+    >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+    >>> plant = ct.ss(1, 1, 1, 0, dt=1)
+    >>> observer = gc.design_observer(plant, sensor_noise=noise, gain=0.1)
+    >>> round(gc.tune_detector(observer, false_alarm_rate=1e-3).threshold, 2)
+    58.69
+    """
+    model = model_of(observer)
+    measure, target = checked_target(false_alarm_rate, run_length, model.plant)
+    choice = Choice.of(kind, window=window, drift=drift, **settings)
+    parts = _modelled_parts(model, choice, math.inf, operating_point, plants)
+    effort = Effort(rtol, rng, n_jobs)
+    return _tuned(observer, parts, measure, target, confidence, effort)
 
 
 class Detector(Immutable):
@@ -109,7 +233,7 @@ class Detector(Immutable):
         model = model_of(observer)
         choice = Choice.of(kind, window=window, drift=drift, **settings)
         threshold = checks.scalar(threshold, "threshold")
-        parts = modelled_parts(model, choice, threshold, operating_point, plants)
+        parts = _modelled_parts(model, choice, threshold, operating_point, plants)
         if parts.statistic.lowest == 0:
             checked_thresholds(threshold)
         self._set(observer=observer, threshold=threshold, _parts=parts)
@@ -181,7 +305,7 @@ class Detector(Immutable):
         0.27%
         """
         with progress_bar("false_alarm_rate"):
-            return measured(self._parts, RATE, Effort())
+            return false_alarms(self._parts, RATE, Effort())
 
     @cached_property
     def run_length(self) -> Estimate:
@@ -200,7 +324,7 @@ class Detector(Immutable):
         2046.4
         """
         with progress_bar("run_length"):
-            return measured(self._parts, RUN_LENGTH, Effort())
+            return false_alarms(self._parts, RUN_LENGTH, Effort())
 
     @takes_progress
     def retune(
@@ -240,7 +364,7 @@ class Detector(Immutable):
         measure, target = checked_target(
             false_alarm_rate, run_length, parts.model.plant
         )
-        return tuned(self.observer, parts, measure, target, confidence, effort)
+        return _tuned(self.observer, parts, measure, target, confidence, effort)
 
     @takes_progress
     def run(
@@ -311,7 +435,7 @@ class Detector(Immutable):
         array([False, False, False,  True])
         """
         log = self._parts.read(outputs, inputs, cov, Timing(time, time_unit))
-        return run(self._parts, log, initial_state)
+        return run(runner_of(self), log, initial_state)
 
     def monitor(
         self,
@@ -347,7 +471,7 @@ class Detector(Immutable):
                 "time must be a column's name or False here; pass the stamps "
                 "themselves with their samples, to step(..., time=)"
             )
-        return Monitor(self._parts, initial_state, Timing(time, time_unit))
+        return Monitor(runner_of(self), initial_state, Timing(time, time_unit))
 
     @takes_progress
     def diagnose(
@@ -404,7 +528,9 @@ class Detector(Immutable):
         """
         parts, healthy = self._parts, self._reference
         log = parts.read(outputs, inputs, None, Timing(time, time_unit))
-        return diagnose(parts, healthy, log, faults, max_faults, initial_state)
+        return diagnose(
+            runner_of(self), healthy, log, faults, max_faults, initial_state
+        )
 
     @cached_property
     def _reference(self) -> Reference:
@@ -452,21 +578,32 @@ class Detector(Immutable):
         >>> detector.validate(gc.simulate(detector, 20_000, rng=0)).verdict
         'consistent'
         """
-        parts, plant = self._parts, self._parts.model.plant
+        runner, parts = runner_of(self), self._parts
         if parts.gate is None:
             parts.require_one_plant(
                 "what its residual should look like",
                 "compare run(outputs, inputs).alarm_rate with the rate, or validate "
                 "one tuned without plants on a log with a quiet input",
             )
+        model, statistic, threshold = parts.model, parts.statistic, parts.threshold
         recordings = parts.recordings(outputs, inputs, cov, Timing(time, time_unit))
         logs = healthy_residuals(
-            parts.model, recordings, parts.offsets, transient, parts.filters[0]
+            model, recordings, parts.offsets, transient, runner.filters[0]
         )
-        values = [_after_transient(parts, logs, i) for i in range(len(recordings))]
-        design = parts.statistic, parts.threshold
-        expected = parts.healthy.to_validate(*design, self.false_alarm_rate)
-        return validate(logs, np.concatenate(values), *design, *expected, plant.outputs)
+        values = [settled_values(runner, logs, i) for i in range(len(recordings))]
+        stated = self.false_alarm_rate
+        if parts.calibration is None:
+            expected = modelled_expectations(model, statistic, threshold, stated)
+        else:
+            expected = stated, parts.calibration.autocorrelation
+        return validate(
+            logs,
+            np.concatenate(values),
+            statistic,
+            threshold,
+            *expected,
+            model.plant.outputs,
+        )
 
     def system(self, *, name: str | None = None) -> ct.NonlinearIOSystem:
         """Give the detector as a system that `control.interconnect` can wire.
@@ -495,35 +632,31 @@ class Detector(Immutable):
         (['level', 'valve'], ['estimate_x[0]', 'residual_level', 'statistic', 'alarm'])
         """
         self._parts.require_plant("a system to wire into a loop")
-        return detector_system(linear_system(self.observer, None), self._parts, name)
-
-    @cached_property
-    def _grounds(self) -> Grounds:
-        parts, rate = self._parts, known_estimates(self).get("false_alarm_rate")
-        return parts.healthy.grounds(parts.statistic, parts.threshold, rate)
+        return detector_system(
+            linear_system(self.observer, None), runner_of(self), name
+        )
 
     def __repr__(self) -> str:
-        return detector_summary(self._parts, known_estimates(self), self._grounds)
+        return detector_summary(self._parts, known_estimates(self))
 
 
-def _after_transient(parts: Parts, logs: HealthyLogs, index: int) -> Array:
-    """The full values of one of some recordings, from the end of its transient."""
-    recording, first = logs.recordings[index], logs.transients[index]
-    scorer, skipped, found = Scorer(parts), recording.skipped, [np.empty(0)]
-    for record in recording.innovations(
-        parts.filters[0], logs.offsets, logs.initial_state
-    ):
-        for early in between([record], 0, first):
-            scorer([early], skipped)
-            scorer.memory = parts.initial_memory()
-        found += [
-            scorer([late], skipped) for late in between([record], first, len(skipped))
-        ]
-    values = np.concatenate(found)
-    return values[~np.isnan(values)][parts.statistic.filling :]
+def _modelled_parts(
+    model: ResidualModel,
+    choice: Choice,
+    threshold: float,
+    operating_point: Any,
+    plants: Any,
+) -> Parts:
+    """The parts of a detector that rests on a noise model, from its arguments."""
+    offsets = read_operating_point(model.plant, operating_point)
+    family = None if plants is None else family_of(model, plants)
+    statistic = choice.build(ModelBaseline(model))
+    if family is not None:
+        require_boundable(statistic)
+    return Parts(model, statistic, threshold, offsets, family)
 
 
-def tuned(
+def _tuned(
     observer: Observer,
     parts: Parts,
     measure: Measure,
@@ -532,16 +665,16 @@ def tuned(
     effort: Effort,
 ) -> Detector:
     """The detector with these parts, and the threshold for a rate or a run length."""
-    threshold, reached, healthy = parts.healthy.tuned(
-        parts.statistic, measure, target, confidence, effort
-    )
-    parts = Parts(healthy, parts.statistic, threshold, parts.offsets)
+    model, statistic = parts.model, parts.statistic
+    # The paper's problem: one plant, noises that are known, and a rate to meet.
+    known_model = not (parts.calibration or parts.family or is_fitted(model))
+    wants_rate = not measure.is_run_length and confidence is None
+    if known_model and wants_rate and has_exact_threshold(model, statistic):
+        threshold, rate = exact_threshold(model, statistic, target, effort.rtol)
+        parts, reached = replace(parts, threshold=threshold), {measure.name: rate}
+    else:
+        parts, reached = with_threshold_for(parts, measure, target, confidence, effort)
     return assemble(observer, parts, **reached)
-
-
-def measured(parts: Parts, measure: Measure, effort: Effort) -> Estimate:
-    """The false-alarm rate or the healthy run length at the threshold."""
-    return parts.healthy.measured(parts.statistic, parts.threshold, measure, effort)
 
 
 def assemble(observer: Observer, parts: Parts, **known: Estimate) -> Detector:
@@ -563,3 +696,8 @@ def parts_of(detector: Detector) -> Parts:
 def known_estimates(detector: Detector) -> dict[str, Estimate]:
     """Those of its rate and run length that have been computed."""
     return {name: vars(detector)[name] for name in _ESTIMATES if name in vars(detector)}
+
+
+def runner_of(detector: Detector) -> Runner:
+    """What the detector's runs share. It lives as long as the detector does."""
+    return _RUNNERS.setdefault(detector, Runner(parts_of(detector)))

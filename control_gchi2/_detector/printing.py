@@ -1,32 +1,92 @@
-"""What a printed detector says: how often it alarms, on what grounds, how surely."""
+"""About how large a step of each output makes a detector alarm, without simulating."""
 
 from __future__ import annotations
 
 import math
 import textwrap
+from contextlib import suppress
 
 import numpy as np
 
-from .._core.base import Summary, count, summary
-from .._core.estimate import Estimate
-from .._data.stamps import DAY
-from .._thresholds.healthy import Grounds
-from .parts import Parts
-from .sensitivity import alarming_steps
+from .._common.base import Array, Summary, collected_warnings, count, summary
+from .._common.estimate import Estimate
+from .._core.noise import GMMNoise, Noise, describe, is_zero, process_of
+from .._core.process import is_fitted, weakest_evidence
+from .._core.statistic import table_threshold
+from .._core.tuning import RATE
+from .._gate.gate import gate_rows
+from .._logs.stamps import DAY
+from .._numerics.dynamics import LinearFilter
+from .._numerics.linalg import deviations
+from .._numerics.roots import bisect_each
+from .._parts import Parts
+from .._rates.exact import is_exact
+from .._rates.experiment import Effort
+from .._rates.fit_error import modelled_value
+from .._uncertain import healthy_experiments
+from .rates import false_alarms
+
+_SHORTEST, _LONGEST = 10, 200  # samples in which the alarm must come
+_MOST_VALUES = 2**20  # in the residuals that are tried at once
+_RANGE, _HALVINGS = (1e-4, 1e6), 12  # of the size, in the residual's deviations
+
+
+def alarming_steps(parts: Parts) -> tuple[Array, int] | None:
+    """Each output's least step that alarms in either direction, and within how long.
+
+    The statistic runs on the step's trace in the residual, with the noise at its
+    typical z. A size is zero if any step alarms, and infinite if none does. The result
+    is None if the statistic's window is too long to run.
+    """
+    statistic, threshold, (p, _) = (
+        parts.statistic,
+        parts.threshold,
+        parts.model.plant.D.shape,
+    )
+    whitener, span = statistic.whitener, max(statistic.memory_span(threshold), 1)
+    if 2 * p * statistic.filling > _MOST_VALUES:
+        return None
+    length = max(min(span, _LONGEST, _MOST_VALUES // (2 * p * p)), _SHORTEST)
+    units = deviations(whitener.moments.cov)
+    steps = np.diag(units := np.where(units > 0, units, units.max()))
+    F, G, _, J = observer = parts.model.residual_filter
+    signals = np.repeat(np.vstack([steps, -steps])[:, None], length, axis=1)
+    through = LinearFilter(observer._replace(G=G[:, :p], J=J[:, :p]))
+    traces, _ = through(signals, np.zeros((2 * p, len(F))))
+    # The mean of z is dof, but one sample's median under a large step is dof - 1 more.
+    noise = whitener.dof - 1 / span
+    quiet = whitener.centred(np.zeros((1, max(statistic.filling, 1), p)))
+    quiet = quiet._replace(z=quiet.z + noise)
+    _, memory = statistic.update(quiet, statistic.initial_memory(1), threshold)
+    memory = np.repeat(memory, 2 * p, axis=0)
+
+    def alarms(log_sizes: Array) -> Array:
+        samples = whitener.centred(traces * np.exp(log_sizes)[:, None, None])
+        samples = samples._replace(z=samples.z + noise)
+        values, _ = statistic.update(samples, memory, threshold)
+        return np.asarray((values > threshold).any(axis=1))
+
+    least, most = (np.full(2 * p, math.log(limit)) for limit in _RANGE)
+    low, high = bisect_each(alarms, least, most, _HALVINGS)
+    sizes = np.where(high == most, np.inf, np.exp(high) * (low > least))
+    return sizes.reshape(2, p).max(axis=0) * units, length
+
+
+# MERGED: What a printed detector says: how often it alarms, on what grounds, how surely.
+
 
 _YEAR = 365.25 * DAY
 # In seconds: from when a unit is used, and its length.
 _UNITS = {"hours": (7000, 3600), "minutes": (150, 60), "s": (0.5, 1), "ms": (0, 1e-3)}
 _WIDTH, _GLUE = 64, "\N{NO-BREAK SPACE}"  # of a line, and what keeps words on one
+_LISTED = 4  # signals, up to which each has its standard deviation shown
 _WIDE = 1.25  # ratio of a rate's limits, from which the time's limits are shown too
 
 
-def detector_summary(
-    parts: Parts, known: dict[str, Estimate], grounds: Grounds
-) -> Summary:
+def detector_summary(parts: Parts, known: dict[str, Estimate]) -> Summary:
     """From the estimates that the detector holds, and those that are quick to find."""
     plant = parts.model.plant
-    rate = known.get("false_alarm_rate", grounds.rate)
+    rate, table = _rate_and_table(parts, known.get("false_alarm_rate"))
     rows: dict[str, object] = {
         "threshold": f"{parts.threshold:.6g}",
         "false-alarm rate": rate or "not computed yet; read .false_alarm_rate",
@@ -40,21 +100,21 @@ def detector_summary(
         rows["mean run length"] = run_length
         rows["time to first alarm"] = f"{least}{time} on average"
     if rate is not None or run_length is not None:
-        rows["how sure"] = parts.healthy.certainty(known, rate)
+        rows["how sure"] = _certainty(parts, known, rate)
     if steps := _steps(parts):
         rows[
             "alarms on a step of" if parts.gate is None else "alarms on a residual"
         ] = steps
-    if grounds.table is not None:
-        table, table_rate = grounds.table
+    if table is not None:
+        table_level, table_rate = table
         rows["table threshold"] = (
-            f"{table:.6g}, which would give a rate of {table_rate:.3g}"
+            f"{table_level:.6g}, which would give a rate of {table_rate:.3g}"
         )
         if parts.gate is not None and rate and table_rate:
             rows["table threshold"] = (
                 f"{rows['table threshold']}, {table_rate / rate.value:.3g} times this"
             )
-    rows |= grounds.rows
+    rows |= _grounds(parts)
     if parts.offsets.any():
         outputs, inputs = np.split(parts.offsets, [len(plant.outputs)])
         rows |= {"operating outputs": outputs, "operating inputs": inputs}
@@ -80,7 +140,7 @@ def _steps(parts: Parts) -> str | None:
     text = f"{each}, within {duration(length, plant.period).replace(' ', _GLUE)}"
     if parts.family is not None:
         text += ", while the input is quiet"
-    elif not parts.healthy.expects_complete:
+    elif not parts.expects_complete:
         text += ", where all outputs are there"
     return textwrap.fill(text, _WIDTH, break_on_hyphens=False).replace(_GLUE, " ")
 
@@ -130,4 +190,79 @@ def _spacing(rate: Estimate, parts: Parts) -> str:
         return f"{text}\nit may be as short as {time(high)}"
     if high > _WIDE * low:
         return f"{text}\nit may be from {time(high)} to {time(low)}"
+    return text
+
+
+def _rate_and_table(
+    parts: Parts, rate: Estimate | None
+) -> tuple[Estimate | None, tuple[float, float] | None]:
+    """The rate, and the chi-squared table's threshold with the rate that it would give.
+
+    Either is None if it is not known yet and would take a simulation.
+    """
+    if (own := parts.calibration) is not None:
+        if not own.table_threshold:
+            return rate, None
+        return rate, (own.table_threshold, own.table_rate or 0.0)
+
+    plants = healthy_experiments(parts.model, parts.family, parts.statistic)
+    if (parts.family and rate) or not all(map(is_exact, plants)):
+        return rate, None
+    with collected_warnings(), suppress(ValueError):  # the error bars say it
+        if parts.family is None:
+            rate = rate or modelled_value(RATE, plants[0], parts.threshold, Effort())
+            if table := table_threshold(parts.statistic, rate.value):
+                at_table = modelled_value(RATE, plants[0], table, Effort())
+                return rate, (table, at_table.value)
+        elif not is_fitted(parts.model):  # the error of a fit is simulated
+            rate = false_alarms(parts, RATE, Effort())
+    return rate, None
+
+
+def _grounds(parts: Parts) -> dict[str, object]:
+    """The rows that say what the threshold rests on: noises, or recordings."""
+    if (own := parts.calibration) is None:
+        return {
+            f"{name} noise": _described(noise)
+            for name, noise in parts.model.noises._asdict().items()
+            if name != "joint" or not is_zero(noise)
+        }
+    rows: dict[str, object] = {
+        "empirical quantile": f"{own.empirical_threshold:.6g}",
+        "calibrated on": f"{count(own.samples, 'sample')}, in place of a noise model",
+    }
+    if parts.gate is None:
+        return rows
+    varies = len(own.present) > 1 and own.present.min() < 1
+    return gate_rows(parts.gate, parts.threshold, varies) | rows
+
+
+def _certainty(parts: Parts, known: dict[str, Estimate], rate: Estimate | None) -> str:
+    """What the error bars cover, and what they take for granted."""
+    if parts.calibration is not None:
+        what = "plant" if parts.gate is None else "filter"
+        return f"95% interval, if the {what} stays as it was recorded"
+    if not is_fitted(parts.model):
+        if parts.family is not None:
+            return "a bound for the worst plant, if the noises are as stated"
+        return "within its error bar, if plant and noises are as stated"
+    if rate is not None and "false_alarm_rate" not in known:
+        return "the rate leaves out the fit's error; read .false_alarm_rate to add it"
+    if any("without the error of the fit" in each.method for each in known.values()):
+        return "unknown, since the fit's error could not be found"
+    return "95% interval that allows for the fit, if the plant is as stated"
+
+
+def _described(noise: Noise) -> str:
+    """A noise's shape, size and origin."""
+    if is_zero(noise):
+        return describe(noise)
+    mixed = isinstance(noise, GMMNoise) and noise.n_modes > 1
+    spread = deviations(noise.cov)
+    std = ", ".join(f"{value:.3g}" for value in spread)
+    if len(spread) > _LISTED:
+        std = " to ".join(dict.fromkeys(f"{f(spread):.3g}" for f in (min, max)))
+    text = f"{'mixture of ' * mixed}{describe(noise)}; std {std}"
+    if evidence := weakest_evidence(process_of(noise).sources):
+        text += f"; fitted to {count(evidence.samples, 'sample')}"
     return text

@@ -7,20 +7,20 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._core.base import Array
-from .._core.dynamics import Dynamics
-from .._data.names import signal_names
-from .._data.plant import wrapped
-from .._filtering.start import mean_start
-from .._models.observer.family import Family
-from .parts import Parts
-from .parts import update as step
+from .._arguments.tables import signal_names
+from .._common.base import Array
+from .._core.plant import wrapped
+from .._missing.start import mean_start
+from .._numerics.dynamics import Dynamics
+from .._running.runner import Runner, update_statistic
+from .._uncertain import Family
 
 
 def detector_system(
-    linear: ct.StateSpace, parts: Parts, name: str | None
+    linear: ct.StateSpace, runner: Runner, name: str | None
 ) -> ct.NonlinearIOSystem:
     """The observer's system with the statistic's memory, statistic and alarm added."""
+    parts = runner.parts
     statistic, threshold, offsets = parts.statistic, parts.threshold, parts.offsets
     whole = Dynamics(linear.A, linear.B, linear.C, linear.D)
     p, shown = len(parts.model.plant.outputs), linear.noutputs
@@ -28,13 +28,13 @@ def detector_system(
         whole = _with_members(whole, parts.family)
     (F, G, H, J), n, own = whole, len(whole.F), slice(shown - p, shown)
     # The block's own state starts at zero, so it holds the change since the start.
-    start = parts.initial_memory()
+    start = runner.initial_memory()
     others = [f"other_plants[{i}]" for i in range(n - linear.nstates)]
     memory = [f"memory[{i}]" for i in range(start.size)]
 
     periods = np.array(parts.model.plant.periods)
 
-    nominal, *rest = (mean_start(each.model) for each in parts.filters)
+    nominal, *rest = (mean_start(each.model) for each in runner.filters)
     first = np.concatenate(
         [(parts.model.basis.matrix @ nominal)[: linear.nstates], *rest]
     )
@@ -58,7 +58,7 @@ def detector_system(
         level = np.abs(u[:p]) + np.abs(H[own]) @ np.abs(x[:n])
         residuals = signals[own.start :].reshape(-1, 1, 1, p)
         members = [statistic.whitener(residual, level) for residual in residuals]
-        value, after = step(
+        value, after = update_statistic(
             statistic, members, start + x[n:].reshape(start.shape), threshold
         )
         return signals[:shown], value[0], (after - start).ravel()

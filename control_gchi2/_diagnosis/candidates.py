@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.base import Array
-from .._core.linalg import observed_powers
-from .._core.linear_filter import LinearFilter
-from .._data.names import signal_names
-from .._models.faults.faults import Effect, effect_of, held_rows
-from .._models.faults.signatures import named_faults
-from .._models.observer.model import ResidualModel
-from .path import Path
-from .white_filter import WhiteFilter
+from .._arguments.tables import signal_names
+from .._common.base import Array
+from .._core.observer import ResidualModel
+from .._faults.faults import Effect, effect_of, held_rows
+from .._faults.scenario import named_faults
+from .._numerics.dynamics import LinearFilter
+from .._numerics.linalg import observed_powers
+from .path import Path, WhiteFilter
 
 NO_FAULT, UNEXPLAINED = "no fault", "unexplained"
 BIAS, DRIFT, GAIN, STUCK, NOISE = "bias", "drift", "gain", "stuck", "noise"

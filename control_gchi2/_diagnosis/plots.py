@@ -8,8 +8,8 @@ import control as ct
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from .._core.base import Array
-from .._core.canvas import (
+from .._common.base import Array
+from .._common.canvas import (
     AS_TEXT,
     TimeAxis,
     axes_for,

@@ -11,12 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.base import Array
-from .budget import Budget
+from .._common.base import Array
 from .candidates import BIAS
-from .evidence import Fits, Posterior, Variances, fault_cost
-from .fitting import GainError, ReadingNoise, Shortlist, with_own_gain
-from .outliers import Pulses, pulses_in, refitted
+from .evidence import (
+    Fits,
+    GainError,
+    Posterior,
+    ReadingNoise,
+    Shortlist,
+    Variances,
+    fault_cost,
+    with_own_gain,
+)
+from .outliers import Budget, Pulses, pulses_in, refitted
 from .scan import Scanner, Span, squared
 
 _ALIKE = 0.1  # squared cosine, from which two signatures are rivals for one fault

@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pytest
 from cases import observer, random_plant
-from test_filtering.test_incomplete_logs import KINDS
+from test_missing.test_incomplete_logs import KINDS
 
 import control_gchi2 as gc
 

@@ -12,9 +12,9 @@ from cases import MEMORY, experiment_of, motor, observer, random_plant, settings
 from scipy import stats
 
 import control_gchi2 as gc
-from control_gchi2._thresholds.model.experiment import Effort
-from control_gchi2._thresholds.model.runs import Setup
-from control_gchi2._thresholds.model.splitting import Splitting
+from control_gchi2._rates.experiment import Effort
+from control_gchi2._rates.runs import Setup
+from control_gchi2._rates.splitting import Splitting
 
 POINTS = [
     pytest.param(name, point, id=f"{name} {point['kind']} {point['threshold']}")

@@ -17,9 +17,9 @@ from cases import (
 from scipy import stats
 
 import control_gchi2 as gc
-from control_gchi2._thresholds.model.experiment import Effort
-from control_gchi2._thresholds.model.runs import Setup
-from control_gchi2._thresholds.model.simulation import Simulation
+from control_gchi2._rates.experiment import Effort
+from control_gchi2._rates.runs import Setup
+from control_gchi2._rates.simulation import Simulation
 
 RNG = np.random.default_rng(0)
 SYS = plant([[0.9, 0.2], [0, 0.7]], np.eye(2), B=[[0.3], [1]], D=[[0], [0.5]])

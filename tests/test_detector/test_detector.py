@@ -20,8 +20,7 @@ from cases import (
 from scipy import stats
 
 import control_gchi2 as gc
-from control_gchi2._core.dynamics import Dynamics
-from control_gchi2._core.linear_filter import LinearFilter
+from control_gchi2._numerics.dynamics import Dynamics, LinearFilter
 
 
 @pytest.mark.parametrize(

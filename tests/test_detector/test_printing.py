@@ -13,7 +13,7 @@ from IPython.core.formatters import DisplayFormatter
 from scipy import stats
 
 import control_gchi2 as gc
-from control_gchi2._models.noise.process import Process
+from control_gchi2._core.process import Process
 
 NOISE = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
 NAME = "<b>a & $b$</b>"

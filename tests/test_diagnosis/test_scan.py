@@ -5,12 +5,11 @@ import numpy as np
 import pytest
 
 import control_gchi2 as gc
-from control_gchi2._data.read import Log
+from control_gchi2._core.observer import model_of
 from control_gchi2._diagnosis.candidates import candidates_of
-from control_gchi2._diagnosis.path import Path
+from control_gchi2._diagnosis.path import Path, modelled_filter
 from control_gchi2._diagnosis.scan import Scanner, Span, squared
-from control_gchi2._diagnosis.white_filter import modelled_filter
-from control_gchi2._models.observer.observer import model_of
+from control_gchi2._logs.read import Log
 
 
 @pytest.mark.parametrize("how", ["complete", "holes", "dead", "weighted"])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from cases import motor, motor_plant, plant
 from compiled import STRICT, Compiled, build, compiler
-from test_thresholds.test_plants import CORNERS, DESIGN, KINDS, SQUARE, lag, log
+from test_uncertain.test_plants import CORNERS, DESIGN, KINDS, SQUARE, lag, log
 
 import control_gchi2 as gc
 

@@ -1,0 +1,258 @@
+"""The numbers in a table: signals over time, samples of a noise, covariances."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._common import checks
+from .._common.base import Array, DataWarning, warn
+from .tables import (
+    Table,
+    array_of,
+    find,
+    first_of,
+    holds_time,
+    is_pandas,
+    is_row,
+    is_xarray,
+    listed,
+    match,
+    names_signals,
+    table_of,
+    text_of,
+    time_columns,
+)
+
+_LONG_ROWS, _WIDEST = 20, 9  # rows from which, and columns under which, one may be long
+
+
+def read_signals(value: Any, names: Sequence[str], argument: str) -> Array:
+    """Finite values of these signals, from any container, as time x signals."""
+    table = table_of(value := listed(value), argument)
+    rows = signals_of(value, table, names, argument)
+    return checks.real_array(rows.T, argument).T
+
+
+def read_vector(value: Any, names: Sequence[str], argument: str, of: str) -> Array:
+    """One finite value for each of the plant's states, inputs or outputs."""
+    table = table_of(value, argument)
+    if table is not None and not table.single:
+        value = signals_of(value, table, names, argument)
+    return checks.vector(value, argument, len(names), of)
+
+
+def signals_of(
+    value: Any,
+    table: Table | None,
+    names: Sequence[str],
+    argument: str,
+    others: Sequence[str] = (),
+    clock: Sequence[int] = (),
+) -> Array:
+    """Time x signals, with NaN for what is missing; `clock` columns are no signals."""
+    if table is None:
+        return checks.time_rows(value, len(names), argument)
+    if table.single and len(names) > 1 and not any(find(table.labels, names)):
+        return checks.time_rows(array_of(table.columns[0]), len(names), argument)
+    own = list(range(len(table.labels)))
+    if isinstance(value, ct.TimeResponseData):
+        own = own[value.noutputs :] if argument == "inputs" else own[: value.noutputs]
+    elif not all(len(places) == 1 for places in find(table.labels, names)):
+        refuse_long_format(table, names, argument, clock)
+        timing = {*time_columns(table, (*names, *others)), *clock}
+        own = [i for i in own if i not in timing]
+    places = match(table.labels, own, names, argument, others, quiet=table.single)
+    return _numbers(table, places, argument)
+
+
+def read_samples(
+    samples: Any, names: Sequence[str] | None = None
+) -> tuple[Any, list[str] | None]:
+    """Samples x dimensions, in the order of any `names`, and their labels."""
+    table = table_of(samples := listed(samples), "samples")
+    if table is None:
+        return samples, None
+    own = list(range(getattr(samples, "noutputs", len(table.labels))))
+    for i in time_columns(table, names or ()):
+        # A noise may be called t, but it does not rise all the way.
+        values = array_of(table.columns[i])
+        if holds_time(values) or (values[1:] >= values[:-1]).all():
+            own = [k for k in own if k != i]
+    if names is not None:
+        stems = [
+            label.removeprefix("residual_") if isinstance(label, str) else label
+            for label in table.labels
+        ]
+        labels = table.labels if all(find(table.labels, names)) else stems
+        own = match(labels, own, names, "samples", quiet=table.single)
+    texts = [text_of(table.labels[i]) for i in own]
+    rows = _numbers(table, own, "samples")
+    if len(rows) == 1 < len(own):
+        raise ValueError("samples holds a single row; pass many samples of the noise")
+    if isinstance(samples, list) and len(samples) > len(rows):
+        return rows.T, None  # each Series was one sample
+    return rows, texts if all(texts) else None
+
+
+def read_labelled(value: Any, argument: str) -> tuple[Array, tuple[str, ...]]:
+    """Finite signals x time, and any labels, for a plant that is not known yet."""
+    table = table_of(value, argument)
+    if table is None or table.single:
+        return checks.real_array(value, argument), ()
+    timing = time_columns(table, ()) if not is_row(table) else []
+    own = [i for i in range(len(table.labels)) if i not in timing]
+    values = checks.real_array(_numbers(table, own, argument).T, argument)
+    return values, tuple(text_of(table.labels[i]) for i in own)
+
+
+def in_order_of(
+    names: Sequence[str], values: Array, labels: Sequence[str], argument: str
+) -> Array:
+    """What `read_labelled` gave, now that the plant's names are known."""
+    if not labels:
+        return values
+    return values[match(labels, range(len(labels)), names, argument)]
+
+
+def ordered_matrix(
+    value: Any, rows: Sequence[str], columns: Sequence[str], argument: str
+) -> Any:
+    """A DataFrame of the right shape, with its labels in this order; else `value`."""
+    if not is_pandas(value) or value.shape != (len(rows), len(columns)):
+        return value
+    return value.iloc[
+        match(list(value.index), range(len(rows)), rows, argument),
+        match(list(value.columns), range(len(columns)), columns, argument),
+    ]
+
+
+def ordered_covariance(value: Any, names: Sequence[str], argument: str) -> Any:
+    """A labelled covariance, or variances, in the order of `names`; else `value`."""
+    if isinstance(value, np.ndarray):
+        return value
+    if is_pandas(value):
+        axes = list(value.axes)
+    elif is_xarray(value) and hasattr(value, "ndim"):
+        axes = [value[dim].values for dim in value.dims]
+    elif isinstance(value, Mapping | list | str) or not (
+        table := table_of(value, argument)
+    ):
+        return value
+    else:
+        texts = [i for i, c in enumerate(table.columns) if names_signals(array_of(c))]
+        own = [i for i in range(len(table.labels)) if i not in texts]
+        value, axes = _numbers(table, own, argument), [[table.labels[i] for i in own]]
+        if len(value) == 1:
+            value = value[0]
+        else:
+            axes.insert(0, array_of(table.columns[texts[0]]) if texts else axes[0])
+    labelled = [list(axis) for axis in axes if len(axis) and names_signals(axis)]
+    array = np.asarray(value)
+    if not labelled or array.shape != array.shape[:1] * array.ndim:
+        return array
+    if len(array) != len(names) and not any(find(labelled[0], names)):
+        return array  # its size is the fault, which the caller explains
+    # An axis without labels follows the other.
+    orders = [
+        match(axis, range(len(axis)), names, argument, quiet=k > 0)
+        for k, axis in enumerate(labelled)
+    ]
+    return array[np.ix_(*(orders * array.ndim)[: array.ndim])]
+
+
+def refuse_long_format(
+    table: Table, names: Sequence[str], argument: str, clock: Sequence[int]
+) -> None:
+    """Refuse a table with a row for each time and tag, be tags words or numbers."""
+    if table.single or is_row(table):
+        return
+    clocks = [*clock, *time_columns(table, names)]
+    times = [table.columns[i] for i in clocks[:1]]
+    times += (
+        [table.index] if table.index is not None and holds_time(table.index) else []
+    )
+    moments = (
+        _codes(times[0]) if times and len(table.labels) < _WIDEST else np.zeros(0, int)
+    )
+    repeats = len(moments) > _LONG_ROWS and moments.max() < 0.6 * len(moments)
+    for i, (label, column) in enumerate(zip(table.labels, table.columns, strict=True)):
+        is_text = isinstance(first_of(column), str)
+        is_tag = bool(names) and is_text and set(names) <= set(array_of(column).flat)
+        if repeats and i not in clocks and len(tags := _codes(column)) == len(moments):
+            few = 0 < tags.max() < min(3 * np.bincount(moments).max(), len(tags) / 10)
+            is_tag |= few and len(np.unique(moments * (tags.max() + 1) + tags)) == len(
+                tags
+            )
+        if is_tag:
+            raise ValueError(
+                f"{argument} names its signals in the column {text_of(label)!r}; pivot "
+                "it to a column for each signal, and a row for each time, as pandas "
+                f"does with table.pivot(index=..., columns={text_of(label)!r}, "
+                "values=...)"
+            )
+
+
+def _codes(column: Any) -> Array:
+    """A number for each distinct value."""
+    values = np.asarray(array_of(column))
+    values = values.astype(str) if values.dtype.kind == "O" else values
+    return np.asarray(np.unique(values, return_inverse=True)[1]).ravel()
+
+
+def _numbers(table: Table, places: Sequence[int], argument: str) -> Array:
+    """These columns side by side, as floats."""
+    rows, index = np.empty((0, 0)), None
+    for k, i in enumerate(places):
+        column, label = table.columns[i], text_of(table.labels[i])
+        name = f"column {label or i!r} of {argument}"
+        values = array_of(column)
+        if values.dtype.kind in "OUT" and (
+            texts := [str(item) for item in values.flat if isinstance(item, str)]
+        ):
+            raise TypeError(f"{name} {_text_problem(texts)}")
+        if values.ndim > 1:
+            raise ValueError(
+                f"{name} has shape {values.shape}; give each signal a flat column"
+            )
+        if not k:
+            rows = np.empty((len(values), len(places)))
+        if len(values) != len(rows):
+            raise ValueError(
+                f"{name} has {len(values):,} values but the first has {len(rows):,}; "
+                "put them on the same rows, with NaN where one is absent, for example "
+                "with pandas.concat(columns, axis=1)"
+            )
+        rows[:, k] = checks.real_array(values, name, missing=True)
+        if is_pandas(column):
+            if index is not None and not index.equals(column.index):
+                warn(
+                    f"{name} differs from the one before in its index, but their rows "
+                    "are paired in order; align them with pandas.concat",
+                    DataWarning,
+                )
+            index = column.index
+    return rows
+
+
+def _text_problem(texts: list[str]) -> str:
+    for text in texts:
+        try:
+            float(text)
+        except ValueError:
+            if ";" in text:
+                fix = "the file seems to use semicolons: read it with sep=';'"
+            elif re.fullmatch(r"\s*[-+]?[\d.]*,\d+([eE][-+]?\d+)?\s*", text):
+                fix = "the file seems to use a decimal comma: read it with decimal=','"
+            else:
+                fix = (
+                    "map states to numbers, as in .map({'OFF': 0, 'ON': 1}), name "
+                    "marks for missing values in read_csv's na_values=, or drop the "
+                    "column"
+                )
+            return f"holds text such as {text!r}, not numbers; {fix}"
+    return f"holds numbers as text, such as {texts[0]!r}; convert it with astype(float)"

@@ -1,0 +1,424 @@
+"""A smooth tail for samples too few to count the rate on."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.special import betaincinv, gammaincinv
+
+from .._common import checks
+from .._common.base import Array, count, warn
+from .._common.estimate import Estimate
+from .._core.observer import ResidualModel
+from .._core.run import Whitened, Whitener
+from .._core.statistic import Chi2, Statistic, table_threshold
+from .._core.tuning import RATE, RUN_LENGTH, Measure
+from .._kinds import Choice
+from .._missing.filter import filter_for
+from .._missing.innovations import QuantileMap, ResidualShape
+from .._missing.patterns import SAME_SHARE
+from .._missing.shapes import recorded_density
+from .._numerics.mixture import Mixture
+from .._numerics.roots import RootSearch
+from .._rates.counting import (
+    HALVINGS,
+    Fold,
+    autocorrelation,
+    count_alarms,
+    counted_rate,
+    dependence,
+    least_threshold,
+    rate_limits,
+    statistic_values,
+    tail_dependence,
+)
+from .baseline import RecordedBaseline, adapted, held_out
+from .flaws import longest_runs, report_flaws
+from .recordings import HealthyLogs
+
+_LEVELS = (np.arange(200) + 0.5) / 200
+
+
+class TailModel:
+    """An exponential law for the excess of the largest values over the next one.
+
+    That is the tail of z in any one Gaussian mode. Few values enter, since more
+    would reach back into other modes. A `cautious` model takes logarithms first,
+    which makes the tail a power law. `dependence` thins the evidence.
+    """
+
+    def __init__(
+        self, values: Array, size: int, dependence: float, cautious: bool
+    ) -> None:
+        self._origin, self._cautious = min(values.min(), 0) - 1e-12, cautious
+        top = self._forward(np.sort(values)[-size - 1 :])
+        self._start, excess = top[0], max((top[1:] - top[0]).mean(), 1e-9 * abs(top[0]))
+        # Equally likely values of each parameter, from its gamma posterior.
+        k = max(size / dependence, 2)
+        spread = gammaincinv(k, _LEVELS) / gammaincinv(k, 0.5)
+        self._shares = spread[:, None] * (size + 0.5) / len(values)
+        self._scales = excess / spread
+
+    def _forward(self, values: Array) -> Array:
+        return np.log(values - self._origin) if self._cautious else values
+
+    def rate(self, threshold: float, level: float) -> float:
+        """The rate that the true one stays under with probability `level`."""
+        excess = max(float(self._forward(np.array(threshold)) - self._start), 0)
+        return float(np.quantile(self._shares * np.exp(-excess / self._scales), level))
+
+    def threshold(self, rate: float, level: float) -> float:
+        """The threshold that keeps under `rate` with probability `level`."""
+        x = np.quantile(self._start + self._scales * np.log(self._shares / rate), level)
+        return float(np.exp(min(x, 700)) + self._origin if self._cautious else x)
+
+
+# MERGED: What a calibrated detector keeps of its recordings, to answer later questions.
+
+
+# Residuals are cut to so many values, a megabyte, but not to fewer rows than pin a
+# detection rate to a few percent.
+_MOST_VALUES, _FEWEST_ROWS = 2**18, 5000
+_STRETCHES = 4  # that they are then taken from
+
+
+class Kept(NamedTuple):
+    """Healthy samples as new ones would come, in single precision."""
+
+    scores: Array  # (N,), the statistic's values; z instead if the statistic resets
+    residuals: Array  # (T, p), less their mean
+
+    @classmethod
+    def of(cls, statistic: Statistic, runs: list[Fold], healthy: HealthyLogs) -> Kept:
+        """From the held-out stretches that gave the threshold."""
+        whitener = statistic.whitener
+        if statistic.resets:
+            runs = [run._replace(statistic=Chi2(whitener)) for run in runs]
+        # Rounded up, so that a threshold stays clear of values that repeat.
+        scores = statistic_values(runs, np.inf).clip(None, np.finfo("f4").max / 2)
+        scores = np.nextafter(scores.astype("f4"), np.float32(np.inf))
+        if healthy.has_holes:
+            rows = healthy.pooled() - whitener.moments.mean
+        else:
+            rows = np.vstack([_recoloured(run, whitener) for run in runs])
+        most = max(_MOST_VALUES // rows.shape[1], _FEWEST_ROWS)
+        return cls(scores, _spread_over(rows, most).astype("f4"))
+
+    def stretches(self, statistic: Statistic) -> list[Fold]:
+        """Stretches with the values that the recordings gave."""
+        z = self.scores[None].astype(float)
+        own = statistic if statistic.resets else Chi2(statistic.whitener)
+        return [Fold(own, [Whitened(np.empty((*z.shape, 0)), z)])]
+
+
+def _recoloured(run: Fold, whitener: Whitener) -> Array:
+    """Rows that are as large to `whitener` as they were to the stretch's own."""
+    left, _, right = np.linalg.svd(
+        whitener.matrix @ run.statistic.whitener.colouring, full_matrices=False
+    )
+    w = [np.empty((0, right.shape[1])), *(p.w[0] for p in run.pieces[run.lead :])]
+    return np.vstack(w) @ (whitener.colouring @ left @ right).T
+
+
+def _spread_over(rows: Array, most: int) -> Array:
+    """So many rows at most, in a few long stretches from all over the recordings."""
+    if len(rows) <= most:
+        return rows
+    length = most // _STRETCHES
+    return np.vstack([part[:length] for part in np.array_split(rows, _STRETCHES)])
+
+
+# MERGED: The threshold that healthy recordings call for.
+
+
+_COUNTABLE = 8  # expected alarms from which counting beats a tail model
+_SUPPORTED = 3  # fewer could not show the rate even if no sample alarmed
+_FEWEST_CLUSTERS = 2  # of alarms, below which the interval's coverage falls
+_UNSEEN = 4  # clusters; set so that simulated logs keep the interval's coverage
+_WAITS, _NARROW = 30, 1e-3  # run lengths in a log that show its clusters; of a search
+_COMMON = 0.05  # a rate that lies outside any tail, however short the recording
+
+
+class Calibration(NamedTuple):
+    """What a detector keeps of the recordings that it was tuned on."""
+
+    samples: int
+    autocorrelation: Array  # (LAGS, p)
+    empirical_threshold: float
+    table_threshold: float | None
+    table_rate: float | None
+    # What holes call for: `Filter.long_run`, and the centred residual's density.
+    long_run: Array
+    density: Mixture | None
+    present: Array  # at what share of the steps each output was there
+    kept: Kept | None  # None if its file left that out
+    initial_state: str = "steady"  # how it starts a recording, unless told otherwise
+    longest_runs: Array | None = None  # of one value in each output
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether each output was there in at least three quarters of the rows."""
+        return bool(self.present.min() >= 1 - SAME_SHARE)
+
+
+# The statistic, its threshold, what that reaches, and the evidence.
+Calibrated: TypeAlias = tuple[Statistic, float, dict[str, Estimate], Calibration]
+
+
+def calibrate(
+    model: ResidualModel,
+    choice: Choice,
+    healthy: HealthyLogs,
+    measure: Measure,
+    target: float,
+    confidence: float | None,
+) -> Calibrated:
+    """Build the statistic from the recordings, and find its threshold on them."""
+    baseline = RecordedBaseline(model, healthy)
+    statistic, whitener = choice.build(baseline), baseline.whitener
+    report_flaws(healthy, model.plant, measure.as_rate(target))
+    centred = healthy.pooled() - whitener.moments.mean
+    long_run, density = healthy.long_run(model), recorded_density(centred, whitener)
+    filter = filter_for(statistic, model, long_run)
+    quantiles = QuantileMap(partial(recorded_shape, statistic, density))
+    statistic = adapted(statistic, healthy, filter, quantiles)
+    runs = held_out(choice, statistic, baseline, filter, quantiles)
+    wanted = measure, target, confidence
+    return calibrated(statistic, runs, healthy, long_run, density, *wanted)
+
+
+def calibrated(
+    statistic: Statistic,
+    runs: list[Fold],
+    healthy: HealthyLogs,
+    long_run: Array,
+    density: Mixture | None,
+    measure: Measure,
+    target: float,
+    confidence: float | None,
+) -> Calibrated:
+    """With the threshold for `runs`, which score the recordings as if they were new."""
+    rows = healthy.pooled()
+    threshold, reached, found = _for_target(
+        statistic, runs, measure, target, confidence
+    )
+    calibration = Calibration(
+        samples=sum(run.samples for run in runs),
+        autocorrelation=autocorrelation(rows - rows.mean(axis=0)),
+        long_run=long_run,
+        density=density,
+        present=healthy.present(),
+        kept=Kept.of(statistic, runs, healthy),
+        longest_runs=longest_runs(healthy),
+        **found,
+    )
+    return statistic, threshold, reached, calibration
+
+
+def recalibrate(
+    statistic: Statistic,
+    calibration: Calibration,
+    measure: Measure,
+    target: float,
+    confidence: float | None,
+) -> tuple[float, dict[str, Estimate], Calibration]:
+    """As `calibrate` for another target, from what was kept of the recordings."""
+    if statistic.resets and not statistic.abilities.of_z:
+        raise ValueError(
+            "the detector keeps too little of its recordings to run "
+            f"kind={statistic.kind!r} at another threshold; calibrate it again"
+        )
+    runs = kept_of(calibration).stretches(statistic)
+    threshold, reached, found = _for_target(
+        statistic, runs, measure, target, confidence
+    )
+    return threshold, reached, calibration._replace(**found)
+
+
+def kept_of(calibration: Calibration) -> Kept:
+    """What it kept of the recordings."""
+    if calibration.kept is None:
+        raise ValueError(
+            "the detector comes from a file that holds no residuals to compute this "
+            "from, since it was saved with recordings=False or has format version 1; "
+            "load one with them, or calibrate it again"
+        )
+    return calibration.kept
+
+
+def _for_target(
+    statistic: Statistic,
+    runs: list[Fold],
+    measure: Measure,
+    target: float,
+    confidence: float | None,
+) -> tuple[float, dict[str, Estimate], dict[str, Any]]:
+    """As `_threshold`, with the estimates by name.
+
+    A run length T is a rate of c / T, if alarms come in clusters of c.
+    """
+    if confidence is not None:
+        confidence = checks.probability(confidence, "confidence")
+    if not measure.is_run_length:
+        threshold, rate, found = _threshold(statistic, runs, target, confidence)
+        return threshold, {RATE.name: rate}, found
+    size = _cluster_size(statistic, runs, target)
+    wanted = min(size / target, 1 - 1 / (1 + target))
+    threshold, rate, found = _threshold(statistic, runs, wanted, confidence, target)
+    low, high = np.divide(rate.interval, size).tolist()
+    length = RUN_LENGTH.estimate(size / rate.value, low, high, rate.method)
+    return threshold, {RATE.name: rate, RUN_LENGTH.name: length}, found
+
+
+def _cluster_size(statistic: Statistic, runs: list[Fold], target: float) -> float:
+    """Rate times run length at this run length, or the longest that can be counted.
+
+    Gaps within a cluster are short, and those between clusters exponential. So the run
+    length is the mean excess of the gaps over a tenth of it.
+    """
+    values = statistic_values(runs, np.inf)
+    target = max(min(target, len(values) / _WAITS), 1)
+    low = min(float(np.quantile(values, 0.1)), 0 if statistic.resets else np.inf)
+    high, size = float(values.max(where=values < np.inf, initial=low)), 1.0
+    for middle in (search := RootSearch.between(low, high, 2 * HALVINGS)):
+        own = statistic_values(runs, middle) if statistic.resets else values
+        alarms = np.flatnonzero(own > middle)
+        excess = np.diff(alarms, append=alarms[:1] + len(own)) - int(target / 10)
+        wait = excess[excess > 0].mean() if (excess > 0).any() else 0
+        too_low = len(alarms) > 0 and wait < target
+        if not too_low:
+            size = len(alarms) * wait / len(own) or size
+        search.narrow(is_below=too_low)
+        if search.high - search.low < _NARROW * abs(search.high):
+            break
+    return float(size)
+
+
+def _threshold(
+    statistic: Statistic,
+    runs: list[Fold],
+    rate: float,
+    confidence: float | None,
+    run_length: float | None = None,
+) -> tuple[float, Estimate, dict[str, Any]]:
+    """Also gives the rate reached, and the fields of `Calibration` that go with it."""
+    samples = sum(run.samples for run in runs)
+    empirical = least_threshold(statistic, runs, rate)
+    values = statistic_values(runs, empirical)
+    factor = _clustering(statistic, runs, values, empirical)
+    clusters = samples * rate / factor
+    # A log with few clusters has most likely missed the long ones.
+    factor += (factor - 1) * _UNSEEN / (clusters + _UNSEEN)
+    asked, rarest = f"false_alarm_rate {rate:g}", max(10, 4 * factor) / samples
+    supported = f"a rate of {min(rarest, 1):.1g}"
+    if run_length is not None:
+        asked = f"run_length {run_length:g}"
+        supported = f"a run length of {float(f'{run_length * rate / rarest:.1g}'):,.0f}"
+    if samples * rate < _SUPPORTED:
+        warn(
+            f"{asked} lies beyond what {count(samples, 'sample')} can support, so the "
+            "threshold is extrapolated from the largest values; see the rate's "
+            f"interval, and record {math.ceil(10 / rate):,} samples or more, or ask "
+            f"for {supported}, which these do support"
+        )
+    elif clusters < _FEWEST_CLUSTERS:
+        warn(
+            f"the recordings are too short for {asked}: alarms come in clusters, and "
+            f"{count(samples, 'sample')} hold only about {clusters:.1g} of those, so "
+            "even the rate's interval may be off; record "
+            f"{math.ceil(10 * samples / clusters):,} samples or more, or ask for "
+            f"{supported}, which these do support"
+        )
+    allowed = _allowed_alarms(len(values), rate, factor, confidence)
+    if allowed >= (_COUNTABLE if confidence is None else 0) or rate > _COMMON:
+        threshold = empirical
+        if allowed != int(len(values) * rate + 1e-9):
+            threshold = least_threshold(statistic, runs, max(allowed, 0) / len(values))
+        if confidence is None:  # the two differ only by how the count was rounded
+            empirical = threshold
+        alarms = count_alarms(runs, threshold)
+        limits = rate_limits(alarms, len(values), factor, 0.95)
+        reached = counted_rate(
+            max(alarms, 0.5) / len(values), limits, "empirical quantile"
+        )
+    else:
+        threshold, reached = _extrapolated(statistic, runs, rate, factor, confidence)
+    if confidence is not None and allowed < 0 and samples * rate >= _SUPPORTED:
+        warn(
+            f"confidence {confidence:g} lies beyond what {count(samples, 'sample')} "
+            "can support, so it rests on a fit to the largest values; record more"
+        )
+
+    table = table_threshold(statistic, rate)
+    fields = {
+        "empirical_threshold": empirical,
+        "table_threshold": table,
+        "table_rate": None if table is None else float(np.mean(values > table)),
+    }
+    return threshold, reached, fields
+
+
+def recorded_shape(
+    statistic: Statistic, density: Mixture | None, quantiles: Array | None = None
+) -> ResidualShape:
+    """What a calibration knows of it; an average is taken as Gaussian."""
+    if statistic.abilities.smoothing is not None:
+        density = None
+    cov = statistic.whitener.moments.cov
+    return ResidualShape(cov, density, None, None, quantiles)
+
+
+def _clustering(
+    statistic: Statistic, runs: list[Fold], values: Array, threshold: float
+) -> float:
+    """By what factor clusters inflate the variance of the count of alarms."""
+    if not statistic.resets:
+        return tail_dependence(values, values > threshold)
+    # Its large values linger but its alarms do not, so a lower threshold gives more.
+    lower = threshold / 3
+    more = statistic_values(runs, lower) > lower
+    return max(dependence(values > threshold), dependence(more))
+
+
+def _allowed_alarms(
+    samples: int, rate: float, factor: float, confidence: float | None
+) -> int:
+    """The most alarms that the recordings may hold; -1 if even none is too many."""
+    if confidence is None:
+        return round(samples * rate)
+    k = np.arange(min(math.ceil(2 * samples * rate) + 1, samples)) / factor
+    n = samples / factor
+    return int((betaincinv(k + 1, n - k, confidence) <= rate).sum()) - 1
+
+
+def _extrapolated(
+    statistic: Statistic,
+    runs: list[Fold],
+    rate: float,
+    factor: float,
+    confidence: float | None,
+) -> tuple[float, Estimate]:
+    values = statistic_values(runs, np.inf)
+    if statistic.resets:
+        # An excursion from zero alarms about once, so only its peak counts.
+        starts = np.flatnonzero(np.concatenate([[True], values[1:] == 0]))
+        peaks = np.maximum.reduceat(values, starts)
+        if np.count_nonzero(peaks) < 20:
+            needed = max(math.ceil(10 / rate), 3 * len(values))
+            raise ValueError(
+                f"the recordings are too short to calibrate {statistic.describe()} for "
+                f"this rate; record {needed:,} samples or more, or "
+                "change that setting"
+            )
+        values = np.concatenate([peaks, np.zeros(len(values) - len(peaks))])
+    size = max(10, round(2 * rate * len(values)))
+    model = TailModel(values, size, factor, cautious=confidence is not None)
+    threshold = model.threshold(rate, confidence or 0.5)
+    value, low, high = (model.rate(threshold, level) for level in (0.5, 0.025, 0.975))
+    # Counting assumes nothing of the tail, so its limits are the ones to trust.
+    counted = rate_limits((values > threshold).sum(), len(values), factor, 0.95)
+    limits = min(low, counted[0], value), max(high, counted[1], value)
+    return threshold, counted_rate(value if confidence else rate, limits, "tail fit")

@@ -1,0 +1,470 @@
+"""The settled residuals of healthy recordings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from .._common import checks
+from .._common.base import Array, DataWarning, collected_warnings, count, warn
+from .._core.observer import ResidualModel
+from .._core.plant import Plant
+from .._core.residual import Moments
+from .._core.run import Whitener
+from .._logs.clock import SHORT_GAP, Clock
+from .._logs.quality import SamplingCheck
+from .._logs.read import Log, part_of, read_logs
+from .._logs.stamps import Timing
+from .._missing.filter import Filter
+from .._missing.innovations import Innovations, added_variance, between
+from .._missing.tracker import Tracker
+from .._numerics.dynamics import Dynamics
+from .._numerics.linalg import batches, deviations, symmetric, whitening
+from .._rates.counting import FEWEST_SAMPLES
+
+_ROWS_PER_OUTPUT = 3  # the fewest whose covariance is worth shrinking
+_STUCK = 1e-12  # of a signal's size: a spread below this is round-off
+_BLURRED = 0.1  # share of its variance that coasting may add to a clean residual
+_WORTHLESS = 1e3  # and to one that still says something of its spread
+_MOSTLY = 0.2  # share of clean rows, below which the outputs are taken one by one
+_FEWEST_PASSES, _MOST_PASSES = 3, 12  # over recordings with holes
+_SAME_MEAN, _SAME_SPREAD = 0.005, 0.05  # of a deviation, from one pass to the next
+_KRYLOV = 30  # passes, at most, to solve for the mean
+
+
+class HeldOut(NamedTuple):
+    """Rows of a recording, and a model that was fitted without them."""
+
+    rows: slice
+    model: ResidualModel
+    shift: Array  # of its residual's mean from that of the model of all rows
+    lead: int  # rows before them, in which its observer settles
+    start: Array | None = None  # its state at the first of those, if that matters
+
+
+class Recording(NamedTuple):
+    """A log, and the samples that are absent before each of its rows."""
+
+    log: Log
+    skipped: Array
+    step_errors: Array | None = None  # as in `Ticks`
+    held_out: Sequence[HeldOut] = ()  # all of its rows, if the model was fitted to it
+
+    def innovations(
+        self, filter: Filter, offsets: Array, initial_state: str
+    ) -> Iterator[Innovations]:
+        """What a filter makes of it, or would if it were new to the model."""
+        if not self.held_out:
+            yield from Tracker(filter, offsets, initial_state).run(
+                self.log, self.skipped
+            )
+        for rows, model, shift, lead, start in self.held_out:
+            if rows.start == rows.stop:
+                continue
+            whitener = Whitener(
+                filter.moments._replace(mean=filter.moments.mean + shift)
+            )
+            own = Filter(
+                model,
+                whitener,
+                filter.long_run,
+                filter.smoothing,
+                detailed=filter.detailed,
+            )
+            part = slice(rows.start - lead, rows.stop)
+            known = start is not None and initial_state == "steady"
+            records = Tracker(own, offsets, start if known else initial_state).run(
+                part_of(self.log, part), self.skipped[part]
+            )
+            for record in between(records, lead, part.stop - part.start):
+                place = slice(
+                    part.start + record.rows.start, part.start + record.rows.stop
+                )
+                yield record._replace(rows=place, residuals=record.residuals - shift)
+
+
+def read_recordings(
+    plant: Plant, outputs: Any, inputs: Any, timing: Timing
+) -> list[Recording]:
+    """Read one recording or several."""
+    return placed(read_logs(plant, outputs, inputs, timing), plant.period)
+
+
+def placed(
+    logs: list[Log], period: float | None, *, regular: bool = True
+) -> list[Recording]:
+    """Logs, with the gaps that their time stamps show."""
+    ticks = (Clock(period, regular).advance(log.stamps, log.outputs) for log in logs)
+    return [
+        Recording(log, t.skipped, t.error) for log, t in zip(logs, ticks, strict=True)
+    ]
+
+
+class _Track(NamedTuple):
+    residuals: Array  # (T, p), NaN where an output is missing
+    added: Array | None  # (T, p), the share of its variance that holes add
+
+
+class HealthyLogs(NamedTuple):
+    """Recordings, with rows that stand for their residuals if nothing were missing.
+
+    Those are the clean rows: complete, and not blurred by a hole or by the start.
+    With too few of these, as with a slow sensor, they are put together from each
+    output's own residuals.
+    """
+
+    recordings: list[Recording]
+    offsets: Array
+    initial_state: str
+    transients: list[int]  # rows to drop at the start of each
+    records: list[Array]  # (T, p) each
+    clean: list[Array] | None  # which rows of each recording those are, if they are any
+    channels: list[Array]  # each output's own residuals, in order
+    level: Array  # largest magnitude of each output
+    tracks: list[_Track]
+    filter: Filter  # that made the tracks
+    irregular: str | None = None  # how uneven sampling shows in the residuals
+    # The recordings, under models that were fitted without some rows of each.
+    refit: Callable[[list[slice]], list[Recording]] | None = None
+    flaws: Sequence[str] = ()  # that fitting a model to them has shown
+
+    @property
+    def has_holes(self) -> bool:
+        """Whether any row lacks something, or comes after a gap."""
+        return any(track.added is not None for track in self.tracks)
+
+    def present(self) -> Array:
+        """At what share of the steps each output is there; long gaps do not count."""
+        steps = sum(
+            len(skipped) + skipped[skipped <= SHORT_GAP].sum()
+            for _, skipped, *_ in self.recordings
+        )
+        return np.asarray(_counts(self.tracks) / steps)
+
+    def scored(self) -> list[Array]:
+        """Which rows of each recording have an output, and follow the transient."""
+        return [
+            ~np.isnan(residuals).all(axis=1) & (np.arange(len(residuals)) >= start)
+            for (residuals, _), start in zip(self.tracks, self.transients, strict=True)
+        ]
+
+    def without(self, block: list[slice]) -> HealthyLogs:
+        """With `records` that owe nothing to these rows of each recording.
+
+        If too little would be left, as of a sensor that only they have, all are kept.
+        """
+        if self.refit is None:
+            tracks = [_Track(t.residuals.copy(), t.added) for t in self.tracks]
+        else:
+            how = self.filter, self.offsets, self.initial_state
+            tracks = [_track(*how, recording) for recording in self.refit(block)]
+        for track, rows in zip(tracks, block, strict=True):
+            track.residuals[rows] = np.nan
+        if self.clean is None:
+            mean = self.pooled().mean(axis=0)
+            scaled = _steadied(tracks, self.transients, mean)
+            channels = [mean[i] + c.compressed() for i, c in enumerate(scaled.T)]
+        else:
+            records = [
+                residuals[mask & ~np.isnan(residuals[:, 0])]
+                for (residuals, _), mask in zip(tracks, self.clean, strict=True)
+            ]
+            channels = list(np.vstack(records).T)
+        if min(map(len, channels)) < FEWEST_SAMPLES / 2:
+            return self
+        if self.clean is None:
+            records = [mean + _side_by_side(scaled)]
+        return self._replace(records=[r for r in records if len(r)], channels=channels)
+
+    def steadied(self) -> Array:
+        """Every row's centred residuals, less what holes add; NaN in transients."""
+        none = [0] * len(self.tracks)
+        rows = _steadied(self.tracks, none, self.pooled().mean(axis=0)).filled(np.nan)
+        rows[~np.concatenate(self.scored())] = np.nan
+        return np.asarray(rows)
+
+    def pooled(self) -> Array:
+        """All rows."""
+        return self.records[0] if len(self.records) == 1 else np.vstack(self.records)
+
+    def moments(self) -> Moments:
+        """Sample mean and covariance."""
+        rows = self.pooled()
+        cov = np.atleast_2d(np.cov(rows.T))
+        # A stuck sensor leaves round-off, which must not pass for noise.
+        live = deviations(cov) > _STUCK * self.level
+        cov = cov * np.outer(live, live)
+        return Moments(rows.mean(axis=0), cov, deviations(cov))
+
+    def long_run(self, model: ResidualModel) -> Array:
+        """How much more a long sum of each residual varies than one of white ones."""
+        rows = self.pooled()
+        size = min(5 / (1 - model.slowest_pole), len(rows) / 20)
+        parts = batches(rows, int(len(rows) / max(size, 1)))
+        of_sums = parts.mean(axis=1).var(axis=0) * parts.shape[1]
+        ratios = of_sums / (rows.var(axis=0) + 1e-300)
+        sure = ratios > 1 + 3 * np.sqrt(2 / len(parts))
+        return np.where(sure & (self.clean is not None), ratios, 1.0)
+
+
+def healthy_residuals(
+    model: ResidualModel,
+    recordings: list[Recording],
+    offsets: Array,
+    transient: int | None,
+    known: Filter | None = None,
+) -> HealthyLogs:
+    """Run the observer over recordings. What is `known` guides it over their holes."""
+    if transient is not None:
+        transient = checks.integer(transient, "transient", 0)
+    logs = [recording.log for recording in recordings]
+    filter = known or Filter(
+        model, Whitener(_first_guess(model, logs)), np.ones(len(model.plant.C))
+    )
+    level = np.max(
+        [
+            np.abs(np.ma.masked_invalid(log.outputs)).max(axis=0).filled(0)
+            for log in logs
+        ],
+        axis=0,
+    )
+    initial_state, raised = "steady", list[Any]()
+
+    def under(filter: Filter) -> HealthyLogs:
+        nonlocal initial_state, raised
+        tracks = [_track(filter, offsets, initial_state, each) for each in recordings]
+        clean = [_clean(track) for track in tracks]
+        scored = sum(
+            np.count_nonzero(~np.isnan(t.residuals).all(axis=1)) for t in tracks
+        )
+        if (
+            initial_state == "steady"
+            and sum(map(np.count_nonzero, clean)) < _MOSTLY * scored
+        ):
+            # No transient can be fitted to such rows, so the observer finds the state.
+            initial_state = "estimate"
+            return under(filter)
+        with collected_warnings() as raised:
+            if transient is None and initial_state == "steady":
+                starts = [
+                    _transient(model, track.residuals, mask)
+                    for track, mask in zip(tracks, clean, strict=True)
+                ]
+            else:
+                starts = [transient or 0] * len(tracks)
+        if initial_state == "steady":
+            records, channels = _clean_rows(tracks, clean, starts)
+        else:
+            records, channels = _assembled_rows(
+                tracks, starts, filter.moments.mean, model.plant.outputs
+            )
+            if model.projection is not None:
+                records = [rows @ model.projection.T for rows in records]
+        return HealthyLogs(
+            recordings,
+            offsets,
+            initial_state,
+            starts,
+            records,
+            clean if initial_state == "steady" else None,
+            channels,
+            level,
+            tracks,
+            filter,
+        )
+
+    healthy = under(filter)
+    if not known and healthy.has_holes:
+        healthy = _self_consistent(healthy, under)
+    for warning in raised:
+        warn(*warning)
+    sampling = SamplingCheck(model.plant.outputs)
+    for (log, _, errors, _), track in zip(recordings, healthy.tracks, strict=True):
+        sampling.follow(errors, log.outputs, track.residuals)
+    return healthy._replace(irregular=sampling.finding)
+
+
+def _self_consistent(
+    healthy: HealthyLogs, under: Callable[[Filter], HealthyLogs]
+) -> HealthyLogs:
+    """Repeat the pass until it finds the moments with which it bridged the holes."""
+    model = healthy.filter.model
+    for done in range(1, _MOST_PASSES):
+        used, found = healthy.filter.moments, healthy.moments()
+        if done >= _FEWEST_PASSES:
+            units = np.where(found.scale > 0, found.scale, np.inf)
+            moved = np.abs(found.mean - used.mean) / units > _SAME_MEAN
+            widened = np.abs(found.scale - used.scale) / units > _SAME_SPREAD
+            if not (moved | widened).any():
+                return healthy
+            found = found._replace(mean=_fixed_mean(healthy, under))
+        healthy = under(Filter(model, Whitener(found), healthy.long_run(model)))
+    warn(
+        "the residual's mean and spread do not settle under the recordings' holes, so "
+        "the detector may be deaf; pass the sensors' offsets in operating_point, or "
+        "calibrate on rows at which all outputs are there",
+        DataWarning,
+    )
+    return healthy
+
+
+def _fixed_mean(healthy: HealthyLogs, under: Callable[[Filter], HealthyLogs]) -> Array:
+    """Solve m = g(m), where g is the mean that a pass finds if it assumes m.
+
+    g is affine, and with a slow sensor its slope is so near 1 that repeating it would
+    take hundreds of passes. GMRES needs about one for each output.
+    """
+    filter, (found, _, units) = healthy.filter, healthy.moments()
+    units = np.where(units > 0, units, 1)
+
+    def change(step: Array) -> Array:
+        """(I - slope of g) step, in deviations."""
+        if not step.any():
+            return step
+        moments = filter.moments._replace(mean=filter.moments.mean + step * units)
+        moved = under(Filter(filter.model, Whitener(moments), filter.long_run))
+        return np.asarray(step - (moved.pooled().mean(axis=0) - found) / units)
+
+    slope = LinearOperator((len(units),) * 2, change, dtype=float)
+    gap = (found - filter.moments.mean) / units
+    step, _ = gmres(slope, gap, atol=_SAME_MEAN / 50, restart=_KRYLOV, maxiter=1)
+    return np.asarray(filter.moments.mean + step * units)
+
+
+def _first_guess(model: ResidualModel, logs: list[Log]) -> Moments:
+    """Moments of the right order of size, from the first steps of each output."""
+    columns = np.vstack([log.outputs[:10_000] for log in logs]).T
+    steps = (np.diff(column[np.isfinite(column)]) for column in columns)
+    spread = np.array([step.std() if len(step) else 0 for step in steps])
+    root = model.projected(Dynamics.static(np.diag(spread))).J
+    return Moments(np.zeros(len(spread)), root @ root.T, np.linalg.norm(root, axis=1))
+
+
+def _track(
+    filter: Filter, offsets: Array, initial_state: str, recording: Recording
+) -> _Track:
+    residuals, added = np.empty(recording.log.outputs.shape), None
+    for record in recording.innovations(filter, offsets, initial_state):
+        residuals[record.rows] = record.residuals
+        if record.table is not None:
+            added = np.zeros(residuals.shape) if added is None else added
+            added[record.rows] = added_variance(filter.whitener, record.table)[
+                record.entries
+            ]
+    return _Track(residuals, added)
+
+
+def _counts(tracks: list[_Track]) -> Array:
+    """At how many rows each output is there."""
+    each = [(~np.isnan(track.residuals)).sum(axis=0) for track in tracks]
+    return np.asarray(np.sum(each, axis=0))
+
+
+def _clean(track: _Track) -> Array:
+    if track.added is None:
+        return np.ones(len(track.residuals), bool)
+    return np.asarray(
+        (~np.isnan(track.residuals) & (track.added <= _BLURRED)).all(axis=1)
+    )
+
+
+def _clean_rows(
+    tracks: list[_Track], clean: list[Array], starts: list[int]
+) -> tuple[list[Array], list[Array]]:
+    for mask, start in zip(clean, starts, strict=True):
+        mask[:start] = False
+    records = [
+        t.residuals[mask] for t, mask in zip(tracks, clean, strict=True) if mask.any()
+    ]
+    p = tracks[0].residuals.shape[1]
+    _require(
+        sum(map(len, records)), max(FEWEST_SAMPLES, _ROWS_PER_OUTPUT * p), "outputs"
+    )
+    return records, list(np.vstack(records).T)
+
+
+def _assembled_rows(
+    tracks: list[_Track], starts: list[int], mean: Array, names: tuple[str, ...]
+) -> tuple[list[Array], list[Array]]:
+    """Each output's residuals scaled to their steady spread, and set side by side."""
+    scaled = _steadied(tracks, starts, mean)
+    channels = [m + c.compressed() for m, c in zip(mean, scaled.T, strict=True)]
+    for name, channel, there in zip(names, channels, _counts(tracks), strict=True):
+        if len(channel) < FEWEST_SAMPLES <= there / 4:
+            raise ValueError(
+                f"the observer loses track between the samples of the output {name!r}, "
+                "so its residuals say nothing; use a smaller gain, such as Kalman's, "
+                "or the plant sampled at a step at which all outputs are there"
+            )
+        _require(len(channel), FEWEST_SAMPLES, f"the output {name!r}")
+    return [mean + _side_by_side(scaled)], channels
+
+
+def _steadied(tracks: list[_Track], starts: list[int], mean: Array) -> Any:
+    """All residuals less `mean`, without what holes add, and masked where missing."""
+    parts = []
+    for (residuals, added), start in zip(tracks, starts, strict=True):
+        added = np.zeros(residuals.shape) if added is None else added.clip(-0.9, None)
+        steadied = (residuals - mean) / np.sqrt(1 + added)
+        parts.append(np.where(added < _WORTHLESS, steadied, np.nan)[start:])
+    return np.ma.masked_invalid(np.vstack(parts))
+
+
+def _side_by_side(scaled: Any) -> Array:
+    """Complete rows with the columns of a masked array."""
+    channels = [column.compressed() for column in scaled.T]
+    centres, spreads = (np.array([f(c) for c in channels]) for f in (np.mean, np.std))
+    length = max(map(len, channels))
+    rows = np.column_stack([np.resize(c, length) for c in channels])
+    rows = (rows - centres) / (spreads + 1e-300)
+    # Give them the correlation that they show where they come together, if they do.
+    standard = ((scaled - centres) / (spreads + 1e-300)).filled(0)
+    present = 1.0 * ~np.ma.getmaskarray(scaled)
+    wanted = standard.T @ standard / np.maximum(present.T @ present, FEWEST_SAMPLES)
+    rows = rows @ _power(rows.T @ rows / length, -0.5) @ _power(wanted, 0.5)
+    return centres + rows * spreads
+
+
+def _power(correlation: Array, exponent: float) -> Array:
+    values, vectors = np.linalg.eigh(symmetric(correlation))
+    return vectors * np.maximum(values, 1e-3) ** exponent @ vectors.T
+
+
+def _require(samples: int, fewest: int, owner: str) -> None:
+    if samples < fewest:
+        raise ValueError(
+            f"{owner} has {count(samples, 'sample')} left without the start-up "
+            f"transient and what is missing; record at least {fewest}, and for a rate "
+            "q several times 1/q"
+        )
+
+
+def _transient(model: ResidualModel, residuals: Array, usable: Array) -> int:
+    """Fit the response to a wrong initial state, and see how long it stands out."""
+    (F, _, C, _), length = model.dynamics, len(usable)
+    late = residuals[length // 2 :][usable[length // 2 :]]
+    if len(late) < 4 or not len(F):
+        return 0
+    white = whitening(np.atleast_2d(np.cov(late.T))).matrix
+    maps, power = (white @ C)[None], F
+    while len(maps) < length and maps.size < 2e6 and np.abs(power).max() > 1e-12:
+        maps, power = np.concatenate([maps, maps @ power]), power @ power
+    steps = np.flatnonzero(usable[: len(maps)])
+    if not len(steps) or not len(white):
+        return 0
+    basis = maps[steps].reshape(-1, len(F))
+    basis = basis / np.maximum(np.linalg.norm(basis, axis=0), 1e-300)
+    seen = (residuals[steps] - late.mean(axis=0)) @ white.T
+    fit, _, rank, _ = np.linalg.lstsq(basis, seen.ravel(), rcond=1e-10)
+    energy = ((basis @ fit).reshape(seen.shape) ** 2).sum(axis=1)
+    end = int(steps[energy > max(0.5, 5 * rank / length)].max(initial=0)) + 1
+    if end > length // 2:
+        warn(
+            f"the observer has not settled by the middle of a recording of {length:,} "
+            "samples, so its first half is dropped; record longer, or pass transient=",
+            DataWarning,
+        )
+    return min(end, length // 2)

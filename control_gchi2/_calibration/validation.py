@@ -1,0 +1,263 @@
+"""Whether healthy recordings bear a design out, and if not, why."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._common.base import Array, Immutable, count, summary
+from .._common.estimate import Estimate
+from .._core.observer import ResidualModel
+from .._core.process import is_fitted
+from .._core.run import Whitened, Whitener
+from .._core.statistic import Statistic
+from .._core.tuning import RATE
+from .._numerics.linalg import batches
+from .._rates.counting import (
+    LAGS,
+    Fold,
+    autocorrelation,
+    counted_rate,
+    rate_limits,
+    require_values,
+    statistic_values,
+    tail_dependence,
+)
+from .._rates.experiment import Effort, Experiment
+from .._rates.fit_error import modelled_value
+from .flaws import PARTS, drift, in_parts, stands_out, wander
+from .recordings import HealthyLogs
+
+_CONSISTENT = "consistent"
+_LEVEL = 0.99  # of the verdict
+_NEAR, _VAGUE = 3, 1e4  # ratios: of two rates that agree, and of limits that say little
+_DRIFTS = {"mean": 0.5, "spread": 0.4}  # in standard deviations, and as a logarithm
+
+
+class Validation(Immutable):
+    """A detector's alarms on healthy recordings, set against its design.
+
+    Made by `Detector.validate`. It is true when the two are consistent.
+
+    Attributes
+    ----------
+    verdict : str
+        "consistent", "too many alarms" or "too few alarms", at the 99% level; or
+        "inconclusive" if the recordings neither refute the rate nor come within a
+        factor of 3 of it, or are too short to expect three alarms.
+    observed_rate : Estimate
+        With a 95% interval that allows for alarms that cluster.
+    expected_rate : Estimate
+    causes : tuple of str
+        How the residual departs from the design, the likeliest cause first:
+        "irregular sampling", "drift", "bias", "coloured residual", "tails" or "scale".
+        A consistent rate can come with some.
+    samples, alarms : int
+
+    See Also
+    --------
+    calibrate_detector : A threshold from the recordings themselves.
+
+    Examples
+    --------
+    A sensor that is noisier than the design took it to be:
+
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1, inputs="valve", outputs="level")
+    >>> detector = plant.tune_detector(1e-3, sensor_noise=1, process_noise=0.1)
+    >>> log = gc.simulate(plant, 20_000, sensor_noise=2, process_noise=0.1, rng=0)
+    >>> result = detector.validate(log)
+    >>> bool(result), result.verdict, result.causes
+    (False, 'too many alarms', ('scale',))
+    """
+
+    verdict: str
+    observed_rate: Estimate
+    expected_rate: Estimate
+    causes: tuple[str, ...]
+    samples: int
+    alarms: int
+    _details: tuple[str, ...]
+
+    def __init__(self, findings: dict[str, str], **attributes: object) -> None:
+        self._set(
+            causes=tuple(findings), _details=tuple(findings.values()), **attributes
+        )
+
+    def __bool__(self) -> bool:
+        return self.verdict == _CONSISTENT
+
+    def __repr__(self) -> str:
+        rows: dict[str, object] = {
+            "observed rate": self.observed_rate,
+            "expected rate": self.expected_rate,
+            "counted": f"{count(self.alarms, 'alarm')} in {self.samples:,} samples",
+        }
+        rows |= zip(self.causes, self._details, strict=True)
+        return summary(f"Validation: {self.verdict}", rows)
+
+
+def validate(
+    healthy: HealthyLogs,
+    values: Array,
+    statistic: Statistic,
+    threshold: float,
+    expected: Estimate,
+    correlation: Array,
+    labels: tuple[str, ...],
+) -> Validation:
+    """Count the alarms among the statistic's values, and look for each cause."""
+    whitener = statistic.whitener
+
+    def judge(values: Array) -> tuple[str, Estimate, Array]:
+        alarms = values > threshold
+        counted = alarms.sum(), len(alarms), tail_dependence(values, alarms)
+        low, high = rate_limits(*counted, _LEVEL)
+        verdict = _CONSISTENT
+        if low > expected.interval[1]:
+            verdict = "too many alarms"
+        elif high < expected.interval[0]:
+            verdict = "too few alarms"
+        observed = counted_rate(alarms.mean(), rate_limits(*counted, 0.95), "counted")
+        return verdict, observed, alarms
+
+    verdict, observed, alarms = judge(require_values(values))
+    if healthy.clean is not None:
+        findings = dict(_departures(healthy.pooled(), whitener, correlation, labels))
+    else:  # each output has a clock of its own, so only its mean and spread compare
+        findings = {}
+        for i, channel in enumerate(healthy.channels):
+            own = Whitener(whitener.moments.of_signal(i))
+            if own.dof:
+                found = _departures(channel[:, None], own, None, labels[i : i + 1])
+                findings = dict(found) | findings
+    if healthy.irregular:
+        findings = {"irregular sampling": healthy.irregular} | findings
+    if verdict == _CONSISTENT:
+        if not _is_borne_out(observed, expected, len(alarms)):
+            verdict = "inconclusive"
+        findings.pop("scale", None)  # rare outliers alone can move a sample variance
+    else:
+        # What remains once mean and covariance are put right is down to the shape.
+        corrected = [Fold(statistic, s) for s in _with_moments_of(whitener, healthy)]
+        if not findings or (
+            corrected and judge(statistic_values(corrected, threshold))[0] == verdict
+        ):
+            weight = "heavier" if verdict == "too many alarms" else "lighter"
+            findings["tails"] = (
+                f"{weight} than designed for; refit the noise, or calibrate"
+            )
+            if "scale" in findings:
+                findings["scale"] = findings.pop("scale")
+    return Validation(
+        findings,
+        verdict=verdict,
+        observed_rate=observed,
+        expected_rate=expected,
+        samples=len(alarms),
+        alarms=int(alarms.sum()),
+    )
+
+
+def _is_borne_out(observed: Estimate, expected: Estimate, samples: int) -> bool:
+    """Whether a count that does not refute the rate also speaks for it.
+
+    Wide intervals overlap anything. So the count must be near the stated rate, and
+    where that is all but unknown, the count's own interval must be narrow.
+    """
+    (low, high), value = expected.interval, expected.value
+    near = [observed.value / _NEAR, observed.value * _NEAR]
+    if high > _VAGUE * low:
+        near = [observed.interval[1] / 2, observed.interval[0] * 2]
+    return samples * value >= 3 and near[0] <= value <= near[1]
+
+
+def _with_moments_of(whitener: Whitener, healthy: HealthyLogs) -> list[list[Whitened]]:
+    """The clean rows, moved and stretched to the design's mean and covariance."""
+    own = Whitener(healthy.moments())
+    if own.dof != whitener.dof:
+        return []
+    # The nearest rotation keeps each direction's shape where the design expects it.
+    left, _, right = np.linalg.svd(whitener.matrix @ own.colouring)
+    stretch = whitener.colouring @ left @ right @ own.matrix
+    records = [
+        whitener.moments.mean + (rows - own.moments.mean) @ stretch.T
+        for rows in healthy.records
+    ]
+    return [[whitener(rows[None], healthy.level)] for rows in records]
+
+
+def _departures(
+    rows: Array, whitener: Whitener, correlation: Array | None, labels: tuple[str, ...]
+) -> Iterator[tuple[str, str]]:
+    """Departures that are both too large to be chance and large enough to matter."""
+    mean, cov, _ = whitener.moments
+    units = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), np.inf))
+    pieces = in_parts((rows - mean) / units)
+    levels = pieces.mean(axis=2)
+    centred = pieces - levels.mean(axis=1)[:, None, None]
+    if moved := drift(rows, labels, _DRIFTS):
+        yield "drift", moved
+    bias = levels.mean(axis=(0, 1))
+    if (found := stands_out(bias, wander(levels)[1] / PARTS**0.5, 0.2)) is not None:
+        yield (
+            "bias",
+            (
+                f"residual {labels[found]} is off by {bias[found]:.2g} standard "
+                "deviations; check the operating point and the sensor's offset"
+            ),
+        )
+
+    centred = centred.reshape(-1, len(units))
+    if correlation is not None:
+        yield from _colour(centred, correlation, labels)
+
+    w = (np.where(np.isinf(units), 0, units) * centred) @ whitener.matrix.T
+    ratios, axes = np.linalg.eigh(w.T @ w / len(w))
+    parts = batches((w @ axes) ** 2, 16).mean(axis=1)
+    noise = (
+        parts.std(axis=0, ddof=1) / 4 + np.sqrt(len(ratios) - 1) / np.sqrt(len(w)) / 2
+    )
+    if (found := stands_out(ratios - 1, noise, 0.12)) is not None:
+        where = " in its worst direction" if len(ratios) > 1 else ""
+        yield (
+            "scale",
+            (
+                "the residual's standard deviation is "
+                f"{np.sqrt(max(ratios[found], 0)):.3g} times the design's{where}"
+            ),
+        )
+    elif whitener.outside(rows - mean, np.abs(rows).max(axis=0)).any():
+        yield (
+            "scale",
+            "the residual has noise in a direction that the design takes as noise-free",
+        )
+
+
+def _colour(
+    centred: Array, correlation: Array, labels: tuple[str, ...]
+) -> Iterator[tuple[str, str]]:
+    """An autocorrelation that is not the design's."""
+    seen = autocorrelation(centred)
+    noise = np.sqrt((1 + 4 * (correlation**2).sum(axis=0)) / len(centred))
+    lags = np.abs(seen - correlation).argmax(axis=0), np.arange(len(labels))
+    if (found := stands_out((seen - correlation)[lags], noise, 0.1)) is not None:
+        yield (
+            "coloured residual",
+            (
+                f"residual {labels[found]} has autocorrelation {seen[lags][found]:.2f} "
+                f"at lag {lags[0][found] + 1}, not {correlation[lags][found]:.2f}; the "
+                "plant model is off, or the noise is not white"
+            ),
+        )
+
+
+def modelled_expectations(
+    model: ResidualModel, statistic: Statistic, threshold: float, stated: Estimate
+) -> tuple[Estimate, Array]:
+    """The rate and the (`LAGS`, p) autocorrelations that a noise model predicts."""
+    covs = np.einsum("jaa->ja", model.autocovariances(LAGS + 1))
+    if is_fitted(model):  # leave out the fit's error, which the log is to reveal
+        healthy = Experiment.without_fault(statistic, model)
+        stated = modelled_value(RATE, healthy, threshold, Effort())
+    return stated, covs[1:] / np.where(covs[0] > 0, covs[0], 1)

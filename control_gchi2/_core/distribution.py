@@ -1,0 +1,277 @@
+"""The distribution of an observer's residual, and the rate at which it alarms."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arguments.noises import checked_points
+from .._common import checks
+from .._common.base import Array, Immutable, Seed, count, summary, warn
+from .._common.progress import takes_progress
+from .._numerics.linalg import deviations, whitening
+from .._numerics.series import Series, fourier_density
+from .noise import FilteredNoise, GMMNoise, from_mixture, process_of
+from .observer import Observer, model_of
+from .residual import (
+    independent_parts,
+    merged_mixture,
+    moments_at,
+    past_series,
+    require_noise,
+    residual_modes,
+    residual_series,
+    settling_horizon,
+)
+
+_UNSEEN_SKEW = 1e-6  # third moment of the terms that no sample could show
+_DENSITY_MODES = 500  # of a mixture that stands for the density
+
+
+class ResidualDistribution(Immutable):
+    """The distribution of the residual r = y - C xh - D u without faults.
+
+    Made by `residual_distribution`.
+
+    Attributes
+    ----------
+    mean : ndarray, shape (outputs,)
+    cov : ndarray, shape (outputs, outputs)
+        Both exact.
+    observer : Observer
+    steps : int or None
+        None in steady state.
+
+    Examples
+    --------
+    >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> observer = plant.design_observer(sensor_noise=noise, gain=0.1)
+    >>> gc.residual_distribution(observer)
+    ResidualDistribution: 1 output, in steady state
+      mean  [0.]
+      std   [1.5037]
+    """
+
+    mean: Array
+    cov: Array
+    observer: Observer
+    steps: int | None
+    _white: Array
+
+    def __init__(self, observer: Observer, steps: int | None = None) -> None:
+        model = model_of(observer)
+        steps = None if steps is None else checks.integer(steps, "steps")
+        moments = moments_at(model, steps)
+        white = require_noise(model, moments.whitening().matrix)
+        self._set(observer=observer, steps=steps, _white=white)
+        self._set(mean=moments.mean, cov=moments.cov)
+
+    @property
+    def _colouring(self) -> Array:
+        """The matrix from `_series` back to r - mean."""
+        return self.cov @ self._white.T
+
+    @cached_property
+    def _series(self) -> Series:
+        model, white = model_of(self.observer), self._white
+        if self.steps is None:
+            return residual_series(model, white)
+        series = residual_series(model, white, self.steps - 1)
+        if (left := model.left_at_start(self.steps - 1)) is None:
+            return series
+        return series.plus(past_series(model, white @ model.dynamics.H @ left))
+
+    @takes_progress
+    def pdf(self, x: ArrayLike, *, progress: bool | None = None) -> Any:
+        """Evaluate the density.
+
+        For one output it is good to 1e-9 of its peak. For more, it is the density
+        of ``to_mixture(500)``, typically good to 1% of its peak.
+
+        Parameters
+        ----------
+        x : array_like, shape (..., outputs)
+            May be flat for one output.
+        progress : bool, optional
+            Show a progress bar, as in `tune_detector`.
+
+        Returns
+        -------
+        float or ndarray
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> observer = plant.design_observer(sensor_noise=noise, gain=0.1)
+        >>> gc.residual_distribution(observer).pdf([0, 5]).round(4)
+        array([0.3724, 0.0024])
+        """
+        points, shape = checked_points(x, len(self.mean))
+        if len(self.mean) == 1 and self._series.log_count() > math.log(_DENSITY_MODES):
+            scale = self._white.item()
+            values = fourier_density(self._series, (points[:, 0] - self.mean) * scale)
+            if values is not None:
+                return (values * abs(scale)).reshape(shape)[()]
+            warn(
+                "the noise has modes too narrow to resolve, so the density is smoothed"
+            )
+        return self._density.pdf(points).reshape(shape)[()]
+
+    @cached_property
+    def _density(self) -> GMMNoise:
+        return self.to_mixture(_DENSITY_MODES)
+
+    def sample(self, size: int, *, rng: Seed = None) -> Array:
+        """Draw independent residuals; `simulate` gives a time series instead.
+
+        Parameters
+        ----------
+        size : int
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        ndarray, shape (size, outputs)
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> observer = plant.design_observer(sensor_noise=noise, gain=0.1)
+        >>> residual = gc.residual_distribution(observer)
+        >>> residual.sample(100_000, rng=0).var(axis=0).round(1), residual.cov.round(1)
+        (array([2.3]), array([[2.3]]))
+        """
+        size, generator = checks.integer(size, "size", 0), np.random.default_rng(rng)
+        checks.record_size(size, len(self.mean), "size")
+        series = self._series
+        if series.groups:
+            skews = [group.moment(3) for group in series.groups]
+            series = series.fold(series.foldable(skews, _UNSEEN_SKEW))[0]
+        samples = np.zeros((size, len(self.mean)))
+        for part in independent_parts(series, self.mean, self._colouring):
+            samples += part.sample(size, generator)
+        return samples
+
+    @takes_progress
+    def to_mixture(
+        self,
+        n_modes: int | None = None,
+        *,
+        d_mu: float | None = None,
+        d_K: float | None = None,
+        exact: bool = False,
+        progress: bool | None = None,
+    ) -> GMMNoise:
+        """Write the residual as an explicit mixture (Lemma 2).
+
+        Modes are merged while the mixture grows, as in `GMMNoise.reduce`. Mean and
+        covariance stay exact. Tuning needs none of this.
+
+        Parameters
+        ----------
+        n_modes : int, optional
+            Keep at most this many modes.
+        d_mu, d_K : float, optional
+            Merge modes whose means and covariances are this close. The default
+            is taken from the residual's spread.
+        exact : bool, optional
+            Merge nothing, and give all m1**k * m2**(k - 1) modes of step k in the
+            order of the lemma. In steady state, k is the `settling_horizon`.
+        progress : bool, optional
+            Show a progress bar, as in `tune_detector`.
+
+        Returns
+        -------
+        GMMNoise
+
+        Raises
+        ------
+        ValueError
+            If the exact modes do not fit in memory, or the noises are not white and
+            independent as the lemma takes them.
+
+        References
+        ----------
+        N. Hashemi and J. Ruths, "Generalized chi-squared detector for LTI systems with
+        non-Gaussian noise".
+
+        Examples
+        --------
+        >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> observer = plant.design_observer(sensor_noise=noise, gain=0.1)
+        >>> residual = gc.residual_distribution(observer, steps=10)
+        >>> residual.to_mixture(exact=True).n_modes
+        1024
+        >>> residual.to_mixture(2).weights.round(2)
+        array([0.95, 0.05])
+        """
+        if exact:
+            if (n_modes, d_mu, d_K) != (None, None, None):
+                raise ValueError(
+                    "exact=True merges nothing; drop n_modes, d_mu and d_K"
+                )
+            k = self.steps or settling_horizon(self.observer, 1e-12)
+            return from_mixture(residual_modes(model_of(self.observer), k))
+        return from_mixture(
+            merged_mixture(self._series, self.mean, self._colouring, n_modes, d_mu, d_K)
+        )
+
+    def __repr__(self) -> str:
+        when = "in steady state" if self.steps is None else f"at step {self.steps}"
+        rows: dict[str, object] = {"mean": self.mean, "std": deviations(self.cov)}
+        if len(self._white) < len(self.mean):
+            rows["directions with noise"] = len(self._white)
+        title = f"ResidualDistribution: {count(len(self.mean), 'output')}, {when}"
+        return summary(title, rows)
+
+
+def as_mixture(noise: FilteredNoise) -> GMMNoise:
+    """One sample of a filtered noise as a mixture, close enough to draw."""
+    white = whitening(noise.cov).matrix
+    series = residual_series(process_of(noise), white)
+    colouring = noise.cov @ white.T
+    return from_mixture(merged_mixture(series, noise.mean, colouring, _DENSITY_MODES))
+
+
+def residual_distribution(
+    observer: Observer, steps: int | None = None
+) -> ResidualDistribution:
+    """Give the distribution of an observer's residual.
+
+    Parameters
+    ----------
+    observer : Observer
+    steps : int, optional
+        Give the residual at this step, counted from 1, of an observer that starts
+        at the true state. The default is the steady state.
+
+    Returns
+    -------
+    ResidualDistribution
+
+    See Also
+    --------
+    density_plot, ellipse_plot : Pictures of it.
+    false_alarm_rate : Its rate of alarms.
+
+    References
+    ----------
+    N. Hashemi and J. Ruths, "Generalized chi-squared detector for LTI systems with
+    non-Gaussian noise".
+
+    Examples
+    --------
+    >>> plant = ct.ss(1, 1, 1, 0, dt=1)
+    >>> observer = gc.design_observer(plant, sensor_noise=3, gain=0.5)
+    >>> gc.residual_distribution(observer).cov
+    array([[4.]])
+    """
+    return ResidualDistribution(observer, steps)

@@ -1,0 +1,599 @@
+"""The residual model, which everything after the observer works from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from importlib.metadata import entry_points
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arguments.signals import ordered_matrix
+from .._arguments.tables import signal_names
+from .._common import checks
+from .._common.base import Array, Immutable, count, read_only, summary, warn
+from .._common.progress import takes_progress
+from .._numerics.dynamics import Basis, Dynamics
+from .._numerics.gains import kalman_gain, placed_gain, require_detectable, stable_poles
+from .._numerics.linalg import (
+    deviations,
+    spectral_radius,
+    square_root,
+    symmetric,
+    whitening,
+)
+from .disturbance import Decoupling
+from .noise import describe, is_zero
+from .plant import NoiseLike, Noises, NoisyPlant, Plant
+from .process import Gaussian, Process
+
+_System = TypeVar("_System", Dynamics, Process)
+
+
+class Predictor(NamedTuple):
+    """xh[k+1] = A xh + B u + L r, with r = y - C xh - D u."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    L: Array
+
+    def residual_filter(self) -> Dynamics:
+        """The observer as a filter from [y; u] to r, with the state xh.
+
+        (F, G, H, J) = (A - L C, [L, B - L D], -C, [I, -D]).
+        """
+        A, B, C, D, L = self
+        direct = np.hstack([np.eye(len(C)), -D])
+        return Dynamics(A - L @ C, np.hstack([L, B - L @ D]), -C, direct)
+
+
+class ResidualModel(Process):
+    """An observer's residual, as a stable filter of the plant's independent noises.
+
+    The state is the estimation error, over the plant's states and those of any
+    shaping filters. An observer that does not estimate the latter has zero gain on
+    them. All matrices are in balanced coordinates, and `basis` leads back.
+
+    The *innovation* y - C xh - D u drives the observer. The residual is the same, or
+    under ``plant.disturbance`` its `projection`, in which that input has no part.
+    """
+
+    plant: Plant
+    noises: Noises
+    estimated: int  # how many states the observer has
+    noisy_plant: NoisyPlant
+    gain: Array  # in the coordinates of `noisy_plant`
+    innovation: Process  # while any disturbance is zero
+    decoupling: Decoupling | None
+    projection: Array | None
+    _basis: Basis | None
+
+    def __init__(
+        self, plant: Plant, noises: Noises, noisy_plant: NoisyPlant, gain: Array
+    ) -> None:
+        A, _, C, _, G, J, noise = noisy_plant
+        L = np.zeros(C.T.shape)
+        L[: len(gain)] = gain
+        dynamics, basis = Dynamics(A - L @ C, G - L @ J, C, J).balanced()
+        innovation, decoupling, projection = noise.with_dynamics(dynamics), None, None
+        if plant.disturbance is not None:
+            decoupling = Decoupling.of(plant)
+            decoupling.require_blind(gain)
+            projection = decoupling.projection(deviations(innovation.output().cov))
+            dynamics = dynamics.transform(projection)
+        super().__init__(dynamics, noise.sources, noise.input)
+        self.__dict__.update(
+            plant=plant,
+            noises=noises,
+            estimated=len(gain),
+            noisy_plant=noisy_plant,
+            gain=L,
+            innovation=innovation,
+            decoupling=decoupling,
+            projection=projection,
+            _basis=basis,
+        )
+
+    def with_gain(self, gain: Array) -> ResidualModel:
+        """The residual of another observer of the same plant."""
+        return ResidualModel(self.plant, self.noises, self.noisy_plant, gain)
+
+    @property
+    def lost(self) -> int:
+        """How many directions of the outputs a disturbance takes."""
+        return 0 if self.decoupling is None else self.decoupling.shown.shape[1]
+
+    @property
+    def innovation_units(self) -> Array:
+        """The units of the outputs in which `projection` is orthogonal."""
+        assert self.decoupling is not None
+        return self.decoupling.units(deviations(self.innovation.output().cov))
+
+    def projected(self, system: _System) -> _System:
+        """A system whose output is an innovation, with the residual in its place."""
+        return system if self.projection is None else system.transform(self.projection)
+
+    def output(self, state: Gaussian | None = None) -> Gaussian:
+        """See `Process.output`. A lost direction keeps no round-off as noise."""
+        mean, cov = super().output(state)
+        if (P := self.projection) is None:
+            return Gaussian(mean, cov)
+        return Gaussian(P @ mean, symmetric(P @ cov @ P.T))
+
+    @property
+    def basis(self) -> Basis:
+        """From balanced coordinates to the plant's and the filters' own."""
+        eye = np.eye(len(self.gain))
+        return self._basis or Basis(eye, eye)
+
+    @cached_property
+    def slowest_pole(self) -> float:
+        """The largest modulus of a pole, a noise filter's included."""
+        return spectral_radius(self.dynamics.F)
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """The observer's equations."""
+        F, _, C, _ = self.innovation.dynamics
+        L, B = self.basis.inverse @ self.gain, self.basis.inverse @ self.noisy_plant.B
+        return Predictor(F + L @ C, B, C, self.plant.D, L)
+
+    @cached_property
+    def innovation_filter(self) -> Dynamics:
+        """The filter that gives the innovation from recorded outputs and inputs."""
+        return self.predictor.residual_filter()._replace(F=self.dynamics.F)
+
+    @cached_property
+    def residual_filter(self) -> Dynamics:
+        """The filter that gives the same residual from recorded outputs and inputs."""
+        return self.projected(self.innovation_filter)
+
+    @cached_property
+    def fault_path(self) -> Dynamics:
+        """The filter to the residual from signals added to y[k] and to x[k+1]."""
+        (F, _, C, _), (p, n) = self.innovation.dynamics, self.plant.C.shape
+        entry = np.hstack([-self.predictor.L, self.basis.inverse[:, :n]])
+        return self.projected(Dynamics(F, entry, C, np.eye(p, p + n)))
+
+    @cached_property
+    def error(self) -> Gaussian:
+        """Steady moments of x - xh, for the plant's own states."""
+        n, (mean, cov) = len(self.plant.A), self.state
+        if self._basis is None:
+            return Gaussian(mean[:n], cov[:n, :n])
+        T = self._basis.matrix[:n]
+        return Gaussian(T @ mean, symmetric(T @ cov @ T.T))
+
+    def left_at_start(self, steps: int) -> Array | None:
+        """What remains, so many steps after an exact start, of a steady error.
+
+        An observer cannot start exact on filter states that it does not have. The
+        result is None if there are none.
+        """
+        if self.estimated == len(self.gain):
+            return None
+        T, inverse = self.basis
+        lacking = inverse[:, self.estimated :] @ T[self.estimated :]
+        return np.linalg.matrix_power(self.dynamics.F, steps) @ lacking
+
+
+# MERGED: The observer, as the user sees it.
+
+
+class Observer(Immutable):
+    """A stable Luenberger predictor of a plant, with the noises that drive it.
+
+    Made by `design_observer`. It runs::
+
+        r[k] = y[k] - C xh[k] - D u[k]
+        xh[k+1] = A xh[k] + B u[k] + L r[k]
+
+    Under filtered noise, a Kalman observer also estimates the filters' states, which
+    follow the plant's. With a disturbance, the residual is ``projection @ r[k]``.
+
+    Attributes
+    ----------
+    gain : ndarray, shape (states, outputs)
+        The predictor gain L.
+    poles : ndarray
+        Eigenvalues of A - LC.
+    sensor_noise, process_noise, joint_noise : GMMNoise or FilteredNoise
+        Zero where none was given.
+    disturbance : ndarray, shape (states, unknown inputs), or None
+        The matrix E, through which the inputs enter that the residual is blind to.
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> observer = plant.design_observer(sensor_noise=1, process_noise=0.05)
+    >>> observer.gain.round(3), observer.poles.real.round(3)
+    (array([[0.127]]), array([0.773]))
+    """
+
+    gain: Array
+    poles: Array
+    sensor_noise: Any
+    process_noise: Any
+    joint_noise: Any
+    disturbance: Array | None
+    _model: ResidualModel
+
+    def __init__(
+        self,
+        plant: Plant,
+        noises: Noises,
+        gain: ArrayLike,
+        noisy_plant: NoisyPlant | None = None,
+    ) -> None:
+        noisy_plant = noisy_plant or NoisyPlant.of(plant, noises)
+        L = checked_gain(gain, "gain", plant, noisy_plant)
+        A, C = noisy_plant.A[: len(L), : len(L)], noisy_plant.C[:, : len(L)]
+        self._set(
+            gain=L,
+            poles=stable_poles(A, C, L, plant.states),
+            sensor_noise=noises.sensor,
+            process_noise=noises.process,
+            joint_noise=noises.joint,
+            disturbance=plant.disturbance,
+            _model=ResidualModel(plant, noises, noisy_plant, L),
+        )
+
+    @property
+    def plant(self) -> ct.StateSpace:
+        """A copy of the plant."""
+        return self._model.plant.system()
+
+    @property
+    def projection(self) -> Array:
+        """The matrix from y - C xh - D u to the residual; I without a disturbance."""
+        given = self._model.projection
+        return np.eye(self.gain.shape[1]) if given is None else given.copy()
+
+    @property
+    def error_cov(self) -> Array:
+        """Steady covariance of the error x - xh that the noises give the states."""
+        return read_only(self._model.error.cov)
+
+    def system(self, *, name: str | None = None) -> ct.StateSpace:
+        """Give the observer as a system that `control.interconnect` can wire.
+
+        Parameters
+        ----------
+        name : str, optional
+            Name of the system.
+
+        Returns
+        -------
+        control.StateSpace
+            Its inputs are the plant's outputs, then the plant's inputs, under the
+            same names. Its outputs are ``estimate_<state>`` for each state of the
+            plant, then ``residual_<output>`` for each output. A dot becomes an
+            underscore, and a name that is already taken gets a suffix such as ``_2``.
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1, inputs="u", outputs="y", states="x")
+        >>> block = plant.design_observer(gain=0.1).system()
+        >>> block.input_labels, block.output_labels
+        (['y', 'u'], ['estimate_x', 'residual_y'])
+        """
+        if any(self._model.plant.periods):
+            warn(
+                "a StateSpace cannot wrap, so this one needs its outputs unwrapped; "
+                "Detector.system wraps them",
+                UserWarning,
+            )
+        system = linear_system(self, name)
+        if (projection := self._model.projection) is not None:
+            for matrix in system.C, system.D:
+                matrix[-len(projection) :] = projection @ matrix[-len(projection) :]
+        return system
+
+    def __repr__(self) -> str:
+        rows = {
+            "gain": self.gain,
+            "largest |pole|": f"{np.abs(self.poles).max(initial=0):.6g}",
+            "sensor noise": describe(self.sensor_noise),
+            "process noise": describe(self.process_noise),
+        }
+        if not is_zero(self.joint_noise):
+            rows["joint noise"] = describe(self.joint_noise)
+        plant = self._model.plant
+        periods = zip(plant.outputs, plant.periods, strict=True)
+        if wraps := [f"{name}: {period:.6g}" for name, period in periods if period]:
+            rows["wraps at"] = ", ".join(wraps)
+        if self.disturbance is not None:
+            left = len(plant.outputs) - self._model.lost
+            rows["blind to"] = (
+                f"{count(self.disturbance.shape[1], 'disturbance')}; the residual "
+                f"keeps {left} of {len(plant.outputs)} directions"
+            )
+        if self._model.input.cov.any():
+            rows["trace(error_cov)"] = f"{np.trace(self.error_cov):.6g}"
+        return summary(f"Observer: {plant.describe()}", rows)
+
+
+def linear_system(observer: Observer, name: str | None) -> ct.StateSpace:
+    """`Observer.system`, for a caller that sees to any wrapping and projection."""
+    model, own = observer._model, len(observer.gain)
+    plant, whole = model.plant, model.noisy_plant
+    F, G, H, J = Predictor(
+        whole.A[:own, :own], whole.B[:own], whole.C[:, :own], whole.D, observer.gain
+    ).residual_filter()
+    n, inputs = len(plant.A), signal_names([*plant.outputs, *plant.inputs])
+    estimates = [f"estimate_{label}" for label in plant.states]
+    residuals = [f"residual_{label}" for label in plant.outputs]
+    outputs = signal_names([*estimates, *residuals], taken=inputs)
+    return ct.StateSpace(
+        F,
+        G,
+        np.vstack([np.eye(n, own), H]),
+        np.vstack([np.zeros((n, J.shape[1])), J]),
+        dt=plant.dt,
+        inputs=inputs,
+        outputs=outputs,
+        states=[*outputs[:n], *(f"noise_filter[{i}]" for i in range(own - n))],
+        name=name,
+        remove_useless_states=False,
+    )
+
+
+def checked_gain(gain: ArrayLike, name: str, plant: Plant, whole: NoisyPlant) -> Array:
+    """Check a gain for the plant's states, or for those and the noise filters'."""
+    gain = ordered_matrix(gain, plant.states, plant.outputs, name)
+    array = checks.real_array(gain, name)
+    if array.size == 1 and not array.any():
+        return np.zeros(plant.C.T.shape)
+    shape = whole.C.T.shape if array.size == whole.C.size else plant.C.T.shape
+    return checks.matrix(array, name, shape, "states x outputs")
+
+
+def model_of(observer: Observer) -> ResidualModel:
+    """Check an argument called `observer`, and give its residual model."""
+    checks.instance(observer, Observer, "observer", "design_observer(sys, ...)")
+    return observer._model
+
+
+def observer_of(model: ResidualModel) -> Observer:
+    """The user's view of a residual model."""
+    gain = model.gain[: model.estimated]
+    return Observer(model.plant, model.noises, gain, model.noisy_plant)
+
+
+# MERGED: Choosing a gain, through hooks that other packages can add to.
+
+
+Hook: TypeAlias = Callable[[ct.StateSpace, Any, Any], ArrayLike]
+_ENTRY_POINTS = "control_gchi2.observers"
+_CANCELLED = 1e-12  # share of a state's noise that is round-off once the rest is known
+
+
+def optimal_gain(plant: Plant, whole: NoisyPlant) -> Array:
+    """The Kalman gain, for noises that may be correlated with each other."""
+    if plant.disturbance is not None:
+        rest = partial(optimal_gain, plant._replace(disturbance=None))
+        return Decoupling.of(plant).gain(whole, rest)
+    A, _, C, _, G, J, noise = whole
+    W = noise.input.cov
+    R, cross = symmetric(J @ W @ J.T), G @ W @ J.T
+    if not cross.any():
+        return kalman_gain(A, C, R, symmetric(G @ W @ G.T), plant.states)
+    # The sensor noise tells a part of the process noise; the rest is independent.
+    white, root = whitening(R).matrix, square_root(W)
+    told = cross @ white.T @ white
+    rest = (G - told @ J) @ root
+    sizes = np.linalg.norm(G @ root, axis=1)
+    rest[np.linalg.norm(rest, axis=1) < _CANCELLED * sizes] = 0
+    try:
+        return told + kalman_gain(A - told @ C, C, R, rest @ rest.T)
+    except ValueError:
+        require_detectable(A, C, plant.states)
+        raise ValueError(
+            "no stable Kalman gain exists: at some frequency the outputs carry no "
+            "noise, as behind a filter with a zero on the unit circle; add a little "
+            "white sensor noise, and process noise on any integrator, or pass gain="
+        ) from None
+
+
+def _placed(plant: Plant, poles: ArrayLike | None) -> Array:
+    """The gain with these poles, or with all that can move at zero."""
+
+    def place(A: Array, C: Array, states: Sequence[str] = ()) -> Array:
+        wanted = np.zeros(len(A)) if poles is None else poles
+        if plant.disturbance is not None and np.size(wanted) != len(A):
+            raise ValueError(
+                f"poles holds {np.size(wanted)}, but the disturbance fixes "
+                f"{len(plant.A) - len(A)} of the observer's {len(plant.A)} poles, "
+                "at the origin and at the zeros of its path to the outputs; pass "
+                f"{len(A)}"
+            )
+        if plant.disturbance is not None and not len(A):
+            return np.zeros(C.T.shape)
+        return placed_gain(A, C, wanted, states)
+
+    if plant.disturbance is None:
+        return place(plant.A, plant.C, plant.states)
+    return Decoupling.of(plant).placed_gain(place)
+
+
+def _deadbeat(plant: Plant, whole: NoisyPlant) -> Array:
+    return _placed(plant, None)
+
+
+_BUILT_IN = {"kalman": optimal_gain, "deadbeat": _deadbeat}
+_hooks: dict[str, Hook] = {}
+
+
+def register_observer_method(name: str, function: Hook) -> None:
+    """Add an observer design for ``design_observer(sys, method=name)``.
+
+    An installed package can do the same through the entry-point group
+    ``control_gchi2.observers``.
+
+    Parameters
+    ----------
+    name : str
+        Registering a name again replaces its function. The built-in names are
+        reserved.
+    function : callable
+        Takes ``(sys, sensor_noise, process_noise)`` and returns the gain, states x
+        outputs. The noises are `GMMNoise` or `FilteredNoise` objects, zero where
+        none was given. Each includes its part of any joint noise.
+
+    Examples
+    --------
+    >>> def deadbeat(sys, sensor_noise, process_noise):
+    ...     return sys.A @ np.linalg.inv(sys.C)
+    >>> gc.register_observer_method("my_deadbeat", deadbeat)
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> plant.design_observer(method="my_deadbeat").gain
+    array([[0.9]])
+    """
+    if not isinstance(name, str) or not callable(function):
+        raise TypeError("pass a name and then a function(sys, sensor, process)")
+    if name in _BUILT_IN:
+        raise ValueError(f"name {name!r} is a built-in method; choose another")
+    _hooks[name] = function
+
+
+def _find_hook(method: str | Hook) -> Hook:
+    if callable(method):
+        return method
+    if method in _hooks:
+        return _hooks[method]
+    installed = entry_points(group=_ENTRY_POINTS)
+    if method in installed.names:
+        try:
+            return installed[method].load()
+        except (ImportError, AttributeError) as error:
+            raise ImportError(
+                f"method {method!r} is an entry point to {installed[method].value}, "
+                "which does not load; mend or reinstall the package that declares it"
+            ) from error
+    raise ValueError(
+        f"method {method!r} is unknown; choose from "
+        f"{sorted({*_BUILT_IN, *_hooks, *installed.names})}, pass poles= or gain= "
+        "instead, or add it with register_observer_method"
+    )
+
+
+@takes_progress
+def design_observer(
+    sys: ct.StateSpace,
+    *,
+    sensor_noise: NoiseLike | None = None,
+    process_noise: NoiseLike | None = None,
+    joint_noise: NoiseLike | None = None,
+    gain: ArrayLike | None = None,
+    filter_gain: ArrayLike | None = None,
+    poles: ArrayLike | None = None,
+    method: str | Hook | None = None,
+    wrap: Mapping[str, float] | ArrayLike | None = None,
+    disturbance: ArrayLike | None = None,
+    progress: bool | None = None,
+) -> Observer:
+    """Design an observer for a discrete-time plant with mixture noise.
+
+    The plant, which need not be stable, is::
+
+        x[k+1] = A x[k] + B u[k] + v[k]
+        y[k] = C x[k] + D u[k] + eta[k]
+
+    Give at most one of `gain`, `filter_gain`, `poles` and `method`. The default is
+    the Kalman gain, which allows for noises that are correlated with each other or
+    over time. Under filtered noise it estimates the filters' states too; the other
+    designs keep to the plant's.
+
+    Parameters
+    ----------
+    sys : control.StateSpace
+        Discrete-time; ``dt=None`` counts as discrete.
+    sensor_noise : GMMNoise, FilteredNoise, array_like, list or dict, optional
+        eta, with a dimension for each output. A plain covariance means Gaussian
+        noise, and an omitted noise is zero. A list holds independent noises in the
+        order of the outputs, and a dict holds them by name. One number is the variance
+        of each output. Labels on a covariance's rows or columns win over their order.
+    process_noise : optional
+        v in the same forms, with a dimension for each state. For a noise that
+        enters with the inputs, pass ``noise.transform(sys.B)``.
+    joint_noise : optional
+        One noise over v and then eta, so that the two may be correlated. It adds to
+        the others. An innovations model is ``e.transform(np.vstack([K, I]))``.
+    gain : array_like, shape (states, outputs), optional
+        The predictor gain L, as `control.dlqe` returns it.
+    filter_gain : array_like, shape (states, outputs), optional
+        The gain M of a measurement update, as in FilterPy or MATLAB's ``kalman``.
+        It stands for L = A M.
+    poles : array_like, optional
+        Poles of A - LC. They may repeat.
+    method : str or callable, optional
+        "kalman", "deadbeat", a name given to `register_observer_method`, or such a
+        function itself.
+    wrap : dict, optional
+        Outputs that wrap around, and their periods, as in ``{"yaw": 2 * np.pi}``. Their
+        residuals are taken to the nearest turn, and must be far smaller than one.
+    disturbance : array_like, shape (states,) or (states, unknown inputs), optional
+        A matrix E. The residual is blind to any signal d that adds E d[k] to x[k+1],
+        and loses a direction for each. That fixes a part of the gain, and the Kalman
+        design or `poles` choose the rest. A gain of your own must be blind already.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
+
+    Returns
+    -------
+    Observer
+
+    Raises
+    ------
+    ValueError
+        If the plant is continuous or undetectable, or A - LC is unstable. If a
+        disturbance leaves no output over, or has a zero on or outside the unit circle.
+
+    See Also
+    --------
+    tune_detector : The next step.
+    codesign : The gain that detects a given fault best.
+
+    Examples
+    --------
+    >>> plant = ct.ss(1, 1, 1, 0, dt=0.1)
+    >>> gc.design_observer(plant, sensor_noise=2, process_noise=1).gain
+    array([[0.5]])
+
+    The Kalman gain of an innovations model is its own K, here 0.6:
+
+    >>> innovation = gc.GMMNoise.gaussian(1).transform([[0.6], [1]])
+    >>> gc.design_observer(plant, joint_noise=innovation).gain
+    array([[0.6]])
+    """
+    plant = Plant.from_system(sys).wrapping(wrap).disturbed(disturbance)
+    noises = Noises.of(plant, sensor_noise, process_noise, joint_noise)
+    whole = NoisyPlant.of(plant, noises)
+    choices = {
+        "gain": gain,
+        "filter_gain": filter_gain,
+        "poles": poles,
+        "method": method,
+    }
+    given = [name for name, value in choices.items() if value is not None]
+    if len(given) > 1:
+        raise ValueError(f"{' and '.join(given)} each set the gain; pass only one")
+    method = "kalman" if method is None else method
+    if gain is not None:
+        L = gain
+    elif filter_gain is not None:
+        M = checked_gain(filter_gain, "filter_gain", plant, whole)
+        L = whole.A[: len(M), : len(M)] @ M
+    elif poles is not None:
+        L = _placed(plant, poles)
+    elif isinstance(method, str) and method in _BUILT_IN:
+        L = _BUILT_IN[method](plant, whole)
+    else:
+        found = _find_hook(method)(plant.system(), *noises.marginals())
+        L = checked_gain(found, f"the gain from method {method!r}", plant, whole)
+    return Observer(plant, noises, L, whole)

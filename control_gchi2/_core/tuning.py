@@ -1,0 +1,138 @@
+"""What the user wants a threshold for: a rate, or a run length."""
+
+from __future__ import annotations
+
+import math
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._common import checks
+from .._common.base import Array
+from .._common.estimate import Estimate
+from .._numerics.dynamics import Dynamics
+from .observer import Observer, model_of
+from .plant import Plant
+from .process import Process
+from .rate import Solver
+from .residual import residual_series
+from .run import leaks
+from .statistic import ModelBaseline, Statistic
+
+
+def checked_target(
+    false_alarm_rate: Any, run_length: Any, plant: Plant
+) -> tuple[Measure, float]:
+    """What the user wants to tune for, with a run length in samples."""
+    if (false_alarm_rate is None) == (run_length is None):
+        raise ValueError("pass either false_alarm_rate or run_length, to tune for")
+    if run_length is None:
+        return RATE, checks.probability(false_alarm_rate, "false_alarm_rate")
+    return RUN_LENGTH, in_samples(run_length, "run_length", plant)
+
+
+def in_samples(span: Any, argument: str, plant: Plant) -> float:
+    """A number of samples over 1, from that or from a time."""
+    if isinstance(span, np.timedelta64):
+        span = timedelta(seconds=span / np.timedelta64(1, "s"))
+    if isinstance(span, timedelta):
+        if plant.period is None:
+            raise ValueError(
+                f"{argument} is a time, but the plant has dt={plant.dt}; give it a "
+                "sample time in seconds, or pass a number of samples"
+            )
+        span = span.total_seconds() / plant.period
+    samples = checks.scalar(span, argument)
+    if samples <= 1:
+        raise ValueError(f"{argument} is {samples:g} samples; it must exceed 1")
+    return samples
+
+
+_LEAST_RATE = 1e-100  # stands for any smaller one, whose square could underflow
+
+
+class Measure(NamedTuple):
+    """False alarms as a rate, or as a run length, whose inverse is a rate too."""
+
+    is_run_length: bool
+
+    @property
+    def name(self) -> str:
+        """As an argument, and as a detector's attribute."""
+        return "run_length" if self.is_run_length else "false_alarm_rate"
+
+    def as_rate(self, value: float) -> float:
+        """A rate as it is, and the inverse of a run length."""
+        return max(1 / value if self.is_run_length else value, _LEAST_RATE)
+
+    def estimate(self, value: float, low: float, high: float, method: str) -> Estimate:
+        """A value of it, between limits that are given as rates."""
+        if self.is_run_length:
+            low, high = 1 / high, 1 / low if low else math.inf
+        low, high = min(low, value), max(high, value)
+        error = math.inf if high == math.inf else max(value - low, high - value)
+        return Estimate(value, error, method, (low, high))
+
+
+RATE, RUN_LENGTH = Measure(False), Measure(True)
+
+
+def chebyshev_threshold(observer: Observer, false_alarm_rate: float) -> float:
+    """Give the threshold on z that keeps to a rate for any noise of this covariance.
+
+    Since the mean of z is the number of outputs p, Markov's inequality gives
+    ``p / false_alarm_rate``. It shows what not knowing the noise's shape costs.
+
+    Parameters
+    ----------
+    observer : Observer
+    false_alarm_rate : float
+
+    Returns
+    -------
+    float
+
+    See Also
+    --------
+    tune_detector : The threshold for the noise's own shape.
+
+    Examples
+    --------
+    >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> observer = plant.design_observer(sensor_noise=noise, gain=0.1)
+    >>> gc.chebyshev_threshold(observer, 1e-3)
+    1000.0
+    >>> round(gc.tune_detector(observer, 1e-3).threshold, 1)
+    60.0
+    """
+    dof = ModelBaseline(model_of(observer)).whitener.dof
+    return dof / checks.probability(false_alarm_rate, "false_alarm_rate")
+
+
+def has_exact_threshold(residual: Process, statistic: Statistic) -> bool:
+    """Whether the statistic is the squared length of one vector, as in Theorem 1."""
+    form = statistic.abilities.squared_length
+    return (
+        form is not None
+        and form.window == 1
+        and not leaks(statistic.whitener, residual)
+    )
+
+
+def measured_vector(residual: Any, statistic: Statistic) -> tuple[Any, Array]:
+    """The signal s and the matrix M for which the statistic is |M s|^2."""
+    form, white = statistic.abilities.squared_length, statistic.whitener.matrix
+    if form is None or form.filter is None:
+        return residual, white
+    filtered = residual.then(Dynamics.static(white).then(form.filter))
+    return filtered, np.eye(len(form.filter.H))
+
+
+def exact_threshold(
+    residual: Process, statistic: Statistic, rate: float, rtol: float | None
+) -> tuple[float, Estimate]:
+    """The least threshold whose false-alarm rate is at most `rate`, and that rate."""
+    series = residual_series(*measured_vector(residual, statistic))
+    return Solver(series, rtol).threshold(rate)

@@ -1,1 +1,0 @@
-"""Reading what the user hands in: plants, tables, labels, stamps and gaps."""

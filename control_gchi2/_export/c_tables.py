@@ -1,0 +1,492 @@
+"""Writing C: numbers, tables, comments and templates."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+import textwrap
+from collections.abc import Mapping
+from importlib.resources import files
+from itertools import product
+from string import Template
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from .._common.base import Array
+from .._core.observer import ResidualModel
+from .._core.run import Whitened
+from .._core.statistic import Statistic
+from .._missing.filter import Filter
+from .._missing.innovations import TAILS, MissingData
+from .._missing.start import mean_start
+from .._numerics.dynamics import Dynamics
+from .._numerics.linalg import (
+    deviations,
+    lyapunov,
+    observed_powers,
+    spectral_radius,
+    square_root,
+)
+from .._numerics.roots import bisect_each
+from .._running.runner import Runner
+
+_WIDTH = 88
+_FUNCTIONS = "exp", "fabs", "fmax", "fmin", "hypot", "log", "round", "sqrt"
+
+
+def commented(text: str) -> str:
+    """Text that cannot end a comment, start one, join lines or form a trigraph."""
+    if not text.isprintable():
+        text = json.dumps(text)
+    spaced = re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?)|[\\*/]$", r"\g<0> ", text)
+    return spaced + "." * text.endswith("\\")
+
+
+def literal(value: float, dtype: str) -> str:
+    """The shortest that reads back the same."""
+    if dtype == "double":
+        return repr(float(value))
+    if abs(value) > np.finfo("f4").max:
+        raise ValueError(
+            f"the detector needs a constant of {value:.3g}, which is too large for "
+            "dtype='float'; use units in which the signals are nearer to one, or "
+            "dtype='double'"
+        )
+    return f"{np.float32(value if abs(value) >= np.finfo('f4').tiny else 0)!s}f"
+
+
+def _initialiser(values: Any, dtype: str, indent: str) -> str:
+    if not np.ndim(values):
+        return literal(values, dtype)
+    inner = indent + "    "
+    items = [_initialiser(item, dtype, inner) for item in values]
+    if np.ndim(values) > 1:
+        return "{\n" + "".join(f"{inner}{item},\n" for item in items) + indent + "}"
+    if len(line := ", ".join(items)) < _WIDTH - len(inner):
+        return f"{{{line}}}"
+    lines = textwrap.fill(
+        line,
+        _WIDTH,
+        initial_indent=inner,
+        subsequent_indent=inner,
+        break_on_hyphens=False,
+    )
+    return f"{{\n{lines}\n{indent}}}"
+
+
+def declarations(tables: Mapping[str, Any], code: str, dtype: str) -> str:
+    """Of the tables that the code uses. An int is a size, and any array has a row."""
+    words = set(re.findall(r"\w+", re.sub(r"/\*.*?\*/", "", code, flags=re.DOTALL)))
+    used = {name: value for name, value in tables.items() if name in words}
+    sizes = [
+        f"{name} = {value}" for name, value in used.items() if isinstance(value, int)
+    ]
+    lines = ["enum {\n" + ",\n".join(f"    {size}" for size in sizes) + "\n};\n"]
+    for name, value in used.items():
+        if not isinstance(value, int):
+            if not np.size(value):  # C has no empty arrays
+                value = np.zeros(np.maximum(np.shape(value), 1))
+            shape = "".join(f"[{length}]" for length in np.shape(value))
+            lines.append(
+                f"static const real {name}{shape} = {_initialiser(value, dtype, '')};"
+            )
+    return "\n".join(lines)
+
+
+def template(name: str) -> str:
+    """One of the package's own."""
+    return (files(__package__) / "templates" / f"{name}.in").read_text("utf-8")
+
+
+def filled(text: str, flags: Mapping[str, Any], words: Mapping[str, Any]) -> str:
+    """The lines that ``@if flag``, ``@else`` and ``@end`` select, filled in."""
+    lines, taken = [], list[bool]()
+    for line in text.splitlines(keepends=True):
+        match line.split():
+            case ["@if", flag]:
+                taken.append(bool(flags[flag]))
+            case ["@else"]:
+                taken[-1] = not taken[-1]
+            case ["@end"]:
+                taken.pop()
+            case _ if all(taken):
+                lines.append(line)
+    suffix = "f" if words["dtype"] == "float" else ""
+    return Template("".join(lines)).substitute(
+        {f: f + suffix for f in _FUNCTIONS} | dict(words)
+    )
+
+
+# MERGED: The observer's equations, in the form that suits each precision.
+
+
+_UNSEEN = 1e-4  # weight of each state on its own, which keeps the coordinates regular
+
+
+class Form(NamedTuple):
+    """The tables of one observer, under the names that the C source explains."""
+
+    F: Array
+    G: Array
+    C: Array
+    D: Array
+    HELD: Array
+    REST: Array
+    TO_PLANT: Array
+    FROM_PLANT: Array
+    PLANT_AT_REST: Array
+    START: Array
+    ENTRY: Array  # G, if the signals themselves drove these states
+    FROM_MODEL: Array
+
+
+def energy_root(F: Array, H: Array) -> Array:
+    """T such that |T x|^2 is the energy of the free response from x."""
+    view = np.abs(observed_powers(F, H, len(F) + 1)).max(axis=(0, 1))
+    view = np.where(view > 0, view, view.max(initial=0) or 1)
+    scaled = H / view
+    weights = scaled.T @ scaled + _UNSEEN**2 * np.eye(len(F))
+    values, axes = np.linalg.eigh(lyapunov((F * view[:, None] / view).T, weights))
+    return (axes * np.sqrt(values.clip(_UNSEEN**2, None))).T * view
+
+
+def form_of(model: ResidualModel, whiten: Array, *, incremental: bool) -> Form:
+    """In the model's own states, or else in the changes of well-conditioned ones.
+
+    Those states are measured by their effect on the whitened residual, so that a
+    rounding error in any of them does the same small harm.
+    """
+    (F, G, H, J), (n, p) = model.innovation_filter, model.plant.C.T.shape
+    to_plant, from_plant = model.basis.matrix[:n], model.basis.inverse[:, :n]
+    start = mean_start(model)
+    if not len(F):  # C has no empty arrays
+        F, G, H = np.zeros((1, 1)), np.zeros((1, J.shape[1])), np.zeros((p, 1))
+        to_plant, from_plant = np.zeros((0, 1)), np.zeros((1, 0))
+        start = np.zeros(1)
+    rest = np.linalg.solve(np.eye(len(F)) - F, G)
+    # Exactly zero for an output that integrates, whose size then never matters.
+    held = np.transpose(
+        [Dynamics(F, G, H, J).steady_output(e) for e in np.eye(G.shape[1])]
+    )
+    at_rest, entry, T = to_plant @ rest, G, np.eye(len(F))
+    if incremental:
+        shown = whiten @ H
+        if model.lost:  # what the residual hides is still rounded with the outputs
+            shown = np.vstack([shown, H / model.innovation_units[:, None]])
+        T = energy_root(F, shown)
+        inverse = np.linalg.inv(T)
+        F, G, H = T @ F @ inverse, -T @ F @ rest, H @ inverse
+        to_plant, from_plant, start = to_plant @ inverse, T @ from_plant, T @ start
+    estimate = to_plant, from_plant, at_rest, start
+    return Form(F, G, -H, -J[:, p:], held, rest, *estimate, T @ entry, T)
+
+
+# MERGED: One number that bounds the error left by missing values, in place of a covariance.
+#
+# Python follows that covariance exactly, which takes a time in the cube of the states.
+
+
+# A step multiplies the bound by the slowest pole to the power `_SLOWER`, but by no less
+# than `_FASTEST`, or more if there are many states.
+_SLOWER, _FASTEST = 0.7, 0.1
+_MOST_OUTPUTS = 8  # up to which every set of missing ones is tried
+_UNSEEN_DISTURBANCE = 1e8  # deviations that a disturbance may add in one step unseen
+
+
+class Coasting(NamedTuple):
+    """A step multiplies the bound by one of the first two, and adds the others."""
+
+    FADING: float  # with all outputs
+    GROWTH: float  # without some
+    ADDED: float  # the corrections that were missed
+    PUSH: Array  # for each unit by which a held input is off
+    unstable: bool  # whether the error itself can grow without bound
+
+    @classmethod
+    def of(cls, models: list[ResidualModel], whiten: Array, cov: Array) -> Coasting:
+        """The bound that holds for the observers of all these plants."""
+        each = [_coasting(model, whiten, cov) for model in models]
+        fading, growth, added, push, unstable = (
+            np.max(own, axis=0) for own in zip(*each, strict=True)
+        )
+        return cls(float(fading), float(growth), float(added), push, bool(unstable))
+
+
+def _coasting(model: ResidualModel, whiten: Array, cov: Array) -> Coasting:
+    (_, B, C, D, L), F = model.predictor, model.dynamics.F
+    if not len(F):
+        return Coasting(0.0, 0.0, 0.0, np.zeros(D.shape[1]), False)
+    fading = max(model.slowest_pole**_SLOWER, _FASTEST ** (1 / max(len(F) / 8, 1)))
+    T = energy_root(F / fading, whiten @ C)
+    inverse = np.linalg.inv(T)
+    F, L, C = T @ F @ inverse, T @ L, C @ inverse
+    parts = [np.outer(gain, row) for gain, row in zip(L.T, C, strict=True)]
+    if len(C) <= _MOST_OUTPUTS:
+        steps = [
+            F + np.tensordot(missing, parts, 1)
+            for missing in product([0, 1], repeat=len(C))
+        ]
+        growth = max(np.linalg.norm(step, 2) for step in steps)
+        unstable = max(map(spectral_radius, steps)) > 1 + 1e-6
+    else:
+        growth, unstable = fading + sum(np.linalg.norm(part, 2) for part in parts), True
+    added = (
+        np.linalg.norm(L * np.linalg.norm(square_root(cov), axis=1))
+        + _UNSEEN_DISTURBANCE * model.lost
+    )
+    push = np.linalg.norm(T @ B, axis=0) + np.linalg.norm(L @ D, axis=0)
+    return Coasting(fading, float(growth), float(added), push, unstable)
+
+
+# MERGED: The tables with which the C follows its error covariance through missing values.
+
+
+MOST_UNKNOWNS = 100  # states and signals, whose covariance the stack then holds twice
+# In deviations: what stands for an unknown state or disturbance, as far as the digits
+# allow; the prediction that is then only a guess; and the noise of an exact output.
+_UNKNOWN = {"double": 1e7, "float": 1e4}
+_GUESSED = {"double": 1e4, "float": 1e2}
+_RIDGE = {"double": 1e-4, "float": 1e-2}
+_LOST, _FORGOTTEN = 300.0, 1e-4  # times `_UNKNOWN`; in deviations
+_KNOTS = [2, 4, 6, 8, 10, 12, 14, 16, 18]  # of `TAILS`
+_RUNGS = {1: 10, 2: 8, 3: 5, 4: 2, 5: 2}  # by outputs; more outputs go by their number
+_FAINT, _BLURRED = 0.03, 30.0  # the range of the added variances that rungs resolve
+_OUTAGE = 5.0  # steps that an outage is taken to have lasted
+_VIEWED = 128  # steps over which a state's effect on the residual is followed
+
+
+def hole_tables(runner: Runner, forms: list[Form], dtype: str) -> dict[str, Any]:
+    """Under the names that ``holes.c.in`` explains."""
+    parts = runner.parts
+    model, cov = parts.model, parts.statistic.whitener.moments.cov
+    kalman, (p, m), n = runner.filters[0].kalman, model.plant.D.shape, len(forms[0].F)
+    units, is_exact = kalman.units, len(parts.statistic.whitener.null) > 0
+    roots = [square_root(cov), np.diag(units * _RIDGE[dtype] * is_exact)]
+    if model.projection is not None:
+        scales = model.innovation_units
+        scales = scales * (np.linalg.norm(deviations(cov) / scales) or 1)
+        lost, _, _ = np.linalg.svd(
+            (np.eye(p) - model.projection) * scales / scales[:, None]
+        )
+        units = np.maximum(units, scales)
+        roots.append(scales[:, None] * lost[:, : model.lost] * _UNKNOWN[dtype])
+    noise = np.transpose(np.linalg.qr(np.hstack(roots).T, "r"))
+    each = [
+        _filter_tables(*pair, units) for pair in zip(forms, runner.filters, strict=True)
+    ]
+    tables = each[0]
+    if len(each) > 1:
+        tables = {name: np.array([own[name] for own in each]) for name in tables}
+    return {
+        **tables,
+        "UNKNOWNS": n + p + m,
+        "COLUMNS": n + 2 * p + m,
+        "NOISE": noise,
+        "VARIANCE": units**2,
+        "GUESSED": units * _GUESSED[dtype],
+        "UNKNOWN": _UNKNOWN[dtype],
+        "LOST": _LOST * _UNKNOWN[dtype] * n,
+        "FORGOTTEN": _FORGOTTEN,
+        "TINY": 1e-30 if dtype == "float" else 1e-150,
+        # Beyond this, a held input leaves the estimate unknown anyway.
+        "MOST_DOUBT": _UNKNOWN[dtype] / _input_effects(forms[0], each[0], units),
+        **_quantile_tables(runner),
+    }
+
+
+def _filter_tables(form: Form, filter: Filter, units: Array) -> dict[str, Array]:
+    F, C, D, (L, B) = form.F, form.C, form.D, np.hsplit(form.ENTRY, [len(units)])
+    view = (
+        np.abs(observed_powers(F, C, max(_VIEWED, len(F)))).max(axis=0).T / units
+    ).max(axis=1)
+    wander = np.zeros(L.shape)
+    if len(own := filter.kalman.wander):
+        wander = form.FROM_MODEL @ own
+    return {
+        "SHOWN": np.hstack([C, np.eye(len(C)), D]),
+        "NEXT": np.hstack([F + L @ C, L, B + L @ D]),
+        "WANDER": wander,
+        "VIEW": np.where(view > 0, view, view.max() or 1),
+    }
+
+
+def _input_effects(form: Form, tables: dict[str, Array], units: Array) -> Array:
+    pushes = tables["NEXT"][:, len(form.F) + len(units) :] * tables["VIEW"][:, None]
+    effects = np.abs(np.vstack([pushes, form.D / units[:, None]])).max(axis=0)
+    return np.where(effects > 0, effects, 1.0)
+
+
+def _quantile_tables(runner: Runner) -> dict[str, Any]:
+    """`QuantileMap` at a few quantiles, of which one is the threshold if it is a z."""
+    parts = runner.parts
+    statistic, quantiles = parts.statistic, runner.quantiles
+    shape, p = runner.residual_shape(), len(statistic.whitener.moments.mean)
+    targets, tails = quantiles.targets[_KNOTS], TAILS[_KNOTS]
+    form = statistic.abilities.squared_length
+    if form and form.window == 1 and targets[0] < parts.threshold:
+        nearest = np.abs(np.log(targets / parts.threshold)).argmin()
+        at, logs = np.log(parts.threshold), np.log(quantiles.targets)
+        targets[nearest] = parts.threshold
+        tails[nearest] = np.exp(np.interp(at, logs, np.log(TAILS)))
+    tables: dict[str, Any] = {"QUANTILES": len(targets), "TARGETS": np.log(targets)}
+    is_shaped = shape.density is not None and statistic.abilities.smoothing is None
+    if is_shaped and p in _RUNGS and not parts.model.lost:
+        rung = np.log1p(_BLURRED / _FAINT) / (_RUNGS[p] - 1)
+        levels = [-1, *(_FAINT * np.expm1(rung * np.arange(_RUNGS[p])))]
+        added = np.array(list(product(levels, repeat=p)))[:, ::-1]
+        added[0] = 0  # a row without any output is not judged
+        tables |= {"RUNGS": _RUNGS[p], "RUNG": float(rung), "FAINT": _FAINT}
+        knots = _inverted(runner, added, targets)
+    elif shape.by_count is not None:
+        knots = _inverted(runner, np.tri(p) - 1, targets)
+    else:  # a component less takes off what a Gaussian one would add, and no more
+        own = chdtri(np.arange(1, p + 1)[:, None], tails)
+        whole = chdtri(statistic.whitener.dof, tails)
+        knots = np.log(np.maximum(targets * own / whole, targets + own - whole))
+    rising = np.maximum.accumulate(knots, axis=1) + 1e-5 * np.arange(len(targets))
+    return tables | {"KNOTS": rising}
+
+
+def _inverted(runner: Runner, added: Array, targets: Array) -> Array:
+    """The log z that maps to each target, for rows with -1 for a missing output."""
+    cells, entries = len(added), np.arange(len(added))
+    outages = np.full(cells, _OUTAGE)
+    table = MissingData(added >= 0, outages, added.clip(0), None, None, {})
+    logs = np.tile(np.log(targets), (cells, 1))
+
+    def is_above(log_z: Array) -> Array:
+        rows = entries.repeat(len(targets))
+        mapped = runner.quantiles(np.exp(log_z).ravel(), rows, table)
+        return np.asarray(mapped.reshape(cells, -1) > targets)
+
+    return bisect_each(is_above, logs - 30, logs + 30, steps=24)[1]
+
+
+def z_at(runner: Runner, rate: float) -> float:
+    """The z of a complete row that is so rare."""
+    logs = np.interp(-np.log(rate), -np.log(TAILS), np.log(runner.quantiles.targets))
+    return float(np.exp(logs))
+
+
+# MERGED: What single precision does to the false-alarm rate, by repeating the C in NumPy.
+
+
+MOST_CHANGE = 0.1  # of the rate
+_RUNS, _STEPS = 16, 1500
+_SWEEP = 400  # samples in which a test signal goes through its range and back
+_LARGE = 1e5  # times its noise, at which a signal's rounding is measured
+_TOP = 0.02  # share of the samples that stand for those near an alarm
+_HALVINGS = 12
+
+
+class Rounding(NamedTuple):
+    """Of a detector in single precision."""
+
+    change: float  # of the rate, relative, with the signals at the operating point
+    ranges: Array  # of each signal, within which the change stays under `MOST_CHANGE`
+
+
+class Trial:
+    """Adds the errors that test signals cause to a healthy whitened record.
+
+    The observer is linear, so its rounding depends on the sizes of its signals alone.
+    They need not be a response of the plant, which may be unstable.
+    """
+
+    def __init__(
+        self,
+        form: Form,
+        origin: Array,
+        mean: Array,
+        whiten: Array,
+        turn: Array,
+        healthy: Array,
+    ) -> None:
+        self._form, self._origin, self._mean = form, origin, mean
+        self._whiten, self._turn = whiten, turn
+        self._healthy = np.resize(healthy, (_RUNS, _STEPS, healthy.shape[1]))
+        rng, (p, q) = np.random.default_rng(0), form.HELD.shape
+        # What each signal must move by to move w by one.
+        direct = whiten @ np.hstack([np.eye(p), -form.D])
+        seen = lyapunov(form.F.T, (whiten @ form.C).T @ whiten @ form.C)
+        effects = np.linalg.norm(direct, axis=0) + deviations(form.G.T @ seen @ form.G)
+        self._units = 1 / np.where(effects > 0, effects, 1e-30)
+        self._jitter = (
+            rng.normal(size=(_STEPS, _RUNS, q))
+            * self._units
+            * (np.arange(q) < p)
+            * (effects > 0)
+        )
+        # Half of the runs sweep the range, and half stand near its end.
+        phases = rng.uniform(0, 2 * np.pi, (_RUNS, q))
+        swept = np.sin(phases + 2 * np.pi / _SWEEP * np.arange(_STEPS)[:, None, None])
+        standing = np.sign(np.sin(phases)) * rng.uniform(0.7, 1, (_RUNS, q))
+        self._shapes = np.where(np.arange(_RUNS)[:, None] % 2, swept, standing)
+
+    def rounding(self, statistic: Statistic, threshold: float, rate: float) -> Rounding:
+        """For this statistic, whose alarms are so rare."""
+        usual = _values(statistic, self._healthy)
+
+        def change(signals: Array) -> float:
+            errors = self._errors(signals + self._jitter) @ self._turn.T
+            return _change(
+                usual, _values(statistic, self._healthy + errors), threshold, rate
+            )
+
+        # Each signal gets an equal share of the error, and then all shrink together.
+        large = _LARGE * np.diag(self._units)[:, None, None] * self._shapes[:_SWEEP]
+        errors = self._errors(
+            np.hstack([*(large + self._jitter[:_SWEEP])]), 0 * self._origin
+        )
+        sizes = np.sqrt((errors**2).reshape(len(large), -1).mean(axis=1) * len(large))
+        ranges = np.minimum(_LARGE * self._units / np.maximum(sizes, 1e-20) / 4, 1e30)
+        for _ in range(_HALVINGS):
+            if (moved := change(ranges * self._shapes)) < MOST_CHANGE / 2:
+                break
+            ranges *= np.clip(0.8 * math.sqrt(MOST_CHANGE / 2 / moved), 0.1, 0.6)
+        decades = 10 ** np.floor(np.log10(ranges))
+        return Rounding(change(self._origin), np.floor(ranges / decades) * decades)
+
+    def _errors(self, signals: Array, origin: Array | None = None) -> Array:
+        """Of w, as (runs, steps, directions), from (steps, runs, signals)."""
+        origin = self._origin if origin is None else origin
+        single, double = (
+            self._whitened(signals, origin, dtype) for dtype in ("f4", "f8")
+        )
+        return (single - double).swapaxes(0, 1)
+
+    def _whitened(self, signals: Array, origin: Array, dtype: str) -> Array:
+        F, G, C, D, held, *_ = (table.T.astype(dtype) for table in self._form)
+        signals, p = signals.astype(dtype), len(self._mean)
+        changes = np.diff(signals, axis=0)
+        pushes = changes @ G
+        states = np.zeros((len(changes), signals.shape[1], len(F)), dtype)
+        for k in range(1, len(changes)):
+            states[k] = states[k - 1] @ F + pushes[k - 1]
+        predicted = self._mean.astype(dtype) + states @ C + changes[..., p:] @ D
+        predicted -= (signals[:-1] - origin.astype(dtype)) @ held
+        w = (changes[..., :p] - predicted) @ self._whiten.T.astype(dtype)
+        return np.concatenate([w[:1], w]).astype(float)
+
+
+def _values(statistic: Statistic, w: Array) -> Array:
+    memory = statistic.initial_memory(len(w))
+    return statistic.update(Whitened.of(w), memory, np.inf)[0].ravel()
+
+
+def _change(usual: Array, rounded: Array, threshold: float, rate: float) -> float:
+    """From how far the largest values move, and how steeply the tail falls."""
+    share = max(_TOP, min(2 * rate, 0.5))
+    middle, level = np.quantile(usual, [0.5, 1 - share]).tolist()
+    if threshold <= level:  # so that alarms can simply be counted
+        before, after = (int(np.sum(v > threshold)) for v in (usual, rounded))
+        return float(abs(after - before) / max(before, 1))
+    moves = (rounded - usual)[usual >= level]
+    typical = float(usual[usual >= level].mean())
+    slope = max(math.log(share / max(rate, 1e-300)), 1) / (threshold - level)
+    # An error in w moves a squared length in proportion to its root.
+    spread = float(moves.var()) * (threshold - middle) / max(typical - middle, 1e-9)
+    return math.expm1(min(slope * abs(float(moves.mean())) + slope**2 * spread / 2, 50))

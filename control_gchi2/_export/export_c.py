@@ -1,0 +1,553 @@
+"""The three C files of a detector, as text."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import re
+import textwrap
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._common.base import Array, collected_warnings, warn
+from .._common.estimate import Estimate
+from .._common.progress import takes_progress
+from .._core.observer import ResidualModel
+from .._core.plant import wrapped
+from .._core.statistic import ModelBaseline
+from .._detector.detector import Detector, parts_of, runner_of
+from .._gate.gate import Gate
+from .._missing.tracker import level_fading
+from .._numerics.linalg import deviations, observed_powers
+from .._parts import Parts
+from .._running.runner import Runner
+from .._uncertain import OVERSHOOT
+from .c_tables import (
+    MOST_CHANGE,
+    MOST_UNKNOWNS,
+    Coasting,
+    Form,
+    Rounding,
+    Trial,
+    commented,
+    declarations,
+    filled,
+    form_of,
+    hole_tables,
+    literal,
+    template,
+    z_at,
+)
+from .files import require_writable, write_texts
+
+# Of the bound on what holes have left, in deviations: up to which samples are judged,
+# below which it is dropped, and at which the estimate is worthless.
+_DOUBTS = {"TRUSTED": 0.5, "FORGOTTEN": 1e-7, "LOST": 1e10}
+# A z beyond which the arithmetic is about to overflow, and leave NaN for good.
+_ABSURD = {"double": 1e200, "float": 1e24}
+_FLOAT_SLACK = 1e4  # times the round-off that double is allowed where there is no noise
+_SAMPLES, _FARTHEST = 150, 1e3  # of the self-test; deviations that its outputs may move
+_HOLE, _SLOW, _SPARE = (20, 24), 3, 3  # its rows; a slow sensor's period; alarms
+_EPOCH, _LONGEST_AGE = 4096, 30_000  # samples of an input, which a 16-bit int holds
+_WATCHING = "It follows its error through missing values, and judges what is there."
+_BLIND = (
+    "judges no sample that has a missing value, nor the next few, so under a slow or "
+    "dead sensor it never alarms"
+)
+_ROUND_OFF = 1e-9  # of a sum that should cancel, relative to its terms
+_TYPICAL_ROWS = 20_000
+_RARE = 1e-12  # stands for a rate that is out of reach
+_TOLERANCES = {"double": 1e-9, "float": 2e-3}
+_STARTS = {
+    None: "they are zero",
+    "steady": "the plant is taken to be at rest at the first sample",
+    "estimate": "they are unknown, and the first samples are not judged",
+}
+
+
+def program(detector: Detector, name: str, dtype: str, small: bool) -> dict[str, str]:
+    """Each file's name and content."""
+    parts, runner = parts_of(detector), runner_of(detector)
+    model, whitener, start = parts.model, parts.statistic.whitener, parts.default_start
+    models = [model, *(parts.family.members if parts.family else ())]
+    single = dtype == "float"
+    # A family's allowance depends on the axes, which must then be those of `run`.
+    whiten = whitener.triangular if parts.family else whitener.matrix
+    turn = (
+        whitener.matrix @ np.linalg.inv(whiten)
+        if parts.family
+        else np.eye(whitener.dof)
+    )
+    projection = (
+        np.eye(whiten.shape[1]) if model.projection is None else model.projection
+    )
+    whiten = whiten @ projection
+    forms = [form_of(each, whiten, incremental=single) for each in models]
+    unknowns = len(forms[0].F) + sum(model.plant.D.shape)
+    follows = not small and unknowns <= MOST_UNKNOWNS
+    if follows:
+        in_holes = hole_tables(runner, forms, dtype)
+    else:
+        in_holes = Coasting.of(models, whiten, whitener.moments.cov)._asdict() | _DOUBTS
+        why = (
+            "small=True"
+            if small
+            else f"a plant of over {MOST_UNKNOWNS} states and signals"
+        )
+        warn(f"with {why}, the C {_BLIND}; watch its settling flag")
+    if (in_c := parts.statistic.abilities.in_c) is None:
+        raise ValueError(
+            f"a detector of kind {detector.kind!r} cannot be exported to C"
+        )
+    code = in_c(parts.threshold, turn, len(models))
+    healthy = _typical_run(parts)
+    rounding, rate = None, _rate(detector)
+    if single:
+        trial = Trial(
+            forms[0], parts.offsets, whitener.moments.mean, whiten, turn, healthy
+        )
+        rounding = trial.rounding(
+            parts.statistic, parts.threshold, rate.value if rate else _RARE
+        )
+        _report(rounding, parts)
+
+    (p, m), n = model.plant.D.shape, len(model.plant.A)
+    gate = parts.gate or Gate()
+    taken = m if parts.gate is None else p * p * (gate.typical is not None)
+    sizes = {
+        "OUTPUTS": p,
+        "INPUTS": m,
+        "SIGNALS": p + m,
+        "STATES": len(forms[0].F),
+        "PLANTS": len(models),
+    }
+    tables: dict[str, Any] = {
+        **sizes,
+        "DIRECTIONS": whitener.dof,
+        "ORIGIN": parts.offsets,
+        "PERIOD": np.array(model.plant.periods),
+        "RANGE": rounding and rounding.ranges,
+        **_observer_tables(forms),
+        "MEAN": whitener.moments.mean,
+        "WHITEN": whiten,
+        "OVERSHOOT": OVERSHOOT,
+        **(noiseless := _noiseless(parts, projection, single)),
+        **in_holes,
+        "TURNS": _turns(runner, single),
+        "Z_AT_THRESHOLD": z_at(runner, max(rate.value if rate else 0, _RARE))
+        if follows
+        else 0.0,
+        "EPOCH": _EPOCH,
+        "LONGEST_AGE": _LONGEST_AGE,
+        "TYPICAL": None if gate.typical is None else gate.typical.ravel(),
+        "DEFAULT": None if gate.default is None else gate.default.ravel(),
+        "ABSURD": _ABSURD[dtype],
+        **code.tables,
+    }
+    flags = {
+        "incremental": single,
+        "transformed": single
+        or not all(np.array_equal(f.FROM_PLANT, np.eye(len(f.F), n)) for f in forms),
+        "feedthrough": any(form.D.any() for form in forms),
+        "wraps": any(model.plant.periods),
+        "inputs": m and not parts.gate,
+        "gate": gate.typical is not None,
+        "default": gate.default is not None,
+        "exact": noiseless,
+        "exact_in_holes": noiseless and _is_blind(noiseless["NOISELESS"], model),
+        "family": parts.family,
+        "allowance": parts.family or "allowance" in code.update,
+        "helpers": code.helpers,
+        "unstable": tables.pop("unstable", False),
+        "follows": follows,
+        "shaped": "RUNGS" in tables,
+        "from_rest": start is not None,
+        "biased": any(form.START.any() for form in forms),
+        "filters": n < model.estimated,
+        "unknown_start": start == "estimate",
+    }
+    words = {
+        **sizes,
+        "name": name,
+        "NAME": name.upper(),
+        "dtype": dtype,
+        "TAKEN": taken,
+        "ESTIMATES": n,
+        "estimates": max(n, 1),
+        "threshold": f"({literal(parts.threshold, dtype)})",
+        "start": _STARTS[start],
+        "facts": _facts(parts, rate, rounding),
+        "statistic": commented(parts.statistic.describe()),
+        "memory": _fields(code.memory, name),
+        "k": "[k]" if parts.family else "",
+        "plant": "int k, " if parts.family else "",
+        "which": "k, " if parts.family else "",
+    }
+    words["update"] = _body(code.update, flags | {"in_hole": False}, words, "m w z")
+    in_hole = code.in_hole or "return update(m, w, z);"
+    words["update_in_hole"] = _body(
+        in_hole, flags | {"in_hole": True}, words, "m w z row"
+    )
+    words["holes"] = filled(template("holes.c"), flags, words).strip("\n")
+    blindness = f"This code {_BLIND}." if not follows else _WATCHING
+    words["blindness"] = textwrap.fill(
+        blindness, 88, initial_indent=" * ", subsequent_indent=" * "
+    )
+    words["helpers"] = filled(code.helpers, flags, words).strip("\n")
+
+    def with_tables(file: str, tables: dict[str, Any]) -> str:
+        bare = filled(template(file), flags, words | {"tables": ""})
+        return filled(
+            template(file), flags, words | {"tables": declarations(tables, bare, dtype)}
+        )
+
+    vectors, words["export"] = _vectors(detector, healthy, dtype, follows), "EXPORT_ID"
+    texts = {
+        f"{name}.h": filled(template("detector.h"), flags, words),
+        f"{name}.c": with_tables("detector.c", tables),
+        f"{name}_selftest.c": with_tables("selftest.c", vectors),
+    }
+    digest = hashlib.sha256("".join(texts.values()).encode()).hexdigest()[:7]
+    return {
+        file: text.replace(" EXPORT_ID", f" 0x{digest}") for file, text in texts.items()
+    }
+
+
+def _body(
+    code: str, flags: dict[str, Any], words: dict[str, Any], arguments: str
+) -> str:
+    """Of a function, which need not use all its arguments."""
+    code = filled(code, flags, words).strip("\n")
+    bare = re.sub(r"/\*.*?\*/", "", code, flags=re.DOTALL)
+    unused = [
+        f"(void){a};\n" for a in arguments.split() if not re.search(rf"\b{a}\b", bare)
+    ]
+    return textwrap.indent("".join(unused) + code, "    ")
+
+
+def _typical_run(parts: Parts) -> Array:
+    """A simulated healthy run of the whitened residual w, as (T, dof).
+
+    It is never the recordings' own rows, which an export would give away.
+    """
+    if parts.calibration is None:
+        return ModelBaseline(parts.model).runs()[0].w[0]
+    rng, density = np.random.default_rng(0), parts.calibration.density
+    whitener = parts.statistic.whitener
+    if density is None:
+        return rng.normal(size=(_TYPICAL_ROWS, whitener.dof))
+    return density.sample(_TYPICAL_ROWS, rng) @ whitener.matrix.T
+
+
+def _turns(runner: Runner, single: bool) -> Array:
+    """`Filter.turns`. In float, the period of each output that has them."""
+    each = [filter.turns for filter in runner.filters]
+    if single:
+        each = [
+            turns.any(axis=1) * np.array(runner.parts.model.plant.periods)
+            for turns in each
+        ]
+    return np.array(each if len(each) > 1 else each[0])
+
+
+def _observer_tables(forms: list[Form]) -> dict[str, Array]:
+    """A family has each for every plant, except those that lead to the estimate."""
+    tables = forms[0]._asdict()
+    if len(forms) > 1:
+        for name in tables.keys() - {"TO_PLANT", "PLANT_AT_REST"}:
+            tables[name] = np.array([getattr(form, name) for form in forms])
+    return tables
+
+
+def _noiseless(parts: Parts, projection: Array, single: bool) -> dict[str, Any]:
+    """The test of `Whitener.outside`, unless every direction has noise."""
+    whitener, model = parts.statistic.whitener, parts.model
+    if len(whitener.null) <= model.lost:
+        return {}
+    weights, slack = np.abs(whitener.null), _FLOAT_SLACK if single else 1
+    own, by_level = whitener.slack(0.0), whitener.slack(1.0) - whitener.slack(0.0)
+    return {
+        "NOISELESS_ROWS": len(weights),
+        "NOISELESS": whitener.null @ projection,
+        "SLACK": weights @ own * slack**0.5,
+        "LEVEL_SLACK": weights * by_level * slack,
+        "LEVEL_FADING": level_fading(model),
+    }
+
+
+def _is_blind(rows: Array, model: ResidualModel) -> bool:
+    """Whether no error that a hole can leave shows in these sums of the outputs."""
+    F, G, H, _ = model.innovation_filter
+    responses = observed_powers(F, H, len(F) + 1) @ G
+    shown, sizes = np.abs(rows @ responses), np.abs(rows) @ np.abs(responses)
+    return bool((shown <= _ROUND_OFF * sizes).all())
+
+
+def _fields(memory: Mapping[str, int | None], name: str) -> str:
+    lines = [
+        f"    long {field};"
+        if size is None
+        else f"    {name}_real {field}[{max(size, 1)}];"
+        for field, size in memory.items()
+    ]
+    return "\n".join(lines) or "    char none;"
+
+
+def _report(rounding: Rounding, parts: Parts) -> None:
+    plant = parts.model.plant
+    needed = np.abs(parts.offsets) + np.pad(plant.periods, (0, len(plant.inputs)))
+    tight = int(np.argmax(needed / rounding.ranges))
+    if rounding.change > MOST_CHANGE or (needed > 4 * rounding.ranges).any():
+        warn(
+            f"in dtype='float', rounding moves the false-alarm rate by more than "
+            f"{MOST_CHANGE:.0%}: {[*plant.outputs, *plant.inputs][tight]!r} must stay "
+            f"within ±{rounding.ranges[tight]:g}, and reaches {needed[tight]:g}; take "
+            "its offset off before it becomes a float, or use dtype='double'"
+        )
+
+
+def _rate(detector: Detector) -> Estimate | None:
+    """A threshold that was set by hand may have a rate that is out of reach."""
+    try:
+        return detector.false_alarm_rate
+    except ValueError:
+        return None
+
+
+def _facts(parts: Parts, rate: Estimate | None, rounding: Rounding | None) -> str:
+    """What the header says of the detector."""
+    plant, bound = parts.model.plant, "at most " if parts.family else ""
+    stated = f"{bound}{rate} for each sample" if rate else "too rare to compute"
+    lines = [
+        f"Statistic         {parts.statistic.describe()}",
+        f"Sample time       {plant.period or 'not stated'}",
+        f"Threshold         {parts.threshold:.9g}",
+        f"False-alarm rate  {stated}",
+        "",
+    ]
+    inputs = () if parts.gate else plant.inputs
+    places = [
+        f"{array}[{i}]"
+        for array, names in (("y", plant.outputs), ("u", inputs))
+        for i in range(len(names))
+    ]
+    for j, (place, label) in enumerate(
+        zip(places, [*plant.outputs, *inputs], strict=True)
+    ):
+        notes = (
+            [f"operating point {parts.offsets[j]:.9g}"] if parts.offsets.any() else []
+        )
+        if j < len(plant.periods) and plant.periods[j]:
+            notes.append(f"wraps at {plant.periods[j]:.9g}")
+        if rounding:
+            notes.append(f"range +-{rounding.ranges[j]:g}")
+        lines.append(
+            f"{place:<12} {commented(label)}" + f"  ({'; '.join(notes)})" * bool(notes)
+        )
+    lines += [
+        f"{f'estimate[{i}]':<12} {commented(label)}"
+        for i, label in enumerate(plant.states)
+    ]
+    if rounding:
+        remark = (
+            "In a simulated run at the operating point, rounding to float moved the "
+            f"rate by {rounding.change:.1%}. That stays under {MOST_CHANGE:.0%} while "
+            "each signal is within its range. An angle that keeps turning leaves any "
+            "range, unless it is wrapped and the observer was designed with wrap=."
+        )
+        lines += ["", *textwrap.wrap(remark, 84)]
+    return "\n".join(f" * {commented(line)}".rstrip() for line in lines)
+
+
+def _vectors(
+    detector: Detector, healthy: Array, dtype: str, follows: bool
+) -> dict[str, Any]:
+    """A short log that turns from healthy to faulty, and the statistic over it."""
+    parts = parts_of(detector)
+    (A, B, C, D, L), whitener = parts.model.predictor, parts.statistic.whitener
+    steps, spread = np.arange(_SAMPLES)[:, None], deviations(whitener.moments.cov)
+    w = np.resize(healthy, (_SAMPLES, whitener.dof)) * (1 + 2 * (steps > _SAMPLES // 2))
+    w += np.clip(steps / _SAMPLES - 0.7, 0, None) * 10 * abs(parts.threshold) ** 0.5
+    residuals = whitener.moments.mean + w @ whitener.colouring.T
+    responses = np.abs(whitener.matrix @ np.hstack([D, C @ B, C @ A @ B]))
+    effects = responses.reshape(whitener.dof * 3, -1).max(axis=0)
+    u = np.sin(steps / (3 + np.arange(B.shape[1]))) / np.where(effects > 0, effects, 1)
+    y, state = np.empty(residuals.shape), np.zeros(len(A))
+    for k, residual in enumerate(residuals):
+        y[k] = C @ state + D @ u[k] + residual
+        far = np.abs(y[k] - whitener.moments.mean) > _FARTHEST * spread.max()
+        if k and far.any():
+            y, u = y[:k], u[:k]  # an unstable plant has run away
+            break
+        state = A @ state + B @ u[k] + L @ residual
+    signals, p = np.hstack([y, u]) + parts.offsets, len(C)
+    signals[:, :p] = wrapped(signals[:, :p], np.array(parts.model.plant.periods))
+    exact, signals = signals, signals.astype("f4" if dtype == "float" else "f8")
+    y, u = np.hsplit(signals.astype(float), [p])
+    if len(null := whitener.null) > parts.model.lost:  # Python allows less round-off
+        y = y - (y - exact[:, :p]) @ null.T @ np.linalg.pinv(null).T
+    start = 0 if parts.default_start == "estimate" else None
+    given: dict[str, Any] = {"inputs": u.T if u.size else None, "initial_state": start}
+    if parts.gate is not None:
+        given, signals = {}, signals[:, :p]
+        if parts.gate.typical is not None:
+            cov = (1 + np.sin(steps[..., None]) / 2) * parts.gate.typical
+            given["cov"] = cov = cov[: len(y)].astype(signals.dtype)
+            signals = np.hstack([signals, cov.reshape(len(y), -1)])
+    with collected_warnings():
+        response = detector.run(y.T, **given)
+    expected = response.statistic
+    length = int(np.append(np.isfinite(expected), False).argmin()) or 1
+    slow, hole, well = _SLOW if follows else 1, slice(*_HOLE), _SAMPLES // 2
+    y[hole], y[np.arange(len(y)) % slow > 0, -1] = np.nan, np.nan
+    with collected_warnings():
+        holed = detector.run(y.T, **given).statistic[:length]
+    clear = holed[well:] > parts.threshold + abs(parts.threshold) + 1
+    return {
+        "SLOW": slow,
+        "HOLE_START": hole.start,
+        "HOLE_END": hole.stop,
+        "HEALTHY": well,
+        "MOST_FALSE": 2 * int(np.sum(holed[:well] > parts.threshold * 0.8)) + _SPARE,
+        "FEWEST_CAUGHT": int(clear.sum() > _SPARE and follows),
+        "SAMPLES": length,
+        "TOLERANCE": _TOLERANCES[dtype],
+        "ZERO": np.zeros(len(parts.model.plant.A)),
+        "SIGNALS": signals[:length],
+        "EXPECTED": expected[:length],
+    }
+
+
+# MERGED: Writing a detector's C files, without harm to any others.
+
+
+_STAMP = (
+    "/* Written by control_gchi2.export_c, which replaces it only if unchanged: {} */\n"
+)
+_DTYPES = {
+    "double": "double",
+    "float64": "double",
+    "float": "float",
+    "float32": "float",
+}
+# Headers that the code may need, and that a file of the same name would hide.
+_STANDARD = (
+    "assert complex ctype errno features fenv float inttypes limits locale math setjmp "
+    "signal stdarg stdbool stddef stdint stdio stdlib string tgmath time wchar"
+)
+
+
+@takes_progress
+def export_c(
+    detector: Detector,
+    folder: str | os.PathLike[str],
+    *,
+    name: str = "detector",
+    dtype: str = "double",
+    small: bool = False,
+    progress: bool | None = None,
+) -> list[Path]:
+    """Write a detector as C99, with a self-test to run on the target.
+
+    The code needs no heap and nothing beyond ``<math.h>``, and each step takes a
+    bounded time. It is used as::
+
+        detector_state s;
+        detector_init(&s, NULL);               /* or the first estimate */
+        int alarm = detector_step(&s, y, u);   /* then s.statistic and s.estimate */
+
+    Parameters
+    ----------
+    detector : Detector
+    folder : str or path-like
+        It is made if it does not exist.
+    name : str, optional
+        Of the files, and the prefix of every name in the header.
+    dtype : {"double", "float"}, optional
+        In double, the statistic is that of `Detector.run`. For float, the header
+        states the range of each signal within which the false-alarm rate holds.
+    small : bool, optional
+        Leave out the filter for missing values. The code is then blind in and just
+        after holes, as it is for a plant of over 100 states and signals.
+    progress : bool, optional
+        As in `tune_detector`.
+
+    Returns
+    -------
+    list of pathlib.Path
+        ``NAME.h``, ``NAME.c`` and ``NAME_selftest.c``.
+
+    Raises
+    ------
+    FileExistsError
+        If one of those is there, and was not written by this function or was edited.
+
+    Warns
+    -----
+    AccuracyWarning
+        If rounding to float moves the false-alarm rate by more than 10%, or the
+        code is blind in holes.
+
+    See Also
+    --------
+    Detector.monitor : The same steps in Python.
+    save : A detector as a file that `load` reads.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> detector = ct.ss(0.9, 1, 1, 0, dt=0.01).tune_detector(1e-6, sensor_noise=1)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     [path.name for path in gc.export_c(detector, folder, name="pump")]
+    ['pump.h', 'pump.c', 'pump_selftest.c']
+    """
+    parts_of(detector)
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII):
+        raise ValueError(
+            f"name is {name!r}, which cannot start a name in C; use a letter, and then "
+            "letters, digits and underscores"
+        )
+    if name.lower() in _STANDARD.split():
+        raise ValueError(
+            f"name is {name!r}, whose header would hide C's own; choose another"
+        )
+    if name.lower().endswith("_selftest"):
+        raise ValueError(
+            f"name is {name!r}, whose source would replace another export's "
+            "self-test; choose another"
+        )
+    word = np.dtype(dtype).name if dtype in (np.float32, np.float64) else dtype
+    if not isinstance(word, str) or word not in _DTYPES:
+        raise ValueError(
+            f"dtype is {dtype!r}; pass 'double' or 'float', as C calls them"
+        )
+    if not isinstance(folder, str | os.PathLike):
+        raise TypeError(f"folder is a {type(folder).__name__}; pass a path")
+    if (folder := Path(folder)).exists() and not folder.is_dir():
+        raise NotADirectoryError(f"folder {folder} is a file; name a folder")
+    paths = [folder / f"{name}{end}" for end in (".h", ".c", "_selftest.c")]
+    for path in paths:
+        _require_own(path)
+    texts = program(detector, name, _DTYPES[word], small)
+    folder.mkdir(parents=True, exist_ok=True)
+    write_texts({path: _stamp(texts[path.name]) + texts[path.name] for path in paths})
+    return paths
+
+
+def _stamp(text: str) -> str:
+    return _STAMP.format(hashlib.sha256(text.encode()).hexdigest()[:8])
+
+
+def _require_own(path: Path) -> None:
+    require_writable(path)
+    if path.exists():
+        first, _, rest = path.read_text("utf-8-sig", errors="replace").partition("\n")
+        if first + "\n" != _stamp(rest):
+            ours = first.startswith(_STAMP.partition(",")[0])
+            raise FileExistsError(
+                f"{path} {'was edited' if ours else 'was not written by export_c'}, so "
+                "it is left as it is; move it away, or pass another folder or name"
+            )

@@ -1,0 +1,320 @@
+"""The current file format: objects to and from plain dictionaries."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._arguments.noises import checked_covariance, stored_mixture
+from .._calibration.calibration import Calibration, Kept
+from .._common import checks
+from .._common.base import Array
+from .._common.estimate import Estimate
+from .._core.noise import (
+    FilteredNoise,
+    Noise,
+    checked_filter,
+    from_factors,
+    is_zero,
+    labelled,
+    labels_of,
+    period_of,
+    process_of,
+)
+from .._core.observer import Observer, ResidualModel, model_of
+from .._core.plant import Noises, Plant, read_operating_point
+from .._core.process import Evidence, Factor, Process, evidence_of, with_evidence
+from .._core.residual import Moments
+from .._core.run import Whitener
+from .._detector.detector import (
+    Detector,
+    assemble,
+    known_estimates,
+    parts_of,
+    runner_of,
+)
+from .._gate.gate import Gate
+from .._kinds import Choice
+from .._missing.innovations import TAILS
+from .._missing.patterns import Adjustment
+from .._numerics.dynamics import Dynamics
+from .._parts import Parts
+from .._rates.counting import LAGS
+from .._running.runner import Runner
+from .._uncertain import Family, matrices_of, member
+
+Record: TypeAlias = dict[str, Any]
+_ESTIMATES = "false_alarm_rate", "run_length"
+_PACKED = "<f4"
+_NOISES = "sensor_noise", "process_noise", "joint_noise"
+
+
+def _plain(value: Any) -> Any:
+    """Arrays as lists and named tuples as dictionaries, at any depth."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and value == np.inf:
+        return "inf"  # a run length's limit, for which JSON has no number
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _array(record: Record, key: str, *shape: int) -> Array:
+    array = checks.real_array(record[key], key)
+    if array.shape != shape and (array.size or np.prod(shape)):
+        raise ValueError(f"{key} has shape {array.shape}, not {shape}")
+    return array.reshape(shape)
+
+
+def _write_noise(noise: Noise) -> Record:
+    """Independent parts, each a mixture behind a matrix; and any filter."""
+    process = process_of(noise)
+    F, G, H, J = process.dynamics
+    edges = np.cumsum([source.means.shape[1] for source in process.sources])[:-1]
+    parts = zip(np.hsplit(J, edges), process.sources, strict=True)
+    record: Record = {"parts": [{"matrix": M, **mix._asdict()} for M, mix in parts]}
+    for part, source in zip(record["parts"], process.sources, strict=True):
+        if evidence := evidence_of(source):
+            part["evidence"] = evidence
+    if isinstance(noise, FilteredNoise):
+        record["filter"] = {"A": F, "B": G, "C": H, "dt": period_of(noise)}
+    if labels := labels_of(noise):
+        record["labels"] = list(labels)
+    return _plain(record)
+
+
+def _read_noise(record: Record) -> Noise:
+    """The inverse of `_write_noise`."""
+    noise, labels = _unlabelled_noise(record), record.get("labels", [])
+    if labels and [type(label) for label in labels] != [str] * noise.dim:
+        raise ValueError(
+            f"labels is {labels}; it must name each dimension of the noise"
+        )
+    return labelled(noise, labels)
+
+
+def _unlabelled_noise(record: Record) -> Noise:
+    dim, factors = len(record["parts"][0]["matrix"]), []
+    for part in record["parts"]:
+        mixture = stored_mixture(part)
+        if evidence := part.get("evidence"):
+            samples = checks.integer(evidence["samples"], "samples")
+            mixture = with_evidence(
+                mixture, Evidence(samples, bool(evidence["direct"]))
+            )
+        matrix = _array(part, "matrix", dim, mixture.means.shape[1])
+        factors.append(Factor(matrix, mixture))
+    if (stored := record.get("filter")) is None:
+        return from_factors(factors)
+    n, J = len(stored["A"]), np.hstack([factor.matrix for factor in factors])
+    shapes = {"A": (n, n), "B": (n, J.shape[1]), "C": (dim, n)}
+    F, G, H = (_array(stored, key, *shape) for key, shape in shapes.items())
+    dynamics = checked_filter(Dynamics(F, G, H, J), "filter")
+    period = None if stored["dt"] is None else checks.positive(stored["dt"], "dt")
+    return FilteredNoise(Process(dynamics, (f.mixture for f in factors)), period)
+
+
+def _write_observer(observer: Observer) -> Record:
+    """Plant, gain and noises."""
+    model = model_of(observer)
+    noises: Record = dict(zip(_NOISES, map(_write_noise, model.noises), strict=True))
+    if is_zero(model.noises.joint):  # which would be the largest entry by far
+        noises["joint_noise"] = None
+    return {"plant": _plain(model.plant), "gain": observer.gain.tolist(), **noises}
+
+
+def _read_observer(record: Record) -> Observer:
+    """The inverse of `_write_observer`."""
+    stored = record["plant"]
+    inputs, outputs, states = (
+        tuple(map(str, stored[key])) for key in ("inputs", "outputs", "states")
+    )
+    m, p, n = len(inputs), len(outputs), len(states)
+    shapes = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m)}
+    A, B, C, D = (_array(stored, key, *shape) for key, shape in shapes.items())
+    plant = Plant(A, B, C, D, stored["dt"], inputs, outputs, states, ())
+    plant = Plant.from_system(plant.system()).wrapping(stored["periods"])
+    plant = plant.disturbed(stored["disturbance"])
+    noises = Noises.of(plant, *(record[k] and _read_noise(record[k]) for k in _NOISES))
+    return Observer(plant, noises, _array(record, "gain", len(record["gain"]), p))
+
+
+def _write_family(family: Family) -> Record:
+    return {
+        group: [dict(zip("ABCD", matrices_of(model), strict=True)) for model in models]
+        for group, models in family._asdict().items()
+    }
+
+
+def _read_family(record: Record, nominal: ResidualModel) -> Family:
+    shapes = dict(zip("ABCD", map(np.shape, matrices_of(nominal)), strict=True))
+
+    def read(stored: Record) -> ResidualModel:
+        matrices = (_array(stored, key, *shape) for key, shape in shapes.items())
+        return member(nominal, matrices, "one of its plants")
+
+    return Family(*(tuple(map(read, record[group])) for group in Family._fields))
+
+
+def _write_calibration(parts: Parts) -> Record | None:
+    """The kept samples are packed, since as text they would swamp the file."""
+    if (calibration := parts.calibration) is None:
+        return None
+    kept = calibration.kept and {
+        name: base64.b64encode(values.astype(_PACKED).tobytes()).decode()
+        for name, values in calibration.kept._asdict().items()
+    }
+    record = calibration._asdict() | {"kept": kept}
+    record["gate"] = parts.gate and parts.gate.record()
+    record["longest_runs"] = record.pop("longest_runs")  # last, as the format has it
+    return record
+
+
+def _read_gate(record: Record, p: int) -> Gate:
+    shapes = {
+        "typical": (p, p),
+        "default": (p, p),
+        "factors": (2,),
+        "quantiles": (p, len(TAILS)),
+    }
+    return Gate(
+        **{
+            key: record[key] and _array(record, key, *shape)
+            for key, shape in shapes.items()
+        }
+    )
+
+
+def _read_calibration(record: Record, p: int) -> Calibration:
+    if kept := record["kept"]:
+        scores, residuals = (
+            np.frombuffer(base64.b64decode(kept[name]), _PACKED)
+            for name in Kept._fields
+        )
+        kept = Kept(scores, residuals.reshape(-1, p))
+    arrays = {
+        "autocorrelation": _array(record, "autocorrelation", LAGS, p),
+        "long_run": np.maximum(_array(record, "long_run", p), 1),
+        "density": record["density"] and stored_mixture(record["density"]),
+        "present": _array(record, "present", p),
+        "kept": kept,
+        "longest_runs": record["longest_runs"]
+        and _array(record, "longest_runs", p).astype(int),
+    }
+    fields = {key: value for key, value in record.items() if key != "gate"}
+    return Calibration(**fields | arrays)
+
+
+def _write_detector(detector: Detector) -> Record:
+    """Everything that running needs, so that loading computes no rate."""
+    parts, known = parts_of(detector), known_estimates(detector)
+    record = {
+        "kind": detector.kind,
+        "threshold": detector.threshold,
+        "statistic": parts.statistic.record(),
+        **{name: vars(known[name]) if name in known else None for name in _ESTIMATES},
+        "residual": parts.statistic.whitener.moments,
+        "operating_point": detector.operating_point,
+        "calibration": _write_calibration(parts),
+        "patterns": _write_patterns(runner_of(detector)),
+        "plants": parts.family and _write_family(parts.family),
+    }
+    return _plain(record) | {"observer": _write_observer(detector.observer)}
+
+
+def _read_detector(record: Record) -> Detector:
+    """The inverse of `_write_detector`."""
+    observer = _read_observer(record["observer"])
+    model, residual = model_of(observer), record["residual"]
+    p = len(model.plant.outputs)
+    moments = Moments(
+        _array(residual, "mean", p),
+        _array(residual, "cov", p, p),
+        _array(residual, "scale", p),
+    )
+    checked_covariance(moments.cov + np.diag(1e-12 * moments.scale**2), "cov")
+    kind = Choice.of(record["kind"]).statistic
+    family = record["plants"] and _read_family(record["plants"], model)
+    calibration = gate = None
+    if stored := record["calibration"]:
+        family, calibration = None, _read_calibration(stored, p)
+        gate = stored["gate"] and _read_gate(stored["gate"], p)
+    parts = Parts(
+        model,
+        kind(Whitener(moments), **record["statistic"]),
+        checks.scalar(record["threshold"], "threshold"),
+        read_operating_point(model.plant, record["operating_point"]),
+        family,
+        calibration,
+        gate,
+    )
+    known = {name: Estimate(**record[name]) for name in _ESTIMATES if record[name]}
+    detector = assemble(observer, parts, **known)
+    if record["patterns"]:
+        _read_patterns(record["patterns"], runner_of(detector))
+    return detector
+
+
+def _write_patterns(runner: Runner) -> list[Record]:
+    """What was simulated for the patterns of holes that it has met."""
+    found = vars(runner).get("pattern_thresholds")  # None until a pattern has come
+    usual = runner.parts.statistic
+    return [
+        {
+            "seen": base64.b64encode(seen).decode(),
+            "statistic": None if statistic is usual else statistic.record(),
+            "threshold": threshold,
+            "warning": warning,
+        }
+        for seen, (statistic, threshold, warning) in (
+            found.kept.items() if found else ()
+        )
+    ]
+
+
+def _read_patterns(records: list[Record], runner: Runner) -> None:
+    if runner.parts.calibration is not None:
+        raise ValueError("it is calibrated, but has thresholds for patterns")
+    usual, found = runner.parts.statistic, runner.pattern_thresholds
+    for record in records:
+        own = record["statistic"] and type(usual)(usual.whitener, **record["statistic"])
+        threshold = checks.scalar(record["threshold"], "threshold")
+        found.kept[base64.b64decode(record["seen"])] = Adjustment(
+            own or usual, threshold, record["warning"]
+        )
+
+
+def retuned(detector: Detector) -> Detector:
+    """A detector whose file was edited, with nothing kept that was derived."""
+    parts = parts_of(detector)
+    if parts.calibration is not None:
+        raise ValueError("it was edited, so its calibrated rate no longer holds")
+    return Detector(
+        detector.observer,
+        detector.threshold,
+        kind=detector.kind,
+        plants=detector.plants,
+        operating_point=detector.operating_point,
+        **parts.statistic.settings,
+    )
+
+
+class Type(NamedTuple):
+    """One type of file."""
+
+    cls: type
+    write: Callable[[Any], Record]
+    read: Callable[[Record], Any]
+
+
+TYPES = {
+    "noise": Type(Noise, _write_noise, _read_noise),
+    "observer": Type(Observer, _write_observer, _read_observer),
+    "detector": Type(Detector, _write_detector, _read_detector),
+}

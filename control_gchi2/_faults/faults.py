@@ -1,0 +1,466 @@
+"""Faults: what changes in a plant from some step, the onset, on."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arguments.signals import in_order_of, read_labelled
+from .._arguments.tables import split_unit
+from .._common import checks
+from .._common.base import Array, Immutable
+from .._core.noise import Noise, as_noise, describe
+from .._core.plant import NoiseLike, Noises, Plant
+
+_ENDED = 1e-12  # of a signal's peak: a sine that ends at zero does so only to this
+
+
+class Effect(NamedTuple):
+    """A fault as it acts on one plant: it adds a signal, or one of the others."""
+
+    signal: Array  # (T, p + n), added to y[k] and x[k+1]; the last row holds
+    new_noises: Noises | None = None  # with None for each that stays as it was
+    grows: bool = False  # whether k times the signal's one row is added at step k
+    gains: Array | None = None  # (p + m,), the relative errors of outputs and inputs
+    stuck: int | None = None  # the one of those that keeps its value
+
+    def added(self, steps: int) -> Array:
+        """The first so many rows of what it adds."""
+        rows = held_rows(self.signal, 0, steps)
+        return rows * np.arange(steps)[:, None] if self.grows else rows
+
+
+def held_rows(signal: Array, start: int, length: int) -> Array:
+    """Some rows of a signal whose last row holds for ever."""
+    return signal.take(np.arange(start, start + length), axis=0, mode="clip")
+
+
+class Fault(Immutable):
+    """Base of the faults."""
+
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        parts = []
+        for name, value in vars(self).items():
+            if isinstance(value, Noise):
+                parts.append(f"{name}=<{describe(value)}>")
+            elif isinstance(value, dict):
+                named = (f"{key!r}: <{describe(item)}>" for key, item in value.items())
+                parts.append(f"{name}={{{', '.join(named)}}}")
+            elif isinstance(value, np.ndarray):
+                text = np.array2string(value, precision=6, threshold=12, separator=", ")
+                parts.append(f"{name}={' '.join(text.split())}")
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+class PerSignal(Fault):
+    """Base of the faults that have one number for each output, or for each input."""
+
+    offset: Array
+    signals: tuple[str, ...] | None
+    _labels: tuple[str, ...]  # of a table's row, which must have every signal
+
+    def __init__(
+        self, offset: ArrayLike | Mapping[str, float] | None = None, **named: float
+    ) -> None:
+        if (offset is None) == (not named):
+            raise TypeError(
+                "pass either offset, with a value for each signal, or values by name, "
+                f"as in {type(self).__name__}(current=1)"
+            )
+        given: Any = named or offset
+        if isinstance(given, Mapping):
+            values = [checks.scalar(value, name) for name, value in given.items()]
+            self._set(offset=np.array(values), signals=tuple(given), _labels=())
+        else:
+            array, labels = read_labelled(given, "offset")
+            array = array.ravel() if labels else np.atleast_1d(array)
+            self._set(offset=array, signals=None, _labels=labels)
+
+    def _vector(self, names: tuple[str, ...], of: str) -> Array:
+        """The offset of each of the plant's outputs or inputs, as a column."""
+        if not (signals := self.signals):
+            offset = checks.vector(self.offset, "offset", len(names), of)
+            return in_order_of(names, offset, self._labels, "offset")[:, None]
+        column = np.zeros((len(names), 1))
+        column[placed(self, signals, names, of), 0] = self.offset
+        return column
+
+    def __repr__(self) -> str:
+        if self.signals is None:
+            return super().__repr__()
+        pairs = zip(self.signals, self.offset, strict=True)
+        if all(name.isidentifier() for name in self.signals):
+            text = ", ".join(f"{name}={value:.7g}" for name, value in pairs)
+        else:
+            text = repr({name: float(f"{value:.7g}") for name, value in pairs})
+        return f"{type(self).__name__}({text})"
+
+
+class Bias(PerSignal):
+    """Base of the constant faults."""
+
+    def _scaled(self, factor: float) -> Self:
+        bias = copy.copy(self)
+        bias._set(offset=factor * self.offset)
+        return bias
+
+
+class SensorBias(Bias):
+    """A constant added to the outputs.
+
+    Parameters
+    ----------
+    offset : array_like or dict, optional
+        One value for each output, or values by name.
+    **named : float
+        Values by name. The other outputs stay healthy.
+
+    Attributes
+    ----------
+    offset : ndarray
+    signals : tuple of str or None
+        The name of each value, if they were given by name.
+
+    Examples
+    --------
+    >>> gc.SensorBias(current=0.5)
+    SensorBias(current=0.5)
+    """
+
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
+        offset = self._vector(plant.outputs, "outputs")
+        return AdditiveFault(sensor=offset)._effect(plant, noises)
+
+
+class ActuatorBias(Bias):
+    """A constant added to the inputs, which the observer does not know of.
+
+    Parameters
+    ----------
+    offset : array_like or dict, optional
+        One value for each input, or values by name.
+    **named : float
+        Values by name. The other inputs stay healthy.
+
+    Attributes
+    ----------
+    offset : ndarray
+    signals : tuple of str or None
+        The name of each value, if they were given by name.
+
+    Examples
+    --------
+    >>> gc.ActuatorBias([0, 2])
+    ActuatorBias(offset=[0., 2.])
+    """
+
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
+        offset = self._vector(plant.inputs, "inputs")
+        return AdditiveFault(actuator=offset)._effect(plant, noises)
+
+
+class AdditiveFault(Fault):
+    """Any signals added to the outputs, the inputs or the state update.
+
+    Each is signals x time from the onset on, and its last value holds for ever.
+    End a signal with zero for a fault that passes.
+
+    Parameters
+    ----------
+    sensor, actuator, state : array_like or DataFrame, optional
+        Added to y[k], u[k] and x[k+1]. A table's columns are found by name.
+
+    Examples
+    --------
+    A sensor that drifts away over 100 steps:
+
+    >>> drift = gc.AdditiveFault(sensor=np.linspace(0, 2, 100))
+    """
+
+    sensor: Array | None
+    actuator: Array | None
+    state: Array | None
+    _labels: tuple[tuple[str, ...], ...]  # of each of the three
+
+    def __init__(
+        self,
+        *,
+        sensor: ArrayLike | None = None,
+        actuator: ArrayLike | None = None,
+        state: ArrayLike | None = None,
+    ) -> None:
+        signals = {"sensor": sensor, "actuator": actuator, "state": state}
+        if all(value is None or not np.size(value) for value in signals.values()):
+            raise ValueError("the fault is empty; pass sensor=, actuator= or state=")
+        read = {
+            name: (None, ()) if value is None else read_labelled(value, name)
+            for name, value in signals.items()
+        }
+        self._set(**{name: values for name, (values, _) in read.items()})
+        self._set(_labels=tuple(labels for _, labels in read.values()))
+
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
+        p, eye = len(plant.outputs), np.eye(len(plant.outputs) + len(plant.states))
+        entries = {
+            "sensor": eye[:p],
+            "actuator": np.vstack([plant.D, plant.B]).T,
+            "state": eye[p:],
+        }
+        parts = []
+        for (name, entry), names, labels in zip(
+            entries.items(),
+            (plant.outputs, plant.inputs, plant.states),
+            self._labels,
+            strict=True,
+        ):
+            if (value := getattr(self, name)) is not None:
+                value = in_order_of(names, value, labels, name)
+                rows = checks.time_rows(value, len(entry), name, missing=False)
+                parts.append(rows @ entry)
+        length = max(map(len, parts))
+        signal = np.sum([held_rows(part, 0, length) for part in parts], axis=0)
+        signal[-1] *= np.abs(signal[-1]) > _ENDED * np.abs(signal).max(axis=0)
+        return Effect(signal)
+
+
+class NoiseChange(Fault):
+    """A noise that is replaced by another.
+
+    Parameters
+    ----------
+    sensor_noise, process_noise, joint_noise : optional
+        The new noise, in any form that `design_observer` takes. One that is omitted
+        stays as it was. So does a signal that a dict leaves out. A filtered noise
+        carries on from what the old one had built up, so a drift does not jump.
+        One number is the variance of a single signal; for several, pass one each.
+
+    Examples
+    --------
+    >>> gc.NoiseChange(sensor_noise=4)
+    NoiseChange(sensor_noise=<Gaussian>)
+    """
+
+    sensor_noise: Any
+    process_noise: Any
+    joint_noise: Any
+
+    def __init__(
+        self,
+        *,
+        sensor_noise: NoiseLike | None = None,
+        process_noise: NoiseLike | None = None,
+        joint_noise: NoiseLike | None = None,
+    ) -> None:
+        given = Noises(sensor_noise, process_noise, joint_noise)
+        if all(value is None for value in given):
+            raise ValueError("the fault is empty; pass sensor_noise= or process_noise=")
+        for part, value in given._asdict().items():
+            name = f"{part}_noise"
+            if isinstance(value, Mapping):  # only a plant can put these in order
+                value = {key: as_noise(item, name) for key, item in value.items()}
+            elif value is not None:
+                value = as_noise(value, name)
+            self._set(**{name: value})
+
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
+        given = self.sensor_noise, self.process_noise, self.joint_noise
+        signals = plant.outputs, plant.states, plant.states + plant.outputs
+        parts = zip(given, Noises.of(plant, *given), noises, signals, strict=True)
+        changed = []
+        for value, new, old, names in parts:
+            if isinstance(value, Mapping):
+                new = new + old * [name not in value for name in names]
+            changed.append(None if value is None else new)
+        return Effect(np.zeros((1, sum(plant.C.shape))), Noises(*changed))
+
+
+def placed(
+    fault: Fault, signals: Sequence[str], names: Sequence[str], of: str
+) -> list[int]:
+    """Where the signals that a fault names stand among the plant's."""
+    bare = [split_unit(name)[0] for name in names]  # as of "flow [m3/h]"
+    places = {name: i for i, name in enumerate(bare) if bare.count(name) == 1}
+    places |= {name: names.index(name) for name in names}
+    for name in signals:  # a StateSpace has an underscore for a tag's dot
+        if name not in places and name.replace(".", "_") in places:
+            places[name] = places[name.replace(".", "_")]
+    if unknown := [name for name in signals if name not in places]:
+        keywords = "inputs=, outputs=" if of == "signals" else f"{of}="
+        raise ValueError(
+            f"{fault!r} names {unknown}, but the plant's {of} are {list(names)}; "
+            f"use one of those, or name the plant's with control.ss(..., {keywords})"
+        )
+    return [places[name] for name in signals]
+
+
+def effect_of(
+    fault: Fault, plant: Plant, noises: Noises, *, on_a_log: bool = False
+) -> Effect:
+    """Check an argument called `fault` against a plant and its healthy noises."""
+    source = "SensorBias, ActuatorBias, Drift, AdditiveFault or NoiseChange"
+    checks.instance(fault, Fault, "fault", source)
+    effect = fault._effect(plant, noises)
+    if not on_a_log and (effect.gains is not None or effect.stuck is not None):
+        raise ValueError(
+            f"what {fault!r} does depends on the input, which is not known here; run "
+            "the detector on simulate(detector, steps, inputs, fault=fault), or pass "
+            "the bias that it amounts to at a steady input"
+        )
+    return effect
+
+
+def scaled(bias: Any, factor: float) -> Any:
+    """A multiple of a bias, which names its signals in the same way."""
+    return bias._scaled(factor)
+
+
+# MERGED: Faults that grow, or that depend on the signal which they strike.
+
+
+class Drift(Fault):
+    """A bias that grows by its own size in each unit of time.
+
+    It is zero at the onset, and ``k * dt`` times the bias k samples later. Without a
+    ``dt``, the unit of time is one sample.
+
+    Parameters
+    ----------
+    fault : SensorBias or ActuatorBias
+
+    Attributes
+    ----------
+    fault : SensorBias or ActuatorBias
+
+    Examples
+    --------
+    >>> plant = ct.ss(0, 0, 1, 0, dt=0.5, outputs="level")
+    >>> log = gc.simulate(plant, 5, fault=gc.Drift(gc.SensorBias(level=2)), onset=1)
+    >>> log.outputs.tolist()
+    [0.0, 0.0, 1.0, 2.0, 3.0]
+    """
+
+    fault: Bias
+
+    def __init__(self, fault: SensorBias | ActuatorBias) -> None:
+        if not isinstance(fault, Bias):
+            raise TypeError(
+                f"fault is a {type(fault).__name__}; pass the bias that is added in "
+                "each unit of time, as in Drift(SensorBias(level=0.01))"
+            )
+        self._set(fault=fault)
+
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
+        step = self.fault._effect(plant, noises).signal * (plant.period or 1.0)
+        return Effect(step, grows=True)
+
+    def __repr__(self) -> str:
+        return f"Drift({self.fault!r})"
+
+
+class SensorGain(PerSignal):
+    """Sensors that read too strongly: each gives (1 + error) y, with its noise.
+
+    y is the raw reading, and not its distance from an operating point.
+
+    Parameters
+    ----------
+    offset : array_like or dict, optional
+        The relative error of each output, or errors by name.
+    **named : float
+        Errors by name. The other outputs stay healthy.
+
+    Examples
+    --------
+    >>> gc.SensorGain(level=0.15)
+    SensorGain(level=0.15)
+    """
+
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
+        errors = self._vector(plant.outputs, "outputs")
+        return _depending(plant, gains=np.append(errors, np.zeros(len(plant.inputs))))
+
+
+class ActuatorGain(PerSignal):
+    """Actuators that act too strongly: each gives (1 + error) u.
+
+    u is the raw command. An actuator that loses 30% of its effect has an error of -0.3.
+
+    Parameters
+    ----------
+    offset : array_like or dict, optional
+        The relative error of each input, or errors by name.
+    **named : float
+        Errors by name. The other inputs stay healthy.
+
+    Examples
+    --------
+    >>> gc.ActuatorGain(valve=-0.3)
+    ActuatorGain(valve=-0.3)
+    """
+
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
+        errors = self._vector(plant.inputs, "inputs")
+        return _depending(plant, gains=np.append(np.zeros(len(plant.outputs)), errors))
+
+
+class Stuck(Fault):
+    """A sensor or an actuator that keeps its last value from before the onset.
+
+    Parameters
+    ----------
+    signal : str
+        The name of an output or an input.
+
+    Attributes
+    ----------
+    signal : str
+
+    Examples
+    --------
+    >>> plant = ct.ss(0, 1, 1, 0, dt=1, inputs="valve")
+    >>> log = gc.simulate(plant, 5, [1, 2, 3, 4, 5], fault=gc.Stuck("valve"), onset=2)
+    >>> log.outputs.tolist()
+    [0.0, 1.0, 2.0, 2.0, 2.0]
+    """
+
+    signal: str
+
+    def __init__(self, signal: str) -> None:
+        if not isinstance(signal, str):
+            raise TypeError(
+                f"signal is {signal!r}; pass the name of one output or input, as in "
+                "Stuck('valve')"
+            )
+        self._set(signal=signal)
+
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
+        names = plant.outputs + plant.inputs
+        (place,) = placed(self, [self.signal], names, "signals")
+        return _depending(plant, stuck=place)
+
+    def __repr__(self) -> str:
+        return f"Stuck({self.signal!r})"
+
+
+def _depending(
+    plant: Plant, gains: Array | None = None, stuck: int | None = None
+) -> Effect:
+    return Effect(np.zeros((1, sum(plant.C.shape))), gains=gains, stuck=stuck)
+
+
+def distorted(effect: Effect, signals: Array, first: int, onset: int) -> Array:
+    """(T, k) raw signals under a gain or sticking; `first` counts those before them."""
+    found, own = signals.copy(), slice(first, first + signals.shape[1])
+    if effect.gains is not None:
+        found[onset:] *= 1 + effect.gains[own]
+    if effect.stuck is not None and own.start <= effect.stuck < own.stop:
+        column = found[:, effect.stuck - first]
+        column[onset:] = column[max(onset - 1, 0)]
+    return found

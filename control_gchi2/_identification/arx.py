@@ -1,0 +1,530 @@
+"""Ridge regression of each row of outputs on the rows before it."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+from scipy.linalg import eigh, solve_toeplitz
+from scipy.signal import lfilter
+
+from .._calibration.baseline import blocks
+from .._calibration.flaws import place
+from .._calibration.recordings import Recording
+from .._common import checks
+from .._common.base import Array, count
+from .._core.plant import Plant
+from .._rates.counting import FEWEST_SAMPLES
+
+_ORDERS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32
+_RIDGES = 10.0 ** np.arange(-10, 1.1, 0.5)  # for each row, on signals of unit variance
+# Beyond so many outputs, fewer ridges are tried, and folds within folds are fewer.
+_WIDE, _ROUGH_FOLDS, _FEW_RIDGES = 100, 3, 10.0 ** np.array([-9, -5, -3, -2, -1, 0, 1])
+_MOST_REGRESSORS = 200  # in the search, which bounds its time and the observer's size
+_HIGHEST_BRIDGED = 16  # order where holes are many, since each costs time in its cube
+_WORTH_IT = 0.01  # share of the residual's variance that a higher order must remove
+_EXACT = 1e-10  # share of a signal's variance below which a residual counts as none
+_COMPLETE = 0.3  # share of the rows that must be complete, with those before them
+_STILL = 1e-12  # of a signal's size: a spread below this is round-off
+_CHUNK = 8192  # rows at a time, which bounds the memory
+
+
+class Arx(NamedTuple):
+    """y[k] = constant + the sum of lags[j] (y, u, v)[k - 1 - j], about the mean.
+
+    For each of the `delays` (i, d), v holds signal i of (y, u) from d rows earlier.
+    """
+
+    lags: Array  # (order, p, p + m + delays)
+    constant: Array
+    delays: tuple[tuple[int, int], ...]
+
+    @property
+    def reach(self) -> int:
+        """How many rows back a prediction looks."""
+        return len(self.lags) + max((delay for _, delay in self.delays), default=0)
+
+    def innovations_form(self, blank: Plant, adaptation: float) -> tuple[Plant, Array]:
+        """The plant, and its Kalman gain.
+
+        The first states predict the outputs. A shift register for each delayed signal
+        follows. With an `adaptation` a, the last ones are offsets b of the outputs:
+        y = C x + b + e, and b[k+1] = b[k] + a e[k].
+        """
+        (order, p, _), width = self.lags.shape, sum(blank.D.shape)
+        lengths = {i: max(d for j, d in self.delays if j == i) for i, _ in self.delays}
+        n = order * p + sum(lengths.values()) + p * bool(adaptation)
+        # x[k+1] = F x + G (y, u)
+        F, G, C, own = np.zeros((n, n)), np.zeros((n, width)), np.eye(p, n), order * p
+        F[:own, :own] = np.eye(own, k=p)
+        G[:own], taps = np.hsplit(self.lags.reshape(own, -1), [width])
+        first = own
+        for signal, length in lengths.items():
+            register = slice(first, first + length)
+            F[register, register], G[first, signal] = np.eye(length, k=-1), 1
+            for tap, (i, delay) in zip(taps.T, self.delays, strict=True):
+                F[:own, first + min(delay, length) - 1] += tap * (i == signal)
+            first += length
+        if adaptation:
+            C[:, -p:], G[-p:, :p] = np.eye(p), adaptation * np.eye(p)
+            F[-p:] = np.eye(n)[-p:] - adaptation * C
+        (gain, B), states = np.hsplit(G, [p]), tuple(f"x[{i}]" for i in range(n))
+        return blank._replace(A=F + gain @ C, B=B, C=C, states=states), gain
+
+
+class CrossFit(NamedTuple):
+    """The model of all rows; and each fold's rows, with the model of the others."""
+
+    model: Arx
+    folds: list[tuple[list[slice], Arx]]
+    rows: int
+
+
+class Regression:
+    """The signals of some recordings, standardised, and the models that fit them."""
+
+    signals: list[Array]  # (T, p + m + delays) for each recording
+    _scale: Array  # each column's standard deviation
+    _moves: Array  # whether it has any
+    _ridges: dict[int, Array]  # by order
+    _fits: dict[int, CrossFit]
+
+    def __init__(self, plant: Plant, recordings: list[Recording]) -> None:
+        self.outputs, self.names = len(plant.outputs), plant.outputs + plant.inputs
+        self.delays: tuple[tuple[int, int], ...] = ()  # as in `Arx`
+        fix = "fit a detector for each group of signals that belong together"
+        checks.within_limit(
+            len(self.names), checks.MAX_FITTED_SIGNALS, "signal", "outputs", fix
+        )
+        logs = [
+            log.outputs if log.inputs is None else np.hstack([log.outputs, log.inputs])
+            for log, *_ in recordings
+        ]
+        rows = np.ma.masked_invalid(np.vstack(logs))
+        for name, number in zip(self.names, rows.count(axis=0), strict=True):
+            if number < FEWEST_SAMPLES:
+                raise ValueError(
+                    f"the signal {name!r} has {count(int(number), 'sample')}; record "
+                    f"at least {FEWEST_SAMPLES}, and for a rate q several times 1/q"
+                )
+        self.mean, spread = rows.mean(axis=0).data, rows.std(axis=0).data
+        self._moves = spread > _STILL * np.abs(self.mean)
+        self._scale = np.where(self._moves, spread, 1)
+        standard = ((rows - self.mean) / self._scale).filled(np.nan) * self._moves
+        self.signals = np.split(standard, np.cumsum(list(map(len, logs)))[:-1])
+        self._skipped = [recording.skipped for recording in recordings]
+        self._present = [
+            ~np.isnan(s[:, : self.outputs]).all(axis=1) for s in self.signals
+        ]
+        self._highest, self._ridges = _ORDERS[-1], dict[int, Array]()
+        self._fits = dict[int, CrossFit]()
+        # Slow sensors, or many sensors with holes, leave too few complete rows.
+        for i in np.argsort(rows.count(axis=0), kind="stable"):
+            if self._usable_rows(2) >= self._enough:
+                break
+            self._highest = _HIGHEST_BRIDGED
+            for signals, present in zip(self.signals, self._present, strict=True):
+                signals[present, i] = _bridged(signals[:, i])[present]
+
+    def delayed(self, signal: int, delay: int) -> Regression:
+        """With one more column: this signal so many steps earlier; -1 for later."""
+        other = self._copy()
+        other.delays = (*self.delays, (signal, delay))
+        other._scale = np.append(self._scale, self._scale[signal])
+        other._moves = np.append(self._moves, True)
+        other.signals = []
+        for signals, skipped in zip(self.signals, self._skipped, strict=True):
+            steps = np.cumsum(skipped + 1)
+            rows = np.searchsorted(steps, steps - delay).clip(None, len(steps) - 1)
+            late = np.where(steps[rows] == steps - delay, signals[rows, signal], np.nan)
+            other.signals.append(np.column_stack([signals, late]))
+        return other
+
+    def _with(self, signal: int, values: Array) -> Regression:
+        """With these values of one column, for all recordings in a row."""
+        other, rows = self._copy(), np.vstack(self.signals)
+        rows[:, signal] = values
+        other.signals = np.split(rows, self._starts[1:])
+        return other
+
+    def _copy(self) -> Regression:
+        other = copy.copy(self)
+        other._ridges, other._fits = {}, {}
+        return other
+
+    def gain_of_last(self, order: int | None) -> tuple[float, float]:
+        """By what factor the last column shrinks the residual's generalised variance.
+
+        Also gives the least share of its variance that is left in any direction.
+        """
+        if self._usable_rows(order or 1) < max(self._enough, FEWEST_SAMPLES):
+            return 1.0, 1.0
+        blank = self._with(-1, 0 * np.concatenate([s[:, -1] for s in self.signals]))
+        left = self._best(order)[1]
+        return float(np.prod(blank._best(order)[1] / left)), float(left.min())
+
+    def gain_without(self, signal: int, rows: Array, order: int | None) -> float:
+        """The same factor, for taking these rows of a signal as missing."""
+        values = np.where(rows, np.nan, np.vstack(self.signals)[:, signal])
+        other = self._with(signal, (values - np.nanmean(values)) / np.nanstd(values))
+        if other._usable_rows(order or 1) < FEWEST_SAMPLES:
+            return 1.0
+        return float(np.prod(self._best(order)[1] / other._best(order)[1]))
+
+    def describe(self, signal: int, row: int) -> str:
+        """A signal's value at a row of all recordings, and where that is."""
+        value = self.mean[signal] + self._scale[signal] * np.vstack(self.signals)[row]
+        rounded = round(value[signal] / self._scale[signal], 9) * self._scale[signal]
+        return f"{rounded:g} at {place(self._starts, row)}"
+
+    def centred(self, recording: int, rows: slice) -> Array:
+        """(T, p + m) signals less their mean, with holes bridged."""
+        signals = (self.signals[recording][rows] * self._scale)[:, : len(self.mean)]
+        return np.nan_to_num(np.column_stack([_bridged(each) for each in signals.T]))
+
+    @property
+    def rows(self) -> int:
+        """How many the recordings have in all."""
+        return sum(map(len, self.signals))
+
+    @property
+    def spreads(self) -> Array:
+        """Each output's standard deviation, or one if it is constant."""
+        return self._scale[: self.outputs]
+
+    @property
+    def _starts(self) -> Array:
+        return np.cumsum([0, *map(len, self.signals[:-1])])
+
+    @property
+    def _enough(self) -> float:
+        return _COMPLETE * sum(map(np.count_nonzero, self._present))
+
+    def _usable(self, order: int) -> list[Array]:
+        """Which rows of each recording end a complete window without a gap."""
+        masks = []
+        for signals, skipped in zip(self.signals, self._skipped, strict=True):
+            rows = np.arange(len(signals))
+            starts = np.where(
+                np.isnan(signals).any(axis=1), rows + 1, rows * (skipped > 0)
+            )
+            masks.append(rows - np.maximum.accumulate(starts) >= order)
+        return masks
+
+    def _usable_rows(self, order: int) -> int:
+        return sum(map(np.count_nonzero, self._usable(order)))
+
+    def require_rows(self, order: int) -> None:
+        """Refuse an order that the recordings cannot support."""
+        if (rows := self._usable_rows(order)) < FEWEST_SAMPLES:
+            lower = ", or lower order" if order > 1 else ""
+            raise ValueError(
+                f"the recordings have {count(rows, 'row')} with {order} before them "
+                f"and no hole, and a model needs {FEWEST_SAMPLES}; record longer{lower}"
+            )
+        fix = "lower order, or pass fewer signals"
+        size = order * len(self._scale)
+        size += sum(delay for _, delay in self.delays)
+        checks.within_limit(
+            size, checks.MAX_STATES, "past value", "each prediction", fix
+        )
+
+    def _products(
+        self, order: int, usable: list[Array], *, rough: bool = False
+    ) -> tuple[list[list[slice]], Array]:
+        """The folds, and each one's sum of the outer products of (1, y, the past)."""
+        size = 1 + self.outputs + order * len(self._scale)
+        folds = blocks(usable, _ROUGH_FOLDS) if rough else blocks(usable)
+        products = np.zeros((len(folds), size, size))
+        for total, block in zip(products, folds, strict=True):
+            for signals, mask, own in zip(self.signals, usable, block, strict=True):
+                places = own.start + np.flatnonzero(mask[own])
+                for k in np.split(places, range(_CHUNK, len(places), _CHUNK)):
+                    past = [signals[k - j] for j in range(1, order + 1)]
+                    x = np.column_stack(
+                        [np.ones(len(k)), signals[k, : self.outputs], *past]
+                    )
+                    total += x.T @ x
+        return folds, products
+
+    def _solutions(self, products: Array, ridges: Array) -> Iterator[Array]:
+        """For each ridge, the matrix from (1, y, the past) to the residual."""
+        p, rows, mean = self.outputs, products[0, 0], products[0, 1:] / products[0, 0]
+        cov = products[1:, 1:] / rows - np.outer(mean, mean)
+        values, vectors = eigh(cov[p:, p:])
+        cross = cov[:p, p:] @ vectors
+        for ridge in ridges:
+            slopes = np.hstack(
+                [np.eye(p), -cross / (values.clip(0) + ridge) @ vectors.T]
+            )
+            yield np.column_stack([-slopes @ mean, slopes])
+
+    def _best_ridge(self, products: Array) -> tuple[Array, Array]:
+        """The ridge, and the least variances of the held-out residual's axes."""
+        whole = products.sum(axis=0)
+        ridges = _RIDGES if self.outputs <= _WIDE else _FEW_RIDGES
+        scatter = np.zeros((len(ridges), self.outputs, self.outputs))
+        for own in products:
+            scatter += [M @ own @ M.T for M in self._solutions(whole - own, ridges)]
+        variances = np.linalg.eigvalsh(scatter / whole[0, 0]).clip(_EXACT)
+        best = np.log(variances).mean(axis=1).argmin()
+        return ridges[[best]], variances[best]
+
+    def best_order(self) -> int:
+        """The lowest order that predicts held-out rows about as well as any."""
+        self.require_rows(1)
+        return self._best(None)[0]
+
+    def _best(self, order: int | None) -> tuple[int, Array]:
+        """That order unless one is given, and its variances as in `_best_ridge`."""
+        width = len(self._scale)
+        orders = [order or 1] + [
+            each
+            for each in (() if order else _ORDERS[1:])
+            if each <= self._highest
+            and each * width <= _MOST_REGRESSORS
+            and self._usable_rows(each)
+            >= max(self._enough, each * width, FEWEST_SAMPLES)
+        ]
+        _, products = self._products(orders[-1], self._usable(orders[-1]))
+        sizes = (1 + self.outputs + each * width for each in orders)
+        variances = [self._best_ridge(products[:, :n, :n])[1] for n in sizes]
+        losses = np.log(variances).mean(axis=1)
+        best = np.argmax(losses <= losses.min() + _WORTH_IT)
+        return orders[best], variances[best]
+
+    def residuals(self, order: int) -> tuple[Array, Array]:
+        """The model's residuals, NaN where it lacks rows, and the standard signals."""
+        (lags, constant, _), p = self.fit(order).model, self.outputs
+        signals, usable = np.vstack(self.signals), np.concatenate(self._usable(order))
+        filled = np.nan_to_num(signals) * self._scale
+        residuals = filled[:, :p] - constant
+        for j, slopes in enumerate(lags, 1):
+            residuals[j:] -= filled[:-j] @ slopes.T
+        return np.where(usable[:, None], residuals, np.nan), signals
+
+    def fit(self, order: int, unseen: list[slice] | None = None) -> CrossFit:
+        """The models of this order, without the `unseen` rows of each recording."""
+        if unseen is None and order in self._fits:
+            return self._fits[order]
+        usable = self._usable(order)
+        for mask, rows in zip(usable, unseen or (), strict=False):
+            mask[rows] = False
+        # Without some rows, only the shape of the residual's covariance is wanted.
+        rough = unseen is not None and self.outputs > _WIDE
+        folds, products = self._products(order, usable, rough=rough)
+        whole = products.sum(axis=0)
+        if order not in self._ridges:
+            self._ridges[order] = self._best_ridge(products)[0]
+
+        def model(products: Array) -> Arx:
+            (solution,), p = (
+                self._solutions(products, self._ridges[order]),
+                self.outputs,
+            )
+            solution = -solution * (self._scale * self._moves)[:p, None]
+            lags = solution[:, 1 + p :].reshape(p, order, -1)
+            lags = lags.swapaxes(0, 1) * self._moves / self._scale
+            return Arx(lags, solution[:, 0], self.delays)
+
+        others = [model(whole - own) for own in products]
+        found = CrossFit(
+            model(whole), list(zip(folds, others, strict=True)), int(whole[0, 0])
+        )
+        return self._fits.setdefault(order, found) if unseen is None else found
+
+
+def _bridged(column: Array) -> Array:
+    """With each hole filled by the value before it."""
+    rows = np.arange(len(column))
+    return column[np.maximum.accumulate(rows * ~np.isnan(column))]
+
+
+# MERGED: Signals that act long after a model's order reaches, or within the same sample.
+
+
+LONGEST = 200  # dead time that is promised, in samples; each takes a state
+_SLACK = 24  # by which a dead time may be found too long
+_SEARCHED = 1000  # samples, up to which one is named
+_SPAN = 16  # lags over which a response is summed
+_SHOWS = 0.1  # share of a residual's variance that those must explain
+_WHITENING = 8  # order of the autoregression that whitens a signal
+_MOST_VALUES, _FEWEST_ROWS, _MOST_SOURCES = 2**24, 2**13, 50  # which bound the time
+# Factors by which a residual's variance must shrink, for a delay to be added, to be
+# warned of, and for the same sample to be warned of.
+_WORTH_ADDING, _WORTH_WARNING, _DIRECT = 1.35, 4, 10
+_CONTROLLER = 1e-9  # share of its variance that is left of an exact control law
+
+
+def with_dead_times(
+    regression: Regression, order: int | None
+) -> tuple[Regression, int, list[str]]:
+    """The regression with the delayed signals that it needs, its order, and warnings.
+
+    A residual that correlates with a whitened signal many rows earlier shows a dead
+    time. It is taken in if held-out rows bear it out, and if no `order` is imposed.
+    """
+    names, problems = regression.names, list[str]()
+    while True:
+        own = order or regression.best_order()
+        regression.require_rows(own)
+        shares = _explained(regression, own)
+        if (found := _dead_time(shares, own, regression.rows)) is None:
+            break
+        signal, lag = found
+        delay = max(lag - 1 - (own > 1), 1)
+        longer = regression.delayed(signal, delay)
+        gain, _ = longer.gain_of_last(order)
+        if gain > _WORTH_ADDING and order is None and lag <= LONGEST + _SLACK:
+            regression = longer
+            continue
+        if gain > _WORTH_WARNING:
+            fix = "leave out order=, so that dead times are found"
+            if lag > LONGEST + _SLACK:
+                fix = (
+                    f"dead times over {LONGEST} samples are not fitted, so shift that "
+                    f"column {lag - 1} rows later, or log less often"
+                )
+            problems.append(
+                f"the signal {names[signal]!r} acts about {lag} samples later, beyond "
+                f"the model's reach, which leaves the detector deaf; {fix}"
+            )
+        break
+    p, at_once = regression.outputs, shares[:, :, 0]
+    if at_once[:, p:].max(initial=0) > 0.5:
+        output, j = np.unravel_index(at_once[:, p:].argmax(), at_once[:, p:].shape)
+        gain, left = regression.delayed(p + int(j), -1).gain_of_last(order)
+        if gain > _DIRECT and left > _CONTROLLER:
+            problems.append(
+                f"the input {names[p + j]!r} moves {names[output]!r} within the same "
+                "sample, but a model's inputs act from the next one, which leaves the "
+                "detector deaf; shift that input one row earlier, or if a controller "
+                "sets it from the outputs, make it an output"
+            )
+    return regression, own, problems
+
+
+def _explained(regression: Regression, order: int) -> Array:
+    """(p, signals, lags), each residual's squared correlation with each white signal.
+
+    It is zero for an output's own past, and among many signals for all but inputs.
+    """
+    residuals, signals = regression.residuals(order)
+    (rows, p), width = residuals.shape, len(regression.names)
+    sources = np.arange(p * (width > _MOST_SOURCES), width)
+    rows = min(rows, max(_MOST_VALUES // (p * len(sources) + 1), _FEWEST_ROWS))
+    lags = min(_SEARCHED, rows // 4) if len(sources) else 1
+    size = fft.next_fast_len(rows + lags, real=True)
+    of_residuals = fft.rfft(_unit(residuals[:rows].T), size)
+    shares = np.zeros((p, width, lags), "f4")
+    for j in sources:
+        source = fft.rfft(_unit(_whitened(signals[:rows, j])), size).conj()
+        shares[:, j] = fft.irfft(of_residuals * source, size)[:, :lags] ** 2
+    shares[range(p), range(p)] = 0
+    return shares
+
+
+def _unit(series: Array) -> Array:
+    """Scaled to unit length along the last axis, with zero for what is missing."""
+    series = np.nan_to_num(series)
+    return (series / (np.linalg.norm(series, axis=-1)[..., None] + 1e-300)).astype("f4")
+
+
+def _whitened(signal: Array) -> Array:
+    """What an autoregression leaves unpredicted of a signal's steps."""
+    steps = np.nan_to_num(np.diff(signal, prepend=np.nan))
+    cov = np.array([steps[j:] @ steps[: len(steps) - j] for j in range(_WHITENING + 1)])
+    if not cov[0]:
+        return steps
+    slopes = solve_toeplitz(np.append(cov[0] * (1 + 1e-9), cov[1:-1]), cov[1:])
+    return np.asarray(lfilter(np.append(1, -slopes), 1, steps))
+
+
+def _dead_time(shares: Array, order: int, rows: int) -> tuple[int, int] | None:
+    """The signal and the first lag of the strongest response beyond the order."""
+    late = shares[:, :, order + 1 :]
+    if late.shape[2] <= _SPAN:
+        return None
+    sums = late.cumsum(axis=2)
+    sums[:, :, _SPAN:] = sums[:, :, _SPAN:] - sums[:, :, :-_SPAN]
+    if sums.max() < _SHOWS + 4 * _SPAN / rows:
+        return None
+    output, signal, _ = np.unravel_index(sums.argmax(), sums.shape)
+    # A signal that repeats shows again after each period, so take the earliest.
+    own, sums = late[output, signal], sums[output, signal]
+    end = int(np.argmax(sums > 0.7 * sums.max()))
+    start = max(end - _SPAN, 0)
+    near = own[start : end + _SPAN]
+    level = max(near.max() / 10, min(math.log(rows) / rows, near.max() / 2))
+    return int(signal), order + 1 + start + int(np.argmax(near > level))
+
+
+# MERGED: Signals that spoil a fitted model without standing out in its residual.
+
+
+_ONE_WAY, _FEWEST_STEPS = 0.995, 50  # of a total's steps: their share, and their number
+_STRAIGHT = 0.995  # correlation with time of a total whose noise hides its steps
+_UNIT_ROOT = 14.1  # T (1 - pole) at Dickey and Fuller's 5% level
+_FAR = 3  # times the range of the middle 90% of a signal
+_VARIANCE_RATIO_TO_WARN = (
+    1.2  # factor by which a residual's variance shrinks without such rows
+)
+
+
+def running_totals(regression: Regression) -> Iterator[str]:
+    """Signals that only rise, or only fall, which a model pulls back to their mean."""
+    for j, name in enumerate(regression.names):
+        values = max((s[np.isfinite(s[:, j]), j] for s in regression.signals), key=len)
+        steps = (steps := np.diff(values))[steps != 0]
+        if len(steps) < _FEWEST_STEPS:
+            continue
+        trend = np.corrcoef(values, np.arange(len(values)))[0, 1]
+        if abs(trend) > _STRAIGHT or np.mean(steps * trend > 0) > _ONE_WAY:
+            yield (
+                f"the signal {name!r} keeps {'rising' if trend > 0 else 'falling'}, as "
+                "a running total does, so later logs will leave the model's range and "
+                "alarm; pass its change from row to row, or leave it out"
+            )
+
+
+def wandering(regression: Regression, plant: Plant, *, averages: bool) -> Iterator[str]:
+    """An output that the fitted plant cannot tell from an integrator's.
+
+    The model pulls it back to its recorded mean, so the residual gains an offset as it
+    wanders off. That of one integrator is small, and only a statistic that `averages`
+    feels it. Any statistic feels that of two.
+    """
+    poles, vectors = np.linalg.eig(plant.A)
+    slow = regression.rows * np.abs(1 - poles) < _UNIT_ROOT
+    if np.count_nonzero(slow) >= (1 if averages else 2):
+        shares = np.abs(plant.C @ vectors[:, slow]).T / regression.spreads
+        name = plant.outputs[shares.argmax() % len(plant.outputs)]
+        yield (
+            f"the signal {name!r} wanders in these logs, like a position, and does "
+            "not settle. If it goes far outside their range, the detector may "
+            "alarm many times too often; pass adapt=, such as 200, or record longer"
+        )
+
+
+def wild_inputs(regression: Regression, order: int | None) -> Iterator[str]:
+    """Far values that nothing responds to, so that the model ignores their input."""
+    for j in range(regression.outputs, len(regression.names)):
+        values = np.concatenate([signals[:, j] for signals in regression.signals])
+        low, middle, high = np.nanquantile(values, [0.05, 0.5, 0.95])
+        squares = np.nan_to_num(values - middle) ** 2
+        far = squares > (_FAR * (high - low)) ** 2
+        if high == low or 2 * squares[far].sum() <= squares.sum():
+            continue
+        if regression.gain_without(j, far, order) > _VARIANCE_RATIO_TO_WARN:
+            worst = int(squares.argmax())
+            yield (
+                f"the input {regression.names[j]!r} is far off at "
+                f"{count(int(far.sum()), 'row')}, such as "
+                f"{regression.describe(j, worst)}, and the outputs do not respond. The "
+                "model then ignores that input, which leaves the detector deaf; if "
+                "those are error codes, set them to NaN"
+            )

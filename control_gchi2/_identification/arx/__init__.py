@@ -1,1 +1,0 @@
-"""A predictor and its detector, from logs alone."""

@@ -1,1 +1,0 @@
-"""The noises of a known plant, from its logs."""

@@ -1,0 +1,158 @@
+"""The cumulative sum of z."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._common import checks
+from .._common.base import Array
+from .._core.run import Whitened, Whitener
+from .._core.statistic import Abilities, Attribution, CCode, Statistic, Step
+from .._numerics.chains import CusumChain
+
+_DRIFT = 1.5  # times the mean of z; about the best for a variance that doubles
+_LONG_RUN = 128  # steps, from which a closed form is worth trying
+_BLOCK = 2**14  # steps of one walk, which keeps it small
+_PRECISE = 1e6  # the size of a walk that loses no digits that matter
+_FEW_RUNS = 32  # up to which Python's floats beat one NumPy call for each step
+_HUGE = 1e300  # stands for an infinite increment, since 0 * inf is NaN
+_SHORTEST_SPAN = 100  # samples; covers the single large z that a diffusion omits
+_CROSSINGS = 3  # of the whole range at the mean slope, to forget the start
+_IN_C = """
+real sum = m->sum[0] + z - DRIFT;
+
+sum = sum > 0 ? sum : 0;
+m->sum[0] = sum > ${NAME}_THRESHOLD ? 0 : sum;
+return sum;
+"""
+
+
+class Cusum(Statistic):
+    """S = max(0, S + z - drift), which is reset to zero after an alarm."""
+
+    kind, setting_names, resets, lowest = "cusum", ("drift",), True, 0.0
+    drift: float
+
+    def __init__(self, whitener: Whitener, drift: float | None = None) -> None:
+        drift = _DRIFT * whitener.dof if drift is None else drift
+        self._set(whitener=whitener, drift=checks.positive(drift, "drift"))
+
+    @property
+    def abilities(self) -> Abilities:
+        """A chain solves it on independent samples."""
+        return Abilities(
+            of_z=True,
+            in_c=lambda *_: CCode(_IN_C, {"DRIFT": self.drift}, {"sum": 1}),
+            attribution=Attribution(empties=lambda S, top: (S == 0) | (top < S)),
+            chain=lambda law, before: CusumChain(law, self.drift),
+            stepper=self._stepper,
+            paths=True,
+        )
+
+    def initial_memory(self, runs: int) -> Array:
+        """A sum of zero."""
+        return np.zeros((runs, 1))
+
+    def update(
+        self, samples: Whitened, memory: Array, threshold: float | Array
+    ) -> tuple[Array, Array]:
+        """The sums, which a missing sample leaves as they are."""
+        increments, absent = samples.z - self.drift, np.isnan(samples.z)
+        increments[absent] = 0
+        values = cumulative_sums(increments, memory[..., 0], threshold)
+        after = np.where(values[..., -1] > threshold, 0, values[..., -1])
+        if absent.any():
+            values[..., absent] = np.nan
+        return values, after[..., None]
+
+    def _stepper(self, memory: Array, threshold: float) -> Step:
+        total = float(memory.item())
+
+        def step(z: float) -> float:
+            nonlocal total
+            value = max(total + (z - self.drift), 0.0)
+            total = 0.0 if value > threshold else value
+            return value
+
+        return step
+
+    def memory_span(self, threshold: float) -> int:
+        """The time to cross its range, by its mean slope or else by diffusion."""
+        dof = self.whitener.dof
+        slope, diffusion = abs(dof - self.drift), threshold**2 / (2 * dof)
+        crossing = _CROSSINGS * threshold / slope if slope else np.inf
+        return _SHORTEST_SPAN + int(min(crossing, diffusion))
+
+
+def cumulative_sums(
+    increments: Array, start: Array, threshold: float | Array, *, saturate: bool = False
+) -> Array:
+    """Page's sums of (runs, T) increments, which go on from zero after an alarm.
+
+    If they `saturate`, they go on from the threshold instead.
+    """
+    restart = threshold if saturate and threshold < np.inf else None
+    runs = len(increments)
+    if infinite := increments.max() > _HUGE:
+        increments = np.minimum(increments, _HUGE)
+    if start.ndim == 1 and runs <= _FEW_RUNS:
+        each = zip(increments, start.tolist(), strict=True)
+        sums = np.array([_one_run(*run, threshold, restart) for run in each])
+    else:
+        steps = _page(np.ascontiguousarray(increments.T), start, threshold, restart)
+        sums = np.moveaxis(steps, 0, -1)
+    return np.where(sums < _HUGE, sums, np.inf) if infinite else sums
+
+
+def _one_run(increments: Array, total: float, threshold: Any, restart: Any) -> Array:
+    parts = []
+    for start in range(0, len(increments), _BLOCK):
+        parts.append(
+            _block(increments[start : start + _BLOCK], total, threshold, restart)
+        )
+        last = float(parts[-1][-1])
+        total = last if last <= threshold else restart or 0.0
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _block(increments: Array, total: float, threshold: Any, restart: Any) -> Array:
+    if len(increments) < _LONG_RUN:
+        return _stepwise(increments, total, threshold, restart)
+    # Without an alarm, the sum is how far a walk is above its lowest point.
+    walk = increments.cumsum()
+    sums = walk - np.minimum(np.minimum.accumulate(walk), -total)
+    peak = sums.max()
+    if not (peak <= _PRECISE and walk.min() > -_PRECISE):
+        return _stepwise(increments, total, threshold, restart)
+    if peak > threshold:
+        # An alarm only lowers the sum, so its effect ends with that excursion.
+        starts = np.flatnonzero(np.append(True, sums[:-1] == 0))
+        alarming = np.maximum.reduceat(sums, starts) > threshold
+        redo = np.repeat(alarming, np.diff(starts, append=len(sums)))
+        sums[redo] = _stepwise(
+            increments[redo], total if redo[0] else 0.0, threshold, restart
+        )
+    return sums
+
+
+def _stepwise(increments: Array, total: float, threshold: Any, restart: Any) -> Array:
+    """The recursion, on floats."""
+    sums, threshold, restart = [], float(threshold), float(restart or 0)
+    for increment in increments.tolist():
+        total = 0.0 if total < -increment else total + increment
+        sums.append(total)
+        if total > threshold:
+            total = restart
+    return np.array(sums)
+
+
+def _page(increments: Array, total: Array, threshold: Any, restart: Any) -> Array:
+    """The recursion, on arrays of runs, with the steps on the first axis."""
+    sums, zeros = np.empty((len(increments), *total.shape)), np.zeros(total.shape)
+    for increment, row in zip(increments, sums, strict=True):
+        np.maximum(np.add(total, increment, out=row), zeros, out=row)
+        below = row <= threshold
+        total = row * below if restart is None else (row - restart) * below + restart
+    return sums

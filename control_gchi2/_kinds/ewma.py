@@ -1,0 +1,332 @@
+"""The exponentially weighted moving average of the residual."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.signal import lfilter
+
+from .._common import checks
+from .._common.base import Array
+from .._core.residual import Moments
+from .._core.run import Whitened, Whitener
+from .._core.statistic import (
+    Abilities,
+    Attribution,
+    Baseline,
+    CCode,
+    HoleStep,
+    SquaredLength,
+    Statistic,
+    Step,
+)
+from .._missing.innovations import Correction, Incomplete, MissingData
+from .._numerics.chains import Autoregression, Law
+from .._numerics.dynamics import Dynamics, LinearFilter
+from .._numerics.linalg import deviations, for_rows, whitening
+from .._uncertain import least_square
+from .blame import blurred_squares, squares
+
+_FORGOTTEN = 1e-4  # share of the variance that the start may still account for
+_IGNORED = 1e3  # times its variance, at which a direction adds nothing to a length
+_LEAST_SMOOTHING = 1e-6  # a memory of `checks.MAX_HORIZON` samples
+_REMEMBERED = 512  # kinds of row in holes, whose matrices a stepper keeps
+_IN_C = """
+/* RESCALE gives the average unit covariance. */
+for (int k = 0; k < PLANTS; k++) {
+    real *average = m->average + k * DIRECTIONS;
+    for (int i = 0; i < DIRECTIONS; i++) {
+        real newest = dot(RESCALE[i], w + k * DIRECTIONS, DIRECTIONS);
+        average[i] += SMOOTHING * (newest - average[i]);
+    }
+}
+return isinf(z) ? z : squared_length(m->average, DIRECTIONS);
+"""
+_IN_HOLE = """
+/* The average stands still in the directions that the row does not show. So it keeps
+ * its covariance, and what the row shows of it is judged. */
+real shown[PLANTS * OUTPUTS] = {0};
+
+for (int k = 0; k < PLANTS; k++) {
+    real *average = m->average + k * DIRECTIONS, old[DIRECTIONS], own[DIRECTIONS];
+
+    for (int a = 0; a < DIRECTIONS; a++)
+        old[a] = dot(UNSCALE[a], average, DIRECTIONS);
+    for (int i = 0; i < row->count; i++) {
+        real step = row->values[k][i] - dot(row->view[i], old, DIRECTIONS);
+        for (int a = 0; a < DIRECTIONS; a++)
+            average[a] += SMOOTHING * step * dot(RESCALE[a], row->view[i], DIRECTIONS);
+    }
+    for (int a = 0; a < DIRECTIONS; a++)
+        own[a] = dot(UNTURN[a], average, DIRECTIONS);
+    for (int i = 0; i < row->count; i++)
+        shown[k * OUTPUTS + i] = dot(row->view[i], own, DIRECTIONS);
+}
+return as_rare(squared_length(shown, OUTPUTS), row);
+"""
+
+
+class Ewma(Statistic):
+    """m' inv(cov) m, for m[k] = (1 - smoothing) m[k-1] + smoothing (r[k] - mean).
+
+    The memory is m. While an output is missing, its average stands still and is left
+    out of the statistic, or a sensor that died on an outlier would alarm for ever.
+    """
+
+    kind, setting_names = "ewma", ("smoothing",)
+    resets, lowest = False, 0.0
+    smoothing: float
+    cov: Array  # of m in steady state, in the outputs' units
+    _white: Array  # from m to its whitened form
+
+    def __init__(self, whitener: Whitener, smoothing: float, cov: ArrayLike) -> None:
+        smoothing, p = _checked_smoothing(smoothing), len(whitener.moments.mean)
+        cov = checks.matrix(cov, "the average's cov", (p, p), "outputs x outputs")
+        white = whitening(whitener.matrix @ cov @ whitener.matrix.T).matrix
+        if len(white) < whitener.dof:
+            raise ValueError(
+                f"with smoothing {smoothing:g} the average has no noise left in some "
+                "direction; pass a larger smoothing"
+            )
+        self._set(whitener=whitener, smoothing=smoothing, cov=cov)
+        self._set(_white=white @ whitener.matrix)
+
+    @classmethod
+    def build(cls, baseline: Baseline, **settings: Any) -> Self:
+        """With the covariance that the average has in the baseline."""
+        smoothing = _checked_smoothing(settings.get("smoothing"))
+        whitener = baseline.whitener
+        cov = baseline.filtered_cov(_average(smoothing, np.eye(whitener.dof)))
+        return cls(whitener, smoothing, whitener.colouring @ cov @ whitener.colouring.T)
+
+    def record(self) -> dict[str, Any]:
+        """With what it has learned."""
+        return {"smoothing": self.smoothing, "cov": self.cov}
+
+    @property
+    def abilities(self) -> Abilities:
+        """It is the squared length of a filtered w, and so has exact rates."""
+        return Abilities(
+            least=self._least,
+            in_c=self._in_c,
+            attribution=Attribution(self._shares),
+            squared_length=SquaredLength(self._whitened_average),
+            chain=self._chain,
+            smoothing=self.smoothing,
+            stepper=self._stepper,
+            hole_stepper=self._hole_stepper,
+        )
+
+    @cached_property
+    def _whitened_average(self) -> Dynamics:
+        return _average(self.smoothing, self._white @ self.whitener.colouring)
+
+    def initial_memory(self, runs: int) -> Array:
+        """An average of zero."""
+        return np.zeros((runs, len(self.cov)))
+
+    @cached_property
+    def _filter(self) -> LinearFilter:
+        average = _average(self.smoothing, self.whitener.colouring)
+        return LinearFilter(average.transform(self._white))
+
+    def update(
+        self, samples: Whitened, memory: Array, threshold: float
+    ) -> tuple[Array, Array]:
+        """In and after holes, the value of a complete run that is just as rare."""
+        w, z, incomplete = samples
+        if incomplete is None:
+            white, memory = self._filter(w, memory)
+            values = np.einsum("rta,rta->rt", white, white)
+        else:
+            m = self._averages(samples, memory[0])
+            values = self._as_rare(m[None], incomplete, lambda w: Whitened.of(w).z[0])
+            memory = m[-1:].copy()
+        if not (finite := np.isfinite(z)).all():
+            values = np.where(finite, values, z)
+        return values, memory
+
+    def _least(
+        self, members: Sequence[Whitened], memory: Array, threshold: float
+    ) -> tuple[Array, Array]:
+        """From an average for each plant, since their errors average out too."""
+        _, z, incomplete = members[0]
+        m = np.array(
+            [self._averages(*own) for own in zip(members, memory, strict=True)]
+        )
+        if incomplete is None:
+            return least_square(m @ self._own.triangular.T)[None], m[:, -1].copy()
+        values = self._as_rare(m, incomplete, least_square)
+        return np.where(np.isnan(z), z, values), m[:, -1].copy()
+
+    def _shares(self, samples: Whitened, memory: Array) -> Array:
+        """Each output's part of the average's squared length."""
+        m, incomplete = self._averages(samples, memory[0]), samples.incomplete
+        own = self._own
+        if incomplete is None:
+            return squares(m @ own.matrix.T, own)
+        (table, index, *_), white = incomplete, self._in_holes(incomplete.table)[0]
+        pull = for_rows(white.swapaxes(1, 2), index, for_rows(white, index, m))
+        there = table.seen.take(index, axis=0)
+        m = np.where(there, m, pull @ self.cov)  # what the other outputs suggest
+        return blurred_squares(m @ own.matrix.T, pull @ own.colouring, own) * there
+
+    def _averages(self, samples: Whitened, start: Array) -> Array:
+        """The average m after each sample of one run, as (T, p)."""
+        (w, _, incomplete), keep = samples, 1 - self.smoothing
+        if incomplete is None:
+            centred, weights = w[0] @ self.whitener.colouring.T, [self.smoothing]
+            return lfilter(weights, [1, -keep], centred, axis=0, zi=keep * start[None])[
+                0
+            ]
+        table, index, centred, *_ = incomplete
+        assert table.average is not None
+        m = table.average.weights.take(index, axis=0) * centred
+        for i, present in enumerate(table.seen.T.take(index, axis=1)):
+            own, _ = lfilter([1], [1, -keep], m[present, i], zi=[keep * start[i]])
+            m[:, i] = np.append(start[i], own)[present.cumsum()]
+        return m
+
+    @cached_property
+    def _own(self) -> Whitener:
+        """The whitener of m."""
+        return Whitener(
+            Moments(np.zeros(len(self.cov)), self.cov, deviations(self.cov))
+        )
+
+    def _stretch(self, assumed: Array) -> Array:
+        """From the steady covariance that the filter takes m to have, to `cov`.
+
+        They differ if logs have shown the residual to be correlated.
+        """
+        if np.allclose(assumed, self.cov, rtol=1e-6, atol=0):
+            return np.eye(len(assumed))
+        if not len(self.whitener.null):
+            return _nearest_stretch(assumed, self.cov)
+        # Directions without noise are left as they are.
+        W, eye = self.whitener.matrix, np.eye(len(assumed))
+        inner = _nearest_stretch(W @ assumed @ W.T, W @ self.cov @ W.T)
+        return np.asarray(eye + self.whitener.colouring @ (inner @ W - W))
+
+    def _in_holes(
+        self, table: MissingData, stretch: Array | None = None
+    ) -> tuple[Array, MissingData]:
+        """The (entries, p, p) matrices that whiten m, and the table as it is for m."""
+        assert table.average is not None
+        stretch = self._stretch(table.average.steady) if stretch is None else stretch
+        extra = stretch @ table.average.extra @ stretch.T
+        added = np.einsum("uaa->ua", extra) / (self.cov.diagonal() + 1e-300)
+        if len(null := self.whitener.null) and table.kept is None:
+            # Averages that stood still have left the subspace with noise. That is no
+            # evidence, so a complete row gives it no weight.
+            off = np.linalg.pinv(null)
+            ignored = _IGNORED * off @ (null @ extra @ null.T) @ off.T
+            extra = extra + ignored * np.reshape(table.seen.all(axis=1), (-1, 1, 1))
+        return self._own.partial(table.seen, extra), table._replace(
+            added=added, kept=None
+        )
+
+    def _as_rare(
+        self, m: Array, incomplete: Incomplete, length: Callable[[Array], Array]
+    ) -> Array:
+        """The `length` of whitened (plants, T, p) averages, on the usual scale."""
+        (white, table), index = self._in_holes(incomplete.table), incomplete.entries
+        return incomplete.quantiles(length(for_rows(white, index, m)), index, table)[
+            None
+        ]
+
+    def _hole_stepper(self, memory: Array, threshold: float) -> HoleStep:
+        m, stretch = memory[0], None
+
+        @lru_cache(maxsize=_REMEMBERED)
+        def prepared(row: Correction) -> tuple[Array, Array, Array, Callable]:
+            nonlocal stretch
+            table, average = row.table, row.table.average
+            assert average is not None
+            stretch = self._stretch(average.steady) if stretch is None else stretch
+            entry = np.eye(len(m)) if table.kept is None else table.kept[0]
+            white, own = self._in_holes(table, stretch)
+            rarity = row.quantiles.of_entry(own) if table.seen.any() else row.rarity
+            return average.decay[0], average.weights.T * entry, white[0], rarity
+
+        def step(row: Correction, centred: Array, values: Array) -> float:
+            nonlocal m
+            decay, entry, white, rarity = prepared(row)
+            w = white.dot(m := decay * m + entry.dot(centred))
+            return float(rarity(float(w.dot(w))))
+
+        return step
+
+    def _stepper(self, memory: Array, threshold: float) -> Step:
+        keep, average = 1 - self.smoothing, self._white @ memory[0]
+        gain = self.smoothing * self._white @ self.whitener.colouring
+
+        def step(w: Array) -> float:
+            nonlocal average
+            average = keep * average + gain.dot(w)
+            return float(average.dot(average))
+
+        return step
+
+    def _in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
+        white = self._own.triangular if plants > 1 else self._white
+        rescale = white @ self.whitener.colouring @ turn
+        left, _, right = np.linalg.svd(rescale)
+        tables = {
+            "SMOOTHING": self.smoothing,
+            "RESCALE": rescale,
+            "UNSCALE": np.linalg.inv(rescale),
+            "UNTURN": (left @ right).T,
+        }
+        memory = {"average": plants * self.whitener.dof}
+        return CCode(_IN_C, tables, memory, in_hole=_IN_HOLE)
+
+    def progress(self, memory: Array, threshold: float) -> Array:
+        """Its latest value."""
+        return super().progress(memory @ self._white.T, threshold)
+
+    def memory_span(self, threshold: float) -> int:
+        """Until the variance of its start has died away."""
+        keep = 1 - self.smoothing
+        return math.ceil(math.log(_FORGOTTEN) / math.log(keep**2)) if keep else 0
+
+    def _chain(self, law: Law, before: Law | None) -> Autoregression:
+        entry = self.smoothing * self._white @ self.whitener.colouring
+        step = Law(law.mixture.transform(entry))
+        return Autoregression(step, 1 - self.smoothing)
+
+
+def _average(smoothing: float, entry: Array) -> Dynamics:
+    """The filter from w to the average of ``entry @ w``, whose state is that too."""
+    keep = (1 - smoothing) * np.eye(len(entry))
+    return Dynamics(keep, smoothing * entry, keep, smoothing * entry)
+
+
+def _nearest_stretch(cov: Array, wanted: Array) -> Array:
+    """A matrix that turns one covariance into another, mixing the signals least."""
+    roots = []
+    for each in cov, wanted:
+        units = np.where(each.diagonal() > 0, deviations(each), 1)
+        values, vectors = np.linalg.eigh(each / np.outer(units, units))
+        roots.append(units[:, None] * vectors * np.sqrt(values.clip(1e-12)) @ vectors.T)
+    return roots[1] @ np.linalg.inv(roots[0])
+
+
+def _checked_smoothing(smoothing: Any) -> float:
+    if smoothing is None:
+        raise ValueError(
+            "kind='ewma' needs smoothing=, the weight of the newest sample; 0.05 "
+            "averages over about 40 samples"
+        )
+    value = checks.scalar(smoothing, "smoothing")
+    if not _LEAST_SMOOTHING <= value <= 1:
+        raise ValueError(
+            f"smoothing is {value:g}; it is the weight of the newest sample, so pass a "
+            f"number from {_LEAST_SMOOTHING:g} to 1, such as 2 / n to average n samples"
+        )
+    return value

@@ -1,0 +1,499 @@
+"""Getting at tables: several of them by key, and lazy ones."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import control as ct
+import narwhals as nw
+import numpy as np
+
+from .._arguments.signals import refuse_long_format, signals_of
+from .._arguments.tables import (
+    Table,
+    are_default,
+    are_placeholders,
+    array_of,
+    clock_name,
+    find,
+    is_counter_name,
+    is_row,
+    keyed,
+    listed,
+    signal_names,
+    split_stamp,
+    table_of,
+    text_of,
+    time_columns,
+)
+from .._common import checks
+from .._common.base import Array, DataWarning, collected_warnings, count, warn
+from .._core.plant import Plant
+from .._numerics.linalg import observed_powers
+from .stamps import (
+    Stamps,
+    Timing,
+    given_stamps,
+    in_unit,
+    named_column,
+    report_leftover_clock,
+    seconds_in,
+    table_stamps,
+)
+
+
+def paired(recordings: Any, **others: Any) -> list[Any]:
+    """Recordings and what goes with each, as lists in the same order, by any keys."""
+    own = keyed(recordings)
+    found = [listed(recordings) if own is None else list(own.values())]
+    for name, value in others.items():
+        theirs = own if value is recordings else keyed(value)
+        if own and isinstance(value, Mapping) and value.keys() == own.keys():
+            theirs = dict(value)
+        if own is None or theirs is None:
+            found.append(listed(value) if theirs is None else list(theirs.values()))
+        elif odd := own.keys() ^ theirs.keys():
+            raise ValueError(
+                f"outputs and {name} differ in the keys of their recordings, such as "
+                f"{min(odd, key=repr)!r}; pass the same recordings in both"
+            )
+        else:
+            found.append([theirs[key] for key in own])
+    return found
+
+
+def collected(values: Sequence[Any], plant: Plant | None, time: Any) -> list[Any]:
+    """With each lazy table read once, for a plant's signals alone if it names them."""
+    done: dict[int, Any] = {}
+
+    def eager(value: Any) -> Any:
+        if type(value) is list and value and _is_lazy(value[0]):
+            return list(map(eager, value))
+        if _is_lazy(value) and id(value) not in done:
+            done[id(value)] = _collect(value, plant, time)
+        return done.get(id(value), value)
+
+    return list(map(eager, values))
+
+
+def _is_lazy(value: Any) -> bool:
+    module = type(value).__module__.partition(".")[0]
+    if module in ("builtins", "numpy", "pandas"):
+        return False
+    return isinstance(nw.from_native(value, pass_through=True), nw.LazyFrame)
+
+
+def _collect(value: Any, plant: Plant | None, time: Any) -> Any:
+    frame = nw.from_native(value)
+    schema = frame.collect_schema()
+    labels = schema.names()
+    if plant and any(
+        names and all(find(labels, names)) for names in (plant.outputs, plant.inputs)
+    ):
+        wanted = [
+            *plant.outputs,
+            *plant.inputs,
+            *([time] if isinstance(time, str) else []),
+        ]
+        needed = {i for own in find(labels, wanted) for i in own} | {
+            *split_stamp(tuple(labels))
+        }
+        kept = [
+            label
+            for i, label in enumerate(labels)
+            if i in needed or clock_name(label)[0] or schema[label].is_temporal()
+        ]
+        value = value[kept] if hasattr(value, "npartitions") else frame.select(kept)
+    if hasattr(value, "npartitions"):  # Dask, whose index narwhals would drop
+        return value.compute()
+    return nw.from_native(value).collect().to_native()
+
+
+# MERGED: Whether the inputs of a python-control response are the plant's.
+
+
+_STEPS = 100  # that are compared, beyond those that the initial state can explain
+_MISFIT = 1e-4  # relative; above the error of an ODE solver's output
+
+
+def may_be_other_system(
+    plant: Plant, response: ct.TimeResponseData, y: Array, u: Array
+) -> bool:
+    """Whether a system made this response, and the plant from no state would have."""
+    if response.sysname is None or not np.isfinite(y.sum() + u.sum()):
+        return False
+    start = int(np.argmax(y.any(axis=1) | u.any(axis=1)))
+    n = len(plant.A)
+    y, u = (a[start : start + _STEPS + n] for a in (y, u))
+    state, rest = np.zeros(n), y - u @ plant.D.T
+    with np.errstate(all="ignore"):
+        for k in range(len(y)):
+            rest[k] -= plant.C @ state
+            state = plant.A @ state + plant.B @ u[k]
+        free = observed_powers(plant.A, plant.C, len(y))[: len(y)].reshape(y.size, n)
+        if not np.isfinite(free.sum() + rest.sum()):
+            return True
+    misfit = rest.ravel() - free @ np.linalg.lstsq(free, rest.ravel(), rcond=None)[0]
+    return bool(np.abs(misfit).max() > _MISFIT * np.abs(y).max())
+
+
+# MERGED: A recording in any container, matched to a plant's signals.
+
+
+_EMPTY_FROM = 100  # rows without a value, from which a signal is not just slow
+_FIND_TIME = Timing()
+
+
+class Log(NamedTuple):
+    """One recording, with time down the rows and NaN for what is missing."""
+
+    outputs: Array
+    inputs: Array | None  # None where they are at the operating point throughout
+    stamps: Stamps | None = None
+    index: Any = None  # of the user's table, if pandas held it
+    given: Array | None = None  # the outputs as they came, if a `Gate` rescaled them
+    labels: Sequence[Any] = ()  # of the user's tables
+
+
+def part_of(log: Log, rows: slice) -> Log:
+    """The signals of some rows."""
+    return Log(log.outputs[rows], None if log.inputs is None else log.inputs[rows])
+
+
+def read_log(
+    plant: Plant, outputs: Any, inputs: Any, timing: Timing = _FIND_TIME
+) -> Log:
+    """Check one recording."""
+    if type(outputs) is not np.ndarray:
+        outputs, inputs = collected(paired(outputs, inputs=inputs), plant, timing.time)
+        if _is_several(plant, outputs):
+            raise ValueError(
+                "outputs holds several recordings; run each on its own, or if they are "
+                "chunks of one, give them in turn to a monitor's step"
+            )
+    table = table_of(outputs, "outputs")
+    y = _signals(plant, outputs, table, "outputs", timing)
+    if not len(y):
+        raise ValueError("outputs holds no samples; pass at least one")
+    u = other = None
+    if inputs is None:
+        if plant.B.any() or plant.D.any():
+            u = _inputs_within(plant, outputs, table, y, timing)
+    elif plant.inputs:
+        other = table if inputs is outputs else table_of(inputs, "inputs")
+        if other is None and (np.isscalar(inputs) or getattr(inputs, "ndim", 1) == 0):
+            level = checks.real_array(inputs, "inputs", missing=True)
+            u = np.broadcast_to(level, (len(y), len(plant.inputs)))
+        else:
+            u = _signals(plant, inputs, other, "inputs", timing)
+    if u is not None and len(u) == 1 < len(y) and _are_constants(plant, other or table):
+        u = np.broadcast_to(u, (len(y), len(plant.inputs)))
+    if u is not None and len(u) != len(y):
+        raise ValueError(
+            f"inputs has {count(len(u), 'sample')} but outputs has {len(y):,}; pass "
+            "both for the same steps"
+        )
+    if table is None and other is None and timing.time is None and timing.unit is None:
+        return Log(y, u)
+    stamps = _stamps(plant, table, None if other is table else other, timing, len(y))
+    index: Any = None if table is None else table.index
+    labels = [label for own in (table, other) if own for label in own.labels]
+    indexed = hasattr(index, "nlevels") and np.shape(index) == (len(y),)
+    return Log(y, u, in_unit(stamps, timing), index if indexed else None, None, labels)
+
+
+def read_logs(
+    plant: Plant, outputs: Any, inputs: Any, timing: Timing = _FIND_TIME
+) -> list[Log]:
+    """Check one recording, or several."""
+    *both, times = paired(outputs, inputs=inputs, time=timing.time)
+    outputs, inputs = collected(both, plant, timing.time)
+    if not _is_several(plant, outputs):
+        return [read_log(plant, outputs, inputs, Timing(times, timing.unit))]
+    each = (
+        _for_each(value, name, len(outputs))
+        for value, name in ((inputs, "inputs"), (times, "time"))
+    )
+    return [
+        read_log(plant, y, u, Timing(time, timing.unit))
+        for y, u, time in zip(outputs, *each, strict=True)
+    ]
+
+
+def _are_constants(plant: Plant, table: Table | None) -> bool:
+    """Whether the table has a single number for each input."""
+    return table is not None and all(
+        places and np.isscalar(table.columns[places[0]])
+        for places in find(table.labels, plant.inputs)
+    )
+
+
+def _for_each(value: Any, name: str, recordings: int) -> Any:
+    if value is None or np.isscalar(value):
+        return [value] * recordings
+    if not isinstance(value, list | tuple) or len(value) != recordings:
+        raise ValueError(
+            f"outputs lists {count(recordings, 'recording')}; pass {name} as a list "
+            "of the same length"
+        )
+    return value
+
+
+def _is_several(plant: Plant, value: Any) -> bool:
+    """Whether a list holds recordings, rather than the rows or signals of one."""
+    if not isinstance(value, list | tuple) or hasattr(value, "_asdict") or not value:
+        return False
+    # A list of flat arrays is one recording's signals, if there are several of those.
+    flat, labels = len(plant.outputs) == 1 and len(value) > 1, []
+    for item in value:
+        if (table := table_of(item, "outputs")) is None:
+            shape = np.shape(item) if hasattr(item, "shape") else _list_shape(item)
+            if len(shape) < 2 - flat or shape == (1,):
+                return False
+        elif is_row(table) or (table.single and not flat):
+            return False
+        elif table.single:
+            labels += table.labels
+    return not labels or len(find(labels, plant.outputs)[0]) != 1
+
+
+def _list_shape(item: Any) -> tuple[int, ...]:
+    """The shape of nested lists, without converting them."""
+    if not isinstance(item, list | tuple | range):
+        return np.shape(item)
+    return len(item), *(_list_shape(item[0]) if item else ())
+
+
+def _signals(
+    plant: Plant, value: Any, table: Table | None, argument: str, timing: Timing
+) -> Array:
+    """The plant's outputs or inputs as (T, signals)."""
+    names, others = plant.outputs, plant.inputs
+    if argument == "inputs":
+        names, others = others, names
+    rows = signals_of(
+        value, table, names, argument, others, named_column(table, timing)
+    )
+    if len(rows) >= _EMPTY_FROM:
+        for i in np.flatnonzero(np.isnan(rows[0])):
+            if np.isnan(rows[:, i]).all():
+                warn(
+                    f"{argument} has no value at all for {names[i]!r}; check it",
+                    DataWarning,
+                )
+    return rows
+
+
+def _inputs_within(
+    plant: Plant, outputs: Any, table: Table | None, y: Array, timing: Timing
+) -> Array | None:
+    """The inputs, if `outputs` holds them too."""
+    labels = [] if table is None else table.labels
+    found = find(labels, plant.outputs + plant.inputs)
+    named = all(found[len(plant.outputs) :])
+    response = isinstance(outputs, ct.TimeResponseData)
+    if not named and not (
+        response
+        and outputs.ninputs == len(plant.inputs)
+        and not any(found[: len(plant.outputs)])
+    ):
+        warn(
+            f"inputs was not given, so {list(plant.inputs)} are taken as zero (or the "
+            "operating point); pass them, or inputs=0 if that is right",
+            DataWarning,
+        )
+        return None
+    u = _signals(plant, outputs, table, "inputs", timing)
+    if not response:
+        return u
+    if not named and any(labels):
+        cause = "are not named as the plant's"
+    elif are_default(plant.inputs) and may_be_other_system(plant, outputs, y, u):
+        cause = "have default names and do not follow the plant's model"
+    else:
+        return u
+    warn(
+        f"the response's signals {[text_of(label) for label in labels]} {cause}, but "
+        "its inputs are taken for the plant's; if it is of a closed loop, they are "
+        "not, so pass the plant's own inputs",
+        DataWarning,
+    )
+    return u
+
+
+def _stamps(
+    plant: Plant, table: Table | None, other: Table | None, timing: Timing, length: int
+) -> Stamps | None:
+    """The stamps that the user gave, or those of the outputs, or of the inputs."""
+    tables, signals = [t for t in (table, other) if t], plant.outputs + plant.inputs
+    seconds_in(timing.unit)
+    if isinstance(timing.time, bool | np.bool_):
+        if not timing.time:
+            return None
+    elif timing.time is not None:
+        return given_stamps(tables, timing, length)
+    stamps = table and table_stamps(table, signals, timing, length)
+    if other is not None:
+        with collected_warnings():  # its flaws are mostly those of the outputs again
+            theirs = table_stamps(other, signals, timing, length)
+        if stamps and theirs:
+            _check_same_rows(stamps, theirs, plant.period)
+        if theirs and theirs.unit != "rows" and (not stamps or stamps.unit == "rows"):
+            stamps = theirs
+    if stamps and stamps.unit != "rows":
+        return stamps
+    if timing.unit is not None or timing.time:
+        raise ValueError(
+            f"{'time' if timing.unit is None else 'time_unit'} is given, but the "
+            "recording shows no time stamps; pass them, or their column's name, as "
+            "time="
+        )
+    # Columns that were taken in order are not left over.
+    if table and length > 1 and all(find(table.labels, plant.outputs)):
+        report_leftover_clock(table, signals, plant.period)
+    return stamps or None
+
+
+def _check_same_rows(ours: Stamps, theirs: Stamps, period: float | None) -> None:
+    """Report two tables that place their rows differently."""
+    for values, unit, *_ in ours, theirs:
+        if unit == "rows" and values[0] == 0 and values[-1] == len(values) - 1:
+            return  # numbered afresh
+    allowed = 0 if ours.unit == "rows" else (period or 0) / 2
+    if (
+        ours.unit == theirs.unit
+        and (np.abs(ours.values - theirs.values) > allowed).any()
+    ):
+        warn(
+            "inputs and outputs differ in their index or time stamps, but their rows "
+            "are paired in order; align them first, for example with pandas.merge_asof",
+            DataWarning,
+        )
+
+
+# MERGED: The signals and sample time of a plant that is known only by its logs.
+
+
+_GAP, _PAUSE = 1.75, 100  # median steps that break regular rows, and irregular ones
+_STRAY = 0.01  # share of repeated stamps, under which they are rows logged twice
+
+
+def read_unknown(
+    outputs: Any, inputs: Any, dt: Any, timing: Timing, *, regular: bool = True
+) -> tuple[Plant, list[Log]]:
+    """A plant without states that has the logs' signals, and the logs."""
+    if dt is not None and dt is not True:
+        dt = checks.positive(dt, "dt")
+    *both, times = paired(outputs, inputs=inputs, time=timing.time)
+    outputs, inputs = collected(both, None, times)
+    timing = timing._replace(time=times)
+    each = _recordings(outputs)
+    u, inputs = _inputs(each, outputs, inputs, timing)
+    y = [name for name in _names(each, "outputs", timing) if name not in u]
+    if not y:
+        raise ValueError(
+            "outputs holds no signal besides the time and the inputs; pass the "
+            "measured signals"
+        )
+    if len(y) == 1 and not u:  # python-control has no such StateSpace
+        u, inputs = ["u[0]"], 0
+    names, p, m = tuple(signal_names([*y, *u])), len(y), len(u)
+    A, B, C, D = (np.zeros(shape) for shape in ((0, 0), (0, m), (p, 0), (p, m)))
+    plant = Plant(A, B, C, D, dt or True, names[p:], names[:p], (), (0.0,) * p)
+    logs = read_logs(plant, outputs, inputs if m else None, timing)
+    return plant._replace(dt=dt or _sample_time(logs, regular)), logs
+
+
+def _inputs(
+    each: list[Any], outputs: Any, inputs: Any, timing: Timing
+) -> tuple[list[str], Any]:
+    """The inputs' names, and what holds their values."""
+    if inputs is None and isinstance(each[0], ct.TimeResponseData):
+        return _names(each, "inputs", timing), outputs
+    inputs = [inputs] if isinstance(inputs, str) else inputs
+    if inputs is None or np.isscalar(inputs):
+        return [], None
+    listing = isinstance(inputs, list | tuple)
+    if not (listing and all(isinstance(name, str) for name in inputs)):
+        own = inputs if listing and len(each) > 1 else _recordings(inputs)
+        return _names(own, "inputs", timing), inputs
+    table = table_of(each[0], "outputs")
+    labels = [] if table is None else list(map(text_of, table.labels))
+    if not all(places := find(labels, inputs)):
+        raise ValueError(
+            f"inputs names {list(inputs)}, but outputs has the columns {labels}; name "
+            "some of those, or pass the inputs' values"
+        )
+    return [labels[own[0]] for own in places], outputs
+
+
+def _recordings(value: Any) -> list[Any]:
+    """The items of a list if they are recordings, rather than rows or signals."""
+    if not isinstance(value, list | tuple) or hasattr(value, "_asdict") or not value:
+        return [value]
+    table = table_of(value[0], "a recording")
+    if table is not None and not table.single:
+        return [value] if is_row(table) else list(value)
+    if np.ndim(value[0]) != 1:
+        return list(value) if np.ndim(value[0]) else [value]
+    # Flat arrays are one signal's recordings if they differ in length or share a name.
+    names = {getattr(item, "name", None) for item in value}
+    one = len(set(map(np.size, value))) > 1 or (len(names) == 1 and None not in names)
+    return list(value) if one else [value]
+
+
+def _names(items: list[Any], argument: str, timing: Timing) -> list[str]:
+    """The recordings' labels for the outputs or inputs, or else default names."""
+    if isinstance(items[0], ct.TimeResponseData):
+        return list(getattr(items[0], f"{argument[:-1]}_labels") or ())
+    if (table := table_of(items[0], argument)) is None:
+        shape = checks.real_array(items[0], argument, missing=True).shape
+        if len(shape) == 2 and shape[0] > shape[1] > 1:
+            raise ValueError(
+                f"{argument} has shape {shape} but must be signals x time; transpose it"
+            )
+        labels = [""] * (shape[0] if len(shape) > 1 and shape[1] > 1 else 1)
+    else:
+        refuse_long_format(table, (), argument, named_column(table, timing))
+        others = [table_of(item, argument) for item in items[1:]]
+        clocks = {*time_columns(table, ()), *named_column(table, timing)}
+        labels = [
+            text_of(label)
+            for i, label in enumerate(table.labels)
+            if table.single or not (i in clocks or _only_counts(table, i, others))
+        ]
+    if are_placeholders(labels):
+        return [
+            f"{'y' if argument == 'outputs' else 'u'}[{i}]" for i in range(len(labels))
+        ]
+    return labels
+
+
+def _only_counts(table: Table, i: int, others: list[Table | None]) -> bool:
+    """Whether a column numbers the rows, or tells the recordings apart."""
+    label, column = table.labels[i], array_of(table.columns[i])
+    if is_counter_name(label) and column.dtype.kind in "iu":
+        return bool(np.mean(column[1:] > column[:-1]) > 0.9)
+    columns = [column] + [
+        array_of(other.columns[other.labels.index(label)])
+        for other in others
+        if other is not None and label in other.labels
+    ]
+    levels = [own[0] for own in columns if len(own) and (own == own[0]).all()]
+    return len(levels) == len(columns) and len(set(levels)) > 1
+
+
+def _sample_time(logs: list[Log], regular: bool) -> float | bool:
+    """The usual step of the time stamps; True if there are none."""
+    stamps = [log.stamps for log in logs if log.stamps is not None]
+    timed = [np.diff(s.values) for s in stamps if s.unit not in ("rows", "count")]
+    steps = np.concatenate([np.empty(0), *timed])
+    if not (steps > 0).any():
+        return True
+    # Gaps do not count, but the repeats of stamps coarser than the period do.
+    if np.mean(steps == 0) < _STRAY:
+        steps = steps[steps != 0]
+    gap = np.median(steps[steps > 0]) * (_GAP if regular else _PAUSE)
+    usual = steps[(steps >= 0) & (steps < gap)].mean()
+    return float(f"{usual:.6g}")

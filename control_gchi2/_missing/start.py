@@ -1,0 +1,225 @@
+"""Where an observer starts: at a given state, at rest, or knowing nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._arguments.signals import read_vector
+from .._common import checks
+from .._common.base import Array
+from .._core.observer import ResidualModel
+from .._core.plant import wrapped
+from .._numerics.linalg import deviations, lyapunov
+from .kalman import BLIND, Kalman
+
+GUESSED = 1e4  # added variance, in steady variances, of an output that is only guessed
+_SLIGHT = 1.0  # energy of a transient, in variances, that is not worth a move
+
+
+def read_start(model: ResidualModel, initial_state: Any) -> Array | str:
+    """The first estimate in the model's coordinates, or "steady" or "estimate".
+
+    None stands for a plant that starts at zero.
+    """
+    if initial_state is None:
+        return mean_start(model)
+    if isinstance(initial_state, str):
+        if initial_state not in ("steady", "estimate"):
+            raise ValueError(
+                f"initial_state is {initial_state!r}; pass a state, 'steady' or "
+                "'estimate'"
+            )
+        # A disturbance leaves no plant at rest.
+        return initial_state if model.projection is None else "estimate"
+    state, names = np.zeros(len(model.gain)), model.plant.states
+    if np.isscalar(initial_state):
+        state[: len(names)] = checks.scalar(initial_state, "initial_state")
+    else:
+        # The states of the noises' filters may be given too.
+        if len(names) < model.estimated == np.size(initial_state):
+            names += tuple(f"x[{i}]" for i in range(len(names), model.estimated))
+        state[: len(names)] = read_vector(
+            initial_state, names, "initial_state", "states"
+        )
+    x = model.basis.inverse @ state
+    return x + mean_start(model) if len(names) < model.estimated else x
+
+
+def mean_start(model: ResidualModel) -> Array:
+    """The estimate of a plant at zero that leaves the error at its steady mean.
+
+    Noises with a mean bias the estimate: E[x - xh] = b. A start from xh = 0 would
+    alarm until that has built up, so xh = (0, the noise filters' mean states) - b.
+    """
+    n, (F, _, H, _) = len(model.plant.A), model.dynamics
+    x = model.basis.inverse[:, n:] @ model.noisy_plant.noise.state.mean
+    if not (x := x - model.state.mean).any():
+        return np.zeros(len(x))
+    energy = np.diag(H @ lyapunov(F, np.outer(x, x)) @ H.T)
+    return x * (energy > _SLIGHT * model.output().cov.diagonal()).any()
+
+
+def at_rest(model: ResidualModel, row: Array) -> Array:
+    """The estimate x = F x + G (y, u) if this row had held for ever."""
+    F, G, _, _ = model.residual_filter
+    return np.linalg.solve(np.eye(len(F)) - F, G @ np.nan_to_num(row))
+
+
+def diffuse(model: ResidualModel, view: Array, x: Array) -> tuple[Array, Array]:
+    """A first guess, and an error covariance so large that the next rows overrule it.
+
+    The states of a noise's filter are only as unknown as that noise lets them be.
+    """
+    n = len(model.plant.A)
+    if n == model.estimated:
+        return x, np.diag(
+            BLIND / 10 / len(view) / np.where(view > 0, view, np.inf) ** 2
+        )
+    (T, inverse), (mean, cov) = model.basis, model.noisy_plant.noise.state
+    plant, noise = np.hsplit(inverse, [n])
+    shown = view @ np.abs(plant)
+    root = plant * (BLIND / 10 / max(n, 1)) ** 0.5 / np.where(shown > 0, shown, np.inf)
+    x = plant @ T[:n] @ x + noise @ (mean - T[n:] @ model.state.mean)
+    return x, root @ root.T + noise @ cov @ noise.T
+
+
+def recentred(kalman: Kalman, periods: Array, x: Array, E: Array, y: Array) -> Array:
+    """Move x to explain those of the outputs y that it only guesses.
+
+    A diffuse E is finite, so an output that is large enough would pass for a surprise.
+    """
+    C = kalman.predictor.C
+    residual = wrapped(y - C @ x, periods) / kalman.units
+    shown = (C / kalman.units[:, None])[used := ~np.isnan(residual)]
+    variances, axes = np.linalg.eigh(shown @ E @ shown.T)
+    weights = axes.T @ residual[used] / np.where(variances > GUESSED, variances, np.inf)
+    return np.asarray(x + E @ shown.T @ axes @ weights)
+
+
+# MERGED: Outputs that wrap around, such as angles.
+
+
+_Result = TypeVar("_Result", bound=tuple[Any, ...])
+_UNSEEN = 0.01  # deviations by which a whole turn may move the residual
+
+
+def whole_turns(model: ResidualModel, cov: Array) -> Array:
+    """(p, n), the change of the estimate that each output's whole turn comes to.
+
+    That is its state at rest under y = period. It is zero for an output that does not
+    wrap, or whose turns the plant remembers, as a spring would.
+    """
+    (F, G, H, J), periods = model.innovation_filter, np.diag(model.plant.periods)
+    turns = np.linalg.solve(np.eye(len(F)) - F, G[:, : len(cov)] @ periods)
+    left = np.abs(H @ turns + J[:, : len(cov)] @ periods)
+    slack = _UNSEEN * deviations(cov)[:, None] + 1e-12 * periods.max()
+    return np.asarray(turns * (left <= slack).all(axis=0)).T
+
+
+class TooManyTurns(Exception):
+    """The turns were guessed wrongly more often than was allowed."""
+
+
+def on_nearest_turns(
+    run: Callable[[Array], _Result], rows: Array, periods: Array, tries: float = np.inf
+) -> _Result:
+    """``run(rows)``, with each wrapping output on the turn nearest to its prediction.
+
+    The result starts with the residuals. The turns are guessed from the outputs' steps,
+    and mended in place at the first wrong one, at most so many `tries`.
+    """
+    if not len(columns := np.flatnonzero(periods)):
+        return run(rows)
+    for i in columns:
+        _unwrap(rows[:, i], periods[i], 0.0)
+    while (tries := tries - 1) >= 0:
+        result = run(rows)
+        turns = np.nan_to_num(np.round(result[0][:, columns] / periods[columns]))
+        turns *= ~np.isnan(rows[:, columns])
+        if not turns.any():
+            return result
+        first = int(turns.any(axis=1).argmax())
+        for i, wrong in zip(columns, turns[first], strict=True):
+            if wrong:
+                rows[first, i] -= wrong * periods[i]
+                known = np.flatnonzero(~np.isnan(rows[: first + 1, i]))[-4:]
+                speeds = np.diff(rows[known, i]) / np.diff(known)
+                speed = float(np.median(speeds)) if len(speeds) else 0.0
+                _unwrap(rows[first:, i], periods[i], speed)
+    raise TooManyTurns
+
+
+def _unwrap(values: Array, period: float, speed: float) -> None:
+    """In place, so that each value is within half a period of where `speed` leads."""
+    rows = np.flatnonzero(~np.isnan(values))
+    turns = np.round((np.diff(values[rows]) - speed * np.diff(rows)) / period)
+    values[rows[1:]] -= period * turns.cumsum()
+
+
+# MERGED: Standing in for inputs that a log lacks.
+
+
+class Held(NamedTuple):
+    """What is known of each input from the rows so far."""
+
+    value: Array  # the latest that was logged
+    age: Array  # steps since then
+    # (5, m), the largest of: -u; u; a change between consecutive rows; a change across
+    # a hole, for each step; and what consecutive changes leave unexplained of that.
+    peaks: Array
+
+
+def nothing_held(size: int) -> Held:
+    """Before the first row, the inputs are taken to be at the operating point."""
+    return Held(np.zeros(size), np.zeros(size), np.full((5, size), np.nan))
+
+
+def hold(held: Held, u: Array) -> tuple[Array, Array | None, Held]:
+    """Fill (T, m) inputs with their last values. Also gives their errors' variances."""
+    u = np.asfortranarray(u)  # all that follows goes down the columns
+    least, before = u.min(axis=0), held.value + 0 * held.peaks[0]  # NaN before any
+    if not np.isnan(least).any() and not held.age.any():
+        step = np.abs(u[1:] - u[:-1]).max(axis=0, initial=0)
+        step = np.fmax(step, np.abs(u[0] - before))
+        peaks = np.fmax(held.peaks, [-least, u.max(axis=0), step, 0 * step, 0 * step])
+        return u, None, Held(u[-1].copy(), held.age, peaks)
+    rows = np.arange(1, len(u) + 1)[:, None]
+    last = np.maximum.accumulate(rows * ~np.isnan(u))
+    filled = np.take_along_axis(np.vstack([before, u]), last, axis=0)
+    ages = rows - last + held.age * (last == 0)
+    changes = np.abs(u - np.vstack([before, filled[:-1]]))
+    spans = 1 + np.vstack([held.age, ages[:-1]])
+    steps = np.fmax(np.fmax.accumulate(changes * (spans == 1)), held.peaks[2])
+    peaks = np.stack([-u, u, steps, changes / spans, changes - spans * steps])
+    peaks = np.fmax(np.fmax.accumulate(peaks, axis=1), held.peaks[:, None])
+    filled, variances = np.nan_to_num(filled), _variance(ages, peaks)
+    held = Held(filled[-1].copy(), ages[-1].copy(), peaks[:, -1].copy())
+    return filled, variances if variances.any() else None, held
+
+
+def filled_forward(values: Array, first: float) -> Array:
+    """Each value, or the last finite one before it; `first` until there is any."""
+    if (finite := np.isfinite(values)).all():
+        return values
+    return np.append(first, values[finite])[finite.cumsum()]
+
+
+def hold_over_gap(held: Held, steps: int) -> tuple[Array, Held]:
+    """The typical variance of the error over so many absent samples."""
+    held = held._replace(age=held.age + steps)
+    return _variance(held.age, held.peaks) / 2, held
+
+
+def _variance(age: Array, peaks: Array) -> Array:
+    """For an input that has been held for k steps, k min(k speed, range)^2.
+
+    It may have moved at its largest speed so far, but not beyond its range. That error
+    persists rather than averaging out, so as a white noise it counts k times. An input
+    that is seldom logged may also have made its change in one jump, at any step.
+    """
+    below, above, step, slope, jump = np.nan_to_num(peaks)
+    moved = np.minimum(age * np.maximum(step, slope), below + above)
+    return np.maximum(age * moved**2, (age > 0) * (jump.clip(0) / 2) ** 2)

@@ -1,1 +1,0 @@
-"""Models of the noise, the observer, its residual and faults."""

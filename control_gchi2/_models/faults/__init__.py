@@ -1,1 +1,0 @@
-"""Faults, what they do to a residual, and simulating them."""

@@ -1,1 +1,0 @@
-"""White and filtered Gaussian mixtures."""

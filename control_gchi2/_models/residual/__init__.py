@@ -1,1 +1,0 @@
-"""The healthy residual's moments and distribution."""

@@ -1,0 +1,96 @@
+"""The record behind a `Detector`, which the features work from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from ._calibration.calibration import Calibration
+from ._calibration.recordings import Recording, placed
+from ._common.base import Array
+from ._common.estimate import Estimate
+from ._core.observer import ResidualModel
+from ._core.statistic import Statistic
+from ._gate.gate import Gate
+from ._logs.read import Log, read_log, read_logs
+from ._logs.stamps import Timing
+from ._uncertain import Family
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """An observer's residual, a statistic of it, and the threshold on that.
+
+    A *tuned* detector has no `calibration`, and its rates are computed from the noises
+    in `model`. A *calibrated* one counts them on what it kept of its recordings.
+    """
+
+    model: ResidualModel
+    statistic: Statistic
+    threshold: float
+    offsets: Array  # (p + m,), the operating point: outputs, then inputs
+    family: Family | None = None  # the other plants that it allows for
+    calibration: Calibration | None = None
+    gate: Gate | None = None  # if it takes the residuals of the user's own filter
+    rate: Estimate | None = None  # of false alarms, if it came with the threshold
+
+    @property
+    def default_start(self) -> str | None:
+        """The ``initial_state`` of a run that is given none; None starts at zero."""
+        if self.calibration is None:
+            return None
+        # A disturbance leaves no plant at rest.
+        return "estimate" if self.model.lost else self.calibration.initial_state
+
+    @property
+    def expects_complete(self) -> bool:
+        """Whether its threshold is for rows that have all their outputs."""
+        return self.calibration is None or self.calibration.is_complete
+
+    def read(self, outputs: Any, inputs: Any, cov: Any, timing: Timing) -> Log:
+        """One recording in any container, as arrays: outputs and inputs, or residuals."""
+        if gate := self._gate_for(inputs, cov):
+            return gate.read(self.model.plant, outputs, cov, timing)
+        return read_log(self.model.plant, outputs, inputs, timing)
+
+    def recordings(
+        self, outputs: Any, inputs: Any, cov: Any, timing: Timing
+    ) -> list[Recording]:
+        """One recording or several, each with the gaps that its stamps show."""
+        plant = self.model.plant
+        if gate := self._gate_for(inputs, cov):
+            logs = gate.read_all(plant, outputs, cov, timing)
+        else:
+            logs = read_logs(plant, outputs, inputs, timing)
+        return placed(logs, plant.period, regular=gate is None)
+
+    def _gate_for(self, inputs: Any, cov: Any) -> Gate | None:
+        if self.gate is None and cov is not None:
+            raise ValueError(
+                "cov is for a gate, which takes another filter's residuals; this "
+                "detector finds its own from the outputs, so leave cov out"
+            )
+        if self.gate is not None and inputs is not None:
+            raise ValueError(
+                "inputs is given, but a gate takes residuals alone; if these are their "
+                "covariances, pass them as cov="
+            )
+        return self.gate
+
+    def require_plant(self, what: str) -> None:
+        """Refuse what a gate has no answer to."""
+        if self.gate is not None:
+            raise ValueError(
+                f"the detector is a gate on another filter's residuals, and {what} "
+                "needs a plant; put the case to that filter and run the gate on its "
+                "residuals, or use calibrate_detector with a model"
+            )
+
+    def require_one_plant(self, what: str, fix: str) -> None:
+        """Refuse what a family of plants has no answer to, or a gate without any."""
+        self.require_plant(what)
+        if self.family is not None:
+            raise ValueError(
+                f"the detector allows for several plants, so {what} depends on the "
+                f"input; {fix}"
+            )

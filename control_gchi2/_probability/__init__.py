@@ -1,1 +1,0 @@
-"""Mixtures, tails of quadratic forms and Markov chains, on plain arrays."""

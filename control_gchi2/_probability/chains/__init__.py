@@ -1,1 +1,0 @@
-"""Rates and run lengths on independent samples, with one file for each method."""

@@ -1,1 +1,0 @@
-"""The tail of a squared length, with one file for each method."""

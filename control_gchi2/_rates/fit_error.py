@@ -1,0 +1,541 @@
+"""How far the sampling error of fitted noises moves a detector's alarms.
+
+Let g(x) be the number of alarms that one noise sample of value x adds, on average.
+A rate that rests on n samples has the variance E[g^2] / n. Everything here is
+measured on one seeded healthy record, so nothing is fitted again.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaincinv, ndtri, softmax
+from scipy.stats import qmc
+
+from .._common import checks
+from .._common.base import Array, collected_warnings, count, warn
+from .._common.estimate import Estimate
+from .._core.process import Evidence, Process, evidence_of, is_fitted
+from .._core.run import Whitened
+from .._core.tuning import Measure
+from .._numerics.dynamics import LinearFilter
+from .._numerics.linalg import observed_powers, square_root
+from .._numerics.mixture import Mixture
+from .._numerics.roots import OutOfReach, RootSearch
+from .experiment import Effort, Experiment
+from .methods import alarm_rates, run_length
+
+# A span is the time for which one noise sample bears on the statistic.
+_SHORTEST_ECHO, _LONGEST_ECHO = 8, 2**13  # steps of it that the residual accounts for
+_FADED = 0.01  # share of the residual's variance that may come from before those
+_SPANS_IN_A_RUN, _FEWEST_RUNS, _RUNS = 6, 8, 128
+_STEPS = 200_000  # of the record, unless its runs need more
+_FLOATS, _MOST_FLOATS = 4_000_000, 50_000_000  # of the record: as a rule, and at most
+# The record counts a rate of this many alarms, or of this many spans, in its length.
+_ALARMS, _SPANS, _COMMON = 500, 10, 0.05
+_SIZE_CLASSES = 0.5, 0.8, 0.95, 0.99, 0.998  # quantiles at which samples are split
+# The squared relative error grows as the rate to the power -1/c if an alarm takes c
+# large samples. Trials find c = 1 and 2, so this covers the rest.
+_RARITY_POWER = 1 / 3
+_TRIALS, _FEWEST_TRIALS, _REPEATS = 2048, 128, 3  # values tried, and places for each
+_WIDENINGS = np.array([0, 1, 3, 9, 24])  # variance added to a mode, to reach its tail
+# Past the largest sample, a tail may fall as slowly as a finite variance allows.
+_TAIL_INDEX, _OCTAVES = 2.0, 30
+# A mixture errs more than a count of its samples would, by these factors on the
+# variance: in its body, in its tail, and if it was inferred from a plant's log. They
+# come from the coverage benchmark.
+_BODY_MISFIT, _TAIL_MISFIT, _LOG_MISFIT = 3.0, 1.25, 3.0
+# However many samples there are, a few modes follow a sharp edge only so well. So this
+# outer share of a mixture is taken to be off in size by this standard deviation.
+_OUTER, _SHAPE_ERROR = 0.2, 0.015
+_AXES = 3  # of the error of the residual's mean, that are tried one by one
+
+
+class FitUncertainty(NamedTuple):
+    """What the samples leave open about a rate."""
+
+    variance: float  # from the spread of the samples
+    unseen: Array  # for each fit, the rate that values past all its samples may add
+    # The logs of the factors by which the rate may fall and rise, from errors of:
+    means: Array
+    edges: Array  # which more samples do not mend
+    samples: int  # of the fit that leaves most open
+
+
+class _Use(NamedTuple):
+    """One place where a fit drives the residual."""
+
+    columns: slice  # among the stacked sources
+    response: Array  # (span, dof, d), of w to an impulse
+
+    @property
+    def energy(self) -> Array:
+        """M, such that a centred sample x adds x' M x to the sum of z."""
+        return np.einsum("tai,taj->ij", self.response, self.response)
+
+    def sizes(self, x: Array) -> Array:
+        """What each centred sample adds to the sum of z."""
+        return np.einsum("...i,...i->...", x @ self.energy, x)
+
+
+class Influence:
+    """A healthy record of an experiment, which keeps the noise that drove it.
+
+    It serves thresholds from the given one up.
+    """
+
+    def __init__(self, experiment: Experiment, threshold: float) -> None:
+        statistic, process = experiment.statistic, experiment.scenario.before
+        process = process.transform(statistic.whitener.matrix)
+        self._statistic, self._process = statistic, process
+        self._span = span = _echo(process) + statistic.memory_span(threshold)
+        length, width = _SPANS_IN_A_RUN * span, sum(process.dynamics.J.shape)
+        runs = min(max(_STEPS // length, _RUNS), _FLOATS // (length * width))
+        runs = max(runs, _FEWEST_RUNS)
+        (n, q), p = process.dynamics.G.shape, statistic.whitener.dof
+        tried = span * p * max(_FEWEST_TRIALS * _REPEATS, n, q)
+        if max(runs * length * width, tried) > _MOST_FLOATS:
+            raise OutOfReach
+
+        rng, (mean, _) = np.random.default_rng(0), process.output()
+        draws = process.draw(runs * length, rng).reshape(runs, length, -1)
+        start = process.gaussian_states(runs, rng)
+        self._w = LinearFilter(process.dynamics)(draws, start)[0] - mean
+        self._draws = draws[:, span:] - process.input.mean
+        self._fits = _fits(process, span)
+        floats = sum(use.response.size for _, _, uses in self._fits for use in uses)
+        trials = np.clip(_FLOATS / (_REPEATS * floats or 1), _FEWEST_TRIALS, _TRIALS)
+        self._errors = self._edge_errors(draws), self._mean_errors()
+        self._trials = 1 << int(math.log2(trials))  # as Sobol points need
+
+    def doubt(
+        self, threshold: float, rate: float, confidence: float, *, first: bool
+    ) -> FitUncertainty:
+        """The doubt about the rate of alarms, or of the `first` ones of clusters."""
+        span, (counted, alarms) = self._span, self._countable(threshold)
+        share = np.clip(alarms.mean(), 1 / alarms.size, 1 - 1 / alarms.size)
+        rarity = 1 if counted == threshold else max(share / rate, 1)
+        # The excess of alarms in the span that starts at each step, at the given rate.
+        sums = np.pad(alarms - share, [(0, 0), (1, 0)]).cumsum(axis=1)
+        excess = (sums[:, span:] - sums[:, :-span]) * (rate / share)
+
+        variances, unseen, sizes = [], [], []
+        for source, (samples, _), uses in self._fits:
+            shares, effects = zip(*(self._usual(u, excess) for u in uses), strict=True)
+            usual = shares[0] @ sum(effects) ** 2 * rarity**_RARITY_POWER
+            added = [partial(self._added, use, threshold, first) for use in uses]
+            rare, beyond = np.sum(
+                [
+                    _tried(g, source, use, samples, rate, self._trials)
+                    for g, use in zip(added, uses, strict=True)
+                ],
+                axis=0,
+            )
+            variance = max(_BODY_MISFIT * usual, _TAIL_MISFIT * rare**2)
+            variances.append(variance / samples)
+            unseen.append(beyond / samples)
+            sizes.append(samples)
+        variance = sum(variances)
+        worst = sizes[np.argmax(np.add(variances, np.square(unseen)))]
+        # Noises that were inferred from a log are known no better than a count on it.
+        if logs := [e.samples for _, e, _ in self._fits if not e.direct]:
+            counting = rate if first else np.mean(excess**2) / span * rarity
+            # Where the log holds no alarm, only unseen values can add any.
+            most = max(rate**2, _LOG_MISFIT * rate * sum(unseen))
+            if (counting := min(_LOG_MISFIT * counting / min(logs), most)) > variance:
+                variance, worst = counting, min(logs)
+        # A shift is taken to change the logarithm of every rate in one proportion.
+        power = math.log(min(share / rarity, _COMMON)) / math.log(min(share, _COMMON))
+        spread = max(ndtri(confidence), 0), ndtri((1 + confidence) / 2)
+        # Either sign of a mean's error can raise the rate.
+        edges, means = (
+            power * self._moved(counted, alarms.sum(), deviations, errors)
+            for deviations, errors in zip(spread, self._errors, strict=True)
+        )
+        return FitUncertainty(variance, np.array(unseen), means, edges, worst)
+
+    def _values(self, w: Array, threshold: float) -> Array:
+        """The statistic on runs of w, without the span in which it starts up."""
+        memory = self._statistic.initial_memory(len(w))
+        values, _ = self._statistic.update(Whitened.of(w), memory, threshold)
+        return values[:, self._span :]
+
+    def _countable(self, threshold: float) -> tuple[float, Array]:
+        """The threshold, lowered until its alarms can be counted; and those alarms."""
+        values = self._values(self._w, threshold)
+        wanted = min(max(_ALARMS, _SPANS * self._span) / values.size, _COMMON)
+        if np.mean(values > threshold) >= wanted:
+            return threshold, values > threshold
+        level = wanted
+        while True:  # more than once only where an alarm resets the statistic
+            threshold = float(np.quantile(values, 1 - level))
+            alarms = self._values(self._w, threshold) > threshold
+            if alarms.mean() >= wanted / 2 or (level := 3 * level) >= 1:
+                return threshold, alarms
+
+    def _usual(self, use: _Use, excess: Array) -> tuple[Array, Array]:
+        """For each size class of the record's own samples, its share and its g."""
+        x = self._draws[:, : excess.shape[1], use.columns]
+        sizes = use.sizes(x).ravel()
+        classes = np.searchsorted(np.quantile(sizes, _SIZE_CLASSES), sizes)
+        counts = np.bincount(classes, minlength=len(_SIZE_CLASSES) + 1)
+        totals = np.bincount(classes, excess.ravel() - excess.mean(), len(counts))
+        return counts / len(sizes), totals / np.maximum(counts, 1)
+
+    def _added(self, use: _Use, threshold: float, first: bool, x: Array) -> Array:
+        """The alarms that each centred value adds, put in place of a run's own."""
+        statistic, span = self._statistic, self._span
+        runs = np.random.default_rng(0).integers(len(self._w), size=len(x))
+        before, w = np.split(self._w[:, : 2 * span], 2, axis=1)
+        start = statistic.initial_memory(len(w))
+        _, memory = statistic.update(Whitened.of(before), start, threshold)
+
+        def alarms(w: Array, memory: Array) -> Array:
+            found = statistic.update(Whitened.of(w), memory, threshold)[0] > threshold
+            return np.minimum(found.sum(axis=1), 1 if first else span)
+
+        change = x - self._draws[runs, 0, use.columns]
+        changed = w[runs] + np.tensordot(change, use.response, (1, 2))
+        return alarms(changed, memory[runs]) - alarms(w, memory)[runs]
+
+    def _moved(
+        self, threshold: float, alarms: int, deviations: float, errors: list[Array]
+    ) -> Array:
+        """The logs of the factors by which errors of w lower and raise the alarms."""
+        counts = [
+            np.sum(self._values(self._w + size * error, threshold) > threshold)
+            for error in errors
+            for size in (deviations, -deviations)
+        ]
+        logs = np.log((np.reshape(counts, (-1, 2)) + 1) / (alarms + 1))
+        extremes = logs.min(axis=1, initial=0), logs.max(axis=1, initial=0)
+        return np.linalg.norm(extremes, axis=1)
+
+    def _edge_errors(self, draws: Array) -> list[Array]:
+        """The change of w if the mixtures' edges move out, at the same variance."""
+        changes = np.zeros(draws.shape)
+        for source, _, uses in self._fits:
+            for use in uses if len(source.weights) > 1 else ():
+                x = draws[..., use.columns] - self._process.input.mean[use.columns]
+                sizes = use.sizes(x)
+                outer = sizes > np.quantile(sizes, 1 - _OUTER)
+                stretch = outer - sizes[outer].sum() / (sizes.sum() or 1)
+                change = _SHAPE_ERROR * stretch[..., None] * x
+                changes[..., use.columns] = change - change.mean(axis=(0, 1))
+        if not changes.any():
+            return []
+        dynamics = self._process.dynamics
+        rest = np.zeros((len(draws), len(dynamics.F)))
+        return [LinearFilter(dynamics)(changes, rest)[0]]
+
+    def _mean_errors(self) -> list[Array]:
+        """Independent shifts of w by the means' errors, which slow filters magnify."""
+        F, G, H, J = self._process.dynamics
+        steady = J + H @ np.linalg.solve(np.eye(len(F)) - F, G)
+        cov = np.zeros((len(H), len(H)))
+        for source, (samples, _), uses in self._fits:
+            gain = np.sum([steady[:, use.columns] for use in uses], axis=0)
+            cov += gain @ source.moments()[1] @ gain.T / samples
+        variances, vectors = np.linalg.eigh(cov)
+        axes = (vectors * np.sqrt(variances.clip(0))).T[::-1]
+        return list(np.add.reduceat(axes, np.arange(min(_AXES, len(axes)))))
+
+
+def _echo(process: Process) -> int:
+    """Steps after which a whitened process has all but forgotten its state."""
+    F, _, H, _ = process.dynamics
+    steps, power = _SHORTEST_ECHO, np.linalg.matrix_power(F, _SHORTEST_ECHO)
+    while steps < _LONGEST_ECHO:
+        seen = H @ power
+        if np.vdot(seen @ process.state.cov, seen) < _FADED:
+            break
+        steps, power = 2 * steps, power @ power
+    return steps
+
+
+def _fits(process: Process, span: int) -> list[tuple[Mixture, Evidence, list[_Use]]]:
+    """Each fit once, since all the uses of one share its errors."""
+    F, G, H, J = process.dynamics
+    later, start = observed_powers(F, H, span)[: span - 1], 0
+    fits: dict[object, tuple[Mixture, Evidence, list[_Use]]] = {}
+    for source in process.sources:
+        columns = slice(start, start := start + source.means.shape[1])
+        if evidence := evidence_of(source):
+            response = np.concatenate([J[None, :, columns], later @ G[:, columns]])
+            key = evidence, *(array.tobytes() for array in source)
+            fit = fits.setdefault(key, (source, evidence, []))
+            fit[2].append(_Use(columns, response))
+    return list(fits.values())
+
+
+def _tried(
+    added: Callable[[Array], Array],
+    source: Mixture,
+    use: _Use,
+    samples: int,
+    rate: float,
+    trials: int,
+) -> tuple[float, float]:
+    """The root of E[g^2] from trials, and the mean of g past all the samples."""
+    rng = np.random.default_rng(0)
+    x, weights = _tail_draws(source, use.energy, trials, rng)
+    g = added(np.repeat(x, _REPEATS, axis=0)).reshape(trials, _REPEATS)
+    # Products of separate trials of one value, whose mean is g^2 without bias.
+    products = (g.sum(axis=1) ** 2 - (g**2).sum(axis=1)) / (_REPEATS * (_REPEATS - 1))
+    # E[g] is the rate times the large samples that an alarm takes, here one or two.
+    square = np.clip(weights @ products, 0, 2 * rate * np.abs(g).max())
+
+    sizes = use.sizes(x)
+    order = np.argsort(-sizes)
+    past = order[: np.searchsorted(weights[order].cumsum(), 1 / samples) + 1]
+    if not (largest := sizes[past[-1]]) > 0:  # it does not reach the residual
+        return 0.0, 0.0
+    picks = rng.choice(past, trials, p=weights[past] / weights[past].sum())
+    grid = (np.arange(trials) + 0.5) / trials
+    factors = 2 ** (_OCTAVES * grid**2)  # closest where they are likeliest
+    outliers = x[picks] * (factors * np.sqrt(largest / sizes[picks]))[:, None]
+    chances = softmax(np.log(grid) - _TAIL_INDEX * np.log(factors))
+    return math.sqrt(square), max(chances @ added(outliers), 0)
+
+
+def _tail_draws(
+    source: Mixture, energy: Array, size: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Centred draws with weights, widened in the directions that reach the residual."""
+    weights, means, covs = source.shift(-source.moments()[0])
+    roots = square_root(covs)
+    reach, axes = np.linalg.eigh(roots.swapaxes(1, 2) @ energy @ roots)
+    reach = reach.clip(0) / np.maximum(reach[:, -1:], 1e-300)
+    uniform = qmc.Sobol(means.shape[1] + 2, rng=rng).random(size).clip(1e-12)
+    modes = (uniform[:, 0] * len(weights)).astype(int)
+    chosen = (uniform[:, 1] * len(_WIDENINGS)).astype(int)
+    variances = 1 + _WIDENINGS[:, None, None] * reach[modes]
+    u = ndtri(uniform[:, 2:]) * np.sqrt(variances[chosen, np.arange(size)])
+    # Each widened density over the mode's own.
+    logs = ((1 - 1 / variances) * u**2 - np.log(variances)).sum(axis=2) / 2
+    shares = weights[modes] / np.exp(logs.clip(max=700)).sum(axis=0)
+    x = means[modes] + np.einsum("nab,nb->na", (roots @ axes)[modes], u)
+    return x, shares / shares.sum()
+
+
+# MERGED: Rates, run lengths and thresholds that allow for the errors of fitted noises.
+
+
+_SIDE = 0.975  # the confidence of each limit of a 95% interval
+# Factors from a rate to its upper limit: one that earns a warning, which is that of
+# three counted alarms, and one that the advised number of samples brings.
+_UNSUPPORTED, _SUPPORTED = 3.0, 1.85
+_STEEP = 1.0  # the log of a fall in the rate, at an edge that may well be a bound
+# Shares of the wanted rate in the search for a confident threshold: by which it aims
+# under that, and at which the model's own rate no longer matters.
+_CLOSE, _NEGLIGIBLE = 0.025, 0.05
+_MAX_STEPS, _FIRST_STEP, _GROWTH = 30, 0.15, 2.0  # in the log of the threshold
+
+
+def checked_confidence(confidence: float | None, process: Process) -> float | None:
+    """Check the user's confidence, which needs a fitted noise."""
+    if confidence is None:
+        return None
+    confidence = checks.probability(confidence, "confidence")
+    if not is_fitted(process):
+        raise ValueError(
+            "confidence allows for the error of a fitted noise, but none of the "
+            "observer's noises came from GMMNoise.fit or identify_noise, so the rate "
+            "is exact for them; leave confidence out, fit the noise, or use "
+            "calibrate_detector"
+        )
+    return confidence
+
+
+def with_fit_error(
+    experiment: Experiment,
+    threshold: float,
+    measure: Measure,
+    modelled: Estimate,
+    *,
+    wanted: float | None = None,
+) -> Estimate:
+    """Widen the model's estimate to a 95% interval, if a noise was fitted.
+
+    If it was tuned for a `wanted` value, warn where the samples do not support that.
+    """
+    if not is_fitted(experiment.scenario.before):
+        return modelled
+    rate = measure.as_rate(modelled.value)
+    try:
+        influence = Influence(experiment, threshold)
+    except OutOfReach:
+        warn(f"{_too_long(experiment)}, so the error bar holds for the fit alone")
+        method = f"{modelled.method}, without the error of the fit"
+        return Estimate(modelled.value, modelled.error, method, modelled.interval)
+    doubt = influence.doubt(threshold, rate, _SIDE, first=measure.is_run_length)
+    curable = _upper_limit(rate, doubt._replace(edges=np.zeros(2)), _SIDE)
+    if wanted is not None and curable > _UNSUPPORTED * measure.as_rate(wanted):
+        high = _upper_limit(rate, doubt, _SIDE)
+        effect = f"run length may be as short as {1 / high:.3g}"
+        if not measure.is_run_length:
+            effect = f"rate may be as high as {high:.2g}"
+        warn(
+            f"{_beyond(measure, wanted, doubt)}, so the true {effect}; "
+            f"{_advice(measure.as_rate(wanted), doubt)}"
+        )
+    return _widened(modelled, measure, doubt)
+
+
+def _widened(modelled: Estimate, measure: Measure, doubt: FitUncertainty) -> Estimate:
+    rate = measure.as_rate(modelled.value)
+    low, high = _lower_limit(rate, doubt, _SIDE), _upper_limit(rate, doubt, _SIDE)
+    method = f"{modelled.method}, 95% for a fit to {count(doubt.samples, 'sample')}"
+    # The errors of the computation and of the fit are independent.
+    own = (
+        min(modelled.error / modelled.value, 1) if 0 < modelled.value < math.inf else 0
+    )
+    low = low and rate / math.exp(math.hypot(math.log(rate / low), own))
+    high = min(rate + math.hypot(high - rate, own * rate), 1)
+    return measure.estimate(modelled.value, low, high, method)
+
+
+def confident_threshold(
+    experiment: Experiment,
+    threshold: float,
+    measure: Measure,
+    wanted: float,
+    confidence: float,
+    effort: Effort,
+) -> tuple[float, Estimate]:
+    """Raise the model's threshold until it does as `wanted` with this probability."""
+    try:
+        influence = Influence(experiment, threshold)
+    except OutOfReach:
+        raise ValueError(f"{_too_long(experiment)}; leave confidence out") from None
+    doubt_at = partial(influence.doubt, first=measure.is_run_length)
+    target, unit = measure.as_rate(wanted), max(abs(threshold), 1)
+    rough = effort._replace(atol=0 if measure.is_run_length else _CLOSE * target)
+    rates = {threshold: target}  # the model's, at the thresholds that were tried
+    spent = math.inf  # the threshold from which the model's rate no longer matters
+
+    def miss(x: float) -> float:
+        nonlocal spent
+        raised = threshold + unit * math.expm1(x)
+        if (known := min(raised, spent)) not in rates:
+            with collected_warnings():
+                rates[known] = measure.as_rate(
+                    modelled_value(measure, experiment, raised, rough).value
+                )
+        doubt = doubt_at(raised, rates[known], confidence)
+        if _modelled_limits(rates[known], doubt, confidence)[1] < _NEGLIGIBLE * target:
+            spent = known
+        return math.log(_upper_limit(rates[known], doubt, confidence) / target)
+
+    doubt = doubt_at(threshold, target, _SIDE)
+    beyond, advice = _beyond(measure, wanted, doubt), _advice(target, doubt)
+    if (x := _just_below_zero(miss)) == math.inf:
+        raise ValueError(f"with confidence {confidence:g}, {beyond}; {advice}")
+    if -math.log1p(-confidence) * doubt.unseen.sum() > target:
+        warn(
+            f"with confidence {confidence:g}, {beyond}, so the threshold allows for a "
+            f"very heavy tail past the largest of them; {advice}"
+        )
+    raised = threshold + unit * math.expm1(x)
+    if raised <= spent:
+        modelled = modelled_value(measure, experiment, raised, effort)
+        doubt = doubt_at(raised, measure.as_rate(modelled.value), _SIDE)
+        return raised, _widened(modelled, measure, doubt)
+    # The fit says nothing so far out, so the value is the median under that tail.
+    doubt = doubt_at(raised, rates[spent], _SIDE)
+    median, high = (_upper_limit(rates[spent], doubt, side) for side in (0.5, _SIDE))
+    method = f"heavy tail past {count(doubt.samples, 'sample')}"
+    return raised, measure.estimate(measure.as_rate(median), 0, high, method)
+
+
+def _just_below_zero(falling: Callable[[float], float]) -> float:
+    """About the least x >= 0 where a noisy function is negative; infinite if none."""
+    if (at_zero := falling(0.0)) <= 0:
+        return 0.0
+    search = RootSearch(
+        _FIRST_STEP,
+        _MAX_STEPS,
+        max_growth=_GROWTH,
+        max_step=_GROWTH,
+        last=(0.0, -at_zero - _CLOSE),
+    )
+    for x in search:
+        if abs(value := falling(x) + _CLOSE) <= _CLOSE:
+            return x
+        search.step(-value)
+        if search.high - search.low < _CLOSE * min(search.low, 1):
+            break
+    return search.high
+
+
+def _gamma_quantile(mean: float, variance: float, level: float) -> float:
+    if not variance > (1e-9 * mean) ** 2:
+        return mean
+    return float(gammaincinv(mean**2 / variance, level) * variance / mean)
+
+
+def _lower_limit(rate: float, doubt: FitUncertainty, side: float) -> float:
+    """That of a Poisson count of this variance; zero for less than one event."""
+    if doubt.variance > rate**2 or doubt.edges[0] > _STEEP:
+        return 0.0
+    limit = _gamma_quantile(rate, doubt.variance, 1 - side)
+    return rate * math.exp(
+        -math.hypot(math.log(limit / rate), doubt.means[0], doubt.edges[0])
+    )
+
+
+def _modelled_limits(
+    rate: float, doubt: FitUncertainty, side: float
+) -> tuple[float, float]:
+    """The upper limit of such a count; and that with errors of means and edges."""
+    event = doubt.variance / rate
+    counted = max(_gamma_quantile(rate + event, doubt.variance + event**2, side), rate)
+    rise = math.hypot(math.log(counted / rate), doubt.means[1], doubt.edges[1])
+    return counted, math.exp(min(math.log(rate) + rise, 0))
+
+
+def _upper_limit(rate: float, doubt: FitUncertainty, side: float) -> float:
+    """The same, with an unseen value for each fit as the count's next events."""
+    counted, moved = _modelled_limits(rate, doubt, side)
+    mean, variance = rate + doubt.unseen.sum(), doubt.variance + np.sum(doubt.unseen**2)
+    return min(moved + max(_gamma_quantile(mean, variance, side) - counted, 0), 1)
+
+
+def _beyond(measure: Measure, wanted: float, doubt: FitUncertainty) -> str:
+    return (
+        f"{measure.name} {wanted:g} lies beyond what a noise fitted to "
+        f"{count(doubt.samples, 'sample')} can support"
+    )
+
+
+def _advice(rate: float, doubt: FitUncertainty) -> str:
+    """How many samples would bring the upper limit near the rate."""
+    variance, unseen, means, _, samples = doubt
+    for factor in np.geomspace(1, 1e30, 1000):
+        less = FitUncertainty(
+            variance / factor, unseen / factor, means / factor, 0 * means, samples
+        )
+        if _upper_limit(rate, less, _SIDE) <= _SUPPORTED * rate:
+            break
+    needed = int(float(f"{factor * samples:.2g}"))
+    return f"fit {count(needed, 'sample')} or more, or allow more false alarms"
+
+
+def _too_long(experiment: Experiment) -> str:
+    return (
+        f"{experiment.statistic.describe()} remembers too long for the error of the "
+        "fitted noise to be found"
+    )
+
+
+def modelled_value(
+    measure: Measure, experiment: Experiment, threshold: float, effort: Effort
+) -> Estimate:
+    """The alarm rate or the run length at a threshold, taking the noises as exact."""
+    if measure.is_run_length:
+        return run_length(experiment, threshold, effort)
+    return alarm_rates(experiment, np.array(threshold), None, effort)

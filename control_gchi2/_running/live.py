@@ -1,0 +1,541 @@
+"""Reading single samples in a microsecond or two, once one like them has been read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import hypot, isfinite, nan
+from typing import Any, NamedTuple
+
+import control as ct
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._arguments.tables import find, is_pandas, table_of, time_columns
+from .._common.base import Array, read_only
+from .._core.plant import Plant
+from .._core.run import Whitened
+from .._logs.clock import Clock
+from .._logs.read import Log
+from .._logs.stamps import Stamps, Timing, named_column, raw_stamp, stamps_like
+from .._missing.filter import Filter, Uncertainty
+from .._missing.innovations import Correction, QuantileMap, entry_whitening
+from .._missing.kalman import BLIND, Pass, gain_of, one_step
+from .._missing.tracker import Tracker
+from .._numerics.linalg import symmetric
+from .._parts import Parts
+from .response import DetectorResponse
+from .runner import Scorer, rescaled, update_statistic
+
+_NUMBERS = frozenset([float, int, np.float64, np.float32, np.int64, np.int32])
+_MOST_LAYOUTS = 64
+_OUTPUTS, _INPUTS, _GIVEN = range(3)  # the arguments of a step
+
+# An argument's labels, if it has any, and its values. A Series' name is one more value.
+_Fields = tuple[tuple[Any, ...] | None, Sequence[Any]]
+
+
+class _Layout(NamedTuple):
+    """Where the signals and the stamp stand, each as (argument, position)."""
+
+    signals: list[tuple[int, int]]
+    clock: tuple[int, int] | None
+    stamps: Stamps | None  # like those that the full reader made of it
+
+
+class SampleReader:
+    """Gives a sample as a list of its outputs and inputs, or None for `read_log`.
+
+    It takes plain numbers at once. Labels and stamps it must `learn` from a sample that
+    `read_log` has checked, and then it takes others of the same form.
+    """
+
+    def __init__(self, plant: Plant, usual_inputs: Array, timing: Timing) -> None:
+        self._plant, self._timing = plant, timing
+        self._p, self._m = plant.D.shape
+        self._unstamped = not timing.time and timing.unit is None
+        # Inputs that move nothing may be left out.
+        self._idle = None if plant.B.any() or plant.D.any() else usual_inputs.tolist()
+        self._layouts: dict[tuple[Any, ...], _Layout | None] = {}
+        self._index: tuple[Any, tuple[Any, ...]] = None, ()  # of the latest Series
+
+    def __call__(self, outputs: Any, inputs: Any, time: Any, unit: Any) -> Any:
+        """The row, its `raw_stamp`, and the `Stamps` that this is like."""
+        y, u = _numbers(outputs, self._p), _numbers(inputs, self._m)
+        if y and u and time is None and unit is None and self._unstamped:
+            return y + u, None, None
+        key, values = self._arguments(outputs, y, inputs, u, time, unit)
+        layout = self._layouts.get(key)
+        return layout and _read(layout, values)
+
+    def _arguments(
+        self, outputs: Any, y: Any, inputs: Any, u: Any, time: Any, unit: Any
+    ) -> tuple[tuple[Any, ...], list[Sequence[Any]]]:
+        """What tells one form of call from another, and each argument's values."""
+        y_labels, y = (None, y) if y else self._fields(outputs)
+        if u or inputs is None:
+            u_labels, u = None, u or self._idle or ()
+        elif type(inputs) in _NUMBERS:
+            u_labels, u = None, [inputs] * self._m
+        else:
+            u_labels, u = self._fields(inputs)
+        form = (
+            time
+            if type(time) is bool
+            or (y_labels and type(time) is str and time in y_labels)
+            else type(time)
+        )
+        return (y_labels, u_labels, inputs is None, form, unit), [y, u, [time]]
+
+    def _fields(self, value: Any) -> _Fields:
+        if (kind := type(value)) is dict:
+            return tuple(value), list(value.values())
+        if hasattr(kind, "_fields"):
+            return kind._fields, value
+        if kind.__name__ == "Series" and is_pandas(value):
+            if value.index is not self._index[0]:
+                self._index = value.index, (*value.index.tolist(), None)
+            return self._index[1], [*value.tolist(), value.name]
+        return (), ()
+
+    def learn(self, outputs: Any, inputs: Any, time: Any, unit: Any, log: Log) -> None:
+        """Note the form of a call, if it reads as `read_log` has read it."""
+        if len(log.outputs) > 1 or len(self._layouts) >= _MOST_LAYOUTS:
+            return
+        y, u = _numbers(outputs, self._p), _numbers(inputs, self._m)
+        key, values = self._arguments(outputs, y, inputs, u, time, unit)
+        if key in self._layouts or not values[_OUTPUTS] or () in key[:2]:
+            return
+        names = self._plant.outputs + self._plant.inputs
+        places = _places(key[0], names, _OUTPUTS, self._p)
+        if inputs is not None or self._idle is not None:
+            places[self._p :] = _places(key[1], names[self._p :], _INPUTS, self._m)
+        clocks = self._clocks(outputs, key, time) if log.stamps else [None]
+        self._layouts[key] = None
+        if len(places) == len(names) and None not in places and len(clocks) == 1:
+            layout = _Layout(places, clocks[0], log.stamps)
+            if (found := _read(layout, values)) and _agrees(log, *found[:2]):
+                self._layouts[key] = layout
+
+    def _clocks(self, outputs: Any, key: tuple[Any, ...], time: Any) -> list[Any]:
+        """Every place from which the stamp may have come."""
+        if time is not None and isinstance(key[3], type):
+            return [(_GIVEN, 0)]
+        if key[0] is None or (table := table_of(outputs, "outputs")) is None:
+            return []
+        signals = self._plant.outputs + self._plant.inputs
+        timing = Timing(self._timing.time if time is None else time)
+        columns = named_column(table, timing) or time_columns(table, signals)
+        labels = [table.labels[i] for i in columns] or [None, "Index"]
+        return [(_OUTPUTS, key[0].index(x)) for x in labels if x in key[0]]
+
+
+def _places(labels: Any, names: Sequence[str], argument: int, size: int) -> list[Any]:
+    """Where the names stand among the labels; or so many places in order."""
+    if labels is None:
+        return [(argument, i) for i in range(size)]
+    return [(argument, at[0]) if len(at) == 1 else None for at in find(labels, names)]
+
+
+def _read(layout: _Layout, values: list[Sequence[Any]]) -> Any:
+    row = [values[argument][i] for argument, i in layout.signals]
+    if not _NUMBERS.issuperset(map(type, row)):
+        row = [np.nan if x is None else x for x in row]
+        if not _NUMBERS.issuperset(map(type, row)):
+            return None
+    if layout.clock is None or layout.stamps is None:
+        return row, None, None
+    stamp = raw_stamp(values[layout.clock[0]][layout.clock[1]], layout.stamps)
+    return None if stamp is None else (row, stamp, layout.stamps)
+
+
+def _agrees(log: Log, row: list[float], stamp: float | None) -> bool:
+    outputs = log.outputs if log.given is None else log.given
+    read = np.append(outputs, [] if log.inputs is None else log.inputs)
+    if log.stamps and stamp is not None:
+        own = stamps_like(log.stamps, [stamp]).values
+        if not np.allclose(own, log.stamps.values, rtol=1e-15, atol=0):
+            return False
+    return np.array_equal(read, row[: len(read)], equal_nan=True)
+
+
+def _numbers(value: Any, size: int) -> Any:
+    """`size` unlabelled numbers as a list; None for anything else."""
+    if (kind := type(value)) is np.ndarray or kind is ct.NamedSignal:
+        if value.dtype.kind not in "fiu" or value.size != size:
+            return None
+        if value.ndim == 1:
+            return value.tolist()
+        return value.ravel().tolist() if value.shape == (size, 1) else None
+    if kind in _NUMBERS:
+        return [value] if size == 1 else None
+    if kind is list or kind is tuple:
+        plain = len(value) == size and _NUMBERS.issuperset(map(type, value))
+        return list(value) if plain else None
+    return None
+
+
+# MERGED: A filter for one sample at a time, at the cost of one or two matrix products.
+#
+# It goes on from where some trackers are, and leaves them there.
+
+
+_MOST_FLOATS = 2**20  # in one matrix of each remembered `Correction`
+
+
+@dataclass(eq=False)
+class _Node:
+    """An uncertainty, and the rows that have followed it, by their seen and outage."""
+
+    uncertainty: Uncertainty
+    rows: dict[tuple[tuple[bool, ...], float], Correction] = field(default_factory=dict)
+
+
+class LiveFilter:
+    """Steps the observer of each plant, the nominal one first, by one `matrix`.
+
+    That leads from (y, u, 1, the states) to parts that the slices name: the next
+    `states`, each plant's whitened residual `w`, the nominal `innovations` less their
+    mean, how far `off` the subspace with noise they are, in units of what is allowed,
+    and the wrapping outputs' `turns`.
+
+    Holes add a `Correction`. One that keeps coming, as under a slow or dead sensor,
+    is computed only once.
+    """
+
+    def __init__(
+        self, filters: Sequence[Filter], offsets: Array, quantiles: QuantileMap
+    ) -> None:
+        self._filter, self._quantiles = filters[0], quantiles
+        whitener, plant = self._filter.whitener, self._filter.model.plant
+        F, G, H, J = zip(
+            *(each.model.innovation_filter for each in filters), strict=True
+        )
+
+        def rows(direct: Array, of_states: Sequence[Array]) -> Array:
+            return np.column_stack([direct, -direct @ offsets, block_diag(*of_states)])
+
+        innovations = rows(np.vstack(J), H).reshape(
+            len(filters), len(plant.outputs), -1
+        )
+        centred = innovations.copy()
+        centred[:, :, len(offsets)] -= whitener.moments.mean
+        projection = self._filter.model.projection
+        residuals = centred if projection is None else projection @ centred
+        allowed = np.abs(whitener.null) @ whitener.slack(0.0)
+        wrapping = np.flatnonzero(plant.periods)
+        self._periods = [(int(i), plant.periods[i]) for i in wrapping]
+        blocks = [
+            rows(np.vstack(G), F),
+            np.vstack(list(whitener.matrix @ residuals)),
+            centred[0],
+            whitener.null @ residuals[0] / allowed[:, None],
+            np.vstack(
+                list(innovations[:, wrapping] / np.array(plant.periods)[wrapping, None])
+            ),
+        ]
+        edges = np.cumsum([0, *map(len, blocks)]).tolist()
+        self._matrix = np.vstack(blocks)
+        self._states, self.w, self.innovations, self._off, self._turns = map(
+            slice, edges, edges[1:]
+        )
+        self._vector = np.ones(self._matrix.shape[1])
+        self._signals = self._vector[: len(offsets)]
+        self.x = self._vector[len(offsets) + 1 :]
+        self.complete = (True,) * len(plant.outputs)
+        self._nodes: dict[bytes, _Node] = {}
+        self.plants = len(filters)
+        self.takes_holes = self.plants == 1 and not self._filter.has_exact_outputs
+
+    def resume(self, trackers: Sequence[Tracker]) -> bool:
+        """Go on from these trackers, if it can take the next rows."""
+        first, states = trackers[0].state, [each.state for each in trackers]
+        declines = any(each.uncertainty for each in states) and not self.takes_holes
+        if trackers[0].pending or first.awaited.any() or declines:
+            return False
+        self.x[:] = np.concatenate([each.x for each in states])
+        self.unsettled, self._outage = first.unsettled, first.outage
+        self._absent = first.absent.tolist()
+        self._node = first.uncertainty and self._node_for(first.uncertainty)
+        return True
+
+    def observe(self, row: list[float], seen: tuple[bool, ...] | None) -> Any:
+        """The matrix times a row, with zeros for its holes; None to decline."""
+        self._signals[:] = row
+        result = self._matrix.dot(self._vector)
+        if self._periods and any(
+            turns := list(map(round, result[self._turns].tolist()))
+        ):
+            if turns != turns[: len(self._periods)] * self.plants:
+                return None
+            for (i, period), turn in zip(self._periods, turns, strict=False):
+                self._signals[i] -= turn * period
+            result = self._matrix.dot(self._vector)
+        if self._filter.has_exact_outputs and hypot(*result[self._off].tolist()) > 1:
+            return None
+        if seen is None and not self.unsettled:
+            self.x[:] = result[self._states]
+        return result
+
+    def correct(self, result: Array, seen: tuple[bool, ...] | None) -> Any:
+        """Finish such a row while `unsettled`, or if not all outputs are `seen`.
+
+        It gives the `Correction`, r - mean and its whitened values; or None to decline.
+        """
+        there, node = seen or self.complete, self._node
+        if node is None:
+            node = self._node_for(self._filter.certain())
+        ended = max(
+            [steps * now for steps, now in zip(self._absent, there, strict=True)]
+        )
+        key = there, ended or -self._outage
+        if (correction := node.rows.get(key)) is None:
+            if (correction := self._correction(node.uncertainty, *key)) is None:
+                return None
+            node.rows[key] = correction
+        absent = zip(self._absent, there, strict=True)
+        self._absent = [0 if now else steps + 1 for steps, now in absent]
+        self._outage = ended or self._outage
+        disturbed = seen is not None or node.uncertainty.unknown is not None
+        self.unsettled = self._filter.memory if disturbed else self.unsettled - 1
+        self._node = correction.after if self.unsettled else None
+        centred = result[self.innovations]
+        both = correction.matrix.dot(centred)
+        np.add(result[self._states], both[: len(self.x)], out=self.x)
+        return correction, centred, both[len(self.x) :]
+
+    def _correction(
+        self, uncertainty: Uncertainty, there: tuple[bool, ...], outage: float
+    ) -> Correction | None:
+        (E, unknown, excess), filter = uncertainty, self._filter
+        kalman, seen, nothing = filter.kalman, np.array(there), np.zeros(len(E))
+        row = kalman.row(seen, unknown)
+        step = one_step(row, E, nothing, 0.0 * seen, nothing, None)
+        E, K = symmetric(step.carry[:-1]), gain_of(step, row)
+        if kalman.may_grow and kalman.size(E) > BLIND:
+            return None
+        lean = filter.covariance.suffices and not filter.detailed
+        S, gains = (step.S.diagonal()[None], None) if lean else (step.S[None], K[None])
+        kept = None if row.kept is None else row.kept[None]
+        done = Pass(nothing, None, S, gains, None, nothing, E, row.unknown, {}, kept)
+        table, after = filter.missing_data(
+            excess, done, seen[None], None, np.array([outage])
+        )
+        if filter.covariance.suffices:
+            white = step.W * seen
+        else:
+            white = entry_whitening(filter.whitener, table)[0]
+        return Correction(
+            table,
+            self._quantiles,
+            np.concatenate([K - kalman.predictor.L, white]),
+            _unjudged
+            if not table.seen.any()
+            else float
+            if table.average
+            else self._quantiles.of_entry(table),
+            self._node_for(after),
+        )
+
+    def _node_for(self, uncertainty: Uncertainty) -> _Node:
+        if len(self._nodes) * (len(self._matrix) ** 2 + 200) > _MOST_FLOATS:
+            self._nodes = {}
+        key = self._filter.fingerprint(uncertainty)
+        return self._nodes.get(key) or self._nodes.setdefault(key, _Node(uncertainty))
+
+
+def _unjudged(z: float) -> float:
+    return np.nan
+
+
+# MERGED: Single samples in a few microseconds.
+#
+# A monitor's bookkeeping costs as much for one row as for a thousand. So a `Lookahead`
+# answers for samples and keeps them. The monitor takes them in later as one chunk, which
+# alone changes its state.
+
+
+_HUGE = 1e100  # a smaller value can be squared, in any units, without overflow
+_UNJUDGED = (
+    100  # samples after one that cannot be judged, until the monitor hears of it
+)
+_YES, _NO = read_only((np.array([True]), np.array([False])))
+
+
+class Backlog:
+    """Rows that were answered for, and the response to them once they are taken in."""
+
+    def __init__(
+        self,
+        parts: Parts,
+        clock: Clock,
+        like: Stamps | None,
+        catch_up: Callable[[], None],
+    ) -> None:
+        self.parts, self.like, self.time_of = parts, like, clock.ahead(like)
+        self.rows, self.stamps = list[list[float]](), list[Any]()
+        self._catch_up: Callable[[], None] | None = catch_up
+
+    def log(self) -> Log:
+        """The rows, as if they had come together."""
+        y, u = np.hsplit(np.array(self.rows, float), [len(self.parts.model.plant.C)])
+        return Log(y, u, self.like and stamps_like(self.like, self.stamps))
+
+    def settle(self, response: DetectorResponse) -> None:
+        """Note what the monitor made of the rows."""
+        self._response, self._catch_up, self.rows, self.stamps = response, None, [], []
+
+    def response(self) -> DetectorResponse:
+        """The response to all rows, which the monitor takes in now if it has not."""
+        if self._catch_up is not None:
+            self._catch_up()
+        return self._response
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.response()
+        return self.__dict__
+
+
+class Lookahead:
+    """Goes on from a monitor's filter, clock and statistic, for `room` samples.
+
+    Once it has declined a sample, it is spent.
+    """
+
+    def __init__(
+        self, live: LiveFilter, clock: Clock, scorer: Scorer, backlog: Backlog
+    ) -> None:
+        self._live, self.backlog = live, backlog
+        self._threshold, self._p = backlog.parts.threshold, len(live.complete)
+        pattern, self._streaks, self.room = scorer.finder().ahead()
+        self._adjustment = statistic, threshold, _ = scorer.adjustment(pattern)
+        self._memory, abilities = scorer.memory, statistic.abilities
+        self._is_rescaled = threshold != self._threshold
+        self._of_z = abilities.of_z and bool(abilities.stepper) and live.plants == 1
+        # A kind that reads more than z steps through complete rows, or through holes.
+        self._in_holes = bool(live.unsettled) and not self._of_z
+        stepper = abilities.hole_stepper if self._in_holes else abilities.stepper
+        self._step: Callable[..., float] = self._any_step
+        if stepper and live.plants == 1:
+            self._step = stepper(self._memory, threshold)
+        self._last, self._longest = clock.punctual(backlog.like)
+
+    def take(self, row: list[float], stamp: Any) -> DetectorResponse | None:
+        """The response to a sample, or None if the monitor must judge it."""
+        live, backlog, seen, filled = self._live, self.backlog, None, row
+        if not hypot(*row) < _HUGE:
+            seen = tuple(map(isfinite, row[: self._p]))
+            filled = [x if there else 0 for x, there in zip(row, seen, strict=False)]
+            filled += row[self._p :]
+            holes = live.takes_holes and (self._of_z or self._in_holes)
+            if not holes or not hypot(*filled) < _HUGE:
+                return None
+        if stamp is not None:
+            if not 0 < stamp - self._last <= self._longest:
+                return None
+            self._last = stamp
+        if self._streaks and self._streaks.changes(seen or live.complete):
+            return None
+        if (result := live.observe(filled, seen)) is None:
+            return None
+        kept = None
+        if seen is None and not live.unsettled:
+            w = result[live.w]
+            value = self._step(float(w.dot(w)) if self._of_z else w)
+        elif (corrected := live.correct(result, seen)) is None:
+            return None
+        elif self._in_holes:
+            kept, value = corrected[0].table.kept, self._step(*corrected)
+            self.room *= bool(live.unsettled)
+        else:
+            correction, _, w = corrected
+            kept, value = correction.table.kept, correction.rarity(float(w.dot(w)))
+            value = self._step(value) if value == value else nan
+        if kept is not None and value != value:  # the monitor may have to warn of it
+            self.room = min(self.room, len(backlog.rows) + _UNJUDGED)
+        if self._is_rescaled:
+            value = rescaled(value, self._adjustment, self._threshold)
+        response = object.__new__(_Sample)
+        response.__dict__.update(
+            alarms=_YES if value > self._threshold else _NO,
+            missing=_NO if seen is None else _YES,
+            _found=(
+                backlog,
+                len(backlog.rows),
+                value,
+                stamp,
+                (result, live.innovations, seen, kept),
+            ),
+        )
+        backlog.rows.append(row)
+        backlog.stamps.append(stamp)
+        return response
+
+    def _any_step(self, w: Array | Correction, *more: Array) -> float:
+        """A step of any kind, or family of plants, by its `update`."""
+        statistic, threshold, _ = self._adjustment
+        if isinstance(w, Correction):
+            members = [w.whitened(statistic.whitener, *more)]
+        else:
+            members = list(map(Whitened.of, w.reshape(self._live.plants, 1, 1, -1)))
+        values, self._memory = update_statistic(
+            statistic, members, self._memory, threshold
+        )
+        return float(values.item())
+
+
+class _Sample(DetectorResponse):
+    """The response to one sample, whose arrays are made on first use."""
+
+    _found: tuple[Backlog, int, float, Any, tuple[Any, ...]]
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in DetectorResponse.__annotations__:
+            raise AttributeError(f"'DetectorResponse' object has no attribute {name!r}")
+        self._set(**{name: self._field(name)})
+        return self.__dict__[name]
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *DetectorResponse.__annotations__})
+
+    def _field(self, name: str) -> Any:
+        backlog, row, value, stamp, (result, own, seen, kept) = self._found
+        parts = backlog.parts
+        match name:
+            case "statistic":
+                return np.array([value])
+            case "residuals" if given := self.__dict__.get("_given"):  # to a gate
+                return np.array(given[: len(parts.model.plant.C)], float)[:, None]
+            case "residuals":
+                kept = parts.model.projection if kept is None else kept[0]
+                centred = result[own] if kept is None else kept @ result[own]
+                found = centred + parts.statistic.whitener.moments.mean
+                return (found if seen is None else np.where(seen, found, nan))[:, None]
+            case "time":
+                return np.array([backlog.time_of(row, stamp)])
+            case "threshold":
+                return parts.threshold
+            case "output_labels":
+                return parts.model.plant.outputs
+            case "state_labels":
+                return parts.model.plant.states
+        whole = getattr(backlog.response(), name)
+        return (
+            (whole[0][row : row + 1], whole[1]) if name == "_dates" and whole else whole
+        )
+
+    @cached_property
+    def estimates(self) -> Array:
+        backlog, row, *_ = self._found
+        return backlog.response().estimates[:, row : row + 1]
+
+    @cached_property
+    def predictions(self) -> Array:
+        backlog, row, *_ = self._found
+        return backlog.response().predictions[:, row : row + 1]
+
+    @cached_property
+    def contributions(self) -> Array:
+        backlog, row, *_ = self._found
+        return backlog.response().contributions[:, row : row + 1]

@@ -1,0 +1,277 @@
+"""A detector in operation."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._common.base import Array, count
+from .._logs.clock import Clock
+from .._logs.quality import SamplingCheck, report_rounding
+from .._logs.read import Log
+from .._logs.stamps import Stamps, Timing
+from .._missing.tracker import Tracker, beside
+from .live import Backlog, LiveFilter, Lookahead, SampleReader
+from .response import Chunk, DetectorResponse, History, extended, recall_of
+from .runner import Runner, Scorer, Unjudged
+
+
+class Monitor:
+    """A detector that takes samples as they arrive, in constant memory.
+
+    Made by `Detector.monitor`. This is the package's one mutable object: it holds
+    the observer's estimate and the statistic's memory. It can be pickled or copied,
+    and then goes on from where it was.
+
+    See Also
+    --------
+    export_c : The same for a microcontroller.
+
+    Examples
+    --------
+    >>> detector = ct.ss(0.9, 1, 1, 0, 1).tune_detector(0.001, sensor_noise=0.01)
+    >>> monitor = detector.monitor()
+    >>> [monitor.step(y, 0).alarms.item() for y in (0.1, -0.2, 0.5)]
+    [False, False, True]
+    >>> monitor
+    Monitor: 3 samples, 1 alarm
+    """
+
+    _ahead: Lookahead | None
+
+    def __init__(self, runner: Runner, initial_state: Any, timing: Timing) -> None:
+        self._runner, parts = runner, runner.parts
+        self._parts, self._plant, self._timing = parts, parts.model.plant, timing
+        self._recall = recall_of(parts.statistic, parts.threshold)
+        self._gate, self._ahead = parts.gate, None
+        if initial_state is None:
+            initial_state = parts.default_start
+        self._start(initial_state)
+        self._initial_state = copy.deepcopy(initial_state)
+
+    def _start(self, initial_state: Any) -> None:
+        parts = self._parts
+        if not isinstance(initial_state, str):
+            parts.require_plant("an initial_state")
+        trackers = [
+            Tracker(each, parts.offsets, initial_state) for each in self._runner.filters
+        ]
+        self._catch_up()
+        self._trackers, self._scorer = trackers, Scorer(self._runner)
+        self._clock, self._history = (
+            Clock(self._plant.period, not parts.gate),
+            History([]),
+        )
+        self._sampling: SamplingCheck | None = None
+        self._unjudged = Unjudged(len(parts.model.gain) * bool(trackers[0].pending))
+        self._samples = self._alarms = 0
+
+    def reset(self, initial_state: Any = None) -> None:
+        """Forget all samples so far, and start again.
+
+        Parameters
+        ----------
+        initial_state : array_like, "steady" or "estimate", optional
+            As in `Detector.run`; by default, that given to `Detector.monitor`.
+
+        Examples
+        --------
+        >>> detector = ct.ss(0.9, 1, 1, 0, 1).tune_detector(0.001, sensor_noise=0.01)
+        >>> monitor = detector.monitor()
+        >>> monitor.reset([2.0])
+        >>> monitor.estimate
+        array([2.])
+        """
+        self._start(self._initial_state if initial_state is None else initial_state)
+
+    @property
+    def estimate(self) -> Array:
+        """The observer's estimate of the plant's states at the next sample.
+
+        It is measured from any operating point. After a start that is "steady" or
+        "estimate", it is NaN until the first sample.
+        """
+        self._parts.require_plant("an estimate of the state")
+        model, tracker = self._parts.model, self._trackers[0]
+        x = tracker.state.x if self._ahead is None else self._live.x[: len(model.gain)]
+        found = model.basis.matrix[: len(self._plant.A)] @ (x + tracker.turned)
+        return np.asarray(found * np.nan if tracker.pending else found)
+
+    def step(
+        self,
+        outputs: Any,
+        inputs: Any = None,
+        *,
+        cov: Any = None,
+        time: Any = None,
+        time_unit: str | float | None = None,
+    ) -> DetectorResponse:
+        """Take the next sample, or the next chunk of samples.
+
+        Parameters
+        ----------
+        outputs, inputs : array_like, dict, DataFrame or TimeResponseData
+            One value for each signal, or a chunk as in `Detector.run`.
+        cov : array_like, optional
+            For a gate, whose `outputs` are residuals: as in `calibrate_gate`.
+        time, time_unit : optional
+            As in `Detector.run`; by default, those given to `Detector.monitor`.
+
+        Returns
+        -------
+        DetectorResponse
+            For these samples alone.
+
+        Notes
+        -----
+        A single sample takes five to twenty microseconds, as numbers, a dict, a named
+        tuple or a Series, with a stamp or without. A chunk takes a few hundred.
+
+        Examples
+        --------
+        >>> detector = ct.ss(0.9, 1, 1, 0, dt=1).tune_detector(1e-3, sensor_noise=0.01)
+        >>> monitor = detector.monitor()
+        >>> monitor.step(0.1, 0).statistic
+        array([1.])
+        >>> monitor.step([0.2, 0.3], 0).time
+        array([1., 2.])
+        """
+        parts, gate = self._parts, self._gate
+        if sample := self._read(outputs, inputs, time, time_unit):
+            (given, stamp, like), ahead = sample, self._ahead
+            if not (
+                ahead
+                and ahead.backlog.like is like
+                and len(ahead.backlog.rows) < ahead.room
+            ):
+                ahead = self._look_ahead(like)
+            row = given if cov is None else None
+            if gate is not None:
+                row = gate.sample(given, cov) if inputs is None else None
+            if ahead and row and (response := ahead.take(row, stamp)) is not None:
+                if gate is not None:
+                    response.__dict__["_given"] = given
+                return response
+        usual, unit = self._timing
+        timing = Timing(
+            usual if time is None else time, unit if time_unit is None else time_unit
+        )
+        log = parts.read(outputs, inputs, cov, timing)
+        self._read.learn(outputs, inputs, time, time_unit, log)
+        self._catch_up()
+        return self._take(log)
+
+    @cached_property
+    def _read(self) -> SampleReader:
+        return SampleReader(
+            self._plant, self._parts.offsets[len(self._plant.C) :], self._timing
+        )
+
+    @cached_property
+    def _live(self) -> LiveFilter:
+        return LiveFilter(
+            self._runner.filters, self._parts.offsets, self._runner.quantiles
+        )
+
+    def _look_ahead(self, like: Stamps | None) -> Lookahead | None:
+        """Catch up, and start a new lookahead if one can take the next rows."""
+        self._catch_up()
+        if self._live.resume(self._trackers):
+            backlog = Backlog(self._parts, self._clock, like, self._catch_up)
+            self._ahead = Lookahead(self._live, self._clock, self._scorer, backlog)
+        return self._ahead
+
+    def _catch_up(self) -> None:
+        """Take in the samples that were answered for in advance."""
+        ahead, self._ahead = self._ahead, None
+        if ahead is not None and ahead.backlog.rows:
+            ahead.backlog.settle(self._take(ahead.backlog.log(), check=False))
+
+    def _take(self, log: Log, *, check: bool = True) -> DetectorResponse:
+        """Filter the next rows, update the statistic, and give their response.
+
+        `check` is False for rows that a `Lookahead` has answered for. It skips only
+        the warning about coarsely rounded outputs.
+        """
+        parts, (nominal, *others) = self._parts, self._trackers
+        if check and not parts.gate:
+            report_rounding(log.outputs, nominal.filter)
+        time, skipped, step_errors = self._clock.advance(log.stamps, log.outputs)
+        residuals, values = np.empty(log.outputs.shape), np.empty(len(log.outputs))
+        memory = np.empty((1, 0)) if self._recall else self._scorer.memory
+        chunk = Chunk(
+            self._runner, copy.copy(nominal), memory, _copy(log), skipped, values
+        )
+        for record in nominal.run(log, skipped):
+            records = [
+                record,
+                *(beside(record, other, log, skipped) for other in others),
+            ]
+            residuals[record.rows] = record.residuals
+            values[record.rows] = self._scorer(records, skipped)
+            self._unjudged.follow(record, values[record.rows], log)
+        if step_errors is not None:
+            self._sampling = self._sampling or SamplingCheck(self._plant.outputs)
+            self._sampling.follow(step_errors, log.outputs, residuals)
+        history, self._history = extended(self._history, chunk, self._recall)
+        stamps = log.stamps
+        response = DetectorResponse(
+            time=time,
+            residuals=(residuals if log.given is None else log.given).T,
+            statistic=values,
+            missing=_missing(log),
+            threshold=parts.threshold,
+            output_labels=self._plant.outputs,
+            state_labels=self._plant.states,
+            _history=history,
+            _dates=(stamps.dates, stamps.zone)
+            if stamps and stamps.unit == "date"
+            else None,
+            _index=log.index,
+            _period=self._plant.period,
+            _in_seconds=bool(stamps and stamps.in_seconds),
+        )
+        self._samples += len(values)
+        self._alarms += int(np.count_nonzero(response.alarms))
+        self._unjudged.report()
+        return response
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._catch_up()
+        return {key: value for key, value in vars(self).items() if key != "_live"}
+
+    def __copy__(self) -> Monitor:
+        return copy.deepcopy(self)  # a shallow copy would share the estimate
+
+    def __repr__(self) -> str:
+        self._catch_up()
+        return (
+            f"Monitor: {count(self._samples, 'sample')}, {count(self._alarms, 'alarm')}"
+        )
+
+
+def run(runner: Runner, log: Log, initial_state: Any) -> DetectorResponse:
+    """A fresh monitor's response to a whole log, so that the two cannot disagree."""
+    return Monitor(runner, initial_state, Timing())._take(log)
+
+
+def _copy(log: Log) -> Log:
+    """Signals that the user cannot change afterwards."""
+    y, u = log.outputs, log.inputs
+    if u is not None:  # a constant input is one row, repeated
+        u = u.copy("K") if u.strides[0] else np.broadcast_to(u[:1].copy(), u.shape)
+    return Log(y.copy("K"), u)
+
+
+def _missing(log: Log) -> Array:
+    """At which rows any output or input is missing."""
+    missing = np.zeros(len(log.outputs), bool)
+    for signals in log.outputs, log.inputs:
+        with np.errstate(invalid="ignore"):
+            if signals is not None and not np.isfinite(signals.sum()):
+                for column in signals.T:
+                    missing |= ~np.isfinite(column)
+    return missing

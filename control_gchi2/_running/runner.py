@@ -1,0 +1,276 @@
+"""From a log's `Innovations` to a detector's statistic, whatever holes it has."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from .._calibration.calibration import recorded_shape
+from .._calibration.recordings import HealthyLogs
+from .._common.base import Array, warn
+from .._core.residual import residual_moments
+from .._core.run import Whitened, Whitener
+from .._core.statistic import Statistic
+from .._core.tuning import RATE
+from .._logs.read import Log
+from .._missing.filter import Filter, filter_for
+from .._missing.innovations import (
+    Innovations,
+    QuantileMap,
+    ResidualShape,
+    between,
+    whiten_record,
+)
+from .._missing.patterns import (
+    FIX,
+    OFF,
+    Adjustment,
+    Pattern,
+    PatternFinder,
+    PatternThresholds,
+    unlike_calibration,
+)
+from .._missing.shapes import modelled_shape
+from .._parts import Parts
+from .._rates.experiment import Effort, Experiment
+from .._rates.fit_error import modelled_value
+from .._uncertain import least_samples
+
+# Relative error of a rate that only has to be kept through holes.
+_ROUGH_RTOL = 0.2
+
+
+class Runner:
+    """What all the runs of one detector share, each piece built on first use.
+
+    Its tables grow with the holes that logs bring. So it is kept apart from the
+    detector, which never changes; see `runner_of`.
+    """
+
+    def __init__(self, parts: Parts) -> None:
+        self.parts = parts
+
+    @cached_property
+    def filters(self) -> list[Filter]:
+        """A filter for each plant, the nominal one first."""
+        parts, calibration = self.parts, self.parts.calibration
+        others = parts.family.members if parts.family else ()
+        long_run = None if calibration is None else calibration.long_run
+        return [
+            filter_for(parts.statistic, parts.model, long_run, bool(others)),
+            *(Filter(model, Whitener(residual_moments(model))) for model in others),
+        ]
+
+    @cached_property
+    def quantiles(self) -> QuantileMap:
+        """The map from z in and after holes to the scale of complete rows."""
+        return QuantileMap(self.residual_shape)
+
+    def residual_shape(self) -> ResidualShape:
+        """The distribution of the residual, or of the statistic's average of it."""
+        parts, statistic = self.parts, self.parts.statistic
+        if parts.calibration is None:
+            return modelled_shape(parts.model, statistic.abilities.smoothing)
+        by_count = None if parts.gate is None else parts.gate.quantiles
+        return recorded_shape(statistic, parts.calibration.density, by_count)
+
+    @cached_property
+    def pattern_thresholds(self) -> PatternThresholds:
+        """A tuned detector's thresholds for holes that keep coming."""
+        parts = self.parts
+        healthy = Experiment.without_fault(parts.statistic, parts.model)
+        nominal = partial(
+            modelled_value, RATE, healthy, parts.threshold, Effort(_ROUGH_RTOL)
+        )
+        rate = nominal if parts.rate is None or parts.family else parts.rate
+        usual = Adjustment(parts.statistic, parts.threshold)
+        return PatternThresholds(self.filters[0], usual, self.quantiles, rate)
+
+    def adjustment(self, seen: Array) -> Adjustment:
+        """The statistic and threshold that keep the rate under a pattern of holes.
+
+        `seen` is (steps, p), True where an output is there, and is taken to repeat.
+        """
+        parts = self.parts
+        if parts.calibration is None:
+            return self.pattern_thresholds(seen)
+        names = parts.model.plant.outputs
+        warning = unlike_calibration(seen, parts.calibration.present, names)
+        return Adjustment(parts.statistic, parts.threshold, warning)
+
+    def initial_memory(self) -> Array:
+        """The statistic's memory before the first row: one run's, or each plant's."""
+        statistic = self.parts.statistic
+        separate = self.parts.family is not None and not statistic.abilities.of_z
+        return statistic.initial_memory(len(self.filters) if separate else 1)
+
+
+def update_statistic(
+    statistic: Statistic, members: Sequence[Whitened], memory: Array, threshold: float
+) -> tuple[Array, Array]:
+    """`Statistic.update` on one run, given the whitened residuals of each plant.
+
+    With one plant that is all. With several, the nominal one first, the (1, T) values
+    are a lower bound on those that the true plant's own residual would give.
+    """
+    if len(members) == 1:
+        values, memory = statistic.update(members[0], memory, threshold)
+        if (outside := np.isinf(members[0].z)).any() and not statistic.abilities.of_z:
+            values = np.where(outside, np.inf, values)  # w does not show these
+        return values, memory
+    if least := statistic.abilities.least:
+        return least(members, memory, threshold)
+    return statistic.update(
+        least_samples(members, statistic.whitener), memory, threshold
+    )
+
+
+class Scorer:
+    """Holds the statistic's memory, and watches for holes that keep coming."""
+
+    def __init__(self, runner: Runner) -> None:
+        self._runner, self.memory = runner, runner.initial_memory()
+        self._parts = parts = runner.parts
+        self._finder: PatternFinder | None = None  # until the first hole
+        self._complete_rows, self._warned = 0, False
+        usual = Adjustment(parts.statistic, parts.threshold)
+        self._adjustments: dict[Pattern | None, Adjustment] = {None: usual}
+
+    def __call__(self, records: list[Innovations], skipped: Array) -> Array:
+        """The values over the next rows, from the record of each plant's observer."""
+        parts, first = self._parts, records[0]
+        whitener, complete = parts.statistic.whitener, first.table is None
+        quantiles = None if complete else self._runner.quantiles
+        members = [whiten_record(whitener, record, quantiles) for record in records]
+        if complete and self._finder is None and parts.expects_complete:
+            self._complete_rows += len(first.residuals)
+            values, self.memory = update_statistic(
+                parts.statistic, members, self.memory, parts.threshold
+            )
+            return np.asarray(values[0])
+        values, finder = np.empty(len(first.residuals)), self.finder()
+        spans = finder.follow(first.residuals, skipped[first.rows], complete=complete)
+        for start, stop, pattern in spans:
+            statistic, threshold, _ = adjustment = self.adjustment(pattern)
+            own = [samples.between(start, stop) for samples in members]
+            found, self.memory = update_statistic(
+                statistic, own, self.memory, threshold
+            )
+            values[start:stop] = rescaled(found, adjustment, parts.threshold)
+        if finder.is_lost:
+            self._warn(f"the holes keep changing their pattern, so {OFF}; {FIX}")
+        return values
+
+    def finder(self) -> PatternFinder:
+        """What it has seen of the holes so far."""
+        if self._finder is None:
+            self._finder = PatternFinder(
+                len(self._parts.model.plant.outputs), self._complete_rows
+            )
+        return self._finder
+
+    def adjustment(self, pattern: Pattern | None) -> Adjustment:
+        """The statistic and threshold that keep the rate while a pattern holds."""
+        if pattern is not None and pattern not in self._adjustments:
+            self._adjustments[pattern] = found = self._runner.adjustment(pattern.seen)
+            if found.warning:
+                self._warn(found.warning)
+        return self._adjustments[pattern]
+
+    def _warn(self, message: str) -> None:
+        if not self._warned:
+            self._warned = True
+            warn(message)
+
+
+def rescaled(values: Any, adjustment: Adjustment, usual: float) -> Any:
+    """Map values from the adjusted threshold h' to the detector's `usual` one, h.
+
+    Gives values * h / h' if the statistic's least value is 0, else values + h - h'.
+    So a result exceeds h just where the value exceeds h', and a response needs only h.
+    """
+    if adjustment.threshold == usual:
+        return values
+    if adjustment.statistic.lowest == 0:
+        return values * (usual / adjustment.threshold)
+    return values + (usual - adjustment.threshold)
+
+
+# MERGED: Noticing when rows that have data cannot alarm.
+
+
+_SHARE, _FEWEST = 0.1, 50  # of recent rows with data: their share, and their number
+_RECENT = 1000  # rows that earlier chunks count as, at most
+_BLIND = 1e3  # variance, in steady ones, at which a residual hides any plausible fault
+
+
+class Unjudged:
+    """Warns once if that is so of more than a tenth of the recent rows.
+
+    The first `grace` rows do not count, since an unknown start takes them.
+    """
+
+    def __init__(self, grace: int) -> None:
+        self._grace, self._blind, self._rows = grace, 0.0, 0.0
+        self._reason, self._warned = "", False
+
+    def follow(self, record: Innovations, values: Array, log: Log) -> None:
+        """Take the next rows of this log, and the statistic's values for them."""
+        table, early = record.table, self._grace
+        self._grace, self._rows = max(early - len(values), 0), self._rows + len(values)
+        if table is None:
+            return
+        sharp = (table.seen & (table.added < _BLIND)) @ np.ones(table.seen.shape[1]) > 0
+        blind = np.flatnonzero(np.isnan(values) | ~sharp[record.entries])
+        empty = np.isnan(record.residuals[blind]).all(axis=1)
+        self._rows -= np.count_nonzero(empty)
+        if number := np.count_nonzero(~empty & (blind >= early)):
+            self._blind, self._reason = self._blind + number, _reason(record, log)
+
+    def report(self) -> None:
+        """At the end of a chunk."""
+        if not self._warned and self._blind >= max(_SHARE * self._rows, _FEWEST):
+            self._warned = True
+            warn(
+                f"{self._blind / self._rows:.0%} of the rows with data cannot be "
+                f"judged, so a fault there raises no alarm: {self._reason}"
+            )
+        if self._rows > _RECENT:
+            self._blind, self._rows = self._blind * _RECENT / self._rows, _RECENT
+
+
+def _reason(record: Innovations, log: Log) -> str:
+    if log.inputs is not None and not np.isfinite(log.inputs[record.rows]).all():
+        return (
+            "an input is missing, and may have moved enough to explain any output; log "
+            "it more often, or if it is held between its samples, fill it forward"
+        )
+    if record.table is not None and record.table.kept is not None:
+        return (
+            "the disturbance can explain whatever the outputs that are there show; log "
+            "more outputs in the same rows, or model it as a process noise"
+        )
+    return (
+        "the outputs come too seldom for the observer to keep track of the state; log "
+        "them more often"
+    )
+
+
+def settled_values(runner: Runner, logs: HealthyLogs, index: int) -> Array:
+    """The full values of one of some recordings, from the end of its transient."""
+    recording, first = logs.recordings[index], logs.transients[index]
+    scorer, skipped, found = Scorer(runner), recording.skipped, [np.empty(0)]
+    for record in recording.innovations(
+        runner.filters[0], logs.offsets, logs.initial_state
+    ):
+        for early in between([record], 0, first):
+            scorer([early], skipped)
+            scorer.memory = runner.initial_memory()
+        found += [
+            scorer([late], skipped) for late in between([record], first, len(skipped))
+        ]
+    values = np.concatenate(found)
+    return values[~np.isnan(values)][runner.parts.statistic.filling :]

@@ -1,1 +1,0 @@
-"""From whitened residuals to the number that is compared with a threshold."""

@@ -1,1 +1,0 @@
-"""The kind that is matched to given faults."""

@@ -1,1 +1,0 @@
-"""Thresholds and rates: from a model, from logs, and under missing data."""

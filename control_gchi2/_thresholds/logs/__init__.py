@@ -1,1 +1,0 @@
-"""Thresholds and verdicts from healthy logs."""

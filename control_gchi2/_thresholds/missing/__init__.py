@@ -1,1 +1,0 @@
-"""Keeping the rate while outputs are missing."""

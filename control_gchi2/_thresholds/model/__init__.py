@@ -1,1 +1,0 @@
-"""Rates, run lengths and thresholds of any statistic, from a noise model."""

@@ -1,0 +1,287 @@
+"""A family of plants, as the observers that the nominal gain makes of them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import control as ct
+import numpy as np
+
+from ._common import checks
+from ._common.base import Array, warn
+from ._common.checks import STABILITY_MARGIN
+from ._common.estimate import Estimate
+from ._core.observer import ResidualModel
+from ._core.plant import NoisyPlant, Plant
+from ._core.run import Whitened, Whitener
+from ._core.statistic import Statistic
+from ._core.tuning import Measure
+from ._faults.scenario import Scenario
+from ._numerics.dynamics import Dynamics
+from ._numerics.linalg import spectral_radius
+from ._rates.experiment import Experiment
+
+# A parabola through three evenly spaced points, the first of them zero, stays within
+# this factor of the larger of the other two. So with a plant halfway to each listed
+# one, it covers those between them to second order, whatever the input.
+OVERSHOOT = 9 / 8
+_MOST_LISTED, _MOST_ADDED = 100, 32  # each is one more observer to run
+_FRACTIONS = 0.25, 0.5, 0.75  # of the way from one plant to another, that are tried
+_MOST_TRIED = 150  # such plants; of more, a seeded sample is taken
+_FREQUENCIES = np.geomspace(1e-4, np.pi, 48)  # radians a sample, besides resonances
+_PHASES = np.exp(1j * np.pi * np.arange(12) / 12)
+_UNCOVERED = 0.01  # of the plants' largest difference, at which a plant is added
+_ROUND_OFF = 1e-9  # of the terms that sum to a residual
+
+
+class Family(NamedTuple):
+    """The residual models of the plants besides the nominal one."""
+
+    listed: tuple[ResidualModel, ...]
+    between: tuple[ResidualModel, ...]  # enough that the others between are covered
+
+    @property
+    def members(self) -> tuple[ResidualModel, ...]:
+        """All that need an observer of their own."""
+        return self.listed + self.between
+
+
+def family_of(nominal: ResidualModel, plants: Any) -> Family | None:
+    """Check the user's `plants`, and add those between them that matter."""
+    if plants is None:
+        return None
+    if nominal.plant.disturbance is not None:
+        raise ValueError(
+            "plants cannot be used with disturbance, since a gain is blind to it for "
+            "one plant only; add the directions in which the plants differ to "
+            "disturbance, or model it as process_noise"
+        )
+    if isinstance(plants, ct.InputOutputSystem) or not isinstance(plants, Iterable):
+        plants = [plants]
+    named = dict(plants) if isinstance(plants, Mapping) else dict(enumerate(plants))
+    if not named:
+        raise ValueError("plants is empty; list other models of the plant, or omit it")
+    fix = "list the extremes only, since those between them are covered"
+    checks.within_limit(len(named), _MOST_LISTED, "system", "plants", fix)
+    listed = [_listed(nominal, sys, f"plants[{key!r}]") for key, sys in named.items()]
+    halfway = [_between(nominal, nominal, model, 0.5) for model in listed]
+    return Family(tuple(listed), (*halfway, *_uncovered(nominal, listed, halfway)))
+
+
+def member(
+    nominal: ResidualModel, matrices: Iterable[Array], name: str
+) -> ResidualModel:
+    """The residual of a plant with these A, B, C and D, under the nominal gain."""
+    A, B, C, D = matrices
+    plant = nominal.plant._replace(A=A, B=B, C=C, D=D)
+    whole = NoisyPlant.of(plant, nominal.noises)
+    radius = spectral_radius(whole.A - nominal.gain @ whole.C)
+    if radius >= 1 - STABILITY_MARGIN:
+        raise ValueError(
+            f"the observer's gain is not stable for {name}: A - LC has a pole of "
+            f"modulus {radius:.6g}; give all plants the same states, and choose a gain "
+            "that suits them all, as more process_noise does"
+        )
+    return ResidualModel(
+        plant, nominal.noises, whole, nominal.gain[: nominal.estimated]
+    )
+
+
+def matrices_of(model: ResidualModel) -> list[Array]:
+    """What `member` takes."""
+    return [getattr(model.plant, name) for name in "ABCD"]
+
+
+def _listed(nominal: ResidualModel, sys: Any, name: str) -> ResidualModel:
+    own, plant = nominal.plant, Plant.from_system(sys, name)
+    if plant.B.shape != own.B.shape or plant.C.shape != own.C.shape:
+        raise ValueError(
+            f"{name} has {plant.describe()}, but the observer's plant has "
+            f"{own.describe()}; one gain serves all, so build them the same way"
+        )
+    if plant.period and own.period and not np.isclose(plant.period, own.period, atol=0):
+        raise ValueError(
+            f"{name} has dt = {plant.dt}, but the observer's plant has dt = {own.dt}; "
+            "sample them alike"
+        )
+    for signals in "inputs", "outputs", "states":
+        theirs, ours = getattr(plant, signals), getattr(own, signals)
+        if theirs != ours and sorted(theirs) == sorted(ours):
+            raise ValueError(
+                f"{name} has the {signals} {list(theirs)}, but the observer's plant "
+                f"has {list(ours)}; put them in the same order"
+            )
+    return member(nominal, (plant.A, plant.B, plant.C, plant.D), name)
+
+
+def _between(
+    nominal: ResidualModel, one: ResidualModel, other: ResidualModel, fraction: float
+) -> ResidualModel:
+    pairs = zip(matrices_of(one), matrices_of(other), strict=True)
+    mixed = [a + fraction * (b - a) for a, b in pairs]
+    return member(nominal, mixed, "a plant between those in plants")
+
+
+def _uncovered(
+    nominal: ResidualModel, listed: list[ResidualModel], halfway: list[ResidualModel]
+) -> list[ResidualModel]:
+    """Plants that a sine takes past the others, as a resonance between them does."""
+    rng = np.random.default_rng(0)
+    ways = [
+        (*pair, f) for pair in combinations([nominal, *listed], 2) for f in _FRACTIONS
+    ]
+    tried = [
+        _between(nominal, *ways[i]) for i in rng.permutation(len(ways))[:_MOST_TRIED]
+    ]
+    probes = [_Probe(nominal, model, rng) for model in tried]
+    added: list[ResidualModel] = []
+    for model in *listed, *halfway:
+        for probe in probes:
+            probe.allow_for(model)
+    while probes := [probe for probe in probes if probe.excess > _UNCOVERED]:
+        if len(added) == _MOST_ADDED:
+            warn(
+                "the plants differ so much that some between them may alarm too "
+                "often; list those too, or choose a larger gain"
+            )
+            break
+        added.append(max(probes, key=lambda probe: probe.excess).model)
+        for probe in probes:
+            probe.allow_for(added[-1])
+    return added
+
+
+class _Probe:
+    """One plant under sines at its inputs and in its noise, as the observers see it."""
+
+    def __init__(
+        self, nominal: ResidualModel, model: ResidualModel, rng: np.random.Generator
+    ) -> None:
+        A, B, C, D, G, J, _ = model.noisy_plant
+        poles = np.linalg.eigvals(A)
+        # Just beside each resonance, since an undamped one has no response at it.
+        resonances = 1.0001 * np.angle(poles[poles.imag > 0])
+        self._points = np.exp(1j * np.append(_FREQUENCIES, resonances))
+        noise = model.input.cov @ rng.normal(size=(G.shape[1], 1))
+        driven = Dynamics(A, np.hstack([B, G @ noise]), C, np.hstack([D, J @ noise]))
+        outputs = _response(driven, self._points)
+        inputs = np.eye(B.shape[1], B.shape[1] + 1)
+        self._signals = np.hstack([outputs, np.tile(inputs, (len(outputs), 1, 1))])
+        response = _response(nominal.residual_filter, self._points)
+        self.model, self._nominal = model, response @ self._signals
+        self._allowed = (
+            _ROUND_OFF * (np.abs(response) @ np.abs(self._signals))[..., None]
+        )
+        self._needed = self._difference(model)
+
+    def _difference(self, model: ResidualModel) -> Array:
+        """From the nominal residual, by frequency, output, input and phase."""
+        own = _response(model.residual_filter, self._points) @ self._signals
+        return np.abs(((own - self._nominal)[..., None] * _PHASES).real)
+
+    def allow_for(self, model: ResidualModel) -> None:
+        self._allowed = np.maximum(self._allowed, OVERSHOOT * self._difference(model))
+
+    @property
+    def excess(self) -> float:
+        """How far it goes past the allowance, as a share of the latter's peak."""
+        amplitude = self._allowed.max(axis=-1, keepdims=True) + 1e-300
+        return float(((self._needed - self._allowed) / amplitude).max())
+
+
+def _response(dynamics: Dynamics, points: Array) -> Array:
+    """The transfer matrix at complex points."""
+    F, G, H, J = dynamics
+    return H @ np.linalg.solve(points[:, None, None] * np.eye(len(F)) - F, G[None]) + J
+
+
+# MERGED: What is left of a residual once the error of an uncertain plant is allowed for.
+#
+# Each plant of a family has an observer, and the true plant's residual is noise alone.
+# It differs from the nominal one's by no more than the others do, so the triangle
+# inequality bounds it from below. Arrays have the plants on their first axis, the
+# nominal one first.
+
+
+def allowance(values: Array) -> Array:
+    """How far each of the true plant's values may lie from the nominal plant's."""
+    return OVERSHOOT * np.abs(values[1:] - values[0]).max(axis=0, initial=0)
+
+
+def least_square(vectors: Array) -> Array:
+    """A lower bound on the squared length of the true plant's vector.
+
+    It takes the better of a ball and a box around the nominal one. The box keeps one
+    badly known output from blinding the others.
+    """
+    apart = np.linalg.norm(vectors[1:] - vectors[0], axis=-1).max(axis=0)
+    ball = np.linalg.norm(vectors[0], axis=-1) - OVERSHOOT * apart
+    box = np.maximum(np.abs(vectors[0]) - allowance(vectors), 0)
+    return np.maximum(np.maximum(ball, 0) ** 2, (box**2).sum(axis=-1))
+
+
+def least_samples(members: Sequence[Whitened], whitener: Whitener) -> Whitened:
+    """The nominal samples, with a z that the true plant's is not below."""
+    w, z, incomplete = members[0]
+    if incomplete is None:
+        turn = whitener.triangular @ whitener.colouring
+        return Whitened(w, least_square(np.array([m.w for m in members]) @ turn.T))
+    least = least_square(
+        np.array([m.incomplete.values for m in members if m.incomplete])
+    )
+    least = incomplete.quantiles(least, incomplete.entries, incomplete.table)
+    return Whitened(w, np.where(np.isnan(z), z, least), incomplete)
+
+
+def require_boundable(statistic: Statistic) -> None:
+    """Refuse a statistic for which no lower bound over several plants exists."""
+    if len(statistic.whitener.null):
+        raise ValueError(
+            "plants cannot be used where the residual has a direction without "
+            "noise, since the least error would alarm there; give every output "
+            "some sensor_noise"
+        )
+    if not (statistic.abilities.of_z or statistic.abilities.least):
+        raise ValueError(
+            f"kind={statistic.kind!r} cannot take plants, since a shorter residual "
+            "need not lower its statistic; use kind='chi2'"
+        )
+
+
+def healthy_experiments(
+    model: ResidualModel, family: Family | None, statistic: Statistic
+) -> list[Experiment]:
+    """The statistic on each plant's healthy residual, with the nominal plant first.
+
+    The worst of them bounds the false-alarm rate of a detector with ``plants=``.
+    """
+    nominal = Experiment.without_fault(statistic, model)
+    if family is None:
+        return [nominal]
+    mean, white = statistic.whitener.moments.mean, statistic.whitener.matrix
+
+    def mean_z(plant: ResidualModel) -> float:
+        own = plant.transform(white).output()
+        return float(np.trace(own.cov) + np.sum((own.mean - white @ mean) ** 2))
+
+    # A plant between the listed ones counts where it is noisier than all of them.
+    models = [model, *family.listed]
+    noisiest = max(family.between, key=mean_z)
+    if mean_z(noisiest) > max(map(mean_z, models)):
+        models.append(noisiest)
+    scenarios = (Scenario.steady(m, m.output().mean - mean) for m in models[1:])
+    return [nominal, *(Experiment(statistic, own) for own in scenarios)]
+
+
+def as_bound(estimate: Estimate, measure: Measure) -> Estimate:
+    """The worst plant's rate as an upper bound, or its run length as a lower one.
+
+    The allowance for the plant's error can only take alarms away.
+    """
+    low, high = estimate.interval
+    limits = (low, math.inf) if measure.is_run_length else (0.0, high)
+    method = f"{estimate.method}, for the worst plant"
+    return Estimate(estimate.value, estimate.error, method, limits)
