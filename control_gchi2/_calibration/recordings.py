@@ -15,8 +15,8 @@ from .._core.plant import Plant
 from .._core.residual import Moments
 from .._core.run import Whitener
 from .._logs.clock import SHORT_GAP, Clock
-from .._logs.quality import SamplingCheck
 from .._logs.read import Log, part_of, read_logs
+from .._logs.sampling import SamplingCheck
 from .._logs.stamps import Timing
 from .._missing.filter import Filter
 from .._missing.innovations import Innovations, added_variance, between

@@ -19,6 +19,7 @@ import numpy as np
 
 from .._common.base import Array
 from .._common.estimate import Estimate
+from .._logs.quality import has_absurd
 from .._logs.read import Log
 from .._numerics import dynamics
 from .candidates import BIAS, GAIN, STUCK, Candidates
@@ -30,7 +31,6 @@ from .screening import (
     Frozen,
     Reference,
     frozen_runs,
-    has_absurd,
     may_rest,
     without_glitches,
     without_runs,

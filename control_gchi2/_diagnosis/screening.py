@@ -82,20 +82,12 @@ class Reference(NamedTuple):
 
 
 _FAR = 30  # times the usual step of a signal, from which a lone leap is corrupt
-_ABSURD = 1e4  # times a signal's median size
 _SHORTEST, _LONGER = 16, 4  # rows of a frozen run, and times as many as any other has
 _MOST_RUNS = 6  # that may stand out so
 # Deviations in a step of rounding, from which a signal may rest for long, and for ever.
 _COARSE, _AT_REST = 0.6, 2.5
 _WHILE = 200  # rows
 _MOVED = 8.0  # mean of clipped squared innovations that shows that it did not
-
-
-def has_absurd(levels: Array) -> bool:
-    """Whether any signal's largest value dwarfs its others."""
-    sizes = np.abs(levels)
-    usual = np.median(sizes[:, :: len(sizes.T) // 1000 + 1], axis=1)
-    return bool(((sizes.max(axis=1) / _ABSURD > usual) & (usual > 0)).any())
 
 
 def without_glitches(log: Log) -> Log:

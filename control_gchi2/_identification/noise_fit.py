@@ -20,8 +20,8 @@ from .._core.noise import GMMNoise
 from .._core.observer import Observer, ResidualModel, model_of
 from .._core.plant import Noises, Plant, read_operating_point
 from .._logs.clock import Clock
-from .._logs.quality import report_irregular
 from .._logs.read import Log
+from .._logs.sampling import report_irregular
 from .._numerics.gains import kalman_gain, placed_gain
 from .._numerics.linalg import (
     Damping,

@@ -10,8 +10,9 @@ import numpy as np
 
 from .._common.base import Array, count
 from .._logs.clock import Clock
-from .._logs.quality import SamplingCheck, report_rounding
+from .._logs.quality import report_rounding
 from .._logs.read import Log
+from .._logs.sampling import SamplingCheck
 from .._logs.stamps import Stamps, Timing
 from .._missing.tracker import Tracker, beside
 from .live import Backlog, LiveFilter, Lookahead, SampleReader
@@ -198,7 +199,9 @@ class Monitor:
         """
         parts, (nominal, *others) = self._parts, self._trackers
         if check and not parts.gate:
-            report_rounding(log.outputs, nominal.filter)
+            filter = nominal.filter
+            calibrated = filter.long_run is not None
+            report_rounding(log.outputs, filter.model, filter.moments.cov, calibrated)
         time, skipped, step_errors = self._clock.advance(log.stamps, log.outputs)
         residuals, values = np.empty(log.outputs.shape), np.empty(len(log.outputs))
         memory = np.empty((1, 0)) if self._recall else self._scorer.memory
