@@ -9,10 +9,14 @@ from ._calibration.validation import Validation
 from ._common.base import AccuracyWarning, DataWarning
 from ._common.estimate import Estimate
 from ._core.bank import DetectorBank, detector_bank
-from ._core.distribution import ResidualDistribution, residual_distribution
+from ._core.distribution import (
+    ResidualDistribution,
+    false_alarm_rate,
+    mode_probabilities,
+    residual_distribution,
+)
 from ._core.noise import FilteredNoise, GMMNoise
 from ._core.observer import Observer, design_observer, register_observer_method
-from ._core.rate import false_alarm_rate, mode_probabilities
 from ._core.residual import settling_horizon
 from ._core.tuning import chebyshev_threshold
 from ._design.attack import AttackImpact, attack_impact

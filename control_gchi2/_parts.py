@@ -48,7 +48,7 @@ class Parts:
         return self.calibration is None or self.calibration.is_complete
 
     def read(self, outputs: Any, inputs: Any, cov: Any, timing: Timing) -> Log:
-        """One recording in any container, as arrays: outputs and inputs, or residuals."""
+        """One recording in any container, as arrays."""
         if gate := self._gate_for(inputs, cov):
             return gate.read(self.model.plant, outputs, cov, timing)
         return read_log(self.model.plant, outputs, inputs, timing)
@@ -78,7 +78,7 @@ class Parts:
         return self.gate
 
     def require_plant(self, what: str) -> None:
-        """Refuse what a gate has no answer to."""
+        """Refuse a question about `what`, if the detector is a gate."""
         if self.gate is not None:
             raise ValueError(
                 f"the detector is a gate on another filter's residuals, and {what} "
@@ -87,7 +87,7 @@ class Parts:
             )
 
     def require_one_plant(self, what: str, fix: str) -> None:
-        """Refuse what a family of plants has no answer to, or a gate without any."""
+        """Refuse a question about `what`, for a gate or for several plants."""
         self.require_plant(what)
         if self.family is not None:
             raise ValueError(

@@ -17,10 +17,9 @@ from ._arguments.signals import read_samples
 from ._common import checks
 from ._common.base import Array
 from ._common.canvas import axes_for, finish, grid_for, name_axes
-from ._core.distribution import ResidualDistribution, as_mixture
+from ._core.distribution import ResidualDistribution, as_mixture, false_alarm_rate
 from ._core.noise import FilteredNoise, GMMNoise, from_mixture
 from ._core.observer import model_of
-from ._core.rate import false_alarm_rate
 from ._core.residual import merged_mixture
 from ._numerics.linalg import square_root, whitening
 from ._numerics.series import Series, Terms, fourier_density

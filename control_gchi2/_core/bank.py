@@ -1,4 +1,10 @@
-"""Theorem 1 mode by mode, and the detector as a bank of chi-squared detectors."""
+"""The detector as a bank of chi-squared detectors: the paper's Section IV.
+
+At each step the residual comes from mode j with the probability pi_j, and then alarms
+at the rate A_j = 1 - M_j. So the whole rate is sum pi_j A_j. An ordinary chi-squared
+detector has the rate A_j at the threshold alpha_j = 2 inv(P)(M_j, p / 2) of Lemma 1.
+Each mode is also the steady residual of some Gaussian sensor noise, if one exists.
+"""
 
 from __future__ import annotations
 
@@ -179,7 +185,7 @@ def detector_bank(
     mixture = residual.to_mixture() if mixture is None else mixture
     checks.instance(mixture, GMMNoise, "mixture", "residual.to_mixture()")
     checks.vector(mixture.mean, "mixture.mean", len(residual.mean), "outputs")
-    rates = mode_rates(mixture, threshold, residual.mean, residual._white)
+    rates = mode_rates(flat_mixture(mixture), threshold, residual.mean, residual._white)
     scale = np.sqrt(np.diagonal(residual.cov))
     noises = _equivalent_noises(
         model_of(observer), flat_mixture(mixture), np.where(scale > 0, scale, 1)
@@ -190,10 +196,15 @@ def detector_bank(
 def _equivalent_noises(
     model: ResidualModel, modes: Mixture, scale: Array
 ) -> list[GMMNoise | str]:
-    """Solve E a = mean and sum A_k K A_k' = cov, in units of `scale`."""
+    """For each mode N(mu_j, K_j), the Gaussian sensor noise N(a_j, C_j) that gives it.
+
+    With Lemma 2's A_k, solve (sum A_k) a_j = mu_j and sum A_k C_j A_k' = K_j. Where
+    that has no solution, give the reason in words. `scale` has the outputs' units.
+    """
     F, L = model.dynamics.F, model.predictor.L * scale
     C = model.dynamics.H / scale[:, None]
     _, means, covs = modes.transform(np.diag(1 / scale))
+
     eye = np.eye(len(C))
     direct = model.fault_path.J[:, : len(C)] * scale / scale[:, None]
     E = direct - C @ np.linalg.solve(np.eye(len(F)) - F, L)
@@ -202,6 +213,7 @@ def _equivalent_noises(
     offsets = means @ left[:, seen] / sizes[seen] @ right[seen]
     absorbed = np.abs(offsets @ E.T - means).max(axis=1) > 1e-8
 
+    # The equation for C_j is linear, so solve it on a basis of symmetric matrices.
     upper = np.triu_indices(len(C))
     basis = np.array([np.outer(u, u) for u in eye[upper[0]] + eye[upper[1]]])
     images = np.array(

@@ -1,4 +1,8 @@
-"""The distribution of an observer's residual, and the rate at which it alarms."""
+"""The paper's results as the user calls them.
+
+`residual_distribution` gives Lemma 2's mixture, `false_alarm_rate` gives Theorem 1's
+rate, and `mode_probabilities` gives its M_j. The work is in `residual` and `rate`.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +13,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments.noises import checked_points
+from .._arguments.noises import checked_covariance, checked_points
 from .._common import checks
 from .._common.base import Array, Immutable, Seed, count, summary, warn
+from .._common.estimate import Estimate
 from .._common.progress import takes_progress
 from .._numerics.linalg import deviations, whitening
 from .._numerics.series import Series, fourier_density
-from .noise import FilteredNoise, GMMNoise, from_mixture, process_of
+from .noise import FilteredNoise, GMMNoise, flat_mixture, from_mixture, process_of
 from .observer import Observer, model_of
+from .rate import Solver, checked_thresholds, mode_rates
 from .residual import (
+    current_series,
     independent_parts,
     merged_mixture,
     moments_at,
@@ -73,11 +80,12 @@ class ResidualDistribution(Immutable):
 
     @property
     def _colouring(self) -> Array:
-        """The matrix from `_series` back to r - mean."""
+        """The matrix Sigma W', which takes w back to r - mean."""
         return self.cov @ self._white.T
 
     @cached_property
     def _series(self) -> Series:
+        """The whitened residual w, as a sum of independent terms."""
         model, white = model_of(self.observer), self._white
         if self.steps is None:
             return residual_series(model, white)
@@ -233,14 +241,6 @@ class ResidualDistribution(Immutable):
         return summary(title, rows)
 
 
-def as_mixture(noise: FilteredNoise) -> GMMNoise:
-    """One sample of a filtered noise as a mixture, close enough to draw."""
-    white = whitening(noise.cov).matrix
-    series = residual_series(process_of(noise), white)
-    colouring = noise.cov @ white.T
-    return from_mixture(merged_mixture(series, noise.mean, colouring, _DENSITY_MODES))
-
-
 def residual_distribution(
     observer: Observer, steps: int | None = None
 ) -> ResidualDistribution:
@@ -275,3 +275,133 @@ def residual_distribution(
     array([[4.]])
     """
     return ResidualDistribution(observer, steps)
+
+
+@takes_progress
+def false_alarm_rate(
+    observer: Observer | ResidualDistribution | GMMNoise | FilteredNoise,
+    threshold: ArrayLike,
+    *,
+    rtol: float | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Compute how often a chi-squared detector alarms when there is no fault.
+
+    This is P(z > threshold) for ``z = (r - mean)' inv(cov) (r - mean)``. Where the
+    covariance is singular, z is taken in the subspace that has noise.
+
+    Parameters
+    ----------
+    observer : Observer, ResidualDistribution, GMMNoise or FilteredNoise
+        An observer stands for its steady residual, a noise for r itself.
+    threshold : float or array_like
+    rtol : float, optional
+        The relative error to aim for. By default 1e-6 for one output, 1e-4 for two
+        or three, and 5e-3 for more.
+    progress : bool, optional
+        Show a progress bar, as in `tune_detector`.
+
+    Returns
+    -------
+    Estimate
+        In the shape of `threshold`. It takes the noises as exact; the error of a
+        fitted one is in ``Detector(observer, threshold).false_alarm_rate``.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the error exceeds `rtol`, or 1% when `rtol` was not given.
+
+    See Also
+    --------
+    tune_detector : The threshold for a rate.
+    detection_rate : The rate under a fault.
+
+    References
+    ----------
+    N. Hashemi and J. Ruths, "Generalized chi-squared detector for LTI systems with
+    non-Gaussian noise".
+
+    Examples
+    --------
+    The table's threshold for 0.1% gives far more under outliers:
+
+    >>> noise = gc.GMMNoise([0.95, 0.05], [0, 0], [1, 25])
+    >>> plant = ct.ss(1, 1, 1, 0, dt=1)
+    >>> observer = gc.design_observer(plant, sensor_noise=noise, gain=0.1)
+    >>> print(f"{gc.false_alarm_rate(observer, 10.83):.2%}")
+    1.59%
+    """
+    thresholds = checked_thresholds(threshold)
+    if isinstance(observer, GMMNoise):
+        white = whitening(observer.cov).matrix
+        if not len(white):
+            raise ValueError("the mixture has no noise at all; give it a covariance")
+        series = current_series(process_of(observer), white).tidy()
+    elif isinstance(observer, FilteredNoise):
+        process = process_of(observer)
+        white = require_noise(process, whitening(observer.cov).matrix)
+        series = residual_series(process, white)
+    elif isinstance(observer, ResidualDistribution):
+        series = observer._series
+    else:
+        series = ResidualDistribution(observer)._series
+    return Solver(series, rtol).rates(thresholds)
+
+
+def mode_probabilities(
+    mixture: GMMNoise,
+    threshold: float,
+    *,
+    mean: ArrayLike | None = None,
+    cov: ArrayLike | None = None,
+) -> Array:
+    """Compute each mode's probability M_j of raising no alarm (Theorem 1).
+
+    The false-alarm rate is ``1 - mixture.weights @ M``.
+
+    Parameters
+    ----------
+    mixture : GMMNoise
+        The residual, for example from `ResidualDistribution.to_mixture`.
+    threshold : float
+    mean, cov : array_like, optional
+        Centre and shape of the detector's ellipsoid; the mixture's own by default.
+
+    Returns
+    -------
+    ndarray, shape (modes,)
+
+    See Also
+    --------
+    false_alarm_rate : The rate, without listing the modes.
+
+    References
+    ----------
+    N. Hashemi and J. Ruths, "Generalized chi-squared detector for LTI systems with
+    non-Gaussian noise".
+
+    Examples
+    --------
+    P(6 x1^2 + 3 x2^2 + x3^2 <= 7) for standard normal x:
+
+    >>> mode = gc.GMMNoise.gaussian([6, 3, 1])
+    >>> gc.mode_probabilities(mode, 7, cov=np.eye(3)).round(4)
+    array([0.4936])
+    """
+    checks.instance(mixture, GMMNoise, "mixture", "residual.to_mixture()")
+    d = mixture.dim
+    centre = mixture.mean if mean is None else checks.vector(mean, "mean", d, "outputs")
+    shape = mixture.cov if cov is None else checked_covariance(cov, "cov")
+    white = whitening(checks.matrix(shape, "cov", (d, d), "like the mixture's")).matrix
+    if not len(white):
+        raise ValueError("the covariance is zero, so z is not defined; pass cov=")
+    return 1 - mode_rates(flat_mixture(mixture), threshold, centre, white)
+
+
+def as_mixture(noise: FilteredNoise) -> GMMNoise:
+    """One sample of a filtered noise as a mixture, close enough to draw."""
+    white = whitening(noise.cov).matrix
+    series = residual_series(process_of(noise), white)
+    colouring = noise.cov @ white.T
+    return from_mixture(merged_mixture(series, noise.mean, colouring, _DENSITY_MODES))

@@ -1,4 +1,12 @@
-"""The directions that an unknown input takes from a residual, and the gain it fixes."""
+"""An observer whose residual is blind to an unknown input. This goes beyond the paper.
+
+    x[k+1] = A x[k] + B u[k] + E d[k]
+
+The gain is chosen so that the error which d causes stays in a subspace S, with
+(A - L C) S within S. The residual is then projected off C S, and loses one direction
+for each unknown input. In the usual case that C E has full rank, S is the range of E,
+and the condition is L C E = A E. It fixes a part of L, and any design gives the rest.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +27,7 @@ _SWEEPS = 3  # over rows and columns, which even out units that differ by any fa
 
 
 class Split(NamedTuple):
-    """A matrix as ``left * sizes @ right.T``, and what it lacks on either side."""
+    """A rank-revealing SVD, ``left * sizes @ right.T``, with both null spaces."""
 
     left: Array
     sizes: Array
@@ -29,7 +37,7 @@ class Split(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Array, tolerance: float = _NOTHING) -> Split:
-        """Without the singular values below an absolute tolerance."""
+        """Decompose a matrix, taking singular values up to `tolerance` as zero."""
         left, sizes, right = np.linalg.svd(matrix)
         k = int(np.count_nonzero(sizes > tolerance))
         return cls(left[:, :k], sizes[:k], right[:k].T, left[:, k:], right[k:].T)
@@ -41,11 +49,11 @@ class Split(NamedTuple):
 
 
 class Decoupling(NamedTuple):
-    """The least subspace of states in which a gain can keep a disturbance's effect.
+    """The least subspace S of the states in which a gain can keep the effect of d.
 
-    It is Basile and Marro's least conditioned invariant that holds E. A and C are in
-    units in which every state shows in the outputs about alike. So an effect that is
-    weak only because the step is short is told from one that is round-off.
+    It is Basile and Marro's least conditioned invariant that holds the range of E. `A`
+    and `C` are scaled so that every state shows in the outputs about alike. That tells
+    an effect which is weak only because the sample time is short from round-off.
     """
 
     plant: Plant
@@ -53,12 +61,12 @@ class Decoupling(NamedTuple):
     C: Array
     state_units: Array
     output_units: Array
-    shown: Array  # its directions that the outputs show, one for each that they lose
-    span: Array  # an orthonormal basis of all of it
+    shown: Array  # (n, lost), the directions of S that the outputs show
+    span: Array  # (n, dim S), an orthonormal basis of S
 
     @classmethod
     def of(cls, plant: Plant) -> Decoupling:
-        """Follow each part of the disturbance until it reaches an output."""
+        """Grow S from the range of E, by applying A to what no output shows yet."""
         assert plant.disturbance is not None
         states, outputs = _units(plant.A, plant.C)
         A, C = plant.A * states / states[:, None], plant.C * states / outputs[:, None]
@@ -83,11 +91,11 @@ class Decoupling(NamedTuple):
         return cls(plant, A, C, states, outputs, shown, span)
 
     def units(self, spread: Array) -> Array:
-        """The outputs' spread, if they all have one."""
+        """The outputs' units: their standard deviations, unless one is zero."""
         return spread if spread.all() else self.output_units
 
     def projection(self, spread: Array) -> Array:
-        """Removes the lost directions, at right angles in units of this spread."""
+        """The (p, p) projection off C S, orthogonal in units of `spread`."""
         units = self.units(spread)
         left = self._parity / self.output_units * units
         basis = np.linalg.qr((left / np.linalg.norm(left, axis=1)[:, None]).T)[0]
@@ -96,33 +104,37 @@ class Decoupling(NamedTuple):
 
     @property
     def _parity(self) -> Array:
-        """Rows that give the combinations of outputs which are left."""
+        """The parity relations: rows N with N C S = 0, as (p - lost, p)."""
         rows = Split.of(_unit_columns(self.C @ self.shown), 0).left_null.T
         # An output that is lost as a whole must not leave round-off for a residual.
         return rows * (np.linalg.norm(rows, axis=0) > _NOTHING / 100)
 
-    def gain(self, whole: NoisyPlant, design: Callable[[NoisyPlant], Array]) -> Array:
-        """The part of a gain that decoupling fixes, and a design for what is left."""
-        A, B, C, D, G, J, noise = whole
-        fixed, rest = np.zeros(C.T.shape), self._parity / self.output_units
-        fixed[: len(self.A)] = self._in_own_units(self._fixed_gain())
-        left = A - fixed @ C, B - fixed @ D, rest @ C, rest @ D, G - fixed @ J, rest @ J
-        free = design(NoisyPlant(*left, noise))
-        return fixed[: len(free)] + free @ rest
+    def gain(self, noisy: NoisyPlant, design: Callable[[NoisyPlant], Array]) -> Array:
+        """The gain L = L0 + K N, for the parity rows N and the part L0 that is fixed.
+
+        `design` chooses K, for a plant with the dynamics A - L0 C and outputs N y.
+        """
+        A, B, C, D, G, J, noise = noisy
+        fixed, parity = np.zeros(C.T.shape), self._parity / self.output_units
+        fixed[: len(self.A)] = self._unscaled(self._fixed_gain())
+        A, B, G = A - fixed @ C, B - fixed @ D, G - fixed @ J
+        free = design(NoisyPlant(A, B, parity @ C, parity @ D, G, parity @ J, noise))
+        return fixed[: len(free)] + free @ parity
 
     def placed_gain(self, place: Callable[[Array, Array], Array]) -> Array:
-        """The same, where `place` moves the poles that are left free."""
-        fixed, rest = self._fixed_gain(), self._parity
-        F, H = self.A - fixed @ self.C, rest @ self.C
+        """As `gain`, where ``place(F, H)`` chooses K for the poles that can move."""
+        fixed, parity = self._fixed_gain(), self._parity
+        F, H = self.A - fixed @ self.C, parity @ self.C
         free = observable(F, H, len(F)).right
         gain = free @ place(free.T @ F @ free, H @ free)
-        return self._in_own_units(fixed + gain @ rest)
+        return self._unscaled(fixed + gain @ parity)
 
-    def _in_own_units(self, gain: Array) -> Array:
+    def _unscaled(self, gain: Array) -> Array:
+        """A gain for the scaled A and C, in the plant's units."""
         return self.state_units[:, None] * gain / self.output_units
 
     def _fixed_gain(self) -> Array:
-        """It takes in at once what the outputs show of the disturbance."""
+        """L0 = A V pinv(C V), for the directions V of S that the outputs show."""
         plant, A, C, _, _, shown, span = self
         require_detectable(plant.A, plant.C, plant.states)
         size = Split.of(C @ shown, 0).inverse
@@ -146,7 +158,7 @@ class Decoupling(NamedTuple):
         return gain
 
     def require_blind(self, gain: Array) -> None:
-        """Refuse a gain that lets the disturbance out of its subspace."""
+        """Refuse a gain for which (A - L C) S leaves S."""
         n, span = len(self.A), self.span
         units = np.append(self.state_units, np.ones(len(gain) - n))
         L = gain / units[:, None] * self.output_units
@@ -161,14 +173,14 @@ class Decoupling(NamedTuple):
             )
 
     def hides(self, pushes: Array) -> Array:
-        """Which of (T, states) additions to the state never show in the residual."""
+        """Which of (T, n) additions to the state lie in S, and so leave no trace."""
         x = pushes / self.state_units
         outside = np.linalg.norm(x - x @ self.span @ self.span.T, axis=1)
         return np.asarray(outside <= _NOTHING * np.linalg.norm(x, axis=1))
 
 
 def observable(F: Array, H: Array, steps: int) -> Split:
-    """The observability matrix over so many steps, for F and H of about unit size."""
+    """The SVD of the observability matrix over `steps`, for F and H of unit size."""
     maps = observed_powers(F, H, steps).reshape(steps * len(H), len(F))
     triangle = np.asarray(np.linalg.qr(maps, mode="r"))
     return Split.of(triangle, _NOTHING * np.abs(triangle).max(initial=1))

@@ -1,4 +1,14 @@
-"""What white and filtered noises share: sums, scaling, and the process behind them."""
+"""Noises as the user gives them: Gaussian mixtures, white or behind a filter.
+
+A `GMMNoise` has the density of the paper's (6) and (7):
+
+    f(x) = sum over j of weights[j] N(x | means[j], covariances[j])
+
+It is held as a sum of independent factors, and its modes are multiplied out only when
+they are asked for. A `FilteredNoise` is such a noise after a linear filter. The rest
+of the package sees either as a `Process`; see `process_of`. Most of this file is the
+documentation of constructors, whose numerical work is in `_numerics`.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +23,6 @@ from numpy.typing import ArrayLike
 from scipy.linalg import companion
 
 from .._arguments import noises
-from .._arguments.noises import checked_map
 from .._arguments.signals import read_samples
 from .._arguments.tables import are_placeholders, find, match
 from .._common import checks
@@ -31,7 +40,7 @@ N = TypeVar("N", bound="Noise")
 
 
 class Noise(Immutable):
-    """Base of `GMMNoise` and `FilteredNoise`."""
+    """Base of `GMMNoise` and `FilteredNoise`: their sums and their scaling."""
 
     mean: Array
     cov: Array
@@ -83,17 +92,20 @@ class Noise(Immutable):
         return self * -1
 
     def __mul__(self, factor: ArrayLike) -> Self:
-        return labelled(self.transform(np.diag(self._factors_of(factor))), self._labels)
+        return labelled(
+            self.transform(np.diag(self._checked_scales(factor))), self._labels
+        )
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: ArrayLike) -> Self:
-        divisors = self._factors_of(divisor)
+        divisors = self._checked_scales(divisor)
         if not divisors.all():
             raise ZeroDivisionError("a noise cannot be divided by zero")
         return self * (1 / divisors)
 
-    def _factors_of(self, factor: Any) -> Array:
+    def _checked_scales(self, factor: Any) -> Array:
+        """Check a number, or one for each dimension, that scales the noise; as (d,)."""
         if isinstance(factor, Noise):
             raise TypeError(
                 "a product of noises is no Gaussian mixture; scale by a number"
@@ -109,7 +121,7 @@ class Noise(Immutable):
 
 
 def process_of(noise: Noise) -> Process:
-    """The filter and the sources behind a noise."""
+    """The noise as a linear filter of independent sources."""
     return noise._process
 
 
@@ -131,7 +143,7 @@ def labelled(noise: N, labels: Sequence[str] | None) -> N:
 
 
 def in_order(noise: N, names: Sequence[str], argument: str) -> N:
-    """A noise in the order of `names`, which then take the place of any labels."""
+    """A labelled noise with its dimensions in the order of `names`, and unlabelled."""
     labels = noise._labels
     if not labels or not names:
         return noise
@@ -151,9 +163,6 @@ def is_zero(noise: Noise) -> bool:
 def describe(noise: Noise) -> str:
     """A noise in a few words."""
     return noise._describe()
-
-
-# MERGED: The public noise model.
 
 
 class GMMNoise(Noise):
@@ -209,14 +218,19 @@ class GMMNoise(Noise):
         self._hold([Factor(np.eye(mixture.means.shape[1]), mixture)])
 
     def _hold(self, factors: Iterable[Factor]) -> None:
+        """Make the noise the sum of these independent factors."""
         factors = tuple(factors)
         dim = len(factors[0].matrix)
         mean, cov = np.zeros(dim), np.zeros((dim, dim))
         for matrix, mixture in factors:
-            own_mean, own_cov = mixture.moments()
-            mean += matrix @ own_mean
-            cov += matrix @ own_cov @ matrix.T
+            part_mean, part_cov = mixture.moments()
+            mean += matrix @ part_mean
+            cov += matrix @ part_cov @ matrix.T
         self._set(_factors=factors, dim=dim, mean=mean, cov=symmetric(cov))
+
+    def _mixing(self) -> Array:
+        """The matrix J from the stacked sources to the noise."""
+        return np.hstack([matrix for matrix, _ in self._factors])
 
     @classmethod
     def _from_factors(cls, factors: Iterable[Factor]) -> Self:
@@ -590,15 +604,12 @@ class GMMNoise(Noise):
         """Covariances of the modes, shape (m, d, d)."""
         return read_only(self._flat.covariances)
 
-    def _mixing(self) -> Array:
-        """The matrix from the stacked sources to the noise."""
-        return np.hstack([matrix for matrix, _ in self._factors])
-
     def _parts(self) -> list[Mixture]:
         return [mixture.transform(matrix) for matrix, mixture in self._factors]
 
     @cached_property
     def _flat(self) -> Mixture:
+        """The factors convolved into one explicit mixture."""
         limit = checks.modes_that_fit(self.dim)
         fix = "tuning does not need them listed, and reduce(n_modes) gives fewer"
         checks.within_limit(self.n_modes, limit, "mode", "the noise", fix)
@@ -735,6 +746,7 @@ def _is_noise_like(value: Any) -> bool:
 
 
 def _stacked(parts: list[Noise]) -> Any:
+    """Independent noises as one, with their dimensions one after another."""
     edges = np.cumsum([0, *(part.dim for part in parts)])
     slots = np.split(np.eye(edges[-1]), edges[1:-1], axis=1)
     placed = [part.transform(slot) for slot, part in zip(slots, parts, strict=True)]
@@ -757,9 +769,6 @@ def from_mixture(mixture: Mixture) -> GMMNoise:
 def flat_mixture(noise: GMMNoise) -> Mixture:
     """All modes of a noise, multiplied out."""
     return noise._flat
-
-
-# MERGED: Coloured noise: a mixture behind a shaping filter.
 
 
 class FilteredNoise(Noise):
@@ -809,7 +818,7 @@ class FilteredNoise(Noise):
         array([[1., 2.],
                [2., 4.]])
         """
-        matrix = checked_map(M, self.dim)
+        matrix = noises.checked_map(M, self.dim)
         return FilteredNoise(self._process.transform(matrix), self._period)
 
     def filtered(self, shaping: ct.StateSpace | ct.TransferFunction) -> FilteredNoise:
@@ -875,7 +884,7 @@ class FilteredNoise(Noise):
 
 
 def filtered(noise: Noise, shaping: Any) -> FilteredNoise:
-    """Check a shaping filter, and put it behind a noise."""
+    """Check the argument `shaping`, and pass a noise through that filter."""
     if not isinstance(shaping, ct.StateSpace | ct.TransferFunction):
         raise TypeError(
             f"shaping is a {type(shaping).__name__}; pass a discrete StateSpace or "
@@ -917,18 +926,20 @@ def checked_filter(dynamics: Dynamics, name: str) -> Dynamics:
 
 
 def _realisation(shaping: ct.StateSpace | ct.TransferFunction) -> Dynamics:
+    """A state-space form (F, G, H, J) of the shaping filter."""
     p, q = shaping.noutputs, shaping.ninputs
     if isinstance(shaping, ct.StateSpace):
         F, G, H, J = (checks.real_array(getattr(shaping, x), "shaping") for x in "ABCD")
         return Dynamics(F, G.reshape(len(F), q), H.reshape(p, len(F)), J.reshape(p, q))
     # Entry by entry, since python-control needs Slycot for several inputs.
     entries = zip(shaping.num_array.flat, shaping.den_array.flat, strict=True)
-    F, G, H, J = Dynamics.side_by_side([_entry(*entry) for entry in entries])
+    F, G, H, J = Dynamics.side_by_side([_controller_form(*entry) for entry in entries])
     spread, gather = np.tile(np.eye(q), (p, 1)), np.repeat(np.eye(p), q, axis=1)
     return Dynamics(F, G @ spread, gather @ H, gather @ J @ spread)
 
 
-def _entry(numerator: Array, denominator: Array) -> Dynamics:
+def _controller_form(numerator: Array, denominator: Array) -> Dynamics:
+    """The controller canonical form of one scalar transfer function."""
     top, bottom = (checks.real_array(x, "shaping") for x in (numerator, denominator))
     if len(top) > len(bottom):
         raise ValueError(
@@ -937,13 +948,14 @@ def _entry(numerator: Array, denominator: Array) -> Dynamics:
         )
     if len(bottom) == 1 or not top.any():
         return Dynamics.static(np.full((1, 1), top[-1] / bottom[0]))
-    # The controller form, by hand: SciPy's tf2ss drops small coefficients.
+    # By hand, since SciPy's tf2ss drops small coefficients.
     F, G = companion(bottom), np.eye(len(bottom) - 1, 1)
     top = np.pad(top, (len(bottom) - len(top), 0)) / bottom[0]
     return Dynamics(F, G, (top[1:] + top[0] * F[0])[None], top[None, :1])
 
 
 def _common_period(first: float | None, second: float | None) -> float | None:
+    """The sample time that two filters share; None stands for any."""
     if first and second and not math.isclose(first, second):
         raise ValueError(
             f"the shaping filters have the sample times {first:g} and {second:g}; "

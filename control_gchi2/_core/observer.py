@@ -1,4 +1,17 @@
-"""The residual model, which everything after the observer works from."""
+"""The observer, its gain, and its residual: the paper's (2) and (3).
+
+    r[k]    = y[k] - C xh[k] - D u[k]
+    xh[k+1] = A xh[k] + B u[k] + L r[k]
+
+The input cancels in the error e = x - xh, which leaves a filter of the noises alone:
+
+    e[k+1] = (A - L C) e[k] + v[k] - L eta[k]
+    r[k]   = C e[k] + eta[k]
+
+That filter is the `ResidualModel`, from which everything later is computed.
+`design_observer` chooses L, and gives the user an `Observer`, which holds the model.
+To add a design, write a function like `optimal_gain` and list it in `_BUILT_IN`.
+"""
 
 from __future__ import annotations
 
@@ -31,10 +44,13 @@ from .plant import NoiseLike, Noises, NoisyPlant, Plant
 from .process import Gaussian, Process
 
 _System = TypeVar("_System", Dynamics, Process)
+Hook: TypeAlias = Callable[[ct.StateSpace, Any, Any], ArrayLike]
+_ENTRY_POINTS = "control_gchi2.observers"
+_CANCELLED = 1e-12  # share of a state's noise that is round-off in a difference
 
 
 class Predictor(NamedTuple):
-    """xh[k+1] = A xh + B u + L r, with r = y - C xh - D u."""
+    """The observer's matrices: xh[k+1] = A xh + B u + L r, with r = y - C xh - D u."""
 
     A: Array
     B: Array
@@ -53,22 +69,23 @@ class Predictor(NamedTuple):
 
 
 class ResidualModel(Process):
-    """An observer's residual, as a stable filter of the plant's independent noises.
+    """An observer's residual as a `Process`, whose state is the estimation error.
 
-    The state is the estimation error, over the plant's states and those of any
-    shaping filters. An observer that does not estimate the latter has zero gain on
-    them. All matrices are in balanced coordinates, and `basis` leads back.
+    With G and J of `NoisyPlant`, its dynamics are (A - L C, G - L J, C, J). The states
+    are the plant's, and then those of any shaping filters. An observer that does not
+    estimate the latter has zero gain on them. The dynamics are in balanced coordinates,
+    and `basis` leads back.
 
-    The *innovation* y - C xh - D u drives the observer. The residual is the same, or
-    under ``plant.disturbance`` its `projection`, in which that input has no part.
+    The *innovation* y - C xh - D u drives the observer. Without a disturbance it is the
+    residual. With one, the residual is ``projection @ innovation``.
     """
 
     plant: Plant
     noises: Noises
-    estimated: int  # how many states the observer has
+    estimated: int  # how many of the states the observer estimates
     noisy_plant: NoisyPlant
-    gain: Array  # in the coordinates of `noisy_plant`
-    innovation: Process  # while any disturbance is zero
+    gain: Array  # L, (states, p), in the coordinates of `noisy_plant`
+    innovation: Process  # y - C xh - D u, while any disturbance is zero
     decoupling: Decoupling | None
     projection: Array | None
     _basis: Basis | None
@@ -105,7 +122,7 @@ class ResidualModel(Process):
 
     @property
     def lost(self) -> int:
-        """How many directions of the outputs a disturbance takes."""
+        """How many directions of the residual are given up to ignore a disturbance."""
         return 0 if self.decoupling is None else self.decoupling.shown.shape[1]
 
     @property
@@ -115,11 +132,11 @@ class ResidualModel(Process):
         return self.decoupling.units(deviations(self.innovation.output().cov))
 
     def projected(self, system: _System) -> _System:
-        """A system whose output is an innovation, with the residual in its place."""
+        """A system whose output is the innovation, changed to give the residual."""
         return system if self.projection is None else system.transform(self.projection)
 
     def output(self, state: Gaussian | None = None) -> Gaussian:
-        """See `Process.output`. A lost direction keeps no round-off as noise."""
+        """The residual's moments, with no round-off left in a projected direction."""
         mean, cov = super().output(state)
         if (P := self.projection) is None:
             return Gaussian(mean, cov)
@@ -127,7 +144,7 @@ class ResidualModel(Process):
 
     @property
     def basis(self) -> Basis:
-        """From balanced coordinates to the plant's and the filters' own."""
+        """The T of x = T x_balanced, and its inverse."""
         eye = np.eye(len(self.gain))
         return self._basis or Basis(eye, eye)
 
@@ -138,24 +155,24 @@ class ResidualModel(Process):
 
     @cached_property
     def predictor(self) -> Predictor:
-        """The observer's equations."""
+        """The observer's matrices, in balanced coordinates."""
         F, _, C, _ = self.innovation.dynamics
         L, B = self.basis.inverse @ self.gain, self.basis.inverse @ self.noisy_plant.B
         return Predictor(F + L @ C, B, C, self.plant.D, L)
 
     @cached_property
     def innovation_filter(self) -> Dynamics:
-        """The filter that gives the innovation from recorded outputs and inputs."""
+        """The observer as a filter from recorded [y; u] to the innovation."""
         return self.predictor.residual_filter()._replace(F=self.dynamics.F)
 
     @cached_property
     def residual_filter(self) -> Dynamics:
-        """The filter that gives the same residual from recorded outputs and inputs."""
+        """The observer as a filter from recorded [y; u] to the residual."""
         return self.projected(self.innovation_filter)
 
     @cached_property
     def fault_path(self) -> Dynamics:
-        """The filter to the residual from signals added to y[k] and to x[k+1]."""
+        """The filter to the residual from p signals added to y[k], and n to x[k+1]."""
         (F, _, C, _), (p, n) = self.innovation.dynamics, self.plant.C.shape
         entry = np.hstack([-self.predictor.L, self.basis.inverse[:, :n]])
         return self.projected(Dynamics(F, entry, C, np.eye(p, p + n)))
@@ -170,19 +187,16 @@ class ResidualModel(Process):
         return Gaussian(T @ mean, symmetric(T @ cov @ T.T))
 
     def left_at_start(self, steps: int) -> Array | None:
-        """What remains, so many steps after an exact start, of a steady error.
+        """The matrix from the steady error to what an exact start leaves after `steps`.
 
-        An observer cannot start exact on filter states that it does not have. The
-        result is None if there are none.
+        An observer that lacks the shaping filters' states cannot start exact on those.
+        The result is F^steps times the projection on them, or None if it lacks none.
         """
         if self.estimated == len(self.gain):
             return None
         T, inverse = self.basis
         lacking = inverse[:, self.estimated :] @ T[self.estimated :]
         return np.linalg.matrix_power(self.dynamics.F, steps) @ lacking
-
-
-# MERGED: The observer, as the user sees it.
 
 
 class Observer(Immutable):
@@ -318,12 +332,24 @@ class Observer(Immutable):
         return summary(f"Observer: {plant.describe()}", rows)
 
 
+def model_of(observer: Observer) -> ResidualModel:
+    """Check an argument called `observer`, and give its residual model."""
+    checks.instance(observer, Observer, "observer", "design_observer(sys, ...)")
+    return observer._model
+
+
+def observer_of(model: ResidualModel) -> Observer:
+    """The public `Observer` that has this residual."""
+    gain = model.gain[: model.estimated]
+    return Observer(model.plant, model.noises, gain, model.noisy_plant)
+
+
 def linear_system(observer: Observer, name: str | None) -> ct.StateSpace:
-    """`Observer.system`, for a caller that sees to any wrapping and projection."""
-    model, own = observer._model, len(observer.gain)
-    plant, whole = model.plant, model.noisy_plant
+    """The observer as a StateSpace from [y; u] to [xh; innovation]."""
+    model, size = observer._model, len(observer.gain)
+    plant, noisy = model.plant, model.noisy_plant
     F, G, H, J = Predictor(
-        whole.A[:own, :own], whole.B[:own], whole.C[:, :own], whole.D, observer.gain
+        noisy.A[:size, :size], noisy.B[:size], noisy.C[:, :size], noisy.D, observer.gain
     ).residual_filter()
     n, inputs = len(plant.A), signal_names([*plant.outputs, *plant.inputs])
     estimates = [f"estimate_{label}" for label in plant.states]
@@ -332,154 +358,28 @@ def linear_system(observer: Observer, name: str | None) -> ct.StateSpace:
     return ct.StateSpace(
         F,
         G,
-        np.vstack([np.eye(n, own), H]),
+        np.vstack([np.eye(n, size), H]),
         np.vstack([np.zeros((n, J.shape[1])), J]),
         dt=plant.dt,
         inputs=inputs,
         outputs=outputs,
-        states=[*outputs[:n], *(f"noise_filter[{i}]" for i in range(own - n))],
+        states=[*outputs[:n], *(f"noise_filter[{i}]" for i in range(size - n))],
         name=name,
         remove_useless_states=False,
     )
 
 
-def checked_gain(gain: ArrayLike, name: str, plant: Plant, whole: NoisyPlant) -> Array:
+def checked_gain(gain: ArrayLike, name: str, plant: Plant, noisy: NoisyPlant) -> Array:
     """Check a gain for the plant's states, or for those and the noise filters'."""
     gain = ordered_matrix(gain, plant.states, plant.outputs, name)
     array = checks.real_array(gain, name)
     if array.size == 1 and not array.any():
         return np.zeros(plant.C.T.shape)
-    shape = whole.C.T.shape if array.size == whole.C.size else plant.C.T.shape
+    shape = noisy.C.T.shape if array.size == noisy.C.size else plant.C.T.shape
     return checks.matrix(array, name, shape, "states x outputs")
 
 
-def model_of(observer: Observer) -> ResidualModel:
-    """Check an argument called `observer`, and give its residual model."""
-    checks.instance(observer, Observer, "observer", "design_observer(sys, ...)")
-    return observer._model
-
-
-def observer_of(model: ResidualModel) -> Observer:
-    """The user's view of a residual model."""
-    gain = model.gain[: model.estimated]
-    return Observer(model.plant, model.noises, gain, model.noisy_plant)
-
-
-# MERGED: Choosing a gain, through hooks that other packages can add to.
-
-
-Hook: TypeAlias = Callable[[ct.StateSpace, Any, Any], ArrayLike]
-_ENTRY_POINTS = "control_gchi2.observers"
-_CANCELLED = 1e-12  # share of a state's noise that is round-off once the rest is known
-
-
-def optimal_gain(plant: Plant, whole: NoisyPlant) -> Array:
-    """The Kalman gain, for noises that may be correlated with each other."""
-    if plant.disturbance is not None:
-        rest = partial(optimal_gain, plant._replace(disturbance=None))
-        return Decoupling.of(plant).gain(whole, rest)
-    A, _, C, _, G, J, noise = whole
-    W = noise.input.cov
-    R, cross = symmetric(J @ W @ J.T), G @ W @ J.T
-    if not cross.any():
-        return kalman_gain(A, C, R, symmetric(G @ W @ G.T), plant.states)
-    # The sensor noise tells a part of the process noise; the rest is independent.
-    white, root = whitening(R).matrix, square_root(W)
-    told = cross @ white.T @ white
-    rest = (G - told @ J) @ root
-    sizes = np.linalg.norm(G @ root, axis=1)
-    rest[np.linalg.norm(rest, axis=1) < _CANCELLED * sizes] = 0
-    try:
-        return told + kalman_gain(A - told @ C, C, R, rest @ rest.T)
-    except ValueError:
-        require_detectable(A, C, plant.states)
-        raise ValueError(
-            "no stable Kalman gain exists: at some frequency the outputs carry no "
-            "noise, as behind a filter with a zero on the unit circle; add a little "
-            "white sensor noise, and process noise on any integrator, or pass gain="
-        ) from None
-
-
-def _placed(plant: Plant, poles: ArrayLike | None) -> Array:
-    """The gain with these poles, or with all that can move at zero."""
-
-    def place(A: Array, C: Array, states: Sequence[str] = ()) -> Array:
-        wanted = np.zeros(len(A)) if poles is None else poles
-        if plant.disturbance is not None and np.size(wanted) != len(A):
-            raise ValueError(
-                f"poles holds {np.size(wanted)}, but the disturbance fixes "
-                f"{len(plant.A) - len(A)} of the observer's {len(plant.A)} poles, "
-                "at the origin and at the zeros of its path to the outputs; pass "
-                f"{len(A)}"
-            )
-        if plant.disturbance is not None and not len(A):
-            return np.zeros(C.T.shape)
-        return placed_gain(A, C, wanted, states)
-
-    if plant.disturbance is None:
-        return place(plant.A, plant.C, plant.states)
-    return Decoupling.of(plant).placed_gain(place)
-
-
-def _deadbeat(plant: Plant, whole: NoisyPlant) -> Array:
-    return _placed(plant, None)
-
-
-_BUILT_IN = {"kalman": optimal_gain, "deadbeat": _deadbeat}
-_hooks: dict[str, Hook] = {}
-
-
-def register_observer_method(name: str, function: Hook) -> None:
-    """Add an observer design for ``design_observer(sys, method=name)``.
-
-    An installed package can do the same through the entry-point group
-    ``control_gchi2.observers``.
-
-    Parameters
-    ----------
-    name : str
-        Registering a name again replaces its function. The built-in names are
-        reserved.
-    function : callable
-        Takes ``(sys, sensor_noise, process_noise)`` and returns the gain, states x
-        outputs. The noises are `GMMNoise` or `FilteredNoise` objects, zero where
-        none was given. Each includes its part of any joint noise.
-
-    Examples
-    --------
-    >>> def deadbeat(sys, sensor_noise, process_noise):
-    ...     return sys.A @ np.linalg.inv(sys.C)
-    >>> gc.register_observer_method("my_deadbeat", deadbeat)
-    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
-    >>> plant.design_observer(method="my_deadbeat").gain
-    array([[0.9]])
-    """
-    if not isinstance(name, str) or not callable(function):
-        raise TypeError("pass a name and then a function(sys, sensor, process)")
-    if name in _BUILT_IN:
-        raise ValueError(f"name {name!r} is a built-in method; choose another")
-    _hooks[name] = function
-
-
-def _find_hook(method: str | Hook) -> Hook:
-    if callable(method):
-        return method
-    if method in _hooks:
-        return _hooks[method]
-    installed = entry_points(group=_ENTRY_POINTS)
-    if method in installed.names:
-        try:
-            return installed[method].load()
-        except (ImportError, AttributeError) as error:
-            raise ImportError(
-                f"method {method!r} is an entry point to {installed[method].value}, "
-                "which does not load; mend or reinstall the package that declares it"
-            ) from error
-    raise ValueError(
-        f"method {method!r} is unknown; choose from "
-        f"{sorted({*_BUILT_IN, *_hooks, *installed.names})}, pass poles= or gain= "
-        "instead, or add it with register_observer_method"
-    )
+# Choosing the gain.
 
 
 @takes_progress
@@ -573,7 +473,7 @@ def design_observer(
     """
     plant = Plant.from_system(sys).wrapping(wrap).disturbed(disturbance)
     noises = Noises.of(plant, sensor_noise, process_noise, joint_noise)
-    whole = NoisyPlant.of(plant, noises)
+    noisy = NoisyPlant.of(plant, noises)
     choices = {
         "gain": gain,
         "filter_gain": filter_gain,
@@ -587,13 +487,131 @@ def design_observer(
     if gain is not None:
         L = gain
     elif filter_gain is not None:
-        M = checked_gain(filter_gain, "filter_gain", plant, whole)
-        L = whole.A[: len(M), : len(M)] @ M
+        M = checked_gain(filter_gain, "filter_gain", plant, noisy)
+        L = noisy.A[: len(M), : len(M)] @ M
     elif poles is not None:
-        L = _placed(plant, poles)
+        L = _pole_placement(plant, poles)
     elif isinstance(method, str) and method in _BUILT_IN:
-        L = _BUILT_IN[method](plant, whole)
+        L = _BUILT_IN[method](plant, noisy)
     else:
         found = _find_hook(method)(plant.system(), *noises.marginals())
-        L = checked_gain(found, f"the gain from method {method!r}", plant, whole)
-    return Observer(plant, noises, L, whole)
+        L = checked_gain(found, f"the gain from method {method!r}", plant, noisy)
+    return Observer(plant, noises, L, noisy)
+
+
+def optimal_gain(plant: Plant, noisy: NoisyPlant) -> Array:
+    """The Kalman gain (A P C' + N) inv(C P C' + R), with N = cov(v, eta).
+
+    P solves the Riccati equation. The gain minimises the error's covariance among all
+    linear observers, whatever the shape of the noises.
+    """
+    if plant.disturbance is not None:
+        design = partial(optimal_gain, plant._replace(disturbance=None))
+        return Decoupling.of(plant).gain(noisy, design)
+    A, _, C, _, G, J, noise = noisy
+    W = noise.input.cov
+    R, cross = symmetric(J @ W @ J.T), G @ W @ J.T
+    if not cross.any():
+        return kalman_gain(A, C, R, symmetric(G @ W @ G.T), plant.states)
+    # Regress v on eta. What remains of v is uncorrelated with the sensor noise.
+    white, root = whitening(R).matrix, square_root(W)
+    regression = cross @ white.T @ white
+    remainder = (G - regression @ J) @ root
+    sizes = np.linalg.norm(G @ root, axis=1)
+    remainder[np.linalg.norm(remainder, axis=1) < _CANCELLED * sizes] = 0
+    try:
+        return regression + kalman_gain(
+            A - regression @ C, C, R, remainder @ remainder.T
+        )
+    except ValueError:
+        require_detectable(A, C, plant.states)
+        raise ValueError(
+            "no stable Kalman gain exists: at some frequency the outputs carry no "
+            "noise, as behind a filter with a zero on the unit circle; add a little "
+            "white sensor noise, and process noise on any integrator, or pass gain="
+        ) from None
+
+
+def _pole_placement(plant: Plant, poles: ArrayLike | None) -> Array:
+    """The gain that gives A - L C these poles; None puts them at zero."""
+
+    def place(A: Array, C: Array, states: Sequence[str] = ()) -> Array:
+        wanted = np.zeros(len(A)) if poles is None else poles
+        if plant.disturbance is not None and np.size(wanted) != len(A):
+            raise ValueError(
+                f"poles holds {np.size(wanted)}, but the disturbance fixes "
+                f"{len(plant.A) - len(A)} of the observer's {len(plant.A)} poles, "
+                "at the origin and at the zeros of its path to the outputs; pass "
+                f"{len(A)}"
+            )
+        if plant.disturbance is not None and not len(A):
+            return np.zeros(C.T.shape)
+        return placed_gain(A, C, wanted, states)
+
+    if plant.disturbance is None:
+        return place(plant.A, plant.C, plant.states)
+    return Decoupling.of(plant).placed_gain(place)
+
+
+def _deadbeat(plant: Plant, noisy: NoisyPlant) -> Array:
+    """The gain that puts every pole which can move at zero."""
+    return _pole_placement(plant, None)
+
+
+# The designs that ``method=`` names. Each gives the (n, p) gain L of a plant.
+_BUILT_IN = {"kalman": optimal_gain, "deadbeat": _deadbeat}
+_hooks: dict[str, Hook] = {}
+
+
+def register_observer_method(name: str, function: Hook) -> None:
+    """Add an observer design for ``design_observer(sys, method=name)``.
+
+    An installed package can do the same through the entry-point group
+    ``control_gchi2.observers``.
+
+    Parameters
+    ----------
+    name : str
+        Registering a name again replaces its function. The built-in names are
+        reserved.
+    function : callable
+        Takes ``(sys, sensor_noise, process_noise)`` and returns the gain, states x
+        outputs. The noises are `GMMNoise` or `FilteredNoise` objects, zero where
+        none was given. Each includes its part of any joint noise.
+
+    Examples
+    --------
+    >>> def deadbeat(sys, sensor_noise, process_noise):
+    ...     return sys.A @ np.linalg.inv(sys.C)
+    >>> gc.register_observer_method("my_deadbeat", deadbeat)
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> plant.design_observer(method="my_deadbeat").gain
+    array([[0.9]])
+    """
+    if not isinstance(name, str) or not callable(function):
+        raise TypeError("pass a name and then a function(sys, sensor, process)")
+    if name in _BUILT_IN:
+        raise ValueError(f"name {name!r} is a built-in method; choose another")
+    _hooks[name] = function
+
+
+def _find_hook(method: str | Hook) -> Hook:
+    """The user's design: a function as it is, a registered name, or an entry point."""
+    if callable(method):
+        return method
+    if method in _hooks:
+        return _hooks[method]
+    installed = entry_points(group=_ENTRY_POINTS)
+    if method in installed.names:
+        try:
+            return installed[method].load()
+        except (ImportError, AttributeError) as error:
+            raise ImportError(
+                f"method {method!r} is an entry point to {installed[method].value}, "
+                "which does not load; mend or reinstall the package that declares it"
+            ) from error
+    raise ValueError(
+        f"method {method!r} is unknown; choose from "
+        f"{sorted({*_BUILT_IN, *_hooks, *installed.names})}, pass poles= or gain= "
+        "instead, or add it with register_observer_method"
+    )

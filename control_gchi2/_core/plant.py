@@ -1,4 +1,11 @@
-"""A discrete-time plant as plain arrays, since a StateSpace cannot be pickled."""
+"""The plant and its noises, the paper's (1).
+
+    x[k+1] = A x[k] + B u[k] + v[k]
+    y[k]   = C x[k] + D u[k] + eta[k]
+
+It has n states, m inputs and p outputs. `Plant` holds the matrices and `Noises` holds
+eta and v. `NoisyPlant` joins the two, in terms of independent white sources.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +38,7 @@ from .process import Process
 
 
 class Plant(NamedTuple):
-    """Matrices, sample time and signal names."""
+    """A discrete-time plant as plain arrays, since a StateSpace cannot be pickled."""
 
     A: Array
     B: Array
@@ -83,7 +90,7 @@ class Plant(NamedTuple):
         )
 
     def wrapping(self, wrap: Any) -> Plant:
-        """With the periods of the user's `wrap`, by name or for each output."""
+        """The plant with the periods of the argument `wrap`, by name or in order."""
         if wrap is None:
             return self
         given = list(wrap.values()) if isinstance(wrap, Mapping) else wrap
@@ -111,7 +118,7 @@ class Plant(NamedTuple):
         return self._replace(periods=tuple(periods.tolist()))
 
     def disturbed(self, disturbance: Any) -> Plant:
-        """With the user's `disturbance`, as states x unknown inputs."""
+        """The plant with the argument `disturbance` as E, states x unknown inputs."""
         if disturbance is None:
             return self
         n, name = len(self.A), "disturbance"
@@ -146,7 +153,7 @@ class Plant(NamedTuple):
         return None if self.dt is None or self.dt is True else self.dt
 
     def describe(self) -> str:
-        """Its sizes and sample time."""
+        """The plant's sizes and sample time, in words."""
         return (
             f"{count(len(self.states), 'state')}, {count(len(self.inputs), 'input')}, "
             f"{count(len(self.outputs), 'output')}, dt = {self.dt}"
@@ -154,69 +161,15 @@ class Plant(NamedTuple):
 
 
 def wrapped(values: Array, periods: Array) -> Array:
-    """Within half a period of zero, along the last axis; a period of zero is none."""
+    """Values modulo their periods, in [-period/2, period/2]; a period of 0 is none."""
     return values - periods * np.round(values / np.where(periods > 0, periods, np.inf))
-
-
-def read_operating_point(plant: Plant, point: Any) -> Array:
-    """The outputs, then the inputs, around which the plant's model holds."""
-    signals = plant.outputs + plant.inputs
-    if point is None:
-        return np.zeros(len(signals))
-    if isinstance(point, ct.OperatingPoint):
-        point = {"outputs": _point_outputs(plant, point), "inputs": point.inputs}
-    elif not isinstance(point, Mapping) or not set(point) <= {"outputs", "inputs"}:
-        table = table_of(point, "operating_point")
-        if table is None or not all(find(table.labels, signals)):
-            raise TypeError(
-                "operating_point must be a control.OperatingPoint, a dictionary such "
-                "as {'outputs': y0, 'inputs': u0}, or a value by name for each of "
-                f"{list(signals)}"
-            )
-        return _point_part(point, signals, "signals")
-    return np.concatenate(
-        [_point_part(point.get(k), getattr(plant, k), k) for k in ("outputs", "inputs")]
-    )
-
-
-def _point_part(value: Any, names: tuple[str, ...], key: str) -> Array:
-    if value is None:
-        return np.zeros(len(names))
-    return read_vector(value, names, f"operating_point's {key}", key)
-
-
-def _point_outputs(plant: Plant, point: ct.OperatingPoint) -> Any:
-    """The point's outputs, or else those that the linear model gives it."""
-    if point.outputs is not None:
-        return point.outputs
-    fix = "give it outputs=, as control.find_operating_point does"
-    if point.states is None or np.size(point.states) != len(plant.states):
-        raise ValueError(
-            "operating_point has no outputs, and they cannot be derived without a "
-            f"value for each of the plant's {count(len(plant.states), 'state')}; {fix}"
-        )
-    if point.inputs is None and plant.D.any():
-        raise ValueError(
-            f"operating_point has no outputs, nor the inputs that they depend on; {fix}"
-        )
-    outputs = plant.C @ _point_part(point.states, plant.states, "states")
-    outputs += plant.D @ _point_part(point.inputs, plant.inputs, "inputs")
-    warn(
-        f"operating_point has no outputs, so they are taken as C x0 + D u0 = "
-        f"{outputs}, which holds only if the plant's output map is linear; {fix}",
-        DataWarning,
-    )
-    return outputs
-
-
-# MERGED: The three noises of a plant, and the plant with their filters as further states.
 
 
 NoiseLike: TypeAlias = Noise | ArrayLike | Sequence[Any] | Mapping[str, Any]
 
 
 class Noises(NamedTuple):
-    """Independent noises on y, on x[k+1], and on the two together."""
+    """The sensor noise eta, the process noise v, and a joint noise on both."""
 
     sensor: Any
     process: Any
@@ -228,13 +181,13 @@ class Noises(NamedTuple):
     ) -> Noises:
         """Check the user's noises against the plant. An omitted one is zero."""
         p, n = plant.C.shape
-        sensor = _on_each(sensor, "sensor_noise", p)
+        sensor = _variance_of_each(sensor, "sensor_noise", p)
         # Beside a single input, one number could be that input's, as in control.dlqe.
-        process = _on_each(process, "process_noise", n, len(plant.inputs) == 1)
+        process = _variance_of_each(process, "process_noise", n, len(plant.inputs) == 1)
         noises = cls(
-            _checked(sensor, "sensor_noise", plant, plant.outputs),
-            _checked(process, "process_noise", plant, plant.states),
-            _checked(joint, "joint_noise", plant, plant.states + plant.outputs),
+            _checked_noise(sensor, "sensor_noise", plant, plant.outputs),
+            _checked_noise(process, "process_noise", plant, plant.states),
+            _checked_noise(joint, "joint_noise", plant, plant.states + plant.outputs),
         )
         if noises.sensor.dim != p:
             fix = "give each output a noise, as a list or with a full covariance matrix"
@@ -270,18 +223,18 @@ class Noises(NamedTuple):
         return noises
 
     def placed(self) -> list[Process]:
-        """Each noise as a process over (eta, v), with zeros where it does not act."""
+        """The three noises as processes over (eta, v), zero where they do not act."""
         p, n = self.sensor.dim, self.process.dim
         rows = slice(p), slice(p, None), [*range(p, p + n), *range(p)]
         return [
             _placed(process_of(noise), index, p + n)
             if not is_zero(noise)
-            else _none(p + n)
+            else _zero_process(p + n)
             for noise, index in zip(self, rows, strict=True)
         ]
 
     def marginals(self) -> tuple[Any, Any]:
-        """All the noise on the outputs, and all the noise on the states."""
+        """The sensor noise and the process noise, each with its joint part added."""
         if is_zero(self.joint):
             return self.sensor, self.process
         v, eta = np.split(np.eye(self.joint.dim), [self.process.dim])
@@ -305,12 +258,12 @@ class NoisyPlant(NamedTuple):
 
     @classmethod
     def of(cls, plant: Plant, noises: Noises) -> NoisyPlant:
-        """Append the filters to the plant."""
+        """The plant, with the states of its noises' filters appended."""
         return cls.around(plant, Process.total(noises.placed()))
 
     @classmethod
     def around(cls, plant: Plant, noise: Process) -> NoisyPlant:
-        """The same for one noise over (eta, v)."""
+        """The plant driven by one process, whose output is (eta, v)."""
         (F, G, H, J), (p, n) = noise.dynamics, plant.C.shape
         if not len(F):
             return cls(plant.A, plant.B, plant.C, plant.D, J[p:], J[:p], noise)
@@ -321,6 +274,7 @@ class NoisyPlant(NamedTuple):
 
 
 def _placed(process: Process, rows: Any, size: int) -> Process:
+    """The process with its outputs at these `rows` of a vector of this size."""
     F, G, H, J = process.dynamics
     wide = Dynamics(F, G, np.zeros((size, len(F))), np.zeros((size, J.shape[1])))
     wide.H[rows], wide.J[rows] = H, J
@@ -328,16 +282,20 @@ def _placed(process: Process, rows: Any, size: int) -> Process:
 
 
 @lru_cache(maxsize=16)
-def _none(dim: int) -> Process:
+def _zero_process(dim: int) -> Process:
+    """The process that is zero throughout."""
     return Process(Dynamics.static(np.zeros((dim, 0))), [])
 
 
 @lru_cache(maxsize=16)
-def _no_noise(dim: int) -> GMMNoise:
+def _zero_noise(dim: int) -> GMMNoise:
     return from_mixture(Mixture.gaussian(np.zeros(dim), np.zeros((dim, dim))))
 
 
-def _on_each(value: Any, name: str, size: int, ambiguous: bool = False) -> Any:
+# Reading the arguments that refer to a plant.
+
+
+def _variance_of_each(value: Any, name: str, size: int, ambiguous: bool = False) -> Any:
     """Take one number, or MATLAB's 1 x 1 array, for the variance of each signal."""
     shape = () if isinstance(value, int | float) else getattr(value, "shape", None)
     if size == 1 or shape not in [(), (1, 1)]:
@@ -348,9 +306,12 @@ def _on_each(value: Any, name: str, size: int, ambiguous: bool = False) -> Any:
     return value if ambiguous or not size else np.full(size, variance)
 
 
-def _checked(value: Any, name: str, plant: Plant, signals: tuple[str, ...]) -> Any:
+def _checked_noise(
+    value: Any, name: str, plant: Plant, signals: tuple[str, ...]
+) -> Any:
+    """Check the noise argument called `name`, and order it by the plant's `signals`."""
     if value is None or (isinstance(value, int | float) and value == 0):
-        return _no_noise(len(signals))
+        return _zero_noise(len(signals))
     if isinstance(value, Mapping):
         if unknown := [key for key in value if key not in signals]:
             raise ValueError(f"{name} names {unknown}, but sys has {list(signals)}")
@@ -372,3 +333,55 @@ def _checked(value: Any, name: str, plant: Plant, signals: tuple[str, ...]) -> A
             f"dt = {plant.period:g}; give the shaping filter the plant's"
         )
     return noise
+
+
+def read_operating_point(plant: Plant, point: Any) -> Array:
+    """Check the argument `operating_point`; give its (p + m,) outputs and inputs."""
+    signals = plant.outputs + plant.inputs
+    if point is None:
+        return np.zeros(len(signals))
+    if isinstance(point, ct.OperatingPoint):
+        point = {"outputs": _point_outputs(plant, point), "inputs": point.inputs}
+    elif not isinstance(point, Mapping) or not set(point) <= {"outputs", "inputs"}:
+        table = table_of(point, "operating_point")
+        if table is None or not all(find(table.labels, signals)):
+            raise TypeError(
+                "operating_point must be a control.OperatingPoint, a dictionary such "
+                "as {'outputs': y0, 'inputs': u0}, or a value by name for each of "
+                f"{list(signals)}"
+            )
+        return _point_part(point, signals, "signals")
+    return np.concatenate(
+        [_point_part(point.get(k), getattr(plant, k), k) for k in ("outputs", "inputs")]
+    )
+
+
+def _point_part(value: Any, names: tuple[str, ...], key: str) -> Array:
+    """One vector of an operating point, such as its inputs; zero if it is absent."""
+    if value is None:
+        return np.zeros(len(names))
+    return read_vector(value, names, f"operating_point's {key}", key)
+
+
+def _point_outputs(plant: Plant, point: ct.OperatingPoint) -> Any:
+    """The point's outputs, or else those that the linear model gives it."""
+    if point.outputs is not None:
+        return point.outputs
+    fix = "give it outputs=, as control.find_operating_point does"
+    if point.states is None or np.size(point.states) != len(plant.states):
+        raise ValueError(
+            "operating_point has no outputs, and they cannot be derived without a "
+            f"value for each of the plant's {count(len(plant.states), 'state')}; {fix}"
+        )
+    if point.inputs is None and plant.D.any():
+        raise ValueError(
+            f"operating_point has no outputs, nor the inputs that they depend on; {fix}"
+        )
+    outputs = plant.C @ _point_part(point.states, plant.states, "states")
+    outputs += plant.D @ _point_part(point.inputs, plant.inputs, "inputs")
+    warn(
+        f"operating_point has no outputs, so they are taken as C x0 + D u0 = "
+        f"{outputs}, which holds only if the plant's output map is linear; {fix}",
+        DataWarning,
+    )
+    return outputs

@@ -1,4 +1,15 @@
-"""A stable linear filter of independent noises: a coloured noise, or a residual."""
+"""A stable linear filter of independent Gaussian mixtures, and its moments.
+
+    x[k+1] = F x[k] + G s[k]
+    y[k]   = H x[k] + J s[k]
+
+s[k] stacks one draw of each *source*. A white noise is such a process without states,
+a coloured noise has its shaping filter's states, and an observer's residual has the
+estimation error as its state. In steady state, the covariance P of x solves the
+Lyapunov equation P = F P F' + G cov(s) G', which is the paper's (5).
+
+Sources are kept apart, so twenty sensors of three modes each never form 3^20 modes.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +39,7 @@ _FAINT = 1e-3  # weight of the far future when one filter continues another
 
 
 class Factor(NamedTuple):
-    """One independent part of a noise: ``matrix @ x`` with x from the mixture."""
+    """One independent part of a noise: ``matrix @ x``, with x drawn from `mixture`."""
 
     matrix: Array
     mixture: Mixture
@@ -42,10 +53,10 @@ class Gaussian(NamedTuple):
 
 
 class Process(Immutable):
-    """The output of `dynamics`, whose input stacks one draw of each source a step.
+    """The output y of `dynamics` (F, G, H, J), driven by white mixture `sources`.
 
-    Sources are independent of each other and from step to step. F must be stable,
-    and balanced so that it may be squared.
+    The sources are independent of each other and from step to step. F must be stable,
+    and well conditioned (see `balanced`), since its powers are found by squaring.
     """
 
     dynamics: Dynamics
@@ -66,7 +77,7 @@ class Process(Immutable):
 
     @staticmethod
     def total(parts: list[Process]) -> Process:
-        """The sum of independent processes of one size."""
+        """The sum of independent processes that have the same number of outputs."""
         used = [part for part in parts if part.sources] or parts[:1]
         if len(used) == 1:
             return used[0]
@@ -78,7 +89,7 @@ class Process(Immutable):
         )
 
     def with_dynamics(self, dynamics: Dynamics) -> Process:
-        """Another filter of the same sources."""
+        """The same sources through another filter."""
         return Process(dynamics, self.sources, self.input)
 
     def transform(self, matrix: Array) -> Process:
@@ -86,15 +97,15 @@ class Process(Immutable):
         return self.with_dynamics(self.dynamics.transform(matrix))
 
     def then(self, other: Dynamics) -> Process:
-        """The process through a further stable filter."""
+        """The process whose output is y after the stable filter `other`."""
         return self.with_dynamics(self.dynamics.then(other))
 
     def balanced(self) -> Process:
-        """The same process, in coordinates where F may be squared."""
+        """The same output, in state coordinates where powers of F lose no digits."""
         return self.with_dynamics(self.dynamics.balanced()[0])
 
     def factors(self, matrix: Array) -> list[Factor]:
-        """Split a matrix on the stacked sources, leaving out those that it ignores."""
+        """``matrix @ s`` as a sum of independent factors, one for each source in it."""
         factors, start = [], 0
         for source in self.sources:
             columns = matrix[:, start : (start := start + source.means.shape[1])]
@@ -109,26 +120,30 @@ class Process(Immutable):
 
     @cached_property
     def _drive(self) -> Gaussian:
+        """The moments of G s."""
         G = self.dynamics.G
         return Gaussian(G @ self.input.mean, symmetric(G @ self.input.cov @ G.T))
 
     @cached_property
     def state(self) -> Gaussian:
-        """Moments of the state, in steady state."""
+        """The state's steady mean inv(I - F) G mean(s), and its covariance P."""
         F, (mean, cov) = self.dynamics.F, self._drive
         if mean.any():
             mean = np.linalg.solve(np.eye(len(F)) - F, mean)
         return Gaussian(mean, doubled_sum(F, cov))
 
     def state_after(self, steps: int | None) -> Gaussian:
-        """Moments of the state, so many steps after it was zero; None is for ever."""
+        """The state's moments so many steps after it was zero; None is steady state."""
         if steps is None:
             return self.state
         _, mean, cov = accumulate(self.dynamics.F, *self._drive, steps)
         return Gaussian(mean, cov)
 
     def output(self, state: Gaussian | None = None) -> Gaussian:
-        """Moments of the output, given the state's; by default in steady state."""
+        """The output's moments, given the state's; by default in steady state.
+
+        The mean is H mean(x) + J mean(s), and the covariance is H P H' + J cov(s) J'.
+        """
         (_, _, H, J), (mean, P) = self.dynamics, state or self.state
         cov = symmetric(H @ P @ H.T + J @ self.input.cov @ J.T)
         return Gaussian(H @ mean + J @ self.input.mean, cov)
@@ -141,9 +156,9 @@ class Process(Immutable):
         return np.concatenate([self.output().cov[None], later])
 
     def standardised(self) -> Process:
-        """The process less its mean, with the fewest random numbers to draw.
+        """The process less its mean, in the form that is cheapest to simulate.
 
-        The last source is a standard Gaussian that stands for all Gaussian ones.
+        All Gaussian sources become one standard Gaussian, which is the last source.
         """
         F, G, H, J = self.dynamics
         mixed, roots = [], [np.zeros((len(G) + len(J), 0))]
@@ -169,12 +184,12 @@ class Process(Immutable):
         return draws[0] if len(draws) == 1 else np.hstack([np.empty((size, 0)), *draws])
 
     def gaussian_states(self, size: int, rng: np.random.Generator) -> Array:
-        """States with the steady mean and covariance, as (size, states)."""
+        """(size, n) Gaussian draws with the steady mean and covariance of x."""
         mean, cov = self.state
         return mean + rng.standard_normal((size, len(mean))) @ square_root(cov).T
 
     def steady_state_sample(self, rng: np.random.Generator) -> Array:
-        """One state, as (1, states), long enough after a Gaussian start."""
+        """One (1, n) draw of the steady state: a Gaussian draw, then a burn-in."""
         F, start = self.dynamics.F, self.gaussian_states(1, rng)
         if self.is_gaussian:
             return start
@@ -189,19 +204,23 @@ class Process(Immutable):
         return outputs[0], state
 
     def handover(self, other: Process) -> Array:
-        """The matrix to the state of another process that best continues this one.
+        """The matrix from this process's state to the nearest state of another.
 
-        It matches the two free responses, so it does not depend on the realisations.
+        Nearest means that the two free responses H F^j x match in least squares, so the
+        result does not depend on either realisation.
         """
         near = len(self.dynamics.F) + len(other.dynamics.F)
         size = deviations(self.output().cov + other.output().cov)
-        own, others = (_free_response(p.dynamics, near, size) for p in (self, other))
+        mine, others = (_free_response(p.dynamics, near, size) for p in (self, other))
         units = np.maximum(np.linalg.norm(others, axis=0), 1e-300)
-        return np.linalg.lstsq(others / units, own, rcond=1e-12)[0] / units[:, None]
+        return np.linalg.lstsq(others / units, mine, rcond=1e-12)[0] / units[:, None]
 
 
 def _free_response(dynamics: Dynamics, near: int, size: Array) -> Array:
-    """H F^j / size for j < near, then faintly for doubling j, which slow poles need."""
+    """The rows H F^j / `size` for j < `near`, and then for j = 2, 4, 8, ...
+
+    The later ones have little weight, and are there to tell slow poles apart.
+    """
     F, H = dynamics.F, dynamics.H / np.where(size > 0, size, 1)[:, None]
     rows = [*observed_powers(F, H, near)]
     for _ in range(checks.MAX_HORIZON.bit_length()):
@@ -211,28 +230,29 @@ def _free_response(dynamics: Dynamics, near: int, size: Array) -> Array:
 
 
 def _stacked(parts: list[Gaussian]) -> Gaussian:
+    """The moments of independent vectors, stacked into one."""
     means = np.concatenate([np.zeros(0), *(part.mean for part in parts)])
     return Gaussian(means, block_diagonal([part.cov for part in parts]))
 
 
-# MERGED: What a fitted mixture remembers of the data that it came from.
+# Sources that were fitted to data. The paper takes every noise as known.
 
 
 class Evidence(NamedTuple):
-    """How many samples stand behind a fit."""
+    """The data behind a fitted source, from which the error of the fit is found."""
 
     samples: int
     direct: bool  # whether they were of the noise itself, or of a plant's outputs
 
 
 class _Fitted(Mixture):
-    """A source with evidence. Transforms and filters pass sources on untouched."""
+    """A source that carries `Evidence`. Filters pass their sources on untouched."""
 
     evidence: Evidence
 
 
 def with_evidence(mixture: Mixture, evidence: Evidence | None) -> Mixture:
-    """The mixture as a source that remembers its evidence, if there is any."""
+    """The mixture, marked as fitted unless `evidence` is None."""
     if evidence is None:
         return mixture
     fitted = _Fitted(*mixture)
@@ -241,12 +261,12 @@ def with_evidence(mixture: Mixture, evidence: Evidence | None) -> Mixture:
 
 
 def evidence_of(source: Mixture) -> Evidence | None:
-    """None for a source that was not fitted."""
+    """The data behind a source; None if it was not fitted."""
     return getattr(source, "evidence", None)
 
 
 def weakest_evidence(sources: Iterable[Mixture]) -> Evidence | None:
-    """What holds for all the fitted sources; None if there are none."""
+    """The fewest samples behind any fitted source; None if none was fitted."""
     found = [evidence for evidence in map(evidence_of, sources) if evidence]
     if not found:
         return None
@@ -254,5 +274,5 @@ def weakest_evidence(sources: Iterable[Mixture]) -> Evidence | None:
 
 
 def is_fitted(process: Process) -> bool:
-    """Whether any of its noises was fitted."""
+    """Whether any of the process's sources was fitted to data."""
     return weakest_evidence(process.sources) is not None

@@ -1,4 +1,9 @@
-"""The detector: an observer, a statistic and a threshold."""
+"""`tune_detector`, and the `Detector` that it gives.
+
+A detector is an observer, a statistic of its residual, and a threshold. It holds them
+as `Parts`, and each method hands those to the feature that does the work. To follow
+the paper's tuning, read `tune_detector`, `_tuned`, and then `_core/tuning.py`.
+"""
 
 from __future__ import annotations
 
@@ -47,6 +52,7 @@ from .rates import false_alarms, with_threshold_for
 from .system import detector_system
 
 _ESTIMATES = "false_alarm_rate", "run_length"
+# Held here, since a runner changes with the logs that it sees and a detector does not.
 _RUNNERS: WeakKeyDictionary[Detector, Runner] = WeakKeyDictionary()
 
 
@@ -166,6 +172,43 @@ def tune_detector(
     return _tuned(observer, parts, measure, target, confidence, effort)
 
 
+def _modelled_parts(
+    model: ResidualModel,
+    choice: Choice,
+    threshold: float,
+    operating_point: Any,
+    plants: Any,
+) -> Parts:
+    """The parts of a detector that rests on a noise model, from its arguments."""
+    offsets = read_operating_point(model.plant, operating_point)
+    family = None if plants is None else family_of(model, plants)
+    statistic = choice.build(ModelBaseline(model))
+    if family is not None:
+        require_boundable(statistic)
+    return Parts(model, statistic, threshold, offsets, family)
+
+
+def _tuned(
+    observer: Observer,
+    parts: Parts,
+    measure: Measure,
+    target: float,
+    confidence: float | None,
+    effort: Effort,
+) -> Detector:
+    """The detector with these parts, and the threshold for a rate or a run length."""
+    model, statistic = parts.model, parts.statistic
+    # The paper's problem: one plant, noises that are known, and a rate to meet.
+    known_model = not (parts.calibration or parts.family or is_fitted(model))
+    wants_rate = not measure.is_run_length and confidence is None
+    if known_model and wants_rate and has_exact_threshold(model, statistic):
+        threshold, rate = exact_threshold(model, statistic, target, effort.rtol)
+        parts, reached = replace(parts, threshold=threshold), {measure.name: rate}
+    else:
+        parts, reached = with_threshold_for(parts, measure, target, confidence, effort)
+    return assemble(observer, parts, **reached)
+
+
 class Detector(Immutable):
     """An observer whose residual raises an alarm when a statistic passes a threshold.
 
@@ -240,7 +283,7 @@ class Detector(Immutable):
 
     @property
     def kind(self) -> str:
-        """The name of its statistic, as `tune_detector` takes it."""
+        """The name of the statistic, as `tune_detector` takes it."""
         return self._parts.statistic.kind
 
     @property
@@ -534,6 +577,7 @@ class Detector(Immutable):
 
     @cached_property
     def _reference(self) -> Reference:
+        """What a healthy log looks like to a diagnosis."""
         return reference_of(self._parts)
 
     @takes_progress
@@ -640,49 +684,10 @@ class Detector(Immutable):
         return detector_summary(self._parts, known_estimates(self))
 
 
-def _modelled_parts(
-    model: ResidualModel,
-    choice: Choice,
-    threshold: float,
-    operating_point: Any,
-    plants: Any,
-) -> Parts:
-    """The parts of a detector that rests on a noise model, from its arguments."""
-    offsets = read_operating_point(model.plant, operating_point)
-    family = None if plants is None else family_of(model, plants)
-    statistic = choice.build(ModelBaseline(model))
-    if family is not None:
-        require_boundable(statistic)
-    return Parts(model, statistic, threshold, offsets, family)
-
-
-def _tuned(
-    observer: Observer,
-    parts: Parts,
-    measure: Measure,
-    target: float,
-    confidence: float | None,
-    effort: Effort,
-) -> Detector:
-    """The detector with these parts, and the threshold for a rate or a run length."""
-    model, statistic = parts.model, parts.statistic
-    # The paper's problem: one plant, noises that are known, and a rate to meet.
-    known_model = not (parts.calibration or parts.family or is_fitted(model))
-    wants_rate = not measure.is_run_length and confidence is None
-    if known_model and wants_rate and has_exact_threshold(model, statistic):
-        threshold, rate = exact_threshold(model, statistic, target, effort.rtol)
-        parts, reached = replace(parts, threshold=threshold), {measure.name: rate}
-    else:
-        parts, reached = with_threshold_for(parts, measure, target, confidence, effort)
-    return assemble(observer, parts, **reached)
-
-
 def assemble(observer: Observer, parts: Parts, **known: Estimate) -> Detector:
-    """A detector from checked parts, with any estimates that are already known."""
-    detector, parts = (
-        Detector.__new__(Detector),
-        replace(parts, rate=known.get(RATE.name)),
-    )
+    """A detector from checked parts, with any rate or run length that is known."""
+    parts = replace(parts, rate=known.get(RATE.name))
+    detector = Detector.__new__(Detector)
     detector._set(observer=observer, threshold=parts.threshold, _parts=parts, **known)
     return detector
 
@@ -693,11 +698,12 @@ def parts_of(detector: Detector) -> Parts:
     return detector._parts
 
 
-def known_estimates(detector: Detector) -> dict[str, Estimate]:
-    """Those of its rate and run length that have been computed."""
-    return {name: vars(detector)[name] for name in _ESTIMATES if name in vars(detector)}
-
-
 def runner_of(detector: Detector) -> Runner:
     """What the detector's runs share. It lives as long as the detector does."""
-    return _RUNNERS.setdefault(detector, Runner(parts_of(detector)))
+    fresh = Runner(parts_of(detector))
+    return _RUNNERS.setdefault(detector, fresh)
+
+
+def known_estimates(detector: Detector) -> dict[str, Estimate]:
+    """The detector's rate and run length, by name, as far as they are computed."""
+    return {name: vars(detector)[name] for name in _ESTIMATES if name in vars(detector)}

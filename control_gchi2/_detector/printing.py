@@ -1,4 +1,7 @@
-"""About how large a step of each output makes a detector alarm, without simulating."""
+"""What a printed detector says: how often it alarms, on what grounds, how surely.
+
+Printing starts no simulation, so it shows only what is known or quick to find.
+"""
 
 from __future__ import annotations
 
@@ -29,20 +32,204 @@ from .rates import false_alarms
 _SHORTEST, _LONGEST = 10, 200  # samples in which the alarm must come
 _MOST_VALUES = 2**20  # in the residuals that are tried at once
 _RANGE, _HALVINGS = (1e-4, 1e6), 12  # of the size, in the residual's deviations
+_YEAR = 365.25 * DAY
+# In seconds: from when a unit is used, and its length.
+_UNITS = {"hours": (7000, 3600), "minutes": (150, 60), "s": (0.5, 1), "ms": (0, 1e-3)}
+_WIDTH, _GLUE = 64, "\N{NO-BREAK SPACE}"  # of a line, and what keeps words on one
+_LISTED = 4  # signals, up to which each has its standard deviation shown
+_WIDE = 1.25  # ratio of a rate's limits, from which the time's limits are shown too
 
 
-def alarming_steps(parts: Parts) -> tuple[Array, int] | None:
+def detector_summary(parts: Parts, known: dict[str, Estimate]) -> Summary:
+    """The printout, given the detector's `known` rate and run length by name."""
+    plant = parts.model.plant
+    rate, table = _rate_and_table(parts, known.get("false_alarm_rate"))
+    rows: dict[str, object] = {
+        "threshold": f"{parts.threshold:.6g}",
+        "false-alarm rate": rate or "not computed yet; read .false_alarm_rate",
+    }
+    if rate is not None:
+        rows["time between alarms"] = _spacing_text(rate, parts)
+    if (run_length := known.get("run_length")) is not None:
+        value, low = run_length.value, run_length.interval[0]
+        least = "at least " * (parts.family is not None)
+        time = _duration(low if least and value > _WIDE * low else value, plant.period)
+        rows["mean run length"] = run_length
+        rows["time to first alarm"] = f"{least}{time} on average"
+    if rate is not None or run_length is not None:
+        rows["how sure"] = _certainty(parts, known, rate)
+    if steps := _steps_text(parts):
+        label = "alarms on a step of" if parts.gate is None else "alarms on a residual"
+        rows[label] = steps
+    if table is not None:
+        table_level, table_rate = table
+        text = f"{table_level:.6g}, which would give a rate of {table_rate:.3g}"
+        if parts.gate is not None and rate and table_rate:
+            text += f", {table_rate / rate.value:.3g} times this"
+        rows["table threshold"] = text
+    rows |= _grounds(parts)
+    if parts.offsets.any():
+        outputs, inputs = np.split(parts.offsets, [len(plant.outputs)])
+        rows |= {"operating outputs": outputs, "operating inputs": inputs}
+    if parts.gate is None:
+        rows["plant"] = plant.describe()
+    else:
+        rows["components"] = ", ".join(plant.outputs)
+    if family := parts.family:
+        listed = count(len(family.listed), "other plant")
+        rows["allows for"] = f"{listed} and those between, under any input"
+    return summary(f"Detector: {parts.statistic.describe()}", rows)
+
+
+def _rate_and_table(
+    parts: Parts, rate: Estimate | None
+) -> tuple[Estimate | None, tuple[float, float] | None]:
+    """The rate, and the chi-squared table's threshold with the rate that it would give.
+
+    Either is None if it is not known yet and would take a simulation.
+    """
+    if (calibration := parts.calibration) is not None:
+        if not calibration.table_threshold:
+            return rate, None
+        return rate, (calibration.table_threshold, calibration.table_rate or 0.0)
+
+    plants = healthy_experiments(parts.model, parts.family, parts.statistic)
+    if (parts.family and rate) or not all(map(is_exact, plants)):
+        return rate, None
+    with collected_warnings(), suppress(ValueError):  # the error bars say it
+        if parts.family is None:
+            rate = rate or modelled_value(RATE, plants[0], parts.threshold, Effort())
+            if table := table_threshold(parts.statistic, rate.value):
+                at_table = modelled_value(RATE, plants[0], table, Effort())
+                return rate, (table, at_table.value)
+        elif not is_fitted(parts.model):  # the error of a fit is simulated
+            rate = false_alarms(parts, RATE, Effort())
+    return rate, None
+
+
+def _grounds(parts: Parts) -> dict[str, object]:
+    """The rows that say what the threshold rests on: noises, or recordings."""
+    if (calibration := parts.calibration) is None:
+        return {
+            f"{name} noise": _noise_text(noise)
+            for name, noise in parts.model.noises._asdict().items()
+            if name != "joint" or not is_zero(noise)
+        }
+    samples = count(calibration.samples, "sample")
+    rows: dict[str, object] = {
+        "empirical quantile": f"{calibration.empirical_threshold:.6g}",
+        "calibrated on": f"{samples}, in place of a noise model",
+    }
+    if parts.gate is None:
+        return rows
+    varies = len(calibration.present) > 1 and calibration.present.min() < 1
+    return gate_rows(parts.gate, parts.threshold, varies) | rows
+
+
+def _certainty(parts: Parts, known: dict[str, Estimate], rate: Estimate | None) -> str:
+    """What the error bars cover, and what they take for granted."""
+    if parts.calibration is not None:
+        what = "plant" if parts.gate is None else "filter"
+        return f"95% interval, if the {what} stays as it was recorded"
+    if not is_fitted(parts.model):
+        if parts.family is not None:
+            return "a bound for the worst plant, if the noises are as stated"
+        return "within its error bar, if plant and noises are as stated"
+    if rate is not None and "false_alarm_rate" not in known:
+        return "the rate leaves out the fit's error; read .false_alarm_rate to add it"
+    if any("without the error of the fit" in each.method for each in known.values()):
+        return "unknown, since the fit's error could not be found"
+    return "95% interval that allows for the fit, if the plant is as stated"
+
+
+def _noise_text(noise: Noise) -> str:
+    """A noise's shape, standard deviations and origin, in words."""
+    if is_zero(noise):
+        return describe(noise)
+    mixed = isinstance(noise, GMMNoise) and noise.n_modes > 1
+    spread = deviations(noise.cov)
+    std = ", ".join(f"{value:.3g}" for value in spread)
+    if len(spread) > _LISTED:
+        std = " to ".join(dict.fromkeys(f"{f(spread):.3g}" for f in (min, max)))
+    text = f"{'mixture of ' * mixed}{describe(noise)}; std {std}"
+    if evidence := weakest_evidence(process_of(noise).sources):
+        text += f"; fitted to {count(evidence.samples, 'sample')}"
+    return text
+
+
+def _spacing_text(rate: Estimate, parts: Parts) -> str:
+    """The mean time between alarming samples, 1 / rate, in words."""
+
+    def time(rate: float) -> str:
+        return _duration(1 / rate if rate else math.inf, parts.model.plant.period)
+
+    low, high = rate.interval
+    counting = "on average, counting every sample that alarms"
+    if not high:
+        return "no false alarm can occur"
+    if parts.family is not None or not rate.value:
+        worst = high if high > _WIDE * rate.value else rate.value
+        return f"at least {time(worst)} {counting}"
+    text = f"{time(rate.value)} {counting}"
+    if not low:
+        return f"{text}\nit may be as short as {time(high)}"
+    if high > _WIDE * low:
+        return f"{text}\nit may be from {time(high)} to {time(low)}"
+    return text
+
+
+def _duration(samples: float, period: float | None) -> str:
+    """A number of samples as a time, with the sample time taken to be in seconds."""
+    if samples == math.inf:
+        return "forever"
+    if period is None:
+        return f"{_rounded(samples)} sample{'s' * (_rounded(samples) != '1')}"
+    seconds = samples * period
+    if seconds >= 2 * _YEAR:
+        return f"{_rounded(seconds / _YEAR)} years"
+    name = next(name for name, (least, _) in _UNITS.items() if seconds >= least)
+    text = f"{_rounded(seconds / _UNITS[name][1])} {name}"
+    if seconds >= 2 * DAY:
+        return f"{text} ({_rounded(seconds / DAY)} days)"
+    return text
+
+
+def _rounded(number: float) -> str:
+    """A number to three digits, without an exponent up to a billion."""
+    rounded = float(f"{number:.3g}")
+    return f"{rounded:,.0f}" if 100 <= rounded < 1e9 else f"{rounded:.3g}"
+
+
+def _steps_text(parts: Parts) -> str | None:
+    """About how large a step of each output alarms, in that output's unit."""
+    if (found := _alarming_steps(parts)) is None:
+        return None
+    (sizes, length), plant = found, parts.model.plant
+    each = ", ".join(
+        f"{_size_text(size)} in {name}".replace(" ", _GLUE)
+        for name, size in zip(plant.outputs, sizes.tolist(), strict=True)
+    )
+    text = f"{each}, within {_duration(length, plant.period).replace(' ', _GLUE)}"
+    if parts.family is not None:
+        text += ", while the input is quiet"
+    elif not parts.expects_complete:
+        text += ", where all outputs are there"
+    return textwrap.fill(text, _WIDTH, break_on_hyphens=False).replace(_GLUE, " ")
+
+
+def _size_text(size: float) -> str:
+    words = {0.0: "any size", math.inf: "no size"}
+    return words.get(size) or f"about {float(f'{size:.2g}'):g}"
+
+
+def _alarming_steps(parts: Parts) -> tuple[Array, int] | None:
     """Each output's least step that alarms in either direction, and within how long.
 
     The statistic runs on the step's trace in the residual, with the noise at its
     typical z. A size is zero if any step alarms, and infinite if none does. The result
     is None if the statistic's window is too long to run.
     """
-    statistic, threshold, (p, _) = (
-        parts.statistic,
-        parts.threshold,
-        parts.model.plant.D.shape,
-    )
+    statistic, threshold, p = parts.statistic, parts.threshold, len(parts.model.plant.C)
     whitener, span = statistic.whitener, max(statistic.memory_span(threshold), 1)
     if 2 * p * statistic.filling > _MOST_VALUES:
         return None
@@ -70,199 +257,3 @@ def alarming_steps(parts: Parts) -> tuple[Array, int] | None:
     low, high = bisect_each(alarms, least, most, _HALVINGS)
     sizes = np.where(high == most, np.inf, np.exp(high) * (low > least))
     return sizes.reshape(2, p).max(axis=0) * units, length
-
-
-# MERGED: What a printed detector says: how often it alarms, on what grounds, how surely.
-
-
-_YEAR = 365.25 * DAY
-# In seconds: from when a unit is used, and its length.
-_UNITS = {"hours": (7000, 3600), "minutes": (150, 60), "s": (0.5, 1), "ms": (0, 1e-3)}
-_WIDTH, _GLUE = 64, "\N{NO-BREAK SPACE}"  # of a line, and what keeps words on one
-_LISTED = 4  # signals, up to which each has its standard deviation shown
-_WIDE = 1.25  # ratio of a rate's limits, from which the time's limits are shown too
-
-
-def detector_summary(parts: Parts, known: dict[str, Estimate]) -> Summary:
-    """From the estimates that the detector holds, and those that are quick to find."""
-    plant = parts.model.plant
-    rate, table = _rate_and_table(parts, known.get("false_alarm_rate"))
-    rows: dict[str, object] = {
-        "threshold": f"{parts.threshold:.6g}",
-        "false-alarm rate": rate or "not computed yet; read .false_alarm_rate",
-    }
-    if rate is not None:
-        rows["time between alarms"] = _spacing(rate, parts)
-    if (run_length := known.get("run_length")) is not None:
-        value, low = run_length.value, run_length.interval[0]
-        least = "at least " * (parts.family is not None)
-        time = duration(low if least and value > _WIDE * low else value, plant.period)
-        rows["mean run length"] = run_length
-        rows["time to first alarm"] = f"{least}{time} on average"
-    if rate is not None or run_length is not None:
-        rows["how sure"] = _certainty(parts, known, rate)
-    if steps := _steps(parts):
-        rows[
-            "alarms on a step of" if parts.gate is None else "alarms on a residual"
-        ] = steps
-    if table is not None:
-        table_level, table_rate = table
-        rows["table threshold"] = (
-            f"{table_level:.6g}, which would give a rate of {table_rate:.3g}"
-        )
-        if parts.gate is not None and rate and table_rate:
-            rows["table threshold"] = (
-                f"{rows['table threshold']}, {table_rate / rate.value:.3g} times this"
-            )
-    rows |= _grounds(parts)
-    if parts.offsets.any():
-        outputs, inputs = np.split(parts.offsets, [len(plant.outputs)])
-        rows |= {"operating outputs": outputs, "operating inputs": inputs}
-    if parts.gate is None:
-        rows["plant"] = plant.describe()
-    else:
-        rows["components"] = ", ".join(plant.outputs)
-    if family := parts.family:
-        listed = count(len(family.listed), "other plant")
-        rows["allows for"] = f"{listed} and those between, under any input"
-    return summary(f"Detector: {parts.statistic.describe()}", rows)
-
-
-def _steps(parts: Parts) -> str | None:
-    """About how large a step of each output alarms, in that output's unit."""
-    if (found := alarming_steps(parts)) is None:
-        return None
-    (sizes, length), plant = found, parts.model.plant
-    each = ", ".join(
-        f"{_size(size)} in {name}".replace(" ", _GLUE)
-        for name, size in zip(plant.outputs, sizes.tolist(), strict=True)
-    )
-    text = f"{each}, within {duration(length, plant.period).replace(' ', _GLUE)}"
-    if parts.family is not None:
-        text += ", while the input is quiet"
-    elif not parts.expects_complete:
-        text += ", where all outputs are there"
-    return textwrap.fill(text, _WIDTH, break_on_hyphens=False).replace(_GLUE, " ")
-
-
-def _size(size: float) -> str:
-    words = {0.0: "any size", math.inf: "no size"}
-    return words.get(size) or f"about {float(f'{size:.2g}'):g}"
-
-
-def duration(samples: float, period: float | None) -> str:
-    """So many samples as a time, with the sample time taken to be in seconds."""
-    if samples == math.inf:
-        return "forever"
-    if period is None:
-        return f"{_rounded(samples)} sample{'s' * (_rounded(samples) != '1')}"
-    seconds = samples * period
-    if seconds >= 2 * _YEAR:
-        return f"{_rounded(seconds / _YEAR)} years"
-    name = next(name for name, (least, _) in _UNITS.items() if seconds >= least)
-    text = f"{_rounded(seconds / _UNITS[name][1])} {name}"
-    if seconds >= 2 * DAY:
-        return f"{text} ({_rounded(seconds / DAY)} days)"
-    return text
-
-
-def _rounded(number: float) -> str:
-    """To three digits, and without an exponent up to a billion."""
-    rounded = float(f"{number:.3g}")
-    return f"{rounded:,.0f}" if 100 <= rounded < 1e9 else f"{rounded:.3g}"
-
-
-def _spacing(rate: Estimate, parts: Parts) -> str:
-    """The inverse of the rate, which is no run length where alarms cluster."""
-
-    def time(rate: float) -> str:
-        return duration(1 / rate if rate else math.inf, parts.model.plant.period)
-
-    low, high = rate.interval
-    counting = "on average, counting every sample that alarms"
-    if not high:
-        return "no false alarm can occur"
-    if parts.family is not None or not rate.value:
-        worst = high if high > _WIDE * rate.value else rate.value
-        return f"at least {time(worst)} {counting}"
-    text = f"{time(rate.value)} {counting}"
-    if not low:
-        return f"{text}\nit may be as short as {time(high)}"
-    if high > _WIDE * low:
-        return f"{text}\nit may be from {time(high)} to {time(low)}"
-    return text
-
-
-def _rate_and_table(
-    parts: Parts, rate: Estimate | None
-) -> tuple[Estimate | None, tuple[float, float] | None]:
-    """The rate, and the chi-squared table's threshold with the rate that it would give.
-
-    Either is None if it is not known yet and would take a simulation.
-    """
-    if (own := parts.calibration) is not None:
-        if not own.table_threshold:
-            return rate, None
-        return rate, (own.table_threshold, own.table_rate or 0.0)
-
-    plants = healthy_experiments(parts.model, parts.family, parts.statistic)
-    if (parts.family and rate) or not all(map(is_exact, plants)):
-        return rate, None
-    with collected_warnings(), suppress(ValueError):  # the error bars say it
-        if parts.family is None:
-            rate = rate or modelled_value(RATE, plants[0], parts.threshold, Effort())
-            if table := table_threshold(parts.statistic, rate.value):
-                at_table = modelled_value(RATE, plants[0], table, Effort())
-                return rate, (table, at_table.value)
-        elif not is_fitted(parts.model):  # the error of a fit is simulated
-            rate = false_alarms(parts, RATE, Effort())
-    return rate, None
-
-
-def _grounds(parts: Parts) -> dict[str, object]:
-    """The rows that say what the threshold rests on: noises, or recordings."""
-    if (own := parts.calibration) is None:
-        return {
-            f"{name} noise": _described(noise)
-            for name, noise in parts.model.noises._asdict().items()
-            if name != "joint" or not is_zero(noise)
-        }
-    rows: dict[str, object] = {
-        "empirical quantile": f"{own.empirical_threshold:.6g}",
-        "calibrated on": f"{count(own.samples, 'sample')}, in place of a noise model",
-    }
-    if parts.gate is None:
-        return rows
-    varies = len(own.present) > 1 and own.present.min() < 1
-    return gate_rows(parts.gate, parts.threshold, varies) | rows
-
-
-def _certainty(parts: Parts, known: dict[str, Estimate], rate: Estimate | None) -> str:
-    """What the error bars cover, and what they take for granted."""
-    if parts.calibration is not None:
-        what = "plant" if parts.gate is None else "filter"
-        return f"95% interval, if the {what} stays as it was recorded"
-    if not is_fitted(parts.model):
-        if parts.family is not None:
-            return "a bound for the worst plant, if the noises are as stated"
-        return "within its error bar, if plant and noises are as stated"
-    if rate is not None and "false_alarm_rate" not in known:
-        return "the rate leaves out the fit's error; read .false_alarm_rate to add it"
-    if any("without the error of the fit" in each.method for each in known.values()):
-        return "unknown, since the fit's error could not be found"
-    return "95% interval that allows for the fit, if the plant is as stated"
-
-
-def _described(noise: Noise) -> str:
-    """A noise's shape, size and origin."""
-    if is_zero(noise):
-        return describe(noise)
-    mixed = isinstance(noise, GMMNoise) and noise.n_modes > 1
-    spread = deviations(noise.cov)
-    std = ", ".join(f"{value:.3g}" for value in spread)
-    if len(spread) > _LISTED:
-        std = " to ".join(dict.fromkeys(f"{f(spread):.3g}" for f in (min, max)))
-    text = f"{'mixture of ' * mixed}{describe(noise)}; std {std}"
-    if evidence := weakest_evidence(process_of(noise).sources):
-        text += f"; fitted to {count(evidence.samples, 'sample')}"
-    return text

@@ -87,7 +87,7 @@ def alarm_rates(
     steps: Array | None,
     effort: Effort,
 ) -> Estimate:
-    """Alarm probabilities at steps after a fault's onset, or in the long run for None."""
+    """Alarm probabilities at `steps` after the onset, or in the long run for None."""
     if parts.calibration is None:
         return methods.alarm_rates(experiment, thresholds, steps, effort)
     residuals = replayable_residuals(parts.calibration)

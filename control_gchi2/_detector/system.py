@@ -19,24 +19,27 @@ from .._uncertain import Family
 def detector_system(
     linear: ct.StateSpace, runner: Runner, name: str | None
 ) -> ct.NonlinearIOSystem:
-    """The observer's system with the statistic's memory, statistic and alarm added."""
+    """The observer's `linear` system, extended by the statistic and its alarm.
+
+    The states are the observer's, any other plants' observers', and the memory.
+    """
     parts = runner.parts
     statistic, threshold, offsets = parts.statistic, parts.threshold, parts.offsets
-    whole = Dynamics(linear.A, linear.B, linear.C, linear.D)
+    joined = Dynamics(linear.A, linear.B, linear.C, linear.D)
     p, shown = len(parts.model.plant.outputs), linear.noutputs
     if parts.family is not None:
-        whole = _with_members(whole, parts.family)
-    (F, G, H, J), n, own = whole, len(whole.F), slice(shown - p, shown)
-    # The block's own state starts at zero, so it holds the change since the start.
+        joined = _with_members(joined, parts.family)
+    (F, G, H, J), n, rows = joined, len(joined.F), slice(shown - p, shown)
+    # The block's rows state starts at zero, so it holds the change since the start.
     start = runner.initial_memory()
     others = [f"other_plants[{i}]" for i in range(n - linear.nstates)]
     memory = [f"memory[{i}]" for i in range(start.size)]
 
     periods = np.array(parts.model.plant.periods)
 
-    nominal, *rest = (mean_start(each.model) for each in runner.filters)
+    nominal, *other_starts = (mean_start(each.model) for each in runner.filters)
     first = np.concatenate(
-        [(parts.model.basis.matrix @ nominal)[: linear.nstates], *rest]
+        [(parts.model.basis.matrix @ nominal)[: linear.nstates], *other_starts]
     )
 
     def started(x: Array) -> Array:
@@ -47,16 +50,16 @@ def detector_system(
         """Outputs and inputs from the operating point, on the predicted turn."""
         signals = u - offsets
         if periods.any():
-            residual = H[own] @ x[:n] + J[own] @ signals
+            residual = H[rows] @ x[:n] + J[rows] @ signals
             signals[:p] += wrapped(residual, periods) - residual
         return signals
 
     def evaluate(x: Array, u: Array) -> tuple[Array, Array, Array]:
         signals = H @ x[:n] + J @ measured(x, u)
         if (projection := parts.model.projection) is not None:
-            signals[own] = projection @ signals[own]
-        level = np.abs(u[:p]) + np.abs(H[own]) @ np.abs(x[:n])
-        residuals = signals[own.start :].reshape(-1, 1, 1, p)
+            signals[rows] = projection @ signals[rows]
+        level = np.abs(u[:p]) + np.abs(H[rows]) @ np.abs(x[:n])
+        residuals = signals[rows.start :].reshape(-1, 1, 1, p)
         members = [statistic.whitener(residual, level) for residual in residuals]
         value, after = update_statistic(
             statistic, members, start + x[n:].reshape(start.shape), threshold
@@ -87,7 +90,7 @@ def detector_system(
 
 
 def _with_members(nominal: Dynamics, family: Family) -> Dynamics:
-    """With each other plant's observer, whose residuals follow the nominal one."""
+    """The nominal observer beside each other plant's, on the same inputs [y; u]."""
     observers = [nominal, *(model.residual_filter for model in family.members)]
     F, G, H, J = Dynamics.side_by_side(observers)
     shared = np.tile(np.eye(nominal.J.shape[1]), (len(observers), 1))

@@ -89,7 +89,7 @@ class RootSearch:
 def bisect_each(
     is_above: Callable[[Array], Array], low: Array, high: Array, steps: int
 ) -> tuple[Array, Array]:
-    """Halve many brackets at once. `is_above` tells which points lie past their root."""
+    """Halve many brackets at once; `is_above` tells the points past their roots."""
     for _ in range(steps):
         above = is_above(middle := (low + high) / 2)
         low, high = np.where(above, low, middle), np.where(above, middle, high)
