@@ -47,7 +47,7 @@ from .._running.monitor import Monitor, run
 from .._running.response import DetectorResponse
 from .._running.runner import Runner, settled_values
 from .._uncertain import family_of, require_boundable
-from .printing import detector_summary
+from .printing import RateAndTable, detector_summary, rate_and_table
 from .rates import false_alarms, with_threshold_for
 from .system import detector_system
 
@@ -680,8 +680,14 @@ class Detector(Immutable):
             linear_system(self.observer, None), runner_of(self), name
         )
 
+    @cached_property
+    def _rate_and_table(self) -> RateAndTable:
+        return rate_and_table(self._parts, known_estimates(self).get(RATE.name))
+
     def __repr__(self) -> str:
-        return detector_summary(self._parts, known_estimates(self))
+        return detector_summary(
+            self._parts, known_estimates(self), self._rate_and_table
+        )
 
 
 def assemble(observer: Observer, parts: Parts, **known: Estimate) -> Detector:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import textwrap
 from contextlib import suppress
+from typing import TypeAlias
 
 import numpy as np
 
@@ -32,6 +33,8 @@ from .rates import false_alarms
 _SHORTEST, _LONGEST = 10, 200  # samples in which the alarm must come
 _MOST_VALUES = 2**20  # in the residuals that are tried at once
 _RANGE, _HALVINGS = (1e-4, 1e6), 12  # of the size, in the residual's deviations
+RateAndTable: TypeAlias = tuple[Estimate | None, tuple[float, float] | None]
+
 _YEAR = 365.25 * DAY
 # In seconds: from when a unit is used, and its length.
 _UNITS = {"hours": (7000, 3600), "minutes": (150, 60), "s": (0.5, 1), "ms": (0, 1e-3)}
@@ -40,10 +43,13 @@ _LISTED = 4  # signals, up to which each has its standard deviation shown
 _WIDE = 1.25  # ratio of a rate's limits, from which the time's limits are shown too
 
 
-def detector_summary(parts: Parts, known: dict[str, Estimate]) -> Summary:
-    """The printout, given the detector's `known` rate and run length by name."""
+def detector_summary(
+    parts: Parts, known: dict[str, Estimate], quick: RateAndTable
+) -> Summary:
+    """The printout, from the `known` estimates by name, and from `rate_and_table`."""
     plant = parts.model.plant
-    rate, table = _rate_and_table(parts, known.get("false_alarm_rate"))
+    rate, table = quick
+    rate = known.get("false_alarm_rate", rate)
     rows: dict[str, object] = {
         "threshold": f"{parts.threshold:.6g}",
         "false-alarm rate": rate or "not computed yet; read .false_alarm_rate",
@@ -81,9 +87,7 @@ def detector_summary(parts: Parts, known: dict[str, Estimate]) -> Summary:
     return summary(f"Detector: {parts.statistic.describe()}", rows)
 
 
-def _rate_and_table(
-    parts: Parts, rate: Estimate | None
-) -> tuple[Estimate | None, tuple[float, float] | None]:
+def rate_and_table(parts: Parts, rate: Estimate | None) -> RateAndTable:
     """The rate, and the chi-squared table's threshold with the rate that it would give.
 
     Either is None if it is not known yet and would take a simulation.

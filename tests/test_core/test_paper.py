@@ -1,11 +1,39 @@
 """Hashemi and Ruths' results, each pinned in its corrected form."""
 
+import importlib
+import re
+from operator import attrgetter
+from pathlib import Path
+
 import numpy as np
 import pytest
 from cases import observer, plant, simulated_residuals
 from scipy import integrate, stats
 
 import control_gchi2 as gc
+
+PAGE = (Path(__file__).parents[2] / "docs" / "paper.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize("alpha", [0.75, 3, 5])
+def test_the_manuals_short_form_of_theorem_1(alpha):
+    """The page's own code, at its threshold and at two with far smaller rates."""
+    code, names = "".join(re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)), {}
+    exec(code.replace("observer.gain, 0.75", f"observer.gain, {alpha}"), names)
+    assert names["alpha"] == alpha
+    assert names["step_7"].value == pytest.approx(names["by_modes"], rel=1e-6)
+    assert names["steady"].value == pytest.approx(names["by_inversion"], rel=1e-6)
+    tuned = gc.tune_detector(names["observer"], names["by_inversion"])
+    assert tuned.threshold == pytest.approx(alpha, rel=1e-6)
+
+
+def test_the_manual_names_where_each_result_is():
+    places = re.findall(r"\| `(\w+)\.py` \| `([\w.]+)` \|$", PAGE, re.MULTILINE)
+    assert len(places) >= 12
+    for file, name in places:
+        module = importlib.import_module(f"control_gchi2._core.{file}")
+        assert attrgetter(name.split(".")[0])(module).__module__ == module.__name__
+        assert attrgetter(name)(module).__doc__
 
 
 def test_lemma_2_counts_and_orders_the_modes():
