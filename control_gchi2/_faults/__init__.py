@@ -1,1 +1,6 @@
-"""TODO."""
+"""Faults: what changes in a plant from some step, the onset, on.
+
+faults.py    the fault classes, and the `Effect` that each has on a given plant
+scenario.py  the residual's mean and random part, before and after the onset
+simulate.py  `simulate`: a log of a plant under its noises, healthy or faulty
+"""

@@ -1,4 +1,12 @@
-"""Faults: what changes in a plant from some step, the onset, on."""
+"""The faults, and how each acts on a plant from its onset on.
+
+    x[k+1] = A x[k] + B u[k] + v[k] + f_x[k]
+    y[k]   = C x[k] + D u[k] + eta[k] + f_y[k]
+
+A bias, a drift or an `AdditiveFault` sets the signals f_x and f_y. A `NoiseChange`
+replaces v or eta. A gain error or a stuck signal distorts u or y itself, so what it
+does depends on the input. A `Fault` knows no plant; `effect_of` applies it to one.
+"""
 
 from __future__ import annotations
 
@@ -16,33 +24,59 @@ from .._common.base import Array, Immutable
 from .._core.noise import Noise, as_noise, describe
 from .._core.plant import NoiseLike, Noises, Plant
 
-_ENDED = 1e-12  # of a signal's peak: a sine that ends at zero does so only to this
+# A last value below this share of a signal's peak is round-off, as at a sine's end.
+_ENDED = 1e-12
 
 
 class Effect(NamedTuple):
-    """A fault as it acts on one plant: it adds a signal, or one of the others."""
+    """A fault on one plant: an added signal, new noises, gain errors or sticking."""
 
-    signal: Array  # (T, p + n), added to y[k] and x[k+1]; the last row holds
-    new_noises: Noises | None = None  # with None for each that stays as it was
+    signal: Array  # (T, p + n), rows of (f_y, f_x); the last one holds for ever
+    new_noises: Noises | None = None  # with None for each noise that does not change
     grows: bool = False  # whether k times the signal's one row is added at step k
     gains: Array | None = None  # (p + m,), the relative errors of outputs and inputs
-    stuck: int | None = None  # the one of those that keeps its value
+    stuck: int | None = None  # index of the stuck signal, among outputs then inputs
 
     def added(self, steps: int) -> Array:
-        """The first so many rows of what it adds."""
+        """The signal (f_y, f_x) from the onset on, as (steps, p + n)."""
         rows = held_rows(self.signal, 0, steps)
         return rows * np.arange(steps)[:, None] if self.grows else rows
 
 
+def no_signal(plant: Plant) -> Array:
+    """The `Effect.signal` of a fault that adds nothing."""
+    return np.zeros((1, sum(plant.C.shape)))
+
+
 def held_rows(signal: Array, start: int, length: int) -> Array:
-    """Some rows of a signal whose last row holds for ever."""
+    """`length` rows of a signal from row `start` on, repeating its last row."""
     return signal.take(np.arange(start, start + length), axis=0, mode="clip")
 
 
+def effect_of(
+    fault: Fault, plant: Plant, noises: Noises, *, on_a_log: bool = False
+) -> Effect:
+    """Check the argument `fault`, and give its effect on a plant with these noises.
+
+    A fault that depends on the input needs a log of it, so it needs `on_a_log`.
+    """
+    source = "SensorBias, ActuatorBias, Drift, AdditiveFault or NoiseChange"
+    checks.instance(fault, Fault, "fault", source)
+    effect = fault._effect(plant, noises)
+    if not on_a_log and (effect.gains is not None or effect.stuck is not None):
+        raise ValueError(
+            f"what {fault!r} does depends on the input, which is not known here; run "
+            "the detector on simulate(detector, steps, inputs, fault=fault), or pass "
+            "the bias that it amounts to at a steady input"
+        )
+    return effect
+
+
 class Fault(Immutable):
-    """Base of the faults."""
+    """Base of the faults. A subclass defines `_effect`."""
 
     def _effect(self, plant: Plant, noises: Noises) -> Effect:
+        """How the fault acts on this plant, whose healthy noises are `noises`."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -64,7 +98,7 @@ class PerSignal(Fault):
 
     offset: Array
     signals: tuple[str, ...] | None
-    _labels: tuple[str, ...]  # of a table's row, which must have every signal
+    _labels: tuple[str, ...]  # if `offset` was a table's row, its labels
 
     def __init__(
         self, offset: ArrayLike | Mapping[str, float] | None = None, **named: float
@@ -89,7 +123,7 @@ class PerSignal(Fault):
             offset = checks.vector(self.offset, "offset", len(names), of)
             return in_order_of(names, offset, self._labels, "offset")[:, None]
         column = np.zeros((len(names), 1))
-        column[placed(self, signals, names, of), 0] = self.offset
+        column[_signal_indices(self, signals, names, of), 0] = self.offset
         return column
 
     def __repr__(self) -> str:
@@ -103,10 +137,33 @@ class PerSignal(Fault):
         return f"{type(self).__name__}({text})"
 
 
+def _signal_indices(
+    fault: Fault, signals: Sequence[str], names: Sequence[str], of: str
+) -> list[int]:
+    """The index in `names`, the plant's, of each signal that a fault names."""
+    bare = [split_unit(name)[0] for name in names]  # "flow" for "flow [m3/h]"
+    places = {name: i for i, name in enumerate(bare) if bare.count(name) == 1}
+    places |= {name: names.index(name) for name in names}
+    for name in signals:  # a StateSpace replaces the dots in names by underscores
+        if name not in places and name.replace(".", "_") in places:
+            places[name] = places[name.replace(".", "_")]
+    if unknown := [name for name in signals if name not in places]:
+        keywords = "inputs=, outputs=" if of == "signals" else f"{of}="
+        raise ValueError(
+            f"{fault!r} names {unknown}, but the plant's {of} are {list(names)}; "
+            f"use one of those, or name the plant's with control.ss(..., {keywords})"
+        )
+    return [places[name] for name in signals]
+
+
+# Faults that add a signal, or change a noise.
+
+
 class Bias(PerSignal):
     """Base of the constant faults."""
 
     def _scaled(self, factor: float) -> Self:
+        """A multiple of the bias, with the same signal names."""
         bias = copy.copy(self)
         bias._set(offset=factor * self.offset)
         return bias
@@ -166,6 +223,46 @@ class ActuatorBias(Bias):
         return AdditiveFault(actuator=offset)._effect(plant, noises)
 
 
+class Drift(Fault):
+    """A bias that grows by its own size in each unit of time.
+
+    It is zero at the onset, and ``k * dt`` times the bias k samples later. Without a
+    ``dt``, the unit of time is one sample.
+
+    Parameters
+    ----------
+    fault : SensorBias or ActuatorBias
+
+    Attributes
+    ----------
+    fault : SensorBias or ActuatorBias
+
+    Examples
+    --------
+    >>> plant = ct.ss(0, 0, 1, 0, dt=0.5, outputs="level")
+    >>> log = gc.simulate(plant, 5, fault=gc.Drift(gc.SensorBias(level=2)), onset=1)
+    >>> log.outputs.tolist()
+    [0.0, 0.0, 1.0, 2.0, 3.0]
+    """
+
+    fault: Bias
+
+    def __init__(self, fault: SensorBias | ActuatorBias) -> None:
+        if not isinstance(fault, Bias):
+            raise TypeError(
+                f"fault is a {type(fault).__name__}; pass the bias that is added in "
+                "each unit of time, as in Drift(SensorBias(level=0.01))"
+            )
+        self._set(fault=fault)
+
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
+        step = self.fault._effect(plant, noises).signal * (plant.period or 1.0)
+        return Effect(step, grows=True)
+
+    def __repr__(self) -> str:
+        return f"Drift({self.fault!r})"
+
+
 class AdditiveFault(Fault):
     """Any signals added to the outputs, the inputs or the state update.
 
@@ -187,7 +284,9 @@ class AdditiveFault(Fault):
     sensor: Array | None
     actuator: Array | None
     state: Array | None
-    _labels: tuple[tuple[str, ...], ...]  # of each of the three
+    _labels: tuple[
+        tuple[str, ...], ...
+    ]  # column names of the three, if given as tables
 
     def __init__(
         self,
@@ -208,25 +307,21 @@ class AdditiveFault(Fault):
 
     def _effect(self, plant: Plant, noises: Noises) -> Effect:
         p, eye = len(plant.outputs), np.eye(len(plant.outputs) + len(plant.states))
-        entries = {
-            "sensor": eye[:p],
-            "actuator": np.vstack([plant.D, plant.B]).T,
-            "state": eye[p:],
-        }
+        channels = [  # each with the matrix that takes its rows to (f_y, f_x)
+            ("sensor", plant.outputs, eye[:p]),
+            ("actuator", plant.inputs, np.vstack([plant.D, plant.B]).T),
+            ("state", plant.states, eye[p:]),
+        ]
         parts = []
-        for (name, entry), names, labels in zip(
-            entries.items(),
-            (plant.outputs, plant.inputs, plant.states),
-            self._labels,
-            strict=True,
-        ):
+        for (name, names, entry), labels in zip(channels, self._labels, strict=True):
             if (value := getattr(self, name)) is not None:
                 value = in_order_of(names, value, labels, name)
                 rows = checks.time_rows(value, len(entry), name, missing=False)
                 parts.append(rows @ entry)
         length = max(map(len, parts))
         signal = np.sum([held_rows(part, 0, length) for part in parts], axis=0)
-        signal[-1] *= np.abs(signal[-1]) > _ENDED * np.abs(signal).max(axis=0)
+        ended = np.abs(signal[-1]) <= _ENDED * np.abs(signal).max(axis=0)
+        signal[-1, ended] = 0
         return Effect(signal)
 
 
@@ -275,93 +370,13 @@ class NoiseChange(Fault):
         parts = zip(given, Noises.of(plant, *given), noises, signals, strict=True)
         changed = []
         for value, new, old, names in parts:
-            if isinstance(value, Mapping):
+            if isinstance(value, Mapping):  # signals left out keep their old noise
                 new = new + old * [name not in value for name in names]
             changed.append(None if value is None else new)
-        return Effect(np.zeros((1, sum(plant.C.shape))), Noises(*changed))
+        return Effect(no_signal(plant), Noises(*changed))
 
 
-def placed(
-    fault: Fault, signals: Sequence[str], names: Sequence[str], of: str
-) -> list[int]:
-    """Where the signals that a fault names stand among the plant's."""
-    bare = [split_unit(name)[0] for name in names]  # as of "flow [m3/h]"
-    places = {name: i for i, name in enumerate(bare) if bare.count(name) == 1}
-    places |= {name: names.index(name) for name in names}
-    for name in signals:  # a StateSpace has an underscore for a tag's dot
-        if name not in places and name.replace(".", "_") in places:
-            places[name] = places[name.replace(".", "_")]
-    if unknown := [name for name in signals if name not in places]:
-        keywords = "inputs=, outputs=" if of == "signals" else f"{of}="
-        raise ValueError(
-            f"{fault!r} names {unknown}, but the plant's {of} are {list(names)}; "
-            f"use one of those, or name the plant's with control.ss(..., {keywords})"
-        )
-    return [places[name] for name in signals]
-
-
-def effect_of(
-    fault: Fault, plant: Plant, noises: Noises, *, on_a_log: bool = False
-) -> Effect:
-    """Check an argument called `fault` against a plant and its healthy noises."""
-    source = "SensorBias, ActuatorBias, Drift, AdditiveFault or NoiseChange"
-    checks.instance(fault, Fault, "fault", source)
-    effect = fault._effect(plant, noises)
-    if not on_a_log and (effect.gains is not None or effect.stuck is not None):
-        raise ValueError(
-            f"what {fault!r} does depends on the input, which is not known here; run "
-            "the detector on simulate(detector, steps, inputs, fault=fault), or pass "
-            "the bias that it amounts to at a steady input"
-        )
-    return effect
-
-
-def scaled(bias: Any, factor: float) -> Any:
-    """A multiple of a bias, which names its signals in the same way."""
-    return bias._scaled(factor)
-
-
-# MERGED: Faults that grow, or that depend on the signal which they strike.
-
-
-class Drift(Fault):
-    """A bias that grows by its own size in each unit of time.
-
-    It is zero at the onset, and ``k * dt`` times the bias k samples later. Without a
-    ``dt``, the unit of time is one sample.
-
-    Parameters
-    ----------
-    fault : SensorBias or ActuatorBias
-
-    Attributes
-    ----------
-    fault : SensorBias or ActuatorBias
-
-    Examples
-    --------
-    >>> plant = ct.ss(0, 0, 1, 0, dt=0.5, outputs="level")
-    >>> log = gc.simulate(plant, 5, fault=gc.Drift(gc.SensorBias(level=2)), onset=1)
-    >>> log.outputs.tolist()
-    [0.0, 0.0, 1.0, 2.0, 3.0]
-    """
-
-    fault: Bias
-
-    def __init__(self, fault: SensorBias | ActuatorBias) -> None:
-        if not isinstance(fault, Bias):
-            raise TypeError(
-                f"fault is a {type(fault).__name__}; pass the bias that is added in "
-                "each unit of time, as in Drift(SensorBias(level=0.01))"
-            )
-        self._set(fault=fault)
-
-    def _effect(self, plant: Plant, noises: Noises) -> Effect:
-        step = self.fault._effect(plant, noises).signal * (plant.period or 1.0)
-        return Effect(step, grows=True)
-
-    def __repr__(self) -> str:
-        return f"Drift({self.fault!r})"
+# Faults that depend on the signal which they strike.
 
 
 class SensorGain(PerSignal):
@@ -384,7 +399,8 @@ class SensorGain(PerSignal):
 
     def _effect(self, plant: Plant, noises: Noises) -> Effect:
         errors = self._vector(plant.outputs, "outputs")
-        return _depending(plant, gains=np.append(errors, np.zeros(len(plant.inputs))))
+        gains = np.append(errors, np.zeros(len(plant.inputs)))
+        return Effect(no_signal(plant), gains=gains)
 
 
 class ActuatorGain(PerSignal):
@@ -407,7 +423,8 @@ class ActuatorGain(PerSignal):
 
     def _effect(self, plant: Plant, noises: Noises) -> Effect:
         errors = self._vector(plant.inputs, "inputs")
-        return _depending(plant, gains=np.append(np.zeros(len(plant.outputs)), errors))
+        gains = np.append(np.zeros(len(plant.outputs)), errors)
+        return Effect(no_signal(plant), gains=gains)
 
 
 class Stuck(Fault):
@@ -442,25 +459,8 @@ class Stuck(Fault):
 
     def _effect(self, plant: Plant, noises: Noises) -> Effect:
         names = plant.outputs + plant.inputs
-        (place,) = placed(self, [self.signal], names, "signals")
-        return _depending(plant, stuck=place)
+        (index,) = _signal_indices(self, [self.signal], names, "signals")
+        return Effect(no_signal(plant), stuck=index)
 
     def __repr__(self) -> str:
         return f"Stuck({self.signal!r})"
-
-
-def _depending(
-    plant: Plant, gains: Array | None = None, stuck: int | None = None
-) -> Effect:
-    return Effect(np.zeros((1, sum(plant.C.shape))), gains=gains, stuck=stuck)
-
-
-def distorted(effect: Effect, signals: Array, first: int, onset: int) -> Array:
-    """(T, k) raw signals under a gain or sticking; `first` counts those before them."""
-    found, own = signals.copy(), slice(first, first + signals.shape[1])
-    if effect.gains is not None:
-        found[onset:] *= 1 + effect.gains[own]
-    if effect.stuck is not None and own.start <= effect.stuck < own.stop:
-        column = found[:, effect.stuck - first]
-        column[onset:] = column[max(onset - 1, 0)]
-    return found

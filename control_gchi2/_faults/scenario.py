@@ -1,4 +1,12 @@
-"""What a residual does before and after the onset of a fault."""
+"""The residual before and after the onset of a fault, which is step 0.
+
+    r[k] - healthy mean = random part[k] + shift[k]
+
+The observer is linear, so a fault that adds a signal only shifts the residual, by the
+signal's response through `ResidualModel.fault_path`. A change of noise also switches
+the random part. The whitened shift, cut off once it has settled, is the `Signature`
+that a matched detector looks for.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +35,12 @@ from .faults import (
     held_rows,
 )
 
-_OVERWHELMING = 1e3  # deviations of the residual
+_RAMP_END = 1e3  # shift at which a drift is held, in deviations of the residual
+_TAIL_ENERGY = 1e-2  # share of a transient's energy that its signature may leave out
+_VISIBLE_ENERGY = 16.0  # at which a signature stands out: four standard deviations
+_STORED_TYPES: dict[str, Any] = {
+    kind.__name__: kind for kind in (SensorBias, ActuatorBias, AdditiveFault)
+}
 
 
 class Scenario(NamedTuple):
@@ -40,11 +53,11 @@ class Scenario(NamedTuple):
     before: Process
     after: Process
     path: Dynamics
-    signal: Array  # (T, inputs of path); the last row holds
+    signal: Array  # (T, inputs of path); the last row holds for ever
 
     @classmethod
     def steady(cls, process: Process, shift: Array | None = None) -> Scenario:
-        """Nothing happens at step zero; the mean is shifted by a constant, or not."""
+        """A stationary residual, whose mean is shifted by a constant (p,) if given."""
         p = len(process.dynamics.H)
         signal = np.zeros((1, p)) if shift is None else shift[None]
         return cls(process, process, Dynamics.static(np.eye(p)), signal)
@@ -54,13 +67,13 @@ class Scenario(NamedTuple):
         """A fault that strikes a healthy plant."""
         if effect.new_noises is None:
             signal, p = effect.signal.copy(), len(model.plant.C)
-            if model.decoupling is not None:  # or round-off would pass for a trace
+            if model.decoupling is not None:  # round-off must not pass for a shift
                 signal[model.decoupling.hides(signal[:, p:]), p:] = 0
             if effect.grows:
                 return cls(model, model, *_ramp(model, signal[0]))
             return cls(model, model, model.fault_path, signal)
-        before, after = _switched(model, effect.new_noises)
-        # The mean moves from its healthy value as if pushed by a constant.
+        before, after = _before_and_after(model, effect.new_noises)
+        # The new noises' means act as a step input, from the healthy mean state.
         (F, G, H, J), start = after.dynamics, before.state.mean
         push = F @ start + G @ after.input.mean - start
         jump = H @ start + J @ after.input.mean - before.output().mean
@@ -74,37 +87,37 @@ class Scenario(NamedTuple):
 
     @property
     def is_steady(self) -> bool:
-        """Whether the residual is stationary from step zero on, as its form shows."""
+        """Whether the noise stays and the shift is constant, so nothing settles."""
         constant = len(self.signal) == 1 and not len(self.path.F)
         return not self.changes_noise and (constant or not self.signal.any())
 
     def settled(self) -> Scenario:
-        """Long after the onset."""
+        """The stationary scenario long after the onset."""
         return Scenario.steady(self.after, self.steady_shift())
 
     def scaled(self, factor: float) -> Scenario:
-        """With a multiple of the signal."""
+        """The scenario with `factor` times the shift."""
         return self._replace(signal=factor * self.signal)
 
     def then(self, other: Dynamics) -> Scenario:
-        """The same for the residual after a further filter."""
+        """The scenario of the residual after the further filter `other`."""
         before = self.before.then(other)
         after = self.after.then(other) if self.changes_noise else before
         return Scenario(before, after, self.path.then(other), self.signal)
 
     def steady_shift(self) -> Array:
-        """Where the mean ends up."""
+        """The limit of the residual's mean, as (p,)."""
         return self.path.steady_output(self.signal[-1])
 
     def shifts(self, steps: int) -> Array:
-        """The mean at the first so many steps, as (steps, p)."""
+        """The residual's mean from the onset on, as (steps, p)."""
         shifts = LinearFilter(self.path).from_rest(held_rows(self.signal, 0, steps))
         # What is left of an absorbed fault is round-off; make it exactly nothing.
         largest = np.maximum.accumulate(np.abs(shifts))
         return np.where(np.abs(shifts) > ROUND_OFF * largest, shifts, 0)
 
     def transient(self, white: Array, tolerance: float) -> int:
-        """Steps after which ``white @ mean`` stays within `tolerance` of its end."""
+        """Steps until ``white @ shift`` stays within `tolerance` of its limit."""
         steady = self.steady_shift()
         steps = 2 * (len(self.signal) + len(self.path.F) + 16)
         while True:
@@ -122,57 +135,50 @@ class Scenario(NamedTuple):
 
 
 def _ramp(model: ResidualModel, step: Array) -> tuple[Dynamics, Array]:
-    """The path and signal of a fault that adds k times the step at step k.
+    """A scenario's `path` and `signal` for a fault that adds k `step` at step k.
 
-    The residual's mean is then k times its steady response to the step, less a lag that
-    settles. It is held once no threshold could miss it, which gives it a steady state.
+        shift[k] = k slope - H (I - F^k) inv(I - F)^2 G step
+
+    `slope` is the steady response to `step`, and the signal's rows are (1, k). The ramp
+    is held once no threshold could miss it, so that it has a steady state.
     """
     F, G, H, _ = model.fault_path
-    slope, lag = (
-        model.fault_path.steady_output(step),
-        np.linalg.solve(np.eye(len(F)) - F, G @ step),
-    )
+    slope = model.fault_path.steady_output(step)
+    lag = np.linalg.solve(np.eye(len(F)) - F, G @ step)
     path = Dynamics(F, np.c_[lag, 0 * lag], -H, np.c_[0 * slope, slope])
     units = deviations(model.output().cov)
     speed = np.abs(slope / np.where(units > 0, units, units.max() or 1)).max()
-    end = np.ceil(_OVERWHELMING / speed) if speed else 0
+    end = np.ceil(_RAMP_END / speed) if speed else 0
     steps = np.append(np.arange(min(end, checks.MAX_HORIZON)), end)
     return path, np.c_[np.ones(len(steps)), steps]
 
 
-def _switched(model: ResidualModel, new: Noises) -> tuple[Process, Process]:
+def _before_and_after(model: ResidualModel, new: Noises) -> tuple[Process, Process]:
     """The residual under the old noises and under the new, on the same states."""
     pairs = []
     olds, news = model.noises.placed(), Noises.of(model.plant, *new).placed()
     for given, old, other in zip(new, olds, news, strict=True):
-        pairs.append((old, old) if given is None else _handed_over(old, other))
+        pairs.append((old, old) if given is None else _on_shared_states(old, other))
     before, after = (Process.total([*parts]) for parts in zip(*pairs, strict=True))
     return before.then(model.fault_path), after.then(model.fault_path)
 
 
-def _handed_over(old: Process, new: Process) -> tuple[Process, Process]:
-    """Both on the states of both: until the onset, the new filter shadows the old."""
+def _on_shared_states(old: Process, new: Process) -> tuple[Process, Process]:
+    """Two coloured noises, each rewritten on the stacked states (old, new)."""
     n, m = len(old.dynamics.F), len(new.dynamics.F)
-    own, other = np.hsplit(np.eye(n + m), [n])
-    shadowed = own + other @ old.handover(new)
+    old_states, new_states = np.hsplit(np.eye(n + m), [n])
+    # The old noise also drives the new states, which carry on from there at the onset.
+    both = old_states + new_states @ old.handover(new)
 
     def lifted(process: Process, enter: Array, leave: Array) -> Process:
         F, G, H, J = process.dynamics
-        return process.with_dynamics(
-            Dynamics(enter @ F @ leave, enter @ G, H @ leave, J)
-        )
+        dynamics = Dynamics(enter @ F @ leave, enter @ G, H @ leave, J)
+        return process.with_dynamics(dynamics)
 
-    return lifted(old, shadowed, own.T), lifted(new, other, other.T)
-
-
-# MERGED: Named faults, and the trace that each leaves in the residual's mean.
+    return lifted(old, both, old_states.T), lifted(new, new_states, new_states.T)
 
 
-_SETTLED = 1e-2  # share of its energy that a transient may still hold when it is cut
-_SHOWN = 16.0  # energy at which a signature stands out: four standard deviations
-_KINDS: dict[str, Any] = {
-    kind.__name__: kind for kind in (SensorBias, ActuatorBias, AdditiveFault)
-}
+# Lists of faults to look for: their signatures, their names and their saved form.
 
 
 class Signature(NamedTuple):
@@ -182,8 +188,27 @@ class Signature(NamedTuple):
     steady: Array  # (p,)
 
 
+def signature(model: ResidualModel, fault: Fault, white: Array) -> Signature:
+    """A fault's signature in the whitened residual ``white @ r``."""
+    effect = effect_of(fault, model.plant, model.noises)
+    scenario = Scenario.of(model, effect)
+    steady = white @ scenario.steady_shift()
+    if effect.grows and len(scenario.signal) > 1:
+        # A drift is looked for at the size that it has when it begins to show.
+        shifts = scenario.shifts(len(scenario.signal) + len(scenario.path.F)) @ white.T
+        steps = int(np.searchsorted((shifts**2).sum(axis=1).cumsum(), _VISIBLE_ENERGY))
+        return Signature(shifts[: 2 * steps + 1], shifts[min(steps, len(shifts) - 1)])
+    first = scenario.shifts(len(scenario.signal) + len(scenario.path.F) + 1) @ white.T
+    size = max(np.abs(first).max(initial=0), np.abs(steady).max(initial=0))
+    steps = scenario.transient(white, _TAIL_ENERGY**2 * size) + 1
+    shifts = scenario.shifts(steps) @ white.T
+    energy = ((shifts - steady) ** 2).sum(axis=1)[::-1].cumsum()[::-1]  # yet to come
+    matters = energy > max(_TAIL_ENERGY * energy[0], _TAIL_ENERGY**2 * steady @ steady)
+    return Signature(shifts[: max(np.count_nonzero(matters), 1)], steady)
+
+
 def named_faults(faults: Any) -> dict[str, Fault]:
-    """Check a fault, a list or a dict of faults that add a signal; name each."""
+    """Check the argument `faults`, which must all add a signal, and name each."""
     if isinstance(faults, Fault):
         faults = [faults]
     if not isinstance(faults, Mapping | list | tuple) or not faults:
@@ -191,11 +216,10 @@ def named_faults(faults: Any) -> dict[str, Fault]:
             "faults must be a list of faults, or a dict that names them, such as "
             "[SensorBias(current=0.1)]"
         )
-    pairs = (
-        faults.items()
-        if isinstance(faults, Mapping)
-        else [(repr(f), f) for f in faults]
-    )
+    if isinstance(faults, Mapping):
+        pairs = list(faults.items())
+    else:
+        pairs = [(repr(fault), fault) for fault in faults]
     named: dict[str, Any] = {}
     for i, (name, fault) in enumerate(pairs):
         if not isinstance(fault, Fault) or isinstance(fault, NoiseChange):
@@ -208,45 +232,24 @@ def named_faults(faults: Any) -> dict[str, Fault]:
     return named
 
 
-def signature(model: ResidualModel, fault: Fault, white: Array) -> Signature:
-    """A fault's signature in the residual times `white`."""
-    effect = effect_of(fault, model.plant, model.noises)
-    scenario = Scenario.of(model, effect)
-    steady = white @ scenario.steady_shift()
-    if effect.grows and len(scenario.signal) > 1:
-        # A drift is looked for at the size that it has when it begins to show.
-        shifts = scenario.shifts(len(scenario.signal) + len(scenario.path.F)) @ white.T
-        steps = int(np.searchsorted((shifts**2).sum(axis=1).cumsum(), _SHOWN))
-        return Signature(shifts[: 2 * steps + 1], shifts[min(steps, len(shifts) - 1)])
-    first = scenario.shifts(len(scenario.signal) + len(scenario.path.F) + 1) @ white.T
-    size = max(np.abs(first).max(initial=0), np.abs(steady).max(initial=0))
-    steps = scenario.transient(white, _SETTLED**2 * size) + 1
-    shifts = scenario.shifts(steps) @ white.T
-    left = ((shifts - steady) ** 2).sum(axis=1)[::-1].cumsum()[::-1]
-    matters = left > max(_SETTLED * left[0], _SETTLED**2 * steady @ steady)
-    return Signature(shifts[: max(np.count_nonzero(matters), 1)], steady)
-
-
 def fault_record(fault: Any) -> dict[str, Any]:
-    """A fault that adds a signal, as plain data."""
+    """A bias, a drift or an `AdditiveFault` as plain data, for a saved file."""
     if isinstance(fault, Drift):
         return fault_record(fault.fault) | {"drifts": True}
     if isinstance(fault, Bias):
         arguments = {"offset": fault.offset, "signals": fault.signals}
     else:
-        arguments = {
-            name: getattr(fault, name) for name in ("sensor", "actuator", "state")
-        }
+        arguments = {k: getattr(fault, k) for k in ("sensor", "actuator", "state")}
     return {"type": type(fault).__name__, **arguments, "labels": fault._labels}
 
 
 def stored_fault(record: Any) -> Fault:
-    """The inverse of `fault_record`. A fault stays as it is."""
+    """The fault that `fault_record` wrote. A `Fault` is passed through."""
     if isinstance(record, Fault):
         return record
     checks.instance(record, dict, "a fault", "save")
     arguments = dict(record)
-    kind, labels = _KINDS[arguments.pop("type")], arguments.pop("labels")
+    kind, labels = _STORED_TYPES[arguments.pop("type")], arguments.pop("labels")
     if not issubclass(kind, Bias):
         fault = kind(**arguments)
         fault._set(_labels=tuple(map(tuple, labels)))

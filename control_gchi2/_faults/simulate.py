@@ -1,4 +1,9 @@
-"""Simulating a plant under its mixture noises."""
+"""Simulating a plant in open loop under its mixture noises v and eta.
+
+    x[k+1] = A x[k] + B u[k] + v[k],    y[k] = C x[k] + D u[k] + eta[k]
+
+From its onset on, a fault adds to the noises, replaces them, or distorts u or y.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +21,7 @@ from .._core.noise import is_zero, process_of
 from .._core.observer import Observer, model_of
 from .._core.plant import NoiseLike, Noises, Plant, wrapped
 from .._numerics.dynamics import Dynamics, LinearFilter
-from .faults import Effect, Fault, distorted, effect_of
+from .faults import Effect, Fault, effect_of, no_signal
 
 _OUTGROWN = 1e11  # outputs this far above the noise keep only five digits of it
 
@@ -42,8 +47,8 @@ def simulate(
     ----------
     sys : control.StateSpace, Observer or Detector
         The last two stand for their plant, and their noises are then the default.
-        Outputs that wrap come within half a period of zero. With a detector, outputs
-        and inputs are raw values, around its operating point.
+        Outputs that wrap, such as angles, are given within half a period of zero. With
+        a detector, outputs and inputs are raw values, around its operating point.
     steps : int
     inputs : array_like or DataFrame, optional
         Inputs x time, one constant for each input, or a table that has them by name.
@@ -77,16 +82,14 @@ def simulate(
     >>> gc.simulate(plant, 100, sensor_noise=0.01, rng=0).outputs.shape
     (100,)
     """
-    point, sys = getattr(sys, "operating_point", {}), getattr(sys, "observer", sys)
+    point = getattr(sys, "operating_point", {})  # only a Detector has these two
+    sys = getattr(sys, "observer", sys)
     given = [sensor_noise, process_noise, joint_noise]
     if isinstance(sys, Observer):
-        plant, own = model_of(sys).plant, model_of(sys).noises
-        given = [b if a is None else a for a, b in zip(given, own, strict=True)]
-        if not (
-            plant.A.size
-            or plant.D.any()
-            or any(not is_zero(n) for n in Noises.of(plant, *given))
-        ):
+        plant, defaults = model_of(sys).plant, model_of(sys).noises
+        given = [b if a is None else a for a, b in zip(given, defaults, strict=True)]
+        is_empty = not plant.A.size and not plant.D.any()
+        if is_empty and all(map(is_zero, Noises.of(plant, *given))):
             raise ValueError(
                 "sys has no states and no noise, as a gate on another filter's "
                 "residuals has none; simulating needs a plant, so pass that"
@@ -110,31 +113,29 @@ def simulate(
         x0 = read_vector(initial_state, plant.states, "initial_state", "states")
 
     noises = Noises.of(plant, *given)
-    draws = Noises(
-        noises.sensor.sample(steps, rng=generator),
-        noises.process.sample(steps, rng=generator),
-        np.zeros((steps, n + p))
-        if is_zero(noises.joint)
-        else noises.joint.sample(steps, rng=generator),
-    )
-    effect = Effect(np.zeros((1, p + n)))
+    sensor = noises.sensor.sample(steps, rng=generator)
+    process = noises.process.sample(steps, rng=generator)
+    joint = np.zeros((steps, n + p))
+    if not is_zero(noises.joint):
+        joint = noises.joint.sample(steps, rng=generator)
+    effect = Effect(no_signal(plant))
     if fault is not None:
         effect = effect_of(fault, plant, noises, on_a_log=True)
         onset = checks.integer(onset, "onset", 0)
         if onset >= steps:
             raise ValueError(f"onset is {onset:,}, past the {steps:,} steps; lower it")
-        changes = zip(draws, noises, effect.new_noises or (), strict=False)
-        for samples, old, new in changes:
+        draws, new_noises = (sensor, process, joint), effect.new_noises or ()
+        for samples, old, new in zip(draws, noises, new_noises, strict=False):
             if new is not None:
-                _replace(samples, old, new, onset, generator)
+                _switch_noise(samples, old, new, onset, generator)
         added = effect.added(steps - onset)
-        draws.sensor[onset:] += added[:, :p]
-        draws.process[onset:] += added[:, p:]
-    eta, v = draws.sensor + draws.joint[:, n:], draws.process + draws.joint[:, :n]
+        sensor[onset:] += added[:, :p]
+        process[onset:] += added[:, p:]
+    eta, v = sensor + joint[:, n:], process + joint[:, :n]
 
     with np.errstate(all="ignore"):
         states = LinearFilter(Dynamics(A, np.eye(n), np.eye(n), np.zeros((n, n))))
-        acting = distorted(effect, u, p, onset) - u0
+        acting = _distorted(effect, u, p, onset) - u0
         x = states((acting @ B.T + v)[None], x0[None])[0][0]
         y = x @ C.T + acting @ D.T + eta
     size = np.abs(np.hstack([eta, v @ C.T, u @ (C @ B).T])).max() + np.abs(x0).sum()
@@ -143,10 +144,10 @@ def simulate(
             "the plant is unstable and its outputs have outgrown the precision of the "
             "noise; simulate fewer steps, or close the loop first"
         )
-    read = distorted(effect, y + point.get("outputs", 0), 0, onset)
+    readings = _distorted(effect, y + point.get("outputs", 0), 0, onset)
     return ct.TimeResponseData(
         np.arange(steps) * (plant.period or 1.0),
-        wrapped(read, np.array(plant.periods)).T,
+        wrapped(readings, np.array(plant.periods)).T,
         x.T if n else None,
         u.T if plant.inputs else None,
         issiso=p == 1 and len(plant.inputs) <= 1,
@@ -157,10 +158,13 @@ def simulate(
     )
 
 
-def _replace(
+def _switch_noise(
     samples: Array, old: Any, new: Any, onset: int, rng: np.random.Generator
 ) -> None:
-    """Draw the samples from the onset on from a new noise; see `NoiseChange`."""
+    """Overwrite `samples`, so that the new noise takes over at the onset.
+
+    A coloured one continues from the old one's state, so the past is redrawn too.
+    """
     before, after = process_of(old), process_of(new)
     if not len(after.dynamics.F):
         samples[onset:] = new.sample(len(samples) - onset, rng=rng)
@@ -168,3 +172,14 @@ def _replace(
     samples[:onset], state = before.run(onset, before.steady_state_sample(rng), rng)
     state = state @ before.handover(after).T
     samples[onset:] = after.run(len(samples) - onset, state, rng)[0]
+
+
+def _distorted(effect: Effect, signals: Array, first: int, onset: int) -> Array:
+    """Apply gain errors or sticking to raw outputs (`first` = 0) or inputs (p)."""
+    distorted, end = signals.copy(), first + signals.shape[1]
+    if effect.gains is not None:
+        distorted[onset:] *= 1 + effect.gains[first:end]
+    if effect.stuck is not None and first <= effect.stuck < end:
+        column = distorted[:, effect.stuck - first]
+        column[onset:] = column[max(onset - 1, 0)]
+    return distorted
