@@ -1,306 +1,35 @@
-"""The set that a linear system reaches under inputs from the unit ball."""
+"""What a sensor attacker can do without raising an alarm.
+
+An attacker who writes the outputs chooses the residual r. A chi-squared detector stays
+quiet while r - mean = root w with |w| <= 1, where root root' = threshold cov. The mean
+estimation error then moves from its healthy value by
+
+    e[k+1] = A e[k] - L root w[k]
+
+so the errors within reach are those of a linear system with inputs from the unit ball.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
 from .._common import checks
 from .._common.base import Array, Immutable, summary, warn
+from .._common.canvas import axes_for, entry, finish, name_axes
 from .._common.checks import LASTING
 from .._common.progress import takes_progress
 from .._detector.detector import Detector, parts_of
 from .._numerics.gains import show
 from .._numerics.linalg import accumulate, deviations, spectral_radius, tamed
-from .plots import plot_attack
 
-if TYPE_CHECKING:
-    import control as ct
-
-
-_LONGEST = 2**22  # steps that are summed for the limit
-
-
-class Reach(NamedTuple):
-    """The sums over j of H A^j G rho_j, for all rho_j in the unit ball."""
-
-    A: Array
-    G: Array
-    H: Array
-    steps: int | None
-    escape: Array  # columns along which the set has no end
-
-    @classmethod
-    def of(cls, A: Array, G: Array, H: Array, steps: int | None) -> Reach:
-        """In the limit, split off the poles that do not decay."""
-        if steps is not None or spectral_radius(A) < LASTING:
-            if (form := tamed(A)) is not None:
-                A, G, H = form[0], form[2] @ G, H @ form[1]
-            return cls(A, G, H, steps, H[:, :0])
-        # Each state in units of how far a short attack moves it, if it does at all.
-        _, _, gramian = accumulate(A / spectral_radius(A), G[:, 0], G @ G.T, len(A))
-        reach = deviations(gramian)
-        moved, scale = reach > 0, reach[reach > 0]
-        A = A[np.ix_(moved, moved)] * scale / scale[:, None]
-        G, H = G[moved] / scale[:, None], H[:, moved] * scale
-        if spectral_radius(A) < LASTING:
-            return cls(A, G, H, steps, H[:, :0])
-        T, Z, k = linalg.schur(A, sort=lambda re, im: np.hypot(re, im) >= LASTING)
-        G, H = Z.T @ G, H @ Z
-        X = (
-            linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:])
-            if k < len(A)
-            else T[:, :0]
-        )
-        pushed = [G[:k] - X @ G[k:]]
-        for _ in range(k - 1):
-            pushed.append(T[:k, :k] @ pushed[-1] / spectral_radius(T[:k, :k]))
-        escape = H[:, :k] @ np.hstack(pushed)
-        round_off = 1e-10 * np.abs(H).max(axis=1, keepdims=True) * np.abs(G).max()
-        escape[np.abs(escape) <= round_off] = 0
-        escape = escape[:, escape.any(axis=0)]
-        return cls(T[k:, k:], G[k:], H[:, :k] @ X + H[:, k:], None, escape)
-
-    def blocks(self) -> Iterator[Array]:
-        """H A^j G for all j that matter, as (block, states, inputs)."""
-        n, r = self.G.shape
-        columns, power, done, largest = self.G, self.A, 0, 0.0
-        while (
-            columns.size < 2**14
-            and len(columns) > 0
-            and columns.shape[1] < r * min(self.steps or 256, 256)
-        ):
-            columns, power = np.hstack([columns, power @ columns]), power @ power
-        size = columns.shape[1] // r
-        while done < (self.steps or _LONGEST):
-            block = (self.H @ columns).reshape(len(self.H), size, r).swapaxes(0, 1)
-            yield block[: (self.steps or _LONGEST) - done]
-            sizes = np.abs(columns).max(axis=1)
-            done, largest = done + size, np.maximum(largest, sizes)
-            if done >= n and (sizes <= 1e-15 * largest).all():
-                return
-            columns = power @ columns
-        if self.steps is None:
-            warn(
-                f"a pole is so slow that only the first {done:,} steps are counted; "
-                "pass steps="
-            )
-
-    def extremes(self, directions: Array) -> Array:
-        """For each of (k, states) directions, the point that lies furthest along it."""
-        points = np.zeros(directions.shape)
-        for block in self.blocks():
-            points += np.einsum("jsr,jkr->ks", block, unit(directions @ block))
-        return points
-
-
-def unit(vectors: Array) -> Array:
-    """Scale the rows to length one; zero stays zero."""
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
-
-
-# MERGED: What a sensor attacker can do without raising an alarm.
-
-
+_MOST_TERMS = 2**22  # that are summed for an attack without end
 _MOST_GROWTH = 300  # log of an unstable plant's growth, whose square is still a float
-
-
-class AttackImpact(Immutable):
-    """The sets to which a stealthy attacker can drive the mean error and state.
-
-    Made by `attack_impact`. Both sets are convex, and centred on the healthy means.
-
-    Attributes
-    ----------
-    bounded : bool
-        False if an attack without end can drive the estimation error anywhere in
-        some direction.
-    steps : int or None
-
-    Examples
-    --------
-    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
-    >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
-    >>> gc.attack_impact(detector)
-    AttackImpact in the limit
-      largest shift of each error  [2.6114]
-    """
-
-    bounded: bool
-    steps: int | None
-    _detector: Detector
-    _root: Array
-    _sets: dict[str, tuple[Array, Reach]]
-
-    def __init__(self, detector: Detector, steps: int | None, K: Array | None) -> None:
-        model = parts_of(detector).model
-        whitener = parts_of(detector).statistic.whitener
-        plant, whole, n = model.plant, model.noisy_plant, len(model.plant.A)
-        if model.lost:
-            raise ValueError(
-                "the detector is blind to a disturbance, so an attack that imitates "
-                "one can move the estimate without limit; to bound an attack, model "
-                "the disturbance as process_noise"
-            )
-        root = np.sqrt(detector.threshold) * whitener.colouring
-        # The attacker chooses r, so the error follows e[k+1] = A e[k] - L r[k].
-        G, mean, own = -model.gain @ root, model.error.mean, np.eye(n, len(whole.A))
-        sets = {"error": (mean, Reach.of(whole.A, G, own, steps))}
-        if K is not None:
-            closed, coupling = plant.A - plant.B @ K, plant.B @ K
-            loop = np.block([[closed, coupling @ own], [0 * own.T, whole.A]])
-            push = model.noises.marginals()[1].mean + coupling @ mean
-            entry = np.vstack([0 * G[:n], G])
-            reach = Reach.of(loop, entry, np.eye(n, len(loop)), steps)
-            sets["state"] = np.linalg.solve(np.eye(n) - closed, push), reach
-        self._set(_detector=detector, _root=root, _sets=sets, steps=steps)
-        self._set(bounded=not sets["error"][1].escape.size)
-
-    def _set_of(self, of: str) -> tuple[Array, Reach]:
-        if of not in self._sets:
-            raise ValueError(
-                f"of is {of!r}; pass 'error', or 'state' after giving attack_impact a "
-                "feedback_gain"
-            )
-        return self._sets[of]
-
-    def support(self, direction: ArrayLike, of: str = "error") -> Any:
-        """Evaluate the support function: the largest ``direction @ point`` in the set.
-
-        Parameters
-        ----------
-        direction : array_like, shape (states,) or (k, states)
-        of : {"error", "state"}, optional
-            The mean of x - xh, or of x.
-
-        Returns
-        -------
-        float or ndarray
-            Infinite where the set is unbounded.
-
-        Examples
-        --------
-        The largest error that an attack can cause without an alarm:
-
-        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
-        >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
-        >>> round(gc.attack_impact(detector).support([1]), 2)
-        2.61
-        """
-        centre, reach = self._set_of(of)
-        given = checks.real_array(direction, "direction")
-        shape = len(given) if given.ndim == 2 else 1, len(centre)
-        rows = checks.matrix(given, "direction", shape, "a row for each direction")
-        values = np.einsum("ks,ks->k", rows, centre + reach.extremes(rows))
-        round_off = 1e-8 * np.abs(rows) @ np.abs(reach.escape)
-        escapes = np.abs(rows @ reach.escape) > round_off
-        values[escapes.any(axis=1)] = np.inf
-        return values if given.ndim == 2 else float(values[0])
-
-    def worst_residuals(self, direction: ArrayLike, of: str = "error") -> Array:
-        """Give the attack that reaches the boundary in a direction at the horizon.
-
-        The attacker replaces y[k] by ``C xh[k] + D u[k] + r[:, k]``.
-
-        Parameters
-        ----------
-        direction : array_like, shape (states,)
-        of : {"error", "state"}, optional
-
-        Returns
-        -------
-        ndarray, shape (outputs, steps)
-            The residuals r, each with z just under the threshold.
-
-        Examples
-        --------
-        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
-        >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
-        >>> gc.attack_impact(detector, steps=3).worst_residuals([1]).round(2)
-        array([[-2.61, -2.61, -2.61]])
-        """
-        if self.steps is None:
-            raise ValueError("an attack needs a horizon; pass steps= to attack_impact")
-        centre, reach = self._set_of(of)
-        along = checks.vector(direction, "direction", len(centre), "states")
-        pushes = np.zeros((self.steps, self._root.shape[1]))
-        latest_first = unit(along @ np.concatenate(list(reach.blocks())))
-        pushes[: len(latest_first)] = latest_first
-        return self._detector.mean[:, None] + (1 - 1e-9) * self._root @ pushes[::-1].T
-
-    @takes_progress
-    def plot(
-        self,
-        states: Sequence[int | str] | None = None,
-        *,
-        label: str | None = None,
-        ax: Any = None,
-        title: str | None = None,
-        progress: bool | None = None,
-    ) -> ct.ControlPlot:
-        """Plot the sets' shadows on two states, or on one.
-
-        Parameters
-        ----------
-        states : sequence of int or str, optional
-            Positions or names; the first two by default.
-        label : str, optional
-            Tells this design from others on the same axes.
-        ax : matplotlib.axes.Axes, optional
-        title : str, optional
-        progress : bool, optional
-            Show a progress bar, as in `tune_detector`.
-
-        Returns
-        -------
-        control.ControlPlot
-
-        Examples
-        --------
-        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
-        >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
-        >>> gc.attack_impact(detector).plot(title="Stealthy attack").axes.shape
-        (1, 1)
-        """
-        labels = parts_of(self._detector).model.plant.states
-        known = {key: i for i, label in enumerate(labels) for key in (i, label)}
-        chosen = list(range(len(labels))[:2] if states is None else states)
-        if len(chosen) not in (1, 2) or not set(chosen) <= set(known):
-            raise ValueError(f"states is {chosen}; pass one or two of {list(labels)}")
-        index = [known[state] for state in chosen]
-        angles = np.radians(np.arange(0, 361, 1 if len(index) == 2 else 180) % 360)
-        circle = np.column_stack([np.cos(angles), np.sin(angles)])[:, : len(index)]
-        outlines = {}
-        for name, (centre, reach) in self._sets.items():
-            if reach.escape[index].any():
-                raise ValueError(
-                    f"the {name}'s set is unbounded along these states; pass steps= to "
-                    "attack_impact"
-                )
-            shadow = reach._replace(H=reach.H[index])
-            widths = np.diagonal(shadow.extremes(np.eye(len(index))))
-            directions = circle / np.where(widths > 0, widths, 1)
-            key = f"{label + ': ' if label else ''}mean {name}"
-            outlines[key] = centre[index] + shadow.extremes(directions)
-        return plot_attack(outlines, [labels[i] for i in index], self.steps, ax, title)
-
-    def __repr__(self) -> str:
-        rows: dict[str, object] = {}
-        for name, (centre, _) in self._sets.items():
-            rows[f"largest shift of each {name}"] = (
-                self.support(np.eye(len(centre)), name) - centre
-            )
-        if not self.bounded:
-            poles = np.linalg.eigvals(parts_of(self._detector).model.plant.A)
-            rows["unbounded"] = (
-                f"the plant's pole {show(complex(max(poles, key=abs)))} does not decay"
-            )
-        when = "in the limit" if self.steps is None else f"after {self.steps} steps"
-        return summary(f"AttackImpact {when}", rows)
 
 
 def attack_impact(
@@ -347,9 +76,8 @@ def attack_impact(
         )
     if steps is not None:
         steps = checks.integer(steps, "steps")
-        checks.within_limit(
-            steps, checks.MAX_HORIZON, "step", "steps", "omit it for the limit"
-        )
+        fix = "omit it for the limit"
+        checks.within_limit(steps, checks.MAX_HORIZON, "step", "steps", fix)
     A, B, K = parts.model.plant.A, parts.model.plant.B, None
     if steps is not None and steps * np.log(max(spectral_radius(A), 1)) > _MOST_GROWTH:
         raise ValueError(
@@ -364,3 +92,285 @@ def attack_impact(
                 "pass a stabilising K for u = -K xh"
             )
     return AttackImpact(detector, steps, K)
+
+
+class AttackImpact(Immutable):
+    """The sets to which a stealthy attacker can drive the mean error and state.
+
+    Made by `attack_impact`. Both sets are convex, and centred on the healthy means.
+
+    Attributes
+    ----------
+    bounded : bool
+        False if an attack without end can drive the estimation error anywhere in
+        some direction.
+    steps : int or None
+
+    Examples
+    --------
+    >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+    >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+    >>> gc.attack_impact(detector)
+    AttackImpact in the limit
+      largest shift of each error  [2.6114]
+    """
+
+    bounded: bool
+    steps: int | None
+    _detector: Detector
+    _root: Array  # maps the unit ball onto the residuals that raise no alarm
+    _sets: dict[str, tuple[Array, ReachableSet]]  # centre and set, by `of`
+
+    def __init__(self, detector: Detector, steps: int | None, K: Array | None) -> None:
+        model = parts_of(detector).model
+        whitener = parts_of(detector).statistic.whitener
+        plant, n = model.plant, len(model.plant.A)
+        A = model.noisy_plant.A  # with the states of any noise filters
+        if model.lost:
+            raise ValueError(
+                "the detector is blind to a disturbance, so an attack that imitates "
+                "one can move the estimate without limit; to bound an attack, model "
+                "the disturbance as process_noise"
+            )
+        root = np.sqrt(detector.threshold) * whitener.colouring
+        G, mean, select = -model.gain @ root, model.error.mean, np.eye(n, len(A))
+        sets = {"error": (mean, ReachableSet.of(A, G, select, steps))}
+        if K is not None:  # x[k+1] = (A - B K) x[k] + B K e[k] + v[k]
+            closed, coupling = plant.A - plant.B @ K, plant.B @ K
+            loop = np.block([[closed, coupling @ select], [0 * select.T, A]])
+            push = model.noises.marginals()[1].mean + coupling @ mean
+            loop_G = np.vstack([0 * G[:n], G])
+            reach = ReachableSet.of(loop, loop_G, np.eye(n, len(loop)), steps)
+            sets["state"] = np.linalg.solve(np.eye(n) - closed, push), reach
+        self._set(_detector=detector, _root=root, _sets=sets, steps=steps)
+        self._set(bounded=not sets["error"][1].unbounded.size)
+
+    def _set_of(self, of: str) -> tuple[Array, ReachableSet]:
+        """Check the argument `of`, and give that set with its centre."""
+        if of not in self._sets:
+            raise ValueError(
+                f"of is {of!r}; pass 'error', or 'state' after giving attack_impact a "
+                "feedback_gain"
+            )
+        return self._sets[of]
+
+    def support(self, direction: ArrayLike, of: str = "error") -> Any:
+        """Evaluate the support function: the largest ``direction @ point`` in the set.
+
+        Parameters
+        ----------
+        direction : array_like, shape (states,) or (k, states)
+        of : {"error", "state"}, optional
+            The mean of x - xh, or of x.
+
+        Returns
+        -------
+        float or ndarray
+            Infinite where the set is unbounded.
+
+        Examples
+        --------
+        The largest error that an attack can cause without an alarm:
+
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+        >>> round(gc.attack_impact(detector).support([1]), 2)
+        2.61
+        """
+        centre, reach = self._set_of(of)
+        given = checks.real_array(direction, "direction")
+        shape = len(given) if given.ndim == 2 else 1, len(centre)
+        rows = checks.matrix(given, "direction", shape, "a row for each direction")
+        values = np.einsum("ks,ks->k", rows, centre + reach.extremes(rows))
+        round_off = 1e-8 * np.abs(rows) @ np.abs(reach.unbounded)
+        escapes = np.abs(rows @ reach.unbounded) > round_off
+        values[escapes.any(axis=1)] = np.inf
+        return values if given.ndim == 2 else float(values[0])
+
+    def worst_residuals(self, direction: ArrayLike, of: str = "error") -> Array:
+        """Give the attack that reaches the boundary in a direction at the horizon.
+
+        The attacker replaces y[k] by ``C xh[k] + D u[k] + r[:, k]``.
+
+        Parameters
+        ----------
+        direction : array_like, shape (states,)
+        of : {"error", "state"}, optional
+
+        Returns
+        -------
+        ndarray, shape (outputs, steps)
+            The residuals r, each with z just under the threshold.
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+        >>> gc.attack_impact(detector, steps=3).worst_residuals([1]).round(2)
+        array([[-2.61, -2.61, -2.61]])
+        """
+        if self.steps is None:
+            raise ValueError("an attack needs a horizon; pass steps= to attack_impact")
+        centre, reach = self._set_of(of)
+        along = checks.vector(direction, "direction", len(centre), "states")
+        pushes = np.zeros((self.steps, self._root.shape[1]))
+        latest_first = _unit_rows(along @ np.concatenate(list(reach.blocks())))
+        pushes[: len(latest_first)] = latest_first
+        return self._detector.mean[:, None] + (1 - 1e-9) * self._root @ pushes[::-1].T
+
+    @takes_progress
+    def plot(
+        self,
+        states: Sequence[int | str] | None = None,
+        *,
+        label: str | None = None,
+        ax: Any = None,
+        title: str | None = None,
+        progress: bool | None = None,
+    ) -> ct.ControlPlot:
+        """Plot the sets' projections on two states, or on one.
+
+        Parameters
+        ----------
+        states : sequence of int or str, optional
+            Positions or names; the first two by default.
+        label : str, optional
+            Tells this design from others on the same axes.
+        ax : matplotlib.axes.Axes, optional
+        title : str, optional
+        progress : bool, optional
+            Show a progress bar, as in `tune_detector`.
+
+        Returns
+        -------
+        control.ControlPlot
+
+        Examples
+        --------
+        >>> plant = ct.ss(0.9, 1, 1, 0, dt=1)
+        >>> detector = plant.tune_detector(0.01, sensor_noise=1, gain=0.1)
+        >>> gc.attack_impact(detector).plot(title="Stealthy attack").axes.shape
+        (1, 1)
+        """
+        labels = parts_of(self._detector).model.plant.states
+        known = {key: i for i, label in enumerate(labels) for key in (i, label)}
+        chosen = list(range(len(labels))[:2] if states is None else states)
+        if len(chosen) not in (1, 2) or not set(chosen) <= set(known):
+            raise ValueError(f"states is {chosen}; pass one or two of {list(labels)}")
+        index = [known[state] for state in chosen]
+        angles = np.radians(np.arange(0, 361, 1 if len(index) == 2 else 180) % 360)
+        circle = np.column_stack([np.cos(angles), np.sin(angles)])[:, : len(index)]
+        outlines = {}
+        for name, (centre, reach) in self._sets.items():
+            if reach.unbounded[index].any():
+                raise ValueError(
+                    f"the {name}'s set is unbounded along these states; pass steps= to "
+                    "attack_impact"
+                )
+            projected = reach._replace(H=reach.H[index])
+            widths = np.diagonal(projected.extremes(np.eye(len(index))))
+            directions = circle / np.where(widths > 0, widths, 1)
+            key = f"{label + ': ' if label else ''}mean {name}"
+            outlines[key] = centre[index] + projected.extremes(directions)
+
+        axes = axes_for(ax)
+        for row, (key, points) in enumerate(outlines.items(), len(axes[0].lines)):
+            if len(index) == 1:  # an interval, on a row of its own
+                style = {"markersize": 14, "linewidth": 3, "label": entry(key)}
+                axes[0].plot(points[:2, 0], [row, row], "|-", **style)
+                axes[0].set(yticks=[], ylim=(-1, row + 1))
+            else:
+                (line,) = axes[0].plot(*points.T, label=entry(key))
+                axes[0].fill(*points.T, color=line.get_color(), alpha=0.15)
+                name_axes(axes[0], y=labels[index[1]])
+                axes[0].margins(y=0.18)  # room for the legend
+        name_axes(axes[0], labels[index[0]])
+        when = "without end" if self.steps is None else f"of {self.steps} steps"
+        return finish(axes, title, f"Reach of a stealthy attack {when}", "upper left")
+
+    def __repr__(self) -> str:
+        rows: dict[str, object] = {}
+        for name, (centre, _) in self._sets.items():
+            shifts = self.support(np.eye(len(centre)), name) - centre
+            rows[f"largest shift of each {name}"] = shifts
+        if not self.bounded:
+            poles = np.linalg.eigvals(parts_of(self._detector).model.plant.A)
+            pole = show(complex(max(poles, key=abs)))
+            rows["unbounded"] = f"the plant's pole {pole} does not decay"
+        when = "in the limit" if self.steps is None else f"after {self.steps} steps"
+        return summary(f"AttackImpact {when}", rows)
+
+
+class ReachableSet(NamedTuple):
+    """The set of all sums of H A^j G w_j over j < steps, with each |w_j| <= 1."""
+
+    A: Array
+    G: Array
+    H: Array
+    steps: int | None
+    unbounded: Array  # (states, k), directions along which the set has no end
+
+    @classmethod
+    def of(cls, A: Array, G: Array, H: Array, steps: int | None) -> ReachableSet:
+        """The set after `steps`, or in the limit, where lasting poles are split off."""
+        if steps is not None or spectral_radius(A) < LASTING:
+            if (form := tamed(A)) is not None:
+                A, G, H = form[0], form[2] @ G, H @ form[1]
+            return cls(A, G, H, steps, H[:, :0])
+        # Each state in units of how far a short attack moves it, if it does at all.
+        _, _, gramian = accumulate(A / spectral_radius(A), G[:, 0], G @ G.T, len(A))
+        sizes = deviations(gramian)
+        moved, scale = sizes > 0, sizes[sizes > 0]
+        A = A[np.ix_(moved, moved)] * scale / scale[:, None]
+        G, H = G[moved] / scale[:, None], H[:, moved] * scale
+        if spectral_radius(A) < LASTING:
+            return cls(A, G, H, steps, H[:, :0])
+        T, Z, k = linalg.schur(A, sort=lambda re, im: np.hypot(re, im) >= LASTING)
+        G, H = Z.T @ G, H @ Z
+        X = T[:, :0]  # decouples the k lasting poles from those that decay
+        if k < len(A):
+            X = linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:])
+        # The set is unbounded along the lasting poles' controllable subspace.
+        krylov = [G[:k] - X @ G[k:]]
+        for _ in range(k - 1):
+            krylov.append(T[:k, :k] @ krylov[-1] / spectral_radius(T[:k, :k]))
+        unbounded = H[:, :k] @ np.hstack(krylov)
+        round_off = 1e-10 * np.abs(H).max(axis=1, keepdims=True) * np.abs(G).max()
+        unbounded[np.abs(unbounded) <= round_off] = 0
+        unbounded = unbounded[:, unbounded.any(axis=0)]
+        return cls(T[k:, k:], G[k:], H[:, :k] @ X + H[:, k:], None, unbounded)
+
+    def blocks(self) -> Iterator[Array]:
+        """H A^j G in blocks (terms, states, inputs), until they are negligible."""
+        n, r = self.G.shape
+        columns, power, terms, largest = self.G, self.A, 0, 0.0
+        horizon = self.steps or _MOST_TERMS
+        # Double the block [G, A G, A^2 G, ...], up to 256 terms.
+        while n and columns.size < 2**14 and columns.shape[1] < r * min(horizon, 256):
+            columns, power = np.hstack([columns, power @ columns]), power @ power
+        size = columns.shape[1] // r
+        while terms < horizon:
+            block = (self.H @ columns).reshape(len(self.H), size, r).swapaxes(0, 1)
+            yield block[: horizon - terms]
+            sizes = np.abs(columns).max(axis=1)
+            terms, largest = terms + size, np.maximum(largest, sizes)
+            if terms >= n and (sizes <= 1e-15 * largest).all():
+                return
+            columns = power @ columns
+        if self.steps is None:
+            warn(
+                f"a pole is so slow that only the first {terms:,} steps are counted; "
+                "pass steps="
+            )
+
+    def extremes(self, directions: Array) -> Array:
+        """The furthest point along each row d: every w_j lies along (H A^j G)' d."""
+        points = np.zeros(directions.shape)
+        for block in self.blocks():
+            points += np.einsum("jsr,jkr->ks", block, _unit_rows(directions @ block))
+        return points
+
+
+def _unit_rows(vectors: Array) -> Array:
+    """Scale the rows to length one; zero stays zero."""
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)

@@ -1,4 +1,11 @@
-"""The probability of an alarm under a fault."""
+"""What a detector finds of a fault whose onset is step 0.
+
+    detection rate at step k = P(z[k] > threshold)
+    mean run length          = E[number of samples up to and including the first alarm]
+
+Both come from the methods for false alarms, applied to the fault's `Scenario`.
+`smallest_bias` solves the first equation for the size of a bias.
+"""
 
 from __future__ import annotations
 
@@ -17,37 +24,21 @@ from .._common.progress import takes_progress, tick
 from .._core.tuning import RUN_LENGTH
 from .._detector.detector import Detector, parts_of
 from .._detector.rates import alarm_rates, false_alarms, run_length
-from .._faults.faults import ActuatorBias, Fault, SensorBias, effect_of, scaled
+from .._faults.faults import ActuatorBias, Fault, SensorBias, effect_of
 from .._faults.scenario import Scenario
 from .._parts import Parts
 from .._rates.exact import is_exact
 from .._rates.experiment import Effort, Experiment
+
+BiasType = TypeVar("BiasType", SensorBias, ActuatorBias)
 
 ABSORBED = (
     "the observer absorbs this fault in steady state (as it does a sensor bias on an "
     "integrating plant), so it alarms no more than without it; pass steps= to see "
     "what shows just after the onset"
 )
-
-
-def _checked_steps(steps: ArrayLike | None) -> Array | None:
-    """Check steps after the onset."""
-    if steps is None:
-        return None
-    fix = "omit it for the steady state"
-    if isinstance(steps, range) and steps:  # which may be too long to list
-        last = max(abs(steps[0]), abs(steps[-1]))
-        checks.within_limit(last, checks.MAX_HORIZON, "step", "steps", fix)
-    array = checks.real_array(steps, "steps")
-    if not array.size or (array < 0).any() or (array % 1).any():
-        raise ValueError("steps must hold whole numbers, with 0 for the onset itself")
-    checks.within_limit(int(array.max()), checks.MAX_HORIZON, "step", "steps", fix)
-    return array.astype(int)
-
-
-def checked_step(steps: int | None) -> Array | None:
-    """Check an argument that names one step after the onset."""
-    return None if steps is None else _checked_steps(checks.integer(steps, "steps", 0))
+_UNSEEN = "no bias in this direction shows enough at that step; try another step"
+_WITHIN_ERROR = 0.1  # a rate within this share of its error bar of the target meets it
 
 
 @takes_progress
@@ -65,7 +56,7 @@ def detection_rate(
 
     For a "chi2" or "ewma" detector this uses the exact methods of
     `false_alarm_rate`. The other kinds are mostly simulated. A calibrated detector
-    adds the fault's trace to its own recorded residuals, and counts.
+    adds the fault's shift to its recorded residuals, and counts the alarms.
 
     Parameters
     ----------
@@ -109,16 +100,6 @@ def detection_rate(
     return alarm_rates(parts, experiment, np.array(detector.threshold), when, effort)
 
 
-def warn_if_absorbed(scenario: Scenario, steps: Array | None) -> None:
-    """Say so when a steady detection rate is only the false-alarm rate."""
-    if steps is None and scenario.is_absorbed:
-        passing = "the fault ends at zero, so it leaves no steady trace; pass steps="
-        warn(ABSORBED if scenario.signal[-1].any() else passing, UserWarning)
-
-
-# MERGED: The mean time to an alarm, with a fault or without.
-
-
 @takes_progress
 def mean_run_length(
     detector: Detector,
@@ -133,7 +114,7 @@ def mean_run_length(
 
     Runs start with the residual in its healthy steady state, a window full, and a
     CUSUM or an EWMA at zero. Where residuals are dependent, it is simulated. A
-    calibrated detector counts on its own recorded residuals.
+    calibrated detector counts the alarms in its recorded residuals.
 
     Parameters
     ----------
@@ -172,31 +153,24 @@ def mean_run_length(
         return false_alarms(parts, RUN_LENGTH, effort)
     experiment = under_fault(parts, fault)
     delay = run_length(parts, experiment, effort)
-    if len(experiment.scenario.signal) > checks.MAX_HORIZON < 4 * delay.value:
+    outlasts_horizon = len(experiment.scenario.signal) > checks.MAX_HORIZON
+    if outlasts_horizon and 4 * delay.value > checks.MAX_HORIZON:
         raise ValueError(
-            f"the fault is still changing after {checks.MAX_HORIZON:,} steps, and may take "
-            "that long to alarm; ask about a faster one, or sample more slowly"
+            f"the fault is still changing after {checks.MAX_HORIZON:,} steps, and may "
+            "take that long to alarm; ask about a faster one, or sample more slowly"
         )
     return delay
-
-
-# MERGED: The smallest bias that a detector catches.
-
-
-Bias = TypeVar("Bias", SensorBias, ActuatorBias)
-_UNSEEN = "no bias in this direction shows enough at that step; try another step"
-_WITHIN_ERROR = 0.1  # share of a rate's own error, within which it is the wanted one
 
 
 @takes_progress
 def smallest_bias(
     detector: Detector,
-    direction: Bias,
+    direction: BiasType,
     probability: float,
     steps: int | None = None,
     *,
     progress: bool | None = None,
-) -> Bias:
+) -> BiasType:
     """Find the smallest bias in a direction that alarms with a given probability.
 
     Parameters
@@ -242,20 +216,16 @@ def smallest_bias(
     (statistic, scenario), threshold = experiment, detector.threshold
     whitener, span = statistic.whitener, statistic.memory_span(threshold)
     if when is None:
-        seen = scenario.steady_shift()[None]
+        shifts = scenario.steady_shift()[None]
     else:
-        seen = scenario.shifts(int(when) + 1)[-span - 1 :]
+        shifts = scenario.shifts(int(when) + 1)[-span - 1 :]
     # Sizes are measured by the largest shift, in standard deviations, still in memory.
     directions = np.vstack([whitener.matrix, whitener.null])
-    unit = np.linalg.norm(seen @ directions.T, axis=1).max()
+    unit = np.linalg.norm(shifts @ directions.T, axis=1).max()
     if unit == 0:
         raise ValueError(ABSORBED if when is None and scenario.is_absorbed else _UNSEEN)
-    precise = (
-        parts.calibration is None
-        and is_exact(experiment)
-        and not statistic.filling
-        and whitener.dof <= 3
-    )
+    exact = parts.calibration is None and is_exact(experiment)
+    precise = exact and not statistic.filling and whitener.dof <= 3
 
     @cache
     def rate(size: float, rtol: float | None = None) -> Estimate:
@@ -265,28 +235,28 @@ def smallest_bias(
         effort = Effort(rtol, atol=wanted * (rtol or 0.01) / 2)
         return alarm_rates(parts, trial, np.array(threshold), when, effort)
 
-    def miss(size: float) -> float:
-        """On the scale of normal quantiles, where it is nearly linear in the size."""
-        found = rate(size)
-        if precise and abs(found.value - wanted) < _WITHIN_ERROR * found.error:
+    def excess(size: float) -> float:
+        """Detection rate less the wanted one, in probits: nearly linear in size."""
+        reached = rate(size)
+        if precise and abs(reached.value - wanted) < _WITHIN_ERROR * reached.error:
             return 0.0
-        return float(ndtri(np.clip(found.value, 1e-300, 1 - 1e-16)) - ndtri(wanted))
+        return float(ndtri(np.clip(reached.value, 1e-300, 1 - 1e-16)) - ndtri(wanted))
 
     if detector.false_alarm_rate.value >= wanted:
-        return scaled(direction, 0)
+        return direction._scaled(0)
     # A multimodal noise can alarm less for a larger bias, so walk up from zero.
     strides, growth = (16, 1.05) if precise else (4, 1.3)
     stride = np.sqrt(abs(threshold) / (statistic.filling + 1) + 1) / strides
     low, high = 0.0, stride
     with collected_warnings():
-        while rate(high, 0.2).value < 0.8 * wanted or miss(high) < 0:
+        while rate(high, 0.2).value < 0.8 * wanted or excess(high) < 0:
             if high > 1e4 * stride * strides:
                 raise ValueError(_UNSEEN)
             low, high = high, max(high + stride, growth * high)
-        while low and miss(low) > 0:
+        while low and excess(low) > 0:
             low = max(low - stride, 0)
-    size = brentq(miss, low, high, rtol=1e-8 if precise else 2e-3)
-    return scaled(direction, size / unit)
+    size = brentq(excess, low, high, rtol=1e-8 if precise else 2e-3)
+    return direction._scaled(size / unit)
 
 
 def under_fault(parts: Parts, fault: Fault) -> Experiment:
@@ -313,3 +283,30 @@ def under_fault(parts: Parts, fault: Fault) -> Experiment:
                 "which looks like a smaller fault the other way; pass that one"
             )
     return Experiment(parts.statistic, scenario)
+
+
+def warn_if_absorbed(scenario: Scenario, steps: Array | None) -> None:
+    """Warn if the steady detection rate asked for is only the false-alarm rate."""
+    if steps is None and scenario.is_absorbed:
+        passing = "the fault ends at zero, so it leaves no steady trace; pass steps="
+        warn(ABSORBED if scenario.signal[-1].any() else passing, UserWarning)
+
+
+def _checked_steps(steps: ArrayLike | None) -> Array | None:
+    """Check the argument `steps`: steps after the onset, or None for steady state."""
+    if steps is None:
+        return None
+    fix = "omit it for the steady state"
+    if isinstance(steps, range) and steps:  # which may be too long to list
+        last = max(abs(steps[0]), abs(steps[-1]))
+        checks.within_limit(last, checks.MAX_HORIZON, "step", "steps", fix)
+    array = checks.real_array(steps, "steps")
+    if not array.size or (array < 0).any() or (array % 1).any():
+        raise ValueError("steps must hold whole numbers, with 0 for the onset itself")
+    checks.within_limit(int(array.max()), checks.MAX_HORIZON, "step", "steps", fix)
+    return array.astype(int)
+
+
+def checked_step(steps: int | None) -> Array | None:
+    """Check an argument that names one step after the onset."""
+    return None if steps is None else _checked_steps(checks.integer(steps, "steps", 0))

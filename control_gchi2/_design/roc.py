@@ -1,4 +1,4 @@
-"""Receiver operating characteristics."""
+"""ROC curves: P(z > t | fault) against P(z > t | healthy), for each threshold t."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._common import checks
 from .._common.base import Array, Immutable, Seed, count
+from .._common.canvas import axes_for, entry, finish, name_axes
 from .._common.estimate import Estimate, stack
 from .._common.progress import takes_progress
 from .._core.observer import Observer
@@ -18,14 +19,12 @@ from .._core.tuning import RATE
 from .._detector.detector import Detector, parts_of
 from .._detector.rates import alarm_rates, with_threshold_for
 from .._faults.faults import Fault
-from .._parts import Parts
 from .._rates.exact import is_exact
 from .._rates.experiment import Effort, Experiment
 from .._rates.methods import thresholds_near
 from .detection import checked_step, under_fault, warn_if_absorbed
-from .plots import plot_roc
 
-_COUNTABLE = 10  # alarms in a calibration, at the rarest rate that is drawn
+_FEWEST_ALARMS = 10  # in the calibration recordings, at the lowest default rate
 
 
 class RocCurve(Immutable):
@@ -148,38 +147,29 @@ def roc_curve(
     experiment, when = under_fault(parts, fault), checked_step(steps)
     warn_if_absorbed(experiment.scenario, when)
     effort = Effort(None, rng, n_jobs)
-    if false_alarm_rates is None:
-        false_alarm_rates = _default_rates(parts, experiment)
+    calibration = parts.calibration
+    if false_alarm_rates is None:  # from the lowest rate that is cheap, or countable
+        exact = calibration is None and is_exact(experiment.healthy())
+        points = 49 if exact and parts.statistic.whitener.dof <= 3 else 13
+        least = 1e-6 if exact else 1e-3
+        if calibration is not None:
+            least = min(_FEWEST_ALARMS / calibration.samples, 0.2)
+        false_alarm_rates = np.geomspace(least, 0.5, points)
     rates = checks.probabilities(false_alarm_rates, "false_alarm_rates")
-    thresholds, reached = _thresholds_near(parts, rates, effort)
+    if calibration is None:
+        healthy = Experiment.without_fault(parts.statistic, parts.model)
+        thresholds, reached = thresholds_near(healthy, rates, effort)
+    else:
+        wanted = rates.tolist()
+        tuned = [with_threshold_for(parts, RATE, r, None, effort) for r in wanted]
+        thresholds = np.array([each.threshold for each, _ in tuned])
+        reached = stack([known[RATE.name] for _, known in tuned], rates.shape)
     return RocCurve(
         thresholds=thresholds,
         false_alarm_rates=reached,
         detection_rates=alarm_rates(parts, experiment, thresholds, when, effort),
         _name=experiment.statistic.describe(),
     )
-
-
-def _default_rates(parts: Parts, experiment: Experiment) -> Array:
-    """False-alarm rates from the rarest that is quick to find, or can be counted."""
-    exact = parts.calibration is None and is_exact(experiment.healthy())
-    points = 49 if exact and parts.statistic.whitener.dof <= 3 else 13
-    least = 1e-6 if exact else 1e-3
-    if parts.calibration is not None:
-        least = min(_COUNTABLE / parts.calibration.samples, 0.2)
-    return np.geomspace(least, 0.5, points)
-
-
-def _thresholds_near(
-    parts: Parts, rates: Array, effort: Effort
-) -> tuple[Array, Estimate]:
-    """Thresholds for about these false-alarm rates, and the rates that they reach."""
-    if parts.calibration is None:
-        healthy = Experiment.without_fault(parts.statistic, parts.model)
-        return thresholds_near(healthy, rates, effort)
-    found = [with_threshold_for(parts, RATE, r, None, effort) for r in rates.tolist()]
-    thresholds = np.array([tuned.threshold for tuned, _ in found])
-    return thresholds, stack([known[RATE.name] for _, known in found], rates.shape)
 
 
 def roc_plot(
@@ -215,5 +205,14 @@ def roc_plot(
     if not isinstance(curves, Mapping):
         listed = curves if isinstance(curves, Iterable) else [curves]
         curves = {f"{i}: {curve._name}": curve for i, curve in enumerate(listed)}
-    rates = {k: (c.false_alarm_rates, c.detection_rates) for k, c in curves.items()}
-    return plot_roc(rates, ax, title)
+    axes = axes_for(ax)
+    for label, curve in curves.items():
+        order = curve.false_alarm_rates.value.argsort()
+        x, y = curve.false_alarm_rates.value[order], curve.detection_rates.value[order]
+        (line,) = axes[0].semilogx(x, y, label=entry(label))
+        low, high = (limit[order] for limit in curve.detection_rates.interval)
+        color = line.get_color()
+        axes[0].fill_between(x, low, high, color=color, alpha=0.2, linewidth=0)
+    name_axes(axes[0], "false-alarm rate", "detection rate")
+    axes[0].set_ylim(-0.02, 1.02)
+    return finish(axes, title, "Receiver operating characteristic")

@@ -1,9 +1,10 @@
-"""Tuning a grid of designs in parallel."""
+"""Tuning a detector for each gain, noise and rate on a grid, in parallel."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 from itertools import islice, product
 from typing import TYPE_CHECKING, Any
 
@@ -63,15 +64,14 @@ class Sweep(Immutable):
     def __init__(
         self, results: list[tuple[Detector, Any]], shape: tuple[int, ...]
     ) -> None:
-        detectors, powers = zip(*results, strict=True)
+        detectors, rates = zip(*results, strict=True)
+        traces = [d.observer.error_cov.trace() for d in detectors]
         self._set(
             detectors=np.array(detectors, object).reshape(shape),
             thresholds=np.reshape([d.threshold for d in detectors], shape),
-            error_traces=np.reshape(
-                [d.observer.error_cov.trace() for d in detectors], shape
-            ),
+            error_traces=np.reshape(traces, shape),
             false_alarm_rates=stack([d.false_alarm_rate for d in detectors], shape),
-            detection_rates=None if powers[0] is None else stack(powers, shape),
+            detection_rates=None if rates[0] is None else stack(rates, shape),
         )
 
     def to_pandas(self) -> pd.DataFrame:
@@ -96,20 +96,16 @@ class Sweep(Immutable):
             "false_alarm_rate": self.false_alarm_rates,
             "detection_rate": self.detection_rates,
         }
-        index = pd.MultiIndex.from_product(
-            map(range, self.thresholds.shape), names=_AXES
-        )
-        return pd.DataFrame(
-            {k: np.ravel(v) for k, v in columns.items() if v is not None}, index
-        )
+        data = {k: np.ravel(v) for k, v in columns.items() if v is not None}
+        positions = map(range, self.thresholds.shape)
+        return pd.DataFrame(data, pd.MultiIndex.from_product(positions, names=_AXES))
 
     def __repr__(self) -> str:
         rows: dict[str, object] = {"thresholds": self.thresholds.squeeze()}
         if self.detection_rates is not None:
             rows["detection rates"] = self.detection_rates.value.squeeze()
-        return summary(
-            f"Sweep: shape {self.thresholds.shape} over {', '.join(_AXES)}", rows
-        )
+        title = f"Sweep: shape {self.thresholds.shape} over {', '.join(_AXES)}"
+        return summary(title, rows)
 
 
 @takes_progress
@@ -178,51 +174,41 @@ def sweep(
             "example from design_observer(...).gain"
         )
     p, n = Plant.from_system(sys).C.shape
-    gains, sensor_noises, process_noises = (_items(v, k) for k, v in given.items())
+    gains, sensor_noises, process_noises = (
+        _axis_values(v, k) for k, v in given.items()
+    )
     cells = math.prod(map(len, [gains, sensor_noises, process_noises])) * rates.size
     owner = f"the grid of {', '.join(given)} and false_alarm_rates"
     checks.within_limit(cells, checks.MAX_SWEEP_CELLS, "cell", owner, _FEWER_CELLS)
     lists: list[list[Any]] = [
-        _gains(gains, given["gains"], (n, p)),
-        _noises(sensor_noises, given["sensor_noises"], "sensor_noises", p),
-        _noises(process_noises, given["process_noises"], "process_noises", n),
+        _gain_list(gains, given["gains"], (n, p)),
+        _noise_list(sensor_noises, given["sensor_noises"], "sensor_noises", p),
+        _noise_list(process_noises, given["process_noises"], "process_noises", n),
         checks.probabilities(rates, "false_alarm_rates").tolist(),
     ]
     for name, items in zip([*given, "false_alarm_rates"], lists, strict=True):
         if not items:
             raise ValueError(f"{name} is empty; list at least one")
-    observers = []
+    observers, design = [], partial(design_observer, sys, joint_noise=joint_noise)
     for (i, gain), (j, eta), (k, v) in product(*map(enumerate, lists[:3])):
         try:
-            observers.append(
-                design_observer(
-                    sys,
-                    gain=gain,
-                    sensor_noise=eta,
-                    process_noise=v,
-                    joint_noise=joint_noise,
-                )
-            )
+            observers.append(design(gain=gain, sensor_noise=eta, process_noise=v))
         except ValueError as error:
             where = f"sensor_noises[{j}], process_noises[{k}] and gains[{i}]"
             raise ValueError(f"with {where}: {error}") from None
-    if fault is not None:
+    if fault is not None:  # refuse a bad fault before any tuning
         model = model_of(observers[0])
         effect_of(fault, model.plant, model.noises)
     steps = None if steps is None else checks.integer(steps, "steps", 0)
     # A shared generator would advance differently with the number of workers.
     if isinstance(options.get("rng"), np.random.Generator):
         options["rng"] = int(options["rng"].integers(2**63))
-    calls = [
-        (observer, rate, fault, steps, options)
-        for observer, rate in product(observers, lists[3])
-    ]
-    return Sweep(
-        parallel_map(_evaluate, calls, n_jobs, "designs"), tuple(map(len, lists))
-    )
+    calls = [(*cell, fault, steps, options) for cell in product(observers, lists[3])]
+    results = parallel_map(_tune_cell, calls, n_jobs, "designs")
+    return Sweep(results, tuple(map(len, lists)))
 
 
-def _items(value: Any, name: str) -> list[Any]:
+def _axis_values(value: Any, name: str) -> list[Any]:
     """List the values along one axis, without running through an endless iterator."""
     if hasattr(value, "__array__"):  # a table would give its labels
         value = np.asarray(value)
@@ -238,8 +224,8 @@ def _items(value: Any, name: str) -> list[Any]:
     return items
 
 
-def _gains(items: list[Any], given: Any, shape: tuple[int, int]) -> list[Any]:
-    """Put one gain, whose rows or entries could not be gains, back together."""
+def _gain_list(items: list[Any], given: Any, shape: tuple[int, int]) -> list[Any]:
+    """The gains to try: `items`, unless they are the rows or entries of one gain."""
     try:
         array = checks.real_array(items, "gains")
     except (TypeError, ValueError):
@@ -250,8 +236,8 @@ def _gains(items: list[Any], given: Any, shape: tuple[int, int]) -> list[Any]:
     return [array] if flat or array.shape == shape else items
 
 
-def _noises(items: list[Any], given: Any, name: str, size: int) -> list[Any]:
-    """Put one covariance back together, whose rows would pass for variances."""
+def _noise_list(items: list[Any], given: Any, name: str, size: int) -> list[Any]:
+    """The noises to try: `items`, unless they are the rows of one covariance."""
     try:
         array = checks.real_array(items, name)
         if size == 1 or array.shape != (size, size):
@@ -271,13 +257,14 @@ def _noises(items: list[Any], given: Any, name: str, size: int) -> list[Any]:
     return items
 
 
-def _evaluate(
+def _tune_cell(
     observer: Observer,
     rate: float,
     fault: Fault | None,
     steps: int | None,
     options: dict[str, Any],
 ) -> tuple[Detector, Estimate | None]:
+    """One cell's detector, and its detection rate if there is a fault."""
     detector = tune_detector(observer, rate, n_jobs=1, **options)
     if fault is None:
         return detector, None

@@ -86,12 +86,8 @@ def test_a_large_unstable_plant_stays_stable():
 def test_no_room_or_no_hope_gives_the_kalman_gain():
     assert gc.codesign(SYS, BIAS, 0.01, max_error_ratio=1, **NOISES).error_ratio == 1
     with pytest.warns(UserWarning, match="no gain can help"):
-        assert (
-            gc.codesign(
-                plant(1, 1), BIAS, 0.01, sensor_noise=1, process_noise=1
-            ).error_ratio
-            == 1
-        )
+        best = gc.codesign(plant(1, 1), BIAS, 0.01, sensor_noise=1, process_noise=1)
+    assert best.error_ratio == 1
     with pytest.raises(ValueError, match=r"max_error_ratio is 0\.9"):
         gc.codesign(SYS, BIAS, 0.01, max_error_ratio=0.9, **NOISES)
 

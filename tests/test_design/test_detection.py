@@ -202,21 +202,14 @@ def test_no_bias_shows_long_after_it_was_absorbed():
 
 def test_a_far_larger_noise_nearly_always_alarms():
     detector = gc.tune_detector(observer("one_output"), 1e-3)
-    assert (
-        0.99
-        < gc.detection_rate(
-            detector, gc.NoiseChange(process_noise=1e8 * np.eye(3))
-        ).value
-        < 1
-    )
+    fault = gc.NoiseChange(process_noise=1e8 * np.eye(3))
+    assert 0.99 < gc.detection_rate(detector, fault).value < 1
 
 
 def test_a_bias_in_a_noise_free_direction_is_always_seen():
     twice = gc.design_observer(plant(0.5, [[1], [1]]), sensor_noise=np.ones((2, 2)))
-    assert (
-        gc.detection_rate(gc.tune_detector(twice, 0.01), gc.SensorBias([0.01, 0])).value
-        == 1
-    )
+    detector = gc.tune_detector(twice, 0.01)
+    assert gc.detection_rate(detector, gc.SensorBias([0.01, 0])).value == 1
 
 
 @pytest.mark.parametrize("direction", [gc.SensorBias([0, -1e-3]), gc.ActuatorBias(50)])

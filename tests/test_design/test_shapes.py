@@ -36,7 +36,7 @@ def test_simulate_acts_on_raw_signals(fault, acting, read):
     assert np.array_equal(log.inputs, U)
 
 
-def trace(detector, fault, steps):
+def mean_shifts(detector, fault, steps):
     """The fault's mean residual in deviations, from a run without noise."""
     log = gc.simulate(detector.observer.plant, steps, 0, fault=fault)
     return detector.run(log).residuals[0] / detector.cov.item() ** 0.5
@@ -47,7 +47,7 @@ def trace(detector, fault, steps):
 def test_detection_rates_and_delays_of_a_drift(pole, bias):
     detector = ct.ss(pole, 1, 1, 0.5, dt=0.5).tune_detector(1e-3, **NOISES)
     fault = gc.Drift(bias)
-    rates = ncx2.sf(detector.threshold, 1, trace(detector, fault, 20_000) ** 2)
+    rates = ncx2.sf(detector.threshold, 1, mean_shifts(detector, fault, 20_000) ** 2)
     steps = [0, 5, 40, 300]
     found = gc.detection_rate(detector, fault, steps)
     assert found.value == pytest.approx(rates[steps], rel=1e-5)
@@ -58,7 +58,7 @@ def test_detection_rates_and_delays_of_a_drift(pole, bias):
 
 def test_the_delay_of_a_slow_drift_at_a_rare_rate():
     detector, fault = DETECTOR.retune(1e-9), gc.Drift(gc.SensorBias(2e-3))
-    rates = ncx2.sf(detector.threshold, 1, trace(detector, fault, 50_000) ** 2)
+    rates = ncx2.sf(detector.threshold, 1, mean_shifts(detector, fault, 50_000) ** 2)
     delay = gc.mean_run_length(detector, fault)
     assert abs(delay.value - 1 - np.cumprod(1 - rates).sum()) < delay.error
 
@@ -80,11 +80,11 @@ def test_a_matched_detector_finds_a_drift_sooner(slope, tmp_path):
     matched = round_trip(matched, tmp_path)
     assert repr(fault) in repr(matched.faults)
     logs = [gc.simulate(matched, 6000, fault=fault, rng=seed) for seed in range(30)]
-    own, plain = (
+    matched_delay, chi2_delay = (
         np.mean([d.run(log).alarms.argmax() for log in logs])
         for d in (matched, DETECTOR.retune(1e-4))
     )
-    assert own < 0.7 * plain
+    assert matched_delay < 0.7 * chi2_delay
     assert matched.run(gc.simulate(matched, 200_000, rng=0)).alarm_rate < 4e-4
 
 
