@@ -1,10 +1,16 @@
-"""Whether identified noises reproduce the log at several gains."""
+"""The sensor noise eta and the process noise v of a known plant, from healthy logs.
+
+    x[k+1] = A x[k] + B u[k] + v[k],    y[k] = C x[k] + D u[k] + eta[k]
+
+`noise_fit` estimates both as Gaussian mixtures. They are then checked: detectors tuned
+on them at several gains must alarm on the log at the rate that they were tuned for.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import control as ct
 import numpy as np
@@ -35,7 +41,7 @@ from .._numerics.linalg import batches, deviations
 from .._numerics.mixture import Mixture
 from .._rates.counting import dependence, rate_limits
 from .noise_fit import (
-    SLOWEST,
+    SLOWEST_POLE,
     Covariances,
     Recordings,
     Residuals,
@@ -47,148 +53,14 @@ from .noise_fit import (
     whitest_residuals,
 )
 
-# Factor on the process noise, and pole radius; none of them was fitted as a probe.
-_OTHER_GAINS = {"slower": (3e-3, SLOWEST), "faster": (10, 0.65)}
-_TOLERANCE = 1.15  # factor on a variance or a rate, beyond its sampling error
-_INPUT_SHARE = 0.1  # of the residual's variance, that past inputs may explain
-_FEW_SAMPLES = 5000  # below which the tails earn a warning
-
-
-class Check(NamedTuple):
-    """How the model fared on the log."""
-
-    rate: float  # that the detectors were tuned for
-    observed: dict[str, float]  # at each gain
-    problems: list[str]
-
-
-def check_noises(
-    recordings: Recordings,
-    residuals: Residuals,
-    estimate: Covariances,
-    noises: tuple[GMMNoise, GMMNoise],
-    own_gain: Array | None,
-) -> Check:
-    """Tune detectors on the noises, run them on the log, and warn where they fail."""
-    plant, runs = residuals.model.plant, {"Kalman": residuals}
-    for name, (factor, radius) in _OTHER_GAINS.items():
-        with suppress(ValueError):  # no such gain, or it leaves too few samples
-            gain = bounded_gain(plant, estimate.R, factor * estimate.Q, radius)
-            runs[name] = recordings.residuals(residual_model(plant, gain))
-    if own_gain is not None:
-        with suppress(ValueError):
-            runs["observer's"] = recordings.residuals(residual_model(plant, own_gain))
-    rate = float(f"{np.clip(100 / residuals.samples, 1e-3, 0.05):.1g}")
-    observed, problems = {}, _level_problems(residuals)
-    for name, run in runs.items():
-        model = residual_model(plant, run.model.gain, *noises)
-        observed[name], found = _rate_problems(run, model, rate)
-        found += _covariance_problems(run, model)
-        problems += [f"at the {name} gain {problem}" for problem in found[:1]]
-    share, closed = _input_effect(residuals)
-    effect = f"past inputs explain {share:.0%} of the residual's variance"
-    if share > _INPUT_SHARE and not closed:
-        problems.append(effect)
-    if problems:
-        warn(
-            f"the identified noises do not reproduce the log: {'; '.join(problems)}. "
-            "The plant model may be wrong, or the noise coloured, changing or sharply "
-            "bounded; correct sys, add states for coloured noise, set glitches to NaN, "
-            "or use calibrate_detector at each gain"
-        )
-    if share > _INPUT_SHARE and closed:
-        problems.append(f"{effect}, so sys is wrong or the controller has more sensors")
-    if residuals.samples < _FEW_SAMPLES:
-        warn(
-            f"outputs has only {count(residuals.samples, 'usable sample')}, so the "
-            f"noises' tails are a guess for rates below {rate:g}; for a rate q, record "
-            "about 100/q"
-        )
-    return Check(rate, observed, problems)
-
-
-def _rate_problems(
-    run: Residuals, model: ResidualModel, rate: float
-) -> tuple[float, list[str]]:
-    with collected_warnings():
-        threshold = tune_detector(observer_of(model), rate, rtol=0.03).threshold
-    moments = residual_moments(model)
-    centred = run.white[run.usable] @ run.root.T + run.mean - moments.mean
-    alarms = ((centred @ moments.whitening().matrix.T) ** 2).sum(axis=1) > threshold
-    low, high = rate_limits(alarms.sum(), len(alarms), dependence(alarms), 0.99)
-    share = float(alarms.mean())
-    if low / _TOLERANCE < rate < high * _TOLERANCE:
-        return share, []
-    return share, [f"a detector tuned for {rate:g} alarms at {share:.2g}"]
-
-
-def _covariance_problems(run: Residuals, model: ResidualModel) -> list[str]:
-    """Compare the covariance and the first autocovariances."""
-    white, lags = np.linalg.inv(run.root), 10
-    expected = white @ model.autocovariances(lags) @ white.T
-    sample, pairs = run.autocovariances(lags)
-    parts = batches(run.white[run.usable], 20)
-    for lag in np.flatnonzero(pairs > 100):
-        steps = parts.shape[1] - lag
-        products = parts[:, lag:].swapaxes(1, 2) @ parts[:, :steps] / steps
-        chance = 4 * products.std(axis=0, ddof=1) / len(parts) ** 0.5
-        error = np.abs(expected[lag] - sample[lag])
-        if (error > chance + (_TOLERANCE - 1) / 2).any():
-            what = f"autocovariance at lag {lag}" if lag else "covariance"
-            return [
-                f"the residual's {what} is off by {error.max():.0%} of its variance"
-            ]
-    return []
-
-
-def _level_problems(run: Residuals) -> list[str]:
-    """A level that changes passes for a heavy tail, but does not average out."""
-    sizes = np.linalg.norm(run.white[run.usable], axis=1)
-    tenths = batches(batches(sizes, 100).mean(axis=1), 10)
-    ratio = tenths.mean(axis=1).max() / tenths.mean(axis=1).min()
-    if ratio < 1.5 or f_oneway(*tenths).pvalue > 1e-6:
-        return []
-    return [f"the noise level changes by a factor of {ratio:.2g} along the log"]
-
-
-def _input_effect(run: Residuals) -> tuple[float, bool]:
-    """The share of the residual that past inputs explain, and if the loop is closed.
-
-    In open loop a share shows a wrong plant. In closed loop it may instead show a
-    controller with sensors of its own, which does no harm.
-    """
-    known = np.ma.masked_invalid(run.inputs)
-    inputs = (known - known.mean(axis=0)).filled(0)[:, known.ptp(axis=0).filled(0) > 0]
-    if not inputs.size:
-        return 0.0, False
-    past, white = _history(inputs)[run.usable], run.white[run.usable]
-    chance = 5 * (past.shape[1] + 5 * white.shape[1]) / len(past)
-    share = 1 - _unexplained(white, past).min() - chance
-    now, both = inputs[run.usable], [past, white, _history(run.white)[run.usable]]
-    alone = _unexplained(now, past)
-    closed = _unexplained(now, np.hstack(both)) < (0.99 - chance) * alone
-    return share, bool(closed.any())
-
-
-def _history(signals: Array) -> Array:
-    """Averages of the past over several time scales."""
-    poles = 0, 0.5, 0.8, 0.95
-    return np.hstack([lfilter([0, 1], [1, -a], signals, axis=0) for a in poles])
-
-
-def _unexplained(signals: Array, causes: Array) -> Array:
-    """The share of each signal's variance that a regression leaves."""
-    causes = (causes - causes.mean(axis=0)) / (causes.std(axis=0) + 1e-300)
-    left = signals - causes @ np.linalg.lstsq(causes, signals, rcond=1e-8)[0]
-    return left.var(axis=0) / (signals.var(axis=0) + 1e-300)
-
-
-# MERGED: Sensor and process noise from a plant and its healthy logs.
-
-
 _MOST_STATES = 20
 _MOST_OUTPUTS = 10
-_DOUBTFUL = 0.05  # the `Covariances.doubt` from which the report names a sensor
+_UNSEPARATED = 0.05  # `Covariances.sensor_error` above which the report names a sensor
+# Further gains for the check, as (factor on Q, pole radius); none of them is a probe.
+_OTHER_GAINS = {"slower": (3e-3, SLOWEST_POLE), "faster": (10, 0.65)}
+_TOLERANCE = 1.15  # factor by which a variance or a rate may be off, beyond chance
+_INPUT_SHARE = 0.1  # of the residual's variance, that past inputs may explain
+_FEW_SAMPLES = 5000  # below which the tails earn a warning
 
 
 class IdentifiedNoise(Immutable):
@@ -339,54 +211,181 @@ def identify_noise(
 
     part, to, back = observable_part(plant, recordings.scale, generator)
     # A gain that also serves noise filters need not be stable without them.
-    own = isinstance(sys, Observer) and len(sys.gain) == len(plant.A)
-    gain = to @ sys.gain if own else None
+    has_gain = isinstance(sys, Observer) and len(sys.gain) == len(plant.A)
+    gain = to @ sys.gain if has_gain else None
     residuals, estimate = whitest_residuals(part, recordings, gain)
     shapes = fit_shapes(measure_probes(residuals, estimate, generator), generator)
+    covs, means = (estimate.R, estimate.Q), _noise_means(residuals)
     mixtures = [
         shape.transform(np.linalg.cholesky(cov)).shift(mean)
-        for shape, cov, mean in zip(
-            shapes, (estimate.R, estimate.Q), _means(residuals), strict=False
-        )
+        for shape, cov, mean in zip(shapes, covs, means, strict=False)
     ]
     if not part.states:
         mixtures.append(Mixture.gaussian(np.zeros(0), np.zeros((0, 0))))
     sensor, process = map(from_mixture, mixtures)
 
-    check = check_noises(recordings, residuals, estimate, (sensor, process), gain)
-    rates = (f"{rate:.2g} ({name} gain)" for name, rate in check.observed.items())
-    report = {
-        "samples": f"{residuals.samples:,}, enough for rates down to {check.rate:g}",
-        f"tuned for {check.rate:g}": f"the log alarms at {', '.join(rates)}",
-        "misfit": "\n".join(check.problems) or "none found",
-        "not separated": "\n".join(_ambiguities(plant, estimate)),
-    }
+    report = _check_on_log(recordings, residuals, estimate, (sensor, process), gain)
+    report["not separated"] = "\n".join(_ambiguities(plant, estimate))
     evidence = Evidence(residuals.samples, direct=False)
     sensor = from_mixture(with_evidence(mixtures[0], evidence))
     process = from_factors([Factor(back, with_evidence(mixtures[1], evidence))])
     return IdentifiedNoise(sensor, process, report)
 
 
-def _means(residuals: Residuals) -> list[Array]:
-    """Means of the two noises that give the residual's, mostly the sensor's."""
+def _noise_means(residuals: Residuals) -> list[Array]:
+    """Sensor and process means that give the residual's, preferring the sensor."""
     path, root = residuals.model.fault_path, residuals.root
     white = np.linalg.inv(root)
-    held = np.linalg.solve(np.eye(len(path.F)) - path.F, path.G)
-    sensor, process = np.hsplit(white @ (path.J + path.H @ held), [len(root)])
+    steady = np.linalg.solve(np.eye(len(path.F)) - path.F, path.G)
+    sensor, process = np.hsplit(white @ (path.J + path.H @ steady), [len(root)])
     sensor = sensor @ root
-    cheap = 1e-3 / (np.linalg.norm(process) or 1)
-    both = np.hstack([sensor, cheap * process])
+    scale = 1e-3 / (np.linalg.norm(process) or 1)  # makes a process mean a last resort
+    both = np.hstack([sensor, scale * process])
     means = np.linalg.lstsq(both, white @ residuals.mean, rcond=1e-10)[0]
-    return [root @ means[: len(root)], cheap * means[len(root) :]]
+    return [root @ means[: len(root)], scale * means[len(root) :]]
 
 
 def _ambiguities(plant: Plant, estimate: Covariances) -> Iterator[str]:
-    """What other noises would explain these recordings as well."""
-    if estimate.free:
-        yield f"{count(estimate.free, 'combination')} of the covariances' entries"
-    doubts = zip(plant.outputs, estimate.doubt, strict=True)
-    if names := [name for name, doubt in doubts if doubt > _DOUBTFUL]:
+    """What these recordings cannot separate, as lines for the report."""
+    if free := estimate.unidentified:
+        yield f"{count(free, 'combination')} of the covariances' entries"
+    errors = zip(plant.outputs, estimate.sensor_error, strict=True)
+    if names := [name for name, error in errors if error > _UNSEPARATED]:
         yield f"sensor noise from process noise on {', '.join(names)}"
     if hidden := len(plant.states) - len(estimate.Q):
         yield f"noise on {count(hidden, 'unobservable state')} from none"
     yield "a sensor's offset from a constant disturbance"
+
+
+# Whether the identified noises reproduce the log.
+
+
+def _check_on_log(
+    recordings: Recordings,
+    residuals: Residuals,
+    estimate: Covariances,
+    noises: tuple[GMMNoise, GMMNoise],
+    observer_gain: Array | None,
+) -> dict[str, str]:
+    """Check the noises at several gains, warn of misfits, and give report rows."""
+    plant, runs = residuals.model.plant, {"Kalman": residuals}
+    for name, (factor, radius) in _OTHER_GAINS.items():
+        with suppress(ValueError):  # no such gain, or it leaves too few samples
+            gain = bounded_gain(plant, estimate.R, factor * estimate.Q, radius)
+            runs[name] = recordings.residuals(residual_model(plant, gain))
+    if observer_gain is not None:
+        with suppress(ValueError):
+            model = residual_model(plant, observer_gain)
+            runs["observer's"] = recordings.residuals(model)
+    rate = float(f"{np.clip(100 / residuals.samples, 1e-3, 0.05):.1g}")
+    observed, problems = {}, _level_problems(residuals)
+    for name, run in runs.items():
+        model = residual_model(plant, run.model.gain, *noises)
+        observed[name], misfits = _rate_problems(run, model, rate)
+        misfits += _covariance_problems(run, model)
+        if misfits:
+            problems.append(f"at the {name} gain {misfits[0]}")
+    share, closed = _input_effect(residuals)
+    effect = f"past inputs explain {share:.0%} of the residual's variance"
+    if share > _INPUT_SHARE and not closed:
+        problems.append(effect)
+    if problems:
+        warn(
+            f"the identified noises do not reproduce the log: {'; '.join(problems)}. "
+            "The plant model may be wrong, or the noise coloured, changing or sharply "
+            "bounded; correct sys, add states for coloured noise, set glitches to NaN, "
+            "or use calibrate_detector at each gain"
+        )
+    if share > _INPUT_SHARE and closed:
+        problems.append(f"{effect}, so sys is wrong or the controller has more sensors")
+    if residuals.samples < _FEW_SAMPLES:
+        warn(
+            f"outputs has only {count(residuals.samples, 'usable sample')}, so the "
+            f"noises' tails are a guess for rates below {rate:g}; for a rate q, record "
+            "about 100/q"
+        )
+    rates = (f"{value:.2g} ({name} gain)" for name, value in observed.items())
+    return {
+        "samples": f"{residuals.samples:,}, enough for rates down to {rate:g}",
+        f"tuned for {rate:g}": f"the log alarms at {', '.join(rates)}",
+        "misfit": "\n".join(problems) or "none found",
+    }
+
+
+def _rate_problems(
+    run: Residuals, model: ResidualModel, rate: float
+) -> tuple[float, list[str]]:
+    """The log's alarm rate at the threshold for `rate`, and any mismatch in words."""
+    with collected_warnings():
+        threshold = tune_detector(observer_of(model), rate, rtol=0.03).threshold
+    moments = residual_moments(model)
+    centred = run.white[run.usable] @ run.root.T + run.mean - moments.mean
+    alarms = ((centred @ moments.whitening().matrix.T) ** 2).sum(axis=1) > threshold
+    low, high = rate_limits(alarms.sum(), len(alarms), dependence(alarms), 0.99)
+    share = float(alarms.mean())
+    if low / _TOLERANCE < rate < high * _TOLERANCE:
+        return share, []
+    return share, [f"a detector tuned for {rate:g} alarms at {share:.2g}"]
+
+
+def _covariance_problems(run: Residuals, model: ResidualModel) -> list[str]:
+    """A message if the log's autocovariances at lags 0 to 9 are not the model's."""
+    white, lags = np.linalg.inv(run.root), 10
+    expected = white @ model.autocovariances(lags) @ white.T
+    sample, pairs = run.autocovariances(lags)
+    parts = batches(run.white[run.usable], 20)
+    for lag in np.flatnonzero(pairs > 100):
+        steps = parts.shape[1] - lag
+        products = parts[:, lag:].swapaxes(1, 2) @ parts[:, :steps] / steps
+        chance = 4 * products.std(axis=0, ddof=1) / len(parts) ** 0.5
+        error = np.abs(expected[lag] - sample[lag])
+        if (error > chance + (_TOLERANCE - 1) / 2).any():
+            what = f"autocovariance at lag {lag}" if lag else "covariance"
+            worst = error.max()
+            return [f"the residual's {what} is off by {worst:.0%} of its variance"]
+    return []
+
+
+def _level_problems(run: Residuals) -> list[str]:
+    """A message if the noise level differs between tenths of the log, by an F-test.
+
+    A changing level would pass for a heavy tail, but does not average out like one.
+    """
+    sizes = np.linalg.norm(run.white[run.usable], axis=1)
+    tenths = batches(batches(sizes, 100).mean(axis=1), 10)
+    ratio = tenths.mean(axis=1).max() / tenths.mean(axis=1).min()
+    if ratio < 1.5 or f_oneway(*tenths).pvalue > 1e-6:
+        return []
+    return [f"the noise level changes by a factor of {ratio:.2g} along the log"]
+
+
+def _input_effect(run: Residuals) -> tuple[float, bool]:
+    """The share of residual variance due to past inputs, and if the loop is closed.
+
+    In open loop such a share shows a wrong plant. In closed loop it may instead show a
+    controller with sensors of its own, which does no harm.
+    """
+    known = np.ma.masked_invalid(run.inputs)
+    inputs = (known - known.mean(axis=0)).filled(0)[:, known.ptp(axis=0).filled(0) > 0]
+    if not inputs.size:
+        return 0.0, False
+    past, white = _history(inputs)[run.usable], run.white[run.usable]
+    chance = 5 * (past.shape[1] + 5 * white.shape[1]) / len(past)
+    share = 1 - _unexplained(white, past).min() - chance
+    now, both = inputs[run.usable], [past, white, _history(run.white)[run.usable]]
+    alone = _unexplained(now, past)
+    closed = _unexplained(now, np.hstack(both)) < (0.99 - chance) * alone
+    return share, bool(closed.any())
+
+
+def _history(signals: Array) -> Array:
+    """Exponential averages of each signal's past, on four time scales: (T, 4 k)."""
+    poles = 0, 0.5, 0.8, 0.95
+    return np.hstack([lfilter([0, 1], [1, -a], signals, axis=0) for a in poles])
+
+
+def _unexplained(signals: Array, causes: Array) -> Array:
+    """The share of each signal's variance that a regression on `causes` leaves."""
+    causes = (causes - causes.mean(axis=0)) / (causes.std(axis=0) + 1e-300)
+    remainder = signals - causes @ np.linalg.lstsq(causes, signals, rcond=1e-8)[0]
+    return remainder.var(axis=0) / (signals.var(axis=0) + 1e-300)

@@ -1,4 +1,20 @@
-"""Healthy recordings, ready to be filtered at any gain."""
+"""Estimating the sensor noise eta and the process noise v from a plant's residuals.
+
+At any stable gain, the residual is a moving sum of the two white noises:
+
+    r[k] = sum over j of S_j eta[k-j] + P_j v[k-j]
+
+1. `Recordings` runs an observer over the logs, to give r.
+2. `whitest_residuals` estimates the noises' covariances R and Q. The autocovariances
+   of r are linear in them, which gives autocovariance least squares (Odelson, Rajamani
+   and Rawlings, 2006). That is efficient when r is white, so it alternates with
+   designing the Kalman gain.
+3. `measure_probes` passes r through M scalar filters, the probes. A probe is a sum over
+   lags of independent terms g' noise, so in the model its characteristic function is
+   the product of phi(t g), where phi is the noise's. In the log, it is the average of
+   exp(i t probe), taken at F frequencies t.
+4. `fit_shapes` grows a mixture for each noise, mode by mode, until the two match.
+"""
 
 from __future__ import annotations
 
@@ -34,20 +50,24 @@ from .._numerics.linalg import (
 )
 from .._numerics.mixture import Mixture
 
-MEMORY = 512  # steps over which residuals are related to each other
+_MEMORY = 512  # steps beyond which residuals are taken as independent
+SLOWEST_POLE = 0.99  # of any observer used here, so that _MEMORY steps are enough
 _LONG_GAP = 50  # steps from which a gap starts a new recording
 _FEWEST_SAMPLES = 200
 
 
+# 1. Healthy recordings, ready to be filtered at any gain.
+
+
 class Residuals(NamedTuple):
-    """One observer's residuals on an even time grid, recordings far apart."""
+    """One observer's residuals on an even time grid, with padding between logs."""
 
     model: ResidualModel
     white: Array  # (T, p), centred and whitened; zero where not usable
     usable: Array  # (T,)
     inputs: Array  # (T, m), NaN where unknown
-    mean: Array
-    root: Array  # Cholesky factor of the covariance
+    mean: Array  # (p,)
+    root: Array  # (p, p), Cholesky factor of the covariance
     span: int  # length of the recording that a typical sample is in
 
     @property
@@ -56,10 +76,10 @@ class Residuals(NamedTuple):
         return int(self.usable.sum())
 
     def autocovariances(self, lags: int) -> tuple[Array, Array]:
-        """Whitened cov(r[k + j], r[k]) for j < lags, and the pairs behind each."""
-        x, seen, last = self.white, self.usable.astype(float), len(self.white) - 1
+        """Whitened cov(r[k + j], r[k]) as (lags, p, p), and the pairs at each lag j."""
+        x, used, last = self.white, self.usable.astype(float), len(self.white) - 1
         sums = fftconvolve(x[:, :, None], x[::-1, None], axes=0)[last : last + lags]
-        pairs = fftconvolve(seen, seen[::-1])[last : last + lags].round()
+        pairs = fftconvolve(used, used[::-1])[last : last + lags].round()
         return sums / np.maximum(pairs, 1)[:, None, None], pairs
 
 
@@ -73,7 +93,7 @@ class Recordings:
         self._outputs: list[Array] = []
         self._inputs: list[Array] = []
         self._recordings: list[Recording] = []
-        self._irregular, p = False, len(plant.outputs)
+        self._reported_irregular, p = False, len(plant.outputs)
         for log in logs:
             rows = np.tile(self._offsets, (len(log.outputs), 1))
             rows[:, :p] = log.outputs
@@ -82,6 +102,7 @@ class Recordings:
             _, skipped, errors = Clock(plant.period).advance(log.stamps, log.outputs)
             long = skipped >= _LONG_GAP
             steps = np.arange(len(rows)) + np.where(long, 0, skipped).cumsum()
+            # The columns are the outputs, the inputs and the time stamps' errors.
             grid = np.full((steps[-1] + 1, rows.shape[1] + 1), np.nan)
             grid[steps, :-1] = np.where(np.isfinite(rows), rows, np.nan)
             grid[steps, -1] = 0 if errors is None else errors
@@ -89,12 +110,13 @@ class Recordings:
                 y, u = part[:, :p], part[:, p:-1]
                 self._outputs.append(y)
                 self._inputs.append(u)
-                self._recordings.append(
-                    Recording(Log(y, u), np.zeros(len(y), int), part[:, -1])
-                )
+                no_gaps = np.zeros(len(y), int)
+                self._recordings.append(Recording(Log(y, u), no_gaps, part[:, -1]))
 
         _require_samples(np.isfinite(np.vstack(self._outputs)).all(axis=1).sum())
-        self.scale = _typical_step(self._outputs)
+        # Each output's scale is the root mean square of its steps between known values.
+        changes = [np.diff(y[~np.isnan(y)]) for y in np.vstack(self._outputs).T]
+        self.scale = np.sqrt([d @ d / max(len(d), 1) for d in changes])
         if not self.scale.all():
             raise ValueError(
                 f"outputs holds {plant.outputs[self.scale.argmin()]!r} constant, so it "
@@ -103,17 +125,20 @@ class Recordings:
 
     def residuals(self, model: ResidualModel) -> Residuals:
         """Run an observer over all recordings."""
-        # The user did not choose this observer, so how it settles is no news.
+        # The user did not choose this observer, so warnings about it would not help.
         with collected_warnings():
             healthy = healthy_residuals(
                 model, self._recordings, self._offsets, self._transient
             )
-        if healthy.irregular and not self._irregular:
-            self._irregular = True
+        if healthy.irregular and not self._reported_irregular:
+            self._reported_irregular = True
             report_irregular(healthy.irregular)
         if healthy.clean is None:
             _require_samples(0)
-        usable, inputs = _join(healthy.clean or [], False), _join(self._inputs, np.nan)
+        usable, inputs = (
+            _join_padded(healthy.clean or [], False),
+            _join_padded(self._inputs, np.nan),
+        )
         rows = np.zeros((len(usable), len(self.scale)))
         rows[usable] = healthy.pooled()
         _require_samples(usable.sum())
@@ -130,22 +155,10 @@ class Recordings:
         return Residuals(model, white, usable, inputs, mean, root, span)
 
 
-def impulse_response(F: Array, G: Array, H: Array, steps: int) -> Array:
-    """Zero, then H F^j G for j = 0, 1, ...: (steps, outputs, inputs)."""
-    maps = observed_powers(F, H, steps)
-    return np.concatenate([np.zeros_like(maps[:1]), maps[: steps - 1]]) @ G
-
-
-def _join(parts: list[Array], fill: float) -> Array:
-    pad = np.full((MEMORY, *parts[0].shape[1:]), fill)
+def _join_padded(parts: list[Array], fill: float) -> Array:
+    """Concatenate recordings, padded so that no lag reaches from one to the next."""
+    pad = np.full((_MEMORY, *parts[0].shape[1:]), fill)
     return np.concatenate([piece for part in parts for piece in (part, pad)])
-
-
-def _typical_step(parts: list[Array]) -> Array:
-    """Root mean square of each signal's change between known values."""
-    columns = np.vstack(parts).T
-    changes = [np.diff(column[~np.isnan(column)]) for column in columns]
-    return np.sqrt([change @ change / max(len(change), 1) for change in changes])
 
 
 def _require_samples(samples: int) -> None:
@@ -157,54 +170,69 @@ def _require_samples(samples: int) -> None:
         )
 
 
-# MERGED: The noises' covariances, by autocovariance least squares.
-#
-# The method is that of Odelson, Rajamani and Rawlings. It is efficient when the
-# residual is white, so it alternates with designing the Kalman gain.
+# 2. The covariances, by autocovariance least squares.
 
-
-SLOWEST = 0.99  # pole of any observer used here, so that MEMORY steps are enough
 _BARRIER = 0.3  # log-likelihood given up for each factor e of a variance
 # Estimate and gain alternate this often, or until the residual shrinks by less than
 # this, in the log of its volume.
 _ROUNDS, _SETTLED = 5, 0.02
-_SEEN_STEPS = 256  # of the free response, from which the observable part is found
+_OBSERVED_STEPS = 256  # of the free response, from which the observable part is found
 
 
 class Covariances(NamedTuple):
-    """An estimate, and what it leaves open."""
+    """The noises' estimated covariances, and what the data leave undetermined."""
 
-    R: Array
-    Q: Array
-    free: int  # combinations of their entries that leave no trace in the outputs
-    doubt: Array  # of each sensor's variance, as a share of its residual's
+    R: Array  # (p, p), of the sensor noise
+    Q: Array  # (n, n), of the process noise
+    unidentified: int  # combinations of their entries that do not affect the outputs
+    sensor_error: Array  # standard error of each R[i, i], over the variance of r[i]
 
 
 def observable_part(
     plant: Plant, scale: Array, rng: np.random.Generator
 ) -> tuple[Plant, Array, Array]:
-    """The plant in coordinates that its outputs alone define, and maps to and fro."""
+    """The plant's observable part, and the matrices to its states and back.
+
+    Its coordinates depend only on the outputs' behaviour, not on the user's states.
+    """
     A, B, C = plant.A, plant.B, plant.C
-    decaying = A * SLOWEST / max(1, spectral_radius(A))
-    seen = impulse_response(decaying, np.eye(len(A)), C / scale[:, None], _SEEN_STEPS)
-    seen = seen.reshape(_SEEN_STEPS * len(C), len(A))
-    units = np.linalg.norm(seen, axis=0)
+    decaying = A * SLOWEST_POLE / max(1, spectral_radius(A))
+    H, n = C / scale[:, None], len(A)
+    free_response = _impulse_response(decaying, np.eye(n), H, _OBSERVED_STEPS)
+    observability = free_response.reshape(_OBSERVED_STEPS * len(C), n)
+    units = np.linalg.norm(observability, axis=0)
     units[units == 0] = 1
-    U, sizes, Vt = np.linalg.svd(seen / units, full_matrices=False)
+    U, sizes, Vt = np.linalg.svd(observability / units, full_matrices=False)
     rank = np.count_nonzero(sizes > 1e-9)
     # The span of U is the same for all state coordinates, but its basis is not.
     turn, upper = np.linalg.qr(U[:, :rank].T @ rng.standard_normal((len(U), rank)))
     turn = turn * np.sign(upper.diagonal())
     to = turn.T @ (sizes[:rank, None] * Vt[:rank] * units)
     back = (Vt[:rank] / units / sizes[:rank, None]).T @ turn
-    part = plant._replace(
-        A=to @ A @ back, B=to @ B, C=C @ back, states=plant.states[:rank]
-    )
-    return part, to, back
+    A, B, C = to @ A @ back, to @ B, C @ back
+    return plant._replace(A=A, B=B, C=C, states=plant.states[:rank]), to, back
 
 
-def bounded_gain(plant: Plant, R: Array, Q: Array, radius: float = SLOWEST) -> Array:
-    """Nearly the Kalman gain, but with all poles inside `radius`."""
+def whitest_residuals(
+    plant: Plant, recordings: Recordings, gain: Array | None
+) -> tuple[Residuals, Covariances]:
+    """Estimate the covariances, and give the residuals at their Kalman gain."""
+    if gain is None or spectral_radius(plant.A - gain @ plant.C) > SLOWEST_POLE:
+        gain = bounded_gain(plant, np.diag(recordings.scale**2), np.eye(len(plant.A)))
+    residuals = recordings.residuals(residual_model(plant, gain))
+    for _ in range(_ROUNDS):
+        estimate, before = _autocovariance_fit(residuals), residuals.root.diagonal()
+        model = residual_model(plant, bounded_gain(plant, estimate.R, estimate.Q))
+        residuals = recordings.residuals(model)
+        if np.log(before / residuals.root.diagonal()).sum() < _SETTLED:
+            break
+    return residuals, _autocovariance_fit(residuals)
+
+
+def bounded_gain(
+    plant: Plant, R: Array, Q: Array, radius: float = SLOWEST_POLE
+) -> Array:
+    """Nearly the Kalman gain, with all poles inside `radius`: that of A / radius."""
     A, C = plant.A, plant.C
     if not len(A):
         return C.T
@@ -217,35 +245,25 @@ def residual_model(plant: Plant, gain: Array, *noises: GMMNoise) -> ResidualMode
     return model_of(Observer(plant, Noises.of(plant, *noises), gain))
 
 
-def noise_responses(residuals: Residuals) -> tuple[Array, Array]:
-    """The whitened residual's impulse responses to sensor and to process noise."""
+def _impulse_response(F: Array, G: Array, H: Array, steps: int) -> Array:
+    """Zero, then H F^j G for j = 0, 1, ..., as (steps, outputs, inputs)."""
+    maps = observed_powers(F, H, steps)
+    return np.concatenate([np.zeros_like(maps[:1]), maps[: steps - 1]]) @ G
+
+
+def _noise_responses(residuals: Residuals) -> tuple[Array, Array]:
+    """Impulse responses of the whitened r to eta (T, p, p) and to v (T, p, n)."""
     model, white = residuals.model, np.linalg.inv(residuals.root)
     F, H = model.dynamics.F, white @ model.dynamics.H
-    process = impulse_response(F, model.basis.inverse, H, 2 * MEMORY)
+    process = _impulse_response(F, model.basis.inverse, H, 2 * _MEMORY)
     sensor = -process @ model.gain
     sensor[0] = white
     return sensor, process
 
 
-def whitest_residuals(
-    plant: Plant, recordings: Recordings, gain: Array | None
-) -> tuple[Residuals, Covariances]:
-    """Estimate the covariances, and give the residuals at their Kalman gain."""
-    if gain is None or spectral_radius(plant.A - gain @ plant.C) > SLOWEST:
-        gain = bounded_gain(plant, np.diag(recordings.scale**2), np.eye(len(plant.A)))
-    residuals = recordings.residuals(residual_model(plant, gain))
-    for _ in range(_ROUNDS):
-        estimate, before = _least_squares(residuals), residuals.root.diagonal()
-        model = residual_model(plant, bounded_gain(plant, estimate.R, estimate.Q))
-        residuals = recordings.residuals(model)
-        if np.log(before / residuals.root.diagonal()).sum() < _SETTLED:
-            break
-    return residuals, _least_squares(residuals)
-
-
-def _least_squares(residuals: Residuals) -> Covariances:
-    """Of all covariances that fit, the one of largest determinant."""
-    responses = noise_responses(residuals)
+def _autocovariance_fit(residuals: Residuals) -> Covariances:
+    """Least-squares R and Q; where several fit, those of largest determinant."""
+    responses = _noise_responses(residuals)
     maps, p = np.concatenate(responses, axis=2), len(residuals.root)
     # An orthonormal basis of the symmetric matrices diag(R, Q).
     blocks = block_diag(*(np.ones((h.shape[2],) * 2) for h in responses))
@@ -253,7 +271,7 @@ def _least_squares(residuals: Residuals) -> Covariances:
     basis = np.zeros((len(i), *blocks.shape))
     basis[range(len(i)), i, j] = basis[range(len(i)), j, i] = 0.5 ** ((i != j) / 2)
 
-    lags = min(MEMORY // 2, residuals.samples // 10)
+    lags = min(_MEMORY // 2, residuals.samples // 10)
     sample, pairs = residuals.autocovariances(lags)
     weights = np.sqrt(pairs / np.where(np.arange(lags), 1, 2))[:, None, None]
     # Unit responses keep the first steps well conditioned.
@@ -265,24 +283,21 @@ def _least_squares(residuals: Residuals) -> Covariances:
         both = fftconvolve(late, early, axes=0)[last : last + lags].sum(axis=3)
         columns.append((entry * both * weights).ravel())
     U, sizes, Vt = np.linalg.svd(np.transpose(columns), full_matrices=False)
-    root, spread = _central_path(
-        sizes[:, None] * Vt, U.T @ (sample * weights).ravel(), basis
-    )
+    target = U.T @ (sample * weights).ravel()
+    root, entry_cov = _central_path(sizes[:, None] * Vt, target, basis)
 
     cov = root @ root.T / np.outer(units, units)
-    own = np.sqrt(spread.diagonal()[(i == j) & (i < p)].clip(0)) / units[:p] ** 2
-    return Covariances(
-        cov[:p, :p],
-        cov[p:, p:],
-        len(basis) - int((sizes > 1e-10 * sizes[0]).sum()),
-        own / (residuals.root**2).sum(axis=1),
-    )
+    errors = np.sqrt(entry_cov.diagonal()[(i == j) & (i < p)].clip(0)) / units[:p] ** 2
+    unidentified = len(basis) - int((sizes > 1e-10 * sizes[0]).sum())
+    variances = (residuals.root**2).sum(axis=1)
+    return Covariances(cov[:p, :p], cov[p:, p:], unidentified, errors / variances)
 
 
 def _central_path(design: Array, target: Array, basis: Array) -> tuple[Array, Array]:
     """Minimise |design x - target|^2 / 2 - barrier log det X, where X = x . basis.
 
-    Gives a square root of X, and the covariance of x.
+    This is the barrier method (Boyd and Vandenberghe, 2004, chapter 11), stopped at
+    `_BARRIER`. Returns a square root of X, and the covariance of x.
     """
     flat, eye = basis.reshape(len(basis), -1), np.eye(basis.shape[1])
     root, identity = eye / len(eye) ** 0.5, flat @ eye.ravel()
@@ -304,27 +319,23 @@ def _central_path(design: Array, target: Array, basis: Array) -> tuple[Array, Ar
     return root, spread @ spread.T
 
 
-# MERGED: Scalar filters of the residual, whose distributions the noises must explain.
-#
-# A probe is a sum over lags of independent terms g' noise, so in the model its
-# characteristic function is a product. In the log, it is an average.
-
+# 3. The probes: scalar filters of the residual, whose distributions must be matched.
 
 _FREQUENCIES = 16  # at which each probe's characteristic function is taken
-_LAGS = 24  # distinct terms kept for each probe and noise
-_MANY = 1e4  # copies of a small term that add up to a Gaussian
-_BLENDS = 0.3, 0.003  # shares of a Gaussian in the weights, for a search and a finish
+_LAG_CLUSTERS = 24  # distinct terms kept for each probe and noise
+_GAUSSIAN_COPIES = 1e4  # so many copies of a small term add up to a Gaussian
+_BLENDS = 0.3, 0.003  # shares of a Gaussian in the first and in the final weights
 _BIN = 0.004  # width of a histogram's bin, in standard deviations
 # Pole radius, and factor on the process noise, of the observers that are probed.
-_GAINS = [(SLOWEST, 1e-4), (SLOWEST, 0.03), (SLOWEST, 1), (SLOWEST, 30), (SLOWEST, 1e4)]
+_GAINS = [(SLOWEST_POLE, factor) for factor in (1e-4, 0.03, 1, 30, 1e4)]
 _GAINS += [(radius, 1) for radius in (0.9, 0.75, 0.5, 0.2)]
 _POLES = 0, 0.35, 0.6, 0.8  # of more observers, each with all its poles there
 
 
 class Lags(NamedTuple):
-    """How one noise, in units of its first estimate, enters each of M probes."""
+    """How one noise of dimension d, whitened by R or Q, enters each of M probes."""
 
-    maps: Array  # (M, L, d)
+    maps: Array  # (M, L, d), the vectors g, one for each cluster of lags
     counts: Array  # (M, L), whole numbers of lags that each map stands for
 
 
@@ -334,23 +345,22 @@ class Probes(NamedTuple):
     frequencies: Array  # (M, F)
     values: Array  # (M, 2F)
     weights: Array  # (M, 2F, 2F), which make the sampling errors white
-    final_weights: Array  # the same with more trust in the data
-    freedom: Array  # (M,), the weighted squared error that sampling causes
+    final_weights: Array  # (M, 2F, 2F), the same with less of a Gaussian blended in
+    freedom: Array  # (M,), degrees of freedom: the squared error that chance causes
     lags: list[Lags]  # for the sensor and the process noise
 
 
 def measure_probes(
     residuals: Residuals, estimate: Covariances, rng: np.random.Generator
 ) -> Probes:
-    """Choose probes, and run the log through them."""
-    responses = [
-        response @ np.linalg.cholesky(cov)
-        for response, cov in zip(
-            noise_responses(residuals), (estimate.R, estimate.Q), strict=True
-        )
-    ]
-    length = max(2, min(MEMORY, residuals.samples // 20, residuals.span // 3))
-    filters = np.array(list(_filters(residuals, estimate, responses, length, rng)))
+    """Choose the probes, and measure their characteristic functions on the log."""
+    R_root, Q_root = np.linalg.cholesky(estimate.R), np.linalg.cholesky(estimate.Q)
+    sensor, process = _noise_responses(residuals)
+    responses = [sensor @ R_root, process @ Q_root]
+    length = max(2, min(_MEMORY, residuals.samples // 20, residuals.span // 3))
+    filters = np.array(
+        list(_probe_filters(residuals, estimate, responses, length, rng))
+    )
     filters /= np.linalg.norm(filters, axis=(1, 2), keepdims=True)
 
     size = fft.next_fast_len(len(residuals.white), real=True)
@@ -364,10 +374,12 @@ def measure_probes(
         kept = lost <= max(0.01, np.quantile(lost, usable.mean() / 4))
         values = values[kept] / np.sqrt(np.maximum(1 - lost[kept], 0.01))
         correlation = fftconvolve(taps, taps[::-1], axes=0).sum(axis=1)
-        rows.append(_characteristic(values, len(values) / (correlation @ correlation)))
+        rows.append(
+            _empirical_characteristic(values, len(values) / (correlation @ correlation))
+        )
 
     lags = [
-        _group(fftconvolve(filters[..., None], h[None], axes=1).sum(axis=2))
+        _cluster_lags(fftconvolve(filters[..., None], h[None], axes=1).sum(axis=2))
         for h in responses
         if h.size
     ]
@@ -375,7 +387,43 @@ def measure_probes(
     return Probes(frequencies, values, weights[:, 0], weights[:, 1], freedom, lags)
 
 
-def _gains(plant: Plant, estimate: Covariances) -> list[Array]:
+def _probe_filters(
+    residuals: Residuals,
+    estimate: Covariances,
+    responses: list[Array],
+    length: int,
+    rng: np.random.Generator,
+) -> Iterator[Array]:
+    """Each probe's FIR taps (length, p), which act on the whitened residual."""
+    plant, root = residuals.model.plant, residuals.root
+    p, n = plant.C.shape
+
+    def directions(d: int, number: int) -> Array:
+        """Random orthonormal bases, one after another."""
+        bases = np.linalg.qr(rng.standard_normal((number, d, d)))[0]
+        return bases.reshape(-1, d)[: number if d > 1 else 1]
+
+    # The residuals of other observers, which is what the noises are wanted for.
+    H = np.linalg.solve(root, plant.C)
+    for gain in _probe_gains(plant, estimate):
+        push = (residuals.model.gain - gain) @ root
+        taps = _impulse_response(plant.A - gain @ plant.C, push, H, length)
+        taps[0] = np.eye(p)
+        white = np.linalg.inv(np.linalg.qr(taps.swapaxes(1, 2).reshape(-1, p), "r"))
+        yield from (directions(p, max(4, p)) @ white.T @ taps).swapaxes(0, 1)
+    # The smoother's estimates of each noise, which tell the two apart best.
+    for response in responses:
+        if d := response.shape[2]:
+            for direction in directions(d, 2 * d + 2):
+                yield response[:length][::-1] @ direction
+    # Short random filters stand in for all other gains.
+    for k in range(8 + 8 * min(p, 3)):
+        taps, width = np.zeros((length, p)), min(2 + k % (n + 1), length)
+        taps[:width] = rng.standard_normal((width, p))
+        yield taps
+
+
+def _probe_gains(plant: Plant, estimate: Covariances) -> list[Array]:
     """Gains from slow to deadbeat, as far as the plant is observable enough."""
     gains = []
     for radius, factor in _GAINS:
@@ -387,44 +435,13 @@ def _gains(plant: Plant, estimate: Covariances) -> list[Array]:
     return [L for L in gains if spectral_radius(plant.A - L @ plant.C) < 1]
 
 
-def _filters(
-    residuals: Residuals,
-    estimate: Covariances,
-    responses: list[Array],
-    length: int,
-    rng: np.random.Generator,
-) -> Iterator[Array]:
-    """Taps (length, p) on the whitened residual."""
-    plant, root = residuals.model.plant, residuals.root
-    p, n = plant.C.shape
+def _empirical_characteristic(
+    values: Array, samples: float
+) -> tuple[Array, Array, Array, float]:
+    """A probe's frequencies, characteristic function, both weights and freedom.
 
-    def directions(d: int, number: int) -> Array:
-        """Random orthonormal bases, one after another."""
-        bases = np.linalg.qr(rng.standard_normal((number, d, d)))[0]
-        return bases.reshape(-1, d)[: number if d > 1 else 1]
-
-    # The residuals of other observers, which is what the noises are wanted for.
-    H = np.linalg.solve(root, plant.C)
-    for gain in _gains(plant, estimate):
-        push = (residuals.model.gain - gain) @ root
-        taps = impulse_response(plant.A - gain @ plant.C, push, H, length)
-        taps[0] = np.eye(p)
-        white = np.linalg.inv(np.linalg.qr(taps.swapaxes(1, 2).reshape(-1, p), "r"))
-        yield from (directions(p, max(4, p)) @ white.T @ taps).swapaxes(0, 1)
-    # The smoother's estimates of each noise, which tell the two apart best.
-    for response in responses:
-        if d := response.shape[2]:
-            for direction in directions(d, 2 * d + 2):
-                yield response[:length][::-1] @ direction
-    # Short windows stand in for all other gains.
-    for k in range(8 + 8 * min(p, 3)):
-        taps, width = np.zeros((length, p)), min(2 + k % (n + 1), length)
-        taps[:width] = rng.standard_normal((width, p))
-        yield taps
-
-
-def _characteristic(values: Array, samples: float) -> tuple[Array, Array, Array, float]:
-    """One row of `Probes`, from values worth this many independent samples."""
+    `values` are its outputs, which are worth `samples` independent ones.
+    """
     values = values - values.mean()
     spread, reach = values.std(), np.abs(values).max()
     core = np.clip(np.quantile(np.abs(values), 0.9) / 1.645, 0.3 * spread, spread)
@@ -437,7 +454,7 @@ def _characteristic(values: Array, samples: float) -> tuple[Array, Array, Array,
     mean, cov = _wave_moments(t, centres, shares)
     # Allow for a few samples beyond those seen, or the fit would cut the tail off.
     unseen = np.diag(np.tile(np.minimum(t * reach, 1) ** 4, 2) / samples)
-    # Where the data have gaps or edges, their own weights trap a search from afar.
+    # Blend in a Gaussian: gaps or edges in the data would trap a search from afar.
     grid = np.linspace(-6, 6, 241)
     normal = _wave_moments(t, spread * grid, softmax(-(grid**2) / 2))[1]
     blends = [(1 - share) * cov + share * normal + unseen for share in _BLENDS]
@@ -447,40 +464,42 @@ def _characteristic(values: Array, samples: float) -> tuple[Array, Array, Array,
 
 
 def _wave_moments(t: Array, points: Array, shares: Array) -> tuple[Array, Array]:
-    """Mean and covariance of the cosines and sines of t x."""
+    """Mean and covariance of (cos t x, sin t x), for x on `points` with `shares`."""
     waves = np.vstack([np.cos(np.outer(t, points)), np.sin(np.outer(t, points))])
     mean = waves @ shares
     waves -= mean[:, None]
     return mean, (waves * shares) @ waves.T
 
 
-def _group(maps: Array) -> Lags:
-    """Merge similar lags (M, T, d) by farthest-point clustering; keep the variance."""
+def _cluster_lags(maps: Array) -> Lags:
+    """Merge similar lags (M, T, d) by farthest-point clustering (Gonzalez, 1985).
+
+    What the centres miss is added as a Gaussian term, so the variance is kept.
+    """
     probes, norms = np.arange(len(maps)), (maps**2).sum(axis=2)
     distance, label = norms.copy(), np.full(norms.shape, -1)
-    for k in range(_LAGS):
+    for k in range(_LAG_CLUSTERS):
         far = distance.argmax(axis=1)
         centre = maps[probes, far, :, None]
         new = norms - 2 * (maps @ centre)[..., 0] + norms[probes, far, None]
         label[new < distance], distance = k, np.minimum(new, distance)
-    members = (label[:, None] == np.arange(_LAGS)[:, None]).astype(float)
+    members = (label[:, None] == np.arange(_LAG_CLUSTERS)[:, None]).astype(float)
     counts = members.sum(axis=2)
     centres = members @ maps / np.maximum(counts, 1)[..., None]
-    rest = maps - members.swapaxes(1, 2) @ centres
-    small = square_root(rest.swapaxes(1, 2) @ rest / _MANY).swapaxes(1, 2)
-    return Lags(
-        np.hstack([centres, small]),
-        np.hstack([counts, np.full(small.shape[:2], _MANY)]),
-    )
+    remainder = maps - members.swapaxes(1, 2) @ centres
+    small = square_root(
+        remainder.swapaxes(1, 2) @ remainder / _GAUSSIAN_COPIES
+    ).swapaxes(1, 2)
+    copies = np.full(small.shape[:2], _GAUSSIAN_COPIES)
+    return Lags(np.hstack([centres, small]), np.hstack([counts, copies]))
 
 
-# MERGED: Mixtures whose characteristic functions match the probes', grown mode by mode.
-
+# 4. Mixtures whose characteristic functions match the probes', grown mode by mode.
 
 _CANDIDATES = 12  # new modes tried for each noise
-_STEPS = 20  # of Levenberg and Marquardt's method for each new mode
-_PRICE = 0.5  # squared error a probe that a new mode must save
-_RELATIVE_PRICE = 0.02  # and the share of the cost that it must save besides
+_STEPS = 20  # of Levenberg-Marquardt for each new mode
+_MODE_PRICE = 0.5  # a new mode must lower the cost by this much
+_RELATIVE_PRICE = 0.02  # and by this share of the cost besides
 _CONVERGED = 1e-3  # share of the cost; a lightly damped step that saves less is last
 _SIGNIFICANCE = 1e-3  # chance that Gaussian noise is given further modes
 # New modes tried under the first and the final weights, and beyond if still poor.
@@ -489,70 +508,152 @@ _GOOD_MISFIT, _POOR_MISFIT = 2, 20  # cost per degree of freedom; chance gives 1
 _TRIAL_WEIGHT = 1e-5  # of a candidate mode, as the step of a finite difference
 _LEAST_WEIGHT = 1e-6  # of a new mode, whose logarithm must be finite
 
-# A noise is a table with a row for each mode: the logarithm of its weight, its
-# mean, and the lower triangle of a square root of its covariance.
 
+class _ShapeFit(NamedTuple):
+    """Mixtures for the noises, and how far they miss the probes.
 
-class _Candidate(NamedTuple):
-    tables: list[Array]
+    A mixture is a table with a row for each mode: the logarithm of its weight, its
+    mean, and the lower triangle of a square root of its covariance.
+    """
+
+    tables: list[Array]  # one for each noise
     errors: Array  # (M, 2F), in standard errors
-    jacobian: Array
+    jacobian: Array  # (M 2F, entries of the tables)
 
     @property
     def cost(self) -> float:
+        """The weighted squared error, averaged over the probes."""
         return float((self.errors**2).sum() / len(self.errors))
 
 
 def fit_shapes(probes: Probes, rng: np.random.Generator) -> list[Mixture]:
-    """Zero-mean mixtures, in the units of `probes.lags`."""
+    """A zero-mean mixture for each whitened noise; one mode if a Gaussian fits."""
     dims = [lags.maps.shape[2] for lags in probes.lags]
-    fit = _converge(probes, [_row(1, np.zeros(d), np.eye(d))[None] for d in dims])
+    fit = _converge(probes, [_mode_row(1, np.zeros(d), np.eye(d))[None] for d in dims])
     chance = chdtri(probes.freedom, _SIGNIFICANCE / len(probes.freedom))
     if ((fit.errors**2).sum(axis=1) > chance).any():
-        fit = _grow(probes, fit, _FIRST_TRIES, rng)
+        fit = _add_modes(probes, fit, _FIRST_TRIES, rng)
         probes = probes._replace(weights=probes.final_weights)
-        fit = _grow(probes, _converge(probes, fit.tables), _FINAL_TRIES, rng)
+        fit = _add_modes(probes, _converge(probes, fit.tables), _FINAL_TRIES, rng)
     parts = [_unpack(table, d) for table, d in zip(fit.tables, dims, strict=True)]
-    return [
-        Mixture(w, means, roots @ roots.swapaxes(1, 2)) for w, means, roots in parts
-    ]
+    return [Mixture(w, means, S @ S.swapaxes(1, 2)) for w, means, S in parts]
 
 
-def _grow(
-    probes: Probes, fit: _Candidate, tries: int, rng: np.random.Generator
-) -> _Candidate:
-    """Add modes while they pay, and a few beyond `tries` if the fit is still poor."""
+def _add_modes(
+    probes: Probes, fit: _ShapeFit, tries: int, rng: np.random.Generator
+) -> _ShapeFit:
+    """Add modes while they lower the cost; go beyond `tries` if the fit is poor."""
     failures = 0
-    for done in range(1, tries + _EXTRA_TRIES + 1):
+    for tried in range(1, tries + _EXTRA_TRIES + 1):
         trial = _converge(probes, _with_new_mode(probes, fit, rng))
         tick("modes tried")
-        if trial.cost < (1 - _RELATIVE_PRICE) * fit.cost - _PRICE:
+        if trial.cost < (1 - _RELATIVE_PRICE) * fit.cost - _MODE_PRICE:
             fit = trial
         else:
             failures += 1
         misfit = fit.cost / probes.freedom.mean()
         settled = failures > 1 and misfit < _GOOD_MISFIT
-        if settled or (done >= tries and misfit < _POOR_MISFIT):
+        if settled or (tried >= tries and misfit < _POOR_MISFIT):
             break
     return fit
 
 
-def _row(weight: float, mean: Array, root: Array) -> Array:
-    return np.concatenate([[np.log(weight)], mean, root[np.tril_indices(len(mean))]])
+def _with_new_mode(
+    probes: Probes, fit: _ShapeFit, rng: np.random.Generator
+) -> list[Array]:
+    """The tables with the candidate mode that promises to lower the cost most.
+
+    A candidate's slope is the errors' derivative by its weight, less the part that the
+    present modes can make up for. A linear least-squares step then gives its weight.
+    """
+    J, t, errors = fit.jacobian, probes.frequencies, fit.errors.ravel()
+    ridge = len(t) * fit.cost * np.eye(J.shape[1])
+    curvature = cho_factor(J.T @ J + ridge)
+    logs = [
+        _log_characteristic(table, lags, t)[0]
+        for table, lags in zip(fit.tables, probes.lags, strict=True)
+    ]
+    best, grown = -np.inf, fit.tables
+    for k, (table, lags) in enumerate(zip(fit.tables, probes.lags, strict=True)):
+        total = np.exp(table[:, 0]).sum()
+        for mean, root in _candidate_modes(table, lags.maps.shape[2], rng):
+            trial = np.vstack([table, _mode_row(_TRIAL_WEIGHT * total, mean, root)])
+            change = _log_characteristic(trial, lags, t)[0] - logs[k]
+            moved = _errors(probes, sum(logs) + change).ravel()
+            slope = (moved - errors) / _TRIAL_WEIGHT
+            slope -= J @ cho_solve(curvature, J.T @ slope)
+            # No new mode may hold more than half of the weight or the variance.
+            most = 0.5 / max(1, (mean @ mean + (root**2).sum()) / len(mean))
+            weight = -(slope @ errors) / (slope @ slope + 1e-9)
+            weight = np.clip(weight, _LEAST_WEIGHT, most)
+            saved = -weight * (2 * slope @ errors + weight * slope @ slope)
+            if saved > best:
+                trial[-1, 0] = np.log(weight * total)
+                best, grown = saved, [*fit.tables[:k], trial, *fit.tables[k + 1 :]]
+    return grown
 
 
-def _unpack(table: Array, d: int) -> tuple[Array, Array, Array]:
-    """Weights, centred means and square roots."""
-    weights, means = softmax(table[:, 0]), table[:, 1 : 1 + d]
-    roots = np.zeros((len(table), d, d))
-    roots[:, *np.tril_indices(d)] = table[:, 1 + d :]
-    return weights, means - weights @ means, roots
+def _candidate_modes(
+    table: Array, d: int, rng: np.random.Generator
+) -> Iterator[tuple[Array, Array]]:
+    """(mean, root) of modes to try: wide central ones, and splits of present ones."""
+    roots, means = _unpack(table, d)[2], table[:, 1 : 1 + d]
+    for width in 2, 4, 10:
+        yield 0.1 * rng.standard_normal(d), width * rng.uniform(0.7, 1.4) * np.eye(d)
+    for j in rng.integers(len(table), size=_CANDIDATES - 3):
+        shift = roots[j] @ rng.standard_normal(d) * rng.choice([0.3, 1, 2])
+        yield means[j] + shift, roots[j] * rng.choice([0.4, 0.7, 1.6])
+
+
+def _converge(probes: Probes, tables: list[Array]) -> _ShapeFit:
+    """Fit the tables by Levenberg-Marquardt, which leaves what no probe sees alone."""
+    M, edges = len(probes.values), np.cumsum([table.size for table in tables])[:-1]
+
+    def split(flat: Array) -> list[Array]:
+        parts = zip(np.split(flat, edges), tables, strict=True)
+        return [part.reshape(table.shape) for part, table in parts]
+
+    point = _linearise(probes, tables)
+    # A ridge in proportion to the misfit keeps the first steps from a poor start short.
+    first = 10 * point.errors.size**0.5 * point.cost / M
+    damping, cost = Damping(first, divisor=5, multiplier=6), point.cost
+    steps = levenberg_marquardt(lambda x: _linearise(probes, split(x)), point, damping)
+    for point, ridge in islice(steps, _STEPS):
+        saved, cost = cost - point.cost, point.cost
+        if 0 < saved < _CONVERGED * cost and ridge < cost:
+            break
+    errors = point.errors.reshape(M, -1)
+    return _ShapeFit(split(point.parameters), errors, point.jacobian)
+
+
+def _linearise(probes: Probes, tables: list[Array]) -> Linearised:
+    """The errors of these mixtures, with the Jacobian by their entries."""
+    parts = [
+        _log_characteristic(table, lags, probes.frequencies, slopes=True)
+        for table, lags in zip(tables, probes.lags, strict=True)
+    ]
+    logs = np.sum([part[0] for part in parts], axis=0)
+    slopes = np.exp(logs)[..., None] * np.dstack([part[1] for part in parts])
+    weighted = probes.weights @ np.hstack([slopes.real, slopes.imag])
+    jacobian = weighted.reshape(-1, slopes.shape[2])
+    flat = np.concatenate(tables, axis=None)
+    return Linearised(flat, _errors(probes, logs).ravel(), jacobian)
+
+
+def _errors(probes: Probes, logs: Array) -> Array:
+    """Model less data (M, 2F) in standard errors, for log characteristic `logs`."""
+    model = np.exp(logs)
+    difference = np.hstack([model.real, model.imag]) - probes.values
+    return (probes.weights @ difference[..., None])[..., 0]
 
 
 def _log_characteristic(
     table: Array, lags: Lags, t: Array, *, slopes: bool = False
 ) -> tuple[Array, Array]:
-    """One noise's part (M, F) in the probes, and on request its derivatives."""
+    """One noise's term in the probes' log characteristic functions, as (M, F).
+
+    With `slopes`, also its derivatives by the table's entries, as (M, F, entries).
+    """
     maps, counts = lags
     weights, means, roots = _unpack(table, maps.shape[2])
     g, t = maps[:, None], t[:, None, :, None]  # probe, mode, frequency, lag
@@ -579,89 +680,14 @@ def _log_characteristic(
     return logs, np.concatenate(parts, axis=3).swapaxes(1, 2).reshape(*logs.shape, -1)
 
 
-def _weighted(probes: Probes, values: Array) -> Array:
-    """Complex (M, F, k) in standard errors, as real (M, 2F, k)."""
-    return probes.weights @ np.hstack([values.real, values.imag])
+def _mode_row(weight: float, mean: Array, root: Array) -> Array:
+    """One mode as a row of its mixture's table."""
+    return np.concatenate([[np.log(weight)], mean, root[np.tril_indices(len(mean))]])
 
 
-def _errors(probes: Probes, logs: Array) -> Array:
-    model = np.exp(logs)
-    difference = np.hstack([model.real, model.imag]) - probes.values
-    return (probes.weights @ difference[..., None])[..., 0]
-
-
-def _linearise(probes: Probes, tables: list[Array]) -> Linearised:
-    parts = [
-        _log_characteristic(table, lags, probes.frequencies, slopes=True)
-        for table, lags in zip(tables, probes.lags, strict=True)
-    ]
-    logs = np.sum([part[0] for part in parts], axis=0)
-    slopes = np.exp(logs)[..., None] * np.dstack([part[1] for part in parts])
-    jacobian = _weighted(probes, slopes).reshape(-1, slopes.shape[2])
-    flat = np.concatenate(tables, axis=None)
-    return Linearised(flat, _errors(probes, logs).ravel(), jacobian)
-
-
-def _converge(probes: Probes, tables: list[Array]) -> _Candidate:
-    """Levenberg and Marquardt's method, which leaves alone what the probes miss."""
-    count, edges = len(probes.values), np.cumsum([table.size for table in tables])[:-1]
-
-    def split(flat: Array) -> list[Array]:
-        parts = zip(np.split(flat, edges), tables, strict=True)
-        return [part.reshape(table.shape) for part, table in parts]
-
-    point = _linearise(probes, tables)
-    # A ridge in proportion to the misfit keeps the first steps from a poor start short.
-    first = 10 * point.errors.size**0.5 * point.cost / count
-    damping, cost = Damping(first, divisor=5, multiplier=6), point.cost
-    steps = levenberg_marquardt(lambda x: _linearise(probes, split(x)), point, damping)
-    for point, ridge in islice(steps, _STEPS):
-        saved, cost = cost - point.cost, point.cost
-        if 0 < saved < _CONVERGED * cost and ridge < cost:
-            break
-    errors = point.errors.reshape(count, -1)
-    return _Candidate(split(point.parameters), errors, point.jacobian)
-
-
-def _with_new_mode(
-    probes: Probes, fit: _Candidate, rng: np.random.Generator
-) -> list[Array]:
-    """Add the mode that promises most once the others have adjusted to it."""
-    J, t, errors = fit.jacobian, probes.frequencies, fit.errors.ravel()
-    ridge = len(t) * fit.cost * np.eye(J.shape[1])
-    curvature = cho_factor(J.T @ J + ridge)
-    logs = [
-        _log_characteristic(table, lags, t)[0]
-        for table, lags in zip(fit.tables, probes.lags, strict=True)
-    ]
-    best, grown = -np.inf, fit.tables
-    for k, (table, lags) in enumerate(zip(fit.tables, probes.lags, strict=True)):
-        total = np.exp(table[:, 0]).sum()
-        for mean, root in _candidates(table, lags.maps.shape[2], rng):
-            trial = np.vstack([table, _row(_TRIAL_WEIGHT * total, mean, root)])
-            change = _log_characteristic(trial, lags, t)[0] - logs[k]
-            moved = _errors(probes, sum(logs) + change).ravel()
-            slope = (moved - errors) / _TRIAL_WEIGHT
-            slope -= J @ cho_solve(curvature, J.T @ slope)
-            # No new mode may hold more than half of the weight or the variance.
-            most = 0.5 / max(1, (mean @ mean + (root**2).sum()) / len(mean))
-            weight = np.clip(
-                -(slope @ errors) / (slope @ slope + 1e-9), _LEAST_WEIGHT, most
-            )
-            saved = -weight * (2 * slope @ errors + weight * slope @ slope)
-            if saved > best:
-                trial[-1, 0] = np.log(weight * total)
-                best, grown = saved, [*fit.tables[:k], trial, *fit.tables[k + 1 :]]
-    return grown
-
-
-def _candidates(
-    table: Array, d: int, rng: np.random.Generator
-) -> Iterator[tuple[Array, Array]]:
-    """Means and square roots: wide modes in the middle, and parts of present ones."""
-    roots, means = _unpack(table, d)[2], table[:, 1 : 1 + d]
-    for width in 2, 4, 10:
-        yield 0.1 * rng.standard_normal(d), width * rng.uniform(0.7, 1.4) * np.eye(d)
-    for j in rng.integers(len(table), size=_CANDIDATES - 3):
-        shift = roots[j] @ rng.standard_normal(d) * rng.choice([0.3, 1, 2])
-        yield means[j] + shift, roots[j] * rng.choice([0.4, 0.7, 1.6])
+def _unpack(table: Array, d: int) -> tuple[Array, Array, Array]:
+    """A table's weights (K,), centred means (K, d) and covariance roots (K, d, d)."""
+    weights, means = softmax(table[:, 0]), table[:, 1 : 1 + d]
+    roots = np.zeros((len(table), d, d))
+    roots[:, *np.tril_indices(d)] = table[:, 1 + d :]
+    return weights, means - weights @ means, roots
