@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from cases import observer, plant
 from joblib import Parallel, delayed
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
 
 import control_gchi2 as gc
@@ -50,7 +50,6 @@ JOBS = {
     ),
     # Doubling cannot stabilise an unstable pole without noise, so SciPy is called.
     "Schur": lambda k: gc.design_observer(plant(1.1 + k, 1), sensor_noise=1),
-    "poles": placed,
     "from_distribution": lambda k: gc.GMMNoise.from_distribution(stats.laplace(k)),
     "tune": lambda k: gc.tune_detector(
         observer(("six_modes", "two_outputs", "many_outputs")[k % 3]), 1e-3
@@ -77,10 +76,8 @@ def test_threads_leave_the_filters_alone(job, monkeypatch):
 
 
 def test_fits_on_threads_take_turns_in_scikit_learn():
-    before, samples = (
-        list(warnings.filters),
-        stats.laplace.rvs(size=500, random_state=0),
-    )
+    before = list(warnings.filters)
+    samples = stats.laplace.rvs(size=500, random_state=0)
     fits = Parallel(4, backend="threading")(
         delayed(gc.GMMNoise.fit)(samples, rng=0) for _ in range(12)
     )
@@ -88,17 +85,26 @@ def test_fits_on_threads_take_turns_in_scikit_learn():
     assert len({fit.means.tobytes() for fit in fits}) == 1
 
 
+@pytest.mark.filterwarnings("error")
+def test_placements_on_threads_take_turns_in_scipy():
+    before = list(warnings.filters)
+    alone = [placed(seed) for seed in range(4)]
+    gains = Parallel(4, backend="threading")(delayed(placed)(k % 4) for k in range(12))
+    assert warnings.filters == before
+    assert_array_equal(gains, 3 * alone)
+
+
 def test_importing_the_package_leaves_scikit_learn_for_later():
     code = "import sys, control_gchi2; sys.exit('sklearn' in sys.modules)"
     assert not subprocess.run([sys.executable, "-c", code]).returncode
 
 
-def test_no_other_module_touches_the_filters():
+def test_only_one_module_touches_the_filters():
     names = "catch_warnings|simplefilter|filterwarnings|resetwarnings"
     pattern = re.compile(rf"^(?! *>>>).*({names})", re.MULTILINE)  # but in an example
     sources = sorted(Path(gc.__file__).parent.rglob("*.py"))
     found = [path.name for path in sources if pattern.search(path.read_text("utf-8"))]
-    assert found == ["mixture_fit.py"]
+    assert found == ["base.py"]
 
 
 def test_placement_is_scipys_without_its_warning():

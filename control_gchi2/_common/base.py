@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import html
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -62,6 +64,7 @@ class DataWarning(UserWarning):
 _collector: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar(
     "collector", default=None
 )
+_FILTER_LOCK = threading.Lock()
 
 
 @contextmanager
@@ -85,6 +88,16 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def temporary_filters() -> Iterator[Callable[..., None]]:
+    """Give ``ignore(message=, category=)``, which hides a warning within the block.
+
+    Warning filters belong to the process, so threads take turns in such blocks.
+    """
+    with _FILTER_LOCK, warnings.catch_warnings():
+        yield partial(warnings.filterwarnings, "ignore")
 
 
 def read_only(value: Any) -> Any:

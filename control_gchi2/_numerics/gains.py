@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, signal
 
-from .._common.base import Array, warn
+from .._common.base import Array, temporary_filters, warn
 from .._common.checks import LASTING, STABILITY_MARGIN
 from .linalg import (
     balanced,
@@ -138,7 +138,6 @@ _MAX_DOUBLINGS = 60  # 2^60 steps outlast any pole that differs from 1 in a floa
 _DOUBLING_RTOL = 1e-14  # some tens of round-offs
 # On the characteristic polynomial's coefficients, relative to the largest.
 _PLACEMENT_RTOL = 1e-6
-_CONDITIONING_RTOL = 1e-3  # the default of SciPy's place_poles
 # Singular values that deflation takes for round-off: of [A - pole I, -B], and of
 # the state part of its null space.
 _NULL_RCOND, _LEAST_EIGENVECTOR = 1e-12, 1e-11
@@ -332,22 +331,12 @@ def _checked_poles(poles: Any, n: int) -> Array:
     return wanted
 
 
-class _QuietTolerance(float):
-    """An `rtol` at which `place_poles` stops, but which it may miss in silence.
-
-    It warns of a miss if ``rtol > 0``, though the poles are placed all the same and
-    only their conditioning could improve. A plain zero would never stop early.
-    """
-
-    __array_ufunc__ = None  # so that ``change < rtol`` comes here too
-
-    def __gt__(self, other: float) -> bool:
-        return not isinstance(other, int) and float(self) > other
-
-
 def _robust_placement(A: Array, B: Array, poles: Array) -> Array:
-    rtol = _QuietTolerance(_CONDITIONING_RTOL)
-    return signal.place_poles(A, B, np.real_if_close(poles), rtol=rtol).gain_matrix
+    """K that gives A - BK the poles, with well-conditioned eigenvectors."""
+    with temporary_filters() as ignore:
+        # The poles are placed all the same; only their conditioning could improve.
+        ignore(message="Convergence was not reached")
+        return signal.place_poles(A, B, np.real_if_close(poles)).gain_matrix
 
 
 def _deflation(A: Array, B: Array, poles: Array) -> Array:

@@ -7,8 +7,6 @@ only the start.
 
 from __future__ import annotations
 
-import threading
-import warnings
 from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
@@ -17,7 +15,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 from scipy.stats import qmc
 
-from .._common.base import Array, count, warn
+from .._common.base import Array, count, temporary_filters, warn
 from .._common.progress import tick
 from .linalg import deviations, log_sum_exp, symmetric, whitening
 from .mixture import Mixture
@@ -373,7 +371,6 @@ _FINAL_POINTS = 100_000
 # Cycles of EM: to rank the start, to settle the best fit, and on the final points.
 _START_CYCLES, _SETTLE_CYCLES, _FINAL_CYCLES = 12, 30, 2
 _START_STEPS = 30  # of scikit-learn's EM
-_SKLEARN_LOCK = threading.Lock()
 _LEAST_SAMPLES = 0.75  # a mode that holds less has not even one sample of its own
 _POOR_TAIL = 3  # factor between the samples' tail and the fit's that earns a warning
 
@@ -505,11 +502,11 @@ def _clusters(x: Array, floor: Array, most: int, rng: np.random.Generator) -> Mi
     seed, best, least = int(rng.integers(2**32)), None, np.inf
     # scikit-learn's checks swap the process's warning filters, so two threads must not
     # be in it at once. It is imported here, since that takes a third of a second.
-    with _SKLEARN_LOCK, warnings.catch_warnings():
+    with temporary_filters() as ignore:
         from sklearn.exceptions import ConvergenceWarning
         from sklearn.mixture import GaussianMixture
 
-        warnings.simplefilter("ignore", ConvergenceWarning)  # a start need not converge
+        ignore(category=ConvergenceWarning)  # a start need not converge
         for m in range(1, most + 1):
             model = GaussianMixture(m, max_iter=_START_STEPS, random_state=seed).fit(x)
             if (bic := model.bic(x)) < least or best is None:
