@@ -1,4 +1,9 @@
-"""Densities of a residual that are quick to find, and close enough to draw."""
+"""Plots of a noise or a residual r against samples: its density, and the tail of z.
+
+    z = (r - mean)' inv(cov) (r - mean)
+
+A residual's density is drawn from a sketch: a small mixture, close enough for the eye.
+"""
 
 from __future__ import annotations
 
@@ -24,80 +29,15 @@ from ._core.residual import merged_mixture
 from ._numerics.linalg import square_root, whitening
 from ._numerics.series import Series, Terms, fourier_density
 
-# The longest terms shape the tails. The others count as Gaussian, as do those that
-# reach less far than this, in deviations.
+# A sketch keeps the `_TERMS` largest terms of a residual, which shape its tails. The
+# others count as Gaussian, as do those that reach less than `_FAINT` deviations.
 _TERMS, _FAINT = 40, 0.1
 _MODES = 64, 200  # of a sketch, at least and at most
-_WORK = 25_000  # its modes x the terms' modes, about a second
-
-
-def joint_sketch(distribution: ResidualDistribution) -> GMMNoise:
-    """A small mixture that keeps the far tails."""
-    return _merged(distribution._series, distribution.mean, distribution._colouring)
-
-
-def marginal_sketch(distribution: ResidualDistribution, i: int, x: Array) -> Array:
-    """The density of one output, which must have some noise."""
-    mean, std = distribution.mean[i], distribution.cov[i, i] ** 0.5
-    series = _along(
-        distribution._series, distribution._white @ distribution.cov[i] / std
-    )
-    density = fourier_density(series, (x - mean) / std)
-    if density is None:
-        density = _merged(series, np.zeros(1), np.eye(1)).pdf((x - mean) / std)
-    return density / std
-
-
-def _merged(series: Series, mean: Array, colouring: Array) -> GMMNoise:
-    reaches = sorted(reach for group in series.groups for reach in group.reach)
-    series = series.fold(max([_FAINT, *reaches[:-_TERMS]]))[0]
-    modes = int(np.clip(_WORK / max(series.size(), 1), *_MODES))
-    return from_mixture(merged_mixture(series, mean, colouring, modes))
-
-
-def _along(series: Series, direction: Array) -> Series:
-    """A series' component along a unit vector."""
-    row, groups = direction[None], []
-    for group in series.groups:
-        means, variances = (each[:, :, 0].T for each in group.project(row))
-        radii = np.sqrt(means**2 + variances)
-        moments = means[:, :, None], variances[:, :, None, None]
-        groups.append(Terms(group.weights, *moments, radii, radii.max(axis=1)))
-    return Series(row @ series.mean, row @ series.cov @ row.T, tuple(groups)).tidy()
-
-
-# MERGED: Densities and tails of noises and residuals, against samples.
-
-
+_WORK = 25_000  # a sketch's modes x the terms' modes; takes about a second
 # Relative errors of a rate that the eye cannot see, on a log axis and on a linear one.
 _LOG_RTOL, _LINEAR_RTOL = 2e-2, 5e-3
-_WIDE = 30  # times the table's range of z, from which that axis is logarithmic
+_WIDE = 30  # the z axis is logarithmic from this many times the table's range
 _DECADES = 4, 60  # of density that the colours span, at least and at most
-
-
-def _inputs(
-    distribution: Any, samples: ArrayLike | None
-) -> tuple[Any, list[str], Array | None]:
-    """What to draw, the signals' names, and the checked samples."""
-    if isinstance(distribution, FilteredNoise):
-        distribution = as_mixture(distribution)
-    if isinstance(distribution, ResidualDistribution):
-        outputs = model_of(distribution.observer).plant.outputs
-        names = [f"residual {y}" for y in outputs]
-        samples, _ = read_samples(samples, outputs)
-    else:
-        source = "GMMNoise(...) or residual_distribution(observer)"
-        checks.instance(distribution, GMMNoise, "distribution", source)
-        samples, labels = read_samples(samples)
-        given = labels or [f"noise[{i}]" for i in range(distribution.dim)]
-        names = [str(name) for name in given]
-    data = None if samples is None else checked_samples(samples)
-    if data is not None and data.shape[1] != len(distribution.mean):
-        raise ValueError(
-            f"samples has {data.shape[1]} dimensions but the distribution has "
-            f"{len(distribution.mean)}; pass samples x dimensions"
-        )
-    return distribution, names, data
 
 
 def density_plot(
@@ -136,7 +76,7 @@ def density_plot(
     >>> [line.get_label() for line in plot.lines[0, 0]]
     ['mixture', 'Gaussian']
     """
-    distribution, names, data = _inputs(distribution, samples)
+    distribution, names, data = _checked_arguments(distribution, samples)
     axes = grid_for(ax, len(names))
     for i, panel in enumerate(axes):
         _draw_density(panel, distribution, i, None if data is None else data[:, i], log)
@@ -154,6 +94,7 @@ def density_plot(
 def _draw_density(
     panel: Any, distribution: Any, i: int, values: Array | None, log: bool
 ) -> None:
+    """Draw signal i's density, the Gaussian's, and a histogram of any `values`."""
     mean, std = distribution.mean[i], distribution.cov[i, i] ** 0.5 or 1.0
     low, high = mean + std * (7 if log else 4) * np.array([-1, 1])
     floor = 1e-6 / std
@@ -178,7 +119,7 @@ def _draw_density(
 
 
 def _marginal(distribution: Any, i: int, x: Array) -> tuple[Array, Array]:
-    """One signal's density, and where its point masses are."""
+    """Signal i's density at x, and the positions of its point masses."""
     if isinstance(distribution, GMMNoise):
         marginal = distribution.transform(np.eye(distribution.dim)[[i]])
         if marginal.n_modes > 1000:
@@ -188,7 +129,13 @@ def _marginal(distribution: Any, i: int, x: Array) -> tuple[Array, Array]:
         return distribution.pdf(x), np.empty(0)
     if distribution.cov[i, i] == 0:
         return np.zeros(len(x)), distribution.mean[[i]]
-    return marginal_sketch(distribution, i, x), np.empty(0)
+    mean, std = distribution.mean[i], distribution.cov[i, i] ** 0.5
+    direction = distribution._white @ distribution.cov[i] / std
+    series = _project(distribution._series, direction)
+    density = fourier_density(series, (x - mean) / std)
+    if density is None:
+        density = _sketch(series, np.zeros(1), np.eye(1)).pdf((x - mean) / std)
+    return density / std, np.empty(0)
 
 
 def _bins(values: Array, low: float, high: float) -> Array:
@@ -244,8 +191,9 @@ def statistic_plot(
     >>> plot.legend.get_texts()[-1].get_text()
     'its rate, 0.016'
     """
-    distribution, _, data = _inputs(distribution, samples)
-    white, rtol = whitening(distribution.cov).matrix, _LOG_RTOL if log else _LINEAR_RTOL
+    distribution, _, data = _checked_arguments(distribution, samples)
+    white = whitening(distribution.cov).matrix
+    rtol = _LOG_RTOL if log else _LINEAR_RTOL
 
     def rate(x: Any) -> Any:
         return false_alarm_rate(distribution, x, rtol=rtol).value
@@ -260,7 +208,8 @@ def statistic_plot(
         end *= 1.4
     # On a linear axis, a table that is far off would hide in the frame.
     wide = end > _WIDE * stats.chi2.isf(least, len(white))
-    start, points = len(white) / 10 * wide, 100 if len(white) <= 3 else 25
+    start = len(white) / 10 if wide else 0.0
+    points = 100 if len(white) <= 3 else 25
     x, fine = (
         np.geomspace(start, end, n) if wide else end * np.linspace(0, 1, n)[1:] ** 2
         for n in (points, 600)
@@ -271,7 +220,7 @@ def statistic_plot(
         z = np.sort((((data - distribution.mean) @ white.T) ** 2).sum(axis=1))
         counted = 1 - np.searchsorted(z, x, side="right") / len(z)
         curves["samples"] = x, counted, {"color": "0.75", "linewidth": 5}
-    if log:  # rates past a noise's bound are dear, and lie under the frame
+    if log:  # rates past a noise's bound are costly, and lie under the frame
         x = x[: bisect_left(x, True, key=lambda level: rate(level) < least) + 1]
     curves["mixture"] = x, rate(x), {"color": "C0"}
     table = stats.chi2.sf(fine, len(white))
@@ -281,14 +230,11 @@ def statistic_plot(
         shown = np.where(tail > 0, tail, np.nan) if log else 1 - tail
         panel.plot(levels, shown, label=label, **style)
     if threshold is not None:
-        panel.axvline(
-            threshold, color="k", linestyle=":", linewidth=1, label="threshold"
-        )
+        panel.axvline(threshold, color="k", ls=":", lw=1, label="threshold")
         if reached and log:
             panel.plot(threshold, reached, "ko", ms=4, label=f"its rate, {reached:.2g}")
-    name_axes(
-        panel, "threshold on z", "false-alarm rate" if log else "P(z ≤ threshold)"
-    )
+    quantity = "false-alarm rate" if log else "P(z ≤ threshold)"
+    name_axes(panel, "threshold on z", quantity)
     panel.set(xscale="log" if wide else "linear", xlim=(start, end))
     if log:
         panel.set(yscale="log", ylim=(least, 1))
@@ -335,7 +281,7 @@ def ellipse_plot(
     >>> [line.get_label() for line in plot.lines[0, 0]]
     ['z = 30', 'samples that alarm']
     """
-    distribution, names, data = _inputs(distribution, samples)
+    distribution, names, data = _checked_arguments(distribution, samples)
     mean, cov = distribution.mean, distribution.cov
     white = whitening(cov).matrix
     radius = checks.positive(threshold, "threshold") ** 0.5
@@ -347,7 +293,7 @@ def ellipse_plot(
     (panel,) = axes = axes_for(ax)
     span = np.sqrt(cov.diagonal()) * max(1.35 * radius, 3)
     if isinstance(distribution, ResidualDistribution):
-        distribution = joint_sketch(distribution)
+        distribution = _sketch(distribution._series, mean, distribution._colouring)
     corner = np.linalg.norm(span * [[1, 1], [1, -1]] @ white.T, axis=1).max()
     _shade(panel, distribution, radius, min(corner, 4 * max(radius, 3)))
     angles = np.linspace(0, 2 * np.pi, 200)
@@ -364,7 +310,7 @@ def ellipse_plot(
 
 
 def _shade(panel: Any, noise: GMMNoise, radius: float, reach: float) -> None:
-    """The density out to `reach` deviations, in colours that last past `radius`."""
+    """Shade the density out to `reach` deviations, with colours down past `radius`."""
     # Outliers lie along rays, which a polar grid follows however thin they are.
     radii = radius / 4 * np.sinh(np.linspace(0, np.arcsinh(4 * reach / radius), 160))
     angles = np.linspace(0, 2 * np.pi, 721)
@@ -380,3 +326,47 @@ def _shade(panel: Any, noise: GMMNoise, radius: float, reach: float) -> None:
     shades = colormaps["Blues"](np.linspace(0.15, 1, len(levels) - 1))
     filled = panel.contourf(*points.T, logs.T, levels, colors=shades)
     name_axes(panel.figure.colorbar(filled, ax=panel).ax, y="log10 density")
+
+
+def _checked_arguments(
+    distribution: Any, samples: ArrayLike | None
+) -> tuple[Any, list[str], Array | None]:
+    """The distribution to draw, its signals' names, and the (n, d) samples or None."""
+    if isinstance(distribution, FilteredNoise):
+        distribution = as_mixture(distribution)
+    if isinstance(distribution, ResidualDistribution):
+        outputs = model_of(distribution.observer).plant.outputs
+        names = [f"residual {y}" for y in outputs]
+        samples, _ = read_samples(samples, outputs)
+    else:
+        source = "GMMNoise(...) or residual_distribution(observer)"
+        checks.instance(distribution, GMMNoise, "distribution", source)
+        samples, labels = read_samples(samples)
+        given = labels or [f"noise[{i}]" for i in range(distribution.dim)]
+        names = [str(name) for name in given]
+    data = None if samples is None else checked_samples(samples)
+    if data is not None and data.shape[1] != len(distribution.mean):
+        raise ValueError(
+            f"samples has {data.shape[1]} dimensions but the distribution has "
+            f"{len(distribution.mean)}; pass samples x dimensions"
+        )
+    return distribution, names, data
+
+
+def _sketch(series: Series, mean: Array, colouring: Array) -> GMMNoise:
+    """A small mixture for mean + colouring @ series, which keeps the far tails."""
+    reaches = sorted(reach for group in series.groups for reach in group.reach)
+    series = series.fold(max([_FAINT, *reaches[:-_TERMS]]))[0]
+    modes = int(np.clip(_WORK / max(series.size(), 1), *_MODES))
+    return from_mixture(merged_mixture(series, mean, colouring, modes))
+
+
+def _project(series: Series, direction: Array) -> Series:
+    """The scalar series of the component along a unit vector."""
+    row, groups = direction[None], []
+    for group in series.groups:
+        means, variances = (each[:, :, 0].T for each in group.project(row))
+        radii = np.sqrt(means**2 + variances)
+        moments = means[:, :, None], variances[:, :, None, None]
+        groups.append(Terms(group.weights, *moments, radii, radii.max(axis=1)))
+    return Series(row @ series.mean, row @ series.cov @ row.T, tuple(groups)).tidy()

@@ -12,7 +12,7 @@ from matplotlib.text import Text
 from scipy import integrate, stats
 
 import control_gchi2 as gc
-from control_gchi2._plots import joint_sketch
+from control_gchi2._plots import _sketch
 
 SYS = plant(0.5 * np.eye(2), np.eye(2), dt=0.25, outputs=["flow", "cost $_$"])
 DETECTOR = SYS.tune_detector(
@@ -247,7 +247,8 @@ def test_the_colours_reach_a_rare_ellipse():
     points = ax.collections[0].get_paths()[0].vertices - RESIDUAL.mean
     z = (points @ np.linalg.inv(RESIDUAL.cov) * points).sum(axis=1)
     assert threshold < z.max() < 2 * threshold
-    sketched = gc.false_alarm_rate(joint_sketch(RESIDUAL), threshold)
+    sketch = _sketch(RESIDUAL._series, RESIDUAL.mean, RESIDUAL._colouring)
+    sketched = gc.false_alarm_rate(sketch, threshold)
     assert sketched.value == pytest.approx(1e-9, rel=0.2)
 
 

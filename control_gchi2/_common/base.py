@@ -1,4 +1,4 @@
-"""Types, warnings and the immutable base class that every stage shares."""
+"""Array types, warnings, the immutable base class, and printed tables."""
 
 from __future__ import annotations
 
@@ -61,16 +61,15 @@ class DataWarning(UserWarning):
     """
 
 
-_collector: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar(
-    "collector", default=None
-)
+_Raised: TypeAlias = list[tuple[str, type[Warning]]]
+_collector: ContextVar[_Raised | None] = ContextVar("collector", default=None)
 _FILTER_LOCK = threading.Lock()
 
 
 @contextmanager
-def collected_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
-    """Gather this package's warnings in a list; safe in threads, unlike a filter."""
-    raised: list[tuple[str, type[Warning]]] = []
+def collected_warnings() -> Iterator[_Raised]:
+    """Divert `warn` to a list of (message, category), in this thread alone."""
+    raised: _Raised = []
     token = _collector.set(raised)
     try:
         yield raised
@@ -101,7 +100,7 @@ def temporary_filters() -> Iterator[Callable[..., None]]:
 
 
 def read_only(value: Any) -> Any:
-    """Lock the arrays in a value that the caller owns, and give it back."""
+    """Lock an array, or those in nested tuples, in place; return the value."""
     for item in value if isinstance(value, tuple) else (value,):
         if isinstance(item, np.ndarray):
             item.setflags(write=False)
@@ -150,13 +149,13 @@ class Summary(str):
         rows: Sequence[Sequence[str]],
         lines: Sequence[str],
     ) -> Summary:
-        """From the cells, and the same laid out as lines of text."""
-        made = cls("\n".join([caption, *lines]))
-        made.caption, made.header, made.rows = caption, header, rows
-        return made
+        """Build one from its cells, and their layout as `lines` of plain text."""
+        printout = cls("\n".join([caption, *lines]))
+        printout.caption, printout.header, printout.rows = caption, header, rows
+        return printout
 
     def html(self) -> str:
-        """With every cell escaped, and hidden from MathJax."""
+        """The HTML table, with every cell escaped and hidden from MathJax."""
 
         def cell(tag: str, text: str) -> str:
             return f"<{tag} {_CELL_STYLE}>{html.escape(text)}</{tag}>"

@@ -1,4 +1,4 @@
-"""What all plots share: axes, text, time, thinning long records, the return value."""
+"""What all plots share: axes, legends, literal text, the time axis and thinning."""
 
 from __future__ import annotations
 
@@ -16,19 +16,19 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from .base import Array
 
-# With these, `plain` text shows as it was written, whatever the user's settings.
+# With these options, `plain` text shows as written, whatever the user's settings.
 AS_TEXT: dict[str, Any] = {"usetex": False, "parse_math": True}
 
-_COLUMNS = 1500  # of pixels, to which `envelope` thins a record
+_COLUMNS = 1500  # pixel columns to which `envelope` thins a record
 _MATH = re.compile(r"(?<!\\)\$|\\[^$]")  # a $ or \ that `plain` did not escape
-_IN_A_COLUMN = 12  # entries of a legend
-# Units of a log's time, by its usual step over the plant's dt. Stamps that name no unit
-# stay as they are. The others become seconds, whether dt is in minutes or in hours.
+_LEGEND_ROWS = 12  # entries in one column of a legend
+# The unit of a log's time, by the ratio of its step to the plant's dt. Bare numbers are
+# drawn as given. Stamps with a unit become seconds, even if dt is in minutes or hours.
 _STEP_UNITS = {1e3: "ms", 1e6: "µs", 1e9: "ns"} | dict.fromkeys(
     [1e-9, 1e-6, 1e-3, 60, 3600, 86400], "s"
 )
-_STEP_SLACK = 0.3  # of such a ratio
-_OWN_STEPS = 0.5, 8  # ratios that jitter and lost rows leave in the unit of dt
+_STEP_SLACK = 0.3  # relative tolerance on that ratio
+_SAME_UNIT = 0.5, 8  # ratios that jitter or lost rows explain, in the unit of dt
 
 
 def axes_for(
@@ -54,7 +54,7 @@ def axes_for(
 
 
 def grid_for(ax: Any, panels: int) -> Array:
-    """The same for panels that share no axis, which go side by side if many."""
+    """The user's axes as a flat array, or new unlinked panels: a grid if over three."""
     if ax is not None or panels <= 3:
         return axes_for(ax, panels, heights=[1.7] * panels, sharex=False)
     columns = min(math.ceil(panels**0.5), 5)
@@ -81,19 +81,13 @@ def finish(
     if title is not None or not axes[0].get_title():
         axes[0].set_title(plain(default if title is None else title), **AS_TEXT)
     for ax in axes:
-        _add_legend(ax, legend)
-    return ct.ControlPlot(
-        lines, axes[:, None], axes[0].figure, legend=axes[-1].get_legend()
-    )
-
-
-def _add_legend(ax: Any, place: str) -> None:
-    if labels := ax.get_legend_handles_labels()[1]:
-        columns = math.ceil(len(labels) / _IN_A_COLUMN)
-        legend = ax.legend(fontsize="small", loc=place, ncols=columns)
-        for text in legend.get_texts():
-            if not _MATH.search(label := text.get_text()):  # else it is the user's own
-                text.set(text=label[1:] if label[:2] == " _" else label, **AS_TEXT)
+        if labels := ax.get_legend_handles_labels()[1]:
+            columns = math.ceil(len(labels) / _LEGEND_ROWS)
+            for text in ax.legend(fontsize="small", loc=legend, ncols=columns).texts:
+                if not _MATH.search(label := text.get_text()):  # else the user's maths
+                    text.set(text=label[1:] if label[:2] == " _" else label, **AS_TEXT)
+    last_legend = axes[-1].get_legend()
+    return ct.ControlPlot(lines, axes[:, None], axes[0].figure, legend=last_legend)
 
 
 def plain(label: object) -> str:
@@ -102,7 +96,7 @@ def plain(label: object) -> str:
 
 
 def entry(label: object) -> str:
-    """A name for a legend, which would leave it out if it began with an underscore."""
+    """A legend label, padded since Matplotlib skips those that start with "_"."""
     return re.sub("^_", " _", plain(label))
 
 
@@ -125,14 +119,17 @@ class TimeAxis(NamedTuple):
 
     @classmethod
     def of_numbers(cls, time: Array, period: float | None, timed: bool) -> TimeAxis:
-        """Name their unit, if it can be told. `timed` says that they are seconds."""
+        """A numeric axis, with its unit inferred from the sample `period` if possible.
+
+        `timed` says that the times are known to be seconds.
+        """
         steps = np.diff(time) if len(time) > 1 else np.array([period or 1.0])
         if period is None:
             counted = np.median(steps) == 1 and not (time % 1).any()
             return cls("Time [s]" if timed else "Time [samples]" if counted else "Time")
         # Stamps that come in bursts keep to the period on average only.
         for ratio in np.median(steps) / period, steps.mean() / period:
-            if _OWN_STEPS[0] <= ratio <= _OWN_STEPS[1]:
+            if _SAME_UNIT[0] <= ratio <= _SAME_UNIT[1]:
                 return cls("Time [s]")
             for usual, unit in _STEP_UNITS.items():
                 if abs(ratio / usual - 1) < _STEP_SLACK:
@@ -143,18 +140,18 @@ class TimeAxis(NamedTuple):
     def of_dates(
         cls, time: Array, first: np.datetime64, zone: dt.tzinfo | None
     ) -> TimeAxis:
-        """For times in seconds, given the date of the first."""
+        """A date axis for times in seconds, where `first` is the date of time[0]."""
         origin = first - np.timedelta64(round(time[0] * 1e6), "us")
         return cls("Time" if zone is None else f"Time ({zone})", origin, zone)
 
     def places(self, time: Any) -> Any:
-        """Where these times lie on the axis."""
+        """Matplotlib's x coordinates of these times."""
         if self.origin is None:
             return time
         return mdates.date2num(self.origin) + time / mdates.SEC_PER_DAY
 
     def mark(self, axes: Sequence[Any] | Array) -> None:
-        """Give panels that lie above each other their ticks, and the last the label."""
+        """Label the lowest of stacked panels, and give all of them any date ticks."""
         name_axes(axes[-1], self.label)
         if self.origin is None:
             return

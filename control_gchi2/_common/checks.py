@@ -1,4 +1,4 @@
-"""Checks of user input, made once at the public edge."""
+"""Checks of user input, made once at the public edge, and the limits on sizes."""
 
 from __future__ import annotations
 
@@ -7,11 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.linalg import symmetric
-from . import checks
 from .base import Array, count
 
-# Wide enough for float32 arithmetic, measured against each entry's own scale.
+# The largest problems that the package accepts.
+MAX_STATES = 2_000
+MAX_OUTPUTS = 100  # under non-Gaussian noise; Gaussian noise has no such limit
+MAX_FITTED_SIGNALS = 1_000  # the time goes with their cube: minutes at this many
+MAX_MODES = 10_000  # of one independent noise that drives a plant
+MAX_HORIZON = 1_000_000  # lags that are kept as separate terms
+MAX_FLOATS = 30_000_000  # in an explicit mixture or expansion, 240 MB
+MAX_RECORD = 500_000_000  # values drawn at once: 4 GB, and a few times that on the way
+MAX_WINDOW = 10_000_000  # samples; 80 MB, which every call of a monitor copies
+MAX_SWEEP_CELLS = 500_000  # at a millisecond and some kilobytes each, if not far more
+MAX_FILE_BYTES = 1_000_000_000  # holds `MAX_FLOATS` numbers at up to 26 characters each
+
+# A pole this close to the unit circle never settles, whichever side it is on.
+STABILITY_MARGIN = 1e-10
+# The modulus from which a computed pole or zero counts as not decaying. A double one
+# at 1 is computed to about this accuracy.
+LASTING = 1 - 1e-7
+# Tolerance on a covariance, relative to each entry's scale; wide enough for float32.
 _ROUND_OFF = 1e-6
 
 
@@ -23,12 +38,13 @@ def real_array(value: Any, name: str, *, missing: bool = False) -> Array:
     """
     if value is None:
         raise TypeError(f"{name} is None; pass real numbers")
-    if isinstance(value, range) and value[checks.MAX_RECORD :]:
+    if isinstance(value, range) and value[MAX_RECORD:]:
         raise ValueError(
-            f"{name} is {value}, past the limit of {checks.MAX_RECORD:,} values; shorten it"
+            f"{name} is {value}, past the limit of {MAX_RECORD:,} values; shorten it"
         )
+    nested = isinstance(value, list | tuple)
     try:
-        array = np.asarray(_filled(value) if isinstance(value, list | tuple) else value)
+        array = np.asarray(_masks_to_nan(value) if nested else value)
     except ValueError:
         raise ValueError(
             f"{name} has rows of different lengths; pass a rectangular array"
@@ -53,7 +69,7 @@ def real_array(value: Any, name: str, *, missing: bool = False) -> Array:
     return array
 
 
-def _filled(items: Any) -> Any:
+def _masks_to_nan(items: Any) -> Any:
     """Nested lists with NaN for masked values, whose masks `asarray` would drop."""
     if isinstance(items, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(items), np.nan, items.data)
@@ -61,11 +77,12 @@ def _filled(items: Any) -> Any:
         issubclass(kind, list | tuple | np.ma.MaskedArray)
         for kind in set(map(type, items))
     ):
-        return [_filled(item) for item in items]
+        return [_masks_to_nan(item) for item in items]
     return items
 
 
 def _from_objects(array: Array, name: str) -> Array:
+    """Convert an object array to numbers; None, masked and pandas' NA become NaN."""
     values = []
     for item in array.flat:
         if isinstance(item, str | bytes):
@@ -112,7 +129,7 @@ def probability(value: Any, name: str) -> float:
 
 
 def probabilities(value: Any, name: str) -> Array:
-    """Check for any number of probabilities, and give them flat."""
+    """Check for any number of probabilities, and return them as a flat array."""
     return np.array([probability(item, name) for item in real_array(value, name).flat])
 
 
@@ -129,7 +146,7 @@ def integer(value: Any, name: str, minimum: int = 1) -> int:
 
 
 def vector(value: Any, name: str, size: int, of: str) -> Array:
-    """Check for one value for each of `size` things, called `of`."""
+    """Check for `size` values, one for each of the things that `of` names."""
     array = real_array(value, name)
     if array.size != size or sum(n > 1 for n in array.shape) > 1:
         raise ValueError(
@@ -173,28 +190,28 @@ def time_rows(value: Any, size: int, argument: str, *, missing: bool = True) -> 
 
 
 def covariances(array: Array, name: str) -> Array:
-    """Check a stack of covariances, and remove their round-off asymmetry."""
+    """Check that (m, d, d) covariances are symmetric semidefinite; clear round-off."""
     variances = np.einsum("...ii->...i", array)
     # A variance lost in the round-off of its neighbours has no scale of its own.
     largest = np.abs(variances).max(axis=-1, keepdims=True)
     scale = np.sqrt(np.where(variances > 0, variances, 1e-8 * largest + 1e-10))
     outer = scale[..., :, None] * scale[..., None, :]
-    noise = 1e-15 * largest[..., None]
-    if (np.abs(array - array.swapaxes(-1, -2)) > _ROUND_OFF * outer + noise).any():
+    round_off = 1e-15 * largest[..., None]
+    if (np.abs(array - array.swapaxes(-1, -2)) > _ROUND_OFF * outer + round_off).any():
         raise ValueError(
             f"{name} is not symmetric; pass a covariance, not a square root of one"
         )
-    array = symmetric(array)
+    array = (array + array.swapaxes(-1, -2)) / 2
     values = np.linalg.eigvalsh(array / outer)[..., 0]
     for index in np.flatnonzero(values < -_ROUND_OFF):
         lowest = np.linalg.eigvalsh(array[index])[0]
         tiny = variances[index] < 1e-14 * largest[index]
-        rest = (array[index] / outer[index])[np.ix_(~tiny, ~tiny)]
+        others = (array[index] / outer[index])[np.ix_(~tiny, ~tiny)]
         # Accept only rows that are round-off throughout, and clear them.
         if not (
             tiny.any()
             and np.abs(array[index][tiny]).max() < 1e-14 * largest[index, 0]
-            and np.linalg.eigvalsh(rest)[0] > -_ROUND_OFF
+            and np.linalg.eigvalsh(others)[0] > -_ROUND_OFF
         ):
             mode = f" (mode {index})" if len(array) > 1 else ""
             raise ValueError(
@@ -215,27 +232,8 @@ def instance(value: Any, kind: type, name: str, source: str) -> None:
         )
 
 
-# The largest problems that the package accepts.
-
-MAX_STATES = 2_000
-MAX_OUTPUTS = 100  # under non-Gaussian noise; Gaussian noise has no such limit
-MAX_FITTED_SIGNALS = 1_000  # the time goes with their cube: minutes at this many
-MAX_MODES = 10_000  # of one independent noise that drives a plant
-MAX_HORIZON = 1_000_000  # steps of the past that are held apart
-MAX_FLOATS = 30_000_000  # in an explicit mixture or expansion, 240 MB
-MAX_RECORD = 500_000_000  # values drawn at once: 4 GB, and a few times that on the way
-MAX_WINDOW = 10_000_000  # samples; 80 MB, which every call of a monitor copies
-MAX_SWEEP_CELLS = 500_000  # at a millisecond and some kilobytes each, if not far more
-MAX_FILE_BYTES = 1_000_000_000  # holds `MAX_FLOATS` numbers at up to 26 characters each
-# A pole this close to the unit circle never settles, whichever side it is on.
-STABILITY_MARGIN = 1e-10
-# The modulus from which a computed pole or zero counts as not decaying. A double one
-# at 1 is computed to about this accuracy.
-LASTING = 1 - 1e-7
-
-
 def within_limit(number: int, limit: int, noun: str, owner: str, fix: str) -> None:
-    """Refuse a size past its limit."""
+    """Refuse a size past its limit: "<owner> has <number> <noun>s, ...; <fix>"."""
     if number > limit:
         raise ValueError(
             f"{owner} has {count(number, noun)}, past the limit of {limit:,}; {fix}"
@@ -244,9 +242,8 @@ def within_limit(number: int, limit: int, noun: str, owner: str, fix: str) -> No
 
 def record_size(samples: int, signals: int, argument: str) -> None:
     """Refuse to draw more samples than fit in `MAX_RECORD`."""
-    fix = (
-        f"that is {MAX_RECORD:,} values in {count(signals, 'signal')}, so work in parts"
-    )
+    width = count(signals, "signal")
+    fix = f"that is {MAX_RECORD:,} values in {width}, so work in parts"
     within_limit(samples, MAX_RECORD // max(signals, 1), "sample", argument, fix)
 
 

@@ -1,4 +1,4 @@
-"""A computed number together with its accuracy."""
+"""A computed number with its error bar, value ± error, and interval arithmetic."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ class Estimate(Immutable):
     ``+``, ``-``, ``*``, ``/``, ``abs`` and rounding to some digits give an `Estimate`.
     Two estimates combine by interval arithmetic, which allows for any dependence
     between them. Division by an interval that reaches zero gives an infinite limit
-    and error. Rounding adds what it moves the value to the error. ``**``, ``//``,
+    and error. Rounding adds its change of the value to the error. ``**``, ``//``,
     ``int`` and ``round`` without digits give plain numbers.
 
     With a time span, a complex number or a pandas object, or with a NumPy object on
@@ -90,16 +90,12 @@ class Estimate(Immutable):
         method: str,
         interval: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> None:
-        centre, width = _own(value), _own(error)
+        centre, width = _frozen_copy(value), _frozen_copy(error)
         if interval is None:
             floor = np.where(centre < 0, -np.inf, 0)
             interval = np.maximum(centre - width, floor), centre + width
-        self._set(
-            value=centre,
-            error=width,
-            method=method,
-            interval=(_own(interval[0]), _own(interval[1])),
-        )
+        limits = _frozen_copy(interval[0]), _frozen_copy(interval[1])
+        self._set(value=centre, error=width, method=method, interval=limits)
 
     def __float__(self) -> float:
         if np.size(self.value) != 1:
@@ -199,16 +195,16 @@ class Estimate(Immutable):
         lopsided = min(self.value - low, high - self.value) < 0.8 * self.error
         one_sided = self.error == np.inf and (low > 0 or high < 0)
         if one_sided or (lopsided and self.error * 0.8 < size * 1e6):
-            limits = f"[{_digits(low, 3)}, {_digits(high, 3)}]"
-            return f"{_digits(self.value, 3)} in {limits} ({self.method})"
+            limits = f"[{_rounded(low, 3)}, {_rounded(high, 3)}]"
+            return f"{_rounded(self.value, 3)} in {limits} ({self.method})"
         ratio = size / self.error if 0 < self.error < np.inf else 1e7
         digits = int(np.clip(np.log10(max(ratio, 1)) + 2, 2, 7))
-        value, error = _digits(self.value, digits), _digits(self.error, 2)
+        value, error = _rounded(self.value, digits), _rounded(self.error, 2)
         return f"{value} ± {error} ({self.method})"
 
 
-def _digits(number: float, digits: int) -> str:
-    """Rounded to so many digits, but written 1000 rather than 1e+03."""
+def _rounded(number: float, digits: int) -> str:
+    """Round to so many significant digits, but write 1000 rather than 1e+03."""
     return f"{float(f'{number:.{digits}g}'):.{max(digits, 6)}g}"
 
 
@@ -225,17 +221,14 @@ def _methods(estimates: Sequence[Estimate]) -> str:
     return ", ".join(dict.fromkeys(names))
 
 
-def _value(operand: Any) -> Any:
-    return operand.value if isinstance(operand, Estimate) else operand
-
-
 def _on_values(operation: _Operator, left: Any, right: Any) -> Any:
     """Apply an operator without the error bars, if both sides are numeric."""
     for operand in left, right:
         known = isinstance(operand, Number | timedelta | list | tuple)
         if not (known or hasattr(operand, "__array__")):
             return NotImplemented
-    return operation(_value(left), _value(right))
+    left, right = (x.value if isinstance(x, Estimate) else x for x in (left, right))
+    return operation(left, right)
 
 
 def _as_estimate(operand: Any) -> Estimate | None:
@@ -258,7 +251,7 @@ def _calculate(operation: _Operator, left: Any, right: Any) -> Any:
     estimates = [side for side in (left, right) if isinstance(side, Estimate)]
     with np.errstate(all="ignore"):
         value = operation(np.asarray(a.value), b.value)
-        low, high = _limits(operation, a, b)
+        low, high = _interval(operation, a, b)
         low, high = (np.where(np.isnan(end), value, end) for end in (low, high))
         error = np.maximum(_distance(low, value), _distance(high, value))
         # A linear map carries the error exactly, even where the limits round it away.
@@ -271,7 +264,7 @@ def _calculate(operation: _Operator, left: Any, right: Any) -> Any:
     return Estimate(value, error, _methods(estimates), (low, high))
 
 
-def _limits(operation: _Operator, a: Estimate, b: Estimate) -> tuple[Array, Array]:
+def _interval(operation: _Operator, a: Estimate, b: Estimate) -> tuple[Array, Array]:
     """The least and greatest result over two intervals."""
     low, high = map(np.asarray, b.interval)
     if operation is operator.truediv:
@@ -292,6 +285,6 @@ def _distance(a: ArrayLike, b: ArrayLike) -> Array:
         return np.where(np.equal(a, b), 0, np.abs(np.subtract(a, b)))
 
 
-def _own(value: ArrayLike) -> Any:
+def _frozen_copy(value: ArrayLike) -> Any:
     array = np.array(value, dtype=float)
     return read_only(array) if array.ndim else float(array)

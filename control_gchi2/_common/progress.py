@@ -1,7 +1,8 @@
 """One progress bar for each long call, however deep the work lies.
 
-A public function opens it. A thread keeps its clock going, so no code needs to report
-for the bar to show. Loops that know their progress add it by `counted` or `tick`.
+A public function opens the bar, and a thread keeps its clock going, so it shows even
+if no code reports. Loops report by `counted` or `tick`. `parallel_map` counts the jobs
+of joblib's workers, and brings their warnings back.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ from .base import collected_warnings, warn
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_QUIET_SECONDS = 2.0  # that a call may last before its bar shows unasked
+_QUIET_SECONDS = 2.0  # a call may last this long before its bar shows unasked
 _REDRAW_SECONDS = 0.2
 
 
@@ -34,8 +35,8 @@ class _Count(NamedTuple):
     total: int | None = None
 
 
-class _Line(tqdm):
-    """Plain text, which Jupyter shows without widgets."""
+class _TextBar(tqdm):
+    """A tqdm bar in plain text, which Jupyter shows without widgets."""
 
     monitor_interval = 0  # no further thread, which would outlive the call
 
@@ -61,12 +62,10 @@ class _Bar:
         if self._delay and self._ended.wait(self._delay):
             return
         # A bar that was asked for stays. A stream that fails is no reason to stop.
-        stream, stays = self._stream, not self._delay
+        stream, name, stays = self._stream, self._name, not self._delay
         with (
             suppress(OSError, ValueError),
-            _Line(
-                desc=self._name, bar_format="{desc}", file=stream, leave=stays
-            ) as line,
+            _TextBar(desc=name, bar_format="{desc}", file=stream, leave=stays) as line,
         ):
             while True:
                 ended = self._ended.is_set()
@@ -132,10 +131,10 @@ def counted(items: Collection[T], unit: str) -> Iterator[T]:
     bar = _bar.get(None)
     if bar is None or bar.in_loop or len(items) < 2:
         return iter(items)
-    return _counting(bar, items, unit)
+    return _count_items(bar, items, unit)
 
 
-def _counting(bar: _Bar, items: Collection[T], unit: str) -> Iterator[T]:
+def _count_items(bar: _Bar, items: Collection[T], unit: str) -> Iterator[T]:
     bar.in_loop, bar.counting_since = True, time.monotonic()
     try:
         for done, item in enumerate(items):
@@ -166,9 +165,6 @@ def _is_watched(stream: Any) -> bool:
         return False
 
 
-# MERGED: Mapping a function over joblib's workers without losing its warnings.
-
-
 def parallel_map(
     function: Callable[..., Any],
     calls: Collection[tuple],
@@ -177,12 +173,14 @@ def parallel_map(
 ) -> list[Any]:
     """``function(*arguments)`` for each call, in order. Each warning is given once."""
     # Counted as they are handed out, since not every backend yields results early.
-    done = Parallel(n_jobs)(delayed(_call)(function, a) for a in counted(calls, unit))
-    for message, category in dict.fromkeys(w for _, raised in done for w in raised):
+    jobs = (delayed(_run_in_worker)(function, a) for a in counted(calls, unit))
+    results = Parallel(n_jobs)(jobs)
+    for message, category in dict.fromkeys(w for _, some in results for w in some):
         warn(message, category)
-    return [result for result, _ in done]
+    return [result for result, _ in results]
 
 
-def _call(function: Callable[..., Any], arguments: tuple) -> tuple[Any, list]:
+def _run_in_worker(function: Callable[..., Any], arguments: tuple) -> tuple[Any, list]:
+    """The function's result and its warnings, with no progress bar."""
     with collected_warnings() as raised, progress_bar("a worker", False):
         return function(*arguments), raised

@@ -1,4 +1,10 @@
-"""A discrete linear system as four plain arrays."""
+"""Discrete linear systems on plain arrays, and their response over long records.
+
+    x[k+1] = F x[k] + G s[k],   y[k] = H x[k] + J s[k]
+
+`Dynamics` holds the matrices, and `LinearFilter` runs them with matrix products in
+place of a loop. `states` and `covariances` do so for an F that changes with k.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +17,10 @@ import numpy as np
 from .._common.base import Array
 from .linalg import tamed
 
-# A result this small beside the terms that sum to it is round-off.
-ROUND_OFF = 1e-13
+ROUND_OFF = 1e-13  # a sum this small, relative to its terms, is round-off
+_SCAN_LIMIT = 2000  # runs x states², from which a loop over blocks beats a prefix scan
+_DECAYED = 1e-32  # a power of F this small carries nothing to later blocks
+_FEW_STATES = 12  # up to this many, composing blocks of steps beats a plain loop
 
 
 class Basis(NamedTuple):
@@ -46,7 +54,7 @@ class Dynamics(NamedTuple):
         return self._replace(H=matrix @ self.H, J=matrix @ self.J)
 
     def then(self, other: Dynamics) -> Dynamics:
-        """Its output fed to another, whose states come last."""
+        """The series connection in which y drives `other`, whose states come last."""
         F = block_diagonal([self.F, other.F])
         F[len(self.F) :, : len(self.F)] = other.G @ self.H
         return Dynamics(
@@ -57,14 +65,14 @@ class Dynamics(NamedTuple):
         )
 
     def balanced(self) -> tuple[Dynamics, Basis | None]:
-        """The system in coordinates where F may be squared, and any change made."""
+        """The system in states where F is safe to square, and their basis if new."""
         if (form := tamed(self.F)) is None:
             return self, None
         F, T, inverse = form
         return Dynamics(F, inverse @ self.G, self.H @ T, self.J), Basis(T, inverse)
 
     def steady_output(self, signal: Array) -> Array:
-        """The output under a constant input; what cancels is exactly zero."""
+        """(J + H inv(I - F) G) signal, with outputs that cancel set to exactly zero."""
         held = np.linalg.inv(np.eye(len(self.F)) - self.F)
         output = self.J @ signal + self.H @ (held @ (self.G @ signal))
         F, G, H, J = map(np.abs, self._replace(F=held))
@@ -85,14 +93,6 @@ def block_diagonal(blocks: list[Array] | tuple[Array, ...]) -> Array:
     return joined
 
 
-# MERGED: Running a linear system over long records with matrix products, not a loop.
-
-
-# Runs x states^2 from which a plain loop over the blocks beats a parallel scan.
-_SCAN_LIMIT = 2000
-_DECAYED = 1e-32  # a power of F this small carries nothing to later blocks
-
-
 class LinearFilter:
     """Runs a linear system a block of steps at a time, for many runs at once."""
 
@@ -102,19 +102,21 @@ class LinearFilter:
         # A block costs size * p * q for each step inside it, and n^2 to cross it.
         cheapest = 4 * ((n * n + 64) / max(p * q, 1)) ** 0.5
         self._size = size = int(np.clip(cheapest, 4, 32))
-        seen, reached, powers = [H], [G], [np.eye(n), F]
+        observed, reached, powers = [H], [G], [np.eye(n), F]
         for _ in range(size - 1):
-            seen.append(seen[-1] @ F)
+            observed.append(observed[-1] @ F)
             reached.append(F @ reached[-1])
             powers.append(F @ powers[-1])
-        # Transposed throughout, since time runs down the rows.
+        # A block's observability, reachability and Toeplitz matrices. All are
+        # transposed, since time runs down the rows.
         self._powers = [power.T for power in powers]
-        self._observe = np.vstack(seen).T
+        self._observe = np.vstack(observed).T
         self._reach = np.hstack(reached[::-1]).T
-        impulse = np.array([np.zeros_like(J), J, *(h @ G for h in seen[:-1])])
+        impulse = np.array([np.zeros_like(J), J, *(h @ G for h in observed[:-1])])
         lags = np.maximum(np.arange(size) - np.arange(size)[:, None] + 1, 0)
         self._convolve = impulse[lags].transpose(0, 3, 1, 2).reshape(size * q, size * p)
-        self._respond, self._p = np.vstack([self._convolve, self._observe]), p
+        self._respond = np.vstack([self._convolve, self._observe])
+        self._p = p
 
     def __call__(self, signals: Array, state: Array) -> tuple[Array, Array]:
         """Outputs (runs, T, p) and final states, from (runs, T, q) and (runs, n)."""
@@ -129,23 +131,21 @@ class LinearFilter:
 
     def _run(self, signals: Array, state: Array) -> tuple[Array, Array]:
         runs, length, q = signals.shape
-        blocks, rest = divmod(length, self._size)
+        blocks, extra = divmod(length, self._size)
         parts = []
         if blocks:
-            rows = signals[:, : length - rest].reshape(runs * blocks, self._size * q)
+            rows = signals[:, : length - extra].reshape(runs * blocks, self._size * q)
             starts, state = self._block_states(rows @ self._reach, state)
             outputs = np.hstack([rows, starts]) @ self._respond
-            parts.append(outputs.reshape(runs, length - rest, self._p))
-        if rest or not blocks:
-            rows = signals[:, length - rest :].reshape(runs, rest * q)
-            width = rest * self._p
-            outputs = rows @ self._convolve[: rest * q, :width]
+            parts.append(outputs.reshape(runs, length - extra, self._p))
+        if extra or not blocks:
+            rows = signals[:, length - extra :].reshape(runs, extra * q)
+            width = extra * self._p
+            outputs = rows @ self._convolve[: extra * q, :width]
             outputs += state @ self._observe[:, :width]
-            parts.append(outputs.reshape(runs, rest, self._p))
-            state = (
-                state @ self._powers[rest]
-                + rows @ self._reach[(self._size - rest) * q :]
-            )
+            parts.append(outputs.reshape(runs, extra, self._p))
+            pushed = rows @ self._reach[(self._size - extra) * q :]
+            state = state @ self._powers[extra] + pushed
         return (np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]), state
 
     def _block_states(self, pushes: Array, state: Array) -> tuple[Array, Array]:
@@ -179,10 +179,7 @@ def _prefix_scan(states: Array, power: Array) -> None:
     states[2::2] += moved(odd[: (len(states) - 1) // 2])
 
 
-# MERGED: Linear recursions whose matrices change from step to step, without a long loop.
-
-
-_SMALL = 12  # states, up to which composing blocks of steps beats a plain loop
+# Recursions whose matrices change from step to step
 
 
 def states(F: Array, pushes: Array, start: Array) -> Array:
@@ -203,12 +200,12 @@ def entrywise(factors: Array, added: Array, start: Array) -> Array:
 
 
 def roots(F: Array, G: Array, start: Array) -> Array:
-    """Square roots of the `covariances` for Q = G G', which keep twice the digits."""
-    found = [start]
+    """Square roots S S' = P of `covariances` for Q = G G', with twice the digits."""
+    path = [start]
     for step, noise in zip(F, G, strict=True):
-        wide = np.hstack([step @ found[-1], noise])
-        found.append(np.transpose(np.linalg.qr(wide.T, "r")))
-    return np.array(found)
+        wide = np.hstack([step @ path[-1], noise])
+        path.append(np.transpose(np.linalg.qr(wide.T, "r")))
+    return np.array(path)
 
 
 def _scan(
@@ -218,14 +215,19 @@ def _scan(
     act: Callable[[Array, Array], Array],
     compose: Callable[[Array, Array], Array] = np.matmul,
 ) -> Array:
-    """Run blocks side by side from zero, then carry the true start through them."""
+    """X[0], ..., X[T] of X[k+1] = act(F[k], X[k]) + added[k], in about √T array steps.
+
+    All blocks of steps run at once from zero; the true start then passes through them.
+    """
     length, n = F.shape[:2]
-    size = math.isqrt(length) if n <= _SMALL else 1
-    blocks, found = length // size, np.empty((length + 1, *start.shape))
-    found[0], done = start, blocks * size if size > 1 else 0
-    if done:
+    size = math.isqrt(length) if n <= _FEW_STATES else 1
+    blocks = length // size
+    blocked = blocks * size if size > 1 else 0
+    path = np.empty((length + 1, *start.shape))
+    path[0] = start
+    if blocked:
         products, sums = (
-            a[:done].reshape(blocks, size, *a.shape[1:]).swapaxes(0, 1).copy()
+            a[:blocked].reshape(blocks, size, *a.shape[1:]).swapaxes(0, 1).copy()
             for a in (F, added)
         )
         for j in range(1, size):
@@ -234,9 +236,8 @@ def _scan(
         starts = np.empty((blocks, *start.shape))
         for i in range(blocks):
             starts[i], start = start, act(products[-1, i], start) + sums[-1, i]
-        found[1 : done + 1] = (
-            (act(products, starts) + sums).swapaxes(0, 1).reshape(done, *start.shape)
-        )
-    for k in range(done, length):
-        found[k + 1] = act(F[k], found[k]) + added[k]
-    return found
+        by_block = (act(products, starts) + sums).swapaxes(0, 1)
+        path[1 : blocked + 1] = by_block.reshape(blocked, *start.shape)
+    for k in range(blocked, length):
+        path[k + 1] = act(F[k], path[k]) + added[k]
+    return path

@@ -1,4 +1,11 @@
-"""Whether an observer is stable and, if it cannot be, why."""
+"""Observer gains L for the error dynamics e[k+1] = (A - LC) e[k] + noise.
+
+    L = A P C' inv(S),   S = C P C' + R,   P = A P A' + Q - L S L'     `kalman_gain`
+    eig(A - LC) = poles                                                `placed_gain`
+
+The checks come first: whether A - LC is stable and, if it cannot be, which mode of
+the plant is to blame.
+"""
 
 from __future__ import annotations
 
@@ -21,20 +28,40 @@ from .linalg import (
     symmetric,
 )
 
-_UNSEEN = 1e-8  # a singular value of Hautus' pencil; the root of round-off
-_TAKES_PART = 1e-6  # a state's share of a mode, well above the error of the mode
-_MOST_NAMED = 6  # states, in one message
+_STABLE = 1 - STABILITY_MARGIN  # a stable pole has a modulus below this
+_UNSEEN = 1e-8  # a singular value of [A - pole I; C] below this counts as zero
+_TAKES_PART = 1e-6  # a state's least share of an eigenvector; well above its error
+_MOST_NAMED = 6  # states that one message lists
+# Variance given to noise-free outputs, relative to their size, so that R inverts.
+_LEAST_NOISE = 1e-10
+# Newton's steps halve the error of a poor gain, and square that of a close one.
+_MAX_NEWTON_STEPS = 50
+# Relative errors of the residual's variance: one that ends the search, and one that
+# earns a warning, since it moves a rate of 1e-9 by a fifth of a percent.
+_SOLVED, _POOR = 1e-10, 1e-4
+_NEAR_CIRCLE = 1e-4  # a pole this close to the unit circle is blamed for a failure
+_BETTER_STATES = (
+    "build a long delay or filter from sections of low order, each made a StateSpace "
+    "before they are joined"
+)
+_MAX_DOUBLINGS = 60  # 2^60 steps outlast any pole that differs from 1 in a float
+_DOUBLING_RTOL = 1e-14  # some tens of round-offs
+# Error allowed in the characteristic polynomial, relative to its largest coefficient.
+_PLACEMENT_RTOL = 1e-6
+# Singular values that deflation takes for round-off: of [A - pole I, -B], and of
+# the state part of its null space.
+_NULL_RCOND, _LEAST_EIGENVECTOR = 1e-12, 1e-11
 
 
 class Mode(NamedTuple):
-    """A pole, and the positions of the states that move with it."""
+    """A pole, and the indices of the states that move with it."""
 
     pole: complex
     states: list[int]
 
     @classmethod
     def along(cls, pole: complex, vector: Array) -> Mode:
-        """From an eigenvector in balanced units."""
+        """The mode of an eigenvector, which must be in balanced units."""
         moving = np.abs(vector) > _TAKES_PART * np.abs(vector).max()
         return cls(complex(pole), np.flatnonzero(moving).tolist())
 
@@ -76,21 +103,17 @@ def nearest_to_circle(A: Array) -> Mode:
     return Mode.along(poles[nearest], vectors[:, nearest])
 
 
-def _unread_states(A: Array, C: Array) -> list[int]:
-    """States with no path to an output, which can go without changing any."""
-    read = C.any(axis=0)
-    while (wider := read | A[read].any(axis=0)).sum() > read.sum():
-        read = wider
-    return np.flatnonzero(~read).tolist()
-
-
 def require_detectable(A: Array, C: Array, states: Sequence[str] = ()) -> None:
     """Refuse a plant that no gain can observe stably."""
     mode = hidden_mode(A, C, LASTING)
     if mode is None:
         return
+    # A state with no path to an output can be deleted without changing any output.
+    read = C.any(axis=0)
+    while (wider := read | A[read].any(axis=0)).sum() > read.sum():
+        read = wider
     fix = "choose states that leave this motion out, as differences do a common one"
-    if set(mode.states) <= set(unread := _unread_states(A, C)):
+    if set(mode.states) <= set(unread := np.flatnonzero(~read).tolist()):
         fix = (
             f"leave out the {mode._replace(states=unread).where(states)}, on which no "
             f"output depends: delete the rows and columns {unread} of A, and the same "
@@ -106,11 +129,11 @@ def require_detectable(A: Array, C: Array, states: Sequence[str] = ()) -> None:
 def stable_poles(A: Array, C: Array, L: Array, states: Sequence[str]) -> Array:
     """Give the poles of A - LC, or refuse them."""
     poles = np.linalg.eigvals(A - L @ C)
-    if np.abs(poles).max(initial=0) >= 1 - STABILITY_MARGIN:
+    if np.abs(poles).max(initial=0) >= _STABLE:
         require_detectable(A, C, states)
-        fix = (
-            "check the gain's sign, or" if L.any() else "zero needs a stable plant, so"
-        )
+        fix = "zero needs a stable plant, so"
+        if L.any():
+            fix = "check the gain's sign, or"
         raise ValueError(
             "gain makes the observer unstable: A - LC has the pole "
             f"{show(complex(max(poles, key=abs)))}, and all must lie inside the unit "
@@ -119,28 +142,7 @@ def stable_poles(A: Array, C: Array, L: Array, states: Sequence[str]) -> Array:
     return poles
 
 
-# MERGED: The built-in observer gains: Kalman and pole placement.
-
-
-# Variance given to noise-free outputs, relative to their size, so that R inverts.
-_LEAST_NOISE = 1e-10
-# Newton's steps halve the error of a poor gain, and square that of a close one.
-_MAX_NEWTON_STEPS = 50
-# Relative errors of the residual's variance: one that ends the search, and one that
-# earns a warning, since it moves a rate of 1e-9 by a fifth of a percent.
-_SOLVED, _POOR = 1e-10, 1e-4
-_NEAR_CIRCLE = 1e-4  # a pole this close to the unit circle is blamed for a failure
-_BETTER_STATES = (
-    "build a long delay or filter from sections of low order, each made a StateSpace "
-    "before they are joined"
-)
-_MAX_DOUBLINGS = 60  # 2^60 steps outlast any pole that differs from 1 in a float
-_DOUBLING_RTOL = 1e-14  # some tens of round-offs
-# On the characteristic polynomial's coefficients, relative to the largest.
-_PLACEMENT_RTOL = 1e-6
-# Singular values that deflation takes for round-off: of [A - pole I, -B], and of
-# the state part of its null space.
-_NULL_RCOND, _LEAST_EIGENVECTOR = 1e-12, 1e-11
+# The Kalman gain
 
 
 def kalman_gain(
@@ -152,7 +154,7 @@ def kalman_gain(
             "there is no noise to design a Kalman gain for; pass sensor_noise or "
             "process_noise, or choose the observer with gain= or poles="
         )
-    if not Q.any() and spectral_radius(A) < 1 - STABILITY_MARGIN:
+    if not Q.any() and spectral_radius(A) < _STABLE:
         return np.zeros(C.T.shape)
     # Outputs in units of their noise, with a trace of it on noise-free directions.
     scale = np.ones(len(C))
@@ -170,12 +172,12 @@ def kalman_gain(
     best, least = None, np.inf
     with np.errstate(all="ignore"):
         for L, error in _Riccati(A, C, R, Q).solutions():
-            if error < least and spectral_radius(A - L @ C) < 1 - STABILITY_MARGIN:
+            if error < least and spectral_radius(A - L @ C) < _STABLE:
                 best, least = L, error
             if least < _SOLVED:
                 break
     if best is None:
-        raise _no_gain(A, C, states)
+        raise _why_no_gain(A, C, states)
     if least > _POOR:
         warn(
             "the Kalman gain may not be optimal: its Riccati equation holds only to "
@@ -185,7 +187,8 @@ def kalman_gain(
     return best / scale
 
 
-def _no_gain(A: Array, C: Array, states: Sequence[str]) -> ValueError:
+def _why_no_gain(A: Array, C: Array, states: Sequence[str]) -> ValueError:
+    """The error to raise when no solver has found a stable Kalman gain."""
     require_detectable(A, C, states)
     mode = nearest_to_circle(A)
     if abs(abs(mode.pole) - 1) > _NEAR_CIRCLE:
@@ -210,32 +213,33 @@ class _Riccati(NamedTuple):
     Q: Array
 
     def solutions(self) -> Iterator[tuple[Array, float]]:
-        """Gains and their errors, by ever more costly means."""
+        """Candidate gains L, each with its relative error in S; cheapest first."""
         for solve in _doubling, _schur:
-            for equation, T in self._forms():
+            for equation, T in self._equivalents():
                 try:
                     L, error = equation._refined(solve)
                 except ValueError:  # includes LinAlgError
                     continue
                 yield T @ L, error
 
-    def _forms(self) -> Iterator[tuple[_Riccati, Array]]:
+    def _equivalents(self) -> Iterator[tuple[_Riccati, Array]]:
         """The equation in other states z, each with the T of x = T z."""
         A, C, R, Q = self
         F, units = balanced(A)
         yield _Riccati(F, C * units, R, Q / np.outer(units, units)), np.diag(units)
         # No units help a companion form with clustered poles. A rotation does, but
         # it blurs exact zeros, and its round-off would drive a pole that has no noise.
-        if abs(abs(nearest_to_circle(A).pole) - 1) > STABILITY_MARGIN or _drives(A, Q):
+        off_circle = abs(abs(nearest_to_circle(A).pole) - 1) > STABILITY_MARGIN
+        if off_circle or hidden_mode(A.T, square_root(Q).T, _STABLE) is None:
             F, T, inverse = balanced_schur(A)
             yield _Riccati(F, C @ T, R, symmetric(inverse @ Q @ inverse.T)), T
         yield self, np.eye(len(A))  # balancing can hurt where A is triangular
 
     def _gain(self, P: Array) -> tuple[Array, Array]:
         """L, and the diagonal of S."""
-        seen = self.C @ P
-        S = seen @ self.C.T + self.R
-        return np.linalg.solve(S, seen @ self.A.T).T, S.diagonal()
+        CP = self.C @ P
+        S = CP @ self.C.T + self.R
+        return np.linalg.solve(S, CP @ self.A.T).T, S.diagonal()
 
     def _refined(self, solve: Callable[..., Array]) -> tuple[Array, float]:
         """A solver's gain after Newton's steps (Hewer 1971), and its error.
@@ -248,7 +252,7 @@ class _Riccati(NamedTuple):
         error = np.inf
         for step in range(_MAX_NEWTON_STEPS):
             F, before = A - L @ C, S
-            if spectral_radius(F) >= 1 - STABILITY_MARGIN:
+            if spectral_radius(F) >= _STABLE:
                 raise ValueError("the gain is not stable")
             L, S = self._gain(lyapunov(F, Q + L @ R @ L.T))
             last, error = error, float(np.abs(before / S - 1).max())
@@ -262,13 +266,8 @@ class _Riccati(NamedTuple):
         return L, error
 
 
-def _drives(A: Array, Q: Array) -> bool:
-    """Whether the noise reaches every pole that does not decay."""
-    return hidden_mode(A.T, square_root(Q).T, 1 - STABILITY_MARGIN) is None
-
-
 def _doubling(A: Array, C: Array, R: Array, Q: Array) -> Array:
-    """Structure-preserving doubling; needs noise on every unstable pole."""
+    """P by structure-preserving doubling, which needs noise on every unstable pole."""
     F, G, P, eye = A.T, C.T @ np.linalg.solve(R, C), Q, np.eye(len(A))
     for _ in range(_MAX_DOUBLINGS):
         X, Y = np.hsplit(np.linalg.solve(eye + G @ P, np.hstack([F, G])), 2)
@@ -280,7 +279,11 @@ def _doubling(A: Array, C: Array, R: Array, Q: Array) -> Array:
 
 
 def _schur(A: Array, C: Array, R: Array, Q: Array) -> Array:
+    """P by SciPy's generalised Schur method, which needs no noise on unstable poles."""
     return linalg.solve_discrete_are(A.T, C.T, Q, R)
+
+
+# Pole placement
 
 
 def placed_gain(A: Array, C: Array, poles: Any, states: Sequence[str] = ()) -> Array:
@@ -312,6 +315,7 @@ def placed_gain(A: Array, C: Array, poles: Any, states: Sequence[str] = ()) -> A
 
 
 def _checked_poles(poles: Any, n: int) -> Array:
+    """The n wanted poles as a complex array: stable, and in conjugate pairs."""
     wanted = np.atleast_1d(np.squeeze(np.asarray(poles)))  # MATLAB's are 2-D
     if wanted.dtype.kind not in "iufc" or not np.isfinite(wanted).all():
         raise ValueError("poles holds text or NaN; pass finite numbers")
@@ -322,7 +326,7 @@ def _checked_poles(poles: Any, n: int) -> Array:
     wanted = wanted.astype(complex)
     if not np.allclose(np.sort(wanted.round(9)), np.sort(wanted.conj().round(9))):
         raise ValueError("poles holds a complex pole without its conjugate; add it")
-    if np.abs(wanted).max(initial=0) >= 1 - STABILITY_MARGIN:
+    if np.abs(wanted).max(initial=0) >= _STABLE:
         raise ValueError(
             f"poles holds {show(max(wanted, key=abs))}, which is unstable in discrete "
             "time; all must lie inside the unit circle (a continuous pole s becomes "
@@ -351,9 +355,8 @@ def _deflation(A: Array, B: Array, poles: Array) -> Array:
             n = basis.shape[1]
             shift = pole if pole.imag else pole.real
             shifted = basis.T @ A @ basis - shift * np.eye(n)
-            null = linalg.null_space(
-                np.hstack([shifted, -basis.T @ B]), rcond=_NULL_RCOND
-            )
+            pencil = np.hstack([shifted, -basis.T @ B])
+            null = linalg.null_space(pencil, rcond=_NULL_RCOND)
             _, sizes, directions = np.linalg.svd(null[:n], full_matrices=False)
             usable = int((sizes > _LEAST_EIGENVECTOR).sum())
             if not usable:

@@ -1,4 +1,9 @@
-"""Linear algebra that does not depend on units, and shared numerical kernels."""
+"""Linear algebra whose accuracy does not depend on the signals' units.
+
+S S' = cov,   W cov W' = I            `square_root`, `whitening`, `inverse_roots`
+P = F P F' + Q                        `lyapunov`, and other sums over powers of F
+(J'J + ridge I) step = -J' errors     `levenberg_marquardt`
+"""
 
 from __future__ import annotations
 
@@ -10,15 +15,13 @@ from scipy import linalg
 
 from .._common.base import Array
 
-# Relative variance below which a direction cannot be told from round-off.
-RANK_TOLERANCE = 1e-13
+RANK_TOLERANCE = 1e-13  # a direction with less relative variance is round-off
 _NO_VARIANCE = RANK_TOLERANCE**2  # even the standard deviation is round-off
-# Squaring powers that have grown this much costs three digits or more.
-_UNSAFE_GROWTH = 1e3
+_UNSAFE_GROWTH = 1e3  # squaring powers that have grown this much costs three digits
 _DECAYED = 1e-2  # powers that have fallen to this are past their hump
-_GONE = 1e-30  # a power this small stays so, in any units
+_VANISHED = 1e-30  # a power this small stays so, in any units
 _MAX_SPAN = 2**30  # the highest power to look at, far past any horizon
-_FEW_STATES = 20  # up to which a doubling costs less than testing for the last one
+_FEW_STATES = 20  # up to this many, a doubling is cheaper than a convergence test
 _MAX_DOUBLINGS = 64  # 2^64 steps outlast any pole that differs from 1 in a float
 _DOUBLING_RTOL = 1e-17  # a step that no longer changes the sum
 _LOWEST = np.finfo(float).min
@@ -43,6 +46,43 @@ def square_root(cov: Array) -> Array:
     return scale[..., :, None] * vectors * np.sqrt(values)[..., None, :]
 
 
+class Whitening(NamedTuple):
+    """Coordinates in which a covariance is the identity."""
+
+    matrix: Array  # (rank, d), with matrix @ cov @ matrix.T = I
+    null: Array  # (d - rank, d), directions without noise, in units of the scale
+    log_volume: float  # half the log of the pseudo-determinant
+
+
+def whitening(cov: Array, scale: Array | None = None) -> Whitening:
+    """Split a covariance into its noisy and noise-free directions.
+
+    `scale` is the size of what was summed to form each signal, against which
+    round-off is judged. It defaults to the standard deviations.
+    """
+    scale = deviations(cov) if scale is None else scale
+    scale = np.where(scale > 0, scale, 1)
+    scaled = cov / np.outer(scale, scale)
+    # An eigenvector leaks into those of nearby eigenvalues, such as the small ones of
+    # nearly collinear signals. So a constant signal gets its direction exactly.
+    constant = scaled.diagonal() <= _NO_VARIANCE
+    if constant.any():
+        varying = np.ix_(~constant, ~constant)
+        values, vectors = np.zeros(len(cov)), np.eye(len(cov))
+        values[~constant], vectors[varying] = np.linalg.eigh(scaled[varying])
+    else:
+        values, vectors = np.linalg.eigh(scaled)
+    noisy = values > RANK_TOLERANCE
+    rows, roots = vectors.T / scale, np.sqrt(values[noisy])
+    if noisy.all():
+        volume = np.log(scale).sum()
+    else:
+        basis = np.linalg.qr(scale[:, None] * vectors[:, noisy], mode="r")
+        volume = np.log(np.abs(np.diagonal(basis))).sum()
+    log_volume = float(volume + np.log(roots).sum())
+    return Whitening(rows[noisy] / roots[:, None], rows[~noisy], log_volume)
+
+
 def inverse_roots(covs: Array, seen: Array | None = None) -> Array:
     """W with W cov W' = I, for a covariance or a stack: its inverse Cholesky factor.
 
@@ -55,7 +95,7 @@ def inverse_roots(covs: Array, seen: Array | None = None) -> Array:
         masked = covs[0] if seen is None else _masked(covs, seen)[0]
         return inverse_roots(masked)[None] * (1 if seen is None else seen[:, None])
     else:
-        W = _side_by_side_roots(covs, seen)
+        W = _stacked_inverse_roots(covs, seen)
         failed = not np.isfinite(W.sum())
     if not failed or not (np.isfinite(covs).all() and deviations(covs).all()):
         return W
@@ -69,38 +109,37 @@ def inverse_roots(covs: Array, seen: Array | None = None) -> Array:
 
 
 def _masked(covs: Array, seen: Array) -> Array:
+    """Covariances in which the signals not `seen` have the identity's entries."""
     return np.where(seen[:, :, None] & seen[:, None, :], covs, np.eye(seen.shape[1]))
 
 
-def _side_by_side_roots(covs: Array, seen: Array | None) -> Array:
-    """Eliminate on [cov, I], with the stack last. That beats NumPy's own loop."""
+def _stacked_inverse_roots(covs: Array, seen: Array | None) -> Array:
+    """Cholesky elimination on [cov, I] for a whole stack; it beats NumPy's loop."""
     size, p = covs.shape[:2]
     rows = np.zeros((p, 2 * p, size))
-    rows[:, :p], np.einsum("iis->is", rows[:, p:])[:] = covs.transpose(1, 2, 0), 1
+    rows[:, :p] = covs.transpose(1, 2, 0)
+    np.einsum("iis->is", rows[:, p:])[:] = 1
     if seen is not None:
         np.einsum("iis->is", rows[:, :p])[~seen.T] = np.inf
     with np.errstate(all="ignore"):
         for j, row in enumerate(rows):
-            own = slice(j, p + j + 1)
+            band = slice(j, p + j + 1)
             if j:
-                row[own] -= np.einsum("is,ics->cs", rows[:j, j], rows[:j, own])
-            row[j + 1 : own.stop] *= 1 / np.sqrt(row[j])
+                row[band] -= np.einsum("is,ics->cs", rows[:j, j], rows[:j, band])
+            row[j + 1 : band.stop] *= 1 / np.sqrt(row[j])
     return np.ascontiguousarray(rows[:, p:].transpose(2, 0, 1))
 
 
-def for_rows(matrices: Array, index: Array, vectors: Array) -> Array:
-    """Each of (..., T, p) vectors times the matrix at its row's index."""
-    return np.einsum("tab,...tb->...ta", matrices.take(index, axis=0), vectors)
+# Powers of a square matrix
 
 
-def batches(values: Array, number: int) -> Array:
-    """Split along the first axis into equal batches, dropping what is left over."""
-    size = len(values) // number
-    return values[: size * number].reshape(number, size, *values.shape[1:])
+def spectral_radius(F: Array) -> float:
+    """Largest modulus of an eigenvalue; zero for a system without states."""
+    return float(np.abs(np.linalg.eigvals(F)).max(initial=0))
 
 
 def balanced(F: Array) -> tuple[Array, Array]:
-    """F with states in units that even out its rows and columns, and those units.
+    """(inv(D) F D, diag(D)), for the state units D that even out F's rows and columns.
 
     The units are powers of two, so nothing is rounded.
     """
@@ -113,18 +152,17 @@ def balanced(F: Array) -> tuple[Array, Array]:
 
 def balanced_schur(F: Array) -> tuple[Array, Array, Array]:
     """(S, T, inv(T)) with F = T S inv(T), for the Schur form S of F once balanced."""
-    with np.errstate(invalid="ignore"):  # the cast; see `balanced`
+    with np.errstate(invalid="ignore"):  # SciPy casts the units to integers
         F, scaling = linalg.matrix_balance(F)
     S, Z = linalg.schur(F)
     return S, scaling @ Z, Z.T @ np.linalg.inv(scaling)
 
 
 def tamed(F: Array) -> tuple[Array, Array, Array] | None:
-    """(S, T, inv(T)) with F = T S inv(T), if F's powers are unsafe to find by squaring.
+    """`balanced_schur(F)` if repeated squaring of F would lose digits, and else None.
 
-    Those of a companion matrix with clustered poles grow huge and then cancel. A
-    balanced Schur form S has no such trouble, but it blurs exact zeros, so it is
-    used only where needed.
+    The powers of a companion matrix with clustered poles grow huge and then cancel.
+    A Schur form has no such trouble, but blurs exact zeros, so it is a last resort.
     """
     power, span = F, 1
     while span < _MAX_SPAN:
@@ -132,15 +170,15 @@ def tamed(F: Array) -> tuple[Array, Array, Array] | None:
         growth = np.abs(power * power.T).max(initial=0)
         if growth > _UNSAFE_GROWTH:
             return balanced_schur(F)
-        is_gone = not np.abs(power).max(initial=0) > _GONE
-        if is_gone or (growth < _DECAYED and span >= len(F)):
+        vanished = not np.abs(power).max(initial=0) > _VANISHED
+        if vanished or (growth < _DECAYED and span >= len(F)):
             break
         power, span = power @ power, 2 * span
     return None
 
 
 def lyapunov(F: Array, Q: Array) -> Array:
-    """Sum F^k Q F'^k over all k, for any stable F."""
+    """Solve P = F P F' + Q, so that P = Σ F^k Q F'^k, for any stable F."""
     if (form := tamed(F)) is None:
         return doubled_sum(F, Q)
     S, T, inverse = form
@@ -148,7 +186,7 @@ def lyapunov(F: Array, Q: Array) -> Array:
 
 
 def doubled_sum(F: Array, Q: Array) -> Array:
-    """Sum F^k Q F'^k over all k, for a stable and tame F, by Smith's doubling.
+    """Σ F^k Q F'^k by Smith's doubling, for a stable F that is safe to square.
 
     Unlike a Schur or Kronecker solver, this is exact under a change of units,
     keeps zero variances zero, and returns a semidefinite matrix.
@@ -167,7 +205,7 @@ def doubled_sum(F: Array, Q: Array) -> Array:
 def accumulate(
     F: Array, mean: Array, cov: Array, steps: int
 ) -> tuple[Array, Array, Array]:
-    """F^steps, and the moments that x[k+1] = F x[k] + noise builds up from zero."""
+    """F^steps, Σ F^k mean and Σ F^k cov F'^k, summed over k < steps by doubling."""
     power = np.eye(len(F))
     total_mean = np.zeros_like(mean)
     total_cov = np.zeros_like(cov)
@@ -189,7 +227,7 @@ def observed_powers(F: Array, H: Array, steps: int) -> Array:
 
 
 def first_power(F: Array, is_small: Callable[[Array], bool]) -> int:
-    """The least k > 0 for which F^k `is_small`, as all higher powers must be too."""
+    """The least k > 0 for which F^k `is_small`; all higher powers must be small too."""
     squares = [F]
     while not is_small(squares[-1]) and len(squares) < _MAX_DOUBLINGS:
         squares.append(squares[-1] @ squares[-1])
@@ -200,9 +238,18 @@ def first_power(F: Array, is_small: Callable[[Array], bool]) -> int:
     return steps
 
 
-def spectral_radius(F: Array) -> float:
-    """Largest modulus of an eigenvalue; zero for a system without states."""
-    return float(np.abs(np.linalg.eigvals(F)).max(initial=0))
+# Kernels on arrays, and least squares
+
+
+def for_rows(matrices: Array, index: Array, vectors: Array) -> Array:
+    """``matrices[index[t]] @ vectors[..., t, :]`` for each row t of (..., T, p)."""
+    return np.einsum("tab,...tb->...ta", matrices.take(index, axis=0), vectors)
+
+
+def batches(values: Array, number: int) -> Array:
+    """Split along the first axis into equal batches, dropping what is left over."""
+    size = len(values) // number
+    return values[: size * number].reshape(number, size, *values.shape[1:])
 
 
 def log_sum_exp(
@@ -231,7 +278,7 @@ def log_sum_exp(
 
 
 class Linearised(NamedTuple):
-    """Flat parameters of a least-squares problem, and its errors and slopes there."""
+    """A least-squares iterate: parameters (k), errors (n), Jacobian (n, k)."""
 
     parameters: Array
     errors: Array
@@ -246,7 +293,7 @@ class Linearised(NamedTuple):
 class Damping(NamedTuple):
     """The ridge of Levenberg and Marquardt's method, and how it changes."""
 
-    first: float
+    first: float  # the ridge to start with
     divisor: float  # after a step that lowers the cost
     multiplier: float  # after any other
     least: float = 0.0
@@ -278,41 +325,3 @@ def levenberg_marquardt(
         else:
             ridge *= damping.multiplier
         yield point, ridge
-
-
-class Whitening(NamedTuple):
-    """Coordinates in which a covariance is the identity."""
-
-    matrix: Array  # (rank, d), with matrix @ cov @ matrix.T = I
-    null: Array  # (d - rank, d), directions without noise, in units of the scale
-    log_volume: float  # half the log of the pseudo-determinant
-
-
-def whitening(cov: Array, scale: Array | None = None) -> Whitening:
-    """Split a covariance into its noisy and noise-free directions.
-
-    `scale` is the size of what was summed to form each signal, against which
-    round-off is judged. It defaults to the standard deviations.
-    """
-    scale = deviations(cov) if scale is None else scale
-    scale = np.where(scale > 0, scale, 1)
-    scaled = cov / np.outer(scale, scale)
-    # An eigenvector leaks into those of nearby eigenvalues, such as the small ones of
-    # nearly collinear signals. So a constant signal gets its direction exactly.
-    constant = scaled.diagonal() <= _NO_VARIANCE
-    if constant.any():
-        rest = np.ix_(~constant, ~constant)
-        values, vectors = np.zeros(len(cov)), np.eye(len(cov))
-        values[~constant], vectors[rest] = np.linalg.eigh(scaled[rest])
-    else:
-        values, vectors = np.linalg.eigh(scaled)
-    noisy = values > RANK_TOLERANCE
-    rows, roots = vectors.T / scale, np.sqrt(values[noisy])
-    if noisy.all():
-        volume = np.log(scale).sum()
-    else:
-        basis = np.linalg.qr(scale[:, None] * vectors[:, noisy], mode="r")
-        volume = np.log(np.abs(np.diagonal(basis))).sum()
-    return Whitening(
-        rows[noisy] / roots[:, None], rows[~noisy], float(volume + np.log(roots).sum())
-    )

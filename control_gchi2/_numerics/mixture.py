@@ -1,4 +1,10 @@
-"""A flat Gaussian mixture as three plain arrays, and its algebra."""
+"""A Gaussian mixture as three plain arrays: its algebra, and merging its modes.
+
+    p(x) = Σ w_j N(x; μ_j, K_j)
+
+A sum of independent mixtures has the product of their numbers of modes, so modes must
+be merged. Every merge keeps the overall mean and covariance.
+"""
 
 from __future__ import annotations
 
@@ -13,12 +19,26 @@ from .._common.base import Array
 from .._common.progress import counted
 from .linalg import log_sum_exp, square_root, symmetric, whitening
 
-# A point this close to a subspace, in standard deviations, lies on it.
-_ON_SUBSPACE = 1e-6
-_ON_FLAT_MODE = 1e-9  # the same for one mode's support, where the density is infinite
+_ON_SUBSPACE = 1e-6  # a point this many deviations from a subspace lies on it
+_ON_FLAT_MODE = 1e-9  # likewise for a singular mode's support, of infinite density
 _ROUND_OFF = 1e-14  # relative; some tens of units in the last place
-_BLOCK_FLOATS = 2**16  # to work on at a time, so that they stay in the cache
-_FEW_MODES = 16  # up to which a pass for each mode beats a look-up for each sample
+# Floats to work on at a time, so that they stay in the cache: in densities, in merges.
+_BLOCK_FLOATS, _MERGE_BLOCK_FLOATS = 2**16, 2**15
+_FEW_MODES = 16  # up to this many, a pass for each mode beats a look-up for each sample
+
+# Default distances in whitened units: those of Hashemi and Ruths' example.
+_D_MU, _D_K = 0.017, 0.005
+_DEFAULT_MODES = 1000  # caps what the default distances leave
+_EXPLICIT_MODES = 200_000  # merging by distance visits each in a Python loop
+_NEIGHBOURS = 12  # candidate partners of each mode, in place of all pairs
+_SMALL_PART = 64  # modes; a larger part is reduced before it multiplies the sum's
+_PRODUCTS = 100_000  # modes that a long sum forms and merges, in under two seconds
+_LARGE_PARTS = 50  # the largest parts are those that hold this many modes between them
+_FEWEST_MODES = 48  # the sum of the other, small parts keeps at least this many
+_TAIL_POWER = 0.2  # on the weights in that sum, since its rare modes set far tails
+_BOX = 1.001  # half the side of a box that holds a unit ball, round-off included
+_POINT_VARIANCE = 1e-6  # whitened; gives point masses a finite log determinant
+_LOG_VARIANCE_SCALE = 0.7  # about 1 / sqrt(2), as in the Fisher metric of a Gaussian
 
 
 class Mixture(NamedTuple):
@@ -52,7 +72,7 @@ class Mixture(NamedTuple):
         return self._replace(means=self.means + offset)
 
     def convolve(self, other: Mixture) -> Mixture:
-        """Distribution of the independent sum; own modes vary fastest."""
+        """Distribution of the independent sum; the modes of `self` vary fastest."""
         size, d = len(self.weights) * len(other.weights), self.means.shape[1]
         return Mixture(
             np.outer(other.weights, self.weights).ravel(),
@@ -66,7 +86,7 @@ class Mixture(NamedTuple):
         return self.place(self.pick(size, rng), normal, square_root(self.covariances))
 
     def pick(self, size: int, rng: np.random.Generator) -> Array:
-        """Draw modes."""
+        """Draw `size` indices of modes, with the weights as probabilities."""
         if len(self.weights) == 1:
             return np.zeros(size, np.uint8)
         edges, uniform = np.cumsum(self.weights)[:-1], rng.random(size)
@@ -75,7 +95,7 @@ class Mixture(NamedTuple):
         return (uniform >= edges[:, None]).sum(axis=0, dtype=np.uint8)
 
     def place(self, modes: Array, normal: Array, roots: Array) -> Array:
-        """Turn standard normal draws into draws of these modes, given their roots."""
+        """Samples μ_j + roots[j] u, for (n) mode indices j and (n, d) normals u."""
         m, d = self.means.shape
         if m == 1:
             return normal @ roots[0].T + self.means[0]
@@ -83,9 +103,9 @@ class Mixture(NamedTuple):
             return normal * roots[:, 0].take(modes, 0) + self.means.take(modes, 0)
         if m > _FEW_MODES * d:
             return np.einsum("nab,nb->na", roots[modes], normal) + self.means[modes]
-        usual = np.argmax(self.weights)
-        samples = normal @ roots[usual].T
-        for j in np.flatnonzero(np.arange(m) != usual):
+        heaviest = np.argmax(self.weights)
+        samples = normal @ roots[heaviest].T
+        for j in np.flatnonzero(np.arange(m) != heaviest):
             rows = np.flatnonzero(modes == j)
             samples[rows] = normal.take(rows, 0) @ roots[j].T
         samples += self.means.take(modes, 0)
@@ -133,39 +153,27 @@ class Mixture(NamedTuple):
         return values - d / 2 * np.log(2 * np.pi)
 
 
-# MERGED: Merging the modes of a mixture. Every merge keeps mean and covariance.
-
-
-# Default distances in whitened units: those of Hashemi and Ruths' example.
-_D_MU, _D_K = 0.017, 0.005
-_DEFAULT_MODES = 1000  # caps what the default distances leave
-_EXPLICIT_MODES = 200_000  # merging by distance visits each in a Python loop
-_NEIGHBOURS = 12  # partners priced for each mode, in place of all pairs
-_SMALL_PART = 64  # modes; a larger part is reduced before it multiplies the sum's
-_PRODUCTS = 100_000  # modes that a long sum forms and merges, in under two seconds
-_LARGE_PARTS = 50  # the largest parts are those that hold this many modes between them
-_FEWEST_MODES = 48  # that the sum of the other parts keeps
-_TAIL_POWER = 0.2  # of their weights; rare modes of small parts still set far tails
-_MERGE_BLOCK_FLOATS = 2**15  # to work on at a time, so that they stay in the cache
-_BOX = 1.001  # half the side of a box that holds a unit ball, round-off included
-_POINT_VARIANCE = 1e-6  # whitened; gives point masses a finite log volume
-_LOG_VARIANCE_SCALE = 0.7  # about 1 / sqrt(2), as in the Fisher metric of a Gaussian
+# Merging modes
 
 
 def reducer(
     cov: Array, n_modes: int | None, d_mu: float | None, d_K: float | None
 ) -> Callable[[Mixture], Mixture]:
-    """Check the user's options, and give the reduction for a spread `cov`."""
+    """Check the user's options; return the function that merges modes by them.
+
+    `cov` is the covariance of the whole sum, which sets the scale of distances.
+    """
     white = whitening(cov).matrix
     if d_mu is None and d_K is None:
         if n_modes is not None:
             size = checks.integer(n_modes, "n_modes")
             return lambda mixture: merge_to(mixture, size, white)
-        return lambda mixture: merge_to(
-            _merge(mixture, _within(mixture.transform(white), _D_MU, _D_K)),
-            _DEFAULT_MODES,
-            white,
-        )
+
+        def by_default(mixture: Mixture) -> Mixture:
+            labels = _close_groups(mixture.transform(white), _D_MU, _D_K)
+            return merge_to(_merge(mixture, labels), _DEFAULT_MODES, white)
+
+        return by_default
     if n_modes is not None:
         raise ValueError("pass either n_modes or the distances d_mu and d_K, not both")
     spread = float(np.trace(cov))
@@ -175,7 +183,7 @@ def reducer(
     def by_distance(mixture: Mixture) -> Mixture:
         size, fix = len(mixture.weights), "raise d_mu and d_K, or pass n_modes"
         checks.within_limit(size, _EXPLICIT_MODES, "mode", "the mixture", fix)
-        return _merge(mixture, _within(mixture, near_mean, near_cov))
+        return _merge(mixture, _close_groups(mixture, near_mean, near_cov))
 
     return by_distance
 
@@ -191,9 +199,9 @@ def reduced_sum(
     parts: Iterable[Mixture], reduce: Callable[[Mixture], Mixture]
 ) -> Mixture:
     """Sum independent mixtures, reducing after each so that it never grows large."""
-    first, *rest = parts
+    first, *others = parts
     total = reduce(first)
-    for part in counted(rest, "terms"):
+    for part in counted(others, "terms"):
         small = len(part.weights) <= _SMALL_PART
         total = reduce(total.convolve(part if small else reduce(part)))
     return total
@@ -207,19 +215,17 @@ def smallest_first(
     Only the largest parts need the full number of modes. The many others are summed
     with fewer, from the smallest up, while little of the variance is at stake.
     """
-    gaussian, *rest = parts
-    sizes = np.cumsum([len(part.weights) for part in rest])
-    if not rest or sizes[-1] * (n_modes or _DEFAULT_MODES) <= _PRODUCTS:
+    gaussian, *terms = parts
+    sizes = np.cumsum([len(part.weights) for part in terms])
+    if not terms or sizes[-1] * (n_modes or _DEFAULT_MODES) <= _PRODUCTS:
         return parts
     few = max(_PRODUCTS // int(sizes[-1]) // len(cov), _FEWEST_MODES)
     if n_modes is not None and n_modes <= 2 * few:
         return parts
     large, white = np.searchsorted(sizes, _LARGE_PARTS) + 1, whitening(cov).matrix
-    small = [gaussian, *reversed(rest[large:])]
-    return [
-        reduced_sum(small, lambda m: merge_to(m, few, white, _TAIL_POWER)),
-        *reversed(rest[:large]),
-    ]
+    small = [gaussian, *reversed(terms[large:])]
+    summed = reduced_sum(small, lambda m: merge_to(m, few, white, _TAIL_POWER))
+    return [summed, *reversed(terms[:large])]
 
 
 def _merge(mixture: Mixture, labels: Array) -> Mixture:
@@ -241,17 +247,19 @@ def _merge(mixture: Mixture, labels: Array) -> Mixture:
     return Mixture(total, centres, add(share[:, None, None] * second))
 
 
-def _within(mixture: Mixture, d_mu: float, d_K: float) -> Array:
-    """Label by the rule of Hashemi and Ruths: heavy modes absorb their neighbours."""
+def _close_groups(mixture: Mixture, d_mu: float, d_K: float) -> Array:
+    """Label groups by Hashemi and Ruths' rule: heavy modes absorb their neighbours.
+
+    Neighbours have |μ_i - μ_j| ≤ d_mu and, in the Frobenius norm, |K_i - K_j| ≤ d_K.
+    """
     weights, means, covariances = mixture
     labels = np.full(len(weights), -1)
     if not means.shape[1]:
         return labels
     flat = covariances.reshape(len(weights), -1)
     # Heavy tails give modes of one mean, so the tree must hold the variances too.
-    boxed = np.hstack(
-        [_in_units(means, d_mu), _in_units(np.einsum("jaa->ja", covariances), d_K)]
-    )
+    variances = np.einsum("jaa->ja", covariances)
+    boxed = np.hstack([_in_units(means, d_mu), _in_units(variances, d_K)])
     tree = KDTree(boxed, balanced_tree=False)
     second = tree.query(boxed, [2], p=np.inf, distance_upper_bound=_BOX)[0]
     alone = np.isinf(second[:, 0])
@@ -268,19 +276,19 @@ def _within(mixture: Mixture, d_mu: float, d_K: float) -> Array:
 
 
 def _in_units(values: Array, distance: float) -> Array:
-    """Values over a distance, which is kept well above their round-off."""
+    """Values divided by a distance, which is kept well above their round-off."""
     return values / max(distance, 1e-12 * np.abs(values).max(), 1e-300)
 
 
 def merge_to(
     mixture: Mixture, n_modes: int, white: Array, power: float = 0.5
 ) -> Mixture:
-    """Merge the cheapest pairs, many a round, until `n_modes` remain."""
+    """Merge the cheapest pairs, many a round, to `n_modes`; `white` whitens x."""
     if n_modes == 1 or not len(white):
         return _merge(mixture, np.zeros(len(mixture.weights), int))
     while (size := len(mixture.weights)) > n_modes:
         partner, cost = _cheapest_partners(mixture.transform(white), power)
-        # Only the cheapest few, so that no dear merge overtakes a later cheap one.
+        # Only the cheapest few, so that no costly merge overtakes a later cheap one.
         wanted = min(-(-(size - n_modes) * 2 // 3), max(1, size // 4))
         labels, free = np.arange(size), [True] * size
         order = np.argsort(cost)[: 2 * wanted]
@@ -295,15 +303,17 @@ def merge_to(
 
 
 def _cheapest_partners(mixture: Mixture, power: float) -> tuple[Array, Array]:
-    """Runnalls' (2007) bound on the divergence that a merge adds, among neighbours.
+    """Each mode's cheapest neighbour to merge with, and the cost (Runnalls 2007).
 
-    The weights enter by a `power` below one. With the weights themselves, modes
-    that are rare enough merge for free, and those are the ones that set a threshold.
+        cost = (w_i + w_j) log det K_ij - w_i log det K_i - w_j log det K_j
+
+    bounds twice the divergence that merging into K_ij adds. Here w is a weight to a
+    `power` below one, or else the rare modes that set a threshold would merge for free.
     """
     size, d = mixture.means.shape
     weights, means = np.maximum(mixture.weights, 1e-300) ** power, mixture.means
     covariances = mixture.covariances + _POINT_VARIANCE * np.eye(d)
-    volumes = _log_volumes(covariances)
+    log_dets = _log_dets(covariances)
     variances = np.einsum("jaa->ja", covariances)
     width = np.sqrt(np.median(variances))
     features = np.hstack([means / width, np.log(variances) * _LOG_VARIANCE_SCALE])
@@ -322,19 +332,19 @@ def _cheapest_partners(mixture: Mixture, power: float) -> tuple[Array, Array]:
         merged = a * covariances + (1 - a) * (
             covariances.take(j, 0) + a * gap[..., None] * gap[..., None, :]
         )
-        added = total * _log_volumes(merged) - weights * volumes
-        costs.T[start : start + at_once] = added - weights[j] * volumes[j]
+        added = total * _log_dets(merged) - weights * log_dets
+        costs.T[start : start + at_once] = added - weights[j] * log_dets[j]
     rows = np.arange(size)
     costs[near == rows[:, None]] = np.inf
     best = costs.argmin(axis=1)
     return near[rows, best], costs[rows, best]
 
 
-def _log_volumes(covariances: Array) -> Array:
+def _log_dets(covariances: Array) -> Array:
     """Log determinants; LAPACK is slow on the smallest matrices."""
     if covariances.shape[-1] > 2:
         return np.linalg.slogdet(covariances)[1]
-    volumes = covariances[..., 0, 0]
+    dets = covariances[..., 0, 0]
     if covariances.shape[-1] == 2:
-        volumes = volumes * covariances[..., 1, 1] - covariances[..., 0, 1] ** 2
-    return np.log(np.maximum(volumes, _POINT_VARIANCE**2))
+        dets = dets * covariances[..., 1, 1] - covariances[..., 0, 1] ** 2
+    return np.log(np.maximum(dets, _POINT_VARIANCE**2))
