@@ -1,4 +1,13 @@
-"""The one record that a filter makes, and that everything after it reads."""
+"""The record that a filter makes, and its whitening in and after holes.
+
+    r = y - C x - D u,    z = (r - mean)' inv(cov + extra) (r - mean)
+
+over the outputs that a row has, where `extra` is the covariance that holes add. A
+threshold holds for complete rows. A row that lacks outputs has fewer degrees of
+freedom, and one after a hole has another shape, since the observer's added error is not
+shaped like the sensors' noise. So `QuantileMap` takes z to the value with the same tail
+probability when all outputs are present.
+"""
 
 from __future__ import annotations
 
@@ -19,21 +28,18 @@ from .._numerics.mixture import Mixture
 
 
 class Average(NamedTuple):
-    """How holes bear on m[k] = decay m[k-1] + weights (r[k] - mean), output by output.
-
-    `steady` is the (p, p) covariance of m that `extra` is added to.
-    """
+    """An EWMA through holes: m[k] = decay m[k-1] + weights (r[k] - mean), entrywise."""
 
     decay: Array  # (entries, p)
     weights: Array  # (entries, p)
-    extra: Array  # (entries, p, p)
-    steady: Array
+    extra: Array  # (entries, p, p), covariance that holes add to m
+    steady: Array  # (p, p), the covariance of m on complete rows
 
 
 class MissingData(NamedTuple):
     """A table of covariances. Rows with the same holes behind them share an entry.
 
-    The matrices are None where the filter was spared them.
+    `extra` and `gains` may be None unless the filter is `detailed`.
     """
 
     seen: Array  # (entries, p), which outputs are there
@@ -43,10 +49,10 @@ class MissingData(NamedTuple):
     added: Array  # (entries, p), variance that holes add, in steady variances
     extra: Array | None  # (entries, p, p), covariance that holes add
     gains: Array | None  # (entries, n, p), the observer's gain
-    shrinks: Mapping[int, Array]  # by entry; see `Kalman.shrink`
+    shrinks: Mapping[int, Array]  # by entry, maps that bound an unstable estimate
     # Under a disturbance, (entries, p, p): the projection on what it leaves of a row.
     kept: Array | None = None
-    average: Average | None = None  # if the statistic takes one
+    average: Average | None = None  # if the statistic is an EWMA
 
 
 class Innovations(NamedTuple):
@@ -61,11 +67,11 @@ class Innovations(NamedTuple):
     level: Array | None = None  # (T, p), the outputs' size, if some have no noise
     estimates: Array | None = None  # (T, n), x before each row, on request
 
-    def take(self, own: slice | Array, rows: slice) -> Innovations:
-        """Some of its rows, which are these `rows` of the log."""
+    def take(self, index: slice | Array, rows: slice) -> Innovations:
+        """The record's rows at `index`, which are these `rows` of the log."""
         residuals, table, *each = self[1:]
-        taken = (None if array is None else array[own] for array in each)
-        return Innovations(rows, residuals[own], table, *taken)
+        taken = (None if array is None else array[index] for array in each)
+        return Innovations(rows, residuals[index], table, *taken)
 
     def centred(self, mean: Array) -> Array:
         """(T, p) r - mean, with zero for what is missing."""
@@ -79,8 +85,8 @@ def between(
     for record in records:
         rows = record.rows
         if (first := max(start, rows.start)) < (end := min(stop, rows.stop)):
-            own = slice(first - rows.start, end - rows.start)
-            yield record.take(own, slice(first, end))
+            index = slice(first - rows.start, end - rows.start)
+            yield record.take(index, slice(first, end))
 
 
 def outages(seen: Array, absent: Array, last: float) -> tuple[Array, Array]:
@@ -99,264 +105,7 @@ def outages(seen: Array, absent: Array, last: float) -> tuple[Array, Array]:
     return np.where(ends, ended, -latest), after
 
 
-# MERGED: From the z of a row with holes to the z of a complete row that is just as rare.
-#
-# A threshold holds for complete rows. A row that lacks outputs has fewer degrees of
-# freedom, and one after a hole has another shape, since the observer's added error is
-# not shaped like the sensors' noise.
-
-
-# The tail probabilities at which two distributions are matched.
-TAILS = np.concatenate(
-    [
-        [0.999, 0.97, 0.85, 0.65, 0.45, 0.3, 0.18, 0.1, 0.04, 0.015],
-        [5e-3, 1.5e-3, 4e-4, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-13, 1e-20],
-    ]
-)
-_FIRST_GUESSES = np.geomspace(1e-7, 1e5, 19)
-_REFINEMENTS = 3
-# An added variance e, in residual variances, falls in the class round(_rung(e)). That
-# resolves it to 4% of the total, and below _FAINT to a third of itself.
-_FAINT, _OVERWHELMING = 1e-3, 1e3
-_UNFELT = 1e-4  # which is in the class of no added variance
-# Beyond so many outputs, all share one class, and those are so many times as wide. That
-# keeps the tables few, and a sum of many squares hangs less on any one's shape.
-_FEW_OUTPUTS, _COARSER = 3, 3
-_MOST_TABLES = 20_000
-_BATCH = 256  # tables that are made together
-_LOST_STEPS = 256  # to which the entries of a projection are rounded, for its class
-_SPAN = 200.0  # of the logarithms of z that one table covers
-_LARGEST = math.exp(_SPAN / 3)  # z that is mapped
-
-
-class ResidualShape(NamedTuple):
-    """The centred healthy residual of complete rows, as far as its shape is known."""
-
-    cov: Array
-    density: Mixture | None  # None for a Gaussian
-    # Corrects the z at `TAILS`, where the density is too coarse.
-    exact: Callable[[Array], Array] | None
-    # Weights and variances of the added error's modes, given a `MissingData.outage`.
-    added: Callable[[float], tuple[Array, Array]] | None
-    # (p, `TAILS`), z by the number of outputs that are there, if it was counted so.
-    by_count: Array | None = None
-
-
-def _rung(added: Array) -> Array:
-    return np.log1p(added) / 0.04 + np.log1p(added / _FAINT) / 0.3
-
-
-_ADDED = np.append(0, np.geomspace(_FAINT / 10, _OVERWHELMING, 400))
-
-
-class QuantileMap:
-    """z -> Q_complete(P_row(z)), for distribution functions P and their inverses Q.
-
-    Rows are put in classes by the outputs that they have, the variance that holes add,
-    and the outage's length. Each class's quantiles are found when first needed.
-    """
-
-    def __init__(self, shape: Callable[[], ResidualShape]) -> None:
-        self._find_shape, self._tables = shape, dict[bytes, Array]()
-
-    @cached_property
-    def _shape(self) -> ResidualShape:
-        return self._find_shape()
-
-    @cached_property
-    def targets(self) -> Array:
-        """The z of a complete row at each of `TAILS`."""
-        complete = np.ones((1, len(self._shape.cov)), bool)
-        found = self._quantiles(complete, 0.0 * complete, 0)[0]
-        return found if self._shape.exact is None else self._shape.exact(found)
-
-    def __call__(self, z: Array, index: Array, table: MissingData) -> Array:
-        """Map each row's z, which fares as the table's entry at its index."""
-        # Most entries of a log with few holes have next to nothing added.
-        least = _UNFELT if self._shape.density else np.inf
-        odd = (~table.seen | (table.added > least)) @ np.ones(table.seen.shape[1]) > 0
-        entries = np.flatnonzero(odd | (table.kept is not None))
-        if not len(entries):
-            return z.copy()
-        keys = self._keys(table, entries)
-        # Sorting one number for each key is far quicker than sorting the keys.
-        factors = np.random.default_rng(0).integers(2**62, size=keys.shape[1])
-        distinct, inverse = np.unique(keys @ factors, return_inverse=True)
-        first = np.empty(len(distinct), int)
-        first[inverse] = np.arange(len(keys))
-        classes = np.full(len(odd), -1)
-        classes[entries] = inverse
-        rows = np.flatnonzero((classes[index] >= 0) & (z <= _LARGEST))
-        # One long table, in which each class has a stretch of its own.
-        offsets, knots = 2 * _SPAN * np.arange(len(first)), self._knots(keys[first])
-        logs = np.log(np.maximum(z[rows], 1 / _LARGEST)) + offsets[classes[index[rows]]]
-        x, y = (knots + offsets[:, None]).ravel(), np.tile(self._logs, len(first))
-        mapped = z.copy()
-        mapped[rows] = np.exp(np.interp(logs, x, y))
-        return mapped
-
-    def of_entry(self, table: MissingData) -> Callable[[float], float]:
-        """The same map for one z at a time, at a table's only entry."""
-        x, y = self._knots(self._keys(table, slice(1)))[0].tolist(), self._logs.tolist()
-
-        def mapped(z: float) -> float:
-            if not z <= _LARGEST:
-                return z
-            i = bisect(x, log := math.log(max(z, 1 / _LARGEST)), 1, len(x) - 1)
-            share = (log - x[i - 1]) / (x[i] - x[i - 1])
-            return math.exp(y[i - 1] + share * (y[i] - y[i - 1]))
-
-        return mapped
-
-    @cached_property
-    def _logs(self) -> Array:
-        return _extended(self.targets)
-
-    def _keys(self, table: MissingData, entries: Array | slice) -> Array:
-        """The class of some entries: a row of (seen, rungs, lost, outage) for each."""
-        seen, outage = table.seen[entries], table.outage[entries]
-        p, ones = seen.shape[1], np.ones(seen.shape[1])
-        coarse = _COARSER if p > _FEW_OUTPUTS else 1
-        lost = () if table.kept is None else self._lost(table.kept[entries]).T
-        keys = np.zeros((2 * p + len(lost) + 1, len(seen)), np.int64)
-        keys[:p] = seen.T
-        if len(lost):
-            keys[2 * p : -1] = lost
-        if self._shape.density is not None:
-            added = (
-                np.minimum(np.maximum(table.added[entries], 0), _OVERWHELMING) * seen
-            )
-            if p > _FEW_OUTPUTS:
-                added = (added @ ones / np.maximum(seen @ ones, 1))[:, None]
-            keys[p : 2 * p] = coarse * np.rint(_rung(added) / coarse).T * keys[:p]
-        if self._shape.added is not None:  # outages are classed in half octaves
-            steps = 1 + coarse * np.rint(
-                2 / coarse * np.log2(np.maximum(np.abs(outage), 1))
-            )
-            keys[-1] = np.sign(outage) * steps * keys[p : 2 * p].any(axis=0)
-        return keys.T
-
-    @cached_property
-    def _white(self) -> Array:
-        return whitening(self._shape.cov).matrix
-
-    def _lost(self, kept: Array) -> Array:
-        """What a disturbance takes from each entry, as a rounded projection of w."""
-        white, eye = self._white, np.eye(len(self._white))
-        lost = eye - white @ kept @ self._shape.cov @ white.T
-        if self._shape.density is None:  # for a Gaussian, only how much counts
-            ranks = np.einsum("uaa->u", lost)[:, None, None]
-            lost = eye * (np.arange(len(eye)) + 0.5 < ranks)
-        return (_LOST_STEPS * lost).round().reshape(len(kept), -1)
-
-    def _views(self, lost: Array) -> Array:
-        """The `kept` of each class."""
-        white, dof = self._white, len(self._white)
-        values, vectors = np.linalg.eigh(lost.reshape(-1, dof, dof) / _LOST_STEPS)
-        left = vectors * (values < 0.5)[:, None] @ vectors.swapaxes(1, 2)
-        return self._shape.cov @ white.T @ left @ white
-
-    def _knots(self, keys: Array) -> Array:
-        """For each class, the logs of the z that map to `_logs`."""
-        if len(self._tables) > _MOST_TABLES:
-            self._tables = {}
-        tables, names, p = (
-            self._tables,
-            [k.tobytes() for k in keys],
-            len(self._shape.cov),
-        )
-        new = [i for i, name in enumerate(names) if name not in tables]
-        for length in {int(keys[i, -1]) for i in new}:
-            alike = keys[new][keys[new, -1] == length]
-            for part in np.split(alike, range(_BATCH, len(alike), _BATCH)):
-                added = np.interp(part[:, p : 2 * p], _rung(_ADDED), _ADDED)
-                lost = part[:, 2 * p : -1]
-                kept = self._views(lost) if lost.size else None
-                found = self._quantiles(part[:, :p] > 0, added, length, kept)
-                found[part[:, :p].all(axis=1) & ~part[:, p:].any(axis=1)] = self.targets
-                tables.update(
-                    zip(map(np.ndarray.tobytes, part), _extended(found), strict=True)
-                )
-        return np.array([tables[name] for name in names])
-
-    def _quantiles(
-        self, seen: Array, added: Array, length: int, kept: Array | None = None
-    ) -> Array:
-        """Each class's z at `TAILS`, as (classes, tails)."""
-        cov, density, _, shapes, by_count = self._shape
-        if by_count is not None:
-            return np.asarray(by_count[seen.sum(axis=1) - 1])
-        units = np.where(cov.diagonal() > 0, deviations(cov), 1)
-        density = density or Mixture.gaussian(np.zeros(len(cov)), cov)
-        weights, means, covs = density.transform(np.diag(1 / units))
-        correlation = cov / np.outer(units, units)
-        extra = correlation * np.sqrt(added[:, :, None] * added[:, None, :])
-        view = np.eye(len(cov)) if kept is None else kept * units / units[:, None]
-        view = seen[:, :, None] * view
-        total = view @ (correlation + extra) @ view.swapaxes(1, 2)
-        values, vectors = np.linalg.eigh(total)
-        widths = np.sqrt(np.where(values > 1e-12, values, np.inf))
-        white = ((vectors / widths[:, None]).swapaxes(1, 2) @ view)[:, None]
-        shares, scales = (
-            (np.ones(1), np.ones(1))
-            if shapes is None or not length
-            else shapes(np.sign(length) * 2.0 ** ((abs(length) - 1) / 2))
-        )
-        covs = covs[:, None] + scales[:, None, None] * extra[:, None, None]
-        covs = covs.reshape(len(seen), -1, *cov.shape)
-        means = white @ np.repeat(means, len(scales), axis=0)[:, :, None]
-        return _pearson_quantiles(
-            np.outer(weights, shares).ravel(),
-            means,
-            white @ covs @ white.swapaxes(2, 3),
-        )
-
-
-def _extended(quantiles: Array) -> Array:
-    """Their logs, with a far knot at each end, so that z maps in proportion there."""
-    logs = np.log(quantiles)
-    ends = logs[..., :1] - _SPAN / 2, logs[..., -1:] + _SPAN / 2
-    return np.concatenate([ends[0], logs, ends[1]], axis=-1)
-
-
-def _pearson_quantiles(weights: Array, means: Array, covs: Array) -> Array:
-    """|w|^2 at `TAILS`, for mixtures with (classes, modes, p, 1 or p) means and covs.
-
-    Each mode is taken as the chi-squared with its first three cumulants (Pearson).
-    """
-    cumulants, power, pulled = [], covs, means
-    for order in 1, 2, 3:
-        cumulants.append(
-            np.einsum("kjaa->kj", power) + order * (means * pulled).sum(axis=(2, 3))
-        )
-        power, pulled = power @ covs, covs @ pulled
-    first, second, third = (np.maximum(c, 1e-60)[:, None] for c in cumulants)
-    freedom = np.clip(second**3 / third**2, 0.5, 1e6)
-
-    def depths(x: Array) -> Array:
-        matched = (x[..., None] - first) * np.sqrt(freedom / second) + freedom
-        return _depth(chdtrc(freedom, np.maximum(matched, 0)) @ weights)
-
-    x = np.tile(_FIRST_GUESSES, (len(means), 1))
-    known, wanted = depths(x), _depth(TAILS)
-    for remaining in range(_REFINEMENTS, -1, -1):
-        found = np.exp(
-            [np.interp(wanted, a, b) for a, b in zip(known, np.log(x), strict=True)]
-        )
-        if remaining:
-            x, known = np.hstack([x, found]), np.hstack([known, depths(found)])
-            places = x.argsort(axis=1)
-            x, known = (np.take_along_axis(a, places, axis=1) for a in (x, known))
-    # They must rise, even at atoms.
-    return found * (1 + 1e-9 * np.arange(len(TAILS)))
-
-
-def _depth(tails: Array) -> Array:
-    """A scale for tail probabilities on which log z is about linear."""
-    return np.log(-np.log(tails.clip(1e-300, 1 - 1e-15)))
-
-
-_LOST = 1e4  # added variance, in its own, that marks a direction as lost to a row
+_LOST = 1e4  # added variance, in steady ones, that marks a direction as lost to a row
 
 
 class Incomplete(NamedTuple):
@@ -378,12 +127,9 @@ class Incomplete(NamedTuple):
         return self._replace(view=self.view @ rotation.T)
 
     def take(self, rows: slice) -> Incomplete:
-        """A range of its rows."""
-        return self._replace(
-            entries=self.entries[rows],
-            centred=self.centred[rows],
-            values=self.values[rows],
-        )
+        """The same record for a range of the rows."""
+        taken = self.entries[rows], self.centred[rows], self.values[rows]
+        return Incomplete(self.table, *taken, self.view, self.quantiles)
 
 
 def whiten_record(
@@ -395,13 +141,10 @@ def whiten_record(
         return whitener(residuals[None], 0.0 if level is None else level)
     w, incomplete = np.empty((len(residuals), 0)), None
     if z is None:
-        white = entry_whitening(
-            whitener, table, 0.0 if level is None else level.max(axis=0)
-        )
-        centred, view = (
-            record.centred(whitener.moments.mean),
-            white @ whitener.colouring,
-        )
+        largest = 0.0 if level is None else level.max(axis=0)
+        white = entry_whitening(whitener, table, largest)
+        centred = record.centred(whitener.moments.mean)
+        view = white @ whitener.colouring
         if table.kept is not None:
             centred = for_rows(table.kept, index, centred)
         values = for_rows(white, index, centred)
@@ -414,10 +157,10 @@ def whiten_record(
 
 
 def added_variance(whitener: Whitener, table: MissingData) -> Array:
-    """(entries, p), the variance that holes add to each residual, over its own.
+    """(entries, p), the variance that holes add to each residual, in steady variances.
 
-    Under a disturbance, it adds `_LOST` times the share of that variance which the
-    projection `MissingData.kept` removes.
+    Under a disturbance, it adds `_LOST` times the share of the steady variance which
+    the projection `MissingData.kept` removes.
     """
     if table.kept is None:
         return table.added
@@ -429,7 +172,7 @@ def added_variance(whitener: Whitener, table: MissingData) -> Array:
 def entry_whitening(
     whitener: Whitener, table: MissingData, level: float | Array = 0.0
 ) -> Array:
-    """For each entry, the (p, p) matrix that whitens what its rows show."""
+    """(entries, p, p), the matrices that whiten r - mean over the outputs present."""
     seen, extra, kept = table.seen, table.extra, table.kept
     assert extra is not None
     if kept is None:
@@ -443,7 +186,7 @@ def entry_whitening(
 
 @dataclass(eq=False)
 class Correction:
-    """All that a row in or after a hole needs, which does not depend on its values."""
+    """The gain and whitening of one live row in or after a hole, for any values."""
 
     table: MissingData  # with one entry
     quantiles: QuantileMap
@@ -451,21 +194,262 @@ class Correction:
     # whitened values of `Incomplete`.
     matrix: Array
     rarity: Callable[[float], float]  # from their squared length to z
-    after: Any  # the live filter's state after the row
+    after: Any  # the live filter's uncertainty after the row
 
     def whitened(self, whitener: Whitener, centred: Array, values: Array) -> Whitened:
-        """The row as any statistic takes it."""
+        """One row as a `Whitened`, from its r - mean and its whitened `values`."""
         table, view = self.table, self.matrix[-len(values) :] @ whitener.colouring
-        centred = (
-            centred * table.seen if table.kept is None else centred @ table.kept[0].T
-        )
+        kept = table.kept
+        centred = centred * table.seen if kept is None else centred @ kept[0].T
         first, z = np.zeros(1, int), np.array([[self.rarity(values.dot(values))]])
+        centred = centred.reshape(1, -1)
         rows = Incomplete(
-            table,
-            first,
-            centred.reshape(1, -1),
-            values[None],
-            view[None],
-            self.quantiles,
+            table, first, centred, values[None], view[None], self.quantiles
         )
         return Whitened((values @ view)[None, None], z, rows)
+
+
+# The map from a row's z to the scale of complete rows.
+
+# The tail probabilities at which two distributions are matched.
+TAILS = np.concatenate(
+    [
+        [0.999, 0.97, 0.85, 0.65, 0.45, 0.3, 0.18, 0.1, 0.04, 0.015],
+        [5e-3, 1.5e-3, 4e-4, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-13, 1e-20],
+    ]
+)
+_FIRST_GUESSES = np.geomspace(1e-7, 1e5, 19)
+_REFINEMENTS = 3
+# An added variance e, in residual variances, falls in the class round(_rung(e)). That
+# resolves it to 4% of the total, and below _FAINT to a third of itself.
+_FAINT, _OVERWHELMING = 1e-3, 1e3
+_NEGLIGIBLE = 1e-4  # added variance that falls in the class of none
+# Beyond so many outputs, all share one class, and those are so many times as wide. That
+# keeps the tables few, and a sum of many squares hangs less on any one's shape.
+_FEW_OUTPUTS, _COARSER = 3, 3
+_MOST_TABLES = 20_000
+_BATCH = 256  # tables that are made together
+_LOST_STEPS = 256  # to which the entries of a projection are rounded, for its class
+_SPAN = 200.0  # of the logarithms of z that one table covers
+_LARGEST = math.exp(_SPAN / 3)  # z that is mapped
+
+
+class ResidualShape(NamedTuple):
+    """The centred healthy residual of complete rows, as far as its shape is known."""
+
+    cov: Array
+    density: Mixture | None  # None for a Gaussian
+    # Corrects the quantiles of z at `TAILS`, where the density is too coarse.
+    exact: Callable[[Array], Array] | None
+    # Weights and variances of the added error's modes, given a `MissingData.outage`.
+    added: Callable[[float], tuple[Array, Array]] | None
+    # (p, tails), counted quantiles of z for each number of outputs present, if any.
+    by_count: Array | None = None
+
+
+def _rung(added: Array) -> Array:
+    return np.log1p(added) / 0.04 + np.log1p(added / _FAINT) / 0.3
+
+
+_ADDED_GRID = np.append(0, np.geomspace(_FAINT / 10, _OVERWHELMING, 400))
+
+
+class QuantileMap:
+    """z -> Q_complete(P_row(z)), for distribution functions P and their inverses Q.
+
+    Rows are put in classes by the outputs that they have, the variance that holes add,
+    and the outage's length. Each class's quantiles are found when first needed.
+    """
+
+    def __init__(self, shape: Callable[[], ResidualShape]) -> None:
+        self._find_shape, self._tables = shape, dict[bytes, Array]()
+
+    @cached_property
+    def _shape(self) -> ResidualShape:
+        return self._find_shape()
+
+    @cached_property
+    def targets(self) -> Array:
+        """The z of a complete row at each of `TAILS`."""
+        complete = np.ones((1, len(self._shape.cov)), bool)
+        rough = self._quantiles(complete, 0.0 * complete, 0)[0]
+        return rough if self._shape.exact is None else self._shape.exact(rough)
+
+    def __call__(self, z: Array, index: Array, table: MissingData) -> Array:
+        """Map (T,) values of z, whose rows have the table's entries at `index`."""
+        # Most entries of a log with few holes have next to nothing added.
+        least = _NEGLIGIBLE if self._shape.density else np.inf
+        odd = (~table.seen | (table.added > least)) @ np.ones(table.seen.shape[1]) > 0
+        entries = np.flatnonzero(odd | (table.kept is not None))
+        if not len(entries):
+            return z.copy()
+        keys = self._keys(table, entries)
+        # Sorting one number for each key is far quicker than sorting the keys.
+        factors = np.random.default_rng(0).integers(2**62, size=keys.shape[1])
+        distinct, inverse = np.unique(keys @ factors, return_inverse=True)
+        first = np.empty(len(distinct), int)
+        first[inverse] = np.arange(len(keys))
+        classes = np.full(len(odd), -1)
+        classes[entries] = inverse
+        rows = np.flatnonzero((classes[index] >= 0) & (z <= _LARGEST))
+        # One long table, in which each class has a stretch of its own.
+        offsets, knots = 2 * _SPAN * np.arange(len(first)), self._knots(keys[first])
+        logs = np.log(np.maximum(z[rows], 1 / _LARGEST)) + offsets[classes[index[rows]]]
+        x, y = (
+            (knots + offsets[:, None]).ravel(),
+            np.tile(self._target_logs, len(first)),
+        )
+        mapped = z.copy()
+        mapped[rows] = np.exp(np.interp(logs, x, y))
+        return mapped
+
+    def of_entry(self, table: MissingData) -> Callable[[float], float]:
+        """The map as a quick function of one float, for a table with one entry."""
+        x, y = (
+            self._knots(self._keys(table, slice(1)))[0].tolist(),
+            self._target_logs.tolist(),
+        )
+
+        def mapped(z: float) -> float:
+            if not z <= _LARGEST:
+                return z
+            i = bisect(x, log := math.log(max(z, 1 / _LARGEST)), 1, len(x) - 1)
+            share = (log - x[i - 1]) / (x[i] - x[i - 1])
+            return math.exp(y[i - 1] + share * (y[i] - y[i - 1]))
+
+        return mapped
+
+    @cached_property
+    def _target_logs(self) -> Array:
+        return _log_knots(self.targets)
+
+    def _keys(self, table: MissingData, entries: Array | slice) -> Array:
+        """The class of some entries: a row of (seen, rungs, lost, outage) for each."""
+        seen, outage = table.seen[entries], table.outage[entries]
+        p, ones = seen.shape[1], np.ones(seen.shape[1])
+        coarse = _COARSER if p > _FEW_OUTPUTS else 1
+        lost = () if table.kept is None else self._lost_key(table.kept[entries]).T
+        keys = np.zeros((2 * p + len(lost) + 1, len(seen)), np.int64)
+        keys[:p] = seen.T
+        if len(lost):
+            keys[2 * p : -1] = lost
+        if self._shape.density is not None:
+            added = np.minimum(np.maximum(table.added[entries], 0), _OVERWHELMING)
+            added = added * seen
+            if p > _FEW_OUTPUTS:
+                added = (added @ ones / np.maximum(seen @ ones, 1))[:, None]
+            keys[p : 2 * p] = coarse * np.rint(_rung(added) / coarse).T * keys[:p]
+        if self._shape.added is not None:  # outages are classed in half octaves
+            octaves = np.log2(np.maximum(np.abs(outage), 1))
+            steps = 1 + coarse * np.rint(2 / coarse * octaves)
+            keys[-1] = np.sign(outage) * steps * keys[p : 2 * p].any(axis=0)
+        return keys.T
+
+    @cached_property
+    def _white(self) -> Array:
+        return whitening(self._shape.cov).matrix
+
+    def _lost_key(self, kept: Array) -> Array:
+        """Each entry's rounded projection on the part of w that a disturbance takes."""
+        white, eye = self._white, np.eye(len(self._white))
+        lost = eye - white @ kept @ self._shape.cov @ white.T
+        if self._shape.density is None:  # for a Gaussian, only how much counts
+            ranks = np.einsum("uaa->u", lost)[:, None, None]
+            lost = eye * (np.arange(len(eye)) + 0.5 < ranks)
+        return (_LOST_STEPS * lost).round().reshape(len(kept), -1)
+
+    def _projections(self, lost: Array) -> Array:
+        """(classes, p, p), each class's `MissingData.kept`, from its `_lost_key`."""
+        white, dof = self._white, len(self._white)
+        values, vectors = np.linalg.eigh(lost.reshape(-1, dof, dof) / _LOST_STEPS)
+        left = vectors * (values < 0.5)[:, None] @ vectors.swapaxes(1, 2)
+        return self._shape.cov @ white.T @ left @ white
+
+    def _knots(self, keys: Array) -> Array:
+        """For each class, the logs of the z that map to `_target_logs`; cached."""
+        if len(self._tables) > _MOST_TABLES:
+            self._tables = {}
+        tables, p = self._tables, len(self._shape.cov)
+        names = [key.tobytes() for key in keys]
+        new = [i for i, name in enumerate(names) if name not in tables]
+        for outage in {int(keys[i, -1]) for i in new}:
+            alike = keys[new][keys[new, -1] == outage]
+            for part in np.split(alike, range(_BATCH, len(alike), _BATCH)):
+                added = np.interp(part[:, p : 2 * p], _rung(_ADDED_GRID), _ADDED_GRID)
+                lost = part[:, 2 * p : -1]
+                kept = self._projections(lost) if lost.size else None
+                z = self._quantiles(part[:, :p] > 0, added, outage, kept)
+                z[part[:, :p].all(axis=1) & ~part[:, p:].any(axis=1)] = self.targets
+                for key, knots in zip(part, _log_knots(z), strict=True):
+                    tables[key.tobytes()] = knots
+        return np.array([tables[name] for name in names])
+
+    def _quantiles(
+        self, seen: Array, added: Array, outage: int, kept: Array | None = None
+    ) -> Array:
+        """(classes, tails), z at `TAILS`; `outage` is a key's signed half octave."""
+        cov, density, _, shapes, by_count = self._shape
+        if by_count is not None:
+            return np.asarray(by_count[seen.sum(axis=1) - 1])
+        units = np.where(cov.diagonal() > 0, deviations(cov), 1)
+        density = density or Mixture.gaussian(np.zeros(len(cov)), cov)
+        weights, means, covs = density.transform(np.diag(1 / units))
+        correlation = cov / np.outer(units, units)
+        extra = correlation * np.sqrt(added[:, :, None] * added[:, None, :])
+        view = np.eye(len(cov)) if kept is None else kept * units / units[:, None]
+        view = seen[:, :, None] * view
+        total = view @ (correlation + extra) @ view.swapaxes(1, 2)
+        values, vectors = np.linalg.eigh(total)
+        widths = np.sqrt(np.where(values > 1e-12, values, np.inf))
+        white = ((vectors / widths[:, None]).swapaxes(1, 2) @ view)[:, None]
+        shares = scales = np.ones(1)
+        if shapes is not None and outage:
+            shares, scales = shapes(np.sign(outage) * 2.0 ** ((abs(outage) - 1) / 2))
+        covs = covs[:, None] + scales[:, None, None] * extra[:, None, None]
+        covs = covs.reshape(len(seen), -1, *cov.shape)
+        means = white @ np.repeat(means, len(scales), axis=0)[:, :, None]
+        weights = np.outer(weights, shares).ravel()
+        return _pearson_quantiles(weights, means, white @ covs @ white.swapaxes(2, 3))
+
+
+def _log_knots(quantiles: Array) -> Array:
+    """Logs of quantiles, with a far knot at each end, so that z maps in proportion."""
+    logs = np.log(quantiles)
+    ends = logs[..., :1] - _SPAN / 2, logs[..., -1:] + _SPAN / 2
+    return np.concatenate([ends[0], logs, ends[1]], axis=-1)
+
+
+def _pearson_quantiles(weights: Array, means: Array, covs: Array) -> Array:
+    """|w|^2 at `TAILS`, for mixtures with (classes, modes, p, 1 or p) means and covs.
+
+    Each mode is taken as the chi-squared with the same three cumulants (Pearson 1959).
+    """
+    cumulants, power, pulled = [], covs, means
+    for order in 1, 2, 3:
+        trace = np.einsum("kjaa->kj", power)
+        cumulants.append(trace + order * (means * pulled).sum(axis=(2, 3)))
+        power, pulled = power @ covs, covs @ pulled
+    first, second, third = (np.maximum(c, 1e-60)[:, None] for c in cumulants)
+    freedom = np.clip(second**3 / third**2, 0.5, 1e6)
+
+    def depths(x: Array) -> Array:
+        matched = (x[..., None] - first) * np.sqrt(freedom / second) + freedom
+        return _depth(chdtrc(freedom, np.maximum(matched, 0)) @ weights)
+
+    x = np.tile(_FIRST_GUESSES, (len(means), 1))
+    known, wanted = depths(x), _depth(TAILS)
+    for remaining in range(_REFINEMENTS, -1, -1):
+        quantiles = np.exp(
+            [np.interp(wanted, a, b) for a, b in zip(known, np.log(x), strict=True)]
+        )
+        if remaining:
+            x, known = np.hstack([x, quantiles]), np.hstack([known, depths(quantiles)])
+            places = x.argsort(axis=1)
+            x, known = (np.take_along_axis(a, places, axis=1) for a in (x, known))
+    # Quantiles must rise, even at atoms.
+    return quantiles * (1 + 1e-9 * np.arange(len(TAILS)))
+
+
+def _depth(tails: Array) -> Array:
+    """A scale for tail probabilities on which log z is about linear."""
+    return np.log(-np.log(tails.clip(1e-300, 1 - 1e-15)))

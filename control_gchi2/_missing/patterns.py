@@ -1,7 +1,11 @@
-"""Recognising holes that keep coming, such as those of a slow sensor.
+"""Holes that keep coming, as a slow sensor's do, and the threshold that suits them.
 
-The verdict on a row rests on earlier rows alone, at fixed steps of the recording, so
-it does not depend on how that is cut into chunks.
+A `QuantileMap` roughly matches each row's distribution, but not how the rows depend on
+each other. So `PatternFinder` recognises a pattern of holes, `RepeatedHoles` simulates
+it, and `PatternThresholds` counts its alarms to find h with P(statistic > h) = rate.
+
+The verdict on a row rests on earlier rows alone, at fixed steps of the recording, so it
+does not depend on how that is cut into chunks.
 """
 
 from __future__ import annotations
@@ -28,11 +32,11 @@ from .._rates.experiment import correlations, is_white
 from .filter import Filter
 from .innovations import Innovations, MissingData, QuantileMap, whiten_record
 from .kalman import incomplete
-from .tracker import at, row_by_row, rows_of, through_holes
+from .tracker import Rows, row_by_row, steady_state, through_holes
 
-_WINDOW = 1024  # steps from one look to the next, and that each takes in
-_EARLY_LOOKS = 32, 64, 128, 256, 512
-_REPEATS = 3  # of a period, that make it one
+_WINDOW = 1024  # steps between two looks at the holes, and in each look
+_EARLY_LOOKS = 32, 64, 128, 256, 512  # steps at which a young recording is looked at
+_REPEATS = 3  # times that holes must repeat to count as periodic
 _SHORTEST_IRREGULAR = 256  # steps that can stand for holes without a period
 SPARSE = 0.03  # share of incomplete rows that leaves the rate as it is
 # So many windows in a row, with so many holes each, make a pattern however they differ.
@@ -62,11 +66,11 @@ class Pattern:
         ]
 
     def distance(self, counts: Array, steps: int) -> float:
-        """How unlike it a window with these `_counts` is; up to 1 is alike."""
+        """The `unlikeness` to a window with these `_counts`; up to 1 is alike."""
         return unlikeness(counts, self._shares * steps, _ALIKE)
 
     def strays(self, seen: Array) -> Array | None:
-        """At which steps an output has been there, or away, for far too long."""
+        """(T,), where an output has been present or absent far too long; or None."""
         columns = [column.tobytes() for column in seen.T]
         if not any(steps in columns[i] for i, steps in self._too_long):
             return None
@@ -81,8 +85,8 @@ class Streaks:
         limits = np.where(pattern.limits < _WINDOW, pattern.limits, np.inf)
         self._limits, self._seen = limits.T.tolist(), tuple(latest[-1].tolist())
         # The last step, counted from now, up to which each output may stay as it is.
-        own = np.where(latest[-1], limits[1], limits[0])
-        self._ends = (own - _streaks(latest)[-1]).tolist()
+        allowed = np.where(latest[-1], limits[1], limits[0])
+        self._ends = (allowed - _streaks(latest)[-1]).tolist()
         self._step, self._end = 0, min(self._ends)
         self.holds = self._end >= 0
 
@@ -98,10 +102,9 @@ class Streaks:
 
 
 class PatternFinder:
-    """Follows one recording, and tells which pattern each row belongs to."""
+    """Tells the pattern of each row of a recording, after so many complete `steps`."""
 
     def __init__(self, outputs: int, steps: int) -> None:
-        """After so many complete steps."""
         self._complete = Pattern(np.ones((1, outputs), bool))
         self._latest, self._steps = np.ones((min(steps, _WINDOW), outputs), bool), steps
         self._pattern = self._complete if steps >= _EARLY_LOOKS[0] else None
@@ -110,7 +113,7 @@ class PatternFinder:
         self.is_lost = False  # whether there were too many patterns to tell apart
 
     def ahead(self) -> tuple[Pattern | None, Streaks | None, int]:
-        """The pattern that holds, what may end that, and the steps to a look."""
+        """The pattern that holds, the streaks that may end it, and steps to a look."""
         looks = *_EARLY_LOOKS, (self._steps // _WINDOW + 1) * _WINDOW
         steps = min(s for s in looks if s > self._steps) - self._steps
         if self._pattern is None or self._pattern.is_complete:
@@ -121,12 +124,12 @@ class PatternFinder:
     def follow(
         self, residuals: Array, skipped: Array, *, complete: bool
     ) -> list[tuple[int, int, Pattern | None]]:
-        """Split the next rows into spans, each with its pattern if one holds there."""
+        """Split the next rows into spans of (start, stop, pattern or None)."""
         complete = complete and not np.count_nonzero(skipped)
         if complete and self._complete_steps >= 2 * _WINDOW:
             self._steps += len(residuals)
             return [(0, len(residuals), self._pattern)]
-        self._complete_steps = (self._complete_steps + len(residuals)) * complete
+        self._complete_steps = self._complete_steps + len(residuals) if complete else 0
         # Windows that lie wholly in a gap say nothing, so most of those are left out.
         gaps = skipped.any() and np.minimum(skipped, 2 * _WINDOW + skipped % _WINDOW)
         seen, places = with_gaps(~np.isnan(residuals), np.asarray(gaps, int), False)
@@ -137,10 +140,10 @@ class PatternFinder:
         changes = [(0, self._pattern)]
         for step in looks:
             stop = past + step - first
-            found = self._look(joined[max(stop - _WINDOW, 0) : stop])
-            if found is not None and found is not self._pattern:
-                self._pattern = found
-                changes.append((step - first, found))
+            pattern = self._classify(joined[max(stop - _WINDOW, 0) : stop])
+            if pattern is not None and pattern is not self._pattern:
+                self._pattern = pattern
+                changes.append((step - first, pattern))
         self._latest, self._steps = joined[-_WINDOW:].copy(), end
 
         spans = []
@@ -159,30 +162,31 @@ class PatternFinder:
                     spans.append((a, b, pattern if holds else None))
         return spans
 
-    def _look(self, window: Array) -> Pattern | None:
-        """The pattern of the latest steps; None leaves it as it was."""
-        found = self._verdicts.get(key := window.tobytes()) or self._recognised(window)
-        if found is None:
-            found = self._new(window)
-        elif len(self._verdicts) < _MOST_REMEMBERED and not found.is_complete:
-            self._verdicts[key] = found
-        if found is not None:
+    def _classify(self, window: Array) -> Pattern | None:
+        """The pattern of the latest steps, or None to keep the current one."""
+        pattern = self._verdicts.get(key := window.tobytes()) or self._recognised(
+            window
+        )
+        if pattern is None:
+            pattern = self._learn(window)
+        elif len(self._verdicts) < _MOST_REMEMBERED and not pattern.is_complete:
+            self._verdicts[key] = pattern
+        if pattern is not None:
             self._misses = 0
-        return found
+        return pattern
 
     def _recognised(self, window: Array) -> Pattern | None:
         if np.count_nonzero(incomplete(window, None)) <= SPARSE * len(window):
             return self._complete
         counts = _counts(window)
         for known in self._known:
-            if (
-                known.distance(counts, len(window)) <= 1
-                and known.strays(window) is None
-            ):
+            alike = known.distance(counts, len(window)) <= 1
+            if alike and known.strays(window) is None:
                 return known
         return None
 
-    def _new(self, window: Array) -> Pattern | None:
+    def _learn(self, window: Array) -> Pattern | None:
+        """A new pattern for a window whose holes are periodic or evenly spread."""
         holes = (window[1:] & ~window[:-1]).sum(axis=0)
         # Early on, an output that has hardly been seen may just be starting late.
         late = len(window) < _WINDOW and not (window.all(axis=0) | (holes > 1)).all()
@@ -193,7 +197,7 @@ class PatternFinder:
                 return None
             counts = np.array(list(map(_counts, np.split(window, 4))))
             if unlikeness(counts, counts.mean(axis=0), _ALIKE) > 1:
-                self._misses = (self._misses + 1) * (holes.sum() >= _MANY_HOLES)
+                self._misses = self._misses + 1 if holes.sum() >= _MANY_HOLES else 0
                 if self._misses < _PATIENCE:
                     return None
             sample = window.copy()
@@ -205,14 +209,14 @@ class PatternFinder:
 
 
 def unlikeness(counts: Array, expected: Array, share: float) -> float:
-    """The largest difference, over what chance and a `share` of the count allow."""
+    """The largest |counts - expected| / (share N + 3 sqrt(N)); N is the greater one."""
     larger = np.maximum(counts, expected)
     allowed = share * larger + 3 * np.sqrt(larger) + 1e-9
     return float((np.abs(counts - expected) / allowed).max())
 
 
 def _counts(seen: Array) -> Array:
-    """At how many steps each output is there, away and back; then all, and any."""
+    """Steps at which each output is present, absent, or returns; then all, and any."""
     columns = np.ascontiguousarray(seen.T)
     there = columns.sum(axis=1)
     back = (columns > np.roll(columns, 1, axis=1)).sum(axis=1)
@@ -221,14 +225,14 @@ def _counts(seen: Array) -> Array:
 
 
 def _streaks(seen: Array) -> Array:
-    """For how many steps each output has been as it is, there or away."""
+    """(T, p), for how many steps in a row each output has been present, or absent."""
     steps = np.arange(len(seen))[:, None]
     changed = np.diff(seen, axis=0, prepend=seen[:1])
     return steps + 1 - np.maximum.accumulate(steps * changed)
 
 
 def _one_period(window: Array) -> Array | None:
-    """The steps that repeat, if any do, in an order that ignores where they began."""
+    """One period of the window, in a phase that ignores where it began; or None."""
     data, width = window.tobytes(), window.shape[1]
     for size in range(width, len(data) // _REPEATS + 1, width):
         if data[size:] == data[:-size]:
@@ -237,8 +241,7 @@ def _one_period(window: Array) -> Array | None:
     return None
 
 
-# MERGED: Healthy residuals under the noise model, for holes that repeat without end.
-
+# Healthy residuals under the noise model, for holes that repeat without end.
 
 _BLOCK = 2**15  # rows at a time
 _MOST_FLOATS = 2**22  # in one matrix for each step of a period
@@ -254,7 +257,7 @@ class RepeatedHoles:
         if (floats := len(seen) * sum(model.gain.shape) ** 2) > _MOST_FLOATS:
             raise OutOfReach
         repeats = max(min(_SETTLING // len(seen), _SETTLING_FLOATS // floats), 2)
-        self._table = _settled(filter, seen, repeats)
+        self._table = _settled_table(filter, seen, repeats)
         K = self._table.gains
         self._process = model.innovation.standardised()
         (F, G, H, J), change = self._process.dynamics, model.predictor.L - K
@@ -287,31 +290,27 @@ class RepeatedHoles:
             yield Innovations(slice(len(index)), residuals, self._table, index)
 
 
-def _settled(filter: Filter, seen: Array, repeats: int) -> MissingData:
-    """An entry for each of some steps, once they have come so many times."""
+def _settled_table(filter: Filter, seen: Array, repeats: int) -> MissingData:
+    """The table for one period of holes, once it has come `repeats` times."""
     (p, m), n = filter.model.plant.D.shape, len(filter.model.gain)
     signals = np.pad(np.where(seen, 0.0, np.nan), [(0, 0), (0, m)])
-    state, earlier = at(np.zeros(n), p), np.tile(signals, (repeats - 1, 1))
-    *_, (_, state) = through_holes(filter, state, rows_of(earlier, p), len(earlier))
-    table = row_by_row(filter, state, rows_of(signals, p))[0].table
+    state, earlier = steady_state(np.zeros(n), p), np.tile(signals, (repeats - 1, 1))
+    *_, (_, state) = through_holes(filter, state, Rows.of(earlier, p), len(earlier))
+    table = row_by_row(filter, state, Rows.of(signals, p))[0].table
     assert table is not None
     if table.shrinks:
         raise OutOfReach
     return table
 
 
-# MERGED: The threshold that keeps a tuned rate under holes that keep coming.
-#
-# A `QuantileMap` matches each row's distribution, roughly, and not how the rows depend
-# on each other. So a pattern of holes is simulated, and its alarms are counted.
-
+# The threshold that keeps a tuned rate under such holes.
 
 # Independent alarms that pin a rate to 7%, and the fewest that vouch for a factor of
 # 1.5 where their bursts differ much in length.
 _AMPLE, _FEWEST = 200, 50
 _MOST_BLOCKS = 128  # four million rows, for a small plant
 _SMALL = 8  # states and outputs, beyond which there are fewer rows in proportion
-_LEARNING_BLOCKS, _GLANCE_BLOCKS = 8, 4
+_LEARNING_BLOCKS, _GLANCE_BLOCKS = 8, 4  # to adapt a statistic; to extrapolate from
 _NEAR = 0.1  # of the log of the rate, within which the threshold stays as it is
 _FACTOR = 1.5  # by which holes may change a rate without a warning
 _MOST_KEPT = 64  # patterns
@@ -352,29 +351,29 @@ class PatternThresholds:
         self._by_row = averages or not usual.statistic.memory_span(1)
 
     def __call__(self, seen: Array) -> Adjustment:
-        """For these steps of outputs, repeated."""
+        """The adjustment for a (steps, p) pattern of `seen` outputs that repeats."""
         if seen.all() or self._is_exact:
             return self._usual
-        if (found := self.kept.get(key := seen.tobytes())) is None:
+        if (result := self.kept.get(key := seen.tobytes())) is None:
             try:
                 with progress_bar("simulating the holes"):
-                    found = self._simulated(RepeatedHoles(self._filter, seen), seen)
+                    result = self._simulated(RepeatedHoles(self._filter, seen), seen)
             except OutOfReach:
-                doubt = "the plant is too large or too unstable to simulate with them"
-                found = self._usual._replace(warning=doubt)
-            if found.warning:
-                found = found._replace(
+                reason = "the plant is too large or too unstable to simulate with them"
+                result = self._usual._replace(warning=reason)
+            if result.warning:
+                result = result._replace(
                     warning="the log has holes that keep coming, as with a slow "
-                    f"sensor, and {found.warning}, so {OFF}; {FIX}"
+                    f"sensor, and {result.warning}, so {OFF}; {FIX}"
                 )
             if len(self.kept) >= _MOST_KEPT:
                 self.kept = {}
-            self.kept[key] = found
-        return found
+            self.kept[key] = result
+        return result
 
     @cached_property
     def _is_exact(self) -> bool:
-        """Gaussian rows are matched exactly, and Kalman's are independent too."""
+        """Whether no adjustment is needed: Gaussian rows, taken singly or white."""
         model, statistic = self._filter.model, self._usual.statistic
         if not model.is_gaussian or self._by_row:
             return model.is_gaussian
@@ -390,59 +389,57 @@ class PatternThresholds:
 
     def _samples(self, holes: RepeatedHoles, seed: int) -> Iterator[Whitened]:
         whitener = self._usual.statistic.whitener
-        return (
-            whiten_record(whitener, each, self._quantiles)
-            for each in holes.blocks(seed)
-        )
+        for record in holes.blocks(seed):
+            yield whiten_record(whitener, record, self._quantiles)
 
     def _simulated(self, holes: RepeatedHoles, seen: Array) -> Adjustment:
+        """Simulate until enough independent alarms fix the threshold for the rate."""
         (statistic, threshold, _), rate = self._usual, self._rate
         if adapted := statistic.abilities.adapted:
-            statistic = adapted(
-                [islice(self._samples(holes, 0), _LEARNING_BLOCKS)], True
-            )
-        run = _Run(statistic, threshold, self._samples(holes, 1))
+            training = islice(self._samples(holes, 0), _LEARNING_BLOCKS)
+            statistic = adapted([training], True)
+        run = _SimulatedRun(statistic, threshold, self._samples(holes, 1))
         run.extend(1)
-        each = run.rows * rate  # alarms in a block
-        if each * self._most_blocks < 1.5 * _FEWEST:
+        per_block = run.rows * rate  # alarms in a block
+        if per_block * self._most_blocks < 1.5 * _FEWEST:
             return self._extrapolated(run, seen)
-        wanted, clusters = _AMPLE / each, 0.0
+        wanted, clusters = _AMPLE / per_block, 0.0
         while run.blocks < self._most_blocks and clusters < 0.8 * _AMPLE:
             run.extend(min(math.ceil(wanted), self._most_blocks) - run.blocks)
-            if (found := run.threshold_for(rate)) is None:
+            if (fitted := run.threshold_for(rate)) is None:
                 continue
-            clusters = run.clusters(found, rate)
+            clusters = run.clusters(fitted, rate)
             wanted = run.blocks * min(_AMPLE / clusters, 4)
-        if found is None:
+        if fitted is None:
             return self._usual._replace(warning="its memory is too long to simulate")
         miss = abs(math.log(max(run.alarms(threshold).mean(), 1e-300) / rate))
-        if miss < max(_NEAR, clusters**-0.5) or not statistic.lowest < found:
-            found = threshold
+        if miss < max(_NEAR, clusters**-0.5) or not statistic.lowest < fitted:
+            fitted = threshold
         if clusters >= _FEWEST:
-            return Adjustment(statistic, found)
-        return Adjustment(statistic, found, "too few of its alarms can be simulated")
+            return Adjustment(statistic, fitted)
+        return Adjustment(statistic, fitted, "too few of its alarms can be simulated")
 
-    def _extrapolated(self, run: _Run, seen: Array) -> Adjustment:
-        """From what the holes do to alarms that can be counted; it is never lowered."""
+    def _extrapolated(self, run: _SimulatedRun, seen: Array) -> Adjustment:
+        """Raise a rare threshold as far as the holes raise one that can be counted."""
         statistic, threshold, _ = self._usual
         holes = RepeatedHoles(self._filter, np.ones_like(seen[:1]))
-        complete = _Run(statistic, threshold, self._samples(holes, 1))
+        complete = _SimulatedRun(statistic, threshold, self._samples(holes, 1))
         for each in run, complete:
             each.extend(_GLANCE_BLOCKS - each.blocks)
         rate = min(_AMPLE / max(run.rows, 1), 0.1)
-        own, usual = run.threshold_for(rate), complete.threshold_for(rate)
-        doubt = "its alarms are too rare to simulate"
-        if own is None or usual is None:
-            return Adjustment(run.statistic, threshold, doubt)
+        holed, usual = run.threshold_for(rate), complete.threshold_for(rate)
+        reason = "its alarms are too rare to simulate"
+        if holed is None or usual is None:
+            return Adjustment(run.statistic, threshold, reason)
         if self._by_row and 1 / _FACTOR < run.alarms(usual).mean() / rate < _FACTOR:
             return self._usual
-        if own > usual:
+        if holed > usual:
             in_proportion = statistic.lowest == 0 and usual > 0
-            threshold += (own - usual) * (threshold / usual if in_proportion else 1)
-        return Adjustment(run.statistic, threshold, doubt)
+            threshold += (holed - usual) * (threshold / usual if in_proportion else 1)
+        return Adjustment(run.statistic, threshold, reason)
 
 
-class _Run:
+class _SimulatedRun:
     """A simulated run that can grow. It keeps only what a threshold is found from."""
 
     def __init__(
@@ -469,26 +466,26 @@ class _Run:
                 z = samples.z[:, scored]
                 self._pieces.append(Whitened(np.empty((*z.shape, 0)), z))
 
-    def _at(self, threshold: float) -> Array:
+    def _values_at(self, threshold: float) -> Array:
         if self.statistic.resets:
             return statistic_values([Fold(self.statistic, self._pieces)], threshold)
         return np.concatenate(self._values)[self.statistic.filling :]
 
     def alarms(self, threshold: float) -> Array:
-        """Where it alarms."""
-        return np.asarray(self._at(threshold) > threshold)
+        """Which rows alarm at this threshold."""
+        return np.asarray(self._values_at(threshold) > threshold)
 
     def threshold_for(self, rate: float) -> float | None:
-        """None while the statistic's memory takes up half of the run."""
+        """The threshold for this rate; None while the memory fills half of the run."""
         if self.rows < 2 * self.statistic.filling + _AMPLE:
             return None
         if self.statistic.resets:
-            stretch = Fold(self.statistic, self._pieces)
-            return least_threshold(self.statistic, [stretch], rate)
-        return float(np.quantile(self._at(np.inf), 1 - rate, method="higher"))
+            fold = Fold(self.statistic, self._pieces)
+            return least_threshold(self.statistic, [fold], rate)
+        return float(np.quantile(self._values_at(np.inf), 1 - rate, method="higher"))
 
     def clusters(self, threshold: float, rate: float) -> float:
-        """How many independent alarms it is worth at that threshold and rate."""
+        """The effective number of independent alarms at this threshold and rate."""
         alarms = self.alarms(threshold)
         return len(alarms) * rate / dependence(alarms)
 

@@ -1,4 +1,9 @@
-"""Where an observer starts: at a given state, at rest, or knowing nothing."""
+"""What a log leaves open: the first estimate, whole turns, and missing inputs.
+
+An observer starts at a given state, at rest (x = F x + G (y, u)), or from a diffuse
+prior. An output that wraps is taken on the turn nearest to its prediction. A missing
+input is held at its last value, and its error counts as a noise.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +21,7 @@ from .._numerics.linalg import deviations, lyapunov
 from .kalman import BLIND, Kalman
 
 GUESSED = 1e4  # added variance, in steady variances, of an output that is only guessed
-_SLIGHT = 1.0  # energy of a transient, in variances, that is not worth a move
+_SLIGHT = 1.0  # energy of a transient, in variances, too small to shift the start
 
 
 def read_start(model: ResidualModel, initial_state: Any) -> Array | str:
@@ -41,9 +46,8 @@ def read_start(model: ResidualModel, initial_state: Any) -> Array | str:
         # The states of the noises' filters may be given too.
         if len(names) < model.estimated == np.size(initial_state):
             names += tuple(f"x[{i}]" for i in range(len(names), model.estimated))
-        state[: len(names)] = read_vector(
-            initial_state, names, "initial_state", "states"
-        )
+        given = read_vector(initial_state, names, "initial_state", "states")
+        state[: len(names)] = given
     x = model.basis.inverse @ state
     return x + mean_start(model) if len(names) < model.estimated else x
 
@@ -69,15 +73,14 @@ def at_rest(model: ResidualModel, row: Array) -> Array:
 
 
 def diffuse(model: ResidualModel, view: Array, x: Array) -> tuple[Array, Array]:
-    """A first guess, and an error covariance so large that the next rows overrule it.
+    """A diffuse prior (x, E): E is so large that the next rows overrule x.
 
     The states of a noise's filter are only as unknown as that noise lets them be.
     """
     n = len(model.plant.A)
     if n == model.estimated:
-        return x, np.diag(
-            BLIND / 10 / len(view) / np.where(view > 0, view, np.inf) ** 2
-        )
+        shown = np.where(view > 0, view, np.inf)
+        return x, np.diag(BLIND / 10 / len(view) / shown**2)
     (T, inverse), (mean, cov) = model.basis, model.noisy_plant.noise.state
     plant, noise = np.hsplit(inverse, [n])
     shown = view @ np.abs(plant)
@@ -87,7 +90,7 @@ def diffuse(model: ResidualModel, view: Array, x: Array) -> tuple[Array, Array]:
 
 
 def recentred(kalman: Kalman, periods: Array, x: Array, E: Array, y: Array) -> Array:
-    """Move x to explain those of the outputs y that it only guesses.
+    """Move x to explain the outputs y whose predicted variance exceeds `GUESSED`.
 
     A diffuse E is finite, so an output that is large enough would pass for a surprise.
     """
@@ -99,17 +102,16 @@ def recentred(kalman: Kalman, periods: Array, x: Array, E: Array, y: Array) -> A
     return np.asarray(x + E @ shown.T @ axes @ weights)
 
 
-# MERGED: Outputs that wrap around, such as angles.
-
+# Outputs that wrap around, such as angles.
 
 _Result = TypeVar("_Result", bound=tuple[Any, ...])
 _UNSEEN = 0.01  # deviations by which a whole turn may move the residual
 
 
 def whole_turns(model: ResidualModel, cov: Array) -> Array:
-    """(p, n), the change of the estimate that each output's whole turn comes to.
+    """(p, n), the change of the estimate for a whole turn of each output.
 
-    That is its state at rest under y = period. It is zero for an output that does not
+    That is the state at rest under y = period. It is zero for an output that does not
     wrap, or whose turns the plant remembers, as a spring would.
     """
     (F, G, H, J), periods = model.innovation_filter, np.diag(model.plant.periods)
@@ -153,20 +155,20 @@ def on_nearest_turns(
 
 
 def _unwrap(values: Array, period: float, speed: float) -> None:
-    """In place, so that each value is within half a period of where `speed` leads."""
+    """Add whole periods in place, so each step is within half a period of `speed`."""
     rows = np.flatnonzero(~np.isnan(values))
     turns = np.round((np.diff(values[rows]) - speed * np.diff(rows)) / period)
     values[rows[1:]] -= period * turns.cumsum()
 
 
-# MERGED: Standing in for inputs that a log lacks.
+# Standing in for inputs that a log lacks.
 
 
 class Held(NamedTuple):
     """What is known of each input from the rows so far."""
 
-    value: Array  # the latest that was logged
-    age: Array  # steps since then
+    value: Array  # (m,), the latest logged value
+    age: Array  # (m,), steps since then
     # (5, m), the largest of: -u; u; a change between consecutive rows; a change across
     # a hole, for each step; and what consecutive changes leave unexplained of that.
     peaks: Array
@@ -178,7 +180,11 @@ def nothing_held(size: int) -> Held:
 
 
 def hold(held: Held, u: Array) -> tuple[Array, Array | None, Held]:
-    """Fill (T, m) inputs with their last values. Also gives their errors' variances."""
+    """Fill (T, m) inputs with their last values.
+
+    Returns the inputs, their errors' (T, m) variances or None if zero, and the new
+    `Held`.
+    """
     u = np.asfortranarray(u)  # all that follows goes down the columns
     least, before = u.min(axis=0), held.value + 0 * held.peaks[0]  # NaN before any
     if not np.isnan(least).any() and not held.age.any():
@@ -195,7 +201,7 @@ def hold(held: Held, u: Array) -> tuple[Array, Array | None, Held]:
     steps = np.fmax(np.fmax.accumulate(changes * (spans == 1)), held.peaks[2])
     peaks = np.stack([-u, u, steps, changes / spans, changes - spans * steps])
     peaks = np.fmax(np.fmax.accumulate(peaks, axis=1), held.peaks[:, None])
-    filled, variances = np.nan_to_num(filled), _variance(ages, peaks)
+    filled, variances = np.nan_to_num(filled), _held_variance(ages, peaks)
     held = Held(filled[-1].copy(), ages[-1].copy(), peaks[:, -1].copy())
     return filled, variances if variances.any() else None, held
 
@@ -208,13 +214,13 @@ def filled_forward(values: Array, first: float) -> Array:
 
 
 def hold_over_gap(held: Held, steps: int) -> tuple[Array, Held]:
-    """The typical variance of the error over so many absent samples."""
+    """The (m,) typical variance of the held inputs over a gap, and the new `Held`."""
     held = held._replace(age=held.age + steps)
-    return _variance(held.age, held.peaks) / 2, held
+    return _held_variance(held.age, held.peaks) / 2, held
 
 
-def _variance(age: Array, peaks: Array) -> Array:
-    """For an input that has been held for k steps, k min(k speed, range)^2.
+def _held_variance(age: Array, peaks: Array) -> Array:
+    """The error variance of an input held for k steps: k min(k speed, range)^2.
 
     It may have moved at its largest speed so far, but not beyond its range. That error
     persists rather than averaging out, so as a white noise it counts k times. An input

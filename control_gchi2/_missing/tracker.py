@@ -1,10 +1,13 @@
-"""Four ways to filter some rows, and the choice of the quickest that can take them.
+"""A filter's run along one log, in bounded memory.
 
-All give the same `Innovations`, and the `State` after them:
+    r[k] = y[k] - C x[k] - D u[k],    x[k+1] = A x[k] + B u[k] + K[k] r[k]
 
-    steady        complete rows, with all holes forgotten: the observer itself
+`Tracker` cuts the log into blocks, and `through_holes` gives each to the quickest
+method that can take it. All give the same `Innovations`, and the `State` after them:
+
+    _steady       complete rows, with all holes forgotten: the observer, K = L
     _periodic     holes that repeat: the same gains in every period
-    _scanned      any holes: many stretches side by side
+    _parallel     any holes: many stretches side by side
     row_by_row    anything, unknown starts and directions included
 """
 
@@ -30,7 +33,7 @@ from .kalman import (
     incomplete,
     parallel_kalman,
     period_of,
-    repeating,
+    periodic_length,
     sequential_kalman,
 )
 from .start import (
@@ -47,14 +50,19 @@ from .start import (
 )
 
 _SCANNABLE = 1e8  # `Kalman.size` up to which joining stretches loses no digits of note
-_MATRIX_FLOATS = 2**20  # in one matrix for each row, where those are kept
+_MATRIX_FLOATS = 2**20  # in a pass's stack of matrices, one for each row
 _FEW_ROWS = 32  # up to which stepping side by side gains nothing
 _WORTH_STEADY, _WORTH_LIFTING = 4096, 256  # rows that repay a change of method
-_GUESSES = 4  # of the turns, after which a scan is given up
+_GUESSES = 4  # of the whole turns, after which `_parallel` gives up
+# The size of a block. Complete rows should stay in the cache, and rows with holes are
+# filtered the faster the more there are.
+_STEADY_FLOATS, _HOLED_FLOATS, _HOLED_ROWS = 2**17, 9 * 2**17, 2**17
+_WRAPPED_ROWS = 2048  # in a block, which is filtered again for each misjudged turn
+_FIRST_SAMPLES = 4  # of each output, at which an unknown state is moved to meet it
 
 
 class State(NamedTuple):
-    """Of a filter, between two rows."""
+    """A filter's state between two rows."""
 
     x: Array  # the estimate for the next row
     uncertainty: Uncertainty | None  # None in steady state
@@ -69,238 +77,28 @@ class Rows(NamedTuple):
 
     signals: Array  # (T, p + m), with NaN for missing outputs and held inputs filled in
     seen: Array  # (T, p)
-    doubts: Array | None  # (T, m), the variances of held inputs' errors
+    held_input_variance: Array | None  # (T, m); None if no held input may be off
     start: int
 
+    @classmethod
+    def of(cls, signals: Array, outputs: int, variance: Array | None = None) -> Rows:
+        """These signals as the steps from row zero."""
+        seen = np.ascontiguousarray(~np.isnan(signals[:, :outputs]))
+        return cls(signals, seen, variance, 0)
 
-Done: TypeAlias = tuple[Innovations, State]
+    def part(self, start: int, stop: int | None = None) -> Rows:
+        """The steps from `start` to `stop`, counted from the first of these."""
+        (signals, seen, variance, first), steps = self, slice(start, stop)
+        variance = None if variance is None else variance[steps]
+        return Rows(signals[steps], seen[steps], variance, first + start)
 
 
-def at(x: Array, outputs: int) -> State:
-    """The steady state with this estimate."""
+Filtered: TypeAlias = tuple[Innovations, State]
+
+
+def steady_state(x: Array, outputs: int) -> State:
+    """The state with the estimate x, and no hole behind it."""
     return State(x, None, 0, np.zeros(outputs), 0.0, np.zeros(outputs, int))
-
-
-def rows_of(signals: Array, outputs: int, doubts: Array | None = None) -> Rows:
-    """These signals, from row zero."""
-    return Rows(
-        signals, np.ascontiguousarray(~np.isnan(signals[:, :outputs])), doubts, 0
-    )
-
-
-def _part(rows: Rows, start: int, stop: int | None = None) -> Rows:
-    own = slice(start, stop)
-    doubts = None if rows.doubts is None else rows.doubts[own]
-    return Rows(rows.signals[own], rows.seen[own], doubts, rows.start + start)
-
-
-def through_holes(
-    filter: Filter, state: State, rows: Rows, block: int
-) -> Iterator[Done]:
-    """Filter any rows. A steady or periodic record holds at most a `block`."""
-    holes, start, length = np.flatnonzero(incomplete(*rows[1:3])), 0, len(rows.seen)
-    # Rows to try in one pass. It starts low where a periodic filter may soon take over.
-    reach = 2 * _FEW_ROWS if period_of(rows.seen[length // 2 :]) else length
-    while start < length:
-        holes = holes[np.searchsorted(holes, start) :]
-        clear = int(holes[0]) if len(holes) else length
-        if state.uncertainty is None and clear > start:
-            end = min(clear, start + block)
-            record, state = steady(filter, state, rows.signals[start:end], start)
-            yield record, state
-            start = end
-            continue
-        for lifted, done in enumerate(
-            _periodic(filter, state, _part(rows, start), block)
-        ):
-            yield done
-            start, state = done[0].rows.stop, done[1]
-            reach = _FEW_ROWS if lifted else reach  # a pattern may return after a flaw
-        if start < length:
-            end = _settled(filter, state, holes, start, min(start + reach, length))
-            record, state = _time_varying(filter, state, _part(rows, start, end))
-            yield record, state
-            if start and record.rows.stop < end:  # so that little is tried in vain
-                reach = len(record.residuals)
-            start, reach = record.rows.stop, min(4 * reach, length)
-
-
-def _settled(filter: Filter, state: State, holes: Array, start: int, end: int) -> int:
-    """The first row, up to `end`, from which the steady gain serves for long."""
-    holes = holes[slice(*np.searchsorted(holes, [start, end]))]
-    settled = np.append(start + state.unsettled, holes + 1 + filter.memory)
-    first = np.argmax(np.append(holes, np.inf) - settled > _WORTH_STEADY)
-    return min(max(int(settled[first]), start + 1), end)
-
-
-def steady(filter: Filter, state: State, signals: Array, start: int) -> Done:
-    """The observer itself: r = y - C x - D u, and x <- A x + B u + L r."""
-    observe, projection = partial(filter.observe, x=state.x), filter.model.projection
-    residuals, x = on_nearest_turns(observe, signals, filter.periods)
-    record = Innovations(
-        slice(start, start + len(signals)),
-        residuals if projection is None else residuals @ projection.T,
-        estimates=filter.observed_states(signals, state.x),
-    )
-    return record, state._replace(x=x)
-
-
-def _periodic(filter: Filter, before: State, rows: Rows, block: int) -> Iterator[Done]:
-    """If the holes repeat: one period, and then all if that left the gains the same."""
-    if (
-        not before.uncertainty
-        or filter.estimates
-        or not (period := period_of(rows.seen))
-    ):
-        return
-    length = repeating(rows.seen, period, rows.doubts)
-    if length < max(_WORTH_LIFTING, 3 * period):
-        return
-    first, state = row_by_row(filter, before, _part(rows, 0, period))
-    yield first, state
-    table, old, new = first.table, before.uncertainty, state.uncertainty
-    if table is None or table.gains is None or table.shrinks or new is None:
-        return
-    if (
-        filter.fingerprint(old) != filter.fingerprint(new)
-        or before.outage != state.outage
-    ):
-        return
-    lifted = PeriodicFilter(filter.model.predictor, filter.moments.mean, table.gains)
-    size, dead = max(block // period, 1) * period, ~rows.seen[:period].any(axis=0)
-    for row in range(period, length, size):
-        signals, _, _, start = _part(rows, row, min(row + size, length))
-        residuals, x = on_nearest_turns(
-            partial(lifted, x=state.x), signals, filter.periods
-        )
-        state = state._replace(x=x, absent=state.absent + len(signals) * dead)
-        entries = np.tile(np.arange(period), len(signals) // period)
-        place = slice(start, start + len(signals))
-        yield _projected(filter, Innovations(place, residuals, table, entries)), state
-
-
-def _time_varying(filter: Filter, state: State, rows: Rows) -> Done:
-    """The Kalman filter over these rows, or as many as one pass can take."""
-    (E, unknown, _), (length, p) = (
-        state.uncertainty or filter.certain(),
-        rows.seen.shape,
-    )
-    if detailed := filter.detailed or not filter.covariance.suffices:
-        length = min(length, _MATRIX_FLOATS // (len(E) + 2 * p) ** 2 + 1)
-    few = _part(rows, 0, min(length, 2 * _FEW_ROWS))
-    if unknown or filter.kalman.size(E) > (
-        GUESSED if state.awaited.any() else _SCANNABLE
-    ):
-        length = 0
-    elif filter.model.projection is not None:  # then a hole makes directions unknown
-        length = int(np.append(rows.seen[:length].all(axis=1), False).argmin())
-    while length > _FEW_ROWS:
-        rows = _part(rows, 0, length)
-        done, length = _scanned(filter, state.x, E, rows, detailed)
-        if done is not None:
-            return _recorded(
-                filter, state._replace(awaited=0 * state.awaited), rows, done
-            )
-    return row_by_row(filter, state, few)
-
-
-def _scanned(
-    filter: Filter, x: Array, E: Array, rows: Rows, detailed: bool
-) -> tuple[Pass | None, int]:
-    """The pass; or None, and how many of the rows are worth another try."""
-    kalman, (length, p) = filter.kalman, rows.seen.shape
-
-    def run(signals: Array) -> Pass:
-        signals = np.where(np.isnan(signals), 0, signals)
-        y, after = filter.observe(signals, x)
-        y -= filter.moments.mean
-        with np.errstate(all="ignore"):
-            done = parallel_kalman(
-                kalman, E, y, *rows[1:3], detailed=detailed, estimates=filter.estimates
-            )
-        if done.estimates is not None:
-            done.estimates[:] += filter.observed_states(signals, x)
-        return done._replace(x=done.x + after)
-
-    try:
-        done = on_nearest_turns(run, rows.signals, filter.periods, _GUESSES)
-    except TooManyTurns:
-        return None, length // 8
-    variances = np.einsum("taa->ta", done.S) if detailed else done.S
-    if len(lost := np.flatnonzero(~(variances < _SCANNABLE * kalman.units**2))):
-        return None, int(lost[0]) // p
-    return (
-        (done, length)
-        if kalman.size(done.E) < 100 * _SCANNABLE
-        else (None, length // 2)
-    )
-
-
-def row_by_row(filter: Filter, state: State, rows: Rows) -> Done:
-    """The Kalman filter as the textbook has it. Its table has every matrix."""
-    kalman, awaited, mean = filter.kalman, state.awaited, filter.moments.mean
-    (_, B, _, D, L), (y, u) = kalman.predictor, np.hsplit(rows.signals, [len(mean)])
-
-    def meet(x: Array, E: Array, y: Array) -> Array:
-        """Move an estimate that is still a guess to each output's first samples."""
-        nonlocal awaited
-        awaited = awaited * (kalman.size(E) > GUESSED)
-        due = ~np.isnan(y) & (awaited > 0)
-        awaited = awaited - due
-        return recentred(kalman, filter.periods, x, E, y) if due.any() else x
-
-    E, unknown, _ = state.uncertainty or filter.certain()
-    done = sequential_kalman(
-        kalman,
-        (state.x, E, unknown),
-        y - u @ D.T - mean,
-        u @ B.T + L @ mean,
-        rows.doubts,
-        filter.periods,
-        meet if awaited.any() else None,
-    )
-    return _recorded(filter, state._replace(awaited=awaited), rows, done)
-
-
-def _recorded(filter: Filter, state: State, rows: Rows, done: Pass) -> Done:
-    """The record of a pass, and the state at its end."""
-    (_, seen, doubts, start), length = rows, len(rows.seen)
-    outage, absent = outages(seen, state.absent, state.outage)
-    excess = (state.uncertainty or filter.certain()).excess
-    table, after = filter.missing_data(excess, done, seen, doubts, outage)
-    holes = np.flatnonzero(incomplete(seen, doubts))
-    last = max(int(holes.max(initial=-1)) + 1, done.settled)
-    unsettled = max((last + filter.memory if last else state.unsettled) - length, 0)
-    record = Innovations(
-        slice(start, start + length),
-        np.where(seen, done.errors + filter.moments.mean, np.nan),
-        table,
-        np.arange(length),
-        done.z,
-        estimates=done.estimates if filter.estimates else None,
-    )
-    latest, uncertainty = abs(float(outage[-1])), after if unsettled else None
-    state = State(done.x, uncertainty, unsettled, absent, latest, state.awaited)
-    return _projected(filter, record), state
-
-
-def _projected(filter: Filter, record: Innovations) -> Innovations:
-    """Under a disturbance, with what that leaves of each innovation."""
-    if record.table is None or record.table.kept is None or record.entries is None:
-        return record
-    mean = filter.moments.mean
-    left = for_rows(record.table.kept, record.entries, record.centred(mean))
-    return record._replace(residuals=mean + left + 0 * record.residuals)
-
-
-# MERGED: Running a filter over a log, in bounded memory.
-
-
-# Values of a log at a time. Complete rows should stay in the cache, and rows with holes
-# are filtered the faster the more there are.
-_STEADY_FLOATS, _HOLED_FLOATS, _HOLED_ROWS = 2**17, 9 * 2**17, 2**17
-_WRAPPED_ROWS = 2048  # which are filtered again for each turn that was guessed wrongly
-_FIRST_SAMPLES = 4  # of each output, at which an unknown state is moved to meet it
 
 
 class Tracker:
@@ -313,10 +111,9 @@ class Tracker:
     def __init__(self, filter: Filter, offsets: Array, initial_state: Any) -> None:
         self.filter, self.offsets, model = filter, offsets, filter.model
         start, (p, m) = read_start(model, initial_state), model.plant.D.shape
-        self.pending = start if isinstance(start, str) else None  # until the first row
-        self.state = at(
-            np.zeros(len(model.gain)) if isinstance(start, str) else start, p
-        )
+        self.pending = start if isinstance(start, str) else None  # awaits the first row
+        x = np.zeros(len(model.gain)) if isinstance(start, str) else start
+        self.state = steady_state(x, p)
         self.turned = 0 * self.state.x  # whole turns that the estimate is short of
         self._held, self._level, self._p = nothing_held(m), np.zeros(p), p
         self._block = max(_STEADY_FLOATS // (p + m) // 1024, 2) * 1024
@@ -345,7 +142,7 @@ class Tracker:
                     self._unwind()
 
     def held_inputs(self, inputs: Array) -> Array:
-        """The next rows' inputs as it will take them, from their operating point."""
+        """The next rows' (T, m) inputs, less their offsets, with holes filled in."""
         u = np.where(np.isfinite(inputs), inputs, np.nan) - self.offsets[self._p :]
         return hold(self._held, u)[0]
 
@@ -363,6 +160,7 @@ class Tracker:
     def _block_from(
         self, log: Log, skipped: Array, start: int, end: int
     ) -> Iterator[Innovations]:
+        """Filter one block of the log, from row `start` and at most up to `end`."""
         rows = slice(start, min(start + self._block, end))
         signals, p = self._signals(log, rows), self._p
         if self.pending is not None:
@@ -371,7 +169,7 @@ class Tracker:
             complete = np.isfinite(signals.sum()) and not skipped[rows].any()
         if complete and self.state.uncertainty is None:
             *_, self._held = hold(self._held, signals[:, p:])
-            record, self.state = steady(self.filter, self.state, signals, start)
+            record, self.state = _steady(self.filter, self.state, signals, start)
             yield record
             return
         # Short gaps become rows of NaN.
@@ -382,14 +180,14 @@ class Tracker:
             rows = slice(start, start + min(int(length), len(gaps)))
         signals, places = with_gaps(self._signals(log, rows), gaps[: rows.stop - start])
         signals[np.isinf(signals)] = np.nan
-        signals[:, p:], doubts, self._held = hold(self._held, signals[:, p:])
-        steps = rows_of(signals, p, doubts)
+        signals[:, p:], variance, self._held = hold(self._held, signals[:, p:])
+        steps = Rows.of(signals, p, variance)
         for record, state in through_holes(self.filter, self.state, steps, self._block):
             self.state = state
             first, stop = np.searchsorted(places, [record.rows.start, record.rows.stop])
-            own = places[first:stop] - record.rows.start if gaps.any() else slice(None)
+            real = places[first:stop] - record.rows.start if gaps.any() else slice(None)
             if first < stop:
-                yield record.take(own, slice(start + int(first), start + int(stop)))
+                yield record.take(real, slice(start + int(first), start + int(stop)))
 
     def _signals(self, log: Log, rows: slice) -> Array:
         """(T, p + m) outputs and inputs, less their offsets."""
@@ -399,11 +197,12 @@ class Tracker:
         return joined - self.offsets if self.offsets.any() else joined
 
     def _start_at(self, row: Array) -> None:
+        """Start at rest under the first row; diffusely if asked, or if it has holes."""
         filter, row = self.filter, np.where(np.isfinite(row), row, np.nan)
         self.state = self.state._replace(x=at_rest(filter.model, row))
         if len(self.state.x) and (self.pending == "estimate" or np.isnan(row).any()):
             x, E = diffuse(filter.model, filter.kalman.view, self.state.x)
-            E, unknown = filter.kalman.forget(E)
+            E, unknown = filter.kalman.diffuse_start(E)
             self.state = self.state._replace(
                 x=x,
                 uncertainty=Uncertainty(E, unknown, filter.covariance.start(E)),
@@ -414,11 +213,8 @@ class Tracker:
 
     def _coast(self, steps: int) -> None:
         """Cross a long gap in one step."""
-        (A, B, _, _, L), filter, state = (
-            self.filter.model.predictor,
-            self.filter,
-            self.state,
-        )
+        filter, state = self.filter, self.state
+        A, B, _, _, L = filter.model.predictor
         variance, self._held = hold_over_gap(self._held, steps)
         E, unknown, excess = state.uncertainty or filter.certain()
         E, unknown, crossed = filter.kalman.coast(E, unknown, steps, variance)
@@ -449,7 +245,7 @@ class Tracker:
         return record._replace(level=levels)
 
 
-def beside(
+def other_plant(
     record: Innovations, other: Tracker, log: Log, skipped: Array
 ) -> Innovations:
     """Another plant's residuals over the same rows, with the record's covariances."""
@@ -460,3 +256,198 @@ def beside(
 def level_fading(model: ResidualModel) -> float:
     """A past size fades by this factor a step, half as fast as the observer forgets."""
     return float(max(model.slowest_pole, 0.25) ** 0.5)
+
+
+# The four methods, and the choice among them.
+
+
+def through_holes(
+    filter: Filter, state: State, rows: Rows, block: int
+) -> Iterator[Filtered]:
+    """Filter any rows. A steady or periodic record holds at most a `block`."""
+    holes = np.flatnonzero(incomplete(rows.seen, rows.held_input_variance))
+    start, length = 0, len(rows.seen)
+    # Rows to try in one pass. It starts low where a periodic filter may soon take over.
+    reach = 2 * _FEW_ROWS if period_of(rows.seen[length // 2 :]) else length
+    while start < length:
+        holes = holes[np.searchsorted(holes, start) :]
+        clear = int(holes[0]) if len(holes) else length
+        if state.uncertainty is None and clear > start:
+            end = min(clear, start + block)
+            record, state = _steady(filter, state, rows.signals[start:end], start)
+            yield record, state
+            start = end
+            continue
+        periodic = _periodic(filter, state, rows.part(start), block)
+        for lifted, (record, state) in enumerate(periodic):
+            yield record, state
+            start = record.rows.stop
+            reach = _FEW_ROWS if lifted else reach  # a pattern may return after a flaw
+        if start < length:
+            end = _steady_from(filter, state, holes, start, min(start + reach, length))
+            record, state = _time_varying(filter, state, rows.part(start, end))
+            yield record, state
+            if start and record.rows.stop < end:  # so that little is tried in vain
+                reach = len(record.residuals)
+            start, reach = record.rows.stop, min(4 * reach, length)
+
+
+def _steady_from(
+    filter: Filter, state: State, holes: Array, start: int, end: int
+) -> int:
+    """The first row, up to `end`, that begins a long run with the steady gain."""
+    holes = holes[slice(*np.searchsorted(holes, [start, end]))]
+    settled = np.append(start + state.unsettled, holes + 1 + filter.memory)
+    first = np.argmax(np.append(holes, np.inf) - settled > _WORTH_STEADY)
+    return min(max(int(settled[first]), start + 1), end)
+
+
+def _steady(filter: Filter, state: State, signals: Array, start: int) -> Filtered:
+    """Run the observer over complete rows, of which the first is the log's `start`."""
+    observe = partial(filter.steady.innovations, x=state.x)
+    residuals, x = on_nearest_turns(observe, signals, filter.periods)
+    if filter.model.projection is not None:  # only now: turns need whole innovations
+        residuals = residuals @ filter.model.projection.T
+    states = filter.steady.estimates(signals, state.x) if filter.gives_states else None
+    place = slice(start, start + len(signals))
+    return Innovations(place, residuals, estimates=states), state._replace(x=x)
+
+
+def _periodic(
+    filter: Filter, before: State, rows: Rows, block: int
+) -> Iterator[Filtered]:
+    """If the holes repeat, filter one period; then the others if the gains repeat."""
+    if not before.uncertainty or filter.gives_states:
+        return
+    if not (period := period_of(rows.seen)):
+        return
+    length = periodic_length(rows.seen, period, rows.held_input_variance)
+    if length < max(_WORTH_LIFTING, 3 * period):
+        return
+    first, state = row_by_row(filter, before, rows.part(0, period))
+    yield first, state
+    table, old, new = first.table, before.uncertainty, state.uncertainty
+    if table is None or table.gains is None or table.shrinks or new is None:
+        return
+    same_gains = filter.fingerprint(old) == filter.fingerprint(new)
+    if not same_gains or before.outage != state.outage:
+        return
+    lifted = PeriodicFilter(filter.model.predictor, filter.moments.mean, table.gains)
+    size, dead = max(block // period, 1) * period, ~rows.seen[:period].any(axis=0)
+    for row in range(period, length, size):
+        signals, _, _, start = rows.part(row, min(row + size, length))
+        run = partial(lifted, x=state.x)
+        residuals, x = on_nearest_turns(run, signals, filter.periods)
+        state = state._replace(x=x, absent=state.absent + len(signals) * dead)
+        entries = np.tile(np.arange(period), len(signals) // period)
+        place = slice(start, start + len(signals))
+        yield _projected(filter, Innovations(place, residuals, table, entries)), state
+
+
+def _time_varying(filter: Filter, state: State, rows: Rows) -> Filtered:
+    """The Kalman filter over these rows, or as many as one pass can take."""
+    E, unknown, _ = state.uncertainty or filter.certain()
+    length, p = rows.seen.shape
+    if detailed := filter.detailed or not filter.covariance.suffices:
+        length = min(length, _MATRIX_FLOATS // (len(E) + 2 * p) ** 2 + 1)
+    few = rows.part(0, min(length, 2 * _FEW_ROWS))
+    largest = GUESSED if state.awaited.any() else _SCANNABLE
+    if unknown or filter.kalman.size(E) > largest:
+        length = 0
+    elif filter.model.projection is not None:  # then a hole makes directions unknown
+        length = int(np.append(rows.seen[:length].all(axis=1), False).argmin())
+    while length > _FEW_ROWS:
+        rows = rows.part(0, length)
+        run, length = _parallel(filter, state.x, E, rows, detailed)
+        if run is not None:
+            state = state._replace(awaited=0 * state.awaited)
+            return _record_pass(filter, state, rows, run)
+    return row_by_row(filter, state, few)
+
+
+def _parallel(
+    filter: Filter, x: Array, E: Array, rows: Rows, detailed: bool
+) -> tuple[Pass | None, int]:
+    """A `parallel_kalman` pass and its length; or None, and the rows worth a retry."""
+    kalman, (length, p) = filter.kalman, rows.seen.shape
+    (_, seen, variance, _), states = rows, filter.gives_states
+
+    def observe(signals: Array) -> Pass:
+        signals = np.where(np.isnan(signals), 0, signals)
+        y, after = filter.steady.innovations(signals, x)
+        y -= filter.moments.mean
+        with np.errstate(all="ignore"):
+            run = parallel_kalman(
+                kalman, E, y, seen, variance, detailed=detailed, estimates=states
+            )
+        if run.estimates is not None:
+            run.estimates[:] += filter.steady.estimates(signals, x)
+        return run._replace(x=run.x + after)
+
+    try:
+        run = on_nearest_turns(observe, rows.signals, filter.periods, _GUESSES)
+    except TooManyTurns:
+        return None, length // 8
+    variances = np.einsum("taa->ta", run.S) if detailed else run.S
+    if len(lost := np.flatnonzero(~(variances < _SCANNABLE * kalman.units**2))):
+        return None, int(lost[0]) // p
+    if kalman.size(run.E) < 100 * _SCANNABLE:
+        return run, length
+    return None, length // 2
+
+
+def row_by_row(filter: Filter, state: State, rows: Rows) -> Filtered:
+    """A `sequential_kalman` pass, whose table has every matrix."""
+    kalman, awaited, mean = filter.kalman, state.awaited, filter.moments.mean
+    (_, B, _, D, L), (y, u) = kalman.predictor, np.hsplit(rows.signals, [len(mean)])
+
+    def meet(x: Array, E: Array, y: Array) -> Array:
+        """Move an estimate that is still a guess to each output's first samples."""
+        nonlocal awaited
+        awaited = awaited * (kalman.size(E) > GUESSED)
+        due = ~np.isnan(y) & (awaited > 0)
+        awaited = awaited - due
+        return recentred(kalman, filter.periods, x, E, y) if due.any() else x
+
+    E, unknown, _ = state.uncertainty or filter.certain()
+    run = sequential_kalman(
+        kalman,
+        (state.x, E, unknown),
+        y - u @ D.T - mean,
+        u @ B.T + L @ mean,
+        rows.held_input_variance,
+        filter.periods,
+        meet if awaited.any() else None,
+    )
+    return _record_pass(filter, state._replace(awaited=awaited), rows, run)
+
+
+def _record_pass(filter: Filter, state: State, rows: Rows, run: Pass) -> Filtered:
+    """The record of a pass, and the state at its end."""
+    (_, seen, variance, start), length = rows, len(rows.seen)
+    outage, absent = outages(seen, state.absent, state.outage)
+    excess = (state.uncertainty or filter.certain()).excess
+    table, after = filter.missing_data(excess, run, seen, variance, outage)
+    holes = np.flatnonzero(incomplete(seen, variance))
+    last = max(int(holes.max(initial=-1)) + 1, run.settled)
+    unsettled = max((last + filter.memory if last else state.unsettled) - length, 0)
+    record = Innovations(
+        slice(start, start + length),
+        np.where(seen, run.errors + filter.moments.mean, np.nan),
+        table,
+        np.arange(length),
+        run.z,
+        estimates=run.estimates if filter.gives_states else None,
+    )
+    latest, uncertainty = abs(float(outage[-1])), after if unsettled else None
+    state = State(run.x, uncertainty, unsettled, absent, latest, state.awaited)
+    return _projected(filter, record), state
+
+
+def _projected(filter: Filter, record: Innovations) -> Innovations:
+    """Under a disturbance, project each residual by its `MissingData.kept`."""
+    if record.table is None or record.table.kept is None or record.entries is None:
+        return record
+    mean = filter.moments.mean
+    left = for_rows(record.table.kept, record.entries, record.centred(mean))
+    return record._replace(residuals=mean + left + 0 * record.residuals)

@@ -1,4 +1,12 @@
-"""Reading single samples in a microsecond or two, once one like them has been read."""
+"""Single samples in a few microseconds.
+
+    [next x; w; r - mean; ...] = matrix @ [y; u; 1; x]
+
+A monitor's bookkeeping costs as much for one row as for a thousand. So a `Lookahead`
+answers for samples and keeps them in a `Backlog`. The monitor takes them in later as
+one chunk, which alone changes its state. `SampleReader` reads a sample in a microsecond
+or two, and `LiveFilter` steps it. Each may decline, and leave it to the monitor.
+"""
 
 from __future__ import annotations
 
@@ -28,20 +36,22 @@ from .._parts import Parts
 from .response import DetectorResponse
 from .runner import Scorer, rescaled, update_statistic
 
+# Reading one sample.
+
 _NUMBERS = frozenset([float, int, np.float64, np.float32, np.int64, np.int32])
-_MOST_LAYOUTS = 64
+_MOST_FORMS = 64
 _OUTPUTS, _INPUTS, _GIVEN = range(3)  # the arguments of a step
 
 # An argument's labels, if it has any, and its values. A Series' name is one more value.
 _Fields = tuple[tuple[Any, ...] | None, Sequence[Any]]
 
 
-class _Layout(NamedTuple):
-    """Where the signals and the stamp stand, each as (argument, position)."""
+class _CallForm(NamedTuple):
+    """Where the signals and the stamp stand in a call, each as (argument, position)."""
 
     signals: list[tuple[int, int]]
     clock: tuple[int, int] | None
-    stamps: Stamps | None  # like those that the full reader made of it
+    stamps: Stamps | None  # as `read_log` made them for this form of call
 
 
 class SampleReader:
@@ -57,22 +67,22 @@ class SampleReader:
         self._unstamped = not timing.time and timing.unit is None
         # Inputs that move nothing may be left out.
         self._idle = None if plant.B.any() or plant.D.any() else usual_inputs.tolist()
-        self._layouts: dict[tuple[Any, ...], _Layout | None] = {}
+        self._forms: dict[tuple[Any, ...], _CallForm | None] = {}
         self._index: tuple[Any, tuple[Any, ...]] = None, ()  # of the latest Series
 
     def __call__(self, outputs: Any, inputs: Any, time: Any, unit: Any) -> Any:
-        """The row, its `raw_stamp`, and the `Stamps` that this is like."""
+        """(row, `raw_stamp`, the `Stamps` of its form); None if the form is unknown."""
         y, u = _numbers(outputs, self._p), _numbers(inputs, self._m)
         if y and u and time is None and unit is None and self._unstamped:
             return y + u, None, None
         key, values = self._arguments(outputs, y, inputs, u, time, unit)
-        layout = self._layouts.get(key)
-        return layout and _read(layout, values)
+        form = self._forms.get(key)
+        return form and _extract(form, values)
 
     def _arguments(
         self, outputs: Any, y: Any, inputs: Any, u: Any, time: Any, unit: Any
     ) -> tuple[tuple[Any, ...], list[Sequence[Any]]]:
-        """What tells one form of call from another, and each argument's values."""
+        """A key for the form of the call, and each argument's values."""
         y_labels, y = (None, y) if y else self._fields(outputs)
         if u or inputs is None:
             u_labels, u = None, u or self._idle or ()
@@ -80,13 +90,11 @@ class SampleReader:
             u_labels, u = None, [inputs] * self._m
         else:
             u_labels, u = self._fields(inputs)
-        form = (
-            time
-            if type(time) is bool
-            or (y_labels and type(time) is str and time in y_labels)
-            else type(time)
-        )
-        return (y_labels, u_labels, inputs is None, form, unit), [y, u, [time]]
+        if type(time) is bool or (y_labels and type(time) is str and time in y_labels):
+            clock: Any = time  # a switch or a column's name, and not a stamp
+        else:
+            clock = type(time)
+        return (y_labels, u_labels, inputs is None, clock, unit), [y, u, [time]]
 
     def _fields(self, value: Any) -> _Fields:
         if (kind := type(value)) is dict:
@@ -101,25 +109,25 @@ class SampleReader:
 
     def learn(self, outputs: Any, inputs: Any, time: Any, unit: Any, log: Log) -> None:
         """Note the form of a call, if it reads as `read_log` has read it."""
-        if len(log.outputs) > 1 or len(self._layouts) >= _MOST_LAYOUTS:
+        if len(log.outputs) > 1 or len(self._forms) >= _MOST_FORMS:
             return
         y, u = _numbers(outputs, self._p), _numbers(inputs, self._m)
         key, values = self._arguments(outputs, y, inputs, u, time, unit)
-        if key in self._layouts or not values[_OUTPUTS] or () in key[:2]:
+        if key in self._forms or not values[_OUTPUTS] or () in key[:2]:
             return
         names = self._plant.outputs + self._plant.inputs
         places = _places(key[0], names, _OUTPUTS, self._p)
         if inputs is not None or self._idle is not None:
             places[self._p :] = _places(key[1], names[self._p :], _INPUTS, self._m)
         clocks = self._clocks(outputs, key, time) if log.stamps else [None]
-        self._layouts[key] = None
+        self._forms[key] = None
         if len(places) == len(names) and None not in places and len(clocks) == 1:
-            layout = _Layout(places, clocks[0], log.stamps)
-            if (found := _read(layout, values)) and _agrees(log, *found[:2]):
-                self._layouts[key] = layout
+            form = _CallForm(places, clocks[0], log.stamps)
+            if (sample := _extract(form, values)) and _agrees(log, *sample[:2]):
+                self._forms[key] = form
 
     def _clocks(self, outputs: Any, key: tuple[Any, ...], time: Any) -> list[Any]:
-        """Every place from which the stamp may have come."""
+        """Every (argument, position) from which the stamp may have come."""
         if time is not None and isinstance(key[3], type):
             return [(_GIVEN, 0)]
         if key[0] is None or (table := table_of(outputs, "outputs")) is None:
@@ -132,30 +140,31 @@ class SampleReader:
 
 
 def _places(labels: Any, names: Sequence[str], argument: int, size: int) -> list[Any]:
-    """Where the names stand among the labels; or so many places in order."""
+    """Each name's (argument, position) among the labels; in order if there are none."""
     if labels is None:
         return [(argument, i) for i in range(size)]
     return [(argument, at[0]) if len(at) == 1 else None for at in find(labels, names)]
 
 
-def _read(layout: _Layout, values: list[Sequence[Any]]) -> Any:
-    row = [values[argument][i] for argument, i in layout.signals]
+def _extract(form: _CallForm, values: list[Sequence[Any]]) -> Any:
+    row = [values[argument][i] for argument, i in form.signals]
     if not _NUMBERS.issuperset(map(type, row)):
         row = [np.nan if x is None else x for x in row]
         if not _NUMBERS.issuperset(map(type, row)):
             return None
-    if layout.clock is None or layout.stamps is None:
+    if form.clock is None or form.stamps is None:
         return row, None, None
-    stamp = raw_stamp(values[layout.clock[0]][layout.clock[1]], layout.stamps)
-    return None if stamp is None else (row, stamp, layout.stamps)
+    stamp = raw_stamp(values[form.clock[0]][form.clock[1]], form.stamps)
+    return None if stamp is None else (row, stamp, form.stamps)
 
 
 def _agrees(log: Log, row: list[float], stamp: float | None) -> bool:
+    """Whether the quick reading of a sample equals `read_log`'s."""
     outputs = log.outputs if log.given is None else log.given
     read = np.append(outputs, [] if log.inputs is None else log.inputs)
     if log.stamps and stamp is not None:
-        own = stamps_like(log.stamps, [stamp]).values
-        if not np.allclose(own, log.stamps.values, rtol=1e-15, atol=0):
+        values = stamps_like(log.stamps, [stamp]).values
+        if not np.allclose(values, log.stamps.values, rtol=1e-15, atol=0):
             return False
     return np.array_equal(read, row[: len(read)], equal_nan=True)
 
@@ -176,32 +185,29 @@ def _numbers(value: Any, size: int) -> Any:
     return None
 
 
-# MERGED: A filter for one sample at a time, at the cost of one or two matrix products.
-#
-# It goes on from where some trackers are, and leaves them there.
-
+# Filtering one sample.
 
 _MOST_FLOATS = 2**20  # in one matrix of each remembered `Correction`
 
 
 @dataclass(eq=False)
 class _Node:
-    """An uncertainty, and the rows that have followed it, by their seen and outage."""
+    """An uncertainty, and the correction for each (seen, outage) that followed it."""
 
     uncertainty: Uncertainty
     rows: dict[tuple[tuple[bool, ...], float], Correction] = field(default_factory=dict)
 
 
 class LiveFilter:
-    """Steps the observer of each plant, the nominal one first, by one `matrix`.
+    """Steps the observer of each plant, the nominal one first, by one matrix product.
 
-    That leads from (y, u, 1, the states) to parts that the slices name: the next
+    The matrix leads from (y, u, 1, the states) to parts that the slices name: the next
     `states`, each plant's whitened residual `w`, the nominal `innovations` less their
     mean, how far `off` the subspace with noise they are, in units of what is allowed,
     and the wrapping outputs' `turns`.
 
-    Holes add a `Correction`. One that keeps coming, as under a slow or dead sensor,
-    is computed only once.
+    Holes add a `Correction`, which costs a second product. One that keeps coming, as
+    under a slow or dead sensor, is computed only once.
     """
 
     def __init__(
@@ -209,16 +215,14 @@ class LiveFilter:
     ) -> None:
         self._filter, self._quantiles = filters[0], quantiles
         whitener, plant = self._filter.whitener, self._filter.model.plant
-        F, G, H, J = zip(
-            *(each.model.innovation_filter for each in filters), strict=True
-        )
+        observers = [each.model.innovation_filter for each in filters]
+        F, G, H, J = zip(*observers, strict=True)
 
         def rows(direct: Array, of_states: Sequence[Array]) -> Array:
             return np.column_stack([direct, -direct @ offsets, block_diag(*of_states)])
 
-        innovations = rows(np.vstack(J), H).reshape(
-            len(filters), len(plant.outputs), -1
-        )
+        shape = len(filters), len(plant.outputs), -1
+        innovations = rows(np.vstack(J), H).reshape(shape)
         centred = innovations.copy()
         centred[:, :, len(offsets)] -= whitener.moments.mean
         projection = self._filter.model.projection
@@ -226,14 +230,13 @@ class LiveFilter:
         allowed = np.abs(whitener.null) @ whitener.slack(0.0)
         wrapping = np.flatnonzero(plant.periods)
         self._periods = [(int(i), plant.periods[i]) for i in wrapping]
+        turns = innovations[:, wrapping] / np.array(plant.periods)[wrapping, None]
         blocks = [
             rows(np.vstack(G), F),
             np.vstack(list(whitener.matrix @ residuals)),
             centred[0],
             whitener.null @ residuals[0] / allowed[:, None],
-            np.vstack(
-                list(innovations[:, wrapping] / np.array(plant.periods)[wrapping, None])
-            ),
+            np.vstack(list(turns)),
         ]
         edges = np.cumsum([0, *map(len, blocks)]).tolist()
         self._matrix = np.vstack(blocks)
@@ -249,7 +252,7 @@ class LiveFilter:
         self.takes_holes = self.plants == 1 and not self._filter.has_exact_outputs
 
     def resume(self, trackers: Sequence[Tracker]) -> bool:
-        """Go on from these trackers, if it can take the next rows."""
+        """Copy the trackers' states, leaving them as they are; False to decline."""
         first, states = trackers[0].state, [each.state for each in trackers]
         declines = any(each.uncertainty for each in states) and not self.takes_holes
         if trackers[0].pending or first.awaited.any() or declines:
@@ -279,7 +282,7 @@ class LiveFilter:
         return result
 
     def correct(self, result: Array, seen: tuple[bool, ...] | None) -> Any:
-        """Finish such a row while `unsettled`, or if not all outputs are `seen`.
+        """Finish the `result` of `observe` while `unsettled`, or if not all is `seen`.
 
         It gives the `Correction`, r - mean and its whitened values; or None to decline.
         """
@@ -308,6 +311,7 @@ class LiveFilter:
     def _correction(
         self, uncertainty: Uncertainty, there: tuple[bool, ...], outage: float
     ) -> Correction | None:
+        """One Kalman step of the covariances alone; None if the estimate runs away."""
         (E, unknown, excess), filter = uncertainty, self._filter
         kalman, seen, nothing = filter.kalman, np.array(there), np.zeros(len(E))
         row = kalman.row(seen, unknown)
@@ -318,25 +322,18 @@ class LiveFilter:
         lean = filter.covariance.suffices and not filter.detailed
         S, gains = (step.S.diagonal()[None], None) if lean else (step.S[None], K[None])
         kept = None if row.kept is None else row.kept[None]
-        done = Pass(nothing, None, S, gains, None, nothing, E, row.unknown, {}, kept)
-        table, after = filter.missing_data(
-            excess, done, seen[None], None, np.array([outage])
-        )
+        run = Pass(nothing, None, S, gains, None, nothing, E, row.unknown, {}, kept)
+        outages = np.array([outage])
+        table, after = filter.missing_data(excess, run, seen[None], None, outages)
         if filter.covariance.suffices:
             white = step.W * seen
         else:
             white = entry_whitening(filter.whitener, table)[0]
-        return Correction(
-            table,
-            self._quantiles,
-            np.concatenate([K - kalman.predictor.L, white]),
-            _unjudged
-            if not table.seen.any()
-            else float
-            if table.average
-            else self._quantiles.of_entry(table),
-            self._node_for(after),
-        )
+        to_z: Callable[[float], float] = _no_statistic
+        if table.seen.any():  # an EWMA maps its average instead
+            to_z = float if table.average else self._quantiles.of_entry(table)
+        matrix = np.concatenate([K - kalman.predictor.L, white])
+        return Correction(table, self._quantiles, matrix, to_z, self._node_for(after))
 
     def _node_for(self, uncertainty: Uncertainty) -> _Node:
         if len(self._nodes) * (len(self._matrix) ** 2 + 200) > _MOST_FLOATS:
@@ -345,26 +342,19 @@ class LiveFilter:
         return self._nodes.get(key) or self._nodes.setdefault(key, _Node(uncertainty))
 
 
-def _unjudged(z: float) -> float:
+def _no_statistic(z: float) -> float:
     return np.nan
 
 
-# MERGED: Single samples in a few microseconds.
-#
-# A monitor's bookkeeping costs as much for one row as for a thousand. So a `Lookahead`
-# answers for samples and keeps them. The monitor takes them in later as one chunk, which
-# alone changes its state.
-
+# Answering for one sample.
 
 _HUGE = 1e100  # a smaller value can be squared, in any units, without overflow
-_UNJUDGED = (
-    100  # samples after one that cannot be judged, until the monitor hears of it
-)
+_UNJUDGED = 100  # samples after one that cannot be judged, until the monitor is told
 _YES, _NO = read_only((np.array([True]), np.array([False])))
 
 
 class Backlog:
-    """Rows that were answered for, and the response to them once they are taken in."""
+    """Rows that a `Lookahead` answered for, and later the monitor's response."""
 
     def __init__(
         self,
@@ -378,12 +368,12 @@ class Backlog:
         self._catch_up: Callable[[], None] | None = catch_up
 
     def log(self) -> Log:
-        """The rows, as if they had come together."""
+        """The rows as one chunk."""
         y, u = np.hsplit(np.array(self.rows, float), [len(self.parts.model.plant.C)])
         return Log(y, u, self.like and stamps_like(self.like, self.stamps))
 
     def settle(self, response: DetectorResponse) -> None:
-        """Note what the monitor made of the rows."""
+        """Keep the monitor's response, and let the rows go."""
         self._response, self._catch_up, self.rows, self.stamps = response, None, [], []
 
     def response(self) -> DetectorResponse:
@@ -447,7 +437,8 @@ class Lookahead:
             return None
         elif self._in_holes:
             kept, value = corrected[0].table.kept, self._step(*corrected)
-            self.room *= bool(live.unsettled)
+            if not live.unsettled:  # complete rows need the kind's other stepper
+                self.room = 0
         else:
             correction, _, w = corrected
             kept, value = correction.table.kept, correction.rarity(float(w.dot(w)))
@@ -457,23 +448,18 @@ class Lookahead:
         if self._is_rescaled:
             value = rescaled(value, self._adjustment, self._threshold)
         response = object.__new__(_Sample)
+        filtered = result, live.innovations, seen, kept
         response.__dict__.update(
             alarms=_YES if value > self._threshold else _NO,
             missing=_NO if seen is None else _YES,
-            _found=(
-                backlog,
-                len(backlog.rows),
-                value,
-                stamp,
-                (result, live.innovations, seen, kept),
-            ),
+            _raw=(backlog, len(backlog.rows), value, stamp, filtered),
         )
         backlog.rows.append(row)
         backlog.stamps.append(stamp)
         return response
 
     def _any_step(self, w: Array | Correction, *more: Array) -> float:
-        """A step of any kind, or family of plants, by its `update`."""
+        """The slow step by `Statistic.update`, for any kind or family of plants."""
         statistic, threshold, _ = self._adjustment
         if isinstance(w, Correction):
             members = [w.whitened(statistic.whitener, *more)]
@@ -488,7 +474,7 @@ class Lookahead:
 class _Sample(DetectorResponse):
     """The response to one sample, whose arrays are made on first use."""
 
-    _found: tuple[Backlog, int, float, Any, tuple[Any, ...]]
+    _raw: tuple[Backlog, int, float, Any, tuple[Any, ...]]
 
     def __getattr__(self, name: str) -> Any:
         if name not in DetectorResponse.__annotations__:
@@ -500,7 +486,7 @@ class _Sample(DetectorResponse):
         return sorted({*super().__dir__(), *DetectorResponse.__annotations__})
 
     def _field(self, name: str) -> Any:
-        backlog, row, value, stamp, (result, own, seen, kept) = self._found
+        backlog, row, value, stamp, (result, part, seen, kept) = self._raw
         parts = backlog.parts
         match name:
             case "statistic":
@@ -509,9 +495,9 @@ class _Sample(DetectorResponse):
                 return np.array(given[: len(parts.model.plant.C)], float)[:, None]
             case "residuals":
                 kept = parts.model.projection if kept is None else kept[0]
-                centred = result[own] if kept is None else kept @ result[own]
-                found = centred + parts.statistic.whitener.moments.mean
-                return (found if seen is None else np.where(seen, found, nan))[:, None]
+                centred = result[part] if kept is None else kept @ result[part]
+                r = centred + parts.statistic.whitener.moments.mean
+                return (r if seen is None else np.where(seen, r, nan))[:, None]
             case "time":
                 return np.array([backlog.time_of(row, stamp)])
             case "threshold":
@@ -521,21 +507,21 @@ class _Sample(DetectorResponse):
             case "state_labels":
                 return parts.model.plant.states
         whole = getattr(backlog.response(), name)
-        return (
-            (whole[0][row : row + 1], whole[1]) if name == "_dates" and whole else whole
-        )
+        if name == "_dates" and whole:
+            return whole[0][row : row + 1], whole[1]
+        return whole
 
     @cached_property
     def estimates(self) -> Array:
-        backlog, row, *_ = self._found
+        backlog, row, *_ = self._raw
         return backlog.response().estimates[:, row : row + 1]
 
     @cached_property
     def predictions(self) -> Array:
-        backlog, row, *_ = self._found
+        backlog, row, *_ = self._raw
         return backlog.response().predictions[:, row : row + 1]
 
     @cached_property
     def contributions(self) -> Array:
-        backlog, row, *_ = self._found
+        backlog, row, *_ = self._raw
         return backlog.response().contributions[:, row : row + 1]

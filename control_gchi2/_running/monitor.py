@@ -1,4 +1,8 @@
-"""A detector in operation."""
+"""A detector in operation: each chunk is timed, filtered, scored and answered.
+
+`Monitor._take` does that for any rows. Single samples are answered sooner by a
+`Lookahead`, and pass through `_take` later as one chunk.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +18,10 @@ from .._logs.quality import report_rounding
 from .._logs.read import Log
 from .._logs.sampling import SamplingCheck
 from .._logs.stamps import Stamps, Timing
-from .._missing.tracker import Tracker, beside
+from .._missing.tracker import Tracker, other_plant
 from .live import Backlog, LiveFilter, Lookahead, SampleReader
-from .response import Chunk, DetectorResponse, History, extended, recall_of
-from .runner import Runner, Scorer, Unjudged
+from .response import Chunk, DetectorResponse, History, recall_of
+from .runner import Runner, Scorer, UnjudgedRows
 
 
 class Monitor:
@@ -29,7 +33,7 @@ class Monitor:
 
     See Also
     --------
-    export_c : The same for a microcontroller.
+    export_c : The detector as C code, for a microcontroller.
 
     Examples
     --------
@@ -62,12 +66,11 @@ class Monitor:
         ]
         self._catch_up()
         self._trackers, self._scorer = trackers, Scorer(self._runner)
-        self._clock, self._history = (
-            Clock(self._plant.period, not parts.gate),
-            History([]),
-        )
+        self._clock = Clock(self._plant.period, not parts.gate)
+        self._history = History([])
         self._sampling: SamplingCheck | None = None
-        self._unjudged = Unjudged(len(parts.model.gain) * bool(trackers[0].pending))
+        grace = len(parts.model.gain) if trackers[0].pending else 0
+        self._unjudged = UnjudgedRows(grace)
         self._samples = self._alarms = 0
 
     def reset(self, initial_state: Any = None) -> None:
@@ -98,8 +101,8 @@ class Monitor:
         self._parts.require_plant("an estimate of the state")
         model, tracker = self._parts.model, self._trackers[0]
         x = tracker.state.x if self._ahead is None else self._live.x[: len(model.gain)]
-        found = model.basis.matrix[: len(self._plant.A)] @ (x + tracker.turned)
-        return np.asarray(found * np.nan if tracker.pending else found)
+        state = model.basis.matrix[: len(self._plant.A)] @ (x + tracker.turned)
+        return np.asarray(state * np.nan if tracker.pending else state)
 
     def step(
         self,
@@ -167,15 +170,13 @@ class Monitor:
 
     @cached_property
     def _read(self) -> SampleReader:
-        return SampleReader(
-            self._plant, self._parts.offsets[len(self._plant.C) :], self._timing
-        )
+        usual_inputs = self._parts.offsets[len(self._plant.C) :]
+        return SampleReader(self._plant, usual_inputs, self._timing)
 
     @cached_property
     def _live(self) -> LiveFilter:
-        return LiveFilter(
-            self._runner.filters, self._parts.offsets, self._runner.quantiles
-        )
+        runner = self._runner
+        return LiveFilter(runner.filters, self._parts.offsets, runner.quantiles)
 
     def _look_ahead(self, like: Stamps | None) -> Lookahead | None:
         """Catch up, and start a new lookahead if one can take the next rows."""
@@ -186,7 +187,7 @@ class Monitor:
         return self._ahead
 
     def _catch_up(self) -> None:
-        """Take in the samples that were answered for in advance."""
+        """Pass the samples that the lookahead has answered for through `_take`."""
         ahead, self._ahead = self._ahead, None
         if ahead is not None and ahead.backlog.rows:
             ahead.backlog.settle(self._take(ahead.backlog.log(), check=False))
@@ -206,21 +207,20 @@ class Monitor:
         residuals, values = np.empty(log.outputs.shape), np.empty(len(log.outputs))
         memory = np.empty((1, 0)) if self._recall else self._scorer.memory
         chunk = Chunk(
-            self._runner, copy.copy(nominal), memory, _copy(log), skipped, values
+            self._runner, copy.copy(nominal), memory, _copied(log), skipped, values
         )
         for record in nominal.run(log, skipped):
-            records = [
-                record,
-                *(beside(record, other, log, skipped) for other in others),
-            ]
+            records = [other_plant(record, other, log, skipped) for other in others]
             residuals[record.rows] = record.residuals
-            values[record.rows] = self._scorer(records, skipped)
+            values[record.rows] = self._scorer([record, *records], skipped)
             self._unjudged.follow(record, values[record.rows], log)
         if step_errors is not None:
             self._sampling = self._sampling or SamplingCheck(self._plant.outputs)
             self._sampling.follow(step_errors, log.outputs, residuals)
-        history, self._history = extended(self._history, chunk, self._recall)
-        stamps = log.stamps
+        history, self._history = self._history.extended(chunk, self._recall)
+        stamps, dates = log.stamps, None
+        if stamps and stamps.unit == "date":
+            dates = stamps.dates, stamps.zone
         response = DetectorResponse(
             time=time,
             residuals=(residuals if log.given is None else log.given).T,
@@ -230,9 +230,7 @@ class Monitor:
             output_labels=self._plant.outputs,
             state_labels=self._plant.states,
             _history=history,
-            _dates=(stamps.dates, stamps.zone)
-            if stamps and stamps.unit == "date"
-            else None,
+            _dates=dates,
             _index=log.index,
             _period=self._plant.period,
             _in_seconds=bool(stamps and stamps.in_seconds),
@@ -251,9 +249,8 @@ class Monitor:
 
     def __repr__(self) -> str:
         self._catch_up()
-        return (
-            f"Monitor: {count(self._samples, 'sample')}, {count(self._alarms, 'alarm')}"
-        )
+        samples, alarms = count(self._samples, "sample"), count(self._alarms, "alarm")
+        return f"Monitor: {samples}, {alarms}"
 
 
 def run(runner: Runner, log: Log, initial_state: Any) -> DetectorResponse:
@@ -261,8 +258,8 @@ def run(runner: Runner, log: Log, initial_state: Any) -> DetectorResponse:
     return Monitor(runner, initial_state, Timing())._take(log)
 
 
-def _copy(log: Log) -> Log:
-    """Signals that the user cannot change afterwards."""
+def _copied(log: Log) -> Log:
+    """A copy of the signals, which the user cannot change afterwards."""
     y, u = log.outputs, log.inputs
     if u is not None:  # a constant input is one row, repeated
         u = u.copy("K") if u.strides[0] else np.broadcast_to(u[:1].copy(), u.shape)
@@ -270,7 +267,7 @@ def _copy(log: Log) -> Log:
 
 
 def _missing(log: Log) -> Array:
-    """At which rows any output or input is missing."""
+    """(T,), True where any output or input is missing."""
     missing = np.zeros(len(log.outputs), bool)
     for signals in log.outputs, log.inputs:
         with np.errstate(invalid="ignore"):

@@ -1,6 +1,8 @@
-"""What a response works out on request, by filtering its rows again.
+"""What a detector made of a recording: residuals, statistic, alarms, events and plot.
 
-That keeps a copy of the log, where the covariances of every row would be far larger.
+Estimates, predictions and contributions are worked out on request, by filtering the
+rows again. That keeps a copy of the log, where every row's covariance would be far
+larger.
 """
 
 from __future__ import annotations
@@ -40,345 +42,6 @@ from .runner import Runner
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-@dataclass(eq=False)
-class Chunk:
-    """The rows of one response, and where the nominal filter was before them."""
-
-    runner: Runner
-    tracker: Tracker
-    memory: Array  # of the statistic; empty unless its shares depend on that
-    log: Log
-    skipped: Array
-    values: Array
-
-    @property
-    def parts(self) -> Parts:
-        """The detector that made it."""
-        return self.runner.parts
-
-    def records(
-        self, *, matrices: bool, estimates: bool = False
-    ) -> Iterator[Innovations]:
-        """The innovations again; see `Filter.giving`."""
-        tracker = copy.copy(self.tracker)
-        tracker.filter = tracker.filter.giving(matrices=matrices, estimates=estimates)
-        return tracker.run(self.log, self.skipped)
-
-    def estimates(self) -> Array:
-        """The plant's states before each row, as (T, n)."""
-        self.parts.require_plant("an estimate of the state")
-        model = self.parts.model
-        return self._states() @ model.basis.matrix[: len(model.plant.A)].T
-
-    def _states(self) -> Array:
-        records = self.records(matrices=False, estimates=True)
-        return np.vstack([np.asarray(record.estimates) for record in records])
-
-    def predictions(self) -> Array:
-        """The raw outputs that the rows before each one lead to, as (T, p)."""
-        self.parts.require_plant("a prediction of the outputs")
-        parts, (y, u, *_) = self.parts, self.log
-        (_, _, C, D, _), periods = parts.model.predictor, self.tracker.filter.periods
-        found = self._states() @ C.T
-        found += parts.offsets[: len(C)] + parts.statistic.whitener.moments.mean
-        if u is not None and D.any():
-            found += self.tracker.held_inputs(u) @ D.T
-        for i in np.flatnonzero(periods):  # on the turn of the latest reading
-            latest = filled_forward(y[:, i], parts.offsets[i])
-            found[:, i] = latest + wrapped(found[:, i] - latest, periods[i])
-        return found
-
-    @cached_property
-    def shares(self) -> Array:
-        """Each output's share in the rows that have a statistic, as (rows, p)."""
-        statistic, memory, found = self.parts.statistic, self.memory, []
-        own = attribution(statistic).shares
-        for record in self.records(matrices=True):
-            samples = whiten_record(statistic.whitener, record, self.runner.quantiles)
-            found.append(
-                own(samples, memory)
-                if own
-                else shares_of_z(samples, statistic.whitener)
-            )
-            if memory.size:
-                _, memory = statistic.update(samples, memory[:1], self.parts.threshold)
-        return np.vstack(found)[~np.isnan(self.values)]
-
-    def departures(self) -> Array:
-        """For the same rows, each output's part in leaving the subspace with noise."""
-        whitener = self.parts.statistic.whitener
-        records = self.records(matrices=False)
-        centred = np.vstack(
-            [record.centred(whitener.moments.mean) for record in records]
-        )
-        off = centred * (centred @ whitener.null.T @ whitener.null)
-        return np.asarray(off[~np.isnan(self.values)])
-
-
-class History(NamedTuple):
-    """Consecutive chunks, as a stretch of a list that a monitor goes on adding to.
-
-    A response's own comes last, after those that still count in its statistic.
-    """
-
-    chunks: list[Chunk]
-    start: int = 0
-    stop: int = 0
-    rows: int = 0  # that have a statistic
-
-
-def extended(history: History, chunk: Chunk, recall: int) -> tuple[History, History]:
-    """With one more chunk; and the least of that which holds the last `recall` rows."""
-    chunks, start, stop, rows = history
-    if not (new := _scored(chunk)):
-        return History([chunk], 0, 1), history
-    chunks.append(chunk)
-    whole, stop, rows = History(chunks, start, stop + 1), stop + 1, rows + new
-    while start < stop and rows - _scored(chunks[start]) >= recall:
-        start, rows = start + 1, rows - _scored(chunks[start])
-    if 2 * start >= stop:  # a copy lets the old ones go, and is seldom made
-        chunks, start, stop = chunks[start:], 0, stop - start
-    return whole, History(chunks, start, stop, rows)
-
-
-def _scored(chunk: Chunk) -> int:
-    return int(np.count_nonzero(~np.isnan(chunk.values)))
-
-
-def latest(history: History) -> Chunk:
-    """The response's own chunk."""
-    return history.chunks[history.stop - 1]
-
-
-def attribution(statistic: Statistic) -> Attribution:
-    """Refuse a kind that has none."""
-    if (found := statistic.abilities.attribution) is None:
-        raise ValueError(
-            f"kind={statistic.kind!r} does not say how its statistic splits among the "
-            "outputs, which contributions and events need; read alarms and residuals"
-        )
-    return found
-
-
-def recall_of(statistic: Statistic, threshold: float) -> int:
-    """How many earlier samples' shares can bear on a value."""
-    found = statistic.abilities.attribution
-    empties = found is not None and found.empties is not None
-    return statistic.memory_span(threshold) if empties else statistic.filling
-
-
-def lookback(history: History) -> Array:
-    """How many samples, its own included, each value in all its chunks rests on."""
-    parts, chunks = latest(history).parts, history.chunks[history.start : history.stop]
-    values = np.concatenate([chunk.values for chunk in chunks])
-    values, most = (
-        values[~np.isnan(values)],
-        recall_of(parts.statistic, parts.threshold),
-    )
-    if (empties := attribution(parts.statistic).empties) is None:
-        return np.full(len(values), most + 1)
-    return since(empties(values, parts.threshold), max(most, 1))
-
-
-def contributions(history: History) -> Array:
-    """Each output's part of the response's values, as (T, p)."""
-    own, chunks = latest(history), history.chunks[history.start : history.stop]
-    shares, lengths = np.vstack([chunk.shares for chunk in chunks]), lookback(history)
-    if blame := attribution(own.parts.statistic).blame:
-        parts = blame(shares, lengths, own.parts.threshold)
-    else:
-        parts = trailing_sums(shares, lengths)
-    scored = ~np.isnan(own.values)
-    values = own.values[scored, None]
-    parts = parts[len(parts) - len(values) :]
-    total = parts.sum(axis=1, keepdims=True)
-    even = np.full(parts.shape, 1 / parts.shape[1])
-    parts = np.divide(parts, total, out=even, where=total > 0)
-    infinite = np.isinf(values[:, 0])
-    parts[~infinite] *= values[~infinite]
-    if infinite.any():  # all of it goes to the one output that is most to blame
-        off = np.vstack([chunk.departures() for chunk in chunks])
-        off = trailing_sums(off, lengths)[-len(values) :][infinite]
-        top = np.where(
-            off.any(axis=1), off.argmax(axis=1), parts[infinite].argmax(axis=1)
-        )
-        parts[infinite] = np.where(np.arange(parts.shape[1]) == top[:, None], np.inf, 0)
-    found = np.full((len(scored), parts.shape[1]), np.nan)
-    found[scored] = parts
-    return found
-
-
-# MERGED: A response's alarms, grouped into events.
-
-
-_CLOSE = 10  # samples; a fault that alarms half of the time is rarely quiet for longer
-_SHOWN = 20  # events in a printout
-
-
-class Event(NamedTuple):
-    """Alarms that are close together. See `DetectorResponse.events`."""
-
-    start: float | dt.datetime
-    end: float | dt.datetime
-    peak: float
-    signal: str
-    alarms: int
-
-
-class Events(tuple[Event, ...]):
-    """A tuple of events that prints as a table."""
-
-    def to_pandas(self) -> pd.DataFrame:
-        """Give a table with a row for each event.
-
-        Examples
-        --------
-        >>> observer = gc.design_observer(ct.ss(0, 0, 1, 0, dt=1), sensor_noise=1)
-        >>> response = gc.Detector(observer, 9).run([0, 4, 0, 5, 1])
-        >>> response.events.to_pandas()
-           start  end  peak signal  alarms
-        0    1.0  3.0  25.0   y[0]       2
-        """
-        import pandas as pd
-
-        return pd.DataFrame(list(self), columns=list(Event._fields))
-
-    def _table(self) -> Summary:
-        half = _SHOWN // 2
-        shown = self if len(self) <= _SHOWN else self[:half] + self[-half:]
-        rows = [
-            [*map(moment_text, e[:2]), f"{e.peak:.4g}", e.signal, f"{e.alarms:,}"]
-            for e in shown
-        ]
-        if len(self) > _SHOWN:
-            rows.insert(half, ["..."] * len(Event._fields))
-        return tabulated(count(len(self), "event"), Event._fields, rows)
-
-    def __repr__(self) -> str:
-        return self._table() if self else "no events"
-
-    def _repr_html_(self) -> str | None:
-        return self._table().html() if self else None
-
-
-def moment_text(moment: float | dt.datetime) -> str:
-    """A date, or a number with all its digits but those of round-off."""
-    return f"{moment:.15g}" if isinstance(moment, float) else str(moment)
-
-
-def first_alarms(alarms: Array, history: History) -> Array:
-    """Which of the alarms, at these rows, are the first of an event."""
-    chunk = latest(history)
-    scored, smoothing = (
-        ~np.isnan(chunk.values),
-        chunk.parts.statistic.abilities.smoothing,
-    )
-    places = scored.cumsum()[alarms] - 1
-    # An alarm also joins the last one if its statistic has built up ever since, or its
-    # average still holds the cause.
-    reach = lookback(history)[-np.count_nonzero(scored) :][places[1:]]
-    apart = np.diff(places) > np.maximum(reach, max(_CLOSE, 1 / (smoothing or 1)))
-    apart |= np.diff((chunk.skipped > SHORT_GAP).cumsum()[alarms]) > 0
-    return np.flatnonzero(np.append(True, apart))
-
-
-# MERGED: The plot of a detector's response.
-
-
-_MARKERS = 2000
-_MOST_PANELS = 5  # outputs; more get a thin strip each
-_PANEL, _STRIPS, _THINNEST, _STATISTIC = 1.1, 5.0, 0.2, 2.4  # heights in inches
-
-
-def plot_response(
-    time: Array,
-    residuals: list[tuple[str, Array]],
-    statistic: Array,
-    threshold: float,
-    axis: TimeAxis,
-    ax: Any,
-    title: str | None,
-) -> ct.ControlPlot:
-    """Residuals above, and the statistic with threshold and alarms below."""
-    residuals = [] if ax is not None and np.size(ax) == 1 else residuals
-    time, strips = axis.places(time), len(residuals) > _MOST_PANELS
-    height = max(_STRIPS / len(residuals), _THINNEST) if strips else _PANEL
-    heights = [height] * len(residuals) + [_STATISTIC]
-    axes = axes_for(ax, len(heights), heights=heights)
-    for panel, (name, residual) in zip(axes, residuals, strict=False):
-        present = ~np.isnan(residual)  # a line through a slow sensor's samples
-        panel.plot(*envelope(time[present], residual[present]), linewidth=0.7)
-        if strips:
-            _as_strip(panel, name, residual[present])
-        else:
-            name_axes(panel, y=f"residual\n{name}")
-    _draw_statistic(axes[-1], time, statistic, threshold)
-    axis.mark(axes)
-    if not strips:
-        axes[-1].figure.align_ylabels(axes)
-    elif ax is None:
-        axes[-1].figure.get_layout_engine().set(h_pad=0.01, hspace=0)
-    default = "Detector response" + ": residuals and their ranges" * strips
-    return finish(axes, title, default)
-
-
-def _as_strip(panel: Any, name: str, values: Array) -> None:
-    """With no room for ticks, the name goes to the left and the range to the right."""
-    name_axes(panel, y=name, rotation=0, ha="right", va="center", fontsize="small")
-    panel.set_yticks([])
-    panel.tick_params(axis="x", length=0)
-    panel.spines[:].set_color("0.8")
-    if len(values):
-        span = f"{values.min():.3g} to {values.max():.3g}"
-        where = {"transform": panel.transAxes, "va": "center"}
-        panel.text(1.01, 0.5, span, fontsize="x-small", **where, **AS_TEXT)
-
-
-def _draw_statistic(
-    panel: Any, time: Array, statistic: Array, threshold: float
-) -> None:
-    alarms = np.flatnonzero(statistic > threshold)
-    finite = statistic[np.isfinite(statistic)]
-    top = max(finite.max(initial=0), threshold)
-    statistic = np.minimum(statistic, 1.5 * top)
-    panel.plot(*envelope(time, statistic), linewidth=0.7)
-    panel.axhline(threshold, color="k", linestyle="--", linewidth=1, label="threshold")
-    total = count(len(alarms), "alarm")
-    if len(alarms) > _MARKERS:  # the highest in each stretch of time
-        stretch = alarms * _MARKERS // len(time)
-        order = np.lexsort((-statistic[alarms], stretch))
-        alarms = alarms[order[np.unique(stretch[order], return_index=True)[1]]]
-    panel.plot(
-        time[alarms], statistic[alarms], ".", color="C3", markersize=4, label=total
-    )
-    if top > 3 * threshold > 0:  # a transient must not flatten the rest
-        _compress_above(panel, threshold, top)
-        panel.set_ylim(bottom=min(finite.min(initial=0), 0))
-    else:
-        panel.locator_params(axis="y", nbins=8)
-    name_axes(panel, y="statistic")
-
-
-def _compress_above(panel: Any, threshold: float, top: float) -> None:
-    """A scale that is linear up to the threshold, and logarithmic from there on."""
-    span = np.log10(top / threshold)
-    panel.set_yscale("symlog", linthresh=threshold, linscale=0.75 * span)
-    below = MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]).tick_values(0, threshold)
-    # Ticks keep a tenth of the panel's height from the threshold, and from the top.
-    first, last = np.log10(threshold) + span / 6, np.log10(top) - span / 6
-    decades = 10 ** np.arange(np.ceil(first), last)
-    ticks = [
-        *(tick for tick in below if tick < 0.8 * threshold),
-        threshold,
-        *decades[:: len(decades) // 4 + 1],
-        float(f"{top:.2g}"),
-    ]
-    panel.set_yticks(ticks, [f"{tick:.4g}" for tick in ticks])
-
-
-# MERGED: What a detector made of a recording.
 
 
 class DetectorResponse(Immutable):
@@ -429,9 +92,9 @@ class DetectorResponse(Immutable):
     output_labels: tuple[str, ...]
     state_labels: tuple[str, ...]
     _history: History
-    _dates: tuple[Any, Any] | None  # see `Stamps`
-    _index: Any
-    _period: float | None
+    _dates: tuple[Any, Any] | None  # the stamps' dates and time zone, if they are dates
+    _index: Any  # the recording's pandas index, if it had one
+    _period: float | None  # the plant's sampling time
     _in_seconds: bool  # whether the stamps named their unit
 
     def __init__(self, **attributes: Any) -> None:
@@ -458,7 +121,7 @@ class DetectorResponse(Immutable):
         >>> gc.Detector(observer, 9).run([8, 8, 8, 8]).estimates
         array([[0., 4., 6., 7.]])
         """
-        return read_only(latest(self._history).estimates().T)
+        return read_only(self._history.latest.estimates().T)
 
     @cached_property
     def predictions(self) -> Array:
@@ -474,7 +137,7 @@ class DetectorResponse(Immutable):
         >>> gc.Detector(observer, 9).run([8, 8, np.nan, np.nan]).predictions
         array([[0., 4., 6., 6.]])
         """
-        return read_only(latest(self._history).predictions().T)
+        return read_only(self._history.latest.predictions().T)
 
     @cached_property
     def contributions(self) -> Array:
@@ -568,10 +231,7 @@ class DetectorResponse(Immutable):
             axis = TimeAxis.of_numbers(self.time, self._period, self._in_seconds)
         else:
             axis = TimeAxis.of_dates(self.time, self._dates[0][0], self._dates[1])
-        residuals = list(zip(self.output_labels, self.residuals, strict=True))
-        return plot_response(
-            self.time, residuals, self.statistic, self.threshold, axis, ax, title
-        )
+        return _plot(self, axis, ax, title)
 
     def to_pandas(self) -> pd.DataFrame:
         """Give a table with a row for each sample.
@@ -615,3 +275,326 @@ class DetectorResponse(Immutable):
         if self.missing.any():
             rows["incomplete samples"] = f"{np.count_nonzero(self.missing):,}"
         return summary(f"DetectorResponse: {count(len(self.time), 'sample')}", rows)
+
+
+# What a response works out on request, by filtering its rows again.
+
+
+@dataclass(eq=False)
+class Chunk:
+    """The rows of one response, and where the nominal filter was before them."""
+
+    runner: Runner
+    tracker: Tracker
+    memory: Array  # the statistic's, before the rows; empty unless shares need it
+    log: Log
+    skipped: Array  # (T,), samples that are absent before each row
+    values: Array  # (T,), the statistic
+
+    @property
+    def parts(self) -> Parts:
+        """The parts of the detector that scored these rows."""
+        return self.runner.parts
+
+    @cached_property
+    def scored(self) -> int:
+        """The number of rows that have a statistic."""
+        return int(np.count_nonzero(~np.isnan(self.values)))
+
+    def records(self, *, matrices: bool, states: bool = False) -> Iterator[Innovations]:
+        """Filter the rows again, with or without covariances and state estimates."""
+        tracker = copy.copy(self.tracker)
+        tracker.filter = tracker.filter.giving(matrices=matrices, states=states)
+        return tracker.run(self.log, self.skipped)
+
+    def estimates(self) -> Array:
+        """The plant's states before each row, as (T, n)."""
+        self.parts.require_plant("an estimate of the state")
+        model = self.parts.model
+        return self._states() @ model.basis.matrix[: len(model.plant.A)].T
+
+    def _states(self) -> Array:
+        records = self.records(matrices=False, states=True)
+        return np.vstack([np.asarray(record.estimates) for record in records])
+
+    def predictions(self) -> Array:
+        """The raw outputs that the rows before each one lead to, as (T, p)."""
+        self.parts.require_plant("a prediction of the outputs")
+        parts, (y, u, *_) = self.parts, self.log
+        (_, _, C, D, _), periods = parts.model.predictor, self.tracker.filter.periods
+        predicted = self._states() @ C.T
+        predicted += parts.offsets[: len(C)] + parts.statistic.whitener.moments.mean
+        if u is not None and D.any():
+            predicted += self.tracker.held_inputs(u) @ D.T
+        for i in np.flatnonzero(periods):  # on the turn of the latest reading
+            latest = filled_forward(y[:, i], parts.offsets[i])
+            predicted[:, i] = latest + wrapped(predicted[:, i] - latest, periods[i])
+        return predicted
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each output's share in the rows that have a statistic, as (rows, p)."""
+        statistic, memory, pieces = self.parts.statistic, self.memory, []
+        shares = attribution(statistic).shares
+        for record in self.records(matrices=True):
+            samples = whiten_record(statistic.whitener, record, self.runner.quantiles)
+            if shares:
+                pieces.append(shares(samples, memory))
+            else:
+                pieces.append(shares_of_z(samples, statistic.whitener))
+            if memory.size:
+                _, memory = statistic.update(samples, memory[:1], self.parts.threshold)
+        return np.vstack(pieces)[~np.isnan(self.values)]
+
+    def departures(self) -> Array:
+        """(scored, p), each output's part in leaving the subspace that has noise."""
+        whitener = self.parts.statistic.whitener
+        records = self.records(matrices=False)
+        centred = np.vstack([each.centred(whitener.moments.mean) for each in records])
+        off = centred * (centred @ whitener.null.T @ whitener.null)
+        return np.asarray(off[~np.isnan(self.values)])
+
+
+class History(NamedTuple):
+    """The consecutive ``chunks[start:stop]`` of a list that a monitor keeps adding to.
+
+    A response's own chunk comes last, after those that still count in its statistic.
+    """
+
+    chunks: list[Chunk]
+    start: int = 0
+    stop: int = 0
+    rows: int = 0  # that have a statistic
+
+    @property
+    def latest(self) -> Chunk:
+        """The response's own chunk."""
+        return self.chunks[self.stop - 1]
+
+    def extended(self, chunk: Chunk, recall: int) -> tuple[History, History]:
+        """Add a chunk. Gives the whole, and its shortest end with `recall` rows."""
+        chunks, start, stop, rows = self
+        if not chunk.scored:
+            return History([chunk], 0, 1), self
+        chunks.append(chunk)
+        stop, rows = stop + 1, rows + chunk.scored
+        whole = History(chunks, start, stop)
+        while start < stop and rows - chunks[start].scored >= recall:
+            start, rows = start + 1, rows - chunks[start].scored
+        if 2 * start >= stop:  # a copy lets the old ones go, and is seldom made
+            chunks, start, stop = chunks[start:], 0, stop - start
+        return whole, History(chunks, start, stop, rows)
+
+
+def attribution(statistic: Statistic) -> Attribution:
+    """How the statistic splits among the outputs; a ValueError if it does not say."""
+    if statistic.abilities.attribution is None:
+        raise ValueError(
+            f"kind={statistic.kind!r} does not say how its statistic splits among the "
+            "outputs, which contributions and events need; read alarms and residuals"
+        )
+    return statistic.abilities.attribution
+
+
+def recall_of(statistic: Statistic, threshold: float) -> int:
+    """How many earlier samples' shares can bear on a value."""
+    rule = statistic.abilities.attribution
+    empties = rule is not None and rule.empties is not None
+    return statistic.memory_span(threshold) if empties else statistic.filling
+
+
+def lookback(history: History) -> Array:
+    """For each value in the history, how many samples it rests on, itself included."""
+    parts, chunks = history.latest.parts, history.chunks[history.start : history.stop]
+    values = np.concatenate([chunk.values for chunk in chunks])
+    values = values[~np.isnan(values)]
+    most = recall_of(parts.statistic, parts.threshold)
+    if (empties := attribution(parts.statistic).empties) is None:
+        return np.full(len(values), most + 1)
+    return since(empties(values, parts.threshold), max(most, 1))
+
+
+def contributions(history: History) -> Array:
+    """Each output's part of the response's values, as (T, p)."""
+    newest, chunks = history.latest, history.chunks[history.start : history.stop]
+    shares, lengths = np.vstack([chunk.shares for chunk in chunks]), lookback(history)
+    if blame := attribution(newest.parts.statistic).blame:
+        parts = blame(shares, lengths, newest.parts.threshold)
+    else:
+        parts = trailing_sums(shares, lengths)
+    scored = ~np.isnan(newest.values)
+    values = newest.values[scored, None]
+    parts = parts[len(parts) - len(values) :]
+    total = parts.sum(axis=1, keepdims=True)
+    even = np.full(parts.shape, 1 / parts.shape[1])
+    parts = np.divide(parts, total, out=even, where=total > 0)
+    infinite = np.isinf(values[:, 0])
+    parts[~infinite] *= values[~infinite]
+    if infinite.any():  # all of it goes to the one output that is most to blame
+        off = np.vstack([chunk.departures() for chunk in chunks])
+        off = trailing_sums(off, lengths)[-len(values) :][infinite]
+        largest = parts[infinite].argmax(axis=1)
+        top = np.where(off.any(axis=1), off.argmax(axis=1), largest)
+        parts[infinite] = np.where(np.arange(parts.shape[1]) == top[:, None], np.inf, 0)
+    result = np.full((len(scored), parts.shape[1]), np.nan)
+    result[scored] = parts
+    return result
+
+
+# Alarms, grouped into events.
+
+_CLOSE = 10  # samples; a fault that alarms half of the time is rarely quiet for longer
+_SHOWN = 20  # events in a printout
+
+
+class Event(NamedTuple):
+    """A group of alarms that are close together in time."""
+
+    start: float | dt.datetime
+    end: float | dt.datetime
+    peak: float
+    signal: str
+    alarms: int
+
+
+class Events(tuple[Event, ...]):
+    """A tuple of events that prints as a table."""
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Give a table with a row for each event.
+
+        Examples
+        --------
+        >>> observer = gc.design_observer(ct.ss(0, 0, 1, 0, dt=1), sensor_noise=1)
+        >>> response = gc.Detector(observer, 9).run([0, 4, 0, 5, 1])
+        >>> response.events.to_pandas()
+           start  end  peak signal  alarms
+        0    1.0  3.0  25.0   y[0]       2
+        """
+        import pandas as pd
+
+        return pd.DataFrame(list(self), columns=list(Event._fields))
+
+    def _table(self) -> Summary:
+        half = _SHOWN // 2
+        shown = self if len(self) <= _SHOWN else self[:half] + self[-half:]
+        rows = [
+            [*map(moment_text, e[:2]), f"{e.peak:.4g}", e.signal, f"{e.alarms:,}"]
+            for e in shown
+        ]
+        if len(self) > _SHOWN:
+            rows.insert(half, ["..."] * len(Event._fields))
+        return tabulated(count(len(self), "event"), Event._fields, rows)
+
+    def __repr__(self) -> str:
+        return self._table() if self else "no events"
+
+    def _repr_html_(self) -> str | None:
+        return self._table().html() if self else None
+
+
+def moment_text(moment: float | dt.datetime) -> str:
+    """A date, or a number with all its digits but those of round-off."""
+    return f"{moment:.15g}" if isinstance(moment, float) else str(moment)
+
+
+def first_alarms(alarms: Array, history: History) -> Array:
+    """The positions in `alarms`, a list of rows, at which events begin."""
+    chunk = history.latest
+    smoothing = chunk.parts.statistic.abilities.smoothing
+    places = (~np.isnan(chunk.values)).cumsum()[alarms] - 1
+    # An alarm also joins the last one if its statistic has built up ever since, or its
+    # average still holds the cause.
+    reach = lookback(history)[-chunk.scored :][places[1:]]
+    apart = np.diff(places) > np.maximum(reach, max(_CLOSE, 1 / (smoothing or 1)))
+    apart |= np.diff((chunk.skipped > SHORT_GAP).cumsum()[alarms]) > 0
+    return np.flatnonzero(np.append(True, apart))
+
+
+# The plot.
+
+_MARKERS = 2000
+_MOST_PANELS = 5  # outputs; more get a thin strip each
+_PANEL, _STRIPS, _THINNEST, _STATISTIC = 1.1, 5.0, 0.2, 2.4  # heights in inches
+
+
+def _plot(
+    response: DetectorResponse, axis: TimeAxis, ax: Any, title: str | None
+) -> ct.ControlPlot:
+    """Residuals above, and the statistic with threshold and alarms below."""
+    residuals = list(zip(response.output_labels, response.residuals, strict=True))
+    if ax is not None and np.size(ax) == 1:
+        residuals = []
+    time, strips = axis.places(response.time), len(residuals) > _MOST_PANELS
+    height = max(_STRIPS / len(residuals), _THINNEST) if strips else _PANEL
+    heights = [height] * len(residuals) + [_STATISTIC]
+    axes = axes_for(ax, len(heights), heights=heights)
+    for panel, (name, residual) in zip(axes, residuals, strict=False):
+        present = ~np.isnan(residual)  # a line through a slow sensor's samples
+        panel.plot(*envelope(time[present], residual[present]), linewidth=0.7)
+        if strips:
+            _as_strip(panel, name, residual[present])
+        else:
+            name_axes(panel, y=f"residual\n{name}")
+    _draw_statistic(axes[-1], time, response.statistic, response.threshold)
+    axis.mark(axes)
+    if not strips:
+        axes[-1].figure.align_ylabels(axes)
+    elif ax is None:
+        axes[-1].figure.get_layout_engine().set(h_pad=0.01, hspace=0)
+    subtitle = ": residuals and their ranges" if strips else ""
+    return finish(axes, title, "Detector response" + subtitle)
+
+
+def _as_strip(panel: Any, name: str, values: Array) -> None:
+    """With no room for ticks, the name goes to the left and the range to the right."""
+    name_axes(panel, y=name, rotation=0, ha="right", va="center", fontsize="small")
+    panel.set_yticks([])
+    panel.tick_params(axis="x", length=0)
+    panel.spines[:].set_color("0.8")
+    if len(values):
+        span = f"{values.min():.3g} to {values.max():.3g}"
+        where = {"transform": panel.transAxes, "va": "center"}
+        panel.text(1.01, 0.5, span, fontsize="x-small", **where, **AS_TEXT)
+
+
+def _draw_statistic(
+    panel: Any, time: Array, statistic: Array, threshold: float
+) -> None:
+    alarms = np.flatnonzero(statistic > threshold)
+    finite = statistic[np.isfinite(statistic)]
+    top = max(finite.max(initial=0), threshold)
+    statistic = np.minimum(statistic, 1.5 * top)
+    panel.plot(*envelope(time, statistic), linewidth=0.7)
+    panel.axhline(threshold, color="k", linestyle="--", linewidth=1, label="threshold")
+    total = count(len(alarms), "alarm")
+    if len(alarms) > _MARKERS:  # the highest in each stretch of time
+        stretch = alarms * _MARKERS // len(time)
+        order = np.lexsort((-statistic[alarms], stretch))
+        alarms = alarms[order[np.unique(stretch[order], return_index=True)[1]]]
+    panel.plot(
+        time[alarms], statistic[alarms], ".", color="C3", markersize=4, label=total
+    )
+    if top > 3 * threshold > 0:  # a transient must not flatten the rest
+        _compress_above(panel, threshold, top)
+        panel.set_ylim(bottom=min(finite.min(initial=0), 0))
+    else:
+        panel.locator_params(axis="y", nbins=8)
+    name_axes(panel, y="statistic")
+
+
+def _compress_above(panel: Any, threshold: float, top: float) -> None:
+    """A scale that is linear up to the threshold, and logarithmic from there on."""
+    span = np.log10(top / threshold)
+    panel.set_yscale("symlog", linthresh=threshold, linscale=0.75 * span)
+    below = MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]).tick_values(0, threshold)
+    # Ticks keep a tenth of the panel's height from the threshold, and from the top.
+    first, last = np.log10(threshold) + span / 6, np.log10(top) - span / 6
+    decades = 10 ** np.arange(np.ceil(first), last)
+    ticks = [
+        *(tick for tick in below if tick < 0.8 * threshold),
+        threshold,
+        *decades[:: len(decades) // 4 + 1],
+        float(f"{top:.2g}"),
+    ]
+    panel.set_yticks(ticks, [f"{tick:.4g}" for tick in ticks])

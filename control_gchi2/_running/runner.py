@@ -1,4 +1,9 @@
-"""From a log's `Innovations` to a detector's statistic, whatever holes it has."""
+"""From a log's `Innovations` to a detector's statistic, whatever holes it has.
+
+    innovations -> whitened (w, z) -> `Statistic.update` -> values, on one scale
+
+A `Runner` holds what all runs of a detector share, and a `Scorer` the state of one run.
+"""
 
 from __future__ import annotations
 
@@ -41,6 +46,9 @@ from .._uncertain import least_samples
 
 # Relative error of a rate that only has to be kept through holes.
 _ROUGH_RTOL = 0.2
+_SHARE, _FEWEST = 0.1, 50  # least share and number of unjudged rows for a warning
+_RECENT = 1000  # rows that earlier chunks count as, at most
+_BLIND = 1e3  # variance, in steady ones, at which a residual hides any plausible fault
 
 
 class Runner:
@@ -82,9 +90,8 @@ class Runner:
         """A tuned detector's thresholds for holes that keep coming."""
         parts = self.parts
         healthy = Experiment.without_fault(parts.statistic, parts.model)
-        nominal = partial(
-            modelled_value, RATE, healthy, parts.threshold, Effort(_ROUGH_RTOL)
-        )
+        effort = Effort(_ROUGH_RTOL)
+        nominal = partial(modelled_value, RATE, healthy, parts.threshold, effort)
         rate = nominal if parts.rate is None or parts.family else parts.rate
         usual = Adjustment(parts.statistic, parts.threshold)
         return PatternThresholds(self.filters[0], usual, self.quantiles, rate)
@@ -123,9 +130,8 @@ def update_statistic(
         return values, memory
     if least := statistic.abilities.least:
         return least(members, memory, threshold)
-    return statistic.update(
-        least_samples(members, statistic.whitener), memory, threshold
-    )
+    samples = least_samples(members, statistic.whitener)
+    return statistic.update(samples, memory, threshold)
 
 
 class Scorer:
@@ -140,7 +146,7 @@ class Scorer:
         self._adjustments: dict[Pattern | None, Adjustment] = {None: usual}
 
     def __call__(self, records: list[Innovations], skipped: Array) -> Array:
-        """The values over the next rows, from the record of each plant's observer."""
+        """The statistic over the next rows, from one record for each plant."""
         parts, first = self._parts, records[0]
         whitener, complete = parts.statistic.whitener, first.table is None
         quantiles = None if complete else self._runner.quantiles
@@ -155,29 +161,26 @@ class Scorer:
         spans = finder.follow(first.residuals, skipped[first.rows], complete=complete)
         for start, stop, pattern in spans:
             statistic, threshold, _ = adjustment = self.adjustment(pattern)
-            own = [samples.between(start, stop) for samples in members]
-            found, self.memory = update_statistic(
-                statistic, own, self.memory, threshold
-            )
-            values[start:stop] = rescaled(found, adjustment, parts.threshold)
+            span = [samples.between(start, stop) for samples in members]
+            raw, self.memory = update_statistic(statistic, span, self.memory, threshold)
+            values[start:stop] = rescaled(raw, adjustment, parts.threshold)
         if finder.is_lost:
             self._warn(f"the holes keep changing their pattern, so {OFF}; {FIX}")
         return values
 
     def finder(self) -> PatternFinder:
-        """What it has seen of the holes so far."""
+        """The run's `PatternFinder`, which is made at the first need."""
         if self._finder is None:
-            self._finder = PatternFinder(
-                len(self._parts.model.plant.outputs), self._complete_rows
-            )
+            outputs = len(self._parts.model.plant.outputs)
+            self._finder = PatternFinder(outputs, self._complete_rows)
         return self._finder
 
     def adjustment(self, pattern: Pattern | None) -> Adjustment:
         """The statistic and threshold that keep the rate while a pattern holds."""
         if pattern is not None and pattern not in self._adjustments:
-            self._adjustments[pattern] = found = self._runner.adjustment(pattern.seen)
-            if found.warning:
-                self._warn(found.warning)
+            self._adjustments[pattern] = new = self._runner.adjustment(pattern.seen)
+            if new.warning:
+                self._warn(new.warning)
         return self._adjustments[pattern]
 
     def _warn(self, message: str) -> None:
@@ -199,16 +202,23 @@ def rescaled(values: Any, adjustment: Adjustment, usual: float) -> Any:
     return values + (usual - adjustment.threshold)
 
 
-# MERGED: Noticing when rows that have data cannot alarm.
+def settled_values(runner: Runner, logs: HealthyLogs, index: int) -> Array:
+    """The statistic over recording `index`, once its transient and filling are over."""
+    recording, first = logs.recordings[index], logs.transients[index]
+    scorer, skipped, pieces = Scorer(runner), recording.skipped, [np.empty(0)]
+    records = recording.innovations(runner.filters[0], logs.offsets, logs.initial_state)
+    for record in records:
+        for early in between([record], 0, first):
+            scorer([early], skipped)
+            scorer.memory = runner.initial_memory()
+        for late in between([record], first, len(skipped)):
+            pieces.append(scorer([late], skipped))
+    values = np.concatenate(pieces)
+    return values[~np.isnan(values)][runner.parts.statistic.filling :]
 
 
-_SHARE, _FEWEST = 0.1, 50  # of recent rows with data: their share, and their number
-_RECENT = 1000  # rows that earlier chunks count as, at most
-_BLIND = 1e3  # variance, in steady ones, at which a residual hides any plausible fault
-
-
-class Unjudged:
-    """Warns once if that is so of more than a tenth of the recent rows.
+class UnjudgedRows:
+    """Warns once if over a tenth of the recent rows have data but cannot alarm.
 
     The first `grace` rows do not count, since an unknown start takes them.
     """
@@ -228,10 +238,10 @@ class Unjudged:
         empty = np.isnan(record.residuals[blind]).all(axis=1)
         self._rows -= np.count_nonzero(empty)
         if number := np.count_nonzero(~empty & (blind >= early)):
-            self._blind, self._reason = self._blind + number, _reason(record, log)
+            self._blind, self._reason = self._blind + number, _why_unjudged(record, log)
 
     def report(self) -> None:
-        """At the end of a chunk."""
+        """At the end of a chunk, warn if that is due, and let old rows fade."""
         if not self._warned and self._blind >= max(_SHARE * self._rows, _FEWEST):
             self._warned = True
             warn(
@@ -242,7 +252,7 @@ class Unjudged:
             self._blind, self._rows = self._blind * _RECENT / self._rows, _RECENT
 
 
-def _reason(record: Innovations, log: Log) -> str:
+def _why_unjudged(record: Innovations, log: Log) -> str:
     if log.inputs is not None and not np.isfinite(log.inputs[record.rows]).all():
         return (
             "an input is missing, and may have moved enough to explain any output; log "
@@ -257,20 +267,3 @@ def _reason(record: Innovations, log: Log) -> str:
         "the outputs come too seldom for the observer to keep track of the state; log "
         "them more often"
     )
-
-
-def settled_values(runner: Runner, logs: HealthyLogs, index: int) -> Array:
-    """The full values of one of some recordings, from the end of its transient."""
-    recording, first = logs.recordings[index], logs.transients[index]
-    scorer, skipped, found = Scorer(runner), recording.skipped, [np.empty(0)]
-    for record in recording.innovations(
-        runner.filters[0], logs.offsets, logs.initial_state
-    ):
-        for early in between([record], 0, first):
-            scorer([early], skipped)
-            scorer.memory = runner.initial_memory()
-        found += [
-            scorer([late], skipped) for late in between([record], first, len(skipped))
-        ]
-    values = np.concatenate(found)
-    return values[~np.isnan(values)][runner.parts.statistic.filling :]
