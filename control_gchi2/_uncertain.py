@@ -1,4 +1,12 @@
-"""A family of plants, as the observers that the nominal gain makes of them."""
+"""Detection on an uncertain plant, which lies in a family of listed ones.
+
+    |w_true| >= |w_0| - OVERSHOOT * max_i |w_i - w_0|
+
+Each plant i has an observer with the nominal gain, and so a whitened residual w_i. The
+true plant's residual is noise alone. It differs from the nominal w_0 by no more than
+the others do, so the triangle inequality bounds it from below. Arrays have the plants
+on their first axis, the nominal one first.
+"""
 
 from __future__ import annotations
 
@@ -40,12 +48,12 @@ _ROUND_OFF = 1e-9  # of the terms that sum to a residual
 class Family(NamedTuple):
     """The residual models of the plants besides the nominal one."""
 
-    listed: tuple[ResidualModel, ...]
-    between: tuple[ResidualModel, ...]  # enough that the others between are covered
+    listed: tuple[ResidualModel, ...]  # by the user
+    between: tuple[ResidualModel, ...]  # interpolated, to cover all plants in between
 
     @property
     def members(self) -> tuple[ResidualModel, ...]:
-        """All that need an observer of their own."""
+        """Every plant that needs an observer besides the nominal one."""
         return self.listed + self.between
 
 
@@ -77,38 +85,42 @@ def member(
     """The residual of a plant with these A, B, C and D, under the nominal gain."""
     A, B, C, D = matrices
     plant = nominal.plant._replace(A=A, B=B, C=C, D=D)
-    whole = NoisyPlant.of(plant, nominal.noises)
-    radius = spectral_radius(whole.A - nominal.gain @ whole.C)
+    noisy_plant = NoisyPlant.of(plant, nominal.noises)
+    radius = spectral_radius(noisy_plant.A - nominal.gain @ noisy_plant.C)
     if radius >= 1 - STABILITY_MARGIN:
         raise ValueError(
             f"the observer's gain is not stable for {name}: A - LC has a pole of "
             f"modulus {radius:.6g}; give all plants the same states, and choose a gain "
             "that suits them all, as more process_noise does"
         )
-    return ResidualModel(
-        plant, nominal.noises, whole, nominal.gain[: nominal.estimated]
-    )
+    gain = nominal.gain[: nominal.estimated]
+    return ResidualModel(plant, nominal.noises, noisy_plant, gain)
 
 
 def matrices_of(model: ResidualModel) -> list[Array]:
-    """What `member` takes."""
+    """The plant's A, B, C and D, as `member` takes them."""
     return [getattr(model.plant, name) for name in "ABCD"]
 
 
 def _listed(nominal: ResidualModel, sys: Any, name: str) -> ResidualModel:
-    own, plant = nominal.plant, Plant.from_system(sys, name)
-    if plant.B.shape != own.B.shape or plant.C.shape != own.C.shape:
+    """Check one of the user's plants against the nominal one, and give its residual."""
+    base, plant = nominal.plant, Plant.from_system(sys, name)
+    if plant.B.shape != base.B.shape or plant.C.shape != base.C.shape:
         raise ValueError(
             f"{name} has {plant.describe()}, but the observer's plant has "
-            f"{own.describe()}; one gain serves all, so build them the same way"
+            f"{base.describe()}; one gain serves all, so build them the same way"
         )
-    if plant.period and own.period and not np.isclose(plant.period, own.period, atol=0):
+    if (
+        plant.period
+        and base.period
+        and not np.isclose(plant.period, base.period, atol=0)
+    ):
         raise ValueError(
-            f"{name} has dt = {plant.dt}, but the observer's plant has dt = {own.dt}; "
+            f"{name} has dt = {plant.dt}, but the observer's plant has dt = {base.dt}; "
             "sample them alike"
         )
     for signals in "inputs", "outputs", "states":
-        theirs, ours = getattr(plant, signals), getattr(own, signals)
+        theirs, ours = getattr(plant, signals), getattr(base, signals)
         if theirs != ours and sorted(theirs) == sorted(ours):
             raise ValueError(
                 f"{name} has the {signals} {list(theirs)}, but the observer's plant "
@@ -120,6 +132,7 @@ def _listed(nominal: ResidualModel, sys: Any, name: str) -> ResidualModel:
 def _between(
     nominal: ResidualModel, one: ResidualModel, other: ResidualModel, fraction: float
 ) -> ResidualModel:
+    """The plant whose matrices lie this fraction of the way from one to the other."""
     pairs = zip(matrices_of(one), matrices_of(other), strict=True)
     mixed = [a + fraction * (b - a) for a, b in pairs]
     return member(nominal, mixed, "a plant between those in plants")
@@ -128,14 +141,15 @@ def _between(
 def _uncovered(
     nominal: ResidualModel, listed: list[ResidualModel], halfway: list[ResidualModel]
 ) -> list[ResidualModel]:
-    """Plants that a sine takes past the others, as a resonance between them does."""
+    """Plants between the listed ones whose residual, under a sine, passes the bound.
+
+    A resonance between two plants does that. The worst is added until none is left.
+    """
     rng = np.random.default_rng(0)
-    ways = [
-        (*pair, f) for pair in combinations([nominal, *listed], 2) for f in _FRACTIONS
-    ]
-    tried = [
-        _between(nominal, *ways[i]) for i in rng.permutation(len(ways))[:_MOST_TRIED]
-    ]
+    pairs = combinations([nominal, *listed], 2)
+    blends = [(*pair, fraction) for pair in pairs for fraction in _FRACTIONS]
+    chosen = rng.permutation(len(blends))[:_MOST_TRIED]
+    tried = [_between(nominal, *blends[i]) for i in chosen]
     probes = [_Probe(nominal, model, rng) for model in tried]
     added: list[ResidualModel] = []
     for model in *listed, *halfway:
@@ -155,7 +169,7 @@ def _uncovered(
 
 
 class _Probe:
-    """One plant under sines at its inputs and in its noise, as the observers see it."""
+    """Tests whether the allowance covers one plant, under sines in input and noise."""
 
     def __init__(
         self, nominal: ResidualModel, model: ResidualModel, rng: np.random.Generator
@@ -172,22 +186,22 @@ class _Probe:
         self._signals = np.hstack([outputs, np.tile(inputs, (len(outputs), 1, 1))])
         response = _response(nominal.residual_filter, self._points)
         self.model, self._nominal = model, response @ self._signals
-        self._allowed = (
-            _ROUND_OFF * (np.abs(response) @ np.abs(self._signals))[..., None]
-        )
+        terms = np.abs(response) @ np.abs(self._signals)
+        self._allowed = _ROUND_OFF * terms[..., None]
         self._needed = self._difference(model)
 
     def _difference(self, model: ResidualModel) -> Array:
-        """From the nominal residual, by frequency, output, input and phase."""
-        own = _response(model.residual_filter, self._points) @ self._signals
-        return np.abs(((own - self._nominal)[..., None] * _PHASES).real)
+        """|r_model - r_nominal|, as (frequencies, outputs, inputs, phases)."""
+        residual = _response(model.residual_filter, self._points) @ self._signals
+        return np.abs(((residual - self._nominal)[..., None] * _PHASES).real)
 
     def allow_for(self, model: ResidualModel) -> None:
+        """Widen the allowance as if this model were in the family."""
         self._allowed = np.maximum(self._allowed, OVERSHOOT * self._difference(model))
 
     @property
     def excess(self) -> float:
-        """How far it goes past the allowance, as a share of the latter's peak."""
+        """How far the plant passes the allowance, relative to the allowance's peak."""
         amplitude = self._allowed.max(axis=-1, keepdims=True) + 1e-300
         return float(((self._needed - self._allowed) / amplitude).max())
 
@@ -198,12 +212,7 @@ def _response(dynamics: Dynamics, points: Array) -> Array:
     return H @ np.linalg.solve(points[:, None, None] * np.eye(len(F)) - F, G[None]) + J
 
 
-# MERGED: What is left of a residual once the error of an uncertain plant is allowed for.
-#
-# Each plant of a family has an observer, and the true plant's residual is noise alone.
-# It differs from the nominal one's by no more than the others do, so the triangle
-# inequality bounds it from below. Arrays have the plants on their first axis, the
-# nominal one first.
+# Lower bounds on the true plant's statistic, and upper bounds on its false alarms.
 
 
 def allowance(values: Array) -> Array:
@@ -224,15 +233,15 @@ def least_square(vectors: Array) -> Array:
 
 
 def least_samples(members: Sequence[Whitened], whitener: Whitener) -> Whitened:
-    """The nominal samples, with a z that the true plant's is not below."""
+    """The nominal samples, with z replaced by a lower bound on the true plant's."""
     w, z, incomplete = members[0]
     if incomplete is None:
-        turn = whitener.triangular @ whitener.colouring
-        return Whitened(w, least_square(np.array([m.w for m in members]) @ turn.T))
-    least = least_square(
-        np.array([m.incomplete.values for m in members if m.incomplete])
+        rotation = whitener.triangular @ whitener.colouring
+        return Whitened(w, least_square(np.array([m.w for m in members]) @ rotation.T))
+    vectors = np.array([m.incomplete.values for m in members if m.incomplete])
+    least = incomplete.quantiles(
+        least_square(vectors), incomplete.entries, incomplete.table
     )
-    least = incomplete.quantiles(least, incomplete.entries, incomplete.table)
     return Whitened(w, np.where(np.isnan(z), z, least), incomplete)
 
 
@@ -264,8 +273,8 @@ def healthy_experiments(
     mean, white = statistic.whitener.moments.mean, statistic.whitener.matrix
 
     def mean_z(plant: ResidualModel) -> float:
-        own = plant.transform(white).output()
-        return float(np.trace(own.cov) + np.sum((own.mean - white @ mean) ** 2))
+        w = plant.transform(white).output()
+        return float(np.trace(w.cov) + np.sum((w.mean - white @ mean) ** 2))
 
     # A plant between the listed ones counts where it is noisier than all of them.
     models = [model, *family.listed]
@@ -273,7 +282,7 @@ def healthy_experiments(
     if mean_z(noisiest) > max(map(mean_z, models)):
         models.append(noisiest)
     scenarios = (Scenario.steady(m, m.output().mean - mean) for m in models[1:])
-    return [nominal, *(Experiment(statistic, own) for own in scenarios)]
+    return [nominal, *(Experiment(statistic, scenario) for scenario in scenarios)]
 
 
 def as_bound(estimate: Estimate, measure: Measure) -> Estimate:

@@ -1,14 +1,17 @@
 """Deterministic rates, run lengths and thresholds, where samples are independent.
 
-Each public function gives None where no such method applies or reaches its accuracy.
+A statistic with the memory m_k = f(m_(k-1), w_k) is then a Markov chain (Brook and
+Evans, 1972), which its kind supplies as a `Chain`. Without memory, the run length is
+geometric, with the mean 1 / rate. Each public function raises `OutOfReach` where no
+such method applies or reaches its accuracy.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import wraps
-from typing import ParamSpec, TypeVar
+from contextlib import suppress
+from functools import reduce
 
 import numpy as np
 
@@ -28,140 +31,119 @@ from .experiment import (
     Experiment,
     constant_shift,
     correlations,
-    independent_parts,
+    independent_terms,
     is_white,
-    multiplied_out,
 )
-
-_P = ParamSpec("_P")
-_T = TypeVar("_T")
 
 _RTOL = 2e-4  # by default; a fifth of the 0.1% to which run lengths are published
 _ONSET_RTOL = 1e-3  # by default, for the many steps of a detection rate
 _LOOSEST = 1e-2  # whatever the user allows
-_MOST_ENTRIES = 1000  # modes x outputs of one sample, whose table takes seconds
+_MOST_ENTRIES = (
+    1000  # modes x outputs of one sample, beyond which its table is too costly
+)
 _SAME_SHIFT = 9  # decimals, in standard deviations, to which two steps share a law
 _MAX_STEPS = 60  # of a search; enough to bracket any threshold and close in on it
 _MAX_REFUSALS = 4  # of thresholds out of reach, before a search gives up
-_GROWTH = 4  # by which a search moves at most, until it has a bracket
-_FIRST_GROWTH = 1.5  # without a slope to go by
+_GROWTH = 4  # the largest factor by which a search moves, until it has a bracket
+_FIRST_GROWTH = 1.5  # the factor of its first move, which has no slope to go by
 _LEAST_HEIGHT = 1e-9  # of a threshold, relative to a typical one
 _CLOSE = 0.25  # share of its error by which a search may miss its target
 
 
-def _or_none(function: Callable[_P, _T]) -> Callable[_P, _T | None]:
-    @wraps(function)
-    def attempt(*args: _P.args, **kwargs: _P.kwargs) -> _T | None:
-        try:
-            return function(*args, **kwargs)
-        except OutOfReach:
-            return None
-
-    return attempt
-
-
-@_or_none
 def rates(experiment: Experiment, thresholds: Array, effort: Effort) -> Estimate:
     """The long-run share of samples that alarm, in a steady experiment."""
     chain, goal = _chain(experiment), _goal(effort)
-    found = np.array([chain.rate(x, goal) for x in thresholds.ravel().tolist()])
-    return _estimate(Result(*found.T.reshape(2, *thresholds.shape)), chain, effort)
+    results = np.array([chain.rate(x, goal) for x in thresholds.ravel().tolist()])
+    return _estimate(Result(*results.T.reshape(2, *thresholds.shape)), chain, effort)
 
 
-@_or_none
 def after_onset(
     experiment: Experiment, thresholds: Array, steps: Array, effort: Effort
 ) -> Estimate:
     """The alarm probability at these steps, when a fault only moves the mean."""
-    (statistic, scenario), whitener = experiment, experiment.statistic.whitener
+    statistic, scenario = experiment
     if scenario.changes_noise:
         raise OutOfReach
     healthy = _law(scenario.before, experiment)
-    chain = _solution(statistic, healthy, healthy)
+    chain = _chain_for_law(statistic, healthy, healthy)
     shifts = scenario.shifts(int(steps.max()) + 1)
-    if whitener.outside(shifts).any():
+    if statistic.whitener.outside(shifts).any():
         raise OutOfReach
-    shifts = (shifts @ whitener.matrix.T).round(_SAME_SHIFT)
+    shifts = (shifts @ statistic.whitener.matrix.T).round(_SAME_SHIFT)
     distinct, index = np.unique(shifts, axis=0, return_inverse=True)
     laws = [healthy.shifted(shift) for shift in distinct]
     laws, goal = [laws[i] for i in index.ravel()], _goal(effort, _ONSET_RTOL)
-    found = [chain.after_onset(x, laws, goal) for x in thresholds.ravel().tolist()]
-    wanted = np.array(found)[:, :, steps.ravel()].swapaxes(0, 1)
+    results = [chain.after_onset(x, laws, goal) for x in thresholds.ravel().tolist()]
+    wanted = np.array(results)[:, :, steps.ravel()].swapaxes(0, 1)
     shape = thresholds.shape + steps.shape
     return _estimate(Result(*wanted.reshape(2, *shape)), chain, effort)
 
 
-@_or_none
 def run_length(experiment: Experiment, threshold: float, effort: Effort) -> Estimate:
     """The mean number of samples from step zero up to and including the first alarm."""
     if _is_geometric(experiment):
         rate = ExactRates(experiment.settled(), effort).rates(np.array(threshold))
-        return _inverse(rate)
-    chain = _run_chain(experiment)
+        return _geometric_run_length(rate)
+    chain = _run_length_chain(experiment)
     return _estimate(chain.run_length(threshold, _goal(effort)), chain, effort)
 
 
-@_or_none
 def threshold_for_rate(
     experiment: Experiment, rate: float, effort: Effort
 ) -> tuple[float, Estimate]:
     """The threshold with this false-alarm rate, and the rate reached."""
     chain = _chain(experiment)
-    threshold, reached = _search(chain, chain.rate, -1, rate, _goal(effort))
+    threshold, reached = _find_threshold(chain, chain.rate, -1, rate, _goal(effort))
     return threshold, _estimate(reached, chain, effort)
 
 
-@_or_none
 def threshold_for_run_length(
     experiment: Experiment, target: float, effort: Effort
 ) -> tuple[float, Estimate]:
     """The threshold with this healthy run length, and the run length reached."""
     if _is_geometric(experiment):
         threshold, rate = ExactRates(experiment, effort).threshold(1 / target)
-        return threshold, _inverse(rate)
-    chain = _run_chain(experiment)
-    threshold, reached = _search(chain, chain.run_length, 1, target, _goal(effort))
+        return threshold, _geometric_run_length(rate)
+    chain = _run_length_chain(experiment)
+    threshold, reached = _find_threshold(
+        chain, chain.run_length, 1, target, _goal(effort)
+    )
     return threshold, _estimate(reached, chain, effort)
 
 
-def _shift(experiment: Experiment) -> Array:
-    """The whitened mean, if the residual is stationary from step zero on."""
-    statistic, scenario = experiment
-    shift = constant_shift(scenario, statistic.whitener)
-    if shift is None or leaks(statistic.whitener, scenario.after):
-        raise OutOfReach
-    return shift
-
-
 def _law(process: Process, experiment: Experiment) -> Law:
-    """The law of one centred sample, if samples are independent."""
+    """The distribution of one centred w, if samples are independent."""
     whitener = experiment.statistic.whitener
-    parts = independent_parts(process, whitener.matrix)
+    parts = independent_terms(process, whitener.matrix)
     if parts is None or leaks(whitener, process):
         raise OutOfReach
     if math.prod(len(part.weights) for part in parts) * whitener.dof > _MOST_ENTRIES:
         raise OutOfReach
-    return Law(multiplied_out(parts))
+    return Law(reduce(Mixture.convolve, parts))
 
 
 def _chain(experiment: Experiment) -> Chain:
+    """The statistic's chain, if w is independent and stationary from step zero on."""
     statistic, scenario = experiment
     law = _law(scenario.after, experiment)
-    before = (
-        _or_none(_law)(scenario.before, experiment) if scenario.changes_noise else law
-    )
-    shift = _shift(experiment)
-    return _solution(statistic, law.shifted(shift) if shift.any() else law, before)
+    before: Law | None = law
+    if scenario.changes_noise:
+        before = None
+        with suppress(OutOfReach):  # only some kinds need the law before the onset
+            before = _law(scenario.before, experiment)
+    if (shift := constant_shift(experiment)) is None:
+        raise OutOfReach
+    return _chain_for_law(statistic, law.shifted(shift) if shift.any() else law, before)
 
 
-def _solution(statistic: Statistic, law: Law, before: Law | None) -> Chain:
+def _chain_for_law(statistic: Statistic, law: Law, before: Law | None) -> Chain:
     solve = statistic.abilities.chain
     if solve is None or (chain := solve(law, before)) is None:
         raise OutOfReach
     return chain
 
 
-def _is_plain(experiment: Experiment) -> bool:
+def _is_chi2(experiment: Experiment) -> bool:
     """Whether the statistic is z itself."""
     form = experiment.statistic.abilities.squared_length
     return form is not None and form.filter is None and form.window == 1
@@ -172,16 +154,16 @@ def _is_geometric(experiment: Experiment) -> bool:
 
     That needs no list of modes, so it holds for point masses and many outputs too.
     """
-    if not _is_plain(experiment):
+    if not _is_chi2(experiment):
         return False
     statistic, scenario = experiment
-    parts = independent_parts(scenario.after, statistic.whitener.matrix)
-    return parts is not None and _or_none(_shift)(experiment) is not None
+    parts = independent_terms(scenario.after, statistic.whitener.matrix)
+    return parts is not None and constant_shift(experiment) is not None
 
 
-def _run_chain(experiment: Experiment) -> Chain:
-    """Also for z of one Gaussian output that depends on its last value alone."""
-    if not _is_plain(experiment):
+def _run_length_chain(experiment: Experiment) -> Chain:
+    """`_chain`, or for z, the chain of a scalar Gaussian first-order autoregression."""
+    if not _is_chi2(experiment):
         return _chain(experiment)
     process, whitener = experiment.scenario.after, experiment.statistic.whitener
     if whitener.dof > 1 or not process.is_gaussian:
@@ -189,22 +171,23 @@ def _run_chain(experiment: Experiment) -> Chain:
     covs = correlations(process, whitener.matrix)
     if is_white(covs):
         raise OutOfReach
-    keep = (covs[1] / covs[0]).item()
-    if np.abs(covs[1:] - keep * covs[:-1]).max() > NO_CORRELATION * (1 - abs(keep)):
+    pole = (covs[1] / covs[0]).item()
+    if np.abs(covs[1:] - pole * covs[:-1]).max() > NO_CORRELATION * (1 - abs(pole)):
         raise OutOfReach
-    shift = _shift(experiment)
-    step = Mixture.gaussian((1 - keep) * shift, (1 - keep**2) * covs[0])
-    return Autoregression(Law(step), keep, Mixture.gaussian(shift, covs[0]))
+    if (shift := constant_shift(experiment)) is None:
+        raise OutOfReach
+    step = Mixture.gaussian((1 - pole) * shift, (1 - pole**2) * covs[0])
+    return Autoregression(Law(step), pole, Mixture.gaussian(shift, covs[0]))
 
 
-def _search(
+def _find_threshold(
     chain: Chain,
-    measure: Callable[[float, Goal], Result],
+    evaluate: Callable[[float, Goal], Result],
     sign: int,
     target: float,
     goal: Goal,
 ) -> tuple[float, Result]:
-    """The secant method on the log of what is measured, guarded by bisection.
+    """Solve log(evaluate(threshold) / target) = 0 by the guarded secant method.
 
     That log is nearly linear in the threshold, and rises with it if `sign` is 1.
     """
@@ -218,7 +201,7 @@ def _search(
     goal, refusals = goal._replace(target=target), 0
     for x in search:
         try:
-            value, rtol = measure(chain.lowest + x, goal)
+            value, rtol = evaluate(chain.lowest + x, goal)
         except OutOfReach:  # as a rule, because the threshold is too high
             if (refusals := refusals + 1) == _MAX_REFUSALS:
                 raise
@@ -236,17 +219,18 @@ def _search(
 
 
 def _goal(effort: Effort, default: float = _RTOL) -> Goal:
-    """A loose tolerance saves little, and would trust the coarsest grids."""
+    """The tolerance, capped: a loose one saves little, and trusts coarse grids."""
     return Goal(min(checked_rtol(effort.rtol) or default, _LOOSEST))
 
 
-def _inverse(rate: Estimate) -> Estimate:
+def _geometric_run_length(rate: Estimate) -> Estimate:
     if not rate.value > max(2 * rate.error, LEAST_RATE):
         raise OutOfReach
     return 1 / rate
 
 
 def _estimate(result: Result, chain: Chain, effort: Effort) -> Estimate:
+    """A chain's result as an `Estimate`, with a warning if it missed the rtol."""
     if not np.all(result.value > LEAST_RATE):
         raise OutOfReach
     worst = np.max(result.rtol)

@@ -1,7 +1,8 @@
-"""Many independent runs of a detector side by side: one block of a simulation.
+"""Independent runs of a detector side by side, and the noise that drives them.
 
-Each task gives, for every run and threshold, the numerator and denominator of a
-ratio. Tasks take their own seed and share nothing, so any worker can run them.
+A task gives a numerator a and a denominator b, each as (runs, thresholds), and its
+answer is sum(a) / sum(b). Tasks take their own seed and share nothing, so any worker
+can run them. Splitting draws its noise from a `NoiseProposal` and not the true law.
 """
 
 from __future__ import annotations
@@ -33,13 +34,13 @@ class Setup(NamedTuple):
     """An experiment made ready to simulate."""
 
     statistic: Statistic
-    before: Process  # both standardised
+    before: Process  # the residual before the onset, and after it; both standardised
     after: Process
-    path: LinearFilter | None  # None where the mean stays at zero
+    path: LinearFilter | None  # from the fault's signal to the mean; None if that is 0
     path_states: int
-    signal: Array
+    signal: Array  # of the fault, a row for each step; the last row holds
     settling: int  # steps after which the residual has forgotten its past
-    burn_in: int  # steps that outlast a Gaussian start
+    burn_in: int  # steps that hide the error of starting from a Gaussian state
     shifted_throughout: bool  # whether the signal acts before step zero too
 
     @classmethod
@@ -63,7 +64,7 @@ class Setup(NamedTuple):
         )
 
     def cost(self) -> float:
-        """About how many nanoseconds one sample takes, as measured on a laptop core."""
+        """The work units that one sample takes: its noise, filter and statistic."""
         (p, n), cost = self.after.dynamics.H.shape, 25.0
         for source in self.after.sources:
             m, d = source.means.shape
@@ -72,20 +73,22 @@ class Setup(NamedTuple):
 
 
 def gramian(process: Process, white: Array) -> Array:
-    """The matrix of the whitened energy that a state has yet to give."""
+    """The observability Gramian W: a state x has yet to add x' W x to the sum of z."""
     F, _, H, _ = process.dynamics
     return doubled_sum(F.T, H.T @ white.T @ white @ H)
 
 
 def mode_energies(process: Process, white: Array) -> list[Array]:
-    """For each source, the whitened energy that one draw of each mode gives."""
-    (_, G, _, J), found, start = process.dynamics, [], 0
+    """For each source, what one draw of each mode adds to the sum of z, on average."""
+    _, G, _, J = process.dynamics
+    energies, start = [], 0
     energy = G.T @ gramian(process, white) @ G + J.T @ white.T @ white @ J
     for _, means, covs in process.sources:
-        own = slice(start, start := start + means.shape[1])
-        second = covs + means[:, :, None] * means[:, None, :]
-        found.append(np.abs(np.einsum("jab,ab->j", second, energy[own, own])))
-    return found
+        columns = slice(start, start := start + means.shape[1])
+        moments = covs + means[:, :, None] * means[:, None, :]
+        block = energy[columns, columns]
+        energies.append(np.abs(np.einsum("jab,ab->j", moments, block)))
+    return energies
 
 
 def _settling(process: Process, white: Array) -> int:
@@ -98,14 +101,14 @@ def _settling(process: Process, white: Array) -> int:
 
 
 def _burn_in(process: Process, white: Array, settled: int) -> int:
-    """Steps after which the noise that a Gaussian start stands for is Gaussian."""
+    """Steps after which the older noise is nearly Gaussian, as the start takes it."""
     if process.is_gaussian:
         return 0
     steps = min(settled, _FIRST_BURN_IN)
     while steps < settled:
         groups = older_series(process, white, steps).groups
-        shape = sum(g.moment(3).sum() / 10 + g.moment(4).sum() for g in groups)
-        if shape < _START_ERROR:
+        non_gaussian = sum(g.moment(3).sum() / 10 + g.moment(4).sum() for g in groups)
+        if non_gaussian < _START_ERROR:
             break
         steps = min(2 * steps, settled)
     return steps
@@ -135,13 +138,15 @@ class Runs:
         if self._setup.after is not self._process:
             self._process = self._setup.after
             self._filter = LinearFilter(self._process.dynamics)
-        self._since_onset = self._since_onset or 0
+        if self._since_onset is None:
+            self._since_onset = 0
 
     def keep(self, runs: Array) -> None:
-        """Drop the other runs."""
+        """Keep only the runs with this index or mask."""
         self.state, self.memory = self.state[runs], self.memory[runs]
 
     def _samples(self, steps: int) -> Iterator[Whitened]:
+        """Advance the residual, and yield its whitened samples block by block."""
         runs, path = len(self.state), self._setup.path
         block = max(_BLOCK_SIZE // runs, _FEWEST_STEPS, self._statistic.filling)
         for start in range(0, steps, block):
@@ -211,7 +216,7 @@ def update_paths(
 
 
 def warm_up_steps(statistic: Statistic, threshold: float) -> int:
-    """How long `Runs.warm_up` takes."""
+    """The number of steps that `Runs.warm_up` takes."""
     span = statistic.memory_span(threshold) - statistic.filling
     return 3 * span // 2 if statistic.resets else span
 
@@ -219,7 +224,7 @@ def warm_up_steps(statistic: Statistic, threshold: float) -> int:
 def rate_task(
     setup: Setup, grid: Array, runs: int, steps: int, seed: np.random.SeedSequence
 ) -> tuple[Array, Array]:
-    """Alarms over samples."""
+    """For a rate: the alarms of each run, over its samples."""
     batch = Runs(setup, runs, seed)
     batch.warm_up(grid)
     counts = batch.alarm_counts(steps, grid)
@@ -227,14 +232,14 @@ def rate_task(
 
 
 def run_length_task(
-    setup: Setup, grid: Array, runs: int, most: int, seed: np.random.SeedSequence
+    setup: Setup, grid: Array, runs: int, max_steps: int, seed: np.random.SeedSequence
 ) -> tuple[Array, Array]:
-    """Samples up to and including the first alarm, over whether one came by `most`."""
+    """For a run length: the samples up to the first alarm, over whether one came."""
     batch, active = Runs(setup, runs, seed), np.arange(runs)
     batch.start_fault()
     waited, alarmed = np.zeros((runs, len(grid))), np.zeros((runs, len(grid)), bool)
     elapsed = 0
-    while len(active) and elapsed < most:
+    while len(active) and elapsed < max_steps:
         # A run that has ended is simulated on for at most a sixth of its length.
         steps = min(elapsed // 6, 4 * _BLOCK_SIZE // len(active)) + _FEWEST_STEPS
         values = batch.values(steps, np.inf)
@@ -258,9 +263,10 @@ def onset_task(
     onsets: int,
     seed: np.random.SeedSequence,
 ) -> tuple[Array, Array]:
-    """Alarms at these steps after a fault strikes a detector long in operation.
+    """For a detection rate: alarms at these steps after the onset, as (runs, steps).
 
-    Each run is copied at so many onsets, which are spread over another warm-up.
+    The detector has long been in operation. Each run is copied at `onsets` moments,
+    which are spread over another warm-up.
     """
     batch = Runs(setup, runs, seed)
     batch.warm_up(np.array([threshold]))
@@ -274,29 +280,30 @@ def onset_task(
     return alarms.reshape(onsets, runs, -1).mean(axis=0), np.ones((runs, len(steps)))
 
 
-# MERGED: Drawing a process's sources so that alarms come sooner, and weighing the draws.
-
+# Importance sampling: noise that brings alarms sooner, and the weights that undo it.
 
 # What a wild draw adds to the mean squared length of a mode's standard normal vector.
 # With their spread, these reach from an ordinary draw to one in 1e20.
-_EXCESS = np.array([0.0, 5.0, 16.0, 48.0])
+_WILD_EXCESS = np.array([0.0, 5.0, 16.0, 48.0])
 _FLATTENING = 0.2  # power of a mode's weight in its wild one: 1e-7 becomes 4%
 _ALL_AT_ONCE = 0.1  # share of the wild draws in which every source is wild
-_EVEN_SHARE = 0.3  # of the rest, that is spread over the sources whatever their effect
+_EVEN_SHARE = 0.3  # of the other wild draws, spread evenly over the sources
 _TRUE_SHARE = 0.3  # of a mode's true weight that a tilt leaves it, to bound the weights
 _PRIOR_DRAWS = 30  # for each mode, that are taken to have followed the true law
 
 
-class _Draws(NamedTuple):
-    samples: Array
+class _SourceDraws(NamedTuple):
+    """n draws of one source."""
+
+    samples: Array  # (n, d)
     modes: Array
     squares: Array  # squared lengths of the standard normal vectors, under the true law
     log_weights: Array | float  # of the true density over the tilted one
     wild_ratios: Array  # of the wild density over the tilted one
 
 
-class _Source:
-    """One source, with a tilted law that it learns and a wild one that is fixed."""
+class _SourceProposal:
+    """One source's proposals: a tilted law that is learned, and a fixed wild one."""
 
     def __init__(self, mixture: Mixture) -> None:
         self.mixture, self._roots = mixture, square_root(mixture.covariances)
@@ -305,12 +312,12 @@ class _Source:
         sizes = np.sqrt((means**2).sum(axis=1) + np.einsum("jaa->j", covs))
         wild = weights**_FLATTENING * (sizes + sizes.mean())
         self._wild = mixture._replace(weights=wild / wild.sum())
-        self._widenings = 1 + _EXCESS / self.dim
+        self._widenings = 1 + _WILD_EXCESS / self.dim
         self._tilted, self._variances = mixture, np.ones(len(weights))
         self._counts, self._squares = np.zeros((2, len(weights)))
 
-    def draw(self, size: int, wild: Array, rng: np.random.Generator) -> _Draws:
-        """Samples of the tilted law, and at those indices of the wild one."""
+    def draw(self, size: int, wild: Array, rng: np.random.Generator) -> _SourceDraws:
+        """Draws from the tilted law, except at the indices `wild`."""
         normal = rng.standard_normal((size, self.dim))
         modes = self._tilted.pick(size, rng)
         modes[wild] = self._wild.pick(len(wild), rng)
@@ -333,20 +340,22 @@ class _Source:
             normal *= np.sqrt(variances)[:, None]
             squares *= variances
         samples = self.mixture.place(modes, normal, self._roots)
-        return _Draws(samples, modes, squares, log_weights, ratios)
+        return _SourceDraws(samples, modes, squares, log_weights, ratios)
 
-    def note(self, draws: _Draws, merits: Array) -> None:
-        """Remember which modes and sizes led toward an alarm."""
-        self._counts += np.bincount(draws.modes, merits, len(self._counts))
-        self._squares += np.bincount(
-            draws.modes, merits * draws.squares, len(self._counts)
-        )
+    def record(self, draws: _SourceDraws, merits: Array) -> None:
+        """Add up each mode's draws and squared lengths, weighted by their merits."""
+        n_modes = len(self._counts)
+        self._counts += np.bincount(draws.modes, merits, n_modes)
+        self._squares += np.bincount(draws.modes, merits * draws.squares, n_modes)
 
     def retilt(self, effective_draws: float) -> None:
-        """Move to the law of what was noted: the cross-entropy method."""
+        """Move the tilt halfway to the law of the recorded draws.
+
+        This is the cross-entropy method (Rubinstein and Kroese, 2004).
+        """
         true, scale = self.mixture.weights, effective_draws / self._counts.sum()
-        seen = self._counts / self._counts.sum()
-        weights = np.maximum((seen + self._tilted.weights) / 2, _TRUE_SHARE * true)
+        shares = self._counts / self._counts.sum()
+        weights = np.maximum((shares + self._tilted.weights) / 2, _TRUE_SHARE * true)
         self._tilted = self.mixture._replace(weights=weights / weights.sum())
         counts = scale * self._counts + _PRIOR_DRAWS
         variances = (scale * self._squares / self.dim + _PRIOR_DRAWS) / counts
@@ -355,24 +364,24 @@ class _Source:
         self._counts, self._squares = np.zeros((2, len(true)))
 
 
-class Excitation:
+class NoiseProposal:
     """Blocks of noise from a tilted law, in which one step may be wild.
 
-    The tilt starts as the true law, and can learn what leads to alarms. A wild draw
-    takes rare modes often and widens them, so that any jump that could cause an alarm
-    is tried, whatever has been learned.
+    The tilt starts as the true law, and learns what leads to alarms. A wild draw is
+    heavy-tailed: it favours rare modes and widens them, so that any jump that could
+    cause an alarm is tried, whatever has been learned.
     """
 
     def __init__(self, setup: Setup) -> None:
         energies = mode_energies(setup.after, setup.statistic.whitener.matrix)
         pairs = zip(setup.after.sources, energies, strict=True)
         used = [(source, energy) for source, energy in pairs if source.means.shape[1]]
-        self._sources = [_Source(source) for source, _ in used]
+        self._sources = [_SourceProposal(source) for source, _ in used]
         effects = [energy.max() ** 0.5 for _, energy in used]
         shares = (1 - _EVEN_SHARE) * np.divide(effects, sum(effects))
         shares += _EVEN_SHARE / len(shares)
         self._shares = np.append((1 - _ALL_AT_ONCE) * shares, _ALL_AT_ONCE)
-        self._latest: list[_Draws] = []
+        self._latest: list[_SourceDraws] = []
         self._merit = self._squared_merit = 0.0
 
     def draw(
@@ -380,14 +389,13 @@ class Excitation:
     ) -> tuple[Array, Array | float, Array]:
         """Noise as (runs, steps, inputs), with a wild step in the last `wild` runs.
 
-        Also gives each run's true density, and its density if it had a wild step,
-        both over its tilted one.
+        Also gives two likelihood ratios for each run, both against the tilted law: of
+        the true law (the importance weight), and of the law with one wild step.
         """
         places = np.arange(runs - wild, runs) * steps + rng.integers(steps, size=wild)
         chosen = np.searchsorted(self._shares[:-1].cumsum(), rng.random(wild))
         self._latest = []
-        logs = np.zeros(1)
-        total = np.zeros(1)
+        logs, total = np.zeros(1), np.zeros(1)
         product = self._shares[-1:]
         with np.errstate(over="ignore"):
             for i, source in enumerate(self._sources):
@@ -404,19 +412,19 @@ class Excitation:
             (total + product).reshape(runs, steps) @ ones / steps,
         )
 
-    def note(self, merits: Array) -> None:
-        """Take each of the latest runs' share in the alarms to come."""
+    def record(self, merits: Array) -> None:
+        """Record the latest draws. A run's merit is its share in the alarms to come."""
         if not merits.any():
             return
         steps = len(self._latest[0].modes) // len(merits)
         each_step = np.repeat(merits, steps)
         for source, draws in zip(self._sources, self._latest, strict=True):
-            source.note(draws, each_step)
+            source.record(draws, each_step)
         self._merit += steps * merits.sum()
         self._squared_merit += steps * merits @ merits
 
     def retilt(self) -> None:
-        """Learn from what was noted."""
+        """Update each source's tilt from the recorded draws, and forget them."""
         if self._squared_merit > 0:
             for source in self._sources:
                 source.retilt(self._merit**2 / self._squared_merit)

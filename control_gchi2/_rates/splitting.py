@@ -1,4 +1,13 @@
-"""How much a run's situation matters, which decides how many copies of it to follow."""
+"""Rates, run lengths and thresholds of rare alarms, by splitting.
+
+    rate = sum over runs of weight * alarms / steps
+
+A run that nears an alarm is split into copies that share its weight, and copies that
+fall back face Russian roulette, so the sum stays unbiased. This is the weighted
+ensemble of Huber and Kim (1996). `Importance` decides which runs to copy, `Stepper`
+advances them, and `Population` does both in turn. A run's *echo* is x' W x, what the
+residual's state x has yet to add to the sum of z; see `gramian`.
+"""
 
 from __future__ import annotations
 
@@ -15,14 +24,15 @@ from .._common.estimate import Estimate
 from .._common.progress import tick
 from .._numerics.dynamics import LinearFilter
 from .experiment import Effort, Experiment
-from .runs import Excitation, Runs, Setup, gramian, update_paths
+from .runs import NoiseProposal, Runs, Setup, gramian, update_paths
 from .simulation import (
     AIM,
+    DELAY_AIM,
     LEVEL,
     UNSEEN,
     WARN_FROM,
     Focus,
-    Sampler,
+    SamplingMethod,
     TooSlow,
     everywhere,
 )
@@ -31,17 +41,17 @@ _BINS_PER_UNIT, _UNITS = 48, 24  # of a coordinate's scale, which ends at e^24 s
 # Cells along each coordinate, and the logarithm of the least factor by which each is
 # rarer than the last. The echo gets fewer, since it mostly serves as a hedge.
 _CELLS, _LEAST_WIDTHS = (32, 12), (0.8, 2.0)
-_FADING = 0.9  # of what earlier steps showed of the cells' probabilities, at each step
-_FLOW_FADING = 0.8  # the same for the flows between them, at each revision
+_FADING = 0.9  # forgetting factor of the cells' probabilities, at each block
+_FLOW_FADING = 0.8  # forgetting factor of the flows between cells, at each revision
 _EVEN_SHARE = 0.25  # of the runs, spread over the cells whether or not they seem useful
 
 
 class Importance:
     """Sorts runs into cells, and learns how many alarms each cell leads to.
 
-    Cells have two coordinates, each measured by the share of runs that lie further
-    out. The flows between cells make a Markov chain, which predicts the alarms
-    (Aristoff and Zuckerman's weighted ensemble). Only the efficiency depends on it.
+    A run's coordinates are the statistic's progress and the echo, each measured by its
+    tail probability. The flows between cells make a Markov chain, which predicts the
+    alarms (Aristoff and Zuckerman, 2020). Only the efficiency depends on it.
     """
 
     def __init__(self, typical: Array) -> None:
@@ -57,9 +67,8 @@ class Importance:
 
     def cells(self, coordinates: Array, weights: Array, least: float) -> Array:
         """Each run's cell. Those rarer than `least` are not told apart."""
-        beyond = np.clip(
-            (coordinates - self._centre) / self._spread, 0, np.exp(_UNITS - 1)
-        )
+        scaled = (coordinates - self._centre) / self._spread
+        beyond = np.clip(scaled, 0, np.exp(_UNITS - 1))
         bins, cells = (np.log1p(beyond) * _BINS_PER_UNIT).astype(int), np.zeros(1, int)
         for index, masses, size, width in zip(
             bins, self._tails, _CELLS, _LEAST_WIDTHS, strict=True
@@ -75,7 +84,7 @@ class Importance:
 
     @property
     def probabilities(self) -> Array:
-        """Of each cell."""
+        """The estimated probability of each cell."""
         return self._masses / self._masses.sum()
 
     def shares(self, kept: Array, least: float) -> Array:
@@ -88,11 +97,11 @@ class Importance:
             shares += share * rule / max(masses @ rule, 1e-300)
         return kept * shares / max(masses @ shares, 1e-300)
 
-    def note(self, before: Array, after: Array, weights: Array, alarms: Array) -> None:
-        """Remember moves between cells, and the weighted alarms on the way."""
+    def record(self, old: Array, new: Array, weights: Array, alarms: Array) -> None:
+        """Record moves from old cells to new, and the weighted alarms on the way."""
         size = len(self._masses)
-        self._moves.append((before * size + after, weights))
-        self._alarms += np.bincount(before, alarms, size)
+        self._moves.append((old * size + new, weights))
+        self._alarms += np.bincount(old, alarms, size)
 
     def revise(self, kept: Array) -> None:
         """Predict the alarms that each cell leads to while within the `kept` cells."""
@@ -111,7 +120,7 @@ class Importance:
         self._moves = []
 
 
-def copies(expected: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def _split(expected: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Split runs and play Russian roulette, toward these numbers of copies.
 
     Gives the index of each copy and the factor on its weight. A run that is due
@@ -123,37 +132,34 @@ def copies(expected: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     return index, 1 / mean[index]
 
 
-# MERGED: Weighted runs, in which rare situations are as well represented as ordinary ones.
-
+# Weighted runs, in which rare situations are as well represented as ordinary ones.
 
 GROUPS = 128  # of runs without a common ancestor, whose scatter gives the error
 _ORDINARY_SHARE = 0.25  # of the runs, that are never split or dropped
 # Wild successors for each ordinary run, whose jumps start every alarm, and for each
 # other one.
 _WILD = 2.0, 0.5
-_RARE_CELL = (
-    0.15  # probability of a cell, below which the ordinary runs leave it to others
-)
+_RARE_CELL = 0.15  # probability below which a cell is left to the split runs
 _REVISION = 12  # blocks between revisions of the importance and of the tilt
-# Nanoseconds to weigh, rate and copy one run, and of the NumPy calls for one block.
+# Work units to weigh, sort and copy one run, and the fixed overhead of one block.
 _RUN_COST, _BLOCK_COST = 200, 6e5
 
 
-class Weighted(NamedTuple):
-    """Runs side by side."""
+class WeightedRuns(NamedTuple):
+    """Runs side by side, each with the probability that it stands for."""
 
     state: Array  # (runs, states)
     memory: Array  # (runs, size), or (paths, runs, size)
-    weights: Array
-    groups: Array
+    weights: Array  # (runs,), as are the fields below
+    groups: Array  # which of the `GROUPS` it descends from
     peaks: Array  # the statistic's largest value so far
     ages: Array  # steps since it branched off an ordinary run
     cells: Array
 
-    def take(self, index: Array) -> Weighted:
+    def take(self, index: Array) -> WeightedRuns:
         """Some of the runs, or copies of them."""
         state, memory, *others = self
-        return Weighted(
+        return WeightedRuns(
             state.take(index, axis=0),
             memory.take(index, axis=-2),
             *(array.take(index) for array in others),
@@ -163,9 +169,9 @@ class Weighted(NamedTuple):
 class Block(NamedTuple):
     """The successors of some runs, a few steps on."""
 
-    runs: Weighted
+    runs: WeightedRuns
     values: Array  # (paths, runs, steps) of the statistic
-    earlier_peaks: Array
+    earlier_peaks: Array  # each run's peak before this block
     untilted: int  # how many of them followed the true law
 
 
@@ -173,34 +179,33 @@ class Stepper:
     """Moves weighted runs on, under the noise that follows the onset."""
 
     def __init__(self, setup: Setup, rng: np.random.Generator) -> None:
-        self._statistic, self._rng = setup.statistic, rng
-        self._setup = setup
+        self._setup, self._statistic, self._rng = setup, setup.statistic, rng
         self._gramian = gramian(setup.after, setup.statistic.whitener.matrix)
-        self._true, self.tilted = Excitation(setup), Excitation(setup)
+        self._true, self.tilted = NoiseProposal(setup), NoiseProposal(setup)
         self._filter = LinearFilter(setup.after.dynamics)
 
     def __call__(
-        self, parents: Weighted, untilted: int, shifts: Array, grid: Array
+        self, parents: WeightedRuns, untilted: int, shifts: Array, grid: Array
     ) -> Block:
         """Give each run a successor, and some of them wild successors too.
 
-        Weights follow Veach's power heuristic, so the two together are unbiased. The
-        first `untilted` runs follow the true law, and their successors come first.
+        The power heuristic (Veach and Guibas, 1995) weighs the two without bias.
+        The first `untilted` runs follow the true law, and their successors come first.
         """
         groups = np.split(np.arange(len(parents.weights)), [untilted])
         index, noises, factors = list[Array](), [], []
-        for law, tame, share in zip(
+        for law, regular, share in zip(
             (self._true, self.tilted), groups, _WILD, strict=True
         ):
-            places = np.arange(self._rng.random(), share * len(tame)) / share
-            wild = tame.take(places.astype(int))
+            places = np.arange(self._rng.random(), share * len(regular)) / share
+            wild = regular.take(places.astype(int))
             noise, weights, ratios = law.draw(
-                len(tame) + len(wild), len(shifts), len(wild), self._rng
+                len(regular) + len(wild), len(shifts), len(wild), self._rng
             )
             odds = np.minimum(share * ratios, 1e150)
             weights = weights / (1 + odds**2)
-            weights[len(tame) :] *= odds[len(tame) :]
-            index += tame, wild
+            weights[len(regular) :] *= odds[len(regular) :]
+            index += regular, wild
             noises.append(noise)
             factors.append(weights)
         runs, noise = parents.take(np.concatenate(index)), np.concatenate(noises)
@@ -222,17 +227,15 @@ class Stepper:
         return Block(after, values, runs.peaks, len(factors[0]))
 
     def cost(self, successors: int, steps: int) -> float:
-        """About how many nanoseconds it took to make and select so many."""
+        """The work units to make and select so many successors, of so many steps."""
         return successors * _successor_cost(self._setup, steps) + _BLOCK_COST
 
-    def coordinates(self, runs: Weighted, threshold: float) -> Array:
-        """The statistic's progress, and the echo that the past has yet to give."""
+    def coordinates(self, runs: WeightedRuns, threshold: float) -> Array:
+        """Each run's progress toward an alarm and its echo, as (2, runs)."""
         paths = runs.memory if runs.memory.ndim == 3 else runs.memory[None]
-        progress = np.max(
-            [self._statistic.progress(m, threshold) for m in paths], axis=0
-        )
+        progress = [self._statistic.progress(m, threshold) for m in paths]
         echo = np.einsum("ra,ra->r", runs.state @ self._gramian, runs.state)
-        return np.array([progress, echo])
+        return np.array([np.max(progress, axis=0), echo])
 
 
 def _successor_cost(setup: Setup, steps: int) -> float:
@@ -240,10 +243,10 @@ def _successor_cost(setup: Setup, steps: int) -> float:
     return 1.3 * steps * setup.cost() + _RUN_COST + 10 * floats
 
 
-def first_runs(setup: Setup, number: int, rng: np.random.Generator) -> Weighted:
+def _first_runs(setup: Setup, number: int, rng: np.random.Generator) -> WeightedRuns:
     """Equally weighted runs at step zero."""
     start = Runs(setup, number, np.random.SeedSequence(rng.integers(2**63)))
-    return Weighted(
+    return WeightedRuns(
         start.state,
         start.memory,
         np.full(number, 1 / number),
@@ -266,14 +269,14 @@ class Population:
         self._step, self._rng = Stepper(setup, rng), rng
         self.ordinary = round(_ORDINARY_SHARE * size / GROUPS) * GROUPS
         self._rare, self._shift = size - self.ordinary, setup.signal[-1]
-        self.runs = first_runs(setup, self.ordinary, rng)
+        self.runs = _first_runs(setup, self.ordinary, rng)
         self._importance: Importance | None = None
         self._blocks = self.elapsed = 0
-        self.spent = 0.0  # nanoseconds, on the last block
+        self.spent = 0.0  # work units, on the last block
 
     @staticmethod
     def cost(setup: Setup, steps: int) -> float:
-        """About how many nanoseconds a block takes, for each run."""
+        """The work units that a block takes, for each run of the population."""
         wild = _ORDINARY_SHARE * _WILD[0] + (1 - _ORDINARY_SHARE) * _WILD[1]
         return (1 + wild) * _successor_cost(setup, steps)
 
@@ -299,9 +302,9 @@ class Population:
         importance = self._importance
         cells = importance.cells(coordinates, runs.weights, least)
         rare = importance.probabilities < _RARE_CELL
-        importance.note(runs.cells, cells, runs.weights, alarms)
+        importance.record(runs.cells, cells, runs.weights, alarms)
         merits = alarms + runs.weights * importance.prospects.take(cells)
-        self._step.tilted.note(merits[block.untilted :])
+        self._step.tilted.record(merits[block.untilted :])
         self._blocks += 1
         if not self._blocks % _REVISION:
             importance.revise(rare)
@@ -309,10 +312,9 @@ class Population:
 
         expected = runs.weights * importance.shares(rare, least).take(cells)
         expected *= self._rare / max(expected.sum(), 1)
-        index, factors = copies(expected, self._rng)
-        self.runs = runs._replace(cells=cells).take(
-            np.concatenate([np.arange(ordinary), index])
-        )
+        index, factors = _split(expected, self._rng)
+        kept = np.concatenate([np.arange(ordinary), index])
+        self.runs = runs._replace(cells=cells).take(kept)
         self.runs.weights[:ordinary] = ~rare.take(cells[:ordinary]) / ordinary
         self.runs.weights[ordinary:] *= factors
         self.runs.ages[:ordinary] = 0
@@ -320,7 +322,7 @@ class Population:
     def branch(self, grid: Array, start: Array) -> None:
         """Give a statistic that resets a path for each threshold.
 
-        It has had none so far, so a path whose threshold was passed is back at `start`.
+        It has not been reset so far, so a path past its threshold returns to `start`.
         """
         passed = (self.runs.peaks > grid[:, None])[..., None]
         self.runs = self.runs._replace(memory=np.where(passed, start, self.runs.memory))
@@ -338,9 +340,9 @@ class Population:
         self.runs.weights[ordinary:] *= ordinary / max(len(alive), 1)
 
 
-# MERGED: Rates, run lengths and thresholds of rare alarms, by splitting.
+# Rates, run lengths and thresholds of a steady experiment.
 
-
+# A "wait" is the run length of a run that has long been without an alarm.
 _Question: TypeAlias = Literal["rate", "run length", "wait"]
 
 _SIZE, _LEAST_SIZE = 5000, 1100  # runs; more would leave the cache
@@ -359,7 +361,7 @@ _RARE, _RARE_AIM = 1e-5, 0.05  # from this rate on, a larger relative error will
 # one buys another budget, up to so many.
 _DEEP, _MOST_BUDGETS = 1e-7, 4
 _BRACKET = 1.5  # factor on the target, each way, that the final grid spans
-_POINTS, _PATHS = 12, 4  # of that grid; fewer where each needs a path of its own
+_POINTS, _PATHS = 12, 4  # the size of that grid; smaller for a statistic that resets
 # A round of the search for it: its blocks, and its thresholds around the last one, in
 # units of that one's height above the median.
 _ROUND, _STEPS = 12, np.linspace(-0.4, 0.6, 41)
@@ -380,13 +382,13 @@ class Tally(NamedTuple):
     ages: Array  # the alarms' summed ages
 
 
-class Splitting(Sampler):
+class Splitting(SamplingMethod):
     """Follows a `Population` of runs of a steady experiment.
 
     A run length is found from the rate of first alarms among the runs without one.
     """
 
-    method, nanoseconds = "splitting", 3.5e9
+    method, base_budget = "splitting", 3.5e9
 
     def __init__(self, setup: Setup, effort: Effort) -> None:
         super().__init__(setup, effort)
@@ -396,17 +398,10 @@ class Splitting(Sampler):
         self._least, self._spent = _RAREST, 0.0
         self._searched: Population | None = None  # what `_bracket` left, to go on with
 
-    def rate(self, threshold: float) -> Estimate:
-        """The long-run share of samples that alarm."""
-        return self._at(threshold, "rate")
-
-    def run_length(self, threshold: float) -> Estimate:
-        """The mean number of samples up to and including the first alarm."""
-        return self._at(threshold, "run length")
-
-    def wait(self, threshold: float) -> Estimate:
-        """The same, for a run that has long been without an alarm."""
-        return self._at(threshold, "wait")
+    def estimate(self, what: _Question, threshold: float) -> Estimate:
+        """The long-run alarm rate, or the mean samples up to the first alarm."""
+        value, error = self._estimate_grid(np.array([threshold]), everywhere, what)
+        return self._checked(value.item(), error.item())
 
     def threshold(self, rate: float) -> tuple[float, Estimate]:
         """The threshold that gives this rate."""
@@ -415,9 +410,8 @@ class Splitting(Sampler):
         if rate < _DEEP and not self._statistic.resets:
             # The search is rough there, and no budget would be left for a second grid.
             low, high = max(2 * low - high, self._statistic.lowest), 2 * high - low
-        return self._solve(
-            partial(self._measure, what="rate"), low, high, rate, -1, points
-        )
+        estimate = partial(self._estimate_grid, what="rate")
+        return self._search_grid(estimate, low, high, rate, -1, points)
 
     def rough_threshold(self, rate: float) -> float:
         """A threshold for about this rate."""
@@ -428,23 +422,14 @@ class Splitting(Sampler):
         low, high = self._bracket(1 / target, True)
         if target < _LONG * self._burn_in(high):
             self._searched = None
-        return self._solve(
-            partial(self._measure, what="run length"), low, high, target, 1, _POINTS
-        )
-
-    def _at(self, threshold: float, what: _Question) -> Estimate:
-        value, error = self._measure(np.array([threshold]), everywhere, what)
-        return self._checked(value.item(), error.item())
+        estimate = partial(self._estimate_grid, what="run length")
+        return self._search_grid(estimate, low, high, target, 1, _POINTS)
 
     def _burn_in(self, threshold: float) -> int:
         """Steps after which all ways to an alarm have had time to show."""
-        statistic = self._statistic
+        known = self._setup.settling + self._statistic.filling
         # Half a crossing of its range shows a slow climb, whose age then asks for more.
-        known = (
-            self._setup.settling
-            + statistic.filling
-            + statistic.memory_span(threshold) // 6
-        )
+        known += self._statistic.memory_span(threshold) // 6
         return max(known, math.ceil(_CLIMBS_IN_BURN_IN * self._climb), _LEARNING)
 
     def _block_length(self, threshold: float, elapsed: int) -> int:
@@ -456,17 +441,20 @@ class Splitting(Sampler):
         return max(min(burn_in // _BLOCKS_IN_BURN_IN, left), fine)
 
     def _population(self, threshold: float) -> Population:
+        """A new population, as large as the budget and the memory allow."""
         length = self._block_length(threshold, 0)
-        each = Population.cost(self._setup, length) * self._burn_in(threshold) / length
-        self._require(
-            each * _LEAST_SIZE / 2, "the observer or the statistic is too slow"
-        )
-        size = min(
-            _BURN_IN_SHARE * self._budget / each, _MEMORY_FLOATS / (self._floats + 1)
-        )
-        return Population(
-            self._setup, int(np.clip(size, _LEAST_SIZE, _SIZE)), self._rng
-        )
+        work = Population.cost(self._setup, length) * self._burn_in(threshold) / length
+        problem = "the observer or the statistic is too slow"
+        self._require_budget(work * _LEAST_SIZE / 2, problem)
+        affordable = _BURN_IN_SHARE * self._budget / work
+        storable = _MEMORY_FLOATS / (self._floats + 1)
+        size = int(np.clip(min(affordable, storable), _LEAST_SIZE, _SIZE))
+        return Population(self._setup, size, self._rng)
+
+    def _require_progress(self) -> None:
+        """Give up a burn-in or a search that has used all the budgets it may."""
+        work = self._spent / _MOST_BUDGETS
+        self._require_budget(work, "alarms build up too slowly", known=False)
 
     def _advance(
         self, population: Population, grid: Array, focus: int, first_only: bool
@@ -477,11 +465,12 @@ class Splitting(Sampler):
         self._spent += population.spent
         tick("blocks simulated")
         rows, alarms, exposure = _alarms(block, grid, population.ordinary, first_only)
-        sums, own = np.zeros((GROUPS, len(grid))), np.zeros(len(block.earlier_peaks))
+        sums, by_run = np.zeros((GROUPS, len(grid))), np.zeros(len(block.earlier_peaks))
         np.add.at(sums, block.runs.groups[rows], alarms)
-        own[rows] = alarms[:, focus]
+        by_run[rows] = alarms[:, focus]
         # Progress counts from a lower threshold, so that its alarms are sought too.
-        population.select(block, own, grid[2 * focus // 3], max(self._least, _RAREST))
+        least = max(self._least, _RAREST)
+        population.select(block, by_run, grid[2 * focus // 3], least)
         return Tally(sums, exposure, block.runs.ages[rows] @ alarms), steps
 
     def _tallies(
@@ -491,7 +480,8 @@ class Splitting(Sampler):
         population, self._searched = self._searched or self._population(grid[-1]), None
         if self._statistic.resets and not first_only:
             population.branch(grid, self._statistic.initial_memory(1))
-        focus, elapsed, recent, settled = (len(grid) - 1) // 2, 0, np.zeros(3), False
+        focus, elapsed, settled = (len(grid) - 1) // 2, 0, False
+        recent = np.zeros(3)  # discounted sums of steps, alarms and the alarms' ages
         while True:
             tally, steps = self._advance(population, grid, focus, first_only)
             if first_only:
@@ -506,7 +496,7 @@ class Splitting(Sampler):
                 self._climb = recent[2] / recent[1]
             settled = settled or population.elapsed >= self._burn_in(grid[focus])
 
-    def _measure(
+    def _estimate_grid(
         self, grid: Array, focus: Focus, what: _Question
     ) -> tuple[Array, Array]:
         """Values and errors on a rising grid of thresholds."""
@@ -516,21 +506,16 @@ class Splitting(Sampler):
             if not settled:
                 # A dear burn-in earns a measurement at least as long.
                 end = max(self._budget, 2 * self._spent)
-                self._require(
-                    self._spent / _MOST_BUDGETS,
-                    "alarms build up too slowly",
-                    known=False,
-                )
+                self._require_progress()
                 if what == "run length":
                     hazard = tally.alarms.sum(axis=0) / np.maximum(tally.exposure, 1e-9)
-                    waited += survival * (
-                        steps - (steps - 1) * np.minimum(hazard * steps, 1) / 2
-                    )
+                    cut_short = (steps - 1) * np.minimum(hazard * steps, 1) / 2
+                    waited += survival * (steps - cut_short)
                     survival *= np.maximum(1 - hazard * steps, 0)
                 continue
             sums = sums + tally.alarms
             exposure = exposure + tally.exposure
-            blocks = blocks + 1
+            blocks += 1
             if blocks % _ROUND or (blocks < _LEARNING and self._spent < end):
                 continue
             values, errors = _rates_and_errors(sums, exposure)
@@ -542,59 +527,54 @@ class Splitting(Sampler):
                 values = waited + tail
             if self._spent > end:
                 aim = max(aim, 0.8 * WARN_FROM)
-            more = np.clip(decades, 0, _MOST_BUDGETS - 1) * self.nanoseconds
-            if (
-                self._spent > end + more
-                or self._excess(*focus(values, errors), aim) <= 1
-            ):
+            more = np.clip(decades, 0, _MOST_BUDGETS - 1) * self.base_budget
+            if self._spent > end + more:
+                break
+            if self._error_ratio(*focus(values, errors), aim) <= 1:
                 break
         return values, errors
 
     def _bracket(self, rate: float, first_only: bool) -> tuple[float, float]:
-        """Thresholds on either side of a rate, from a population that climbs to it."""
+        """Thresholds on either side of a rate, from a population that climbs to it.
+
+        This is no `RootSearch`: the population learns as the threshold moves, and each
+        round reads a whole grid from the same runs. With `first_only`, the rate is that
+        of first alarms, and the statistic is never reset.
+        """
         if rate * self._statistic.filling > 1:
             raise NotRare
-        self._require(
-            _PILOT * self._statistic.filling * self._setup.cost(),
-            "the window is too long",
-        )
+        work = _PILOT * self._statistic.filling * self._setup.cost()
+        self._require_budget(work, "the window is too long")
         pilot = Runs(self._setup, _PILOT, self._seed())
         pilot.warm_up(np.zeros(1))
-        usual, threshold = np.quantile(pilot.values(200, np.inf), [0.5, 0.999])
-        threshold = max(threshold, usual + 1e-3)
+        median, threshold = np.quantile(pilot.values(200, np.inf), [0.5, 0.999])
+        threshold = max(threshold, median + 1e-3)
         population, self._least = self._population(threshold), _NEGLIGIBLE * rate
         targets = -np.log(rate * np.array([_BRACKET, 1, 1 / _BRACKET]))
         while True:
-            grid = threshold + (threshold - usual) * _STEPS
+            grid = threshold + (threshold - median) * _STEPS
             focus = int(np.abs(_STEPS).argmin())
             tallies = [
                 self._advance(population, grid, focus, first_only)[0]
                 for _ in range(_ROUND)
             ]
-            sums, exposure, ages = (
-                np.sum(part, axis=0) for part in zip(*tallies, strict=True)
-            )
+            parts = zip(*tallies, strict=True)
+            sums, exposure, ages = (np.sum(part, axis=0) for part in parts)
             alarms = sums.sum(axis=0)
             rates = alarms / np.maximum(exposure, 1e-9)
             rates = np.maximum.accumulate(rates[::-1])[::-1]  # so that they never rise
-            low, found, high = np.interp(targets, -np.log(rates + 1e-300), grid)
+            low, middle, high = np.interp(targets, -np.log(rates + 1e-300), grid)
             self._climb = ages[focus] / alarms[focus] if alarms[focus] else 0.0
-            agrees = (
-                2 * low - found <= threshold <= 2 * high - found
-                and grid[0] < low
-                and high < grid[-1]
-            )
-            if rate * self._statistic.memory_span(found) > 1:
+            inside = grid[0] < low and high < grid[-1]
+            agrees = inside and 2 * low - middle <= threshold <= 2 * high - middle
+            if rate * self._statistic.memory_span(middle) > 1:
                 raise NotRare
-            if population.elapsed >= self._burn_in(found) and (
-                agrees or self._spent > self._budget / 2
-            ):
+            settled = population.elapsed >= self._burn_in(middle)
+            if settled and (agrees or self._spent > self._budget / 2):
                 self._searched = population
                 return float(low), float(high)
-            self._require(
-                self._spent / _MOST_BUDGETS, "alarms build up too slowly", known=False
-            )
-            threshold = found
+            self._require_progress()
+            threshold = middle
 
 
 def _alarms(
@@ -603,14 +583,10 @@ def _alarms(
     """The runs that alarm, their weighted alarms, and the samples that could have."""
     runs, steps = block.runs, block.values.shape[2]
     if first_only:
-        rows = np.flatnonzero(
-            (runs.peaks > grid[0]) & (runs.peaks > block.earlier_peaks)
-        )
-        earlier, peaks = block.earlier_peaks[rows, None], runs.peaks[rows, None]
-        counts = (earlier <= grid) & (grid < peaks)
-        waiting = np.searchsorted(
-            np.sort(block.earlier_peaks[:ordinary]), grid, "right"
-        )
+        earlier, peaks = block.earlier_peaks, runs.peaks
+        rows = np.flatnonzero((peaks > grid[0]) & (peaks > earlier))
+        counts = (earlier[rows, None] <= grid) & (grid < peaks[rows, None])
+        waiting = np.searchsorted(np.sort(earlier[:ordinary]), grid, "right")
         exposure = steps * waiting / ordinary
     else:
         rows = np.flatnonzero((block.values > grid[0]).any(axis=(0, 2)))
@@ -620,7 +596,10 @@ def _alarms(
 
 
 def _rates_and_errors(sums: Array, exposure: Array) -> tuple[Array, Array]:
-    """From the groups' sums. A few large ones mean few degrees of freedom."""
+    """Rates and their errors, from the weighted alarms as (groups, thresholds).
+
+    Where a few groups hold most alarms, Student's t gets few degrees of freedom.
+    """
     totals = sums.sum(axis=0)
     squares = (sums / np.maximum(totals, 1e-300) - 1 / GROUPS) ** 2
     variance = squares.sum(axis=0)
@@ -631,27 +610,25 @@ def _rates_and_errors(sums: Array, exposure: Array) -> tuple[Array, Array]:
     return totals / exposure, np.where(totals > 0, totals / exposure * relative, unseen)
 
 
-# MERGED: The runs that outlast a fault's transient without an alarm, however few they are.
-
+# The mean delay of a fault whose transient a few runs outlast without an alarm.
 
 _RUNS, _FEWEST_RUNS = 2000, 100  # in a replicate
 _FEWEST_REPLICATES = 8
-_AIM = 0.01
 _FADED = 0.01  # standard deviations from the steady shift, at which a transient is over
 _SINGLE_STEPS = 30  # after which blocks grow in proportion to the time since the onset
 _UNUSUAL_SHARE = 0.5  # of the runs, that go to those in a rare situation
-_BLOCKS_BEFORE = 12  # the onset, in which the residual's past can become unusual
+_BLOCKS_BEFORE = 12  # before the onset, in which the residual's past can become unusual
 _RAREST_SURVIVAL = 1e-15  # share of the runs, below which they are split no more
 
 
-class Survival(Sampler):
+class Survival(SamplingMethod):
     """A fault that fades is nearly always caught at once, and otherwise very late.
 
     The rare late runs can make up most of the mean delay. So runs that have not
     alarmed are copied, and wild draws find the noise that would hide the fault.
     """
 
-    method, nanoseconds = "splitting", 5e9
+    method, base_budget = "splitting", 5e9
 
     def __init__(
         self, experiment: Experiment, threshold: float, effort: Effort
@@ -660,16 +637,15 @@ class Survival(Sampler):
         statistic, scenario = experiment
         self._threshold, self._rng = threshold, np.random.default_rng(self._seed())
         self._step, self._spent = Stepper(self._setup, self._rng), 0.0
-        self._healthy = Stepper(
-            self._setup._replace(after=self._setup.before), self._rng
-        )
-        steps = (
-            scenario.transient(statistic.whitener.matrix, _FADED) + self._setup.settling
-        )
+        healthy = self._setup._replace(after=self._setup.before)
+        self._healthy = Stepper(healthy, self._rng)
+        steps = scenario.transient(statistic.whitener.matrix, _FADED)
+        steps += self._setup.settling
         steps += statistic.filling + statistic.memory_span(threshold) // 3 + 1
-        each = 2 * _FEWEST_REPLICATES * steps * self._setup.cost()
-        self._require(each * _FEWEST_RUNS / 2, "the fault's transient is too long")
-        self._runs = int(np.clip(self._budget / each, _FEWEST_RUNS, _RUNS))
+        work = 2 * _FEWEST_REPLICATES * steps * self._setup.cost()
+        problem = "the fault's transient is too long"
+        self._require_budget(work * _FEWEST_RUNS / 2, problem)
+        self._runs = int(np.clip(self._budget / work, _FEWEST_RUNS, _RUNS))
         self._shifts = scenario.shifts(steps)
 
     def pilot(self) -> tuple[float, float]:
@@ -677,78 +653,78 @@ class Survival(Sampler):
         return self._replicate(self._runs)
 
     def mean_delay(self, wait: Callable[[float], Estimate]) -> Estimate:
-        """Given the mean `wait` of a run that outlasts it, to some absolute error."""
-        found = [self._replicate(self._runs) for _ in range(_FEWEST_REPLICATES)]
-        early, outlasting = np.mean(found, axis=0)
-        late = wait((self._rtol or _AIM) * early / max(outlasting, 1e-300) / 2)
+        """The delay within the transient, plus P(outlasting it) times the later wait.
+
+        ``wait(atol)`` estimates that wait to an absolute error.
+        """
+        replicates = [self._replicate(self._runs) for _ in range(_FEWEST_REPLICATES)]
+        early, outlasting = np.mean(replicates, axis=0)
+        late = wait((self._rtol or DELAY_AIM) * early / max(outlasting, 1e-300) / 2)
         while True:
-            delays, number = np.array(found) @ [1, late.value], len(found)
-            error = (
-                stdtrit(number - 1, (1 + LEVEL) / 2) * delays.std(ddof=1) / number**0.5
-            )
+            delays, number = np.array(replicates) @ [1, late.value], len(replicates)
+            coverage = stdtrit(number - 1, (1 + LEVEL) / 2)
+            error = coverage * delays.std(ddof=1) / number**0.5
             error += delays.mean() * UNSEEN / (number * self._runs)
-            waiting = np.mean(found, axis=0)[1] * late.error
+            waiting = np.mean(replicates, axis=0)[1] * late.error
             if (
                 self._spent > self._budget
                 or error < waiting / 2
-                or self._excess(delays.mean(), error, _AIM) <= 1
+                or self._error_ratio(delays.mean(), error, DELAY_AIM) <= 1
             ):
                 return self._checked(delays.mean(), np.hypot(error, waiting))
-            found += [self._replicate(self._runs) for _ in range(number // 4)]
+            replicates += [self._replicate(self._runs) for _ in range(number // 4)]
 
     def _replicate(self, size: int) -> tuple[float, float]:
+        """One independent estimate of the two numbers that `pilot` gives."""
         runs, waited, step = self._at_onset(size), 0.0, 0
         while step < len(self._shifts):
             shifts = self._shifts[step : step + max(step // _SINGLE_STEPS, 1)]
             block = self._successors(self._step, runs, shifts)
-            quiet = np.logical_and.accumulate(
-                block.values[0] <= self._threshold, axis=1
-            )
+            below = block.values[0] <= self._threshold
+            quiet = np.logical_and.accumulate(below, axis=1)
             waited += block.runs.weights @ (1 + quiet[:, :-1].sum(axis=1))
             step += len(shifts)
             block.runs.weights[~quiet[:, -1]] = 0
             if block.runs.weights.sum() < 1e-250:
                 return waited, 0.0
-            runs = self._selected(block.runs, size)
+            runs = self._resampled(block.runs, size)
         return waited, float(runs.weights.sum())
 
-    def _at_onset(self, size: int) -> Weighted:
+    def _at_onset(self, size: int) -> WeightedRuns:
         """Healthy runs, among them some whose past noise could cancel the fault."""
-        runs = first_runs(self._setup, size, self._rng)
+        runs = _first_runs(self._setup, size, self._rng)
         blocks = min(self._setup.settling, _BLOCKS_BEFORE)
         for _ in range(blocks):
             shifts = np.zeros((self._setup.settling // blocks, self._shifts.shape[1]))
             runs = self._successors(self._healthy, runs, shifts).runs
             if not self._statistic.filling:
-                runs = runs._replace(
-                    memory=self._statistic.initial_memory(len(runs.weights))
-                )
-            runs = self._selected(runs, size)
+                memory = self._statistic.initial_memory(len(runs.weights))
+                runs = runs._replace(memory=memory)
+            runs = self._resampled(runs, size)
         return runs
 
-    def _successors(self, step: Stepper, runs: Weighted, shifts: Array) -> Block:
-        """With the same total weight, which takes the chance out of that."""
+    def _successors(self, step: Stepper, runs: WeightedRuns, shifts: Array) -> Block:
+        """The next block, rescaled to the same total weight to lower the variance."""
         block = step(runs, len(runs.weights), shifts, np.array([np.inf]))
         block.runs.weights[:] *= runs.weights.sum() / block.runs.weights.sum()
         self._spent += step.cost(len(block.runs.weights), len(shifts))
         return block
 
-    def _selected(self, runs: Weighted, size: int) -> Weighted:
-        """About so many, with more where progress is least or the echo greatest."""
+    def _resampled(self, runs: WeightedRuns, size: int) -> WeightedRuns:
+        """About `size` runs, with more where progress is least or the echo greatest."""
         progress, echo = self._step.coordinates(runs, self._threshold)
         total = runs.weights.sum()
         weights = runs.weights / total
         slow, loud = (_even_over_rarity(x, weights) for x in (progress, -echo))
-        unusual = slow + loud
-        shares = (1 - _UNUSUAL_SHARE) * weights + _UNUSUAL_SHARE * unusual / 2
-        index, factors = copies(size * shares, self._rng)
+        shares = (1 - _UNUSUAL_SHARE) * weights + _UNUSUAL_SHARE * (slow + loud) / 2
+        index, factors = _split(size * shares, self._rng)
         kept = runs.take(index)
         kept.weights[:] *= factors * total / (kept.weights @ factors)
         return kept
 
 
 def _even_over_rarity(values: Array, weights: Array) -> Array:
-    """Shares that give each decade of probability in the lower tail the same."""
+    """Shares of the runs, equal for each decade of probability in the lower tail."""
     _, places = np.unique(values, return_inverse=True)
     below = np.bincount(places, weights).cumsum()[places]
     shares = weights / np.maximum(below, _RAREST_SURVIVAL)

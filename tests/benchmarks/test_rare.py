@@ -175,7 +175,7 @@ def test_error_bars_far_beyond_counting(report):
         design, smoothing = random_problem(seed)[0], [1, 0.4, 0.05][seed % 3]
         exact = gc.tune_detector(design, 1e-10, kind="ewma", smoothing=smoothing)
         method = Splitting(Setup.of(experiment_of(exact), steady=True), Effort())
-        found, _ = timed(lambda m=method, x=exact.threshold: m.rate(x))
+        found, _ = timed(lambda m=method, x=exact.threshold: m.estimate("rate", x))
         scores.append(3.3 * (found.value - 1e-10) / found.error)
     report(largest_score=float(np.abs(scores).max()), mean_score=float(np.mean(scores)))
     assert np.sum(np.abs(scores) > 3.3) <= stats.binom.ppf(0.999, len(scores), 1e-3)

@@ -17,6 +17,7 @@ from scipy import integrate, linalg, stats
 import control_gchi2 as gc
 from control_gchi2._design.detection import under_fault
 from control_gchi2._detector.detector import parts_of
+from control_gchi2._numerics.roots import OutOfReach
 from control_gchi2._rates import independent
 from control_gchi2._rates.exact import ExactRates, WindowRates
 from control_gchi2._rates.experiment import Effort, Experiment
@@ -218,7 +219,11 @@ def test_what_is_not_independent_is_declined():
             if fault
             else Experiment.without_fault(parts.statistic, parts.model)
         )
-        return independent.run_length(experiment, threshold, Effort()) is None
+        try:
+            independent.run_length(experiment, threshold, Effort())
+        except OutOfReach:
+            return True
+        return False
 
     uncorrelated = gc.design_observer(
         plant(0.9, 1), sensor_noise=SKEWED, process_noise=1
@@ -301,7 +306,10 @@ def test_the_recursion_agrees_with_the_stacked_window(threshold):
     )
     fault = gc.AdditiveFault(sensor=[[1, 2, 2, 0], [3, 0, 0, 1]], actuator=0.2)
     detector = gc.Detector(design, threshold, kind="windowed", window=37)
-    experiment, steps = parts_of(detector).under(fault), np.array([0, 2, 36, 38, 90])
+    experiment, steps = (
+        under_fault(parts_of(detector), fault),
+        np.array([0, 2, 36, 38, 90]),
+    )
     stacked, recursive = (
         method(experiment, Effort()).after_onset(np.array(threshold), steps)
         for method in (ExactRates, WindowRates)

@@ -6,9 +6,11 @@ from cases import MEMORY, experiment_of, observer, plant, settings_of
 from scipy import signal, stats
 
 import control_gchi2 as gc
+from control_gchi2._design.detection import under_fault
 from control_gchi2._detector.detector import parts_of
-from control_gchi2._rates import methods as sampled
 from control_gchi2._rates.experiment import Effort
+from control_gchi2._rates.methods import _sampled_rates
+from control_gchi2._rates.runs import Setup
 from control_gchi2._rates.simulation import Simulation
 from control_gchi2._rates.splitting import Splitting
 
@@ -34,7 +36,7 @@ def test_splitting_reaches_1e_10(index):
     detector = gc.Detector(
         observer("white", MEMORY), point["threshold"], **settings_of(point)
     )
-    rate = sampled.rates(
+    rate = _sampled_rates(
         experiment_of(detector), np.array(point["threshold"]), Effort(0.1)
     )
     assert rate.method == "splitting"
@@ -45,8 +47,8 @@ def test_a_run_length_counts_from_the_start_where_that_matters():
     """The CUSUM's start at zero adds a tenth to this one."""
     design = gc.design_observer(plant(0, 1), sensor_noise=1)
     detector = gc.Detector(design, 60, kind="cusum", drift=1.03)
-    setup = sampled.Setup.of(experiment_of(detector), steady=True)
-    found = Splitting(setup, Effort(0.05)).run_length(60)
+    setup = Setup.of(experiment_of(detector), steady=True)
+    found = Splitting(setup, Effort(0.05)).estimate("run length", 60)
     assert abs(found.value - detector.run_length.value) <= found.error
 
 
@@ -106,16 +108,15 @@ def test_a_slow_cusum_is_warmed_up_for_as_long_as_it_needs():
     design = plant(0.9, 1).design_observer(sensor_noise=1, process_noise=0.05)
     detector, fault = gc.Detector(design, 120, kind="cusum", drift=1), gc.SensorBias(8)
     exact = gc.detection_rate(detector, fault, 0)
-    found = sampled.after_onset(
-        parts_of(detector).under(fault), np.array(120), np.array(0), Effort(0.3)
-    )
+    setup = Setup.of(under_fault(parts_of(detector), fault), steady=False)
+    found = Simulation(setup, Effort(0.3)).after_onset(120, np.array(0))
     assert exact.method == "Markov chain"
     assert abs(found.value - exact.value) <= found.error
 
 
 def test_advice_to_allow_more_effort_works(monkeypatch):
     for method in Simulation, Splitting:
-        monkeypatch.setattr(method, "nanoseconds", 3e7)
+        monkeypatch.setattr(method, "base_budget", 3e7)
     noise, advised = gc.GMMNoise([1 - 1e-5, 1e-5], [0, 0], [1, 1e5]), []
     for pole in 0.998, 0.9999:
         design = plant(pole, 1).design_observer(process_noise=noise, gain=0)

@@ -78,7 +78,7 @@ def test_with_only_the_nominal_plant_it_is_the_plain_detector(kind):
 
 
 def test_it_never_passes_the_true_plants_own_statistic():
-    """That one comes from a plain loop."""
+    """The true plant's statistic comes from a plain observer loop."""
     sys, (_, robust) = CORNERS[1], pair("chi2")
     y, u = log(sys, SQUARE[:500])
     x, z = np.zeros(2), []
