@@ -38,9 +38,7 @@ from .experiment import (
 _RTOL = 2e-4  # by default; a fifth of the 0.1% to which run lengths are published
 _ONSET_RTOL = 1e-3  # by default, for the many steps of a detection rate
 _LOOSEST = 1e-2  # whatever the user allows
-_MOST_ENTRIES = (
-    1000  # modes x outputs of one sample, beyond which its table is too costly
-)
+_MOST_ENTRIES = 1000  # modes x outputs of one sample; more make its table too costly
 _SAME_SHIFT = 9  # decimals, in standard deviations, to which two steps share a law
 _MAX_STEPS = 60  # of a search; enough to bracket any threshold and close in on it
 _MAX_REFUSALS = 4  # of thresholds out of reach, before a search gives up
