@@ -123,11 +123,11 @@ class Incomplete(NamedTuple):
     quantiles: QuantileMap  # for z, or for the statistic's average if it takes one
 
     def rotated(self, rotation: Array) -> Incomplete:
-        """The same rows, for w in the coordinates ``rotation @ w``."""
+        """These rows for w in the coordinates ``rotation @ w``."""
         return self._replace(view=self.view @ rotation.T)
 
     def take(self, rows: slice) -> Incomplete:
-        """The same record for a range of the rows."""
+        """The record for a range of the rows."""
         taken = self.entries[rows], self.centred[rows], self.values[rows]
         return Incomplete(self.table, *taken, self.view, self.quantiles)
 
@@ -220,8 +220,8 @@ TAILS = np.concatenate(
 )
 _FIRST_GUESSES = np.geomspace(1e-7, 1e5, 19)
 _REFINEMENTS = 3
-# An added variance e, in residual variances, falls in the class round(_rung(e)). That
-# resolves it to 4% of the total, and below _FAINT to a third of itself.
+# An added variance e, in steady variances, falls in the class round(_rung(e)). That
+# resolves e to 4% of the total, and below _FAINT to a third of itself.
 _FAINT, _OVERWHELMING = 1e-3, 1e3
 _NEGLIGIBLE = 1e-4  # added variance that falls in the class of none
 # Beyond so many outputs, all share one class, and those are so many times as wide. That
@@ -248,6 +248,7 @@ class ResidualShape(NamedTuple):
 
 
 def _rung(added: Array) -> Array:
+    """An added variance on the logarithmic scale whose integers are the classes."""
     return np.log1p(added) / 0.04 + np.log1p(added / _FAINT) / 0.3
 
 
@@ -451,5 +452,5 @@ def _pearson_quantiles(weights: Array, means: Array, covs: Array) -> Array:
 
 
 def _depth(tails: Array) -> Array:
-    """A scale for tail probabilities on which log z is about linear."""
+    """log(-log p): a scale for tail probabilities on which log z is about linear."""
     return np.log(-np.log(tails.clip(1e-300, 1 - 1e-15)))

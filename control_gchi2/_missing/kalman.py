@@ -279,6 +279,7 @@ class UnknownInput(Kalman):
         return 0 * E, Unknown(np.eye(len(self._total_effect)))
 
     def _build_row(self, seen: Array, unknown: Unknown | None) -> RowModel:
+        """Spend outputs on the unknown directions, and use the others as usual."""
         basis, waited = unknown or self._all_known
         (_, _, C, _, L), units = self.predictor, self._scales[:, None]
         # The effect of each unknown on the innovation, and on the next state.

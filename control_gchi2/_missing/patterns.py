@@ -79,7 +79,7 @@ class Pattern:
 
 
 class Streaks:
-    """`Pattern.strays` for one step at a time, after the `latest` ones."""
+    """Tells one live step at a time when a pattern breaks, from the `latest` steps."""
 
     def __init__(self, pattern: Pattern, latest: Array) -> None:
         limits = np.where(pattern.limits < _WINDOW, pattern.limits, np.inf)
@@ -176,6 +176,7 @@ class PatternFinder:
         return pattern
 
     def _recognised(self, window: Array) -> Pattern | None:
+        """The complete pattern if holes are sparse, a known one that fits, or None."""
         if np.count_nonzero(incomplete(window, None)) <= SPARSE * len(window):
             return self._complete
         counts = _counts(window)
@@ -216,7 +217,7 @@ def unlikeness(counts: Array, expected: Array, share: float) -> float:
 
 
 def _counts(seen: Array) -> Array:
-    """Steps at which each output is present, absent, or returns; then all, and any."""
+    """Counts of steps: each output present, absent, returning; all present; any."""
     columns = np.ascontiguousarray(seen.T)
     there = columns.sum(axis=1)
     back = (columns > np.roll(columns, 1, axis=1)).sum(axis=1)
@@ -250,7 +251,10 @@ _SETTLING, _SETTLING_FLOATS = 2048, 2**22
 
 
 class RepeatedHoles:
-    """Simulates the estimation error, which stays small even if the state grows."""
+    """Simulates healthy residuals under a (period, p) pattern of `seen` outputs.
+
+    It steps the estimation error, which stays small even if the state grows.
+    """
 
     def __init__(self, filter: Filter, seen: Array) -> None:
         model, self._mean, self._seen = filter.model, filter.moments.mean, seen

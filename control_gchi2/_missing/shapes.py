@@ -25,9 +25,6 @@ from .._numerics.mixture import Mixture, merge_to
 from .._numerics.series import Series
 from .innovations import TAILS, ResidualShape
 
-# The weights of some Gaussian modes about zero, and their variances.
-Shape: TypeAlias = tuple[Array, Array]
-
 _MODES = 32  # of the residual's density
 _MOST_OUTPUTS = 10  # beyond which a sum of squares is near enough to a Gaussian's
 # Those of `TAILS` at which exact rates correct a merged density.
@@ -90,6 +87,8 @@ def recorded_density(rows: Array, whitener: Whitener) -> Mixture | None:
 
 # The heavy tails of the error that a hole adds.
 
+# The weights of some Gaussian modes about zero, and their variances.
+Shape: TypeAlias = tuple[Array, Array]
 _GAUSSIAN: Shape = np.ones(1), np.ones(1)
 _HEAVY = 1.03  # mean squared variance, from which a shape is not Gaussian
 # Steps of a hole, and before it, that are told apart, and floats for them. A longer

@@ -147,6 +147,7 @@ def _places(labels: Any, names: Sequence[str], argument: int, size: int) -> list
 
 
 def _extract(form: _CallForm, values: list[Sequence[Any]]) -> Any:
+    """The (row, stamp, `Stamps`) in a call's values; None if any is not plain."""
     row = [values[argument][i] for argument, i in form.signals]
     if not _NUMBERS.issuperset(map(type, row)):
         row = [np.nan if x is None else x for x in row]
@@ -388,7 +389,7 @@ class Backlog:
 
 
 class Lookahead:
-    """Goes on from a monitor's filter, clock and statistic, for `room` samples.
+    """Answers for up to `room` samples, from a monitor's filter, clock and statistic.
 
     Once it has declined a sample, it is spent.
     """

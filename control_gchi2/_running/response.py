@@ -318,7 +318,7 @@ class Chunk:
         return np.vstack([np.asarray(record.estimates) for record in records])
 
     def predictions(self) -> Array:
-        """The raw outputs that the rows before each one lead to, as (T, p)."""
+        """(T, p), C x + D u plus the operating point and the healthy offset."""
         self.parts.require_plant("a prediction of the outputs")
         parts, (y, u, *_) = self.parts, self.log
         (_, _, C, D, _), periods = parts.model.predictor, self.tracker.filter.periods
@@ -333,7 +333,7 @@ class Chunk:
 
     @cached_property
     def shares(self) -> Array:
-        """Each output's share in the rows that have a statistic, as (rows, p)."""
+        """(scored, p), each output's share in the rows that have a statistic."""
         statistic, memory, pieces = self.parts.statistic, self.memory, []
         shares = attribution(statistic).shares
         for record in self.records(matrices=True):
@@ -448,7 +448,7 @@ _SHOWN = 20  # events in a printout
 
 
 class Event(NamedTuple):
-    """A group of alarms that are close together in time."""
+    """A group of close alarms. `DetectorResponse.events` describes the fields."""
 
     start: float | dt.datetime
     end: float | dt.datetime

@@ -57,11 +57,11 @@ def test_residuals_are_those_of_a_kalman_filter(pattern, quiet):
     response = gc.Detector(design, 9).run(y, u)
     residuals, z = kalman_residuals(design, y, u)
     np.testing.assert_allclose(response.residuals, residuals, atol=1e-5)
-    # The statistic is the z of three outputs that is as rare as Kalman's own.
+    # The statistic is the z of three outputs with the tail probability of Kalman's z.
     seen = (~missing).sum(axis=0)
-    rarity = stats.chi2.sf(z[seen > 0], seen[seen > 0])
-    found = stats.chi2.sf(response.statistic[seen > 0], 3)
-    np.testing.assert_allclose(found, rarity, rtol=0.03)
+    expected = stats.chi2.sf(z[seen > 0], seen[seen > 0])
+    tails = stats.chi2.sf(response.statistic[seen > 0], 3)
+    np.testing.assert_allclose(tails, expected, rtol=0.03)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -4,11 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from cases import (
-    kicked_mass,
-    plant,
-    two_sensors,
-)
+from cases import kicked_mass, plant, two_sensors
 
 import control_gchi2 as gc
 
@@ -51,8 +47,8 @@ def test_rates_with_slow_sensors(kind, report):
     for missing in SLOW:
         y, other = (np.where(missing, np.nan, log) for log in logs)
         tuned.append(detector.run(y).alarm_rate / RATE)
-        own = gc.calibrate_detector(design, RATE, other, **options)
-        calibrated.append(own.run(y).alarm_rate / RATE)
+        counted = gc.calibrate_detector(design, RATE, other, **options)
+        calibrated.append(counted.run(y).alarm_rate / RATE)
     report(tuned=span(tuned), calibrated=span(calibrated))
     assert max(tuned + calibrated) < 1.5
     assert min(tuned + calibrated) > 1 / 1.5
@@ -60,7 +56,7 @@ def test_rates_with_slow_sensors(kind, report):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_rates_after_holes(kind, report):
-    """In the five samples after 40 missing ones."""
+    """The rate in the five samples after 40 missing ones."""
     options = {**KINDS, "matched": {"faults": [gc.ActuatorBias(0.3)]}}[kind]
     ratios = []
     for pole, sensor, process in [

@@ -77,11 +77,8 @@ def test_the_usual_scale_returns_with_the_sensors():
 def test_a_rate_too_rare_to_simulate_warns_unless_it_is_exact():
     options = {"kind": "windowed", "window": 10}
     y = log("gaussian", "first slow")[:, :500]
-    assert (
-        not gc.tune_detector(two_sensors("gaussian"), 1e-8, **options)
-        .run(y, 0)
-        .alarms.any()
-    )
+    exact = gc.tune_detector(two_sensors("gaussian"), 1e-8, **options)
+    assert not exact.run(y, 0).alarms.any()
     slow = two_sensors("gaussian").plant.design_observer(
         sensor_noise=[0.1, 0.1], process_noise=[0.002, 0.02], gain=0.05 * np.eye(2)
     )
@@ -92,10 +89,8 @@ def test_a_rate_too_rare_to_simulate_warns_unless_it_is_exact():
 def test_a_calibration_warns_of_other_holes_than_its_own(tmp_path):
     slow, complete = (log("outliers", p)[:, :5000] for p in ("first slow", None))
     for own, other in (slow, complete), (complete, slow):
-        gc.save(
-            gc.calibrate_detector(two_sensors("outliers"), RATE, own, 0),
-            tmp_path / "d.json",
-        )
+        calibrated = gc.calibrate_detector(two_sensors("outliers"), RATE, own, 0)
+        gc.save(calibrated, tmp_path / "d.json")
         detector = gc.load(tmp_path / "d.json")
         detector.run(own, 0)
         with pytest.warns(

@@ -47,10 +47,8 @@ def test_a_slow_input_keeps_the_rate(shape):
     u = np.sin(k / 15) if shape == "smooth" else rng.normal(size=600)[k // 37] / 3
     plant = ct.ss(0.9, 1, 1, 0, dt=1)
     detector = plant.tune_detector(0.01, sensor_noise=0.01, process_noise=0.01)
-    y, slow = (
-        gc.simulate(detector, len(k), u, rng=0).outputs,
-        np.where(k % 10, np.nan, u),
-    )
+    y = gc.simulate(detector, len(k), u, rng=0).outputs
+    slow = np.where(k % 10, np.nan, u)
     assert detector.run(y, slow).alarm_rate < 0.012
     assert detector.run(y + 30 * (k % 101 == 100), slow).alarms[100::101].all()
 

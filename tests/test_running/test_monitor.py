@@ -1,4 +1,4 @@
-"""A monitor, one sample at a time. The contract tests do the same for every kind."""
+"""A monitor, one sample at a time. The contract tests step every kind too."""
 
 import copy
 import pickle
