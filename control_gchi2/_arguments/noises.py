@@ -1,4 +1,8 @@
-"""Turning what users pass for a noise into valid arrays."""
+"""What users pass for a noise, as the arrays of a mixture Σ w_j N(μ_j, K_j).
+
+With m modes in d dimensions, the weights w are (m,), the means μ are (m, d) and the
+covariances K are (m, d, d). The layouts of scikit-learn and MATLAB are read too.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ from .._numerics.mixture import Mixture
 from .signals import read_samples
 from .tables import is_pandas
 
-_WEIGHT_ROUNDING = 2e-3
+_WEIGHT_ROUNDING = 2e-3  # by which the weights' sum may miss one
 # Share of a variance that reg_covar may make up; this much halves a rate of 1e-3.
 _MOST_REGULARISED = 0.1
 
@@ -21,7 +25,7 @@ _MOST_REGULARISED = 0.1
 def checked_mixture(
     weights: ArrayLike, means: ArrayLike, covariances: ArrayLike
 ) -> Mixture:
-    """Check the constructor's arguments, and normalise the weights."""
+    """Check the arguments of `GMMNoise`, and normalise the weights."""
     w = np.atleast_1d(checks.real_array(weights, "weights").squeeze())
     if w.ndim != 1 or not w.size:
         raise ValueError(f"weights has shape {w.shape}; pass one weight for each mode")
@@ -48,16 +52,16 @@ def checked_mixture(
 
 
 def _mode_covariances(K: Array, m: int, d: int) -> Array:
-    """Check covariances in any layout that has only one valid reading."""
+    """The covariances as (m, d, d), if K has exactly one valid reading."""
     if K.shape == (m, d, d) and (m != d or m == 1):
         return checks.covariances(K, "covariances")
     valid: dict[str, Array] = {}
-    faults = []
+    problems = []
     for layout, stack in _readings(K, m, d).items():
         try:
             checked = checks.covariances(stack * np.ones((m, 1, 1)), "covariances")
         except ValueError as error:
-            faults.append(f"read as {layout}, {error}")
+            problems.append(f"read as {layout}, {error}")
             continue
         # Stacks that are symmetric with the modes first and last are the same stack.
         if K.shape == (m, d, d):
@@ -72,13 +76,12 @@ def _mode_covariances(K: Array, m: int, d: int) -> Array:
             f"covariances has shape {K.shape}, which could be {' or '.join(valid)}; "
             f"pass the shape {wanted}"
         )
-    raise ValueError(
-        ". And ".join(faults) or f"covariances has shape {K.shape} but must be {wanted}"
-    )
+    misshapen = f"covariances has shape {K.shape} but must be {wanted}"
+    raise ValueError(". And ".join(problems) or misshapen)
 
 
 def _readings(K: Array, m: int, d: int) -> dict[str, Array]:
-    """What an array means in the layouts of scikit-learn and MATLAB that fit it."""
+    """K as matrices in each layout that fits its shape, by the layout's description."""
     readings, eye = {}, np.eye(d)
     if K.shape == (m, d, d):
         readings["a matrix for each mode"] = K
@@ -106,7 +109,7 @@ def stored_mixture(stored: Any) -> Mixture:
         return Mixture.gaussian(np.zeros(0), np.zeros((0, 0)))
     checked = checked_mixture(*arrays)
     shape = checked.covariances.shape
-    if arrays.covariances.size != checked.covariances.size:  # lost, not shared
+    if arrays.covariances.size != checked.covariances.size:  # a file gives every mode
         raise ValueError(
             f"covariances has shape {arrays.covariances.shape}, not {shape}"
         )
@@ -136,7 +139,7 @@ def covariance_labels(cov: Any) -> list[str]:
 
 
 def checked_map(M: ArrayLike, dim: int) -> Array:
-    """Check a matrix that is to multiply a noise."""
+    """Check the matrix M of a transformed noise M v, and give it as (rows, dim)."""
     array = checks.real_array(M, "M")
     if array.ndim == 0:
         array = array * np.eye(dim)
@@ -193,12 +196,8 @@ def sklearn_parameters(model: Any) -> tuple[Array, Array, Array]:
         K = np.broadcast_to(K, (m, d, d))
     elif model.covariance_type != "full":
         K = K.reshape(m, -1, 1) * np.eye(d)
-    _warn_if_regularised(K, getattr(model, "reg_covar", 0))
-    return model.weights_, model.means_, K
-
-
-def _warn_if_regularised(K: Array, added: float) -> None:
-    """scikit-learn adds `reg_covar` to every variance, whatever the signals' units."""
+    # scikit-learn adds `reg_covar` to every variance, whatever the signals' units.
+    added = getattr(model, "reg_covar", 0)
     values, vectors = np.linalg.eigh(K)
     mode = int(values[:, 0].argmin())
     if added > max(_MOST_REGULARISED * values[mode, 0], 0):
@@ -210,3 +209,4 @@ def _warn_if_regularised(K: Array, added: float) -> None:
             "the samples; fit again with a far smaller reg_covar, or with "
             "GMMNoise.fit, which does not depend on units"
         )
+    return model.weights_, model.means_, K

@@ -1,4 +1,8 @@
-"""The numbers in a table: signals over time, samples of a noise, covariances."""
+"""The numbers in a table: signals over time, samples of a noise, labelled matrices.
+
+`names` are the plant's names for the wanted signals, in the order of the result.
+`argument` is what messages call the value, such as "outputs".
+"""
 
 from __future__ import annotations
 
@@ -28,7 +32,8 @@ from .tables import (
     time_columns,
 )
 
-_LONG_ROWS, _WIDEST = 20, 9  # rows from which, and columns under which, one may be long
+# Repeated times suggest long format in a table with more rows and fewer columns.
+_LONG_ROWS, _WIDEST = 20, 9
 
 
 def read_signals(value: Any, names: Sequence[str], argument: str) -> Array:
@@ -54,19 +59,24 @@ def signals_of(
     others: Sequence[str] = (),
     clock: Sequence[int] = (),
 ) -> Array:
-    """Time x signals, with NaN for what is missing; `clock` columns are no signals."""
+    """The named signals as time x signals, with NaN for what is missing.
+
+    `table` is `table_of(value)`. Neither the plant's `others` nor the columns at the
+    positions `clock` are ever taken for these signals.
+    """
     if table is None:
         return checks.time_rows(value, len(names), argument)
     if table.single and len(names) > 1 and not any(find(table.labels, names)):
         return checks.time_rows(array_of(table.columns[0]), len(names), argument)
-    own = list(range(len(table.labels)))
+    usable = list(range(len(table.labels)))
     if isinstance(value, ct.TimeResponseData):
-        own = own[value.noutputs :] if argument == "inputs" else own[: value.noutputs]
+        p = value.noutputs
+        usable = usable[p:] if argument == "inputs" else usable[:p]
     elif not all(len(places) == 1 for places in find(table.labels, names)):
         refuse_long_format(table, names, argument, clock)
         timing = {*time_columns(table, (*names, *others)), *clock}
-        own = [i for i in own if i not in timing]
-    places = match(table.labels, own, names, argument, others, quiet=table.single)
+        usable = [i for i in usable if i not in timing]
+    places = match(table.labels, usable, names, argument, others, quiet=table.single)
     return _numbers(table, places, argument)
 
 
@@ -77,22 +87,22 @@ def read_samples(
     table = table_of(samples := listed(samples), "samples")
     if table is None:
         return samples, None
-    own = list(range(getattr(samples, "noutputs", len(table.labels))))
+    places = list(range(getattr(samples, "noutputs", len(table.labels))))
     for i in time_columns(table, names or ()):
         # A noise may be called t, but it does not rise all the way.
         values = array_of(table.columns[i])
         if holds_time(values) or (values[1:] >= values[:-1]).all():
-            own = [k for k in own if k != i]
+            places = [k for k in places if k != i]
     if names is not None:
         stems = [
             label.removeprefix("residual_") if isinstance(label, str) else label
             for label in table.labels
         ]
         labels = table.labels if all(find(table.labels, names)) else stems
-        own = match(labels, own, names, "samples", quiet=table.single)
-    texts = [text_of(table.labels[i]) for i in own]
-    rows = _numbers(table, own, "samples")
-    if len(rows) == 1 < len(own):
+        places = match(labels, places, names, "samples", quiet=table.single)
+    texts = [text_of(table.labels[i]) for i in places]
+    rows = _numbers(table, places, "samples")
+    if len(rows) == 1 < len(places):
         raise ValueError("samples holds a single row; pass many samples of the noise")
     if isinstance(samples, list) and len(samples) > len(rows):
         return rows.T, None  # each Series was one sample
@@ -105,15 +115,15 @@ def read_labelled(value: Any, argument: str) -> tuple[Array, tuple[str, ...]]:
     if table is None or table.single:
         return checks.real_array(value, argument), ()
     timing = time_columns(table, ()) if not is_row(table) else []
-    own = [i for i in range(len(table.labels)) if i not in timing]
-    values = checks.real_array(_numbers(table, own, argument).T, argument)
-    return values, tuple(text_of(table.labels[i]) for i in own)
+    places = [i for i in range(len(table.labels)) if i not in timing]
+    values = checks.real_array(_numbers(table, places, argument).T, argument)
+    return values, tuple(text_of(table.labels[i]) for i in places)
 
 
 def in_order_of(
     names: Sequence[str], values: Array, labels: Sequence[str], argument: str
 ) -> Array:
-    """What `read_labelled` gave, now that the plant's names are known."""
+    """Signals x time from `read_labelled`, with the rows in the order of `names`."""
     if not labels:
         return values
     return values[match(labels, range(len(labels)), names, argument)]
@@ -145,8 +155,11 @@ def ordered_covariance(value: Any, names: Sequence[str], argument: str) -> Any:
         return value
     else:
         texts = [i for i, c in enumerate(table.columns) if names_signals(array_of(c))]
-        own = [i for i in range(len(table.labels)) if i not in texts]
-        value, axes = _numbers(table, own, argument), [[table.labels[i] for i in own]]
+        places = [i for i in range(len(table.labels)) if i not in texts]
+        value, axes = (
+            _numbers(table, places, argument),
+            [[table.labels[i] for i in places]],
+        )
         if len(value) == 1:
             value = value[0]
         else:
@@ -156,7 +169,7 @@ def ordered_covariance(value: Any, names: Sequence[str], argument: str) -> Any:
     if not labelled or array.shape != array.shape[:1] * array.ndim:
         return array
     if len(array) != len(names) and not any(find(labelled[0], names)):
-        return array  # its size is the fault, which the caller explains
+        return array  # it has the wrong size, which the caller explains
     # An axis without labels follows the other.
     orders = [
         match(axis, range(len(axis)), names, argument, quiet=k > 0)
@@ -173,21 +186,20 @@ def refuse_long_format(
         return
     clocks = [*clock, *time_columns(table, names)]
     times = [table.columns[i] for i in clocks[:1]]
-    times += (
-        [table.index] if table.index is not None and holds_time(table.index) else []
-    )
-    moments = (
-        _codes(times[0]) if times and len(table.labels) < _WIDEST else np.zeros(0, int)
-    )
+    if table.index is not None and holds_time(table.index):
+        times.append(table.index)
+    moments = np.zeros(0, int)
+    if times and len(table.labels) < _WIDEST:
+        moments = _codes(times[0])
     repeats = len(moments) > _LONG_ROWS and moments.max() < 0.6 * len(moments)
     for i, (label, column) in enumerate(zip(table.labels, table.columns, strict=True)):
         is_text = isinstance(first_of(column), str)
         is_tag = bool(names) and is_text and set(names) <= set(array_of(column).flat)
         if repeats and i not in clocks and len(tags := _codes(column)) == len(moments):
+            # A tag takes few values, and each at most once at any time.
             few = 0 < tags.max() < min(3 * np.bincount(moments).max(), len(tags) / 10)
-            is_tag |= few and len(np.unique(moments * (tags.max() + 1) + tags)) == len(
-                tags
-            )
+            if few and len(np.unique(moments * (tags.max() + 1) + tags)) == len(tags):
+                is_tag = True
         if is_tag:
             raise ValueError(
                 f"{argument} names its signals in the column {text_of(label)!r}; pivot "
@@ -198,14 +210,14 @@ def refuse_long_format(
 
 
 def _codes(column: Any) -> Array:
-    """A number for each distinct value."""
+    """Each value's rank among the column's distinct values."""
     values = np.asarray(array_of(column))
     values = values.astype(str) if values.dtype.kind == "O" else values
     return np.asarray(np.unique(values, return_inverse=True)[1]).ravel()
 
 
 def _numbers(table: Table, places: Sequence[int], argument: str) -> Array:
-    """These columns side by side, as floats."""
+    """The columns at `places`, as floats of shape (rows, len(places))."""
     rows, index = np.empty((0, 0)), None
     for k, i in enumerate(places):
         column, label = table.columns[i], text_of(table.labels[i])
@@ -240,6 +252,7 @@ def _numbers(table: Table, places: Sequence[int], argument: str) -> Array:
 
 
 def _text_problem(texts: list[str]) -> str:
+    """What is wrong with a column that holds text, and the likeliest remedy."""
     for text in texts:
         try:
             float(text)

@@ -1,9 +1,15 @@
-"""Finding signals among labels."""
+"""Every container of labelled data as one `Table`, and the meaning of its labels.
+
+`table_of` reads the container, `match` finds a plant's signals among its labels, and
+`time_columns` finds its clocks. pandas and xarray are read directly, because narwhals
+has neither an index nor repeated or nested labels. No library of containers is
+imported here.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-import datetime
+import datetime as dt
 import io
 import os
 import re
@@ -19,203 +25,13 @@ import numpy as np
 
 from .._common.base import Array, DataWarning, Immutable, warn
 
-# "b [m]", "b (m)" or "b / m", but not the subscript of "y[0]".
-_UNIT = re.compile(r"(.+?)\s*(?:[\[({](?!\d+[])}]$)(.*)[])}]|\s/\s(.+))")
-_PLACEHOLDER = re.compile(r"|\d+|(column_|f|_|Unnamed: )\d+")
-_DEFAULT_NAME = re.compile(r"[uxy]\[\d+]")
-_DATE_TEXT = re.compile(r"\s*(\d{1,4}[-/.]\d\d?[-/.]\d\d|(\d+ days?,? )?\d+:\d\d)")
-_SHOWN = 12  # labels in a message
-
-
-def text_of(label: Any) -> str:
-    """A label as text, without a byte-order mark, comment sign or spaces around it."""
-    if isinstance(label, tuple):
-        return ".".join(filter(None, map(text_of, label)))
-    if isinstance(label, bytes):
-        label = label.decode(errors="replace")
-    return "" if label is None else str(label).lstrip("\ufeff# \t").strip()
-
-
-def split_unit(text: str) -> tuple[str, str]:
-    """A header's name, and the unit that follows it."""
-    parts = _UNIT.fullmatch(text)
-    return (parts[1], (parts[2] or parts[3] or "").strip()) if parts else (text, "")
-
-
-def is_date_text(item: Any) -> bool:
-    """Whether this is text that starts as a date or a time of day does."""
-    return isinstance(item, str | bytes) and bool(_DATE_TEXT.match(text_of(item)))
-
-
-def are_default(names: Sequence[str]) -> bool:
-    """Whether python-control made these names up."""
-    return all(map(_DEFAULT_NAME.fullmatch, names))
-
-
-def find(labels: Sequence[Any], names: Sequence[str]) -> list[list[int]]:
-    """Where each name stands, by the closest spelling that any label has."""
-    return [list(places) for places in _find(tuple(labels), tuple(names))]
-
-
-@lru_cache(maxsize=64)  # a monitor asks the same for every row
-def _find(labels: tuple[Any, ...], names: tuple[str, ...]) -> list[list[int]]:
-    spellings = [_spellings(label) for label in labels]
-    found = []
-    for name in names:
-        bare = split_unit(name)[0]
-        if name.endswith("[0]") and f"{name[:-3]}[1]" not in names:
-            bare = name[:-3]
-        # From the closest spelling to the loosest; each is looked up in its `forms`.
-        wanted = name, name, name, name.lower(), bare.lower()
-        ranks: dict[int, list[int]] = {}
-        for i, (exact, parts, stems) in enumerate(spellings):
-            # "t" is the time rather than a temperature T, and a name keeps its label.
-            loose = not (stems | {exact}) & {"t", *names} - {name}
-            lower = {text.lower() for text in parts | stems} if loose else set()
-            if exact == name or exact not in names:
-                forms = {exact}, parts, stems, lower, lower
-                hits = [w in form for w, form in zip(wanted, forms, strict=True)]
-                if any(hits):
-                    ranks.setdefault(hits.index(True), []).append(i)
-        found.append(ranks[min(ranks)] if ranks else [])
-    return found
-
-
-def _spellings(label: Any) -> tuple[str, set[str], set[str]]:
-    """A label whole, by its levels, and by those without their units."""
-    exact = text_of(label)
-    parts = {exact, str(label), exact.replace(".", "_")}  # a StateSpace takes no dots
-    if isinstance(label, tuple):
-        levels = [text for text in map(text_of, label) if text]
-        parts |= {*levels, "_".join(levels), " ".join(levels), "/".join(levels)}
-    return exact, parts, {split_unit(text)[0] for text in parts}
-
-
-def match(
-    labels: Sequence[Any],
-    own: Sequence[int],
-    names: Sequence[str],
-    argument: str,
-    others: Sequence[str] = (),
-    *,
-    quiet: bool = False,
-) -> list[int]:
-    """Positions of `names`; else `own`, in order, if no label objects to that.
-
-    `others` are the plant's other signals, which must not be taken for these.
-    """
-    both = find(labels, (*names, *others))
-    found, foreign = both[: len(names)], {i for p in both[len(names) :] for i in p}
-    texts = [text_of(label) for label in labels]
-    for name, places in zip(names, found, strict=True):
-        if len(places) > 1 and len(inside := set(places) & set(own)) == 1:
-            places[:] = inside  # a response's input that it also gives as an output
-        if len(places) > 1:
-            raise ValueError(
-                f"{argument} has several signals named {name!r}: "
-                f"{_shown([texts[i] for i in places])}; keep one"
-            )
-    if all(found):
-        for name, (place,) in zip(names, found, strict=True):
-            if (text := texts[place]) != name:
-                _compare_units(name, text, argument)
-        return [places[0] for places in found]
-    swapped = foreign.intersection(own)
-    lacking = [name for name, places in zip(names, found, strict=True) if not places]
-    if (
-        len(own) == len(names)
-        and not swapped
-        and all(p in ([], [i]) for p, i in zip(found, own, strict=True))
-    ):
-        taken = [texts[i] for i in own]
-        # Without names on both sides, the order is all that the user can mean.
-        if not (quiet or are_default(names) or are_placeholders(taken)):
-            warn(
-                f"{argument} has the signals {_shown(taken)}, which lack the plant's "
-                f"{_shown(lacking)}, so they are taken in order as {_shown(names)}; "
-                "rename them, or pass a plain array if that is right",
-                DataWarning,
-            )
-        return list(own)
-    fix = (
-        f"rename them, name the plant's signals after them, or pass just those "
-        f"{len(names)} in order, one column a signal; a value that is absent is NaN"
-    )
-    if swapped and len(swapped) == len(own):
-        fix = "the order of the arguments is outputs, then inputs"
-    elif len(texts) == 1 and re.search("[;\t]", texts[0]):
-        fix = "read the file with its own separator, such as sep=';'"
-    raise ValueError(
-        f"{argument} has the signals {_shown(texts)}, which lack the plant's "
-        f"{lacking}; {fix}"
-    )
-
-
-def _compare_units(name: str, text: str, argument: str) -> None:
-    own, other = (split_unit(each)[1].replace(" ", "") for each in (name, text))
-    if own and other and own != other:
-        warn(
-            f"{argument} has {text!r} where the plant has {name!r}, and its values are "
-            "taken as they are; convert them to the plant's unit, and rename them",
-            DataWarning,
-        )
-
-
-def are_placeholders(texts: list[str]) -> bool:
-    """Whether a container made these labels up."""
-    return are_default(texts) or all(map(_PLACEHOLDER.fullmatch, texts))
-
-
-def _shown(texts: Sequence[str]) -> list[str]:
-    return [*texts[:_SHOWN], *["..."] * (len(texts) > _SHOWN)]
-
-
-# MERGED: Signal names that python-control can tell apart.
-
-
-def signal_names(wanted: Sequence[str], taken: Iterable[str] = ()) -> list[str]:
-    """The wanted names, without dots and repeats; valid ones stay as they are.
-
-    python-control refuses a dot, merges signals of one name, and wires an output to
-    any input that shares its name.
-    """
-    names, used, reserved = [], set(taken), set(wanted)
-    for label in wanted:
-        name = stem = label.replace(".", "_")
-        number = 1
-        while name in used or (name != label and name in reserved):
-            number += 1
-            name = f"{stem}_{number}"
-        used.add(name)
-        names.append(name)
-    return names
-
-
-def labels(positions: Mapping[str, int], size: int, prefix: str) -> tuple[str, ...]:
-    """A name for each of a system's signals, in their order.
-
-    python-control gives a repeated name to its last signal alone. The others get
-    their default names.
-    """
-    names = {position: name for name, position in positions.items()}
-    if lost := [i for i in range(size) if i not in names]:
-        defaults = signal_names([f"{prefix}[{i}]" for i in lost], taken=positions)
-        names.update(zip(lost, defaults, strict=True))
-    return tuple(names[i] for i in range(size))
-
-
-# MERGED: Every container of labelled data, as one kind of table.
-#
-# pandas and xarray are read directly, because narwhals has neither an index nor
-# repeated or nested labels. No library of containers is imported here.
-
 
 class Table(NamedTuple):
     """Labels, and their columns as the user holds them. A row has single values."""
 
     labels: list[Any]  # None where there is none, and a tuple in a MultiIndex
     columns: list[Any]
-    index: Any = None  # what the container itself calls its rows
+    index: Any = None  # the container's labels for its rows, such as times
     index_name: Any = None
     single: bool = False  # one column that the user picked, such as a Series
 
@@ -294,13 +110,11 @@ def array_of(column: Any) -> Array:
     if kind in ("m", "M") and hasattr(column, "array"):
         unit = "ns" if "ns" in str(column.dtype) else "us"
         return column.to_numpy(dtype=f"{kind}8[{unit}]")
-    if (
-        kind in ("i", "u")
-        and hasattr(column.dtype, "numpy_dtype")
-        and not column.isna().any()
-    ):
+    is_nullable_integer = kind in ("i", "u") and hasattr(column.dtype, "numpy_dtype")
+    if is_nullable_integer and not column.isna().any():
         return column.to_numpy(dtype=column.dtype.numpy_dtype)  # not objects
-    if hasattr(getattr(column, "type", None), "index_type"):  # or nulls get a value
+    # An Arrow dictionary is decoded first, or its nulls would get a value.
+    if hasattr(getattr(column, "type", None), "index_type"):
         column = column.cast(column.type.value_type)
     if isinstance(column, list | tuple) and any(map(np.ma.isMaskedArray, column)):
         column = [np.nan if np.ma.is_masked(item) else item for item in column]
@@ -353,6 +167,7 @@ def _unboxed(field: Any) -> Any:
 
 
 def _flattened(fields: Mapping[Any, Any]) -> Iterator[tuple[Any, Any]]:
+    """Each (label, column) at any depth; a nested label is the tuple of its keys."""
     for key, item in fields.items():
         if isinstance(key, str) and key.startswith("__"):  # loadmat's header
             continue
@@ -379,6 +194,7 @@ def _from_mapping(fields: Mapping[Any, Any]) -> Table:
 
 
 def _from_columns(pairs: list[tuple[Any, Any]]) -> Table:
+    """The table of (label, column) pairs, indexed like the first that has an index."""
     labels: list[Any] = []
     columns, index, index_name = [], None, None
     shapes = [[n for n in _shape(item) if n != 1] for _, item in pairs]
@@ -399,11 +215,11 @@ def _from_columns(pairs: list[tuple[Any, Any]]) -> Table:
             labels.append(key)
             columns.append(item)
             if index is None and shape and (is_pandas(item) or is_xarray(item)):
-                index, index_name = _own_index(item)
+                index, index_name = _index_and_name(item)
     return Table(labels, columns, index, index_name)
 
 
-def _own_index(column: Any) -> tuple[Any, Any]:
+def _index_and_name(column: Any) -> tuple[Any, Any]:
     if is_pandas(column):
         return column.index, column.index.names[-1]
     dim = column.dims[0]
@@ -411,7 +227,7 @@ def _own_index(column: Any) -> tuple[Any, Any]:
 
 
 def _from_list(items: Sequence[Any], argument: str) -> Table | None:
-    """Rows by name, or columns that each carry a name."""
+    """The table of a list of labelled rows, or of named columns; else None."""
     # Text in a list is a bad value, not a file.
     if not items or isinstance(items[0], str | bytes | int | float):
         return None
@@ -455,6 +271,7 @@ def _from_response(response: ct.TimeResponseData, argument: str) -> Table:
 
 
 def _from_pandas(value: Any) -> Table:
+    """Names in the index make a Series one row, and a wide DataFrame transposed."""
     index = value.index
     if value.ndim == 2:
         named_rows = len(index) and names_signals(index)
@@ -472,6 +289,7 @@ def _from_pandas(value: Any) -> Table:
 
 
 def _from_xarray(value: Any, argument: str) -> Table | None:
+    """Rows run along the time dimension; variables and other dimensions are columns."""
     named = {
         dim: [text_of(label) for label in value[dim].values]
         for dim in value.dims
@@ -515,9 +333,197 @@ def _from_xarray(value: Any, argument: str) -> Table | None:
     return Table(labels, columns, single=single)
 
 
-# MERGED: Telling the columns that hold time, by their names and their values.
+# Finding signals among labels
+
+# "b [m]", "b (m)" or "b / m", but not the subscript of "y[0]".
+_UNIT = re.compile(r"(.+?)\s*(?:[\[({](?!\d+[])}]$)(.*)[])}]|\s/\s(.+))")
+_PLACEHOLDER = re.compile(r"|\d+|(column_|f|_|Unnamed: )\d+")
+_DEFAULT_NAME = re.compile(r"[uxy]\[\d+]")
+_DATE_TEXT = re.compile(r"\s*(\d{1,4}[-/.]\d\d?[-/.]\d\d|(\d+ days?,? )?\d+:\d\d)")
+_SHOWN = 12  # labels in a message
 
 
+def text_of(label: Any) -> str:
+    """A label as text, without a byte-order mark, comment sign or spaces around it."""
+    if isinstance(label, tuple):
+        return ".".join(filter(None, map(text_of, label)))
+    if isinstance(label, bytes):
+        label = label.decode(errors="replace")
+    return "" if label is None else str(label).lstrip("\ufeff# \t").strip()
+
+
+def split_unit(text: str) -> tuple[str, str]:
+    """A header's name, and the unit that follows it."""
+    parts = _UNIT.fullmatch(text)
+    return (parts[1], (parts[2] or parts[3] or "").strip()) if parts else (text, "")
+
+
+def is_date_text(item: Any) -> bool:
+    """Whether this is text that starts as a date or a time of day does."""
+    return isinstance(item, str | bytes) and bool(_DATE_TEXT.match(text_of(item)))
+
+
+def are_default(names: Sequence[str]) -> bool:
+    """Whether all are python-control's default names, such as y[0]."""
+    return all(map(_DEFAULT_NAME.fullmatch, names))
+
+
+def find(labels: Sequence[Any], names: Sequence[str]) -> list[list[int]]:
+    """For each name, the positions of the labels that spell it most closely."""
+    return [list(places) for places in _find(tuple(labels), tuple(names))]
+
+
+@lru_cache(maxsize=64)  # a monitor asks the same for every row
+def _find(labels: tuple[Any, ...], names: tuple[str, ...]) -> list[list[int]]:
+    """Try the whole label, its levels, those without units, and then any case."""
+    spellings = [_spellings(label) for label in labels]
+    found = []
+    for name in names:
+        bare = split_unit(name)[0]
+        if name.endswith("[0]") and f"{name[:-3]}[1]" not in names:
+            bare = name[:-3]
+        # From the closest spelling to the loosest; each is looked up in its `forms`.
+        wanted = name, name, name, name.lower(), bare.lower()
+        ranks: dict[int, list[int]] = {}
+        for i, (exact, parts, stems) in enumerate(spellings):
+            # "t" is the time rather than a temperature T, and case tells names apart.
+            loose = not (stems | {exact}) & {"t", *names} - {name}
+            lower = {text.lower() for text in parts | stems} if loose else set()
+            if exact == name or exact not in names:
+                forms = {exact}, parts, stems, lower, lower
+                hits = [w in form for w, form in zip(wanted, forms, strict=True)]
+                if any(hits):
+                    ranks.setdefault(hits.index(True), []).append(i)
+        found.append(ranks[min(ranks)] if ranks else [])
+    return found
+
+
+def _spellings(label: Any) -> tuple[str, set[str], set[str]]:
+    """A label whole, by its levels, and by those without their units."""
+    exact = text_of(label)
+    parts = {exact, str(label), exact.replace(".", "_")}  # a StateSpace takes no dots
+    if isinstance(label, tuple):
+        levels = [text for text in map(text_of, label) if text]
+        parts |= {*levels, "_".join(levels), " ".join(levels), "/".join(levels)}
+    return exact, parts, {split_unit(text)[0] for text in parts}
+
+
+def match(
+    labels: Sequence[Any],
+    usable: Sequence[int],
+    names: Sequence[str],
+    argument: str,
+    others: Sequence[str] = (),
+    *,
+    quiet: bool = False,
+) -> list[int]:
+    """The position of each of `names` among the labels.
+
+    If some are absent, the positions `usable` are taken in order, unless a label
+    contradicts that. This warns, unless `quiet`. `others` are the plant's other
+    signals, which must not be taken for these.
+    """
+    both = find(labels, (*names, *others))
+    found, foreign = both[: len(names)], {i for p in both[len(names) :] for i in p}
+    texts = [text_of(label) for label in labels]
+    for name, places in zip(names, found, strict=True):
+        if len(places) > 1 and len(inside := set(places) & set(usable)) == 1:
+            places[:] = inside  # a response's input that it also gives as an output
+        if len(places) > 1:
+            raise ValueError(
+                f"{argument} has several signals named {name!r}: "
+                f"{_shown([texts[i] for i in places])}; keep one"
+            )
+    if all(found):
+        for name, (place,) in zip(names, found, strict=True):
+            if (text := texts[place]) != name:
+                _warn_if_units_differ(name, text, argument)
+        return [places[0] for places in found]
+    swapped = foreign.intersection(usable)
+    lacking = [name for name, places in zip(names, found, strict=True) if not places]
+    if (
+        len(usable) == len(names)
+        and not swapped
+        and all(p in ([], [i]) for p, i in zip(found, usable, strict=True))
+    ):
+        taken = [texts[i] for i in usable]
+        # Without names on both sides, the order is all that the user can mean.
+        if not (quiet or are_default(names) or are_placeholders(taken)):
+            warn(
+                f"{argument} has the signals {_shown(taken)}, which lack the plant's "
+                f"{_shown(lacking)}, so they are taken in order as {_shown(names)}; "
+                "rename them, or pass a plain array if that is right",
+                DataWarning,
+            )
+        return list(usable)
+    fix = (
+        f"rename them, name the plant's signals after them, or pass just those "
+        f"{len(names)} in order, one column a signal; a value that is absent is NaN"
+    )
+    if swapped and len(swapped) == len(usable):
+        fix = "the order of the arguments is outputs, then inputs"
+    elif len(texts) == 1 and re.search("[;\t]", texts[0]):
+        fix = "read the file with its own separator, such as sep=';'"
+    raise ValueError(
+        f"{argument} has the signals {_shown(texts)}, which lack the plant's "
+        f"{lacking}; {fix}"
+    )
+
+
+def _warn_if_units_differ(name: str, text: str, argument: str) -> None:
+    wanted, given = (split_unit(each)[1].replace(" ", "") for each in (name, text))
+    if wanted and given and wanted != given:
+        warn(
+            f"{argument} has {text!r} where the plant has {name!r}, and its values are "
+            "taken as they are; convert them to the plant's unit, and rename them",
+            DataWarning,
+        )
+
+
+def are_placeholders(texts: list[str]) -> bool:
+    """Whether all are a container's default labels, such as 0 or column_0."""
+    return are_default(texts) or all(map(_PLACEHOLDER.fullmatch, texts))
+
+
+def _shown(texts: Sequence[str]) -> list[str]:
+    return [*texts[:_SHOWN], "..."] if len(texts) > _SHOWN else list(texts)
+
+
+def signal_names(wanted: Sequence[str], taken: Iterable[str] = ()) -> list[str]:
+    """The wanted names, without dots and repeats; valid ones stay as they are.
+
+    python-control refuses a dot, merges signals of one name, and wires an output to
+    any input that shares its name.
+    """
+    names, used, reserved = [], set(taken), set(wanted)
+    for label in wanted:
+        name = stem = label.replace(".", "_")
+        number = 1
+        while name in used or (name != label and name in reserved):
+            number += 1
+            name = f"{stem}_{number}"
+        used.add(name)
+        names.append(name)
+    return names
+
+
+def labels(positions: Mapping[str, int], size: int, prefix: str) -> tuple[str, ...]:
+    """A name for each of a system's signals, in their order.
+
+    python-control gives a repeated name to its last signal alone. The others get
+    their default names.
+    """
+    names = {position: name for name, position in positions.items()}
+    if lost := [i for i in range(size) if i not in names]:
+        defaults = signal_names([f"{prefix}[{i}]" for i in lost], taken=positions)
+        names.update(zip(lost, defaults, strict=True))
+    return tuple(names[i] for i in range(size))
+
+
+# Telling the columns that hold time, by their names and their values
+
+
+# The length of each unit of time, by every spelling.
 SECONDS = {
     name: seconds
     for seconds, names in {
@@ -532,15 +538,16 @@ SECONDS = {
     for word in names.split()
     for name in ((word, f"{word}s") if len(word) > 1 and word[-1] != "s" else (word,))
 }
-_WORD = (
+_TIME_WORD = (
     "(?:(?:header|unix|epoch|elapsed|rel|relative|utc|local|gps|sys|system|host|log"
     "|sim|wall|ros|field.header)[ _.]?)?"
     "(?:date[ _/]?time|time[ _]?stamp|time|stamp|date|elapsed|uptime|utc|epoch|unix)"
     "(?:[ _](?:boot|unix|utc|local|elapsed|since[ _][a-z]+))?"
 )
 # A capital T is left out, as it is more often a temperature.
-_NAME = re.compile(rf"_*(?:ts?(?![^ _])|tout|(?i:{_WORD}))[ _]?(?P<unit>\w*)")
-_WHOLE_NAMES = {
+_TIME_NAME = re.compile(rf"_*(?:ts?(?![^ _])|tout|(?i:{_TIME_WORD}))[ _]?(?P<unit>\w*)")
+# Names that state their unit by themselves, with its length in seconds.
+_NAMES_WITH_UNIT = {
     "%time": 1e-9,  # of `rostopic echo -p`
     "seconds": 1.0,
     "secs": 1.0,
@@ -554,13 +561,7 @@ _COUNTER = re.compile(
     r"(?i)[kn]|unnamed: 0|(.*[ ._/])?(sample|seq|sequence|count|counter|frame|step"
     r"|index|row)([ _]?(no|nr|num|number|id|#))?"
 )
-_MOMENTS = (
-    datetime.date,
-    datetime.time,
-    datetime.timedelta,
-    np.datetime64,
-    np.timedelta64,
-)
+_TIME_TYPES = dt.date, dt.time, dt.timedelta, np.datetime64, np.timedelta64
 
 
 @lru_cache(maxsize=1024)
@@ -575,9 +576,9 @@ def clock_name(label: Any) -> tuple[bool, float | None]:
         return False, None
     name, stated = split_unit(text_of(label))
     seconds = SECONDS.get(stated.lower())
-    if name.lower() in _WHOLE_NAMES:
-        return True, _WHOLE_NAMES[name.lower()]
-    parts = _NAME.fullmatch(name)
+    if name.lower() in _NAMES_WITH_UNIT:
+        return True, _NAMES_WITH_UNIT[name.lower()]
+    parts = _TIME_NAME.fullmatch(name)
     if not parts or (parts["unit"] and parts["unit"].lower() not in SECONDS):
         return False, seconds
     if name == "t" and stated and not seconds:  # t [°C]
@@ -622,9 +623,8 @@ def holds_time(column: Any) -> bool:
     if kind not in "OUST":
         return kind in "mM"
     first = first_of(column)
-    return (
-        isinstance(first, _MOMENTS) or hasattr(first, "freqstr") or is_date_text(first)
-    )
+    is_period = hasattr(first, "freqstr")
+    return isinstance(first, _TIME_TYPES) or is_period or is_date_text(first)
 
 
 def time_columns(table: Table, signals: Sequence[str]) -> list[int]:
@@ -635,7 +635,7 @@ def time_columns(table: Table, signals: Sequence[str]) -> list[int]:
     halves = split_stamp(tuple(table.labels))
     return [
         i
-        for i, (label, column) in enumerate(zip(*table[:2], strict=True))
+        for i, label in enumerate(table.labels)
         if i not in taken
-        and (i in halves or clock_name(label)[0] or holds_time(column))
+        and (i in halves or clock_name(label)[0] or holds_time(table.columns[i]))
     ]

@@ -1,1 +1,7 @@
-"""Detectors as JSON and as C."""
+"""Noises, observers and detectors as JSON, and detectors as C.
+
+files      `save` and `load`: checksums, older formats, and replacing a file safely
+schema     the current JSON format: objects to and from plain dictionaries
+export_c   `export_c`: the header, source and self-test, filled in from templates/
+c_tables   the constant tables of the C, and what float32 does to the false-alarm rate
+"""

@@ -1,4 +1,16 @@
-"""Writing C: numbers, tables, comments and templates."""
+"""The constant tables of the exported C, under the names that its templates use.
+
+With v for the outputs and inputs, less the operating point, the C's observer is
+
+    r = v[outputs] - C x - D v[inputs],    x <- F x + G v,    w = WHITEN (r - MEAN)
+
+In float it is incremental: v is their change since the last sample, x is the estimate
+less its value at rest, and r gains HELD times their last level.
+
+`Form` holds those tables. Through missing values the C runs a Kalman filter, from
+`hole_tables`, or else follows one bound on its error, from `Coasting`. `Float32Trial`
+repeats the C in NumPy, to measure what rounding does to the false-alarm rate.
+"""
 
 from __future__ import annotations
 
@@ -33,118 +45,30 @@ from .._numerics.linalg import (
 from .._numerics.roots import bisect_each
 from .._running.runner import Runner
 
-_WIDTH = 88
-_FUNCTIONS = "exp", "fabs", "fmax", "fmin", "hypot", "log", "round", "sqrt"
-
-
-def commented(text: str) -> str:
-    """Text that cannot end a comment, start one, join lines or form a trigraph."""
-    if not text.isprintable():
-        text = json.dumps(text)
-    spaced = re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?)|[\\*/]$", r"\g<0> ", text)
-    return spaced + "." * text.endswith("\\")
-
-
-def literal(value: float, dtype: str) -> str:
-    """The shortest that reads back the same."""
-    if dtype == "double":
-        return repr(float(value))
-    if abs(value) > np.finfo("f4").max:
-        raise ValueError(
-            f"the detector needs a constant of {value:.3g}, which is too large for "
-            "dtype='float'; use units in which the signals are nearer to one, or "
-            "dtype='double'"
-        )
-    return f"{np.float32(value if abs(value) >= np.finfo('f4').tiny else 0)!s}f"
-
-
-def _initialiser(values: Any, dtype: str, indent: str) -> str:
-    if not np.ndim(values):
-        return literal(values, dtype)
-    inner = indent + "    "
-    items = [_initialiser(item, dtype, inner) for item in values]
-    if np.ndim(values) > 1:
-        return "{\n" + "".join(f"{inner}{item},\n" for item in items) + indent + "}"
-    if len(line := ", ".join(items)) < _WIDTH - len(inner):
-        return f"{{{line}}}"
-    lines = textwrap.fill(
-        line,
-        _WIDTH,
-        initial_indent=inner,
-        subsequent_indent=inner,
-        break_on_hyphens=False,
-    )
-    return f"{{\n{lines}\n{indent}}}"
-
-
-def declarations(tables: Mapping[str, Any], code: str, dtype: str) -> str:
-    """Of the tables that the code uses. An int is a size, and any array has a row."""
-    words = set(re.findall(r"\w+", re.sub(r"/\*.*?\*/", "", code, flags=re.DOTALL)))
-    used = {name: value for name, value in tables.items() if name in words}
-    sizes = [
-        f"{name} = {value}" for name, value in used.items() if isinstance(value, int)
-    ]
-    lines = ["enum {\n" + ",\n".join(f"    {size}" for size in sizes) + "\n};\n"]
-    for name, value in used.items():
-        if not isinstance(value, int):
-            if not np.size(value):  # C has no empty arrays
-                value = np.zeros(np.maximum(np.shape(value), 1))
-            shape = "".join(f"[{length}]" for length in np.shape(value))
-            lines.append(
-                f"static const real {name}{shape} = {_initialiser(value, dtype, '')};"
-            )
-    return "\n".join(lines)
-
-
-def template(name: str) -> str:
-    """One of the package's own."""
-    return (files(__package__) / "templates" / f"{name}.in").read_text("utf-8")
-
-
-def filled(text: str, flags: Mapping[str, Any], words: Mapping[str, Any]) -> str:
-    """The lines that ``@if flag``, ``@else`` and ``@end`` select, filled in."""
-    lines, taken = [], list[bool]()
-    for line in text.splitlines(keepends=True):
-        match line.split():
-            case ["@if", flag]:
-                taken.append(bool(flags[flag]))
-            case ["@else"]:
-                taken[-1] = not taken[-1]
-            case ["@end"]:
-                taken.pop()
-            case _ if all(taken):
-                lines.append(line)
-    suffix = "f" if words["dtype"] == "float" else ""
-    return Template("".join(lines)).substitute(
-        {f: f + suffix for f in _FUNCTIONS} | dict(words)
-    )
-
-
-# MERGED: The observer's equations, in the form that suits each precision.
-
+# The observer's equations, in the form that suits each precision
 
 _UNSEEN = 1e-4  # weight of each state on its own, which keeps the coordinates regular
 
 
 class Form(NamedTuple):
-    """The tables of one observer, under the names that the C source explains."""
+    """The tables of one observer. F, G, C and D are as in the module's equations."""
 
     F: Array
     G: Array
     C: Array
     D: Array
-    HELD: Array
-    REST: Array
-    TO_PLANT: Array
+    HELD: Array  # (p, p + m), the steady-state gain from the signals to the residual
+    REST: Array  # the steady-state gain from the signals to the model's states
+    TO_PLANT: Array  # from x to the plant's states
     FROM_PLANT: Array
-    PLANT_AT_REST: Array
-    START: Array
+    PLANT_AT_REST: Array  # from constant signals to the plant's states
+    START: Array  # the mean of the first x
     ENTRY: Array  # G, if the signals themselves drove these states
-    FROM_MODEL: Array
+    FROM_MODEL: Array  # from the model's states to x
 
 
-def energy_root(F: Array, H: Array) -> Array:
-    """T such that |T x|^2 is the energy of the free response from x."""
+def _gramian_root(F: Array, H: Array) -> Array:
+    """T with |T x|² = Σ |H F^k x|²: a root of the regularised observability Gramian."""
     view = np.abs(observed_powers(F, H, len(F) + 1)).max(axis=(0, 1))
     view = np.where(view > 0, view, view.max(initial=0) or 1)
     scaled = H / view
@@ -154,10 +78,10 @@ def energy_root(F: Array, H: Array) -> Array:
 
 
 def form_of(model: ResidualModel, whiten: Array, *, incremental: bool) -> Form:
-    """In the model's own states, or else in the changes of well-conditioned ones.
+    """The observer's tables, in the model's states unless `incremental`.
 
-    Those states are measured by their effect on the whitened residual, so that a
-    rounding error in any of them does the same small harm.
+    The incremental states are output-normal: scaled by their effect on the whitened
+    residual, so that a rounding error in any of them does the same small harm.
     """
     (F, G, H, J), (n, p) = model.innovation_filter, model.plant.C.T.shape
     to_plant, from_plant = model.basis.matrix[:n], model.basis.inverse[:, :n]
@@ -166,28 +90,26 @@ def form_of(model: ResidualModel, whiten: Array, *, incremental: bool) -> Form:
         F, G, H = np.zeros((1, 1)), np.zeros((1, J.shape[1])), np.zeros((p, 1))
         to_plant, from_plant = np.zeros((0, 1)), np.zeros((1, 0))
         start = np.zeros(1)
-    rest = np.linalg.solve(np.eye(len(F)) - F, G)
+    steady = np.linalg.solve(np.eye(len(F)) - F, G)
     # Exactly zero for an output that integrates, whose size then never matters.
     held = np.transpose(
         [Dynamics(F, G, H, J).steady_output(e) for e in np.eye(G.shape[1])]
     )
-    at_rest, entry, T = to_plant @ rest, G, np.eye(len(F))
+    at_rest, entry, T = to_plant @ steady, G, np.eye(len(F))
     if incremental:
         shown = whiten @ H
         if model.lost:  # what the residual hides is still rounded with the outputs
             shown = np.vstack([shown, H / model.innovation_units[:, None]])
-        T = energy_root(F, shown)
+        T = _gramian_root(F, shown)
         inverse = np.linalg.inv(T)
-        F, G, H = T @ F @ inverse, -T @ F @ rest, H @ inverse
+        F, G, H = T @ F @ inverse, -T @ F @ steady, H @ inverse
         to_plant, from_plant, start = to_plant @ inverse, T @ from_plant, T @ start
     estimate = to_plant, from_plant, at_rest, start
-    return Form(F, G, -H, -J[:, p:], held, rest, *estimate, T @ entry, T)
+    return Form(F, G, -H, -J[:, p:], held, steady, *estimate, T @ entry, T)
 
 
-# MERGED: One number that bounds the error left by missing values, in place of a covariance.
-#
-# Python follows that covariance exactly, which takes a time in the cube of the states.
-
+# One number that bounds the error left by missing values. Python follows that error's
+# covariance exactly, which takes a time in the cube of the states.
 
 # A step multiplies the bound by the slowest pole to the power `_SLOWER`, but by no less
 # than `_FASTEST`, or more if there are many states.
@@ -197,7 +119,11 @@ _UNSEEN_DISTURBANCE = 1e8  # deviations that a disturbance may add in one step u
 
 
 class Coasting(NamedTuple):
-    """A step multiplies the bound by one of the first two, and adds the others."""
+    """The recursion of a bound b on the error in w, in standard deviations.
+
+    A step multiplies b by FADING, or else by GROWTH with ADDED on top. Each held input
+    adds PUSH times its likely error.
+    """
 
     FADING: float  # with all outputs
     GROWTH: float  # without some
@@ -210,17 +136,18 @@ class Coasting(NamedTuple):
         """The bound that holds for the observers of all these plants."""
         each = [_coasting(model, whiten, cov) for model in models]
         fading, growth, added, push, unstable = (
-            np.max(own, axis=0) for own in zip(*each, strict=True)
+            np.max(field, axis=0) for field in zip(*each, strict=True)
         )
         return cls(float(fading), float(growth), float(added), push, bool(unstable))
 
 
 def _coasting(model: ResidualModel, whiten: Array, cov: Array) -> Coasting:
+    """The bound for one observer, in a norm under which F shrinks by `fading`."""
     (_, B, C, D, L), F = model.predictor, model.dynamics.F
     if not len(F):
         return Coasting(0.0, 0.0, 0.0, np.zeros(D.shape[1]), False)
     fading = max(model.slowest_pole**_SLOWER, _FASTEST ** (1 / max(len(F) / 8, 1)))
-    T = energy_root(F / fading, whiten @ C)
+    T = _gramian_root(F / fading, whiten @ C)
     inverse = np.linalg.inv(T)
     F, L, C = T @ F @ inverse, T @ L, C @ inverse
     parts = [np.outer(gain, row) for gain, row in zip(L.T, C, strict=True)]
@@ -233,16 +160,13 @@ def _coasting(model: ResidualModel, whiten: Array, cov: Array) -> Coasting:
         unstable = max(map(spectral_radius, steps)) > 1 + 1e-6
     else:
         growth, unstable = fading + sum(np.linalg.norm(part, 2) for part in parts), True
-    added = (
-        np.linalg.norm(L * np.linalg.norm(square_root(cov), axis=1))
-        + _UNSEEN_DISTURBANCE * model.lost
-    )
+    added = np.linalg.norm(L * np.linalg.norm(square_root(cov), axis=1))
+    added += _UNSEEN_DISTURBANCE * model.lost
     push = np.linalg.norm(T @ B, axis=0) + np.linalg.norm(L @ D, axis=0)
     return Coasting(fading, float(growth), float(added), push, unstable)
 
 
-# MERGED: The tables with which the C follows its error covariance through missing values.
-
+# The tables with which the C follows its error covariance through missing values
 
 MOST_UNKNOWNS = 100  # states and signals, whose covariance the stack then holds twice
 # In deviations: what stands for an unknown state or disturbance, as far as the digits
@@ -251,15 +175,17 @@ _UNKNOWN = {"double": 1e7, "float": 1e4}
 _GUESSED = {"double": 1e4, "float": 1e2}
 _RIDGE = {"double": 1e-4, "float": 1e-2}
 _LOST, _FORGOTTEN = 300.0, 1e-4  # times `_UNKNOWN`; in deviations
-_KNOTS = [2, 4, 6, 8, 10, 12, 14, 16, 18]  # of `TAILS`
-_RUNGS = {1: 10, 2: 8, 3: 5, 4: 2, 5: 2}  # by outputs; more outputs go by their number
+_KNOTS = [2, 4, 6, 8, 10, 12, 14, 16, 18]  # positions in `TAILS` that the C tabulates
+# Rungs, or grid points, of the variance that holes add, by the number of outputs. With
+# more outputs, the quantiles depend only on how many are present.
+_RUNGS = {1: 10, 2: 8, 3: 5, 4: 2, 5: 2}
 _FAINT, _BLURRED = 0.03, 30.0  # the range of the added variances that rungs resolve
 _OUTAGE = 5.0  # steps that an outage is taken to have lasted
 _VIEWED = 128  # steps over which a state's effect on the residual is followed
 
 
 def hole_tables(runner: Runner, forms: list[Form], dtype: str) -> dict[str, Any]:
-    """Under the names that ``holes.c.in`` explains."""
+    """The tables of the square-root Kalman filter in ``holes.c.in``."""
     parts = runner.parts
     model, cov = parts.model, parts.statistic.whitener.moments.cov
     kalman, (p, m), n = runner.filters[0].kalman, model.plant.D.shape, len(forms[0].F)
@@ -279,7 +205,7 @@ def hole_tables(runner: Runner, forms: list[Form], dtype: str) -> dict[str, Any]
     ]
     tables = each[0]
     if len(each) > 1:
-        tables = {name: np.array([own[name] for own in each]) for name in tables}
+        tables = {name: np.array([plant[name] for plant in each]) for name in tables}
     return {
         **tables,
         "UNKNOWNS": n + p + m,
@@ -298,13 +224,17 @@ def hole_tables(runner: Runner, forms: list[Form], dtype: str) -> dict[str, Any]
 
 
 def _filter_tables(form: Form, filter: Filter, units: Array) -> dict[str, Array]:
+    """One observer's tables, over (state error, innovation, held inputs' errors).
+
+    SHOWN maps those to the residual, and NEXT to the next state error. VIEW is each
+    state's largest effect on a residual, in that residual's `units`.
+    """
     F, C, D, (L, B) = form.F, form.C, form.D, np.hsplit(form.ENTRY, [len(units)])
-    view = (
-        np.abs(observed_powers(F, C, max(_VIEWED, len(F)))).max(axis=0).T / units
-    ).max(axis=1)
+    responses = np.abs(observed_powers(F, C, max(_VIEWED, len(F))))
+    view = (responses.max(axis=0).T / units).max(axis=1)
     wander = np.zeros(L.shape)
-    if len(own := filter.kalman.wander):
-        wander = form.FROM_MODEL @ own
+    if len(filter.kalman.wander):
+        wander = form.FROM_MODEL @ filter.kalman.wander
     return {
         "SHOWN": np.hstack([C, np.eye(len(C)), D]),
         "NEXT": np.hstack([F + L @ C, L, B + L @ D]),
@@ -314,13 +244,18 @@ def _filter_tables(form: Form, filter: Filter, units: Array) -> dict[str, Array]
 
 
 def _input_effects(form: Form, tables: dict[str, Array], units: Array) -> Array:
+    """(m,), each input's largest effect on a residual, in that residual's `units`."""
     pushes = tables["NEXT"][:, len(form.F) + len(units) :] * tables["VIEW"][:, None]
     effects = np.abs(np.vstack([pushes, form.D / units[:, None]])).max(axis=0)
     return np.where(effects > 0, effects, 1.0)
 
 
 def _quantile_tables(runner: Runner) -> dict[str, Any]:
-    """`QuantileMap` at a few quantiles, of which one is the threshold if it is a z."""
+    """The map from a partial row's z to a complete row's of equal tail probability.
+
+    KNOTS holds a few log quantiles for each class of partial row, and TARGETS those of
+    a complete row. One target is the threshold, if that applies to z itself.
+    """
     parts = runner.parts
     statistic, quantiles = parts.statistic, runner.quantiles
     shape, p = runner.residual_shape(), len(statistic.whitener.moments.mean)
@@ -339,19 +274,22 @@ def _quantile_tables(runner: Runner) -> dict[str, Any]:
         added = np.array(list(product(levels, repeat=p)))[:, ::-1]
         added[0] = 0  # a row without any output is not judged
         tables |= {"RUNGS": _RUNGS[p], "RUNG": float(rung), "FAINT": _FAINT}
-        knots = _inverted(runner, added, targets)
+        knots = _log_quantiles(runner, added, targets)
     elif shape.by_count is not None:
-        knots = _inverted(runner, np.tri(p) - 1, targets)
+        knots = _log_quantiles(runner, np.tri(p) - 1, targets)
     else:  # a component less takes off what a Gaussian one would add, and no more
-        own = chdtri(np.arange(1, p + 1)[:, None], tails)
+        partial = chdtri(np.arange(1, p + 1)[:, None], tails)
         whole = chdtri(statistic.whitener.dof, tails)
-        knots = np.log(np.maximum(targets * own / whole, targets + own - whole))
+        knots = np.log(np.maximum(targets * partial / whole, targets + partial - whole))
     rising = np.maximum.accumulate(knots, axis=1) + 1e-5 * np.arange(len(targets))
     return tables | {"KNOTS": rising}
 
 
-def _inverted(runner: Runner, added: Array, targets: Array) -> Array:
-    """The log z that maps to each target, for rows with -1 for a missing output."""
+def _log_quantiles(runner: Runner, added: Array, targets: Array) -> Array:
+    """(rows, targets), the log z that maps to each target, by bisection.
+
+    `added` is (rows, p): the variance that holes add, or -1 for a missing output.
+    """
     cells, entries = len(added), np.arange(len(added))
     outages = np.full(cells, _OUTAGE)
     table = MissingData(added >= 0, outages, added.clip(0), None, None, {})
@@ -366,34 +304,34 @@ def _inverted(runner: Runner, added: Array, targets: Array) -> Array:
 
 
 def z_at(runner: Runner, rate: float) -> float:
-    """The z of a complete row that is so rare."""
+    """The z that a complete row exceeds with probability `rate`."""
     logs = np.interp(-np.log(rate), -np.log(TAILS), np.log(runner.quantiles.targets))
     return float(np.exp(logs))
 
 
-# MERGED: What single precision does to the false-alarm rate, by repeating the C in NumPy.
-
+# What single precision does to the false-alarm rate
 
 MOST_CHANGE = 0.1  # of the rate
-_RUNS, _STEPS = 16, 1500
+_RUNS, _STEPS = 16, 1500  # of the simulation
 _SWEEP = 400  # samples in which a test signal goes through its range and back
 _LARGE = 1e5  # times its noise, at which a signal's rounding is measured
 _TOP = 0.02  # share of the samples that stand for those near an alarm
-_HALVINGS = 12
+_HALVINGS = 12  # most times that the ranges are narrowed
 
 
 class Rounding(NamedTuple):
-    """Of a detector in single precision."""
+    """What rounding to float32 does to a detector's false-alarm rate."""
 
     change: float  # of the rate, relative, with the signals at the operating point
     ranges: Array  # of each signal, within which the change stays under `MOST_CHANGE`
 
 
-class Trial:
-    """Adds the errors that test signals cause to a healthy whitened record.
+class Float32Trial:
+    """Adds the rounding errors that test signals cause to healthy whitened residuals.
 
     The observer is linear, so its rounding depends on the sizes of its signals alone.
-    They need not be a response of the plant, which may be unstable.
+    They need not be a response of the plant, which may be unstable. `turn` rotates the
+    C's w into the statistic's, and `origin` is the operating point.
     """
 
     def __init__(
@@ -414,33 +352,33 @@ class Trial:
         seen = lyapunov(form.F.T, (whiten @ form.C).T @ whiten @ form.C)
         effects = np.linalg.norm(direct, axis=0) + deviations(form.G.T @ seen @ form.G)
         self._units = 1 / np.where(effects > 0, effects, 1e-30)
-        self._jitter = (
-            rng.normal(size=(_STEPS, _RUNS, q))
-            * self._units
-            * (np.arange(q) < p)
-            * (effects > 0)
-        )
+        is_noisy = (np.arange(q) < p) & (effects > 0)
+        self._jitter = rng.normal(size=(_STEPS, _RUNS, q)) * self._units * is_noisy
         # Half of the runs sweep the range, and half stand near its end.
         phases = rng.uniform(0, 2 * np.pi, (_RUNS, q))
         swept = np.sin(phases + 2 * np.pi / _SWEEP * np.arange(_STEPS)[:, None, None])
         standing = np.sign(np.sin(phases)) * rng.uniform(0.7, 1, (_RUNS, q))
         self._shapes = np.where(np.arange(_RUNS)[:, None] % 2, swept, standing)
 
-    def rounding(self, statistic: Statistic, threshold: float, rate: float) -> Rounding:
-        """For this statistic, whose alarms are so rare."""
-        usual = _values(statistic, self._healthy)
+    def float32_rate_error(
+        self, statistic: Statistic, threshold: float, rate: float
+    ) -> Rounding:
+        """The change of the false-alarm `rate`, and the ranges that keep it small."""
+
+        def values(w: Array) -> Array:
+            memory = statistic.initial_memory(len(w))
+            return statistic.update(Whitened.of(w), memory, np.inf)[0].ravel()
+
+        usual = values(self._healthy)
 
         def change(signals: Array) -> float:
-            errors = self._errors(signals + self._jitter) @ self._turn.T
-            return _change(
-                usual, _values(statistic, self._healthy + errors), threshold, rate
-            )
+            errors = self._errors(signals + self._jitter, self._origin) @ self._turn.T
+            return _rate_change(usual, values(self._healthy + errors), threshold, rate)
 
         # Each signal gets an equal share of the error, and then all shrink together.
         large = _LARGE * np.diag(self._units)[:, None, None] * self._shapes[:_SWEEP]
-        errors = self._errors(
-            np.hstack([*(large + self._jitter[:_SWEEP])]), 0 * self._origin
-        )
+        one_by_one = np.hstack([*(large + self._jitter[:_SWEEP])])
+        errors = self._errors(one_by_one, 0 * self._origin)
         sizes = np.sqrt((errors**2).reshape(len(large), -1).mean(axis=1) * len(large))
         ranges = np.minimum(_LARGE * self._units / np.maximum(sizes, 1e-20) / 4, 1e30)
         for _ in range(_HALVINGS):
@@ -450,15 +388,13 @@ class Trial:
         decades = 10 ** np.floor(np.log10(ranges))
         return Rounding(change(self._origin), np.floor(ranges / decades) * decades)
 
-    def _errors(self, signals: Array, origin: Array | None = None) -> Array:
-        """Of w, as (runs, steps, directions), from (steps, runs, signals)."""
-        origin = self._origin if origin is None else origin
-        single, double = (
-            self._whitened(signals, origin, dtype) for dtype in ("f4", "f8")
-        )
-        return (single - double).swapaxes(0, 1)
+    def _errors(self, signals: Array, origin: Array) -> Array:
+        """Rounding errors of w, as (runs, steps, dof), from (steps, runs, signals)."""
+        single = self._whitened(signals, origin, "f4")
+        return (single - self._whitened(signals, origin, "f8")).swapaxes(0, 1)
 
     def _whitened(self, signals: Array, origin: Array, dtype: str) -> Array:
+        """w as the C's incremental observer computes it, in this precision."""
         F, G, C, D, held, *_ = (table.T.astype(dtype) for table in self._form)
         signals, p = signals.astype(dtype), len(self._mean)
         changes = np.diff(signals, axis=0)
@@ -472,13 +408,12 @@ class Trial:
         return np.concatenate([w[:1], w]).astype(float)
 
 
-def _values(statistic: Statistic, w: Array) -> Array:
-    memory = statistic.initial_memory(len(w))
-    return statistic.update(Whitened.of(w), memory, np.inf)[0].ravel()
+def _rate_change(usual: Array, rounded: Array, threshold: float, rate: float) -> float:
+    """Relative change of the alarm rate, from the statistic before and after rounding.
 
-
-def _change(usual: Array, rounded: Array, threshold: float, rate: float) -> float:
-    """From how far the largest values move, and how steeply the tail falls."""
+    If the tail falls as exp(-s x), and rounding moves the largest values by a mean μ
+    with a variance v, the change is exp(s |μ| + s² v / 2) - 1.
+    """
     share = max(_TOP, min(2 * rate, 0.5))
     middle, level = np.quantile(usual, [0.5, 1 - share]).tolist()
     if threshold <= level:  # so that alarms can simply be counted
@@ -490,3 +425,92 @@ def _change(usual: Array, rounded: Array, threshold: float, rate: float) -> floa
     # An error in w moves a squared length in proportion to its root.
     spread = float(moves.var()) * (threshold - middle) / max(typical - middle, 1e-9)
     return math.expm1(min(slope * abs(float(moves.mean())) + slope**2 * spread / 2, 50))
+
+
+# Writing C: numbers, tables, comments and templates
+
+_WIDTH = 88
+# Those of <math.h>, whose names end in f for float.
+_FUNCTIONS = "exp", "fabs", "fmax", "fmin", "hypot", "log", "round", "sqrt"
+
+
+def commented(text: str) -> str:
+    """Text that cannot end a comment, start one, join lines or form a trigraph."""
+    if not text.isprintable():
+        text = json.dumps(text)
+    spaced = re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?)|[\\*/]$", r"\g<0> ", text)
+    return spaced + "." if text.endswith("\\") else spaced
+
+
+def literal(value: float, dtype: str) -> str:
+    """The shortest C literal that reads back as the same float or double."""
+    if dtype == "double":
+        return repr(float(value))
+    if abs(value) > np.finfo("f4").max:
+        raise ValueError(
+            f"the detector needs a constant of {value:.3g}, which is too large for "
+            "dtype='float'; use units in which the signals are nearer to one, or "
+            "dtype='double'"
+        )
+    return f"{np.float32(value if abs(value) >= np.finfo('f4').tiny else 0)!s}f"
+
+
+def _initialiser(values: Any, dtype: str, indent: str) -> str:
+    """A number or an array of any depth as a C initialiser, wrapped to `_WIDTH`."""
+    if not np.ndim(values):
+        return literal(values, dtype)
+    inner = indent + "    "
+    items = [_initialiser(item, dtype, inner) for item in values]
+    if np.ndim(values) > 1:
+        return "{\n" + "".join(f"{inner}{item},\n" for item in items) + indent + "}"
+    if len(line := ", ".join(items)) < _WIDTH - len(inner):
+        return f"{{{line}}}"
+    lines = textwrap.fill(
+        line,
+        _WIDTH,
+        initial_indent=inner,
+        subsequent_indent=inner,
+        break_on_hyphens=False,
+    )
+    return f"{{\n{lines}\n{indent}}}"
+
+
+def declarations(tables: Mapping[str, Any], code: str, dtype: str) -> str:
+    """C declarations of the tables that `code` names. An int becomes an enum."""
+    words = set(re.findall(r"\w+", re.sub(r"/\*.*?\*/", "", code, flags=re.DOTALL)))
+    used = {name: value for name, value in tables.items() if name in words}
+    sizes = [f"    {name} = {n}" for name, n in used.items() if isinstance(n, int)]
+    lines = ["enum {\n" + ",\n".join(sizes) + "\n};\n"]
+    for name, value in used.items():
+        if not isinstance(value, int):
+            if not np.size(value):  # C has no empty arrays
+                value = np.zeros(np.maximum(np.shape(value), 1))
+            shape = "".join(f"[{length}]" for length in np.shape(value))
+            lines.append(
+                f"static const real {name}{shape} = {_initialiser(value, dtype, '')};"
+            )
+    return "\n".join(lines)
+
+
+def template(name: str) -> str:
+    """The text of ``templates/NAME.in``."""
+    return (files(__package__) / "templates" / f"{name}.in").read_text("utf-8")
+
+
+def filled(text: str, flags: Mapping[str, Any], words: Mapping[str, Any]) -> str:
+    """Select lines by ``@if flag``, ``@else`` and ``@end``, and replace each $word."""
+    lines, taken = [], list[bool]()
+    for line in text.splitlines(keepends=True):
+        match line.split():
+            case ["@if", flag]:
+                taken.append(bool(flags[flag]))
+            case ["@else"]:
+                taken[-1] = not taken[-1]
+            case ["@end"]:
+                taken.pop()
+            case _ if all(taken):
+                lines.append(line)
+    suffix = "f" if words["dtype"] == "float" else ""
+    return Template("".join(lines)).substitute(
+        {f: f + suffix for f in _FUNCTIONS} | dict(words)
+    )

@@ -1,4 +1,9 @@
-"""The three C files of a detector, as text."""
+"""A detector as three C files: a header, its source, and a self-test.
+
+Each is a template, filled in with `flags` that select its lines, `words` that replace
+its $names, and `tables` of constants from `c_tables`. The statistic gives its own C.
+A file's first line holds a digest of the rest, so that no other file is overwritten.
+"""
 
 from __future__ import annotations
 
@@ -29,9 +34,9 @@ from .c_tables import (
     MOST_CHANGE,
     MOST_UNKNOWNS,
     Coasting,
+    Float32Trial,
     Form,
     Rounding,
-    Trial,
     commented,
     declarations,
     filled,
@@ -42,387 +47,6 @@ from .c_tables import (
     z_at,
 )
 from .files import require_writable, write_texts
-
-# Of the bound on what holes have left, in deviations: up to which samples are judged,
-# below which it is dropped, and at which the estimate is worthless.
-_DOUBTS = {"TRUSTED": 0.5, "FORGOTTEN": 1e-7, "LOST": 1e10}
-# A z beyond which the arithmetic is about to overflow, and leave NaN for good.
-_ABSURD = {"double": 1e200, "float": 1e24}
-_FLOAT_SLACK = 1e4  # times the round-off that double is allowed where there is no noise
-_SAMPLES, _FARTHEST = 150, 1e3  # of the self-test; deviations that its outputs may move
-_HOLE, _SLOW, _SPARE = (20, 24), 3, 3  # its rows; a slow sensor's period; alarms
-_EPOCH, _LONGEST_AGE = 4096, 30_000  # samples of an input, which a 16-bit int holds
-_WATCHING = "It follows its error through missing values, and judges what is there."
-_BLIND = (
-    "judges no sample that has a missing value, nor the next few, so under a slow or "
-    "dead sensor it never alarms"
-)
-_ROUND_OFF = 1e-9  # of a sum that should cancel, relative to its terms
-_TYPICAL_ROWS = 20_000
-_RARE = 1e-12  # stands for a rate that is out of reach
-_TOLERANCES = {"double": 1e-9, "float": 2e-3}
-_STARTS = {
-    None: "they are zero",
-    "steady": "the plant is taken to be at rest at the first sample",
-    "estimate": "they are unknown, and the first samples are not judged",
-}
-
-
-def program(detector: Detector, name: str, dtype: str, small: bool) -> dict[str, str]:
-    """Each file's name and content."""
-    parts, runner = parts_of(detector), runner_of(detector)
-    model, whitener, start = parts.model, parts.statistic.whitener, parts.default_start
-    models = [model, *(parts.family.members if parts.family else ())]
-    single = dtype == "float"
-    # A family's allowance depends on the axes, which must then be those of `run`.
-    whiten = whitener.triangular if parts.family else whitener.matrix
-    turn = (
-        whitener.matrix @ np.linalg.inv(whiten)
-        if parts.family
-        else np.eye(whitener.dof)
-    )
-    projection = (
-        np.eye(whiten.shape[1]) if model.projection is None else model.projection
-    )
-    whiten = whiten @ projection
-    forms = [form_of(each, whiten, incremental=single) for each in models]
-    unknowns = len(forms[0].F) + sum(model.plant.D.shape)
-    follows = not small and unknowns <= MOST_UNKNOWNS
-    if follows:
-        in_holes = hole_tables(runner, forms, dtype)
-    else:
-        in_holes = Coasting.of(models, whiten, whitener.moments.cov)._asdict() | _DOUBTS
-        why = (
-            "small=True"
-            if small
-            else f"a plant of over {MOST_UNKNOWNS} states and signals"
-        )
-        warn(f"with {why}, the C {_BLIND}; watch its settling flag")
-    if (in_c := parts.statistic.abilities.in_c) is None:
-        raise ValueError(
-            f"a detector of kind {detector.kind!r} cannot be exported to C"
-        )
-    code = in_c(parts.threshold, turn, len(models))
-    healthy = _typical_run(parts)
-    rounding, rate = None, _rate(detector)
-    if single:
-        trial = Trial(
-            forms[0], parts.offsets, whitener.moments.mean, whiten, turn, healthy
-        )
-        rounding = trial.rounding(
-            parts.statistic, parts.threshold, rate.value if rate else _RARE
-        )
-        _report(rounding, parts)
-
-    (p, m), n = model.plant.D.shape, len(model.plant.A)
-    gate = parts.gate or Gate()
-    taken = m if parts.gate is None else p * p * (gate.typical is not None)
-    sizes = {
-        "OUTPUTS": p,
-        "INPUTS": m,
-        "SIGNALS": p + m,
-        "STATES": len(forms[0].F),
-        "PLANTS": len(models),
-    }
-    tables: dict[str, Any] = {
-        **sizes,
-        "DIRECTIONS": whitener.dof,
-        "ORIGIN": parts.offsets,
-        "PERIOD": np.array(model.plant.periods),
-        "RANGE": rounding and rounding.ranges,
-        **_observer_tables(forms),
-        "MEAN": whitener.moments.mean,
-        "WHITEN": whiten,
-        "OVERSHOOT": OVERSHOOT,
-        **(noiseless := _noiseless(parts, projection, single)),
-        **in_holes,
-        "TURNS": _turns(runner, single),
-        "Z_AT_THRESHOLD": z_at(runner, max(rate.value if rate else 0, _RARE))
-        if follows
-        else 0.0,
-        "EPOCH": _EPOCH,
-        "LONGEST_AGE": _LONGEST_AGE,
-        "TYPICAL": None if gate.typical is None else gate.typical.ravel(),
-        "DEFAULT": None if gate.default is None else gate.default.ravel(),
-        "ABSURD": _ABSURD[dtype],
-        **code.tables,
-    }
-    flags = {
-        "incremental": single,
-        "transformed": single
-        or not all(np.array_equal(f.FROM_PLANT, np.eye(len(f.F), n)) for f in forms),
-        "feedthrough": any(form.D.any() for form in forms),
-        "wraps": any(model.plant.periods),
-        "inputs": m and not parts.gate,
-        "gate": gate.typical is not None,
-        "default": gate.default is not None,
-        "exact": noiseless,
-        "exact_in_holes": noiseless and _is_blind(noiseless["NOISELESS"], model),
-        "family": parts.family,
-        "allowance": parts.family or "allowance" in code.update,
-        "helpers": code.helpers,
-        "unstable": tables.pop("unstable", False),
-        "follows": follows,
-        "shaped": "RUNGS" in tables,
-        "from_rest": start is not None,
-        "biased": any(form.START.any() for form in forms),
-        "filters": n < model.estimated,
-        "unknown_start": start == "estimate",
-    }
-    words = {
-        **sizes,
-        "name": name,
-        "NAME": name.upper(),
-        "dtype": dtype,
-        "TAKEN": taken,
-        "ESTIMATES": n,
-        "estimates": max(n, 1),
-        "threshold": f"({literal(parts.threshold, dtype)})",
-        "start": _STARTS[start],
-        "facts": _facts(parts, rate, rounding),
-        "statistic": commented(parts.statistic.describe()),
-        "memory": _fields(code.memory, name),
-        "k": "[k]" if parts.family else "",
-        "plant": "int k, " if parts.family else "",
-        "which": "k, " if parts.family else "",
-    }
-    words["update"] = _body(code.update, flags | {"in_hole": False}, words, "m w z")
-    in_hole = code.in_hole or "return update(m, w, z);"
-    words["update_in_hole"] = _body(
-        in_hole, flags | {"in_hole": True}, words, "m w z row"
-    )
-    words["holes"] = filled(template("holes.c"), flags, words).strip("\n")
-    blindness = f"This code {_BLIND}." if not follows else _WATCHING
-    words["blindness"] = textwrap.fill(
-        blindness, 88, initial_indent=" * ", subsequent_indent=" * "
-    )
-    words["helpers"] = filled(code.helpers, flags, words).strip("\n")
-
-    def with_tables(file: str, tables: dict[str, Any]) -> str:
-        bare = filled(template(file), flags, words | {"tables": ""})
-        return filled(
-            template(file), flags, words | {"tables": declarations(tables, bare, dtype)}
-        )
-
-    vectors, words["export"] = _vectors(detector, healthy, dtype, follows), "EXPORT_ID"
-    texts = {
-        f"{name}.h": filled(template("detector.h"), flags, words),
-        f"{name}.c": with_tables("detector.c", tables),
-        f"{name}_selftest.c": with_tables("selftest.c", vectors),
-    }
-    digest = hashlib.sha256("".join(texts.values()).encode()).hexdigest()[:7]
-    return {
-        file: text.replace(" EXPORT_ID", f" 0x{digest}") for file, text in texts.items()
-    }
-
-
-def _body(
-    code: str, flags: dict[str, Any], words: dict[str, Any], arguments: str
-) -> str:
-    """Of a function, which need not use all its arguments."""
-    code = filled(code, flags, words).strip("\n")
-    bare = re.sub(r"/\*.*?\*/", "", code, flags=re.DOTALL)
-    unused = [
-        f"(void){a};\n" for a in arguments.split() if not re.search(rf"\b{a}\b", bare)
-    ]
-    return textwrap.indent("".join(unused) + code, "    ")
-
-
-def _typical_run(parts: Parts) -> Array:
-    """A simulated healthy run of the whitened residual w, as (T, dof).
-
-    It is never the recordings' own rows, which an export would give away.
-    """
-    if parts.calibration is None:
-        return ModelBaseline(parts.model).runs()[0].w[0]
-    rng, density = np.random.default_rng(0), parts.calibration.density
-    whitener = parts.statistic.whitener
-    if density is None:
-        return rng.normal(size=(_TYPICAL_ROWS, whitener.dof))
-    return density.sample(_TYPICAL_ROWS, rng) @ whitener.matrix.T
-
-
-def _turns(runner: Runner, single: bool) -> Array:
-    """`Filter.turns`. In float, the period of each output that has them."""
-    each = [filter.turns for filter in runner.filters]
-    if single:
-        each = [
-            turns.any(axis=1) * np.array(runner.parts.model.plant.periods)
-            for turns in each
-        ]
-    return np.array(each if len(each) > 1 else each[0])
-
-
-def _observer_tables(forms: list[Form]) -> dict[str, Array]:
-    """A family has each for every plant, except those that lead to the estimate."""
-    tables = forms[0]._asdict()
-    if len(forms) > 1:
-        for name in tables.keys() - {"TO_PLANT", "PLANT_AT_REST"}:
-            tables[name] = np.array([getattr(form, name) for form in forms])
-    return tables
-
-
-def _noiseless(parts: Parts, projection: Array, single: bool) -> dict[str, Any]:
-    """The test of `Whitener.outside`, unless every direction has noise."""
-    whitener, model = parts.statistic.whitener, parts.model
-    if len(whitener.null) <= model.lost:
-        return {}
-    weights, slack = np.abs(whitener.null), _FLOAT_SLACK if single else 1
-    own, by_level = whitener.slack(0.0), whitener.slack(1.0) - whitener.slack(0.0)
-    return {
-        "NOISELESS_ROWS": len(weights),
-        "NOISELESS": whitener.null @ projection,
-        "SLACK": weights @ own * slack**0.5,
-        "LEVEL_SLACK": weights * by_level * slack,
-        "LEVEL_FADING": level_fading(model),
-    }
-
-
-def _is_blind(rows: Array, model: ResidualModel) -> bool:
-    """Whether no error that a hole can leave shows in these sums of the outputs."""
-    F, G, H, _ = model.innovation_filter
-    responses = observed_powers(F, H, len(F) + 1) @ G
-    shown, sizes = np.abs(rows @ responses), np.abs(rows) @ np.abs(responses)
-    return bool((shown <= _ROUND_OFF * sizes).all())
-
-
-def _fields(memory: Mapping[str, int | None], name: str) -> str:
-    lines = [
-        f"    long {field};"
-        if size is None
-        else f"    {name}_real {field}[{max(size, 1)}];"
-        for field, size in memory.items()
-    ]
-    return "\n".join(lines) or "    char none;"
-
-
-def _report(rounding: Rounding, parts: Parts) -> None:
-    plant = parts.model.plant
-    needed = np.abs(parts.offsets) + np.pad(plant.periods, (0, len(plant.inputs)))
-    tight = int(np.argmax(needed / rounding.ranges))
-    if rounding.change > MOST_CHANGE or (needed > 4 * rounding.ranges).any():
-        warn(
-            f"in dtype='float', rounding moves the false-alarm rate by more than "
-            f"{MOST_CHANGE:.0%}: {[*plant.outputs, *plant.inputs][tight]!r} must stay "
-            f"within ±{rounding.ranges[tight]:g}, and reaches {needed[tight]:g}; take "
-            "its offset off before it becomes a float, or use dtype='double'"
-        )
-
-
-def _rate(detector: Detector) -> Estimate | None:
-    """A threshold that was set by hand may have a rate that is out of reach."""
-    try:
-        return detector.false_alarm_rate
-    except ValueError:
-        return None
-
-
-def _facts(parts: Parts, rate: Estimate | None, rounding: Rounding | None) -> str:
-    """What the header says of the detector."""
-    plant, bound = parts.model.plant, "at most " if parts.family else ""
-    stated = f"{bound}{rate} for each sample" if rate else "too rare to compute"
-    lines = [
-        f"Statistic         {parts.statistic.describe()}",
-        f"Sample time       {plant.period or 'not stated'}",
-        f"Threshold         {parts.threshold:.9g}",
-        f"False-alarm rate  {stated}",
-        "",
-    ]
-    inputs = () if parts.gate else plant.inputs
-    places = [
-        f"{array}[{i}]"
-        for array, names in (("y", plant.outputs), ("u", inputs))
-        for i in range(len(names))
-    ]
-    for j, (place, label) in enumerate(
-        zip(places, [*plant.outputs, *inputs], strict=True)
-    ):
-        notes = (
-            [f"operating point {parts.offsets[j]:.9g}"] if parts.offsets.any() else []
-        )
-        if j < len(plant.periods) and plant.periods[j]:
-            notes.append(f"wraps at {plant.periods[j]:.9g}")
-        if rounding:
-            notes.append(f"range +-{rounding.ranges[j]:g}")
-        lines.append(
-            f"{place:<12} {commented(label)}" + f"  ({'; '.join(notes)})" * bool(notes)
-        )
-    lines += [
-        f"{f'estimate[{i}]':<12} {commented(label)}"
-        for i, label in enumerate(plant.states)
-    ]
-    if rounding:
-        remark = (
-            "In a simulated run at the operating point, rounding to float moved the "
-            f"rate by {rounding.change:.1%}. That stays under {MOST_CHANGE:.0%} while "
-            "each signal is within its range. An angle that keeps turning leaves any "
-            "range, unless it is wrapped and the observer was designed with wrap=."
-        )
-        lines += ["", *textwrap.wrap(remark, 84)]
-    return "\n".join(f" * {commented(line)}".rstrip() for line in lines)
-
-
-def _vectors(
-    detector: Detector, healthy: Array, dtype: str, follows: bool
-) -> dict[str, Any]:
-    """A short log that turns from healthy to faulty, and the statistic over it."""
-    parts = parts_of(detector)
-    (A, B, C, D, L), whitener = parts.model.predictor, parts.statistic.whitener
-    steps, spread = np.arange(_SAMPLES)[:, None], deviations(whitener.moments.cov)
-    w = np.resize(healthy, (_SAMPLES, whitener.dof)) * (1 + 2 * (steps > _SAMPLES // 2))
-    w += np.clip(steps / _SAMPLES - 0.7, 0, None) * 10 * abs(parts.threshold) ** 0.5
-    residuals = whitener.moments.mean + w @ whitener.colouring.T
-    responses = np.abs(whitener.matrix @ np.hstack([D, C @ B, C @ A @ B]))
-    effects = responses.reshape(whitener.dof * 3, -1).max(axis=0)
-    u = np.sin(steps / (3 + np.arange(B.shape[1]))) / np.where(effects > 0, effects, 1)
-    y, state = np.empty(residuals.shape), np.zeros(len(A))
-    for k, residual in enumerate(residuals):
-        y[k] = C @ state + D @ u[k] + residual
-        far = np.abs(y[k] - whitener.moments.mean) > _FARTHEST * spread.max()
-        if k and far.any():
-            y, u = y[:k], u[:k]  # an unstable plant has run away
-            break
-        state = A @ state + B @ u[k] + L @ residual
-    signals, p = np.hstack([y, u]) + parts.offsets, len(C)
-    signals[:, :p] = wrapped(signals[:, :p], np.array(parts.model.plant.periods))
-    exact, signals = signals, signals.astype("f4" if dtype == "float" else "f8")
-    y, u = np.hsplit(signals.astype(float), [p])
-    if len(null := whitener.null) > parts.model.lost:  # Python allows less round-off
-        y = y - (y - exact[:, :p]) @ null.T @ np.linalg.pinv(null).T
-    start = 0 if parts.default_start == "estimate" else None
-    given: dict[str, Any] = {"inputs": u.T if u.size else None, "initial_state": start}
-    if parts.gate is not None:
-        given, signals = {}, signals[:, :p]
-        if parts.gate.typical is not None:
-            cov = (1 + np.sin(steps[..., None]) / 2) * parts.gate.typical
-            given["cov"] = cov = cov[: len(y)].astype(signals.dtype)
-            signals = np.hstack([signals, cov.reshape(len(y), -1)])
-    with collected_warnings():
-        response = detector.run(y.T, **given)
-    expected = response.statistic
-    length = int(np.append(np.isfinite(expected), False).argmin()) or 1
-    slow, hole, well = _SLOW if follows else 1, slice(*_HOLE), _SAMPLES // 2
-    y[hole], y[np.arange(len(y)) % slow > 0, -1] = np.nan, np.nan
-    with collected_warnings():
-        holed = detector.run(y.T, **given).statistic[:length]
-    clear = holed[well:] > parts.threshold + abs(parts.threshold) + 1
-    return {
-        "SLOW": slow,
-        "HOLE_START": hole.start,
-        "HOLE_END": hole.stop,
-        "HEALTHY": well,
-        "MOST_FALSE": 2 * int(np.sum(holed[:well] > parts.threshold * 0.8)) + _SPARE,
-        "FEWEST_CAUGHT": int(clear.sum() > _SPARE and follows),
-        "SAMPLES": length,
-        "TOLERANCE": _TOLERANCES[dtype],
-        "ZERO": np.zeros(len(parts.model.plant.A)),
-        "SIGNALS": signals[:length],
-        "EXPECTED": expected[:length],
-    }
-
-
-# MERGED: Writing a detector's C files, without harm to any others.
-
 
 _STAMP = (
     "/* Written by control_gchi2.export_c, which replaces it only if unchanged: {} */\n"
@@ -438,6 +62,26 @@ _STANDARD = (
     "assert complex ctype errno features fenv float inttypes limits locale math setjmp "
     "signal stdarg stdbool stddef stdint stdio stdlib string tgmath time wchar"
 )
+# Levels of the `Coasting` bound, in deviations: up to which samples are judged,
+# below which it is dropped, and at which the estimate is worthless.
+_BOUND_LEVELS = {"TRUSTED": 0.5, "FORGOTTEN": 1e-7, "LOST": 1e10}
+# A z beyond which the arithmetic is about to overflow, and leave NaN for good.
+_ABSURD = {"double": 1e200, "float": 1e24}
+_FLOAT_SLACK = 1e4  # times the round-off that double is allowed where there is no noise
+_EPOCH, _LONGEST_AGE = 4096, 30_000  # samples of an input, which a 16-bit int holds
+_WATCHING = "It follows its error through missing values, and judges what is there."
+_BLIND = (
+    "judges no sample that has a missing value, nor the next few, so under a slow or "
+    "dead sensor it never alarms"
+)
+_ROUND_OFF = 1e-9  # of a sum that should cancel, relative to its terms
+_TYPICAL_ROWS = 20_000
+_RARE = 1e-12  # stands for a rate that is out of reach
+_STARTS = {
+    None: "they are zero",
+    "steady": "the plant is taken to be at rest at the first sample",
+    "estimate": "they are unknown, and the first samples are not judged",
+}
 
 
 @takes_progress
@@ -504,7 +148,7 @@ def export_c(
     ...     [path.name for path in gc.export_c(detector, folder, name="pump")]
     ['pump.h', 'pump.c', 'pump_selftest.c']
     """
-    parts_of(detector)
+    parts_of(detector)  # refuses anything but a Detector
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII):
         raise ValueError(
             f"name is {name!r}, which cannot start a name in C; use a letter, and then "
@@ -530,18 +174,20 @@ def export_c(
         raise NotADirectoryError(f"folder {folder} is a file; name a folder")
     paths = [folder / f"{name}{end}" for end in (".h", ".c", "_selftest.c")]
     for path in paths:
-        _require_own(path)
-    texts = program(detector, name, _DTYPES[word], small)
+        _require_replaceable(path)
+    texts = _sources(detector, name, _DTYPES[word], small)
     folder.mkdir(parents=True, exist_ok=True)
     write_texts({path: _stamp(texts[path.name]) + texts[path.name] for path in paths})
     return paths
 
 
 def _stamp(text: str) -> str:
+    """A file's first line, with the digest of the `text` that follows."""
     return _STAMP.format(hashlib.sha256(text.encode()).hexdigest()[:8])
 
 
-def _require_own(path: Path) -> None:
+def _require_replaceable(path: Path) -> None:
+    """Refuse to replace a file, unless `export_c` wrote it and it is unchanged."""
     require_writable(path)
     if path.exists():
         first, _, rest = path.read_text("utf-8-sig", errors="replace").partition("\n")
@@ -551,3 +197,346 @@ def _require_own(path: Path) -> None:
                 f"{path} {'was edited' if ours else 'was not written by export_c'}, so "
                 "it is left as it is; move it away, or pass another folder or name"
             )
+
+
+def _sources(detector: Detector, name: str, dtype: str, small: bool) -> dict[str, str]:
+    """Each file's name and content."""
+    parts, runner = parts_of(detector), runner_of(detector)
+    model, whitener, start = parts.model, parts.statistic.whitener, parts.default_start
+    models = [model, *(parts.family.members if parts.family else ())]
+    (p, m), n = model.plant.D.shape, len(model.plant.A)
+    single = dtype == "float"
+    # A family's allowance depends on the axes, which must then be those of `run`.
+    whiten, turn = whitener.matrix, np.eye(whitener.dof)
+    if parts.family:
+        whiten = whitener.triangular
+        turn = whitener.matrix @ np.linalg.inv(whiten)
+    projection = np.eye(p) if model.projection is None else model.projection
+    whiten = whiten @ projection
+    forms = [form_of(each, whiten, incremental=single) for each in models]
+    # Whether the C follows its error covariance through holes, or only a bound.
+    follows = not small and len(forms[0].F) + p + m <= MOST_UNKNOWNS
+    if follows:
+        in_holes = hole_tables(runner, forms, dtype)
+    else:
+        coasting = Coasting.of(models, whiten, whitener.moments.cov)
+        in_holes = coasting._asdict() | _BOUND_LEVELS
+        too_large = f"a plant of over {MOST_UNKNOWNS} states and signals"
+        why = "small=True" if small else too_large
+        warn(f"with {why}, the C {_BLIND}; watch its settling flag")
+    if (in_c := parts.statistic.abilities.in_c) is None:
+        raise ValueError(
+            f"a detector of kind {detector.kind!r} cannot be exported to C"
+        )
+    code = in_c(parts.threshold, turn, len(models))
+    healthy = _typical_run(parts)
+    try:
+        rate = detector.false_alarm_rate
+    except ValueError:  # a threshold that was set by hand may be too rare to compute
+        rate = None
+    probability, rounding = rate.value if rate else _RARE, None
+    if single:
+        mean, statistic = whitener.moments.mean, parts.statistic
+        trial = Float32Trial(forms[0], parts.offsets, mean, whiten, turn, healthy)
+        rounding = trial.float32_rate_error(statistic, parts.threshold, probability)
+        _warn_of_rounding(rounding, parts)
+
+    gate = parts.gate or Gate()
+    taken = m  # values that a step takes besides y: the inputs, or a gate's covariance
+    if parts.gate is not None:
+        taken = 0 if gate.typical is None else p * p
+    sizes = {
+        "OUTPUTS": p,
+        "INPUTS": m,
+        "SIGNALS": p + m,
+        "STATES": len(forms[0].F),
+        "PLANTS": len(models),
+    }
+    tables: dict[str, Any] = {
+        **sizes,
+        "DIRECTIONS": whitener.dof,
+        "ORIGIN": parts.offsets,
+        "PERIOD": np.array(model.plant.periods),
+        "RANGE": rounding and rounding.ranges,
+        **_observer_tables(forms),
+        "MEAN": whitener.moments.mean,
+        "WHITEN": whiten,
+        "OVERSHOOT": OVERSHOOT,
+        **(noiseless := _noiseless(parts, projection, single)),
+        **in_holes,
+        "TURNS": _turns(runner, single),
+        "Z_AT_THRESHOLD": z_at(runner, max(probability, _RARE)) if follows else 0.0,
+        "EPOCH": _EPOCH,
+        "LONGEST_AGE": _LONGEST_AGE,
+        "TYPICAL": None if gate.typical is None else gate.typical.ravel(),
+        "DEFAULT": None if gate.default is None else gate.default.ravel(),
+        "ABSURD": _ABSURD[dtype],
+        **code.tables,
+    }
+    flags = {
+        "incremental": single,
+        "transformed": single
+        or not all(np.array_equal(f.FROM_PLANT, np.eye(len(f.F), n)) for f in forms),
+        "feedthrough": any(form.D.any() for form in forms),
+        "wraps": any(model.plant.periods),
+        "inputs": m and not parts.gate,
+        "gate": gate.typical is not None,
+        "default": gate.default is not None,
+        "exact": noiseless,
+        "exact_in_holes": noiseless and _is_blind(noiseless["NOISELESS"], model),
+        "family": parts.family,
+        "allowance": parts.family or "allowance" in code.update,
+        "helpers": code.helpers,
+        "unstable": tables.pop("unstable", False),
+        "follows": follows,
+        "shaped": "RUNGS" in tables,
+        "from_rest": start is not None,
+        "biased": any(form.START.any() for form in forms),
+        "filters": n < model.estimated,
+        "unknown_start": start == "estimate",
+    }
+    words = {
+        **sizes,
+        "name": name,
+        "NAME": name.upper(),
+        "dtype": dtype,
+        "TAKEN": taken,
+        "ESTIMATES": n,
+        "estimates": max(n, 1),
+        "threshold": f"({literal(parts.threshold, dtype)})",
+        "start": _STARTS[start],
+        "facts": _facts(parts, rate, rounding),
+        "statistic": commented(parts.statistic.describe()),
+        "memory": _fields(code.memory, name),
+        "k": "[k]" if parts.family else "",
+        "plant": "int k, " if parts.family else "",
+        "which": "k, " if parts.family else "",
+    }
+    update = filled(code.update, flags | {"in_hole": False}, words)
+    words["update"] = _function_body(update, "m w z")
+    in_hole = code.in_hole or "return update(m, w, z);"
+    in_hole = filled(in_hole, flags | {"in_hole": True}, words)
+    words["update_in_hole"] = _function_body(in_hole, "m w z row")
+    words["holes"] = filled(template("holes.c"), flags, words).strip("\n")
+    blindness = _WATCHING if follows else f"This code {_BLIND}."
+    words["blindness"] = textwrap.indent(textwrap.fill(blindness, 85), " * ")
+    words["helpers"] = filled(code.helpers, flags, words).strip("\n")
+
+    def with_tables(file: str, tables: dict[str, Any]) -> str:
+        bare = filled(template(file), flags, words | {"tables": ""})
+        declared = declarations(tables, bare, dtype)
+        return filled(template(file), flags, words | {"tables": declared})
+
+    vectors = _selftest_tables(detector, healthy, dtype, follows)
+    words["export"] = "EXPORT_ID"  # later the digest that ties the files together
+    texts = {
+        f"{name}.h": filled(template("detector.h"), flags, words),
+        f"{name}.c": with_tables("detector.c", tables),
+        f"{name}_selftest.c": with_tables("selftest.c", vectors),
+    }
+    digest = hashlib.sha256("".join(texts.values()).encode()).hexdigest()[:7]
+    return {
+        file: text.replace(" EXPORT_ID", f" 0x{digest}") for file, text in texts.items()
+    }
+
+
+def _function_body(code: str, arguments: str) -> str:
+    """The code indented, after a cast to void of each argument that it does not use."""
+    bare = re.sub(r"/\*.*?\*/", "", code, flags=re.DOTALL)
+    unused = [
+        f"(void){a};\n" for a in arguments.split() if not re.search(rf"\b{a}\b", bare)
+    ]
+    return textwrap.indent("".join(unused) + code.strip("\n"), "    ")
+
+
+def _typical_run(parts: Parts) -> Array:
+    """A simulated healthy run of the whitened residual w, as (T, dof).
+
+    It is never the recordings' own rows, which an export would give away.
+    """
+    if parts.calibration is None:
+        return ModelBaseline(parts.model).runs()[0].w[0]
+    rng, density = np.random.default_rng(0), parts.calibration.density
+    whitener = parts.statistic.whitener
+    if density is None:
+        return rng.normal(size=(_TYPICAL_ROWS, whitener.dof))
+    return density.sample(_TYPICAL_ROWS, rng) @ whitener.matrix.T
+
+
+def _turns(runner: Runner, single: bool) -> Array:
+    """The change of the estimate under each output's whole turn, for each plant.
+
+    In float it is just the period of each output whose turns change the estimate.
+    """
+    each = [filter.turns for filter in runner.filters]
+    if single:
+        periods = np.array(runner.parts.model.plant.periods)
+        each = [turns.any(axis=1) * periods for turns in each]
+    return np.array(each if len(each) > 1 else each[0])
+
+
+def _observer_tables(forms: list[Form]) -> dict[str, Array]:
+    """The `Form`s stacked by plant; only the nominal one gives a state estimate."""
+    tables = forms[0]._asdict()
+    if len(forms) > 1:
+        for name in tables.keys() - {"TO_PLANT", "PLANT_AT_REST"}:
+            tables[name] = np.array([getattr(form, name) for form in forms])
+    return tables
+
+
+def _noiseless(parts: Parts, projection: Array, single: bool) -> dict[str, Any]:
+    """Tables to test that the residual stays zero in any direction without noise."""
+    whitener, model = parts.statistic.whitener, parts.model
+    if len(whitener.null) <= model.lost:
+        return {}
+    weights, slack = np.abs(whitener.null), _FLOAT_SLACK if single else 1
+    at_zero = whitener.slack(0.0)
+    by_level = whitener.slack(1.0) - at_zero
+    return {
+        "NOISELESS_ROWS": len(weights),
+        "NOISELESS": whitener.null @ projection,
+        "SLACK": weights @ at_zero * slack**0.5,
+        "LEVEL_SLACK": weights * by_level * slack,
+        "LEVEL_FADING": level_fading(model),
+    }
+
+
+def _is_blind(rows: Array, model: ResidualModel) -> bool:
+    """Whether rows H F^k G = 0 for all k, so that no hole shows in `rows` r."""
+    F, G, H, _ = model.innovation_filter
+    responses = observed_powers(F, H, len(F) + 1) @ G
+    shown, sizes = np.abs(rows @ responses), np.abs(rows) @ np.abs(responses)
+    return bool((shown <= _ROUND_OFF * sizes).all())
+
+
+def _fields(memory: Mapping[str, int | None], name: str) -> str:
+    """The C struct members of a statistic's memory; a size of None is a counter."""
+    lines = [
+        f"    long {field};"
+        if size is None
+        else f"    {name}_real {field}[{max(size, 1)}];"
+        for field, size in memory.items()
+    ]
+    return "\n".join(lines) or "    char none;"
+
+
+def _warn_of_rounding(rounding: Rounding, parts: Parts) -> None:
+    """Warn if float32 cannot hold the operating point, or a wrapping angle's period."""
+    plant = parts.model.plant
+    needed = np.abs(parts.offsets) + np.pad(plant.periods, (0, len(plant.inputs)))
+    tight = int(np.argmax(needed / rounding.ranges))
+    if rounding.change > MOST_CHANGE or (needed > 4 * rounding.ranges).any():
+        warn(
+            f"in dtype='float', rounding moves the false-alarm rate by more than "
+            f"{MOST_CHANGE:.0%}: {[*plant.outputs, *plant.inputs][tight]!r} must stay "
+            f"within ±{rounding.ranges[tight]:g}, and reaches {needed[tight]:g}; take "
+            "its offset off before it becomes a float, or use dtype='double'"
+        )
+
+
+def _facts(parts: Parts, rate: Estimate | None, rounding: Rounding | None) -> str:
+    """The header's comment: the statistic, threshold, rate, signals and ranges."""
+    plant, bound = parts.model.plant, "at most " if parts.family else ""
+    stated = f"{bound}{rate} for each sample" if rate else "too rare to compute"
+    lines = [
+        f"Statistic         {parts.statistic.describe()}",
+        f"Sample time       {plant.period or 'not stated'}",
+        f"Threshold         {parts.threshold:.9g}",
+        f"False-alarm rate  {stated}",
+        "",
+    ]
+    inputs = () if parts.gate else plant.inputs
+    places = [f"y[{i}]" for i in range(len(plant.outputs))]
+    places += [f"u[{i}]" for i in range(len(inputs))]
+    for j, label in enumerate([*plant.outputs, *inputs]):
+        notes = []
+        if parts.offsets.any():
+            notes.append(f"operating point {parts.offsets[j]:.9g}")
+        if j < len(plant.periods) and plant.periods[j]:
+            notes.append(f"wraps at {plant.periods[j]:.9g}")
+        if rounding:
+            notes.append(f"range +-{rounding.ranges[j]:g}")
+        line = f"{places[j]:<12} {commented(label)}"
+        lines.append(f"{line}  ({'; '.join(notes)})" if notes else line)
+    for i, label in enumerate(plant.states):
+        lines.append(f"{f'estimate[{i}]':<12} {commented(label)}")
+    if rounding:
+        remark = (
+            "In a simulated run at the operating point, rounding to float moved the "
+            f"rate by {rounding.change:.1%}. That stays under {MOST_CHANGE:.0%} while "
+            "each signal is within its range. An angle that keeps turning leaves any "
+            "range, unless it is wrapped and the observer was designed with wrap=."
+        )
+        lines += ["", *textwrap.wrap(remark, 84)]
+    return "\n".join(f" * {commented(line)}".rstrip() for line in lines)
+
+
+# The self-test
+
+_SAMPLES = 150
+_FARTHEST = 1e3  # standard deviations by which an output may move
+_HOLE = slice(20, 24)  # rows without any output
+_SLOW = 3  # samples between the last output's values, as for a slow sensor
+_SPARE = 3  # alarms by which the C may differ from Python
+_TOLERANCES = {"double": 1e-9, "float": 2e-3}
+
+
+def _selftest_tables(
+    detector: Detector, healthy: Array, dtype: str, follows: bool
+) -> dict[str, Any]:
+    """A short log that turns from healthy to faulty, and Python's statistic over it.
+
+    The self-test runs it again with holes, where it only counts the alarms.
+    """
+    parts = parts_of(detector)
+    (A, B, C, D, L), whitener = parts.model.predictor, parts.statistic.whitener
+    steps, spread = np.arange(_SAMPLES)[:, None], deviations(whitener.moments.cov)
+    w = np.resize(healthy, (_SAMPLES, whitener.dof)) * (1 + 2 * (steps > _SAMPLES // 2))
+    w += np.clip(steps / _SAMPLES - 0.7, 0, None) * 10 * abs(parts.threshold) ** 0.5
+    residuals = whitener.moments.mean + w @ whitener.colouring.T
+    responses = np.abs(whitener.matrix @ np.hstack([D, C @ B, C @ A @ B]))
+    effects = responses.reshape(whitener.dof * 3, -1).max(axis=0)
+    u = np.sin(steps / (3 + np.arange(B.shape[1]))) / np.where(effects > 0, effects, 1)
+    y, state = np.empty(residuals.shape), np.zeros(len(A))
+    for k, residual in enumerate(residuals):
+        y[k] = C @ state + D @ u[k] + residual
+        far = np.abs(y[k] - whitener.moments.mean) > _FARTHEST * spread.max()
+        if k and far.any():
+            y, u = y[:k], u[:k]  # an unstable plant has run away
+            break
+        state = A @ state + B @ u[k] + L @ residual
+    signals, p = np.hstack([y, u]) + parts.offsets, len(C)
+    signals[:, :p] = wrapped(signals[:, :p], np.array(parts.model.plant.periods))
+    exact, signals = signals, signals.astype("f4" if dtype == "float" else "f8")
+    y, u = np.hsplit(signals.astype(float), [p])
+    if len(null := whitener.null) > parts.model.lost:  # Python allows less round-off
+        y = y - (y - exact[:, :p]) @ null.T @ np.linalg.pinv(null).T
+    start = 0 if parts.default_start == "estimate" else None
+    given: dict[str, Any] = {"inputs": u.T if u.size else None, "initial_state": start}
+    if parts.gate is not None:
+        given, signals = {}, signals[:, :p]
+        if parts.gate.typical is not None:
+            cov = (1 + np.sin(steps[..., None]) / 2) * parts.gate.typical
+            given["cov"] = cov = cov[: len(y)].astype(signals.dtype)
+            signals = np.hstack([signals, cov.reshape(len(y), -1)])
+    with collected_warnings():
+        expected = detector.run(y.T, **given).statistic
+    length = int(np.append(np.isfinite(expected), False).argmin()) or 1
+    slow, onset = _SLOW if follows else 1, _SAMPLES // 2
+    y[_HOLE], y[np.arange(len(y)) % slow > 0, -1] = np.nan, np.nan
+    with collected_warnings():
+        holed = detector.run(y.T, **given).statistic[:length]
+    clear = holed[onset:] > parts.threshold + abs(parts.threshold) + 1
+    return {
+        "SLOW": slow,
+        "HOLE_START": _HOLE.start,
+        "HOLE_END": _HOLE.stop,
+        "HEALTHY": onset,
+        "MOST_FALSE": 2 * int(np.sum(holed[:onset] > parts.threshold * 0.8)) + _SPARE,
+        "FEWEST_CAUGHT": int(clear.sum() > _SPARE and follows),
+        "SAMPLES": length,
+        "TOLERANCE": _TOLERANCES[dtype],
+        "ZERO": np.zeros(len(parts.model.plant.A)),
+        "SIGNALS": signals[:length],
+        "EXPECTED": expected[:length],
+    }

@@ -1,4 +1,8 @@
-"""Bringing the record of an older file up to the current format."""
+"""Saving and loading JSON files.
+
+A file holds its format, version and type, and then the record of `schema`. A detector's
+file also has a checksum, so that a rate is not trusted once the file has been edited.
+"""
 
 from __future__ import annotations
 
@@ -19,97 +23,9 @@ from .._core.observer import Observer
 from .._detector.detector import Detector
 from .schema import TYPES, Record, retuned
 
-
-def _from_version_1(record: Record) -> Record:
-    """Version 1 had an entry for each setting, and none of the newer fields."""
-    if record["type"] == "observer":
-        return _observer_from_version_1(record)
-    if record["type"] == "detector":
-        settings = {key: record[key] for key in ("window", "drift", "density")}
-        ones = [1.0] * len(record["residual"]["mean"])
-        white = {"long_run": ones, "present": ones, "density": None, "kept": None}
-        return record | {
-            "statistic": {k: v for k, v in settings.items() if v is not None},
-            "observer": _observer_from_version_1(record["observer"]),
-            "calibration": record["calibration"] and record["calibration"] | white,
-            "plants": None,
-        }
-    return record
-
-
-def _observer_from_version_1(record: Record) -> Record:
-    plant = record["plant"] | {"periods": None, "disturbance": None}
-    return record | {"joint_noise": None, "plant": plant}
-
-
-def _from_version_2(record: Record) -> Record:
-    """Version 2 had no gates, patterns of holes, or longest runs of one value."""
-    if record["type"] != "detector":
-        return record
-    lacking, calibration = (
-        dict.fromkeys(["gate", "longest_runs"]),
-        record["calibration"],
-    )
-    return record | {
-        "calibration": calibration and calibration | lacking,
-        "patterns": [],
-    }
-
-
-_STEPS = [_from_version_1, _from_version_2]
-VERSION = len(_STEPS) + 1
-
-
-def migrated(record: Record) -> Record:
-    """The record as the current version would hold it."""
-    for step in _STEPS[int(record["version"]) - 1 :]:
-        record = step(record)
-    return record
-
-
-# MERGED: Writing and reading the files.
-
-
 _FORMAT = "control_gchi2"
 _WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 _ROW_OF_NUMBERS = re.compile(r"\[\n[-+.\deE,\s]*\]")
-
-
-def _checksum(record: dict[str, Any]) -> str:
-    """A digest of the content that ignores layout, key order, and 1 against 1.0."""
-    content = json.loads(json.dumps(record), parse_int=float)
-    text = (
-        json.dumps(content, sort_keys=True)
-        .replace("-0.0,", "0.0,")
-        .replace("-0.0]", "0.0]")
-    )
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-
-def _regular_file(path: str | os.PathLike[str]) -> os.stat_result:
-    """Refuse a folder, a pipe, which would block, and a device, which may never end."""
-    status = Path(path).stat()
-    if stat.S_ISDIR(status.st_mode):
-        raise IsADirectoryError(f"path {path} is a folder; name a file in it")
-    if not stat.S_ISREG(status.st_mode):
-        raise OSError(
-            f"path {path} is a pipe, a socket or a device, not a regular file; name a "
-            "file on disk"
-        )
-    return status
-
-
-def require_writable(path: str | os.PathLike[str]) -> None:
-    """Refuse a read-only or irregular file, which a rename would replace unasked."""
-    try:
-        mode = _regular_file(path).st_mode
-    except (FileNotFoundError, NotADirectoryError):
-        return
-    # The superuser has access to every file, so the mode is asked too.
-    if not mode & _WRITE_BITS or not os.access(path, os.W_OK):
-        raise PermissionError(
-            f"path {path} is read-only; make it writable, or save under another name"
-        )
 
 
 def save(
@@ -141,7 +57,7 @@ def save(
 
     See Also
     --------
-    load : The way back.
+    load : Reads these files.
     export_c : A detector as C source.
 
     Examples
@@ -153,12 +69,7 @@ def save(
     """
     for name, (kind, write, _) in TYPES.items():
         if isinstance(obj, kind):
-            record = {
-                "format": _FORMAT,
-                "version": VERSION,
-                "type": name,
-                **write(obj),
-            }
+            record = {"format": _FORMAT, "version": VERSION, "type": name, **write(obj)}
             break
     else:
         raise TypeError(
@@ -177,42 +88,6 @@ def save(
         len(text) + 1, checks.MAX_FILE_BYTES, "byte", "the file for obj", fix
     )
     write_texts({path: text + "\n"})
-
-
-def write_texts(texts: Mapping[Any, str]) -> None:
-    """Replace files once all are written, so that a failure changes none."""
-    temporaries = {}
-    try:
-        for path, text in texts.items():
-            target = Path(path).resolve()  # through a link, so that the link survives
-            temporaries[target] = target.with_name(f".{uuid.uuid4().hex}.tmp")
-            _write_beside(target, temporaries[target], text)
-        for target, temporary in temporaries.items():
-            temporary.replace(path := target)
-    except PermissionError as error:  # which would name the temporary file
-        raise PermissionError(
-            f"path {path} cannot be written ({error.strerror}); make the folder "
-            f"{target.parent} writable and close the file elsewhere, or save in another"
-        ) from None
-    finally:
-        for temporary in temporaries.values():
-            temporary.unlink(missing_ok=True)
-
-
-def _write_beside(target: Path, temporary: Path, text: str) -> None:
-    """With the target's mode from the start, so that a crash exposes nothing."""
-    if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"path lies in {target.parent}, which does not exist; create it"
-        )
-    mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
-    opener = partial(os.open, mode=0o666 if mode is None else mode & 0o700 | 0o200)
-    with open(temporary, "x", encoding="utf-8", opener=opener) as file:
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    if mode is not None:
-        temporary.chmod(mode)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -255,10 +130,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         record = json.loads(content)  # which detects the encoding
     except (ValueError, RecursionError) as error:
         start = content[:400].replace(b"\0", b"").strip()
-        if (
-            _FORMAT.encode() not in start
-            and not b'{\n "format": "control_gchi2'.startswith(start)
-        ):
+        cut_short = b'{\n "format": "control_gchi2'.startswith(start)
+        if _FORMAT.encode() not in start and not cut_short:
             raise ValueError(foreign) from None
         raise ValueError(
             f"{path} is truncated or is no longer valid JSON ({error}); restore it, or "
@@ -277,7 +150,10 @@ def load(path: str | os.PathLike[str]) -> Any:
             raise ValueError(
                 f"version {version!r} and type {record['type']!r} are unknown"
             )
-        obj = TYPES[record["type"]].read(migrated(record))
+        current = record
+        for migrate in _MIGRATIONS[int(record["version"]) - 1 :]:
+            current = migrate(current)
+        obj = TYPES[record["type"]].read(current)
         if isinstance(obj, Detector) and record.pop("checksum") != _checksum(record):
             return retuned(obj)  # the file was edited
         return obj
@@ -289,9 +165,120 @@ def load(path: str | os.PathLike[str]) -> Any:
         AttributeError,
         RecursionError,
     ) as error:
-        problem = (
-            f"the entry {error} is missing" if isinstance(error, KeyError) else error
-        )
+        is_missing = isinstance(error, KeyError)
+        problem = f"the entry {error} is missing" if is_missing else error
         raise ValueError(
             f"{path} is damaged: {problem}; restore it, or save it again"
         ) from None
+
+
+def _checksum(record: dict[str, Any]) -> str:
+    """A digest of the content that ignores layout, key order, and 1 against 1.0."""
+    content = json.loads(json.dumps(record), parse_int=float)
+    text = json.dumps(content, sort_keys=True)
+    text = text.replace("-0.0,", "0.0,").replace("-0.0]", "0.0]")
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+# Replacing files safely
+
+
+def _regular_file(path: str | os.PathLike[str]) -> os.stat_result:
+    """Refuse a folder, a pipe, which would block, and a device, which may never end."""
+    status = Path(path).stat()
+    if stat.S_ISDIR(status.st_mode):
+        raise IsADirectoryError(f"path {path} is a folder; name a file in it")
+    if not stat.S_ISREG(status.st_mode):
+        raise OSError(
+            f"path {path} is a pipe, a socket or a device, not a regular file; name a "
+            "file on disk"
+        )
+    return status
+
+
+def require_writable(path: str | os.PathLike[str]) -> None:
+    """Refuse a read-only or irregular file, which a rename would replace unasked."""
+    try:
+        mode = _regular_file(path).st_mode
+    except (FileNotFoundError, NotADirectoryError):
+        return
+    # The superuser has access to every file, so the mode is asked too.
+    if not mode & _WRITE_BITS or not os.access(path, os.W_OK):
+        raise PermissionError(
+            f"path {path} is read-only; make it writable, or save under another name"
+        )
+
+
+def write_texts(texts: Mapping[Any, str]) -> None:
+    """Replace files once all are written, so that a failure changes none."""
+    temporaries = {}
+    try:
+        for path, text in texts.items():
+            target = Path(path).resolve()  # through a link, so that the link survives
+            temporaries[target] = target.with_name(f".{uuid.uuid4().hex}.tmp")
+            _write_beside(target, temporaries[target], text)
+        for target, temporary in temporaries.items():
+            temporary.replace(path := target)
+    except PermissionError as error:  # which would name the temporary file
+        raise PermissionError(
+            f"path {path} cannot be written ({error.strerror}); make the folder "
+            f"{target.parent} writable and close the file elsewhere, or save in another"
+        ) from None
+    finally:
+        for temporary in temporaries.values():
+            temporary.unlink(missing_ok=True)
+
+
+def _write_beside(target: Path, temporary: Path, text: str) -> None:
+    """Write the temporary file, never more readable than the target, even briefly."""
+    if not target.parent.is_dir():
+        raise FileNotFoundError(
+            f"path lies in {target.parent}, which does not exist; create it"
+        )
+    mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
+    opener = partial(os.open, mode=0o666 if mode is None else mode & 0o700 | 0o200)
+    with open(temporary, "x", encoding="utf-8", opener=opener) as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    if mode is not None:
+        temporary.chmod(mode)
+
+
+# Bringing the record of an older file up to the current format
+
+
+def _from_version_1(record: Record) -> Record:
+    """Version 1 had an entry for each setting, and none of the newer fields."""
+    if record["type"] == "observer":
+        return _observer_from_version_1(record)
+    if record["type"] == "detector":
+        settings = {key: record[key] for key in ("window", "drift", "density")}
+        ones = [1.0] * len(record["residual"]["mean"])
+        white = {"long_run": ones, "present": ones, "density": None, "kept": None}
+        return record | {
+            "statistic": {k: v for k, v in settings.items() if v is not None},
+            "observer": _observer_from_version_1(record["observer"]),
+            "calibration": record["calibration"] and record["calibration"] | white,
+            "plants": None,
+        }
+    return record
+
+
+def _observer_from_version_1(record: Record) -> Record:
+    plant = record["plant"] | {"periods": None, "disturbance": None}
+    return record | {"joint_noise": None, "plant": plant}
+
+
+def _from_version_2(record: Record) -> Record:
+    """Version 2 had no gates, patterns of holes, or longest runs of one value."""
+    if record["type"] != "detector":
+        return record
+    lacking = {"gate": None, "longest_runs": None}
+    calibration = record["calibration"] and record["calibration"] | lacking
+    return record | {"calibration": calibration, "patterns": []}
+
+
+# A new step here raises the version of the format.
+_MIGRATIONS = [_from_version_1, _from_version_2]
+VERSION = len(_MIGRATIONS) + 1

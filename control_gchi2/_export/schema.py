@@ -1,4 +1,8 @@
-"""The current file format: objects to and from plain dictionaries."""
+"""The current file format: objects to and from plain dictionaries.
+
+Each `_read_x` is the inverse of `_write_x`, and checks the shapes of what it reads.
+Named tuples are stored by their fields, so renaming a field changes the format.
+"""
 
 from __future__ import annotations
 
@@ -48,7 +52,7 @@ from .._uncertain import Family, matrices_of, member
 
 Record: TypeAlias = dict[str, Any]
 _ESTIMATES = "false_alarm_rate", "run_length"
-_PACKED = "<f4"
+_PACKED = "<f4"  # type of the kept samples, which are stored in base64
 _NOISES = "sensor_noise", "process_noise", "joint_noise"
 
 
@@ -66,6 +70,7 @@ def _plain(value: Any) -> Any:
 
 
 def _array(record: Record, key: str, *shape: int) -> Array:
+    """An entry as an array of this shape, which JSON does not keep if it is empty."""
     array = checks.real_array(record[key], key)
     if array.shape != shape and (array.size or np.prod(shape)):
         raise ValueError(f"{key} has shape {array.shape}, not {shape}")
@@ -73,7 +78,7 @@ def _array(record: Record, key: str, *shape: int) -> Array:
 
 
 def _write_noise(noise: Noise) -> Record:
-    """Independent parts, each a mixture behind a matrix; and any filter."""
+    """The noise as Σ M_i v_i over independent mixtures v_i, and any filter of it."""
     process = process_of(noise)
     F, G, H, J = process.dynamics
     edges = np.cumsum([source.means.shape[1] for source in process.sources])[:-1]
@@ -90,7 +95,6 @@ def _write_noise(noise: Noise) -> Record:
 
 
 def _read_noise(record: Record) -> Noise:
-    """The inverse of `_write_noise`."""
     noise, labels = _unlabelled_noise(record), record.get("labels", [])
     if labels and [type(label) for label in labels] != [str] * noise.dim:
         raise ValueError(
@@ -105,9 +109,8 @@ def _unlabelled_noise(record: Record) -> Noise:
         mixture = stored_mixture(part)
         if evidence := part.get("evidence"):
             samples = checks.integer(evidence["samples"], "samples")
-            mixture = with_evidence(
-                mixture, Evidence(samples, bool(evidence["direct"]))
-            )
+            direct = bool(evidence["direct"])
+            mixture = with_evidence(mixture, Evidence(samples, direct))
         matrix = _array(part, "matrix", dim, mixture.means.shape[1])
         factors.append(Factor(matrix, mixture))
     if (stored := record.get("filter")) is None:
@@ -121,7 +124,6 @@ def _unlabelled_noise(record: Record) -> Noise:
 
 
 def _write_observer(observer: Observer) -> Record:
-    """Plant, gain and noises."""
     model = model_of(observer)
     noises: Record = dict(zip(_NOISES, map(_write_noise, model.noises), strict=True))
     if is_zero(model.noises.joint):  # which would be the largest entry by far
@@ -130,7 +132,6 @@ def _write_observer(observer: Observer) -> Record:
 
 
 def _read_observer(record: Record) -> Observer:
-    """The inverse of `_write_observer`."""
     stored = record["plant"]
     inputs, outputs, states = (
         tuple(map(str, stored[key])) for key in ("inputs", "outputs", "states")
@@ -163,7 +164,7 @@ def _read_family(record: Record, nominal: ResidualModel) -> Family:
 
 
 def _write_calibration(parts: Parts) -> Record | None:
-    """The kept samples are packed, since as text they would swamp the file."""
+    """The calibration and any gate. Samples are packed, or they would swamp it."""
     if (calibration := parts.calibration) is None:
         return None
     kept = calibration.kept and {
@@ -183,12 +184,7 @@ def _read_gate(record: Record, p: int) -> Gate:
         "factors": (2,),
         "quantiles": (p, len(TAILS)),
     }
-    return Gate(
-        **{
-            key: record[key] and _array(record, key, *shape)
-            for key, shape in shapes.items()
-        }
-    )
+    return Gate(**{k: record[k] and _array(record, k, *shapes[k]) for k in shapes})
 
 
 def _read_calibration(record: Record, p: int) -> Calibration:
@@ -229,7 +225,6 @@ def _write_detector(detector: Detector) -> Record:
 
 
 def _read_detector(record: Record) -> Detector:
-    """The inverse of `_write_detector`."""
     observer = _read_observer(record["observer"])
     model, residual = model_of(observer), record["residual"]
     p = len(model.plant.outputs)
@@ -262,8 +257,9 @@ def _read_detector(record: Record) -> Detector:
 
 
 def _write_patterns(runner: Runner) -> list[Record]:
-    """What was simulated for the patterns of holes that it has met."""
-    found = vars(runner).get("pattern_thresholds")  # None until a pattern has come
+    """The thresholds that were simulated for the patterns of holes met so far."""
+    cache = vars(runner).get("pattern_thresholds")  # None until a pattern has come
+    kept = cache.kept if cache else {}
     usual = runner.parts.statistic
     return [
         {
@@ -272,26 +268,24 @@ def _write_patterns(runner: Runner) -> list[Record]:
             "threshold": threshold,
             "warning": warning,
         }
-        for seen, (statistic, threshold, warning) in (
-            found.kept.items() if found else ()
-        )
+        for seen, (statistic, threshold, warning) in kept.items()
     ]
 
 
 def _read_patterns(records: list[Record], runner: Runner) -> None:
     if runner.parts.calibration is not None:
         raise ValueError("it is calibrated, but has thresholds for patterns")
-    usual, found = runner.parts.statistic, runner.pattern_thresholds
+    usual, cache = runner.parts.statistic, runner.pattern_thresholds
     for record in records:
-        own = record["statistic"] and type(usual)(usual.whitener, **record["statistic"])
+        settings = record["statistic"]
+        statistic = type(usual)(usual.whitener, **settings) if settings else usual
         threshold = checks.scalar(record["threshold"], "threshold")
-        found.kept[base64.b64decode(record["seen"])] = Adjustment(
-            own or usual, threshold, record["warning"]
-        )
+        adjustment = Adjustment(statistic, threshold, record["warning"])
+        cache.kept[base64.b64decode(record["seen"])] = adjustment
 
 
 def retuned(detector: Detector) -> Detector:
-    """A detector whose file was edited, with nothing kept that was derived."""
+    """The detector of an edited file, built anew so that no stored rate survives."""
     parts = parts_of(detector)
     if parts.calibration is not None:
         raise ValueError("it was edited, so its calibrated rate no longer holds")
@@ -305,8 +299,8 @@ def retuned(detector: Detector) -> Detector:
     )
 
 
-class Type(NamedTuple):
-    """One type of file."""
+class FileType(NamedTuple):
+    """A class that can be saved, with its writer and its reader."""
 
     cls: type
     write: Callable[[Any], Record]
@@ -314,7 +308,7 @@ class Type(NamedTuple):
 
 
 TYPES = {
-    "noise": Type(Noise, _write_noise, _read_noise),
-    "observer": Type(Observer, _write_observer, _read_observer),
-    "detector": Type(Detector, _write_detector, _read_detector),
+    "noise": FileType(Noise, _write_noise, _read_noise),
+    "observer": FileType(Observer, _write_observer, _read_observer),
+    "detector": FileType(Detector, _write_detector, _read_detector),
 }

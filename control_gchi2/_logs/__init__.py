@@ -1,1 +1,7 @@
-"""TODO."""
+"""Recordings as they come: in any container, with time stamps, gaps and flaws.
+
+read     a recording as a `Log` of the plant's outputs and inputs, with NaN for holes
+stamps   finding its time stamps, and turning them into numbers
+clock    from the stamps, each row's time and how many samples are lost before it
+quality  the checks of a log's values
+"""

@@ -1,4 +1,9 @@
-"""Getting at tables: several of them by key, and lazy ones."""
+"""Recordings in any container, as arrays of a plant's outputs and inputs.
+
+`read_log` gives one `Log`, and `read_logs` takes a list, a dictionary or a groupby of
+them too. `read_unknown` has no plant, and takes the signals' names and the sample time
+from the recordings.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +16,7 @@ import numpy as np
 
 from .._arguments.signals import refuse_long_format, signals_of
 from .._arguments.tables import (
+    SECONDS,
     Table,
     are_default,
     are_placeholders,
@@ -35,121 +41,23 @@ from .stamps import (
     Stamps,
     Timing,
     given_stamps,
-    in_unit,
     named_column,
     report_leftover_clock,
     seconds_in,
     table_stamps,
 )
 
-
-def paired(recordings: Any, **others: Any) -> list[Any]:
-    """Recordings and what goes with each, as lists in the same order, by any keys."""
-    own = keyed(recordings)
-    found = [listed(recordings) if own is None else list(own.values())]
-    for name, value in others.items():
-        theirs = own if value is recordings else keyed(value)
-        if own and isinstance(value, Mapping) and value.keys() == own.keys():
-            theirs = dict(value)
-        if own is None or theirs is None:
-            found.append(listed(value) if theirs is None else list(theirs.values()))
-        elif odd := own.keys() ^ theirs.keys():
-            raise ValueError(
-                f"outputs and {name} differ in the keys of their recordings, such as "
-                f"{min(odd, key=repr)!r}; pass the same recordings in both"
-            )
-        else:
-            found.append([theirs[key] for key in own])
-    return found
-
-
-def collected(values: Sequence[Any], plant: Plant | None, time: Any) -> list[Any]:
-    """With each lazy table read once, for a plant's signals alone if it names them."""
-    done: dict[int, Any] = {}
-
-    def eager(value: Any) -> Any:
-        if type(value) is list and value and _is_lazy(value[0]):
-            return list(map(eager, value))
-        if _is_lazy(value) and id(value) not in done:
-            done[id(value)] = _collect(value, plant, time)
-        return done.get(id(value), value)
-
-    return list(map(eager, values))
-
-
-def _is_lazy(value: Any) -> bool:
-    module = type(value).__module__.partition(".")[0]
-    if module in ("builtins", "numpy", "pandas"):
-        return False
-    return isinstance(nw.from_native(value, pass_through=True), nw.LazyFrame)
-
-
-def _collect(value: Any, plant: Plant | None, time: Any) -> Any:
-    frame = nw.from_native(value)
-    schema = frame.collect_schema()
-    labels = schema.names()
-    if plant and any(
-        names and all(find(labels, names)) for names in (plant.outputs, plant.inputs)
-    ):
-        wanted = [
-            *plant.outputs,
-            *plant.inputs,
-            *([time] if isinstance(time, str) else []),
-        ]
-        needed = {i for own in find(labels, wanted) for i in own} | {
-            *split_stamp(tuple(labels))
-        }
-        kept = [
-            label
-            for i, label in enumerate(labels)
-            if i in needed or clock_name(label)[0] or schema[label].is_temporal()
-        ]
-        value = value[kept] if hasattr(value, "npartitions") else frame.select(kept)
-    if hasattr(value, "npartitions"):  # Dask, whose index narwhals would drop
-        return value.compute()
-    return nw.from_native(value).collect().to_native()
-
-
-# MERGED: Whether the inputs of a python-control response are the plant's.
-
-
-_STEPS = 100  # that are compared, beyond those that the initial state can explain
-_MISFIT = 1e-4  # relative; above the error of an ODE solver's output
-
-
-def may_be_other_system(
-    plant: Plant, response: ct.TimeResponseData, y: Array, u: Array
-) -> bool:
-    """Whether a system made this response, and the plant from no state would have."""
-    if response.sysname is None or not np.isfinite(y.sum() + u.sum()):
-        return False
-    start = int(np.argmax(y.any(axis=1) | u.any(axis=1)))
-    n = len(plant.A)
-    y, u = (a[start : start + _STEPS + n] for a in (y, u))
-    state, rest = np.zeros(n), y - u @ plant.D.T
-    with np.errstate(all="ignore"):
-        for k in range(len(y)):
-            rest[k] -= plant.C @ state
-            state = plant.A @ state + plant.B @ u[k]
-        free = observed_powers(plant.A, plant.C, len(y))[: len(y)].reshape(y.size, n)
-        if not np.isfinite(free.sum() + rest.sum()):
-            return True
-    misfit = rest.ravel() - free @ np.linalg.lstsq(free, rest.ravel(), rcond=None)[0]
-    return bool(np.abs(misfit).max() > _MISFIT * np.abs(y).max())
-
-
-# MERGED: A recording in any container, matched to a plant's signals.
-
-
 _EMPTY_FROM = 100  # rows without a value, from which a signal is not just slow
 _FIND_TIME = Timing()
+_COMPARED = 100  # steps of a response, beyond those that its initial state can explain
+_MISFIT = 1e-4  # relative; above the error of an ODE solver's output
 
 
 class Log(NamedTuple):
     """One recording, with time down the rows and NaN for what is missing."""
 
-    outputs: Array
-    inputs: Array | None  # None where they are at the operating point throughout
+    outputs: Array  # (T, p)
+    inputs: Array | None  # (T, m); None if they are at the operating point throughout
     stamps: Stamps | None = None
     index: Any = None  # of the user's table, if pandas held it
     given: Array | None = None  # the outputs as they came, if a `Gate` rescaled them
@@ -157,14 +65,14 @@ class Log(NamedTuple):
 
 
 def part_of(log: Log, rows: slice) -> Log:
-    """The signals of some rows."""
+    """The outputs and inputs of some rows, without their stamps or labels."""
     return Log(log.outputs[rows], None if log.inputs is None else log.inputs[rows])
 
 
 def read_log(
     plant: Plant, outputs: Any, inputs: Any, timing: Timing = _FIND_TIME
 ) -> Log:
-    """Check one recording."""
+    """One recording, checked and matched to the plant's signals."""
     if type(outputs) is not np.ndarray:
         outputs, inputs = collected(paired(outputs, inputs=inputs), plant, timing.time)
         if _is_several(plant, outputs):
@@ -197,72 +105,29 @@ def read_log(
     if table is None and other is None and timing.time is None and timing.unit is None:
         return Log(y, u)
     stamps = _stamps(plant, table, None if other is table else other, timing, len(y))
+    if stamps is not None and isinstance(timing.unit, str):
+        # dt may be in the unit that the user named, although the stamps are in seconds.
+        stamps = stamps._replace(rivals=(1 / SECONDS[timing.unit.lower()],))
     index: Any = None if table is None else table.index
-    labels = [label for own in (table, other) if own for label in own.labels]
+    labels = [label for each in (table, other) if each for label in each.labels]
     indexed = hasattr(index, "nlevels") and np.shape(index) == (len(y),)
-    return Log(y, u, in_unit(stamps, timing), index if indexed else None, None, labels)
+    return Log(y, u, stamps, index if indexed else None, None, labels)
 
 
 def read_logs(
     plant: Plant, outputs: Any, inputs: Any, timing: Timing = _FIND_TIME
 ) -> list[Log]:
-    """Check one recording, or several."""
+    """A `Log` for each recording, of one or several."""
     *both, times = paired(outputs, inputs=inputs, time=timing.time)
     outputs, inputs = collected(both, plant, timing.time)
     if not _is_several(plant, outputs):
         return [read_log(plant, outputs, inputs, Timing(times, timing.unit))]
-    each = (
-        _for_each(value, name, len(outputs))
-        for value, name in ((inputs, "inputs"), (times, "time"))
-    )
+    inputs = _for_each(inputs, "inputs", len(outputs))
+    times = _for_each(times, "time", len(outputs))
     return [
         read_log(plant, y, u, Timing(time, timing.unit))
-        for y, u, time in zip(outputs, *each, strict=True)
+        for y, u, time in zip(outputs, inputs, times, strict=True)
     ]
-
-
-def _are_constants(plant: Plant, table: Table | None) -> bool:
-    """Whether the table has a single number for each input."""
-    return table is not None and all(
-        places and np.isscalar(table.columns[places[0]])
-        for places in find(table.labels, plant.inputs)
-    )
-
-
-def _for_each(value: Any, name: str, recordings: int) -> Any:
-    if value is None or np.isscalar(value):
-        return [value] * recordings
-    if not isinstance(value, list | tuple) or len(value) != recordings:
-        raise ValueError(
-            f"outputs lists {count(recordings, 'recording')}; pass {name} as a list "
-            "of the same length"
-        )
-    return value
-
-
-def _is_several(plant: Plant, value: Any) -> bool:
-    """Whether a list holds recordings, rather than the rows or signals of one."""
-    if not isinstance(value, list | tuple) or hasattr(value, "_asdict") or not value:
-        return False
-    # A list of flat arrays is one recording's signals, if there are several of those.
-    flat, labels = len(plant.outputs) == 1 and len(value) > 1, []
-    for item in value:
-        if (table := table_of(item, "outputs")) is None:
-            shape = np.shape(item) if hasattr(item, "shape") else _list_shape(item)
-            if len(shape) < 2 - flat or shape == (1,):
-                return False
-        elif is_row(table) or (table.single and not flat):
-            return False
-        elif table.single:
-            labels += table.labels
-    return not labels or len(find(labels, plant.outputs)[0]) != 1
-
-
-def _list_shape(item: Any) -> tuple[int, ...]:
-    """The shape of nested lists, without converting them."""
-    if not isinstance(item, list | tuple | range):
-        return np.shape(item)
-    return len(item), *(_list_shape(item[0]) if item else ())
 
 
 def _signals(
@@ -272,9 +137,8 @@ def _signals(
     names, others = plant.outputs, plant.inputs
     if argument == "inputs":
         names, others = others, names
-    rows = signals_of(
-        value, table, names, argument, others, named_column(table, timing)
-    )
+    clock = named_column(table, timing)
+    rows = signals_of(value, table, names, argument, others, clock)
     if len(rows) >= _EMPTY_FROM:
         for i in np.flatnonzero(np.isnan(rows[0])):
             if np.isnan(rows[:, i]).all():
@@ -288,7 +152,7 @@ def _signals(
 def _inputs_within(
     plant: Plant, outputs: Any, table: Table | None, y: Array, timing: Timing
 ) -> Array | None:
-    """The inputs, if `outputs` holds them too."""
+    """The inputs as (T, m) if `outputs` holds them too; else warn, and give None."""
     labels = [] if table is None else table.labels
     found = find(labels, plant.outputs + plant.inputs)
     named = all(found[len(plant.outputs) :])
@@ -309,7 +173,7 @@ def _inputs_within(
         return u
     if not named and any(labels):
         cause = "are not named as the plant's"
-    elif are_default(plant.inputs) and may_be_other_system(plant, outputs, y, u):
+    elif are_default(plant.inputs) and _is_other_system(plant, outputs, y, u):
         cause = "have default names and do not follow the plant's model"
     else:
         return u
@@ -320,6 +184,39 @@ def _inputs_within(
         DataWarning,
     )
     return u
+
+
+def _are_constants(plant: Plant, table: Table | None) -> bool:
+    """Whether the table has a single number for each input."""
+    return table is not None and all(
+        places and np.isscalar(table.columns[places[0]])
+        for places in find(table.labels, plant.inputs)
+    )
+
+
+def _is_other_system(
+    plant: Plant, response: ct.TimeResponseData, y: Array, u: Array
+) -> bool:
+    """Whether a system's response fits the plant from no initial state x[0].
+
+    The outputs less the forced response must be C A^k x[0], by least squares.
+    """
+    if response.sysname is None or not np.isfinite(y.sum() + u.sum()):
+        return False
+    start = int(np.argmax(y.any(axis=1) | u.any(axis=1)))
+    n = len(plant.A)
+    y, u = (a[start : start + _COMPARED + n] for a in (y, u))
+    state, unforced = np.zeros(n), y - u @ plant.D.T
+    with np.errstate(all="ignore"):
+        for k in range(len(y)):
+            unforced[k] -= plant.C @ state
+            state = plant.A @ state + plant.B @ u[k]
+        free = observed_powers(plant.A, plant.C, len(y))[: len(y)].reshape(y.size, n)
+        if not np.isfinite(free.sum() + unforced.sum()):
+            return True
+    initial = np.linalg.lstsq(free, unforced.ravel(), rcond=None)[0]
+    misfit = unforced.ravel() - free @ initial
+    return bool(np.abs(misfit).max() > _MISFIT * np.abs(y).max())
 
 
 def _stamps(
@@ -361,10 +258,7 @@ def _check_same_rows(ours: Stamps, theirs: Stamps, period: float | None) -> None
         if unit == "rows" and values[0] == 0 and values[-1] == len(values) - 1:
             return  # numbered afresh
     allowed = 0 if ours.unit == "rows" else (period or 0) / 2
-    if (
-        ours.unit == theirs.unit
-        and (np.abs(ours.values - theirs.values) > allowed).any()
-    ):
+    if ours.unit == theirs.unit and (abs(ours.values - theirs.values) > allowed).any():
         warn(
             "inputs and outputs differ in their index or time stamps, but their rows "
             "are paired in order; align them first, for example with pandas.merge_asof",
@@ -372,10 +266,115 @@ def _check_same_rows(ours: Stamps, theirs: Stamps, period: float | None) -> None
         )
 
 
-# MERGED: The signals and sample time of a plant that is known only by its logs.
+# Several recordings, and lazy tables
 
 
-_GAP, _PAUSE = 1.75, 100  # median steps that break regular rows, and irregular ones
+def paired(recordings: Any, **others: Any) -> list[Any]:
+    """`recordings` and each of `others`, with keyed ones as lists in one order."""
+    ours = keyed(recordings)
+    found = [listed(recordings) if ours is None else list(ours.values())]
+    for name, value in others.items():
+        theirs = ours if value is recordings else keyed(value)
+        if ours and isinstance(value, Mapping) and value.keys() == ours.keys():
+            theirs = dict(value)
+        if ours is None or theirs is None:
+            found.append(listed(value) if theirs is None else list(theirs.values()))
+        elif odd := ours.keys() ^ theirs.keys():
+            raise ValueError(
+                f"outputs and {name} differ in the keys of their recordings, such as "
+                f"{min(odd, key=repr)!r}; pass the same recordings in both"
+            )
+        else:
+            found.append([theirs[key] for key in ours])
+    return found
+
+
+def _for_each(value: Any, name: str, recordings: int) -> Any:
+    """One item for each recording; None or a scalar is shared by all."""
+    if value is None or np.isscalar(value):
+        return [value] * recordings
+    if not isinstance(value, list | tuple) or len(value) != recordings:
+        raise ValueError(
+            f"outputs lists {count(recordings, 'recording')}; pass {name} as a list "
+            "of the same length"
+        )
+    return value
+
+
+def _is_several(plant: Plant, value: Any) -> bool:
+    """Whether a list holds recordings, rather than the rows or signals of one."""
+    if not isinstance(value, list | tuple) or hasattr(value, "_asdict") or not value:
+        return False
+    # A list of flat arrays is one recording's signals, if there are several of those.
+    flat, labels = len(plant.outputs) == 1 and len(value) > 1, []
+    for item in value:
+        if (table := table_of(item, "outputs")) is None:
+            shape = np.shape(item) if hasattr(item, "shape") else _list_shape(item)
+            if len(shape) < 2 - flat or shape == (1,):
+                return False
+        elif is_row(table) or (table.single and not flat):
+            return False
+        elif table.single:
+            labels += table.labels
+    return not labels or len(find(labels, plant.outputs)[0]) != 1
+
+
+def _list_shape(item: Any) -> tuple[int, ...]:
+    """The shape of nested lists, without converting them."""
+    if not isinstance(item, list | tuple | range):
+        return np.shape(item)
+    return len(item), *(_list_shape(item[0]) if item else ())
+
+
+def collected(values: Sequence[Any], plant: Plant | None, time: Any) -> list[Any]:
+    """The values, with each lazy table among them read into memory just once."""
+    by_id: dict[int, Any] = {}
+
+    def eager(value: Any) -> Any:
+        if type(value) is list and value and _is_lazy(value[0]):
+            return list(map(eager, value))
+        if _is_lazy(value) and id(value) not in by_id:
+            by_id[id(value)] = _collect(value, plant, time)
+        return by_id.get(id(value), value)
+
+    return list(map(eager, values))
+
+
+def _is_lazy(value: Any) -> bool:
+    module = type(value).__module__.partition(".")[0]
+    if module in ("builtins", "numpy", "pandas"):
+        return False
+    return isinstance(nw.from_native(value, pass_through=True), nw.LazyFrame)
+
+
+def _collect(value: Any, plant: Plant | None, time: Any) -> Any:
+    """Read a lazy table; only its clocks and the plant's signals, if it names those."""
+    frame = nw.from_native(value)
+    schema = frame.collect_schema()
+    labels = schema.names()
+    if plant and any(
+        names and all(find(labels, names)) for names in (plant.outputs, plant.inputs)
+    ):
+        wanted = [*plant.outputs, *plant.inputs]
+        if isinstance(time, str):
+            wanted.append(time)
+        needed = {i for places in find(labels, wanted) for i in places}
+        needed.update(split_stamp(tuple(labels)))
+        kept = [
+            label
+            for i, label in enumerate(labels)
+            if i in needed or clock_name(label)[0] or schema[label].is_temporal()
+        ]
+        value = value[kept] if hasattr(value, "npartitions") else frame.select(kept)
+    if hasattr(value, "npartitions"):  # Dask, whose index narwhals would drop
+        return value.compute()
+    return nw.from_native(value).collect().to_native()
+
+
+# The signals and sample time of a plant that is known only by its logs
+
+
+_GAP, _PAUSE = 1.75, 100  # median steps that are a gap in regular, and irregular, rows
 _STRAY = 0.01  # share of repeated stamps, under which they are rows logged twice
 
 
@@ -389,7 +388,7 @@ def read_unknown(
     outputs, inputs = collected(both, None, times)
     timing = timing._replace(time=times)
     each = _recordings(outputs)
-    u, inputs = _inputs(each, outputs, inputs, timing)
+    u, inputs = _named_inputs(each, outputs, inputs, timing)
     y = [name for name in _names(each, "outputs", timing) if name not in u]
     if not y:
         raise ValueError(
@@ -405,7 +404,7 @@ def read_unknown(
     return plant._replace(dt=dt or _sample_time(logs, regular)), logs
 
 
-def _inputs(
+def _named_inputs(
     each: list[Any], outputs: Any, inputs: Any, timing: Timing
 ) -> tuple[list[str], Any]:
     """The inputs' names, and what holds their values."""
@@ -416,8 +415,8 @@ def _inputs(
         return [], None
     listing = isinstance(inputs, list | tuple)
     if not (listing and all(isinstance(name, str) for name in inputs)):
-        own = inputs if listing and len(each) > 1 else _recordings(inputs)
-        return _names(own, "inputs", timing), inputs
+        items = inputs if listing and len(each) > 1 else _recordings(inputs)
+        return _names(items, "inputs", timing), inputs
     table = table_of(each[0], "outputs")
     labels = [] if table is None else list(map(text_of, table.labels))
     if not all(places := find(labels, inputs)):
@@ -425,7 +424,7 @@ def _inputs(
             f"inputs names {list(inputs)}, but outputs has the columns {labels}; name "
             "some of those, or pass the inputs' values"
         )
-    return [labels[own[0]] for own in places], outputs
+    return [labels[first] for first, *_ in places], outputs
 
 
 def _recordings(value: Any) -> list[Any]:
@@ -461,16 +460,15 @@ def _names(items: list[Any], argument: str, timing: Timing) -> list[str]:
         labels = [
             text_of(label)
             for i, label in enumerate(table.labels)
-            if table.single or not (i in clocks or _only_counts(table, i, others))
+            if table.single or not (i in clocks or _is_bookkeeping(table, i, others))
         ]
     if are_placeholders(labels):
-        return [
-            f"{'y' if argument == 'outputs' else 'u'}[{i}]" for i in range(len(labels))
-        ]
+        prefix = "y" if argument == "outputs" else "u"
+        return [f"{prefix}[{i}]" for i in range(len(labels))]
     return labels
 
 
-def _only_counts(table: Table, i: int, others: list[Table | None]) -> bool:
+def _is_bookkeeping(table: Table, i: int, others: list[Table | None]) -> bool:
     """Whether a column numbers the rows, or tells the recordings apart."""
     label, column = table.labels[i], array_of(table.columns[i])
     if is_counter_name(label) and column.dtype.kind in "iu":
@@ -480,7 +478,7 @@ def _only_counts(table: Table, i: int, others: list[Table | None]) -> bool:
         for other in others
         if other is not None and label in other.labels
     ]
-    levels = [own[0] for own in columns if len(own) and (own == own[0]).all()]
+    levels = [c[0] for c in columns if len(c) and (c == c[0]).all()]
     return len(levels) == len(columns) and len(set(levels)) > 1
 
 

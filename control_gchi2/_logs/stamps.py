@@ -1,4 +1,9 @@
-"""Finding a recording's time stamps, and turning them into numbers."""
+"""Finding a recording's time stamps, and turning them into numbers.
+
+The stamps are those that ``time=`` holds or names. Otherwise they come from a time
+index, from the likeliest time column, or from the rows' numbers. Stamps that state
+their unit are converted to seconds. Others are taken to be in the unit of dt.
+"""
 
 from __future__ import annotations
 
@@ -35,7 +40,7 @@ _UNIX_TIMES = 1e9, 4e9  # seconds since 1970, from 2001 to 2096
 _FEWEST_ROWS = 20  # from which a steady rise is no accident
 _ADVANCING = 0.7  # share of the rows at which a clock moves on
 _FINEST = 2e-5  # seconds between dates, under which those since 1970 lack the digits
-_LOOKED_AT = 100  # first rows, which clear most columns of being a clock
+_LOOKED_AT = 100  # first rows, which are enough to rule most columns out as clocks
 
 
 class Timing(NamedTuple):
@@ -54,7 +59,7 @@ class Stamps(NamedTuple):
 
     values: Array
     unit: str
-    rivals: tuple[float, ...] = ()  # other factors that may lead to the unit of dt
+    rivals: tuple[float, ...] = ()  # factors to try if the steps do not fit dt
     dates: Array | None = None  # datetime64[us]; UTC, if they had a time zone
     zone: dt.tzinfo | None = None
     scale: float = 1.0  # from `raw_stamp` to the values
@@ -65,44 +70,19 @@ class Stamps(NamedTuple):
         return self.unit not in ("rows", "count") and self.rivals != _FINER_UNITS
 
 
-def raw_stamp(item: Any, like: Stamps) -> Any:
-    """One more stamp of the same form, as a number; None if it is not, or is absent.
-
-    Dates and durations are in microseconds.
-    """
-    if like.unit == "date":
-        if isinstance(item, np.datetime64):
-            return int(item.astype("M8[us]").view(np.int64))
-        try:
-            return _since_epoch(item) if isinstance(item, dt.datetime | str) else None
-        except (TypeError, ValueError):
-            return None
-    if isinstance(item, dt.timedelta):
-        return item // _MICROSECOND if like.scale == 1e-6 else None
-    number = isinstance(item, int | float | np.integer | np.floating)
-    return float(item) if number and like.unit != "day" else None
-
-
-def stamps_like(like: Stamps, raw: list[Any]) -> Stamps:
-    """From several of `raw_stamp`."""
-    if like.unit == "date":
-        return _dated(np.array(raw).view("M8[us]"), like.zone)._replace(
-            rivals=like.rivals
+def seconds_in(unit: Any) -> float | None:
+    """Check ``time_unit=``, and give the length of one unit; None if not given."""
+    if not isinstance(unit, str):
+        return None if unit is None else checks.positive(unit, "time_unit")
+    if unit.lower() not in SECONDS:
+        raise ValueError(
+            f"time_unit is {unit!r}; pass 'ns', 'us', 'ms', 's', 'min', 'h', 'd', or "
+            "the length of one unit as a number, measured as the plant's dt is"
         )
-    return like._replace(values=np.array(raw) * like.scale)
+    return SECONDS[unit.lower()]
 
 
-def index_stamps(index: Any) -> Stamps | None:
-    """The dates of a pandas index, if it has any."""
-    dated = getattr(getattr(index, "dtype", None), "kind", "") == "M"
-    return _converted(index, None, Timing()) if dated else None
-
-
-def in_unit(stamps: Stamps | None, timing: Timing) -> Stamps | None:
-    """Allow for a ``dt`` in the unit that the user named, as dates have no other."""
-    if stamps is None or not isinstance(timing.unit, str):
-        return stamps
-    return stamps._replace(rivals=(1 / SECONDS[timing.unit.lower()],))
+# Finding the stamps
 
 
 def named_column(table: Table | None, timing: Timing) -> list[int]:
@@ -178,8 +158,8 @@ def table_stamps(
         if array_of(values).shape == (length,)
     ]
     if columns and columns[0].values is not index:
-        columns = _advancing(columns)
-    if columns and (stamps := _best(columns)):
+        columns = _likely_clocks(columns)
+    if columns and (stamps := _first_readable(columns)):
         return stamps
     if numbers is None or len(numbers) != length:
         return None
@@ -194,72 +174,6 @@ def table_stamps(
         DataWarning,
     )
     return None
-
-
-def report_leftover_clock(
-    table: Table, signals: Sequence[str], period: float | None
-) -> None:
-    """Point to an unused column that rises as time stamps do."""
-    taken = {i for places in find(table.labels, signals) for i in places}
-    if len(table.labels) <= len(taken) or table.single:
-        return
-    for i, (label, column) in enumerate(zip(*table[:2], strict=True)):
-        if i in taken or (values := array_of(column)).dtype.kind not in "iuf":
-            continue
-        if values.ndim > 1 or len(values) < _FEWEST_ROWS:
-            continue
-        if np.mean(np.diff(np.asarray(values[:_LOOKED_AT], float)) > 0) < 0.9:
-            continue
-        steps = np.diff(np.asarray(values, float))
-        if values.dtype.kind != "f":
-            steps = unwrapped(steps, np.asarray(values[:-1], float))
-        if not (steps >= 0).all():
-            continue
-        usual = float(np.median(steps))
-        if not usual or np.median(np.abs(steps - usual)) > usual / 4:
-            continue
-        ratios = np.multiply([1, *_FINER_UNITS], usual / (period or np.inf))
-        # A counter without holes has nothing to add to the order of the rows.
-        ticks = usual != 1 and np.isclose(ratios, 1, rtol=0.01).any()
-        if ticks or steps.max() > 1.75 * usual:
-            unit = "" if is_counter_name(label) else " with its time_unit="
-            warn(
-                f"the column {text_of(label)!r} looks like a clock but is not used, so "
-                f"gaps go unseen; pass time={text_of(label)!r}{unit}, or "
-                "time=False to trust the order of the rows",
-                DataWarning,
-            )
-            return
-
-
-def unwrapped(steps: Array, starts: Array) -> Array:
-    """The steps of a counter from these values, which may overflow its bytes."""
-    with np.errstate(all="ignore"):
-        size = 256 ** np.ceil(np.log2(starts + 1) / 8)
-        return np.where(steps < -size / 2, steps + size, steps)
-
-
-def rollovers(steps: Array, starts: Array, scale: float) -> Array:
-    """What each step of a clock lacks, if it is a count of 16 or 32 bits that wraps."""
-    lacking, back = np.zeros(len(steps)), np.flatnonzero(steps < 0)
-    ticks, before = steps[back] / scale, starts[back] / scale
-    is_whole = np.abs(before - before.round()) < 1e-3
-    for size in 2.0**16, 2.0**32:
-        wraps = is_whole & (before < size) & (np.abs(ticks / size + 31 / 32) <= 1 / 32)
-        lacking[back[wraps]] = size * scale
-    return lacking
-
-
-def seconds_in(unit: Any) -> float | None:
-    """Check ``time_unit=``."""
-    if not isinstance(unit, str):
-        return None if unit is None else checks.positive(unit, "time_unit")
-    if unit.lower() not in SECONDS:
-        raise ValueError(
-            f"time_unit is {unit!r}; pass 'ns', 'us', 'ms', 's', 'min', 'h', 'd', or "
-            "the length of one unit as a number, measured as the plant's dt is"
-        )
-    return SECONDS[unit.lower()]
 
 
 class _TimeColumn:
@@ -278,16 +192,16 @@ class _TimeColumn:
 
     @cached_property
     def share(self) -> float:
-        """Of the rows at which it advances; zero if too many lack a stamp."""
+        """Share of the rows at which the stamps advance; 0 if too many are absent."""
         values = np.full(1, np.nan) if self.stamps is None else self.stamps.values
         share = float(np.mean(np.diff(values) > 0)) if len(values) > 1 else 1.0
         return share if np.isfinite(values).mean() > _ADVANCING else 0.0
 
 
-def _advancing(columns: list[_TimeColumn]) -> list[_TimeColumn]:
-    """Without the columns that are neither named as clocks nor advance.
+def _likely_clocks(columns: list[_TimeColumn]) -> list[_TimeColumn]:
+    """The columns that advance or are named as clocks, with the likeliest first.
 
-    The likeliest comes first. A date alone stays, since a time of day may follow it.
+    A date without a time stays too, since another column may hold the time of day.
     """
     others = [c for c in columns if not c.is_day]
     if not others or (len(others) == 1 and others[0].is_named):
@@ -315,17 +229,16 @@ def _advancing(columns: list[_TimeColumn]) -> list[_TimeColumn]:
     return [c for c in columns if c.is_day] + ranked
 
 
-def _best(columns: list[_TimeColumn]) -> Stamps | None:
-    """The first column that can be read; a date alone yields to a finer one."""
+def _first_readable(columns: list[_TimeColumn]) -> Stamps | None:
+    """Stamps of the first readable column, with any date added to a time of day."""
     day = None
     for column in sorted(columns, key=lambda c: not c.is_day):
         stamps = column.stamps
         if column.is_day:
             day = day or stamps
         elif stamps is not None:
-            of_day = stamps.unit == "day" or isinstance(
-                column.first, dt.timedelta | np.timedelta64
-            )
+            is_duration = isinstance(column.first, dt.timedelta | np.timedelta64)
+            of_day = stamps.unit == "day" or is_duration
             if day is not None and day.dates is not None and of_day:
                 since = (stamps.values * 1e6).round().astype("m8[us]")
                 return _dated(day.dates + since, day.zone)
@@ -340,6 +253,51 @@ def _best(columns: list[_TimeColumn]) -> Stamps | None:
     return day
 
 
+def report_leftover_clock(
+    table: Table, signals: Sequence[str], period: float | None
+) -> None:
+    """Point to an unused column that rises as time stamps do."""
+    taken = {i for places in find(table.labels, signals) for i in places}
+    if len(table.labels) <= len(taken) or table.single:
+        return
+    for i, (label, column) in enumerate(zip(table.labels, table.columns, strict=True)):
+        if i in taken or (values := array_of(column)).dtype.kind not in "iuf":
+            continue
+        if values.ndim > 1 or len(values) < _FEWEST_ROWS:
+            continue
+        if np.mean(np.diff(np.asarray(values[:_LOOKED_AT], float)) > 0) < 0.9:
+            continue
+        steps = np.diff(np.asarray(values, float))
+        if values.dtype.kind != "f":
+            steps += lost_to_overflow(steps, np.asarray(values[:-1], float), "count")
+        if not (steps >= 0).all():
+            continue
+        usual = float(np.median(steps))
+        if not usual or np.median(np.abs(steps - usual)) > usual / 4:
+            continue
+        ratios = np.multiply([1, *_FINER_UNITS], usual / (period or np.inf))
+        # A counter without holes has nothing to add to the order of the rows.
+        fits_dt = usual != 1 and np.isclose(ratios, 1, rtol=0.01).any()
+        if fits_dt or steps.max() > 1.75 * usual:
+            unit = "" if is_counter_name(label) else " with its time_unit="
+            warn(
+                f"the column {text_of(label)!r} looks like a clock but is not used, so "
+                f"gaps go unseen; pass time={text_of(label)!r}{unit}, or "
+                "time=False to trust the order of the rows",
+                DataWarning,
+            )
+            return
+
+
+# Converting the stamps to numbers
+
+
+def index_stamps(index: Any) -> Stamps | None:
+    """The dates of a pandas index, if it has any."""
+    dated = getattr(getattr(index, "dtype", None), "kind", "") == "M"
+    return _converted(index, None, Timing()) if dated else None
+
+
 def _converted(column: Any, label: Any, timing: Timing) -> Stamps | None:
     """Stamps from numbers, dates, periods, durations or text; None for other text."""
     first = first_of(column)
@@ -349,9 +307,8 @@ def _converted(column: Any, label: Any, timing: Timing) -> Stamps | None:
     if values.dtype.kind == "M":
         steps = np.diff(values[:_LOOKED_AT]) / np.timedelta64(1, "s")
         if len(steps) and 0 < np.median(steps) < _FINEST:
-            return Stamps(
-                (values - values.astype("M8[D]")) / np.timedelta64(1, "s"), "day"
-            )
+            since_midnight = values - values.astype("M8[D]")
+            return Stamps(since_midnight / np.timedelta64(1, "s"), "day")
         return _dated(values, _zone_of(first, column))
     if values.dtype.kind == "m":
         finer = np.promote_types(values.dtype, "m8[us]")
@@ -383,12 +340,6 @@ def _zone_of(first: Any, column: Any = None) -> dt.tzinfo | None:
     return zone or getattr(first, "tzinfo", None)
 
 
-def moment(date: np.datetime64, zone: dt.tzinfo | None) -> dt.datetime:
-    """One of `Stamps.dates`, in the time zone that it came in."""
-    plain = _EPOCH + int(date.astype(np.int64)) * _MICROSECOND
-    return plain if zone is None else plain.replace(tzinfo=dt.UTC).astimezone(zone)
-
-
 def _dated(dates: Array, zone: dt.tzinfo | None = None) -> Stamps:
     dates = dates.astype("M8[us]")
     since = (dates - np.datetime64(0, "us")) / np.timedelta64(1, "s")
@@ -406,6 +357,7 @@ def _from_periods(column: Any, first: Any) -> Stamps:
 
 
 def _from_objects(items: list[Any]) -> Stamps:
+    """Stamps from durations, times of day or dates, as Python objects or as text."""
     first = items[0]
     if isinstance(first, dt.timedelta):
         micros = [np.nan if _absent(x) else x // _MICROSECOND for x in items]
@@ -433,10 +385,64 @@ def _since_midnight(item: Any) -> float:
 
 
 def _since_epoch(item: Any) -> int:
-    """In microseconds."""
+    """Microseconds since 1970, from a date or its ISO 8601 text."""
     if hasattr(item, "asm8"):  # pandas subtracts its stamps ten times more slowly
         return int(item.asm8.astype("M8[us]").view(np.int64))
     if not isinstance(item, dt.datetime):
         item = dt.datetime.fromisoformat(text_of(item).replace("/", "-"))
     epoch = _EPOCH if item.tzinfo is None else _EPOCH.replace(tzinfo=dt.UTC)
     return (item - epoch) // _MICROSECOND
+
+
+def moment(date: np.datetime64, zone: dt.tzinfo | None) -> dt.datetime:
+    """One of `Stamps.dates`, as a datetime in the recording's time zone."""
+    plain = _EPOCH + int(date.astype(np.int64)) * _MICROSECOND
+    return plain if zone is None else plain.replace(tzinfo=dt.UTC).astimezone(zone)
+
+
+def raw_stamp(item: Any, like: Stamps) -> Any:
+    """A live sample's stamp as a number; None if it is absent, or unlike `like`.
+
+    Dates and durations are in microseconds.
+    """
+    if like.unit == "date":
+        if isinstance(item, np.datetime64):
+            return int(item.astype("M8[us]").view(np.int64))
+        try:
+            return _since_epoch(item) if isinstance(item, dt.datetime | str) else None
+        except (TypeError, ValueError):
+            return None
+    if isinstance(item, dt.timedelta):
+        return item // _MICROSECOND if like.scale == 1e-6 else None
+    number = isinstance(item, int | float | np.integer | np.floating)
+    return float(item) if number and like.unit != "day" else None
+
+
+def stamps_like(like: Stamps, raw: list[Any]) -> Stamps:
+    """`Stamps` of the same form as `like`, from numbers that `raw_stamp` gave."""
+    if like.unit == "date":
+        dates = np.array(raw).view("M8[us]")
+        return _dated(dates, like.zone)._replace(rivals=like.rivals)
+    return like._replace(values=np.array(raw) * like.scale)
+
+
+def lost_to_overflow(steps: Array, starts: Array, unit: str, scale: float = 1) -> Array:
+    """What to add to each step from the stamps `starts`, where the clock wrapped.
+
+    `unit` and `scale` are those of `Stamps`. A counter may have any number of bytes,
+    and wraps if it falls by over half of its range, as a time of day does. Other times
+    wrap only as whole ticks of 16 or 32 bits, in a step of at most 1/16 of the range.
+    """
+    if unit == "count":
+        with np.errstate(all="ignore"):
+            size = 256 ** np.ceil(np.log2(starts + 1) / 8)
+            return np.where(steps < -size / 2, size, 0)
+    if unit != "time":
+        return DAY * (steps < -DAY / 2) if unit == "day" else np.zeros(len(steps))
+    lacking, back = np.zeros(len(steps)), np.flatnonzero(steps < 0)
+    ticks, before = steps[back] / scale, starts[back] / scale
+    is_whole = np.abs(before - before.round()) < 1e-3
+    for size in 2.0**16, 2.0**32:
+        wraps = is_whole & (before < size) & (np.abs(ticks / size + 31 / 32) <= 1 / 32)
+        lacking[back[wraps]] = size * scale
+    return lacking

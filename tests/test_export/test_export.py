@@ -137,10 +137,7 @@ def test_holes_cause_no_burst_and_fade(pole, tmp_path):
 
 def test_float_keeps_the_rate_on_a_shaft_that_keeps_turning(tmp_path):
     design, turn = motor()[0], 2 * np.pi
-    noises = {
-        "sensor_noise": design.sensor_noise,
-        "process_noise": design.process_noise,
-    }
+    noises = {key: getattr(design, key) for key in ("sensor_noise", "process_noise")}
     wrapping = design.plant.design_observer(wrap={"angle": turn}, **noises)
     detector, u = gc.Detector(wrapping, 9), np.full(100_000, 12.0)
     hour = [8.6e5, 0, 0]  # radians
@@ -159,11 +156,8 @@ def test_float_keeps_the_rate_on_a_shaft_that_keeps_turning(tmp_path):
 def test_the_stated_range_holds_and_is_not_far_too_tight(tmp_path):
     detector = gc.tune_detector(WALK, 0.01)
     c = Compiled(detector, tmp_path, "float")
-    limit = float(
-        re.search(r"y\[0\] .*range \+-(\S+)\)", (tmp_path / "detector.h").read_text())[
-            1
-        ]
-    )
+    header = (tmp_path / "detector.h").read_text()
+    limit = float(re.search(r"y\[0\] .*range \+-(\S+)\)", header)[1])
     y, u = gc.simulate(WALK, 100_000, rng=0).outputs, np.zeros(100_000)
     usual = detector.run(y, u).alarm_rate
     inside, outside = (
@@ -207,13 +201,8 @@ def test_names_stay_text_and_cpp_can_include_it(tmp_path):
         f'#include "{header}"\nint main() {{ Pump_2_state s; Pump_2_init(&s, 0); }}\n'
     )
     build(compiler(), *STRICT, "-c", source, folder=tmp_path)
-    build(
-        compiler("c++", "g++", "clang++"),
-        *STRICT[1:5],
-        "main.cpp",
-        "Pump_2.o",
-        folder=tmp_path,
-    )
+    cpp = compiler("c++", "g++", "clang++")
+    build(cpp, *STRICT[1:5], "main.cpp", "Pump_2.o", folder=tmp_path)
 
 
 def test_the_self_test_fails_on_a_wrong_table(tmp_path):
@@ -281,9 +270,8 @@ def test_slow_and_dead_sensors_keep_the_rate_and_the_faults(dtype, tmp_path):
 def test_the_small_code_says_what_it_cannot_see(tmp_path):
     with pytest.warns(gc.AccuracyWarning, match="small=True.*never alarms"):
         compiled = Compiled(mixed_sensors(), tmp_path, small=True)
-    assert "sensor it never alarms" in (tmp_path / "detector.h").read_text().replace(
-        "\n *", ""
-    )
+    header = (tmp_path / "detector.h").read_text().replace("\n *", "")
+    assert "sensor it never alarms" in header
     y = np.zeros((2, 200))
     y[0, 50], y[0, -1] = np.nan, 9
     compiled.run(y, np.zeros(200))
@@ -300,10 +288,8 @@ def test_a_glitch_of_an_input_is_forgotten(small, tmp_path):
     k = np.arange(12_000)
     u = np.where(k == 10, 3.4e38, np.where(k % 100 == 99, np.nan, 0))
     y = np.where(k < 10_000, 0, 50 - 100 * (k % 2))
-    assert (
-        Compiled(detector, tmp_path, small=small).run(y, u).alarms[10_000:].mean()
-        > 0.98
-    )
+    c = Compiled(detector, tmp_path, small=small).run(y, u)
+    assert c.alarms[10_000:].mean() > 0.98
 
 
 @pytest.mark.slow
@@ -357,14 +343,8 @@ def test_builds_that_would_go_wrong_in_silence_fail(tmp_path):
     assert "tests for NaN" in errors("-Ofast")
     assert not errors("-Ofast", "-fno-finite-math-only", "-DARDUINO=1")
     (tmp_path / "sketch.c").write_text("int main(void) { return 0; }")
-    build(
-        compiler(),
-        "sketch.c",
-        "detector.o",
-        "detector_selftest.o",
-        "-lm",
-        folder=tmp_path,
-    )
+    objects = "detector.o", "detector_selftest.o"
+    build(compiler(), "sketch.c", *objects, "-lm", folder=tmp_path)
     other, *_ = gc.export_c(mixed_sensors().retune(0.01), tmp_path / "other")
     other.replace(header)
     assert errors().count("another export") >= 2

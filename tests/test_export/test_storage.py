@@ -1,3 +1,5 @@
+"""Saving and loading: exact numbers, older formats, and edited or damaged files."""
+
 import json
 import os
 from pathlib import Path

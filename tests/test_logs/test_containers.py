@@ -100,6 +100,11 @@ ROWS = {
     "xarray": lambda log: (dataset(log).isel(t=k) for k in range(len(log))),
 }
 FORMS = [*CONTAINERS.values(), *ROWS.values()]
+KINDS = {
+    "chi2": DETECTOR,
+    "cusum": gc.Detector(DETECTOR.observer, 5, kind="cusum"),
+    "windowed": gc.Detector(DETECTOR.observer, 20, kind="windowed", window=4),
+}
 
 
 @pytest.mark.parametrize("name", CONTAINERS)
@@ -159,13 +164,6 @@ def test_a_monitor_equals_run_however_the_log_is_cut(seed, stamps, lost, kind, c
     for name in "time", "residuals", "statistic", "missing":
         joined = np.hstack([getattr(part, name) for part in seen])
         assert_allclose(joined, getattr(whole, name), rtol=1e-6, atol=1e-8)
-
-
-KINDS = {
-    "chi2": DETECTOR,
-    "cusum": gc.Detector(DETECTOR.observer, 5, kind="cusum"),
-    "windowed": gc.Detector(DETECTOR.observer, 20, kind="windowed", window=4),
-}
 
 
 def test_masks_survive_in_lists():

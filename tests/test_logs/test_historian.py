@@ -37,7 +37,7 @@ def test_the_date_column_that_advances_is_the_clock(other, name):
     assert DETECTOR.run(log).time == pytest.approx(np.arange(400) / 2)
 
 
-def test_two_that_advance_are_reported():
+def test_two_date_columns_that_advance_are_reported():
     log = table().assign(stored=DATES + pd.Timedelta("1h"), time=DATES)
     with pytest.warns(gc.DataWarning, match=r"\['time', 'stored'\] all advance"):
         DETECTOR.run(log)
@@ -136,7 +136,7 @@ STAMPS = st.one_of(
 
 @FUZZ
 @given(st.lists(STAMPS, min_size=1, max_size=2), st.integers(0, 4), st.booleans())
-def test_any_stamps(odd, place, dated):
+def test_any_stamps_run_or_give_a_clear_error(odd, place, dated):
     stamps = list(DATES[:6].to_pydatetime() if dated else np.arange(6) / 2)
     stamps[place : place + len(odd)] = odd
     for time in stamps, (odd * 6)[:6]:
@@ -145,7 +145,7 @@ def test_any_stamps(odd, place, dated):
 
 @FUZZ
 @given(st.lists(st.text("tlevimas []()./_0#\\", max_size=9), min_size=1, max_size=3))
-def test_any_labels(labels):
+def test_any_labels_run_or_give_a_clear_error(labels):
     log = pd.DataFrame(np.arange(5.0)[:, None] + np.zeros(len(labels)), columns=labels)
     assert result_or_clear_error(lambda: DETECTOR.run(log, 0))
 
@@ -164,7 +164,7 @@ def saved(tmp_path_factory):
     st.lists(st.integers(0, 30), min_size=2, max_size=6),
     st.sampled_from([None, "x", -1, 0, 10**400, 1e308, [], {}, [[1, 2]], True]),
 )
-def test_any_altered_file(saved, steps, value):
+def test_any_altered_file_loads_or_gives_a_clear_error(saved, steps, value):
     path, texts = saved
     record = parent = json.loads(texts[steps[0] % 2])
     for step in steps[1:]:

@@ -1,4 +1,4 @@
-"""Recordings as they come."""
+"""Running logs in their usual forms, with holes, gaps and mistakes."""
 
 import io
 
@@ -142,7 +142,7 @@ def test_an_overload_does_not_mask_a_later_disagreement():
     assert detector.run(y).alarms[300:].all()
 
 
-def test_a_monitor_keeps_doubt_that_a_delay_hides():
+def test_a_monitor_keeps_the_uncertainty_of_a_hole_that_a_delay_hides():
     A = np.eye(5, k=-1) + np.diag([1, 0, 0, 0, 0])
     noises = {"sensor_noise": 1, "process_noise": [1, 0, 0, 0, 0]}
     detector = plant(A, np.eye(5)[-1], B=np.zeros((5, 1))).tune_detector(

@@ -105,7 +105,7 @@ def test_a_leftover_clock_is_pointed_out(values):
         statistic(table({"Zeit": values}))
 
 
-def test_other_leftover_columns_are_not():
+def test_other_leftover_columns_are_not_taken_for_clocks():
     statistic(table({"odometer": Y[KEPT] ** 2, "n": K[:-5], "mode": KEPT // 500}))
 
 
