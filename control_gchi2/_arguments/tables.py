@@ -214,16 +214,12 @@ def _from_columns(pairs: list[tuple[Any, Any]]) -> Table:
         else:
             labels.append(key)
             columns.append(item)
-            if index is None and shape and (is_pandas(item) or is_xarray(item)):
-                index, index_name = _index_and_name(item)
+            if index is None and shape and is_pandas(item):
+                index, index_name = item.index, item.index.names[-1]
+            elif index is None and shape and is_xarray(item):
+                if (dim := item.dims[0]) in item.coords:
+                    index, index_name = item[dim], dim
     return Table(labels, columns, index, index_name)
-
-
-def _index_and_name(column: Any) -> tuple[Any, Any]:
-    if is_pandas(column):
-        return column.index, column.index.names[-1]
-    dim = column.dims[0]
-    return (column[dim], dim) if dim in column.coords else (None, None)
 
 
 def _from_list(items: Sequence[Any], argument: str) -> Table | None:
@@ -436,8 +432,16 @@ def match(
             )
     if all(found):
         for name, (place,) in zip(names, found, strict=True):
-            if (text := texts[place]) != name:
-                _warn_if_units_differ(name, text, argument)
+            if (text := texts[place]) == name:
+                continue
+            wanted, given = (split_unit(t)[1].replace(" ", "") for t in (name, text))
+            if wanted and given and wanted != given:
+                warn(
+                    f"{argument} has {text!r} where the plant has {name!r}, and its "
+                    "values are taken as they are; convert them to the plant's unit, "
+                    "and rename them",
+                    DataWarning,
+                )
         return [places[0] for places in found]
     swapped = foreign.intersection(usable)
     lacking = [name for name, places in zip(names, found, strict=True) if not places]
@@ -468,16 +472,6 @@ def match(
         f"{argument} has the signals {_shown(texts)}, which lack the plant's "
         f"{lacking}; {fix}"
     )
-
-
-def _warn_if_units_differ(name: str, text: str, argument: str) -> None:
-    wanted, given = (split_unit(each)[1].replace(" ", "") for each in (name, text))
-    if wanted and given and wanted != given:
-        warn(
-            f"{argument} has {text!r} where the plant has {name!r}, and its values are "
-            "taken as they are; convert them to the plant's unit, and rename them",
-            DataWarning,
-        )
 
 
 def are_placeholders(texts: list[str]) -> bool:

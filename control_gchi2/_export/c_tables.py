@@ -14,14 +14,8 @@ repeats the C in NumPy, to measure what rounding does to the false-alarm rate.
 
 from __future__ import annotations
 
-import json
 import math
-import re
-import textwrap
-from collections.abc import Mapping
-from importlib.resources import files
 from itertools import product
-from string import Template
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,9 +86,8 @@ def form_of(model: ResidualModel, whiten: Array, *, incremental: bool) -> Form:
         start = np.zeros(1)
     steady = np.linalg.solve(np.eye(len(F)) - F, G)
     # Exactly zero for an output that integrates, whose size then never matters.
-    held = np.transpose(
-        [Dynamics(F, G, H, J).steady_output(e) for e in np.eye(G.shape[1])]
-    )
+    dynamics = Dynamics(F, G, H, J)
+    held = np.transpose([dynamics.steady_output(e) for e in np.eye(G.shape[1])])
     at_rest, entry, T = to_plant @ steady, G, np.eye(len(F))
     if incremental:
         shown = whiten @ H
@@ -121,8 +114,7 @@ _UNSEEN_DISTURBANCE = 1e8  # deviations that a disturbance may add in one step u
 class Coasting(NamedTuple):
     """The recursion of a bound b on the error in w, in standard deviations.
 
-    A step multiplies b by FADING, or else by GROWTH with ADDED on top. Each held input
-    adds PUSH times its likely error.
+    b <- FADING b, or else hypot(GROWTH b, ADDED); plus PUSH' (the held inputs' errors).
     """
 
     FADING: float  # with all outputs
@@ -135,9 +127,8 @@ class Coasting(NamedTuple):
     def of(cls, models: list[ResidualModel], whiten: Array, cov: Array) -> Coasting:
         """The bound that holds for the observers of all these plants."""
         each = [_coasting(model, whiten, cov) for model in models]
-        fading, growth, added, push, unstable = (
-            np.max(field, axis=0) for field in zip(*each, strict=True)
-        )
+        worst = (np.max(field, axis=0) for field in zip(*each, strict=True))
+        fading, growth, added, push, unstable = worst
         return cls(float(fading), float(growth), float(added), push, bool(unstable))
 
 
@@ -152,10 +143,8 @@ def _coasting(model: ResidualModel, whiten: Array, cov: Array) -> Coasting:
     F, L, C = T @ F @ inverse, T @ L, C @ inverse
     parts = [np.outer(gain, row) for gain, row in zip(L.T, C, strict=True)]
     if len(C) <= _MOST_OUTPUTS:
-        steps = [
-            F + np.tensordot(missing, parts, 1)
-            for missing in product([0, 1], repeat=len(C))
-        ]
+        patterns = product([0, 1], repeat=len(C))
+        steps = [F + np.tensordot(missing, parts, 1) for missing in patterns]
         growth = max(np.linalg.norm(step, 2) for step in steps)
         unstable = max(map(spectral_radius, steps)) > 1 + 1e-6
     else:
@@ -194,16 +183,17 @@ def hole_tables(runner: Runner, forms: list[Form], dtype: str) -> dict[str, Any]
     if model.projection is not None:
         scales = model.innovation_units
         scales = scales * (np.linalg.norm(deviations(cov) / scales) or 1)
-        lost, _, _ = np.linalg.svd(
-            (np.eye(p) - model.projection) * scales / scales[:, None]
-        )
+        removed = (np.eye(p) - model.projection) * scales / scales[:, None]
+        lost = np.linalg.svd(removed)[0]
         units = np.maximum(units, scales)
         roots.append(scales[:, None] * lost[:, : model.lost] * _UNKNOWN[dtype])
     noise = np.transpose(np.linalg.qr(np.hstack(roots).T, "r"))
-    each = [
-        _filter_tables(*pair, units) for pair in zip(forms, runner.filters, strict=True)
-    ]
+    pairs = zip(forms, runner.filters, strict=True)
+    each = [_filter_tables(form, filter, units) for form, filter in pairs]
     tables = each[0]
+    # Each input's largest effect on a residual, through the states or directly.
+    pushes = tables["NEXT"][:, n + p :] * tables["VIEW"][:, None]
+    effects = np.abs(np.vstack([pushes, forms[0].D / units[:, None]])).max(axis=0)
     if len(each) > 1:
         tables = {name: np.array([plant[name] for plant in each]) for name in tables}
     return {
@@ -218,7 +208,7 @@ def hole_tables(runner: Runner, forms: list[Form], dtype: str) -> dict[str, Any]
         "FORGOTTEN": _FORGOTTEN,
         "TINY": 1e-30 if dtype == "float" else 1e-150,
         # Beyond this, a held input leaves the estimate unknown anyway.
-        "MOST_DOUBT": _UNKNOWN[dtype] / _input_effects(forms[0], each[0], units),
+        "MOST_DOUBT": _UNKNOWN[dtype] / np.where(effects > 0, effects, 1.0),
         **_quantile_tables(runner),
     }
 
@@ -241,13 +231,6 @@ def _filter_tables(form: Form, filter: Filter, units: Array) -> dict[str, Array]
         "WANDER": wander,
         "VIEW": np.where(view > 0, view, view.max() or 1),
     }
-
-
-def _input_effects(form: Form, tables: dict[str, Array], units: Array) -> Array:
-    """(m,), each input's largest effect on a residual, in that residual's `units`."""
-    pushes = tables["NEXT"][:, len(form.F) + len(units) :] * tables["VIEW"][:, None]
-    effects = np.abs(np.vstack([pushes, form.D / units[:, None]])).max(axis=0)
-    return np.where(effects > 0, effects, 1.0)
 
 
 def _quantile_tables(runner: Runner) -> dict[str, Any]:
@@ -394,7 +377,7 @@ class Float32Trial:
         return (single - self._whitened(signals, origin, "f8")).swapaxes(0, 1)
 
     def _whitened(self, signals: Array, origin: Array, dtype: str) -> Array:
-        """w as the C's incremental observer computes it, in this precision."""
+        """The whitened residual, as the C's incremental observer computes it."""
         F, G, C, D, held, *_ = (table.T.astype(dtype) for table in self._form)
         signals, p = signals.astype(dtype), len(self._mean)
         changes = np.diff(signals, axis=0)
@@ -425,92 +408,3 @@ def _rate_change(usual: Array, rounded: Array, threshold: float, rate: float) ->
     # An error in w moves a squared length in proportion to its root.
     spread = float(moves.var()) * (threshold - middle) / max(typical - middle, 1e-9)
     return math.expm1(min(slope * abs(float(moves.mean())) + slope**2 * spread / 2, 50))
-
-
-# Writing C: numbers, tables, comments and templates
-
-_WIDTH = 88
-# Those of <math.h>, whose names end in f for float.
-_FUNCTIONS = "exp", "fabs", "fmax", "fmin", "hypot", "log", "round", "sqrt"
-
-
-def commented(text: str) -> str:
-    """Text that cannot end a comment, start one, join lines or form a trigraph."""
-    if not text.isprintable():
-        text = json.dumps(text)
-    spaced = re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?)|[\\*/]$", r"\g<0> ", text)
-    return spaced + "." if text.endswith("\\") else spaced
-
-
-def literal(value: float, dtype: str) -> str:
-    """The shortest C literal that reads back as the same float or double."""
-    if dtype == "double":
-        return repr(float(value))
-    if abs(value) > np.finfo("f4").max:
-        raise ValueError(
-            f"the detector needs a constant of {value:.3g}, which is too large for "
-            "dtype='float'; use units in which the signals are nearer to one, or "
-            "dtype='double'"
-        )
-    return f"{np.float32(value if abs(value) >= np.finfo('f4').tiny else 0)!s}f"
-
-
-def _initialiser(values: Any, dtype: str, indent: str) -> str:
-    """A number or an array of any depth as a C initialiser, wrapped to `_WIDTH`."""
-    if not np.ndim(values):
-        return literal(values, dtype)
-    inner = indent + "    "
-    items = [_initialiser(item, dtype, inner) for item in values]
-    if np.ndim(values) > 1:
-        return "{\n" + "".join(f"{inner}{item},\n" for item in items) + indent + "}"
-    if len(line := ", ".join(items)) < _WIDTH - len(inner):
-        return f"{{{line}}}"
-    lines = textwrap.fill(
-        line,
-        _WIDTH,
-        initial_indent=inner,
-        subsequent_indent=inner,
-        break_on_hyphens=False,
-    )
-    return f"{{\n{lines}\n{indent}}}"
-
-
-def declarations(tables: Mapping[str, Any], code: str, dtype: str) -> str:
-    """C declarations of the tables that `code` names. An int becomes an enum."""
-    words = set(re.findall(r"\w+", re.sub(r"/\*.*?\*/", "", code, flags=re.DOTALL)))
-    used = {name: value for name, value in tables.items() if name in words}
-    sizes = [f"    {name} = {n}" for name, n in used.items() if isinstance(n, int)]
-    lines = ["enum {\n" + ",\n".join(sizes) + "\n};\n"]
-    for name, value in used.items():
-        if not isinstance(value, int):
-            if not np.size(value):  # C has no empty arrays
-                value = np.zeros(np.maximum(np.shape(value), 1))
-            shape = "".join(f"[{length}]" for length in np.shape(value))
-            lines.append(
-                f"static const real {name}{shape} = {_initialiser(value, dtype, '')};"
-            )
-    return "\n".join(lines)
-
-
-def template(name: str) -> str:
-    """The text of ``templates/NAME.in``."""
-    return (files(__package__) / "templates" / f"{name}.in").read_text("utf-8")
-
-
-def filled(text: str, flags: Mapping[str, Any], words: Mapping[str, Any]) -> str:
-    """Select lines by ``@if flag``, ``@else`` and ``@end``, and replace each $word."""
-    lines, taken = [], list[bool]()
-    for line in text.splitlines(keepends=True):
-        match line.split():
-            case ["@if", flag]:
-                taken.append(bool(flags[flag]))
-            case ["@else"]:
-                taken[-1] = not taken[-1]
-            case ["@end"]:
-                taken.pop()
-            case _ if all(taken):
-                lines.append(line)
-    suffix = "f" if words["dtype"] == "float" else ""
-    return Template("".join(lines)).substitute(
-        {f: f + suffix for f in _FUNCTIONS} | dict(words)
-    )

@@ -8,11 +8,14 @@ A file's first line holds a digest of the rest, so that no other file is overwri
 from __future__ import annotations
 
 import hashlib
+import json
 import os
 import re
 import textwrap
 from collections.abc import Mapping
+from importlib.resources import files
 from pathlib import Path
+from string import Template
 from typing import Any
 
 import numpy as np
@@ -37,13 +40,8 @@ from .c_tables import (
     Float32Trial,
     Form,
     Rounding,
-    commented,
-    declarations,
-    filled,
     form_of,
     hole_tables,
-    literal,
-    template,
     z_at,
 )
 from .files import require_writable, write_texts
@@ -174,7 +172,16 @@ def export_c(
         raise NotADirectoryError(f"folder {folder} is a file; name a folder")
     paths = [folder / f"{name}{end}" for end in (".h", ".c", "_selftest.c")]
     for path in paths:
-        _require_replaceable(path)
+        require_writable(path)
+        if not path.exists():
+            continue
+        first, _, text = path.read_text("utf-8-sig", errors="replace").partition("\n")
+        if first + "\n" != _stamp(text):
+            ours = first.startswith(_STAMP.partition(",")[0])
+            raise FileExistsError(
+                f"{path} {'was edited' if ours else 'was not written by export_c'}, so "
+                "it is left as it is; move it away, or pass another folder or name"
+            )
     texts = _sources(detector, name, _DTYPES[word], small)
     folder.mkdir(parents=True, exist_ok=True)
     write_texts({path: _stamp(texts[path.name]) + texts[path.name] for path in paths})
@@ -186,19 +193,6 @@ def _stamp(text: str) -> str:
     return _STAMP.format(hashlib.sha256(text.encode()).hexdigest()[:8])
 
 
-def _require_replaceable(path: Path) -> None:
-    """Refuse to replace a file, unless `export_c` wrote it and it is unchanged."""
-    require_writable(path)
-    if path.exists():
-        first, _, rest = path.read_text("utf-8-sig", errors="replace").partition("\n")
-        if first + "\n" != _stamp(rest):
-            ours = first.startswith(_STAMP.partition(",")[0])
-            raise FileExistsError(
-                f"{path} {'was edited' if ours else 'was not written by export_c'}, so "
-                "it is left as it is; move it away, or pass another folder or name"
-            )
-
-
 def _sources(detector: Detector, name: str, dtype: str, small: bool) -> dict[str, str]:
     """Each file's name and content."""
     parts, runner = parts_of(detector), runner_of(detector)
@@ -206,9 +200,8 @@ def _sources(detector: Detector, name: str, dtype: str, small: bool) -> dict[str
     models = [model, *(parts.family.members if parts.family else ())]
     (p, m), n = model.plant.D.shape, len(model.plant.A)
     single = dtype == "float"
-    # A family's allowance depends on the axes, which must then be those of `run`.
     whiten, turn = whitener.matrix, np.eye(whitener.dof)
-    if parts.family:
+    if parts.family:  # its allowance depends on the axes, which must be those of `run`
         whiten = whitener.triangular
         turn = whitener.matrix @ np.linalg.inv(whiten)
     projection = np.eye(p) if model.projection is None else model.projection
@@ -303,49 +296,44 @@ def _sources(detector: Detector, name: str, dtype: str, small: bool) -> dict[str
         "TAKEN": taken,
         "ESTIMATES": n,
         "estimates": max(n, 1),
-        "threshold": f"({literal(parts.threshold, dtype)})",
+        "threshold": f"({_literal(parts.threshold, dtype)})",
         "start": _STARTS[start],
         "facts": _facts(parts, rate, rounding),
-        "statistic": commented(parts.statistic.describe()),
+        "statistic": _commented(parts.statistic.describe()),
         "memory": _fields(code.memory, name),
         "k": "[k]" if parts.family else "",
         "plant": "int k, " if parts.family else "",
         "which": "k, " if parts.family else "",
     }
-    update = filled(code.update, flags | {"in_hole": False}, words)
+    update = _filled(code.update, flags | {"in_hole": False}, words)
     words["update"] = _function_body(update, "m w z")
     in_hole = code.in_hole or "return update(m, w, z);"
-    in_hole = filled(in_hole, flags | {"in_hole": True}, words)
+    in_hole = _filled(in_hole, flags | {"in_hole": True}, words)
     words["update_in_hole"] = _function_body(in_hole, "m w z row")
-    words["holes"] = filled(template("holes.c"), flags, words).strip("\n")
+    words["holes"] = _filled(_template("holes.c"), flags, words).strip("\n")
     blindness = _WATCHING if follows else f"This code {_BLIND}."
-    words["blindness"] = textwrap.indent(textwrap.fill(blindness, 85), " * ")
-    words["helpers"] = filled(code.helpers, flags, words).strip("\n")
+    words["blindness"] = textwrap.indent(textwrap.fill(blindness, _WIDTH - 3), " * ")
+    words["helpers"] = _filled(code.helpers, flags, words).strip("\n")
 
     def with_tables(file: str, tables: dict[str, Any]) -> str:
-        bare = filled(template(file), flags, words | {"tables": ""})
-        declared = declarations(tables, bare, dtype)
-        return filled(template(file), flags, words | {"tables": declared})
+        bare = _filled(_template(file), flags, words | {"tables": ""})
+        declared = _declarations(tables, bare, dtype)
+        return _filled(_template(file), flags, words | {"tables": declared})
 
     vectors = _selftest_tables(detector, healthy, dtype, follows)
     words["export"] = "EXPORT_ID"  # later the digest that ties the files together
     texts = {
-        f"{name}.h": filled(template("detector.h"), flags, words),
+        f"{name}.h": _filled(_template("detector.h"), flags, words),
         f"{name}.c": with_tables("detector.c", tables),
         f"{name}_selftest.c": with_tables("selftest.c", vectors),
     }
     digest = hashlib.sha256("".join(texts.values()).encode()).hexdigest()[:7]
-    return {
-        file: text.replace(" EXPORT_ID", f" 0x{digest}") for file, text in texts.items()
-    }
+    return {f: text.replace(" EXPORT_ID", f" 0x{digest}") for f, text in texts.items()}
 
 
 def _function_body(code: str, arguments: str) -> str:
     """The code indented, after a cast to void of each argument that it does not use."""
-    bare = re.sub(r"/\*.*?\*/", "", code, flags=re.DOTALL)
-    unused = [
-        f"(void){a};\n" for a in arguments.split() if not re.search(rf"\b{a}\b", bare)
-    ]
+    unused = [f"(void){a};\n" for a in arguments.split() if a not in _words_in(code)]
     return textwrap.indent("".join(unused) + code.strip("\n"), "    ")
 
 
@@ -412,12 +400,10 @@ def _is_blind(rows: Array, model: ResidualModel) -> bool:
 def _fields(memory: Mapping[str, int | None], name: str) -> str:
     """The C struct members of a statistic's memory; a size of None is a counter."""
     lines = [
-        f"    long {field};"
-        if size is None
-        else f"    {name}_real {field}[{max(size, 1)}];"
+        f"long {field};" if size is None else f"{name}_real {field}[{max(size, 1)}];"
         for field, size in memory.items()
     ]
-    return "\n".join(lines) or "    char none;"
+    return textwrap.indent("\n".join(lines) or "char none;", "    ")
 
 
 def _warn_of_rounding(rounding: Rounding, parts: Parts) -> None:
@@ -456,10 +442,10 @@ def _facts(parts: Parts, rate: Estimate | None, rounding: Rounding | None) -> st
             notes.append(f"wraps at {plant.periods[j]:.9g}")
         if rounding:
             notes.append(f"range +-{rounding.ranges[j]:g}")
-        line = f"{places[j]:<12} {commented(label)}"
+        line = f"{places[j]:<12} {_commented(label)}"
         lines.append(f"{line}  ({'; '.join(notes)})" if notes else line)
     for i, label in enumerate(plant.states):
-        lines.append(f"{f'estimate[{i}]':<12} {commented(label)}")
+        lines.append(f"{f'estimate[{i}]':<12} {_commented(label)}")
     if rounding:
         remark = (
             "In a simulated run at the operating point, rounding to float moved the "
@@ -468,7 +454,7 @@ def _facts(parts: Parts, rate: Estimate | None, rounding: Rounding | None) -> st
             "range, unless it is wrapped and the observer was designed with wrap=."
         )
         lines += ["", *textwrap.wrap(remark, 84)]
-    return "\n".join(f" * {commented(line)}".rstrip() for line in lines)
+    return "\n".join(f" * {_commented(line)}".rstrip() for line in lines)
 
 
 # The self-test
@@ -540,3 +526,90 @@ def _selftest_tables(
         "SIGNALS": signals[:length],
         "EXPECTED": expected[:length],
     }
+
+
+# Writing C: numbers, tables, comments and templates
+
+_WIDTH = 88
+# Those of <math.h>, whose names end in f for float.
+_FUNCTIONS = "exp", "fabs", "fmax", "fmin", "hypot", "log", "round", "sqrt"
+
+
+def _commented(text: str) -> str:
+    """Text that cannot end a comment, start one, join lines or form a trigraph."""
+    if not text.isprintable():
+        text = json.dumps(text)
+    spaced = re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?)|[\\*/]$", r"\g<0> ", text)
+    return spaced + "." if text.endswith("\\") else spaced
+
+
+def _literal(value: float, dtype: str) -> str:
+    """The shortest C literal that reads back as the same float or double."""
+    if dtype == "double":
+        return repr(float(value))
+    if abs(value) > np.finfo("f4").max:
+        raise ValueError(
+            f"the detector needs a constant of {value:.3g}, which is too large for "
+            "dtype='float'; use units in which the signals are nearer to one, or "
+            "dtype='double'"
+        )
+    return f"{np.float32(value if abs(value) >= np.finfo('f4').tiny else 0)!s}f"
+
+
+def _initialiser(values: Any, dtype: str, indent: str) -> str:
+    """A number or an array of any depth as a C initialiser, wrapped to `_WIDTH`."""
+    if not np.ndim(values):
+        return _literal(values, dtype)
+    inner = indent + "    "
+    items = [_initialiser(item, dtype, inner) for item in values]
+    if np.ndim(values) > 1:
+        return "{\n" + "".join(f"{inner}{item},\n" for item in items) + indent + "}"
+    if len(line := ", ".join(items)) < _WIDTH - len(inner):
+        return f"{{{line}}}"
+    lines = textwrap.fill(line, _WIDTH - len(inner), break_on_hyphens=False)
+    return f"{{\n{textwrap.indent(lines, inner)}\n{indent}}}"
+
+
+def _words_in(code: str) -> set[str]:
+    """The names that C code uses, outside its comments."""
+    return set(re.findall(r"\w+", re.sub(r"/\*.*?\*/", "", code, flags=re.DOTALL)))
+
+
+def _declarations(tables: Mapping[str, Any], code: str, dtype: str) -> str:
+    """C declarations of the tables that `code` names. An int becomes an enum."""
+    words = _words_in(code)
+    used = {name: value for name, value in tables.items() if name in words}
+    sizes = [f"    {name} = {n}" for name, n in used.items() if isinstance(n, int)]
+    lines = ["enum {\n" + ",\n".join(sizes) + "\n};\n"]
+    for name, value in used.items():
+        if not isinstance(value, int):
+            if not np.size(value):  # C has no empty arrays
+                value = np.zeros(np.maximum(np.shape(value), 1))
+            shape = "".join(f"[{length}]" for length in np.shape(value))
+            numbers = _initialiser(value, dtype, "")
+            lines.append(f"static const real {name}{shape} = {numbers};")
+    return "\n".join(lines)
+
+
+def _template(name: str) -> str:
+    """The text of ``templates/NAME.in``."""
+    return (files(__package__) / "templates" / f"{name}.in").read_text("utf-8")
+
+
+def _filled(text: str, flags: Mapping[str, Any], words: Mapping[str, Any]) -> str:
+    """Select lines by ``@if flag``, ``@else`` and ``@end``, and replace each $word."""
+    lines, taken = [], list[bool]()
+    for line in text.splitlines(keepends=True):
+        match line.split():
+            case ["@if", flag]:
+                taken.append(bool(flags[flag]))
+            case ["@else"]:
+                taken[-1] = not taken[-1]
+            case ["@end"]:
+                taken.pop()
+            case _ if all(taken):
+                lines.append(line)
+    suffix = "f" if words["dtype"] == "float" else ""
+    return Template("".join(lines)).substitute(
+        {f: f + suffix for f in _FUNCTIONS} | dict(words)
+    )

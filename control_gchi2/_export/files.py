@@ -150,10 +150,11 @@ def load(path: str | os.PathLike[str]) -> Any:
             raise ValueError(
                 f"version {version!r} and type {record['type']!r} are unknown"
             )
+        _, _, read = TYPES[record["type"]]
         current = record
         for migrate in _MIGRATIONS[int(record["version"]) - 1 :]:
             current = migrate(current)
-        obj = TYPES[record["type"]].read(current)
+        obj = read(current)
         if isinstance(obj, Detector) and record.pop("checksum") != _checksum(record):
             return retuned(obj)  # the file was edited
         return obj

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import base64
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -77,6 +77,10 @@ def _array(record: Record, key: str, *shape: int) -> Array:
     return array.reshape(shape)
 
 
+def _arrays(record: Record, **shapes: tuple[int, ...]) -> list[Array]:
+    return [_array(record, key, *shape) for key, shape in shapes.items()]
+
+
 def _write_noise(noise: Noise) -> Record:
     """The noise as Σ M_i v_i over independent mixtures v_i, and any filter of it."""
     process = process_of(noise)
@@ -95,15 +99,6 @@ def _write_noise(noise: Noise) -> Record:
 
 
 def _read_noise(record: Record) -> Noise:
-    noise, labels = _unlabelled_noise(record), record.get("labels", [])
-    if labels and [type(label) for label in labels] != [str] * noise.dim:
-        raise ValueError(
-            f"labels is {labels}; it must name each dimension of the noise"
-        )
-    return labelled(noise, labels)
-
-
-def _unlabelled_noise(record: Record) -> Noise:
     dim, factors = len(record["parts"][0]["matrix"]), []
     for part in record["parts"]:
         mixture = stored_mixture(part)
@@ -114,13 +109,19 @@ def _unlabelled_noise(record: Record) -> Noise:
         matrix = _array(part, "matrix", dim, mixture.means.shape[1])
         factors.append(Factor(matrix, mixture))
     if (stored := record.get("filter")) is None:
-        return from_factors(factors)
-    n, J = len(stored["A"]), np.hstack([factor.matrix for factor in factors])
-    shapes = {"A": (n, n), "B": (n, J.shape[1]), "C": (dim, n)}
-    F, G, H = (_array(stored, key, *shape) for key, shape in shapes.items())
-    dynamics = checked_filter(Dynamics(F, G, H, J), "filter")
-    period = None if stored["dt"] is None else checks.positive(stored["dt"], "dt")
-    return FilteredNoise(Process(dynamics, (f.mixture for f in factors)), period)
+        noise: Noise = from_factors(factors)
+    else:
+        n, J = len(stored["A"]), np.hstack([factor.matrix for factor in factors])
+        F, G, H = _arrays(stored, A=(n, n), B=(n, J.shape[1]), C=(dim, n))
+        dynamics = checked_filter(Dynamics(F, G, H, J), "filter")
+        period = None if stored["dt"] is None else checks.positive(stored["dt"], "dt")
+        noise = FilteredNoise(Process(dynamics, (f.mixture for f in factors)), period)
+    labels = record.get("labels", [])
+    if labels and [type(label) for label in labels] != [str] * noise.dim:
+        raise ValueError(
+            f"labels is {labels}; it must name each dimension of the noise"
+        )
+    return labelled(noise, labels)
 
 
 def _write_observer(observer: Observer) -> Record:
@@ -137,8 +138,7 @@ def _read_observer(record: Record) -> Observer:
         tuple(map(str, stored[key])) for key in ("inputs", "outputs", "states")
     )
     m, p, n = len(inputs), len(outputs), len(states)
-    shapes = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m)}
-    A, B, C, D = (_array(stored, key, *shape) for key, shape in shapes.items())
+    A, B, C, D = _arrays(stored, A=(n, n), B=(n, m), C=(p, n), D=(p, m))
     plant = Plant(A, B, C, D, stored["dt"], inputs, outputs, states, ())
     plant = Plant.from_system(plant.system()).wrapping(stored["periods"])
     plant = plant.disturbed(stored["disturbance"])
@@ -157,8 +157,7 @@ def _read_family(record: Record, nominal: ResidualModel) -> Family:
     shapes = dict(zip("ABCD", map(np.shape, matrices_of(nominal)), strict=True))
 
     def read(stored: Record) -> ResidualModel:
-        matrices = (_array(stored, key, *shape) for key, shape in shapes.items())
-        return member(nominal, matrices, "one of its plants")
+        return member(nominal, _arrays(stored, **shapes), "one of its plants")
 
     return Family(*(tuple(map(read, record[group])) for group in Family._fields))
 
@@ -228,11 +227,7 @@ def _read_detector(record: Record) -> Detector:
     observer = _read_observer(record["observer"])
     model, residual = model_of(observer), record["residual"]
     p = len(model.plant.outputs)
-    moments = Moments(
-        _array(residual, "mean", p),
-        _array(residual, "cov", p, p),
-        _array(residual, "scale", p),
-    )
+    moments = Moments(*_arrays(residual, mean=(p,), cov=(p, p), scale=(p,)))
     checked_covariance(moments.cov + np.diag(1e-12 * moments.scale**2), "cov")
     kind = Choice.of(record["kind"]).statistic
     family = record["plants"] and _read_family(record["plants"], model)
@@ -299,16 +294,9 @@ def retuned(detector: Detector) -> Detector:
     )
 
 
-class FileType(NamedTuple):
-    """A class that can be saved, with its writer and its reader."""
-
-    cls: type
-    write: Callable[[Any], Record]
-    read: Callable[[Record], Any]
-
-
-TYPES = {
-    "noise": FileType(Noise, _write_noise, _read_noise),
-    "observer": FileType(Observer, _write_observer, _read_observer),
-    "detector": FileType(Detector, _write_detector, _read_detector),
+# Each type of file, with its class, writer and reader.
+TYPES: dict[str, tuple[type, Callable[[Any], Record], Callable[[Record], Any]]] = {
+    "noise": (Noise, _write_noise, _read_noise),
+    "observer": (Observer, _write_observer, _read_observer),
+    "detector": (Detector, _write_detector, _read_detector),
 }

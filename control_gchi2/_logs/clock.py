@@ -117,9 +117,8 @@ class Clock:
         if self._regular and (not proven or self._gaps.owed):
             return 0.0, 0.0
         learning = self._period is None and not self._counted
-        longest = (
-            _WHILE_LEARNING if learning and len(self._early) < _LEARNING else _LONG
-        )
+        learning = learning and len(self._early) < _LEARNING
+        longest = _WHILE_LEARNING if learning else _LONG
         last = self._last / like.scale
         if like.scale == 1e-6 and like.unit == "date":
             last = round(last)

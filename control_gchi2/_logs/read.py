@@ -309,7 +309,7 @@ def _is_several(plant: Plant, value: Any) -> bool:
     flat, labels = len(plant.outputs) == 1 and len(value) > 1, []
     for item in value:
         if (table := table_of(item, "outputs")) is None:
-            shape = np.shape(item) if hasattr(item, "shape") else _list_shape(item)
+            shape = _list_shape(item)
             if len(shape) < 2 - flat or shape == (1,):
                 return False
         elif is_row(table) or (table.single and not flat):
@@ -320,7 +320,7 @@ def _is_several(plant: Plant, value: Any) -> bool:
 
 
 def _list_shape(item: Any) -> tuple[int, ...]:
-    """The shape of nested lists, without converting them."""
+    """The shape of an array, or of nested lists without converting them."""
     if not isinstance(item, list | tuple | range):
         return np.shape(item)
     return len(item), *(_list_shape(item[0]) if item else ())
