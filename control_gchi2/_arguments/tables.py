@@ -214,11 +214,12 @@ def _from_columns(pairs: list[tuple[Any, Any]]) -> Table:
         else:
             labels.append(key)
             columns.append(item)
-            if index is None and shape and is_pandas(item):
+            if index is not None or not shape:
+                continue
+            if is_pandas(item):
                 index, index_name = item.index, item.index.names[-1]
-            elif index is None and shape and is_xarray(item):
-                if (dim := item.dims[0]) in item.coords:
-                    index, index_name = item[dim], dim
+            elif is_xarray(item) and (dim := item.dims[0]) in item.coords:
+                index, index_name = item[dim], dim
     return Table(labels, columns, index, index_name)
 
 
