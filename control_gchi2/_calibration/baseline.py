@@ -1,4 +1,13 @@
-"""Covariances of rows that may be few for their width."""
+"""A statistic built from recordings, and their scores under it as if they were new.
+
+A row that helped to make the mean and covariance looks more ordinary to them than a new
+row would. So `held_out` cuts the rows into ten consecutive folds, and scores each with
+a statistic from the other nine. With few rows, the correlation matrix R is shrunk to
+
+    (1 - a) R + a I,
+
+with the intensity a under which held-out rows are likeliest.
+"""
 
 from __future__ import annotations
 
@@ -24,98 +33,23 @@ from .recordings import HealthyLogs
 
 _FEW = 30  # independent rows for each signal; then chance moves no variance twofold
 _FEW_FOR_MODES, _FEWEST_KEPT = 100, 10  # the same for a mixture, and rows that it needs
-_INTENSITIES = np.append(0, np.geomspace(1e-4, 1, 17))
-_BLOCKS = 5  # that are held out in turn, to choose among those
+_INTENSITIES = np.append(0, np.geomspace(1e-4, 1, 17))  # of shrinkage, that are tried
+_BLOCKS = 5  # that are held out in turn, to choose an intensity
 _LEAST_SHARE = 0.02  # of any direction's variance, that part of a log is taken to have
 _SAMPLED = 50_000  # rows, which show how long a residual stays correlated
-
-
-def independent_rows(rows: Array) -> float:
-    """About how many independent rows would tell as much of the mean as these."""
-    white = whitening(np.atleast_2d(np.cov(rows[:_SAMPLED].T))).matrix
-    w = (rows[:_SAMPLED] - rows[:_SAMPLED].mean(axis=0)) @ white.T
-    if not w.size:
-        return len(rows)
-    parts = batches(w, min(25, len(w) // 2))
-    return len(rows) / max(float(np.mean(parts.mean(axis=1) ** 2)) * parts.shape[1], 1)
-
-
-def thinning(rows: Array) -> int:
-    """Every how many of few rows to keep, lest a slow wander pass for many modes."""
-    independent = independent_rows(rows)
-    if independent >= _FEW_FOR_MODES * rows.shape[1]:
-        return 1
-    return max(int(len(rows) / max(2 * independent, _FEWEST_KEPT * rows.shape[1])), 1)
-
-
-def shrinkage(rows: Array) -> float:
-    """The intensity for `shrunk` under which held-out blocks of rows are likeliest.
-
-    It is zero unless the rows are few. Ledoit and Wolf's formula would take them as
-    independent, and blur the tight relations between signals that show faults best.
-    """
-    if rows.shape[1] == 1 or independent_rows(rows) >= _FEW * rows.shape[1]:
-        return 0.0
-    cov = np.cov(rows.T)
-    x = rows / _units(cov) @ _axes(cov)[1]
-    cost = np.zeros(len(_INTENSITIES))
-    for block in np.array_split(np.arange(len(x)), _BLOCKS):
-        rest = np.delete(x, block, axis=0)
-        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(rest.T)))
-        seen = np.mean(((x[block] - rest.mean(axis=0)) @ vectors) ** 2, axis=0)
-        tried = _toward_one(values.clip(RANK_TOLERANCE), _INTENSITIES[:, None])
-        # Only the shape counts, since a threshold makes up for any scale.
-        cost += np.log(np.mean(seen / tried, axis=1) + 1e-300)
-        cost += np.log(tried).mean(axis=1)
-    return float(_INTENSITIES[cost.argmin()])
-
-
-def shrunk(cov: Array, intensity: float) -> Array:
-    """With weaker correlations. Directions without noise stay so."""
-    if not intensity:
-        return cov
-    values, vectors = _axes(cov)
-    root = deviations(cov)[:, None] * vectors * np.sqrt(_toward_one(values, intensity))
-    return symmetric(root @ root.T)
-
-
-def with_volume_of(cov: Array, whole: Array) -> Array:
-    """The covariance of part of a log, with the rank and determinant of the whole's.
-
-    A threshold makes up for any error of scale, so a part must differ in shape alone.
-    """
-    white = whitening(whole).matrix
-    values, vectors = np.linalg.eigh(white @ cov @ white.T)
-    values = values.clip(_LEAST_SHARE)
-    root = whole @ white.T @ vectors * np.sqrt(values / np.exp(np.log(values).mean()))
-    return symmetric(root @ root.T)
-
-
-def _units(cov: Array) -> Array:
-    return np.where(cov.diagonal() > 0, deviations(cov), np.inf)
-
-
-def _axes(cov: Array) -> tuple[Array, Array]:
-    """The correlation matrix's eigenvalues and vectors, where it has noise."""
-    values, vectors = np.linalg.eigh(cov / np.outer(_units(cov), _units(cov)))
-    return values[values > RANK_TOLERANCE], vectors[:, values > RANK_TOLERANCE]
-
-
-def _toward_one(values: Array, intensity: float | Array) -> Array:
-    return (1 - intensity) * values + intensity
-
-
-# MERGED: What recordings tell a statistic, and what it makes of them.
-
-
 _ROOM = 1e-6  # of each signal's spread, as noise in directions that have next to none
+_FOLDS = 10
+# Independent rows for each entry of the mean and covariance, from which a row's pull
+# on them is slight; and the same for a statistic that learns more than those.
+_AMPLE, _AMPLE_TO_LEARN = 200, 2000
 
 
 class RecordedBaseline:
     """The healthy residual as recordings show it; see `Baseline`."""
 
     def __init__(self, model: ResidualModel, healthy: HealthyLogs) -> None:
-        self.model, self.healthy, moments = model, healthy, healthy.moments()
+        self.model, self.healthy = model, healthy
+        moments = healthy.moments()
         self.shrinkage = shrinkage(healthy.pooled())
         moments = moments._replace(cov=shrunk(moments.cov, self.shrinkage))
         self.whitener = Whitener(moments)
@@ -129,14 +63,14 @@ class RecordedBaseline:
             room = np.diag((_ROOM * moments.scale) ** 2)
             self.whitener = Whitener(moments._replace(cov=moments.cov + room))
 
-    def without(self, block: list[slice]) -> RecordedBaseline:
-        """As the recordings show it without these rows of each."""
-        return _Part(self, self.healthy.without(block))
-
     def density(self, n_modes: int) -> Mixture:
-        """A mixture fitted to the rows."""
+        """A mixture of at most so many modes, fitted to the residuals."""
         rows, (mean, cov, _) = self.healthy.pooled(), self.whitener.moments
-        fitted = fit_mixture(rows[:: thinning(rows)], None, np.random.default_rng(0))
+        independent, p = independent_rows(rows), rows.shape[1]
+        if independent < _FEW_FOR_MODES * p:  # lest a slow wander pass for many modes
+            kept = max(2 * independent, _FEWEST_KEPT * p)
+            rows = rows[:: max(int(len(rows) / kept), 1)]
+        fitted = fit_mixture(rows, None, np.random.default_rng(0))
         white = self.whitener.matrix
         # These rows may lack a signal that seldom moves, and then have no density.
         flat = np.linalg.eigvalsh(white @ fitted.moments()[1] @ white.T)[0] < _ROOM
@@ -145,41 +79,42 @@ class RecordedBaseline:
         return merge_to(fitted, n_modes, self.whitener.matrix)
 
     def runs(self) -> list[Whitened]:
-        """The rows that stand for complete recordings."""
+        """The whitened `HealthyLogs.records`, which stand for complete recordings."""
         return [
             self.whitener(rows[None], self.healthy.level)
             for rows in self.healthy.records
         ]
 
     def filtered_cov(self, dynamics: Dynamics) -> Array:
-        """The second moment of the filter's output over all recordings."""
+        """E[v v'] over all recordings, where v is the whitened residual, filtered."""
         return self._second_moment(dynamics, self.healthy, self.whitener.moments.mean)
 
     def _second_moment(
         self, dynamics: Dynamics, rows: HealthyLogs, mean: Array
     ) -> Array:
-        """That of any rows. Shrinking it would hide the ways that a plant wanders."""
+        """E[v v'] over any rows. Shrinking it would hide how a plant wanders."""
         through, white = LinearFilter(dynamics).from_rest, self.whitener.matrix
         outputs = np.vstack([through((r - mean) @ white.T) for r in rows.records])
         return outputs.T @ outputs / len(outputs)
 
 
-class _Part(RecordedBaseline):
-    """A baseline from part of the recordings, on the scale of the whole."""
+class _FoldBaseline(RecordedBaseline):
+    """The baseline without a `block` of each recording, on the scale of the whole."""
 
-    def __init__(self, whole: RecordedBaseline, healthy: HealthyLogs) -> None:
-        self.model, self.healthy, self._whole = whole.model, healthy, whole
-        (mean, cov, _), known = healthy.moments(), whole.whitener.moments
+    def __init__(self, whole: RecordedBaseline, block: list[slice]) -> None:
+        self.model, self._whole = whole.model, whole
+        self.healthy = whole.healthy.without(block)
+        (mean, cov, _), known = self.healthy.moments(), whole.whitener.moments
         cov = with_volume_of(shrunk(cov, whole.shrinkage), known.cov)
         self.whitener = Whitener(known._replace(mean=mean, cov=cov))
 
     def runs(self) -> list[Whitened]:
-        """The whole's, since what a statistic takes from them is a scale."""
+        """Held-out rows too, since a statistic takes only a scale from them."""
         healthy = self._whole.healthy
         return [self.whitener(rows[None], healthy.level) for rows in healthy.records]
 
     def filtered_cov(self, dynamics: Dynamics) -> Array:
-        """With the volume that the whole's has."""
+        """E[v v'] without the block, with the determinant that it has over all rows."""
         whole, mean = self._whole, self.whitener.moments.mean
         cov = whole._second_moment(dynamics, self.healthy, mean)
         turn = self.whitener.matrix @ whole.whitener.colouring
@@ -195,7 +130,7 @@ def samples_of(
 ) -> Iterator[Iterator[Whitened]]:
     """The runs of samples after each transient, as `Detector.run` sees them.
 
-    They leave out the rows of each recording that they are `without`.
+    `without` has a slice of rows to leave out of each recording.
     """
     for i, recording in enumerate(healthy.recordings):
         first, end = healthy.transients[i], len(recording.skipped)
@@ -218,7 +153,7 @@ def adapted(
     quantiles: QuantileMap,
     without: list[slice] | None = None,
 ) -> Statistic:
-    """Fitted to the recordings' holes, if there are many, `without` some rows."""
+    """The statistic fitted to the recordings' holes, if many, `without` some rows."""
     adapt = statistic.abilities.adapted
     if adapt is None or healthy.present().min() > 1 - SPARSE:
         return statistic
@@ -226,13 +161,7 @@ def adapted(
     return adapt(runs, False)
 
 
-# MERGED: Scoring healthy rows as new ones would be, by a statistic that has not seen them.
-
-
-_FOLDS = 10
-# Independent rows for each entry of the mean and covariance, from which a row's pull
-# on them is slight; and the same for a statistic that learns more than those.
-_AMPLE, _AMPLE_TO_LEARN = 200, 2000
+# Cross-validation
 
 
 def blocks(usable: list[Array], folds: int = _FOLDS) -> list[list[slice]]:
@@ -253,18 +182,21 @@ def held_out(
     filter: Filter,
     quantiles: QuantileMap,
 ) -> list[Fold]:
-    """Every row after the transients, with a statistic for which it is new."""
+    """Every row after the transients, each with a statistic that has not seen it."""
     healthy = baseline.healthy
     total = sum(map(len, healthy.records))
     # Over how many rows the residual, or the statistic's average of it, is much alike.
     span = total / independent_rows(healthy.pooled())
     span += 2 / (statistic.abilities.smoothing or 1) - 2
-    if _is_ample(total / span, statistic):
+    dof = statistic.whitener.dof
+    learns = statistic.record().keys() != statistic.settings.keys()
+    if total / span >= (_AMPLE_TO_LEARN if learns else _AMPLE) * dof * (dof + 3) / 2:
+        # The recordings are so long that folds would change next to nothing.
         runs: Iterable[Iterable[Whitened]] = [[run] for run in baseline.runs()]
         if healthy.has_holes:
             runs = samples_of(healthy, statistic.whitener, filter, quantiles)
         return [
-            Fold(statistic, [_left_out(piece, total, statistic) for piece in run])
+            Fold(statistic, [_leave_one_out(piece, total, statistic) for piece in run])
             for run in runs
         ]
     # Each fold whitens the rows by a covariance of its own.
@@ -276,47 +208,114 @@ def held_out(
     stretches, margin = [], int(min(span - 1, total / _FOLDS / 2))
     for block in blocks(healthy.scored()):
         left_out = [_widened(rows, margin) for rows in block]
-        with collected_warnings():  # the whole has raised them
-            own = choice.build(baseline.without(left_out))
-        own = adapted(own, healthy, filter, quantiles, left_out)
+        with collected_warnings():  # building from all rows has raised them
+            blind = choice.build(_FoldBaseline(baseline, left_out))
+        blind = adapted(blind, healthy, filter, quantiles, left_out)
         for rows, records, first in zip(
             block, tracked, healthy.transients, strict=True
         ):
             if (start := max(rows.start, first)) >= rows.stop:
                 continue
             # The rows before a block fill the statistic's memory.
-            lead = max(start - max(rows.stop - start, own.filling), first)
+            lead = max(start - max(rows.stop - start, blind.filling), first)
             before, within = (
                 [
-                    whiten_record(own.whitener, r, quantiles)
+                    whiten_record(blind.whitener, r, quantiles)
                     for r in between(records, *edges)
                 ]
                 for edges in ((lead, start), (start, rows.stop))
             )
-            stretches.append(Fold(own, before + within, len(before)))
+            stretches.append(Fold(blind, before + within, len(before)))
     return stretches
 
 
 def _widened(rows: slice, margin: int) -> slice:
-    """With the neighbours that would give a block away."""
+    """A block with the neighbouring rows that are correlated with it."""
     if rows.start == rows.stop:
         return rows
     return slice(max(rows.start - margin, 0), rows.stop + margin)
 
 
-def _is_ample(independent: float, statistic: Statistic) -> bool:
-    """Whether the recordings are so long that folds would change next to nothing."""
-    dof = statistic.whitener.dof
-    learns = statistic.record().keys() != statistic.settings.keys()
-    return independent >= (_AMPLE_TO_LEARN if learns else _AMPLE) * dof * (dof + 3) / 2
+def _leave_one_out(run: Whitened, rows: int, statistic: Statistic) -> Whitened:
+    """Undo each row's pull on the covariance's shape: z / (1 - (1 - 1 / p) z / rows).
 
-
-def _left_out(run: Whitened, rows: int, statistic: Statistic) -> Whitened:
-    """Undo each row's own pull on the covariance's shape: folds of one row each."""
+    That is the Sherman-Morrison formula, less the row's pull on the determinant.
+    """
     if statistic.abilities.of_z:  # which spares keeping every row's matrices
         run = run._replace(incomplete=None)
     pull = (1 - 1 / statistic.whitener.dof) / rows
     if not pull:
         return run
-    shrunk = np.fmax(1 - pull * run.z, 0.7)
-    return run._replace(w=run.w / np.sqrt(shrunk)[..., None], z=run.z / shrunk)
+    factor = np.fmax(1 - pull * run.z, 0.7)
+    return run._replace(w=run.w / np.sqrt(factor)[..., None], z=run.z / factor)
+
+
+# Covariances of rows that are few for their width
+
+
+def independent_rows(rows: Array) -> float:
+    """The effective sample size of (T, p) rows for their mean, by batch means."""
+    white = whitening(np.atleast_2d(np.cov(rows[:_SAMPLED].T))).matrix
+    w = (rows[:_SAMPLED] - rows[:_SAMPLED].mean(axis=0)) @ white.T
+    if not w.size:
+        return len(rows)
+    parts = batches(w, min(25, len(w) // 2))
+    return len(rows) / max(float(np.mean(parts.mean(axis=1) ** 2)) * parts.shape[1], 1)
+
+
+def shrinkage(rows: Array) -> float:
+    """The intensity for `shrunk` under which held-out blocks of rows are likeliest.
+
+    It is zero unless the rows are few. Ledoit and Wolf's formula would take them as
+    independent, and blur the tight relations between signals that show faults best.
+    """
+    if rows.shape[1] == 1 or independent_rows(rows) >= _FEW * rows.shape[1]:
+        return 0.0
+    cov = np.cov(rows.T)
+    x = rows / _units(cov) @ _axes(cov)[1]
+    cost = np.zeros(len(_INTENSITIES))
+    for block in np.array_split(np.arange(len(x)), _BLOCKS):
+        others = np.delete(x, block, axis=0)
+        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(others.T)))
+        seen = np.mean(((x[block] - others.mean(axis=0)) @ vectors) ** 2, axis=0)
+        tried = _toward_one(values.clip(RANK_TOLERANCE), _INTENSITIES[:, None])
+        # Only the shape counts, since a threshold makes up for any scale.
+        cost += np.log(np.mean(seen / tried, axis=1) + 1e-300)
+        cost += np.log(tried).mean(axis=1)
+    return float(_INTENSITIES[cost.argmin()])
+
+
+def shrunk(cov: Array, intensity: float) -> Array:
+    """The covariance with its correlations shrunk. Directions without noise stay so."""
+    if not intensity:
+        return cov
+    values, vectors = _axes(cov)
+    root = deviations(cov)[:, None] * vectors * np.sqrt(_toward_one(values, intensity))
+    return symmetric(root @ root.T)
+
+
+def with_volume_of(cov: Array, whole: Array) -> Array:
+    """The covariance of part of a log, with the rank and determinant of the whole's.
+
+    A threshold makes up for any error of scale, so a part must differ in shape alone.
+    """
+    white = whitening(whole).matrix
+    values, vectors = np.linalg.eigh(white @ cov @ white.T)
+    values = values.clip(_LEAST_SHARE)
+    root = whole @ white.T @ vectors * np.sqrt(values / np.exp(np.log(values).mean()))
+    return symmetric(root @ root.T)
+
+
+def _units(cov: Array) -> Array:
+    """Standard deviations to divide by; infinite for a signal without noise."""
+    return np.where(cov.diagonal() > 0, deviations(cov), np.inf)
+
+
+def _axes(cov: Array) -> tuple[Array, Array]:
+    """The correlation matrix's eigenvalues and vectors, where it has noise."""
+    values, vectors = np.linalg.eigh(cov / np.outer(_units(cov), _units(cov)))
+    return values[values > RANK_TOLERANCE], vectors[:, values > RANK_TOLERANCE]
+
+
+def _toward_one(values: Array, intensity: float | Array) -> Array:
+    return (1 - intensity) * values + intensity

@@ -11,10 +11,11 @@ from .._core.plant import read_operating_point
 from .._core.tuning import checked_target
 from .._detector.detector import Detector, assemble
 from .._kinds import Choice
+from .._logs.read import read_logs
 from .._logs.stamps import Timing
 from .._parts import Parts
 from .calibration import calibrate
-from .recordings import healthy_residuals, read_recordings
+from .recordings import healthy_residuals, placed
 
 
 @takes_progress
@@ -104,17 +105,18 @@ def calibrate_detector(
     target = checked_target(false_alarm_rate, run_length, model.plant)
     require_outputs(outputs)
     offsets = read_operating_point(model.plant, operating_point)
-    recordings = read_recordings(model.plant, outputs, inputs, Timing(time, time_unit))
+    logs = read_logs(model.plant, outputs, inputs, Timing(time, time_unit))
+    recordings = placed(logs, model.plant.period)
     healthy = healthy_residuals(model, recordings, offsets, transient)
-    statistic, threshold, known, calibration = calibrate(
+    statistic, threshold, reached, calibration = calibrate(
         model, choice, healthy, *target, confidence
     )
     parts = Parts(model, statistic, threshold, offsets, calibration=calibration)
-    return assemble(observer, parts, **known)
+    return assemble(observer, parts, **reached)
 
 
 def require_outputs(outputs: Any) -> None:
-    """They have a default only so that the rate before them can be left out."""
+    """Refuse None, which is the default only so that the rate can be left out."""
     if outputs is None:
         raise TypeError(
             "outputs is missing; pass the healthy recordings, as outputs= if "

@@ -1,4 +1,11 @@
-"""A smooth tail for samples too few to count the rate on."""
+"""The threshold that healthy recordings call for, and what a detector keeps of them.
+
+For a rate q and N held-out values of the statistic, the threshold is their empirical
+quantile, which N q of them exceed. If N q is too small, it comes from a `TailModel`.
+
+Alarms that cluster inflate the variance of their count by a factor phi. The rate's
+interval is that of Clopper and Pearson (1934), with the alarms and N divided by phi.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +24,7 @@ from .._core.run import Whitened, Whitener
 from .._core.statistic import Chi2, Statistic, table_threshold
 from .._core.tuning import RATE, RUN_LENGTH, Measure
 from .._kinds import Choice
+from .._logs.quality import examine, longest_runs, warn_of
 from .._missing.filter import filter_for
 from .._missing.innovations import QuantileMap, ResidualShape
 from .._missing.patterns import SAME_SHARE
@@ -36,64 +44,31 @@ from .._rates.counting import (
     tail_dependence,
 )
 from .baseline import RecordedBaseline, adapted, held_out
-from .flaws import longest_runs, report_flaws
 from .recordings import HealthyLogs
 
-_LEVELS = (np.arange(200) + 0.5) / 200
-
-
-class TailModel:
-    """An exponential law for the excess of the largest values over the next one.
-
-    That is the tail of z in any one Gaussian mode. Few values enter, since more
-    would reach back into other modes. A `cautious` model takes logarithms first,
-    which makes the tail a power law. `dependence` thins the evidence.
-    """
-
-    def __init__(
-        self, values: Array, size: int, dependence: float, cautious: bool
-    ) -> None:
-        self._origin, self._cautious = min(values.min(), 0) - 1e-12, cautious
-        top = self._forward(np.sort(values)[-size - 1 :])
-        self._start, excess = top[0], max((top[1:] - top[0]).mean(), 1e-9 * abs(top[0]))
-        # Equally likely values of each parameter, from its gamma posterior.
-        k = max(size / dependence, 2)
-        spread = gammaincinv(k, _LEVELS) / gammaincinv(k, 0.5)
-        self._shares = spread[:, None] * (size + 0.5) / len(values)
-        self._scales = excess / spread
-
-    def _forward(self, values: Array) -> Array:
-        return np.log(values - self._origin) if self._cautious else values
-
-    def rate(self, threshold: float, level: float) -> float:
-        """The rate that the true one stays under with probability `level`."""
-        excess = max(float(self._forward(np.array(threshold)) - self._start), 0)
-        return float(np.quantile(self._shares * np.exp(-excess / self._scales), level))
-
-    def threshold(self, rate: float, level: float) -> float:
-        """The threshold that keeps under `rate` with probability `level`."""
-        x = np.quantile(self._start + self._scales * np.log(self._shares / rate), level)
-        return float(np.exp(min(x, 700)) + self._origin if self._cautious else x)
-
-
-# MERGED: What a calibrated detector keeps of its recordings, to answer later questions.
-
-
-# Residuals are cut to so many values, a megabyte, but not to fewer rows than pin a
+_COUNTABLE = 8  # expected alarms from which counting beats a tail model
+_SUPPORTED = 3  # fewer could not show the rate even if no sample alarmed
+_FEWEST_CLUSTERS = 2  # of alarms, below which the interval's coverage falls
+_UNSEEN = 4  # clusters; set so that simulated logs keep the interval's coverage
+_WAITS = 30  # run lengths that a log must hold to show the size of its clusters
+_NARROW = 1e-3  # relative width at which the search for that size ends
+_COMMON = 0.05  # a rate that lies outside any tail, however short the recording
+_LEVELS = (np.arange(200) + 0.5) / 200  # of the quantiles that stand for a posterior
+# Kept residuals are cut to so many values, a megabyte, but not to fewer rows than pin a
 # detection rate to a few percent.
 _MOST_VALUES, _FEWEST_ROWS = 2**18, 5000
 _STRETCHES = 4  # that they are then taken from
 
 
 class Kept(NamedTuple):
-    """Healthy samples as new ones would come, in single precision."""
+    """Held-out healthy samples in single precision, to answer later questions from."""
 
     scores: Array  # (N,), the statistic's values; z instead if the statistic resets
     residuals: Array  # (T, p), less their mean
 
     @classmethod
     def of(cls, statistic: Statistic, runs: list[Fold], healthy: HealthyLogs) -> Kept:
-        """From the held-out stretches that gave the threshold."""
+        """Take them from the held-out stretches that gave the threshold."""
         whitener = statistic.whitener
         if statistic.resets:
             runs = [run._replace(statistic=Chi2(whitener)) for run in runs]
@@ -105,17 +80,20 @@ class Kept(NamedTuple):
         else:
             rows = np.vstack([_recoloured(run, whitener) for run in runs])
         most = max(_MOST_VALUES // rows.shape[1], _FEWEST_ROWS)
-        return cls(scores, _spread_over(rows, most).astype("f4"))
+        if len(rows) > most:  # keep a few long stretches from all over the recordings
+            parts = np.array_split(rows, _STRETCHES)
+            rows = np.vstack([part[: most // _STRETCHES] for part in parts])
+        return cls(scores, rows.astype("f4"))
 
     def stretches(self, statistic: Statistic) -> list[Fold]:
-        """Stretches with the values that the recordings gave."""
+        """One stretch that replays the `scores` as the statistic's values."""
         z = self.scores[None].astype(float)
-        own = statistic if statistic.resets else Chi2(statistic.whitener)
-        return [Fold(own, [Whitened(np.empty((*z.shape, 0)), z)])]
+        scorer = statistic if statistic.resets else Chi2(statistic.whitener)
+        return [Fold(scorer, [Whitened(np.empty((*z.shape, 0)), z)])]
 
 
 def _recoloured(run: Fold, whitener: Whitener) -> Array:
-    """Rows that are as large to `whitener` as they were to the stretch's own."""
+    """Centred residuals with the same z under `whitener` as under the fold's own."""
     left, _, right = np.linalg.svd(
         whitener.matrix @ run.statistic.whitener.colouring, full_matrices=False
     )
@@ -123,39 +101,20 @@ def _recoloured(run: Fold, whitener: Whitener) -> Array:
     return np.vstack(w) @ (whitener.colouring @ left @ right).T
 
 
-def _spread_over(rows: Array, most: int) -> Array:
-    """So many rows at most, in a few long stretches from all over the recordings."""
-    if len(rows) <= most:
-        return rows
-    length = most // _STRETCHES
-    return np.vstack([part[:length] for part in np.array_split(rows, _STRETCHES)])
-
-
-# MERGED: The threshold that healthy recordings call for.
-
-
-_COUNTABLE = 8  # expected alarms from which counting beats a tail model
-_SUPPORTED = 3  # fewer could not show the rate even if no sample alarmed
-_FEWEST_CLUSTERS = 2  # of alarms, below which the interval's coverage falls
-_UNSEEN = 4  # clusters; set so that simulated logs keep the interval's coverage
-_WAITS, _NARROW = 30, 1e-3  # run lengths in a log that show its clusters; of a search
-_COMMON = 0.05  # a rate that lies outside any tail, however short the recording
-
-
 class Calibration(NamedTuple):
     """What a detector keeps of the recordings that it was tuned on."""
 
     samples: int
     autocorrelation: Array  # (LAGS, p)
-    empirical_threshold: float
-    table_threshold: float | None
-    table_rate: float | None
+    empirical_threshold: float  # the plain quantile of the scores
+    table_threshold: float | None  # for Gaussian noise, if the kind has a table
+    table_rate: float | None  # the share of the scores over that
     # What holes call for: `Filter.long_run`, and the centred residual's density.
     long_run: Array
     density: Mixture | None
     present: Array  # at what share of the steps each output was there
     kept: Kept | None  # None if its file left that out
-    initial_state: str = "steady"  # how it starts a recording, unless told otherwise
+    initial_state: str = "steady"  # how a run starts, unless told otherwise
     longest_runs: Array | None = None  # of one value in each output
 
     @property
@@ -164,7 +123,7 @@ class Calibration(NamedTuple):
         return bool(self.present.min() >= 1 - SAME_SHARE)
 
 
-# The statistic, its threshold, what that reaches, and the evidence.
+# The statistic, its threshold, the rate and any run length by name, and the evidence.
 Calibrated: TypeAlias = tuple[Statistic, float, dict[str, Estimate], Calibration]
 
 
@@ -179,7 +138,8 @@ def calibrate(
     """Build the statistic from the recordings, and find its threshold on them."""
     baseline = RecordedBaseline(model, healthy)
     statistic, whitener = choice.build(baseline), baseline.whitener
-    report_flaws(healthy, model.plant, measure.as_rate(target))
+    rate = measure.as_rate(target)
+    warn_of(examine(healthy.joined(residuals=True), rate, healthy.findings))
     centred = healthy.pooled() - whitener.moments.mean
     long_run, density = healthy.long_run(model), recorded_density(centred, whitener)
     filter = filter_for(statistic, model, long_run)
@@ -200,9 +160,9 @@ def calibrated(
     target: float,
     confidence: float | None,
 ) -> Calibrated:
-    """With the threshold for `runs`, which score the recordings as if they were new."""
+    """Find the threshold on `runs`, which score the recordings as if they were new."""
     rows = healthy.pooled()
-    threshold, reached, found = _for_target(
+    threshold, reached, fields = _for_target(
         statistic, runs, measure, target, confidence
     )
     calibration = Calibration(
@@ -212,8 +172,8 @@ def calibrated(
         density=density,
         present=healthy.present(),
         kept=Kept.of(statistic, runs, healthy),
-        longest_runs=longest_runs(healthy),
-        **found,
+        longest_runs=longest_runs([each.log.outputs for each in healthy.recordings]),
+        **fields,
     )
     return statistic, threshold, reached, calibration
 
@@ -232,14 +192,14 @@ def recalibrate(
             f"kind={statistic.kind!r} at another threshold; calibrate it again"
         )
     runs = kept_of(calibration).stretches(statistic)
-    threshold, reached, found = _for_target(
+    threshold, reached, fields = _for_target(
         statistic, runs, measure, target, confidence
     )
-    return threshold, reached, calibration._replace(**found)
+    return threshold, reached, calibration._replace(**fields)
 
 
 def kept_of(calibration: Calibration) -> Kept:
-    """What it kept of the recordings."""
+    """The samples that a calibration kept; an error if its file left them out."""
     if calibration.kept is None:
         raise ValueError(
             "the detector comes from a file that holds no residuals to compute this "
@@ -256,26 +216,27 @@ def _for_target(
     target: float,
     confidence: float | None,
 ) -> tuple[float, dict[str, Estimate], dict[str, Any]]:
-    """As `_threshold`, with the estimates by name.
+    """As `_threshold` for a rate or a run length, with what is reached by name.
 
     A run length T is a rate of c / T, if alarms come in clusters of c.
     """
     if confidence is not None:
         confidence = checks.probability(confidence, "confidence")
     if not measure.is_run_length:
-        threshold, rate, found = _threshold(statistic, runs, target, confidence)
-        return threshold, {RATE.name: rate}, found
+        threshold, rate, fields = _threshold(statistic, runs, target, confidence)
+        return threshold, {RATE.name: rate}, fields
     size = _cluster_size(statistic, runs, target)
     wanted = min(size / target, 1 - 1 / (1 + target))
-    threshold, rate, found = _threshold(statistic, runs, wanted, confidence, target)
+    threshold, rate, fields = _threshold(statistic, runs, wanted, confidence, target)
     low, high = np.divide(rate.interval, size).tolist()
     length = RUN_LENGTH.estimate(size / rate.value, low, high, rate.method)
-    return threshold, {RATE.name: rate, RUN_LENGTH.name: length}, found
+    return threshold, {RATE.name: rate, RUN_LENGTH.name: length}, fields
 
 
 def _cluster_size(statistic: Statistic, runs: list[Fold], target: float) -> float:
-    """Rate times run length at this run length, or the longest that can be counted.
+    """Alarms in a cluster, which is the rate times the run length.
 
+    It is taken at the `target` run length, or the longest one that can be counted.
     Gaps within a cluster are short, and those between clusters exponential. So the run
     length is the mean excess of the gaps over a tenth of it.
     """
@@ -284,13 +245,13 @@ def _cluster_size(statistic: Statistic, runs: list[Fold], target: float) -> floa
     low = min(float(np.quantile(values, 0.1)), 0 if statistic.resets else np.inf)
     high, size = float(values.max(where=values < np.inf, initial=low)), 1.0
     for middle in (search := RootSearch.between(low, high, 2 * HALVINGS)):
-        own = statistic_values(runs, middle) if statistic.resets else values
-        alarms = np.flatnonzero(own > middle)
-        excess = np.diff(alarms, append=alarms[:1] + len(own)) - int(target / 10)
+        scores = statistic_values(runs, middle) if statistic.resets else values
+        alarms = np.flatnonzero(scores > middle)
+        excess = np.diff(alarms, append=alarms[:1] + len(scores)) - int(target / 10)
         wait = excess[excess > 0].mean() if (excess > 0).any() else 0
         too_low = len(alarms) > 0 and wait < target
         if not too_low:
-            size = len(alarms) * wait / len(own) or size
+            size = len(alarms) * wait / len(scores) or size
         search.narrow(is_below=too_low)
         if search.high - search.low < _NARROW * abs(search.high):
             break
@@ -304,7 +265,10 @@ def _threshold(
     confidence: float | None,
     run_length: float | None = None,
 ) -> tuple[float, Estimate, dict[str, Any]]:
-    """Also gives the rate reached, and the fields of `Calibration` that go with it."""
+    """The threshold for a rate, the rate reached, and their fields of `Calibration`.
+
+    Warnings speak of the `run_length` instead, if that was asked for.
+    """
     samples = sum(run.samples for run in runs)
     empirical = least_threshold(statistic, runs, rate)
     values = statistic_values(runs, empirical)
@@ -364,7 +328,7 @@ def _threshold(
 def recorded_shape(
     statistic: Statistic, density: Mixture | None, quantiles: Array | None = None
 ) -> ResidualShape:
-    """What a calibration knows of it; an average is taken as Gaussian."""
+    """The residual's recorded distribution; an EWMA of it is taken as Gaussian."""
     if statistic.abilities.smoothing is not None:
         density = None
     cov = statistic.whitener.moments.cov
@@ -401,6 +365,7 @@ def _extrapolated(
     factor: float,
     confidence: float | None,
 ) -> tuple[float, Estimate]:
+    """The threshold and its rate from a `TailModel`; `factor` is phi."""
     values = statistic_values(runs, np.inf)
     if statistic.resets:
         # An excursion from zero alarms about once, so only its peak counts.
@@ -422,3 +387,39 @@ def _extrapolated(
     counted = rate_limits((values > threshold).sum(), len(values), factor, 0.95)
     limits = min(low, counted[0], value), max(high, counted[1], value)
     return threshold, counted_rate(value if confidence else rate, limits, "tail fit")
+
+
+class TailModel:
+    """Peaks over a threshold: P(value > x) = share exp(-(x - start) / scale).
+
+    The `size` largest values are fitted, and `start` is the next one. That is the tail
+    of z in any one Gaussian mode. Few values enter, since more would reach back into
+    other modes. A `cautious` model takes logarithms first, which makes the tail a power
+    law, as in Hill (1975). The values count as size / `dependence` independent ones.
+    """
+
+    def __init__(
+        self, values: Array, size: int, dependence: float, cautious: bool
+    ) -> None:
+        self._origin, self._cautious = min(values.min(), 0) - 1e-12, cautious
+        top = self._transformed(np.sort(values)[-size - 1 :])
+        self._start = top[0]
+        excess = max((top[1:] - top[0]).mean(), 1e-9 * abs(top[0]))
+        # Equally likely values of each parameter, from its gamma posterior.
+        k = max(size / dependence, 2)
+        spread = gammaincinv(k, _LEVELS) / gammaincinv(k, 0.5)
+        self._shares = spread[:, None] * (size + 0.5) / len(values)
+        self._scales = excess / spread
+
+    def _transformed(self, values: Array) -> Array:
+        return np.log(values - self._origin) if self._cautious else values
+
+    def rate(self, threshold: float, level: float) -> float:
+        """The rate that the true one stays under with probability `level`."""
+        excess = max(float(self._transformed(np.array(threshold)) - self._start), 0)
+        return float(np.quantile(self._shares * np.exp(-excess / self._scales), level))
+
+    def threshold(self, rate: float, level: float) -> float:
+        """The threshold that keeps under `rate` with probability `level`."""
+        x = np.quantile(self._start + self._scales * np.log(self._shares / rate), level)
+        return float(np.exp(min(x, 700)) + self._origin if self._cautious else x)

@@ -1,4 +1,13 @@
-"""The settled residuals of healthy recordings."""
+"""The residuals of healthy recordings, as they are in steady state.
+
+The observer is run over each recording. Its start-up transient is found by fitting
+
+    r[k] = C F^k e[0] + noise,        F = A - L C,
+
+and is dropped. Over a hole the observer coasts, which needs the residual's mean and
+covariance. With holes, the passes are therefore repeated until they find the moments
+that they assumed.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +20,12 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from .._common import checks
 from .._common.base import Array, DataWarning, collected_warnings, count, warn
 from .._core.observer import ResidualModel
-from .._core.plant import Plant
 from .._core.residual import Moments
 from .._core.run import Whitener
 from .._logs.clock import SHORT_GAP, Clock
-from .._logs.read import Log, part_of, read_logs
+from .._logs.quality import Finding, JoinedLogs, starts_of
+from .._logs.read import Log, part_of
 from .._logs.sampling import SamplingCheck
-from .._logs.stamps import Timing
 from .._missing.filter import Filter
 from .._missing.innovations import Innovations, added_variance, between
 from .._missing.tracker import Tracker
@@ -28,10 +36,10 @@ from .._rates.counting import FEWEST_SAMPLES
 _ROWS_PER_OUTPUT = 3  # the fewest whose covariance is worth shrinking
 _STUCK = 1e-12  # of a signal's size: a spread below this is round-off
 _BLURRED = 0.1  # share of its variance that coasting may add to a clean residual
-_WORTHLESS = 1e3  # and to one that still says something of its spread
-_MOSTLY = 0.2  # share of clean rows, below which the outputs are taken one by one
+_WORTHLESS = 1e3  # that share, from which a residual says nothing of its spread
+_LEAST_CLEAN = 0.2  # share of clean rows, below which the outputs are taken one by one
 _FEWEST_PASSES, _MOST_PASSES = 3, 12  # over recordings with holes
-_SAME_MEAN, _SAME_SPREAD = 0.005, 0.05  # of a deviation, from one pass to the next
+_SAME_MEAN, _SAME_SPREAD = 0.005, 0.05  # standard deviations, from pass to pass
 _KRYLOV = 30  # passes, at most, to solve for the mean
 
 
@@ -42,43 +50,45 @@ class HeldOut(NamedTuple):
     model: ResidualModel
     shift: Array  # of its residual's mean from that of the model of all rows
     lead: int  # rows before them, in which its observer settles
-    start: Array | None = None  # its state at the first of those, if that matters
+    start: Array | None = None  # the state at the first lead row, if that matters
 
 
 class Recording(NamedTuple):
     """A log, and the samples that are absent before each of its rows."""
 
     log: Log
-    skipped: Array
+    skipped: Array  # (T,)
     step_errors: Array | None = None  # as in `Ticks`
     held_out: Sequence[HeldOut] = ()  # all of its rows, if the model was fitted to it
+
+    @property
+    def signals(self) -> Array:
+        """(T, p + m), the outputs and then any inputs."""
+        y, u = self.log.outputs, self.log.inputs
+        return y if u is None else np.hstack([y, u])
 
     def innovations(
         self, filter: Filter, offsets: Array, initial_state: str
     ) -> Iterator[Innovations]:
-        """What a filter makes of it, or would if it were new to the model."""
+        """The filter's innovations; in `held_out` rows, under those rows' model."""
         if not self.held_out:
-            yield from Tracker(filter, offsets, initial_state).run(
-                self.log, self.skipped
-            )
+            tracker = Tracker(filter, offsets, initial_state)
+            yield from tracker.run(self.log, self.skipped)
         for rows, model, shift, lead, start in self.held_out:
             if rows.start == rows.stop:
                 continue
-            whitener = Whitener(
-                filter.moments._replace(mean=filter.moments.mean + shift)
-            )
-            own = Filter(
+            moments = filter.moments._replace(mean=filter.moments.mean + shift)
+            of_fold = Filter(
                 model,
-                whitener,
+                Whitener(moments),
                 filter.long_run,
                 filter.smoothing,
                 detailed=filter.detailed,
             )
             part = slice(rows.start - lead, rows.stop)
             known = start is not None and initial_state == "steady"
-            records = Tracker(own, offsets, start if known else initial_state).run(
-                part_of(self.log, part), self.skipped[part]
-            )
+            tracker = Tracker(of_fold, offsets, start if known else initial_state)
+            records = tracker.run(part_of(self.log, part), self.skipped[part])
             for record in between(records, lead, part.stop - part.start):
                 place = slice(
                     part.start + record.rows.start, part.start + record.rows.stop
@@ -86,17 +96,10 @@ class Recording(NamedTuple):
                 yield record._replace(rows=place, residuals=record.residuals - shift)
 
 
-def read_recordings(
-    plant: Plant, outputs: Any, inputs: Any, timing: Timing
-) -> list[Recording]:
-    """Read one recording or several."""
-    return placed(read_logs(plant, outputs, inputs, timing), plant.period)
-
-
 def placed(
     logs: list[Log], period: float | None, *, regular: bool = True
 ) -> list[Recording]:
-    """Logs, with the gaps that their time stamps show."""
+    """The logs as recordings, with the gaps that their time stamps show."""
     ticks = (Clock(period, regular).advance(log.stamps, log.outputs) for log in logs)
     return [
         Recording(log, t.skipped, t.error) for log, t in zip(logs, ticks, strict=True)
@@ -104,6 +107,8 @@ def placed(
 
 
 class _Track(NamedTuple):
+    """The residuals of one recording."""
+
     residuals: Array  # (T, p), NaN where an output is missing
     added: Array | None  # (T, p), the share of its variance that holes add
 
@@ -111,17 +116,17 @@ class _Track(NamedTuple):
 class HealthyLogs(NamedTuple):
     """Recordings, with rows that stand for their residuals if nothing were missing.
 
-    Those are the clean rows: complete, and not blurred by a hole or by the start.
-    With too few of these, as with a slow sensor, they are put together from each
-    output's own residuals.
+    Those `records` are the clean rows: complete, and not blurred by a hole or by the
+    start. With too few of these, as with a slow sensor, the records are put together
+    from each output's own residuals.
     """
 
     recordings: list[Recording]
-    offsets: Array
-    initial_state: str
-    transients: list[int]  # rows to drop at the start of each
+    offsets: Array  # (p + m,), the operating point
+    initial_state: str  # "steady", or "estimate" if clean rows are too few
+    transients: list[int]  # rows to drop at the start of each recording
     records: list[Array]  # (T, p) each
-    clean: list[Array] | None  # which rows of each recording those are, if they are any
+    clean: list[Array] | None  # each recording's mask of clean rows; None if too few
     channels: list[Array]  # each output's own residuals, in order
     level: Array  # largest magnitude of each output
     tracks: list[_Track]
@@ -129,7 +134,7 @@ class HealthyLogs(NamedTuple):
     irregular: str | None = None  # how uneven sampling shows in the residuals
     # The recordings, under models that were fitted without some rows of each.
     refit: Callable[[list[slice]], list[Recording]] | None = None
-    flaws: Sequence[str] = ()  # that fitting a model to them has shown
+    findings: Sequence[Finding] = ()  # flaws that fitting a model to them has shown
 
     @property
     def has_holes(self) -> bool:
@@ -152,7 +157,7 @@ class HealthyLogs(NamedTuple):
         ]
 
     def without(self, block: list[slice]) -> HealthyLogs:
-        """With `records` that owe nothing to these rows of each recording.
+        """A copy whose `records` owe nothing to these rows of each recording.
 
         If too little would be left, as of a sensor that only they have, all are kept.
         """
@@ -176,22 +181,27 @@ class HealthyLogs(NamedTuple):
         if min(map(len, channels)) < FEWEST_SAMPLES / 2:
             return self
         if self.clean is None:
-            records = [mean + _side_by_side(scaled)]
+            records = [mean + _completed(scaled)]
         return self._replace(records=[r for r in records if len(r)], channels=channels)
 
-    def steadied(self) -> Array:
-        """Every row's centred residuals, less what holes add; NaN in transients."""
-        none = [0] * len(self.tracks)
-        rows = _steadied(self.tracks, none, self.pooled().mean(axis=0)).filled(np.nan)
-        rows[~np.concatenate(self.scored())] = np.nan
-        return np.asarray(rows)
+    def joined(self, *, residuals: bool) -> JoinedLogs:
+        """The recordings as `examine` takes them, with or without the `residuals`."""
+        each = [recording.signals for recording in self.recordings]
+        signals, rows = np.vstack(each, dtype=float), None
+        signals[np.isinf(signals)] = np.nan
+        if residuals:
+            mean = self.pooled().mean(axis=0)
+            rows = _steadied(self.tracks, [0] * len(each), mean).filled(np.nan)
+            rows[~np.concatenate(self.scored())] = np.nan
+        plant, fitted = self.filter.model.plant, bool(self.recordings[0].held_out)
+        return JoinedLogs(plant, signals, starts_of(each), rows, self.channels, fitted)
 
     def pooled(self) -> Array:
-        """All rows."""
+        """All `records` as one (T, p) array."""
         return self.records[0] if len(self.records) == 1 else np.vstack(self.records)
 
     def moments(self) -> Moments:
-        """Sample mean and covariance."""
+        """The sample mean and covariance of the `records`."""
         rows = self.pooled()
         cov = np.atleast_2d(np.cov(rows.T))
         # A stuck sensor leaves round-off, which must not pass for noise.
@@ -200,14 +210,17 @@ class HealthyLogs(NamedTuple):
         return Moments(rows.mean(axis=0), cov, deviations(cov))
 
     def long_run(self, model: ResidualModel) -> Array:
-        """How much more a long sum of each residual varies than one of white ones."""
+        """(p,), each residual's long-run variance over its variance, by batch means.
+
+        It is 1, as for white noise, unless it is significantly more.
+        """
         rows = self.pooled()
         size = min(5 / (1 - model.slowest_pole), len(rows) / 20)
         parts = batches(rows, int(len(rows) / max(size, 1)))
         of_sums = parts.mean(axis=1).var(axis=0) * parts.shape[1]
         ratios = of_sums / (rows.var(axis=0) + 1e-300)
-        sure = ratios > 1 + 3 * np.sqrt(2 / len(parts))
-        return np.where(sure & (self.clean is not None), ratios, 1.0)
+        significant = ratios > 1 + 3 * np.sqrt(2 / len(parts))
+        return np.where(significant & (self.clean is not None), ratios, 1.0)
 
 
 def healthy_residuals(
@@ -217,36 +230,34 @@ def healthy_residuals(
     transient: int | None,
     known: Filter | None = None,
 ) -> HealthyLogs:
-    """Run the observer over recordings. What is `known` guides it over their holes."""
+    """Run the observer over recordings, and drop so many rows of `transient` from each.
+
+    By default the transients are measured. A `known` filter has the moments for
+    bridging holes, which are otherwise found from the recordings.
+    """
     if transient is not None:
         transient = checks.integer(transient, "transient", 0)
     logs = [recording.log for recording in recordings]
     filter = known or Filter(
         model, Whitener(_first_guess(model, logs)), np.ones(len(model.plant.C))
     )
-    level = np.max(
-        [
-            np.abs(np.ma.masked_invalid(log.outputs)).max(axis=0).filled(0)
-            for log in logs
-        ],
-        axis=0,
-    )
+    sizes = (np.abs(np.ma.masked_invalid(log.outputs)) for log in logs)
+    level = np.max([size.max(axis=0).filled(0) for size in sizes], axis=0)
     initial_state, raised = "steady", list[Any]()
 
-    def under(filter: Filter) -> HealthyLogs:
+    def run_pass(filter: Filter) -> HealthyLogs:
+        """One pass. Only the last pass's warnings are raised."""
         nonlocal initial_state, raised
         tracks = [_track(filter, offsets, initial_state, each) for each in recordings]
         clean = [_clean(track) for track in tracks]
         scored = sum(
             np.count_nonzero(~np.isnan(t.residuals).all(axis=1)) for t in tracks
         )
-        if (
-            initial_state == "steady"
-            and sum(map(np.count_nonzero, clean)) < _MOSTLY * scored
-        ):
+        is_sparse = sum(map(np.count_nonzero, clean)) < _LEAST_CLEAN * scored
+        if initial_state == "steady" and is_sparse:
             # No transient can be fitted to such rows, so the observer finds the state.
             initial_state = "estimate"
-            return under(filter)
+            return run_pass(filter)
         with collected_warnings() as raised:
             if transient is None and initial_state == "steady":
                 starts = [
@@ -276,9 +287,9 @@ def healthy_residuals(
             filter,
         )
 
-    healthy = under(filter)
+    healthy = run_pass(filter)
     if not known and healthy.has_holes:
-        healthy = _self_consistent(healthy, under)
+        healthy = _self_consistent(healthy, run_pass)
     for warning in raised:
         warn(*warning)
     sampling = SamplingCheck(model.plant.outputs)
@@ -288,20 +299,20 @@ def healthy_residuals(
 
 
 def _self_consistent(
-    healthy: HealthyLogs, under: Callable[[Filter], HealthyLogs]
+    healthy: HealthyLogs, run_pass: Callable[[Filter], HealthyLogs]
 ) -> HealthyLogs:
     """Repeat the pass until it finds the moments with which it bridged the holes."""
     model = healthy.filter.model
-    for done in range(1, _MOST_PASSES):
+    for passes in range(1, _MOST_PASSES):
         used, found = healthy.filter.moments, healthy.moments()
-        if done >= _FEWEST_PASSES:
+        if passes >= _FEWEST_PASSES:
             units = np.where(found.scale > 0, found.scale, np.inf)
             moved = np.abs(found.mean - used.mean) / units > _SAME_MEAN
             widened = np.abs(found.scale - used.scale) / units > _SAME_SPREAD
             if not (moved | widened).any():
                 return healthy
-            found = found._replace(mean=_fixed_mean(healthy, under))
-        healthy = under(Filter(model, Whitener(found), healthy.long_run(model)))
+            found = found._replace(mean=_fixed_mean(healthy, run_pass))
+        healthy = run_pass(Filter(model, Whitener(found), healthy.long_run(model)))
     warn(
         "the residual's mean and spread do not settle under the recordings' holes, so "
         "the detector may be deaf; pass the sensors' offsets in operating_point, or "
@@ -311,7 +322,9 @@ def _self_consistent(
     return healthy
 
 
-def _fixed_mean(healthy: HealthyLogs, under: Callable[[Filter], HealthyLogs]) -> Array:
+def _fixed_mean(
+    healthy: HealthyLogs, run_pass: Callable[[Filter], HealthyLogs]
+) -> Array:
     """Solve m = g(m), where g is the mean that a pass finds if it assumes m.
 
     g is affine, and with a slow sensor its slope is so near 1 that repeating it would
@@ -321,11 +334,11 @@ def _fixed_mean(healthy: HealthyLogs, under: Callable[[Filter], HealthyLogs]) ->
     units = np.where(units > 0, units, 1)
 
     def change(step: Array) -> Array:
-        """(I - slope of g) step, in deviations."""
+        """(I - slope of g) step, in standard deviations."""
         if not step.any():
             return step
         moments = filter.moments._replace(mean=filter.moments.mean + step * units)
-        moved = under(Filter(filter.model, Whitener(moments), filter.long_run))
+        moved = run_pass(Filter(filter.model, Whitener(moments), filter.long_run))
         return np.asarray(step - (moved.pooled().mean(axis=0) - found) / units)
 
     slope = LinearOperator((len(units),) * 2, change, dtype=float)
@@ -346,14 +359,14 @@ def _first_guess(model: ResidualModel, logs: list[Log]) -> Moments:
 def _track(
     filter: Filter, offsets: Array, initial_state: str, recording: Recording
 ) -> _Track:
+    """Run the filter over one recording."""
     residuals, added = np.empty(recording.log.outputs.shape), None
     for record in recording.innovations(filter, offsets, initial_state):
         residuals[record.rows] = record.residuals
         if record.table is not None:
             added = np.zeros(residuals.shape) if added is None else added
-            added[record.rows] = added_variance(filter.whitener, record.table)[
-                record.entries
-            ]
+            shares = added_variance(filter.whitener, record.table)
+            added[record.rows] = shares[record.entries]
     return _Track(residuals, added)
 
 
@@ -364,6 +377,7 @@ def _counts(tracks: list[_Track]) -> Array:
 
 
 def _clean(track: _Track) -> Array:
+    """Which rows are complete, and hardly blurred by an earlier hole."""
     if track.added is None:
         return np.ones(len(track.residuals), bool)
     return np.asarray(
@@ -374,13 +388,14 @@ def _clean(track: _Track) -> Array:
 def _clean_rows(
     tracks: list[_Track], clean: list[Array], starts: list[int]
 ) -> tuple[list[Array], list[Array]]:
+    """The `records` and `channels` of clean rows. Clears the transients in `clean`."""
     for mask, start in zip(clean, starts, strict=True):
         mask[:start] = False
     records = [
         t.residuals[mask] for t, mask in zip(tracks, clean, strict=True) if mask.any()
     ]
     p = tracks[0].residuals.shape[1]
-    _require(
+    _require_samples(
         sum(map(len, records)), max(FEWEST_SAMPLES, _ROWS_PER_OUTPUT * p), "outputs"
     )
     return records, list(np.vstack(records).T)
@@ -389,7 +404,7 @@ def _clean_rows(
 def _assembled_rows(
     tracks: list[_Track], starts: list[int], mean: Array, names: tuple[str, ...]
 ) -> tuple[list[Array], list[Array]]:
-    """Each output's residuals scaled to their steady spread, and set side by side."""
+    """The `records` and `channels` from each output's residuals, taken by itself."""
     scaled = _steadied(tracks, starts, mean)
     channels = [m + c.compressed() for m, c in zip(mean, scaled.T, strict=True)]
     for name, channel, there in zip(names, channels, _counts(tracks), strict=True):
@@ -399,12 +414,12 @@ def _assembled_rows(
                 "so its residuals say nothing; use a smaller gain, such as Kalman's, "
                 "or the plant sampled at a step at which all outputs are there"
             )
-        _require(len(channel), FEWEST_SAMPLES, f"the output {name!r}")
-    return [mean + _side_by_side(scaled)], channels
+        _require_samples(len(channel), FEWEST_SAMPLES, f"the output {name!r}")
+    return [mean + _completed(scaled)], channels
 
 
 def _steadied(tracks: list[_Track], starts: list[int], mean: Array) -> Any:
-    """All residuals less `mean`, without what holes add, and masked where missing."""
+    """(r - mean) / sqrt(1 + added) after the `starts`, joined, as a masked array."""
     parts = []
     for (residuals, added), start in zip(tracks, starts, strict=True):
         added = np.zeros(residuals.shape) if added is None else added.clip(-0.9, None)
@@ -413,8 +428,8 @@ def _steadied(tracks: list[_Track], starts: list[int], mean: Array) -> Any:
     return np.ma.masked_invalid(np.vstack(parts))
 
 
-def _side_by_side(scaled: Any) -> Array:
-    """Complete rows with the columns of a masked array."""
+def _completed(scaled: Any) -> Array:
+    """Complete rows with the moments of a masked array, by repeating its columns."""
     channels = [column.compressed() for column in scaled.T]
     centres, spreads = (np.array([f(c) for c in channels]) for f in (np.mean, np.std))
     length = max(map(len, channels))
@@ -429,11 +444,12 @@ def _side_by_side(scaled: Any) -> Array:
 
 
 def _power(correlation: Array, exponent: float) -> Array:
+    """A matrix power, with the eigenvalues kept away from zero."""
     values, vectors = np.linalg.eigh(symmetric(correlation))
     return vectors * np.maximum(values, 1e-3) ** exponent @ vectors.T
 
 
-def _require(samples: int, fewest: int, owner: str) -> None:
+def _require_samples(samples: int, fewest: int, owner: str) -> None:
     if samples < fewest:
         raise ValueError(
             f"{owner} has {count(samples, 'sample')} left without the start-up "
@@ -443,7 +459,7 @@ def _require(samples: int, fewest: int, owner: str) -> None:
 
 
 def _transient(model: ResidualModel, residuals: Array, usable: Array) -> int:
-    """Fit the response to a wrong initial state, and see how long it stands out."""
+    """For how many rows the fitted response to a wrong initial state stands out."""
     (F, _, C, _), length = model.dynamics, len(usable)
     late = residuals[length // 2 :][usable[length // 2 :]]
     if len(late) < 4 or not len(F):

@@ -21,10 +21,10 @@ from .calibration import Calibration, kept_of
 _METHOD = "recorded residuals"
 _MOST_ONSETS, _FEWEST_ONSETS = 2000, 40
 _BUDGET = 1e7  # values that one answer may go through, about a second's work
-_BLOCK_FLOATS = 2**18
-_BATCHES = 20
+_BLOCK_FLOATS = 2**18  # values at a time, which bounds the memory
+_BATCHES = 20  # of waits, whose means give the error bar
 _FEW_WAITS = 10  # that fit in the recordings, below which their mean is biased
-_SETTLED = 1e-6  # standard deviations
+_SETTLED = 1e-6  # standard deviations, within which a fault's trace has settled
 
 
 class Replay:
@@ -35,7 +35,7 @@ class Replay:
         self._rows = residuals.astype(float)
 
     def rates(self, thresholds: Array, steps: Array | None) -> Estimate:
-        """As `alarm_rates`."""
+        """Alarm rates by threshold, at `steps` after the onset or in steady state."""
         found = [
             self._steady(x) if steps is None else self._after_onset(x, steps)
             for x in thresholds.ravel().tolist()
@@ -43,6 +43,7 @@ class Replay:
         return stack(found, thresholds.shape + (() if steps is None else steps.shape))
 
     def _steady(self, threshold: float) -> Estimate:
+        """The rate once the fault's trace has settled, over the whole ring."""
         lead, length = self._lead(threshold), len(self._rows)
         shifts, start = self._scenario.steady_shift()[None], np.array([-lead])
         memory = self._statistic.initial_memory(1)
@@ -50,6 +51,7 @@ class Replay:
         return _rate(alarms[0, lead:], 1)
 
     def _after_onset(self, threshold: float, steps: Array) -> Estimate:
+        """The share of the onsets that alarm, at each of the steps after them."""
         lead, length = self._lead(threshold), int(steps.max()) + 1
         onsets, statistic = self._onsets(lead + length), self._statistic
         memory = self._healthy_memory(onsets, lead, threshold)
@@ -60,28 +62,28 @@ class Replay:
         return stack(found, steps.shape)
 
     def run_length(self, threshold: float) -> Estimate:
-        """As `run_length`."""
+        """The mean number of samples from the onset up to the first alarm."""
         statistic, scenario, total = self._statistic, self._scenario, len(self._rows)
         shifts = scenario.shifts(
             scenario.transient(statistic.whitener.matrix, _SETTLED) + 1
         )
         onsets = self._onsets(total // 10)
         memory = self._healthy_memory(onsets, statistic.filling, math.inf)
-        waits, waiting, done = np.zeros(len(onsets)), np.arange(len(onsets)), 0
+        waits, waiting, age = np.zeros(len(onsets)), np.arange(len(onsets)), 0
         while len(waiting):
-            if done > len(shifts) + total + self._lead(threshold):
+            if age > len(shifts) + total + self._lead(threshold):
                 raise ValueError(
                     f"the {count(total, 'recorded sample')} that the detector keeps "
                     "raise no alarm, so the wait is longer than they can show; for a "
                     "healthy plant it is about 1 / false_alarm_rate or more"
                 )
-            length = max(done, 16)
+            length = max(age, 16)
             alarms, memory = self._alarms(
-                onsets[waiting], shifts, done, length, memory, threshold
+                onsets[waiting], shifts, age, length, memory, threshold
             )
             over = alarms.any(axis=1)
-            waits[waiting[over]] = done + 1 + alarms[over].argmax(axis=1)
-            waiting, memory, done = waiting[~over], memory[~over], done + length
+            waits[waiting[over]] = age + 1 + alarms[over].argmax(axis=1)
+            waiting, memory, age = waiting[~over], memory[~over], age + length
         return _mean_wait(waits, total)
 
     def _lead(self, threshold: float) -> int:
@@ -90,11 +92,13 @@ class Replay:
         return max(span, self._statistic.filling)
 
     def _onsets(self, length: int) -> Array:
+        """Evenly spaced rows, as many as the budget allows for runs of this length."""
         total, p = self._rows.shape
         number = np.clip(_BUDGET / (p * max(length, 1)), _FEWEST_ONSETS, _MOST_ONSETS)
         return np.linspace(0, total, min(int(number), total), endpoint=False, dtype=int)
 
     def _healthy_memory(self, onsets: Array, lead: int, threshold: float) -> Array:
+        """The statistic's memory at each onset, after `lead` healthy rows."""
         nothing, start = 0 * self._rows[:1], self._statistic.initial_memory(len(onsets))
         return self._alarms(onsets - lead, nothing, 0, lead, start, threshold)[1]
 
@@ -107,7 +111,7 @@ class Replay:
         memory: Array,
         threshold: float,
     ) -> tuple[Array, Array]:
-        """For so many steps from `start` on, as (onsets, length); and the memory."""
+        """(onsets, length) alarms from step `start` on, and the memory after them."""
         alarms = np.empty((len(onsets), length), bool)
         size = max(_BLOCK_FLOATS // (len(onsets) * self._rows.shape[1]), 1)
         for first in range(0, length, size):
@@ -121,14 +125,14 @@ class Replay:
 
 
 def _rate(alarms: Array, shared: float) -> Estimate:
-    """Of alarms in order, of which so many in a row may rest on the same samples."""
+    """The rate of a series of alarms, of which `shared` in a row may share samples."""
     factor = max(dependence(alarms), shared if alarms.all() or not alarms.any() else 1)
     limits = rate_limits(alarms.sum(), len(alarms), factor, 0.95)
     return counted_rate(float(alarms.mean()), limits, _METHOD)
 
 
 def _mean_wait(waits: Array, samples: int) -> Estimate:
-    """Onsets closer than a wait share their alarm, so they are not independent."""
+    """The mean wait, with limits that allow for nearby onsets sharing one alarm."""
     mean, fitting = waits.mean(), samples / waits.mean()
     parts = [part.mean() for part in np.array_split(waits, _BATCHES)]
     variance = max(

@@ -1,4 +1,8 @@
-"""Whether healthy recordings bear a design out, and if not, why."""
+"""Whether healthy recordings bear a design out, and if not, why.
+
+The verdict compares the intervals of the counted and the expected rate. The causes come
+from comparing the residual's mean, autocorrelation and covariance with the design's.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +17,7 @@ from .._core.process import is_fitted
 from .._core.run import Whitened, Whitener
 from .._core.statistic import Statistic
 from .._core.tuning import RATE
+from .._logs.quality import PARTS, drift, in_parts, part_error, stands_out
 from .._numerics.linalg import batches
 from .._rates.counting import (
     LAGS,
@@ -26,7 +31,6 @@ from .._rates.counting import (
 )
 from .._rates.experiment import Effort, Experiment
 from .._rates.fit_error import modelled_value
-from .flaws import PARTS, drift, in_parts, stands_out, wander
 from .recordings import HealthyLogs
 
 _CONSISTENT = "consistent"
@@ -106,7 +110,10 @@ def validate(
     correlation: Array,
     labels: tuple[str, ...],
 ) -> Validation:
-    """Count the alarms among the statistic's values, and look for each cause."""
+    """Count the alarms among the statistic's values, and look for each cause.
+
+    `correlation` is the design's (`LAGS`, p) autocorrelation of the residual.
+    """
     whitener = statistic.whitener
 
     def judge(values: Array) -> tuple[str, Estimate, Array]:
@@ -123,34 +130,34 @@ def validate(
 
     verdict, observed, alarms = judge(require_values(values))
     if healthy.clean is not None:
-        findings = dict(_departures(healthy.pooled(), whitener, correlation, labels))
+        causes = dict(_departures(healthy.pooled(), whitener, correlation, labels))
     else:  # each output has a clock of its own, so only its mean and spread compare
-        findings = {}
+        causes = {}
         for i, channel in enumerate(healthy.channels):
-            own = Whitener(whitener.moments.of_signal(i))
-            if own.dof:
-                found = _departures(channel[:, None], own, None, labels[i : i + 1])
-                findings = dict(found) | findings
+            single = Whitener(whitener.moments.of_signal(i))
+            if single.dof:
+                found = _departures(channel[:, None], single, None, labels[i : i + 1])
+                causes = dict(found) | causes
     if healthy.irregular:
-        findings = {"irregular sampling": healthy.irregular} | findings
+        causes = {"irregular sampling": healthy.irregular} | causes
     if verdict == _CONSISTENT:
         if not _is_borne_out(observed, expected, len(alarms)):
             verdict = "inconclusive"
-        findings.pop("scale", None)  # rare outliers alone can move a sample variance
+        causes.pop("scale", None)  # rare outliers alone can move a sample variance
     else:
         # What remains once mean and covariance are put right is down to the shape.
         corrected = [Fold(statistic, s) for s in _with_moments_of(whitener, healthy)]
-        if not findings or (
+        if not causes or (
             corrected and judge(statistic_values(corrected, threshold))[0] == verdict
         ):
             weight = "heavier" if verdict == "too many alarms" else "lighter"
-            findings["tails"] = (
+            causes["tails"] = (
                 f"{weight} than designed for; refit the noise, or calibrate"
             )
-            if "scale" in findings:
-                findings["scale"] = findings.pop("scale")
+            if "scale" in causes:
+                causes["scale"] = causes.pop("scale")
     return Validation(
-        findings,
+        causes,
         verdict=verdict,
         observed_rate=observed,
         expected_rate=expected,
@@ -174,14 +181,14 @@ def _is_borne_out(observed: Estimate, expected: Estimate, samples: int) -> bool:
 
 def _with_moments_of(whitener: Whitener, healthy: HealthyLogs) -> list[list[Whitened]]:
     """The clean rows, moved and stretched to the design's mean and covariance."""
-    own = Whitener(healthy.moments())
-    if own.dof != whitener.dof:
+    recorded = Whitener(healthy.moments())
+    if recorded.dof != whitener.dof:
         return []
     # The nearest rotation keeps each direction's shape where the design expects it.
-    left, _, right = np.linalg.svd(whitener.matrix @ own.colouring)
-    stretch = whitener.colouring @ left @ right @ own.matrix
+    left, _, right = np.linalg.svd(whitener.matrix @ recorded.colouring)
+    stretch = whitener.colouring @ left @ right @ recorded.matrix
     records = [
-        whitener.moments.mean + (rows - own.moments.mean) @ stretch.T
+        whitener.moments.mean + (rows - recorded.moments.mean) @ stretch.T
         for rows in healthy.records
     ]
     return [[whitener(rows[None], healthy.level)] for rows in records]
@@ -190,66 +197,51 @@ def _with_moments_of(whitener: Whitener, healthy: HealthyLogs) -> list[list[Whit
 def _departures(
     rows: Array, whitener: Whitener, correlation: Array | None, labels: tuple[str, ...]
 ) -> Iterator[tuple[str, str]]:
-    """Departures that are both too large to be chance and large enough to matter."""
+    """The name and the words of each departure that is beyond chance, and matters."""
     mean, cov, _ = whitener.moments
     units = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), np.inf))
     pieces = in_parts((rows - mean) / units)
     levels = pieces.mean(axis=2)
     centred = pieces - levels.mean(axis=1)[:, None, None]
     if moved := drift(rows, labels, _DRIFTS):
-        yield "drift", moved
+        yield "drift", moved.message
     bias = levels.mean(axis=(0, 1))
-    if (found := stands_out(bias, wander(levels)[1] / PARTS**0.5, 0.2)) is not None:
-        yield (
-            "bias",
-            (
-                f"residual {labels[found]} is off by {bias[found]:.2g} standard "
-                "deviations; check the operating point and the sensor's offset"
-            ),
+    if (i := stands_out(bias, part_error(levels) / PARTS**0.5, 0.2)) is not None:
+        words = (
+            f"residual {labels[i]} is off by {bias[i]:.2g} standard deviations; check "
+            "the operating point and the sensor's offset"
         )
+        yield "bias", words
 
     centred = centred.reshape(-1, len(units))
     if correlation is not None:
-        yield from _colour(centred, correlation, labels)
+        seen = autocorrelation(centred)
+        errors = np.sqrt((1 + 4 * (correlation**2).sum(axis=0)) / len(centred))
+        lags = np.abs(seen - correlation).argmax(axis=0), np.arange(len(labels))
+        if (i := stands_out((seen - correlation)[lags], errors, 0.1)) is not None:
+            words = (
+                f"residual {labels[i]} has autocorrelation {seen[lags][i]:.2f} at lag "
+                f"{lags[0][i] + 1}, not {correlation[lags][i]:.2f}; the plant model is "
+                "off, or the noise is not white"
+            )
+            yield "coloured residual", words
 
     w = (np.where(np.isinf(units), 0, units) * centred) @ whitener.matrix.T
     ratios, axes = np.linalg.eigh(w.T @ w / len(w))
-    parts = batches((w @ axes) ** 2, 16).mean(axis=1)
-    noise = (
-        parts.std(axis=0, ddof=1) / 4 + np.sqrt(len(ratios) - 1) / np.sqrt(len(w)) / 2
-    )
-    if (found := stands_out(ratios - 1, noise, 0.12)) is not None:
+    errors = batches((w @ axes) ** 2, 16).mean(axis=1).std(axis=0, ddof=1) / 4
+    errors += np.sqrt(len(ratios) - 1) / np.sqrt(len(w)) / 2  # as the axes are fitted
+    if (i := stands_out(ratios - 1, errors, 0.12)) is not None:
         where = " in its worst direction" if len(ratios) > 1 else ""
-        yield (
-            "scale",
-            (
-                "the residual's standard deviation is "
-                f"{np.sqrt(max(ratios[found], 0)):.3g} times the design's{where}"
-            ),
+        words = (
+            f"the residual's standard deviation is {np.sqrt(max(ratios[i], 0)):.3g} "
+            f"times the design's{where}"
         )
+        yield "scale", words
     elif whitener.outside(rows - mean, np.abs(rows).max(axis=0)).any():
-        yield (
-            "scale",
-            "the residual has noise in a direction that the design takes as noise-free",
+        words = (
+            "the residual has noise in a direction that the design takes as noise-free"
         )
-
-
-def _colour(
-    centred: Array, correlation: Array, labels: tuple[str, ...]
-) -> Iterator[tuple[str, str]]:
-    """An autocorrelation that is not the design's."""
-    seen = autocorrelation(centred)
-    noise = np.sqrt((1 + 4 * (correlation**2).sum(axis=0)) / len(centred))
-    lags = np.abs(seen - correlation).argmax(axis=0), np.arange(len(labels))
-    if (found := stands_out((seen - correlation)[lags], noise, 0.1)) is not None:
-        yield (
-            "coloured residual",
-            (
-                f"residual {labels[found]} has autocorrelation {seen[lags][found]:.2f} "
-                f"at lag {lags[0][found] + 1}, not {correlation[lags][found]:.2f}; the "
-                "plant model is off, or the noise is not white"
-            ),
-        )
+        yield "scale", words
 
 
 def modelled_expectations(

@@ -1,4 +1,9 @@
-"""What healthy rows show of another filter's own statistic, r' inv(S) r."""
+"""`calibrate_gate`: a threshold for the residuals of a filter that the user has.
+
+The filter's own statistic is the normalised innovation squared, z = r' inv(S) r. Its
+threshold is calibrated as any other, on the rescaled rows of `gate.py`. If a row lacks
+some components, z is mapped to the value with the same tail probability in a full row.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +18,9 @@ from scipy.special import chdtri
 
 from .._calibration.baseline import samples_of
 from .._calibration.calibration import Calibrated, calibrate, calibrated, recorded_shape
-from .._calibration.flaws import report_flaws
 from .._calibration.recordings import Recording, healthy_residuals, placed
 from .._common import checks
-from .._common.base import Array, DataWarning, count, warn
+from .._common.base import Array, count
 from .._common.progress import takes_progress
 from .._core.observer import Observer, ResidualModel, model_of
 from .._core.plant import Noises, Plant
@@ -26,6 +30,7 @@ from .._core.statistic import Chi2
 from .._core.tuning import Measure, checked_target
 from .._detector.detector import Detector, assemble
 from .._kinds import Choice
+from .._logs.quality import Finding, examine, warn_of
 from .._logs.read import Log, read_unknown
 from .._logs.stamps import Timing
 from .._missing.filter import Filter
@@ -39,140 +44,6 @@ _COUNTABLE = 10  # rows on either side of a quantile, from which it is taken as 
 _WIDE = 10  # times the gate that the bulk of the rows would need, as a length
 _SAMPLED = 50_000  # values that are enough for a median
 _UNUSED = 0.01  # share of rows of zeros that no rounding explains
-
-
-def learned(
-    logs: list[Log], cov: Any, names: Sequence[str], transient: int | None
-) -> tuple[Gate, list[Log], Array]:
-    """The gate, the rescaled logs, and inv(L) r of their settled rows as (p, T)."""
-    first = checks.integer(transient or 0, "transient", 0)
-    covs = covariances(cov, logs, names)
-    each, typical = whitened(logs, covs), typical_of(logs, covs)
-    white = np.hstack([w[:, first:] for w in each])
-    z, counts = _lengths(white)
-    if not z.any():
-        raise ValueError(
-            "residuals holds nothing but zeros after any transient; check that they "
-            "are the filter's innovations"
-        )
-    for problem in _unused_rows(z, logs):
-        warn(problem, DataWarning)
-    medians = chdtri(np.arange(1, len(names) + 1), 0.5)[counts - 1]
-    one = all(np.array_equal(S, covs[0][..., :1]) for S in covs)
-    gate = Gate(
-        typical=typical,
-        default=covs[0][..., 0].copy() if one else None,
-        factors=np.array([np.median(z / medians), z.sum() / counts.sum()]),
-    )
-    return gate, coloured(logs, each, typical), white
-
-
-def calibrate_own(
-    model: ResidualModel,
-    gate: Gate,
-    white: Array,
-    recordings: list[Recording],
-    transient: int | None,
-    measure: Measure,
-    target: float,
-    confidence: float | None,
-) -> Calibrated:
-    """As `calibrate`, for r' inv(S) r. That learns nothing, so no row is held out."""
-    p, typical = len(white), np.asarray(gate.typical)
-    statistic = Chi2(Whitener(Moments(np.zeros(p), typical, deviations(typical))))
-    filter = Filter(model, statistic.whitener, np.ones(p))
-    offsets = np.zeros(sum(model.plant.D.shape))
-    healthy = healthy_residuals(model, recordings, offsets, transient, filter)
-    quantiles = QuantileMap(partial(recorded_shape, statistic, None, gate.quantiles))
-    samples = samples_of(healthy, statistic.whitener, filter, quantiles)
-    runs = [Fold(statistic, list(run)) for run in samples]
-    wanted = measure, target, confidence
-    found = calibrated(statistic, runs, healthy, np.ones(p), None, *wanted)
-    wide = _too_wide(white, model.plant.outputs, found[1], measure.as_rate(target))
-    report_flaws(healthy._replace(flaws=list(wide)), model.plant, None)
-    return found
-
-
-def _lengths(white: Array) -> tuple[Array, Array]:
-    """The z and the number of components of each row that has any."""
-    seen = np.isfinite(white)
-    counts, own = seen.sum(axis=0), np.where(seen, white, 0)
-    return np.einsum("at,at->t", own, own)[counts > 0], counts[counts > 0]
-
-
-def _quantiles_by_count(z: Array, counts: Array, p: int) -> Array:
-    """The z at `TAILS` for rows of 1 to p components, as (p, tails).
-
-    Each number of components has the commonest one's ratio to chi-squared, but for a
-    difference that its own rows show beyond their sampling error.
-    """
-    table = chdtri(np.arange(1, p + 1)[:, None], TAILS)
-    sizes, logs = np.bincount(counts - 1, minlength=p), np.zeros(table.shape)
-    usual = np.zeros(len(TAILS))
-    for n in np.argsort(-sizes, kind="stable"):
-        counted = np.flatnonzero(sizes[n] * np.minimum(TAILS, 1 - TAILS) >= _COUNTABLE)
-        logs[n] = usual
-        if len(counted):
-            own = np.quantile(z[counts == n + 1], 1 - TAILS[counted], method="weibull")
-            apart = np.log(np.maximum(own / table[n, counted], 1e-6)) - usual[counted]
-            if n != sizes.argmax():
-                apart = _significant(apart, TAILS[counted], sizes[n], n + 1)
-            logs[n] += np.interp(np.arange(len(TAILS)), counted, apart)
-        if n == sizes.argmax():
-            usual = logs[n]
-    rising = np.maximum.accumulate(table * np.exp(logs), axis=1)
-    return np.asarray(rising * (1 + 1e-9 * np.arange(len(TAILS))))
-
-
-def _significant(apart: Array, tails: Array, rows: int, dof: int) -> Array:
-    """Log ratios of quantiles, shrunk to their surest one, and that to zero.
-
-    A difference d with the deviation s becomes d max(1 - (2 s / d)^2, 0).
-    """
-    error = np.sqrt(tails * (1 - tails) / rows)
-    noise = np.log(chdtri(dof, tails - error) / chdtri(dof, tails + error)) ** 2
-
-    def shrunk(d: Array) -> Array:
-        return np.asarray(d * (1 - noise / np.maximum(d**2, noise)))
-
-    scale = shrunk(apart)[noise.argmin()]
-    return np.asarray(scale + shrunk(apart - scale))
-
-
-def _too_wide(
-    white: Array, names: Sequence[str], threshold: float, rate: float
-) -> Iterator[str]:
-    """A warning if a few rows have opened the gate to anything."""
-    sizes = np.abs(white[np.isfinite(white) & (white != 0)])
-    usual = np.median(sizes[:: len(sizes) // _SAMPLED + 1]) ** 2 / chdtri(1, 0.5)
-    if threshold > _WIDE**2 * usual * chdtri(len(names), rate):
-        squares = np.nan_to_num(white) ** 2
-        z = squares.sum(axis=0)
-        far = z >= min(threshold / 4, z.max())
-        name = names[int(squares[:, far].sum(axis=1).argmax())]
-        yield (
-            "the gate is so wide that it can reject next to nothing: it passes "
-            f"{np.sqrt(threshold / usual):,.0f} usual deviations, because {name!r} is "
-            f"huge in {count(int(far.sum()), 'row')}, {far.mean():.2%} of all. If "
-            "those are what the gate is for, ask for a rate above that share; if they "
-            "are error codes, or an angle that was not wrapped, mend them"
-        )
-
-
-def _unused_rows(z: Array, logs: list[Log]) -> Iterator[str]:
-    """A warning of rows that stand for no measurement, unless rounding makes zeros."""
-    if (share := float(np.mean(z == 0))) > _UNUSED:
-        values = np.vstack([log.outputs for log in logs])
-        sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-        if np.mean(sizes < 1.01 * sizes.min()) < share / 10:
-            yield (
-                f"{share:.0%} of the rows of residuals are exactly zero, as some "
-                "filters log a step without a measurement, and that lowers the "
-                "threshold; set them to NaN"
-            )
-
-
-# MERGED: Thresholds for the residuals of a filter that the user already has.
 
 
 @takes_progress
@@ -267,24 +138,24 @@ def calibrate_gate(
     observer = Observer(plant, Noises.of(plant, None, None, None), np.zeros((0, p)))
     model, gate, white = model_of(observer), Gate(), None
     if cov is not None:
-        gate, logs, white = learned(logs, cov, plant.outputs, transient)
-    recordings, wanted = (
-        placed(logs, None, regular=False),
-        (measure, target, confidence),
-    )
+        gate, logs, white = _learn_gate(logs, cov, plant.outputs, transient)
+    recordings = placed(logs, None, regular=False)
+    wanted = measure, target, confidence
     if white is not None and choice.statistic is Chi2:
-        table = _quantiles_by_count(*_lengths(white), p)
+        table = _quantiles_by_count(*_squared_lengths(white), p)
         gate = Gate(**gate.record() | {"quantiles": table})
-        found = calibrate_own(model, gate, white, recordings, transient, *wanted)
+        result = _calibrate_given_cov(
+            model, gate, white, recordings, transient, *wanted
+        )
     else:
         healthy = healthy_residuals(model, recordings, offsets, transient)
-        found = calibrate(model, choice, healthy, *wanted)
-    statistic, threshold, known, calibration = found
+        result = calibrate(model, choice, healthy, *wanted)
+    statistic, threshold, reached, calibration = result
     calibration = calibration._replace(longest_runs=None)  # only a diagnosis reads them
     parts = Parts(
         model, statistic, threshold, offsets, calibration=calibration, gate=gate
     )
-    return assemble(observer, parts, **known)
+    return assemble(observer, parts, **reached)
 
 
 def _read(
@@ -311,3 +182,136 @@ def _read(
                 f"{FEWEST_SAMPLES}, and for a rate q several times 1/q"
             )
     return plant, logs, cov
+
+
+def _learn_gate(
+    logs: list[Log], cov: Any, names: Sequence[str], transient: int | None
+) -> tuple[Gate, list[Log], Array]:
+    """The gate, the rescaled logs, and inv(L) r of their settled rows as (p, T)."""
+    first = checks.integer(transient or 0, "transient", 0)
+    covs = covariances(cov, logs, names)
+    each, typical = whitened(logs, covs), typical_of(logs, covs)
+    white = np.hstack([w[:, first:] for w in each])
+    z, counts = _squared_lengths(white)
+    if not z.any():
+        raise ValueError(
+            "residuals holds nothing but zeros after any transient; check that they "
+            "are the filter's innovations"
+        )
+    warn_of(_unused_rows(z, logs))
+    medians = chdtri(np.arange(1, len(names) + 1), 0.5)[counts - 1]
+    is_constant = all(np.array_equal(S, covs[0][..., :1]) for S in covs)
+    gate = Gate(
+        typical=typical,
+        default=covs[0][..., 0].copy() if is_constant else None,
+        factors=np.array([np.median(z / medians), z.sum() / counts.sum()]),
+    )
+    return gate, coloured(logs, each, typical), white
+
+
+def _calibrate_given_cov(
+    model: ResidualModel,
+    gate: Gate,
+    white: Array,
+    recordings: list[Recording],
+    transient: int | None,
+    measure: Measure,
+    target: float,
+    confidence: float | None,
+) -> Calibrated:
+    """As `calibrate`, for r' inv(S) r. That learns nothing, so no row is held out."""
+    p, typical = len(white), np.asarray(gate.typical)
+    statistic = Chi2(Whitener(Moments(np.zeros(p), typical, deviations(typical))))
+    filter = Filter(model, statistic.whitener, np.ones(p))
+    offsets = np.zeros(sum(model.plant.D.shape))
+    healthy = healthy_residuals(model, recordings, offsets, transient, filter)
+    quantiles = QuantileMap(partial(recorded_shape, statistic, None, gate.quantiles))
+    samples = samples_of(healthy, statistic.whitener, filter, quantiles)
+    runs = [Fold(statistic, list(run)) for run in samples]
+    wanted = measure, target, confidence
+    result = calibrated(statistic, runs, healthy, np.ones(p), None, *wanted)
+    rate = measure.as_rate(target)
+    wide = _too_wide(white, model.plant.outputs, result[1], rate)
+    warn_of(examine(healthy.joined(residuals=False), rate, wide))
+    return result
+
+
+def _squared_lengths(white: Array) -> tuple[Array, Array]:
+    """The z and the number of components of each row that has any."""
+    seen = np.isfinite(white)
+    counts, w = seen.sum(axis=0), np.where(seen, white, 0)
+    return np.einsum("at,at->t", w, w)[counts > 0], counts[counts > 0]
+
+
+def _quantiles_by_count(z: Array, counts: Array, p: int) -> Array:
+    """The z at `TAILS` for rows of 1 to p components, as (p, tails).
+
+    Each number of components has the commonest one's ratio to chi-squared, but for a
+    difference that its own rows show beyond their sampling error.
+    """
+    table = chdtri(np.arange(1, p + 1)[:, None], TAILS)
+    sizes, logs = np.bincount(counts - 1, minlength=p), np.zeros(table.shape)
+    usual = np.zeros(len(TAILS))
+    for n in np.argsort(-sizes, kind="stable"):
+        counted = np.flatnonzero(sizes[n] * np.minimum(TAILS, 1 - TAILS) >= _COUNTABLE)
+        logs[n] = usual
+        if len(counted):
+            seen = np.quantile(z[counts == n + 1], 1 - TAILS[counted], method="weibull")
+            apart = np.log(np.maximum(seen / table[n, counted], 1e-6)) - usual[counted]
+            if n != sizes.argmax():
+                apart = _significant(apart, TAILS[counted], sizes[n], n + 1)
+            logs[n] += np.interp(np.arange(len(TAILS)), counted, apart)
+        if n == sizes.argmax():
+            usual = logs[n]
+    rising = np.maximum.accumulate(table * np.exp(logs), axis=1)
+    return np.asarray(rising * (1 + 1e-9 * np.arange(len(TAILS))))
+
+
+def _significant(apart: Array, tails: Array, rows: int, dof: int) -> Array:
+    """Log ratios of quantiles, shrunk toward the most precise one, and that toward 0.
+
+    A difference d with the standard error s becomes d max(1 - (2 s / d)^2, 0).
+    """
+    error = np.sqrt(tails * (1 - tails) / rows)
+    noise = np.log(chdtri(dof, tails - error) / chdtri(dof, tails + error)) ** 2
+
+    def shrunk(d: Array) -> Array:
+        return np.asarray(d * (1 - noise / np.maximum(d**2, noise)))
+
+    scale = shrunk(apart)[noise.argmin()]
+    return np.asarray(scale + shrunk(apart - scale))
+
+
+def _too_wide(
+    white: Array, names: Sequence[str], threshold: float, rate: float
+) -> Iterator[Finding]:
+    """A component of the (p, T) whitened rows whose few huge values open the gate."""
+    sizes = np.abs(white[np.isfinite(white) & (white != 0)])
+    usual = np.median(sizes[:: len(sizes) // _SAMPLED + 1]) ** 2 / chdtri(1, 0.5)
+    if threshold > _WIDE**2 * usual * chdtri(len(names), rate):
+        squares = np.nan_to_num(white) ** 2
+        z = squares.sum(axis=0)
+        far = z >= min(threshold / 4, z.max())
+        name = names[int(squares[:, far].sum(axis=1).argmax())]
+        message = (
+            "the gate is so wide that it can reject next to nothing: it passes "
+            f"{np.sqrt(threshold / usual):,.0f} usual deviations, because {name!r} is "
+            f"huge in {count(int(far.sum()), 'row')}, {far.mean():.2%} of all. If "
+            "those are what the gate is for, ask for a rate above that share; if they "
+            "are error codes, or an angle that was not wrapped, mend them"
+        )
+        yield Finding("wide gate", name, None, message)
+
+
+def _unused_rows(z: Array, logs: list[Log]) -> Iterator[Finding]:
+    """Rows of zeros that stand for no measurement, unless rounding explains them."""
+    if (share := float(np.mean(z == 0))) > _UNUSED:
+        values = np.vstack([log.outputs for log in logs])
+        sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+        if np.mean(sizes < 1.01 * sizes.min()) < share / 10:
+            message = (
+                f"{share:.0%} of the rows of residuals are exactly zero, as some "
+                "filters log a step without a measurement, and that lowers the "
+                "threshold; set them to NaN"
+            )
+            yield Finding("zero rows", None, None, message)

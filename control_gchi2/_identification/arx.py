@@ -1,4 +1,11 @@
-"""Ridge regression of each row of outputs on the rows before it."""
+"""An ARX model of recordings, by ridge regression on standardised signals.
+
+    y[k] = c + sum_j (A_j y[k-j] + B_j u[k-j]) + e[k],        j = 1, ..., order.
+
+The ridge and the order are cross-validated over consecutive folds, by the determinant
+of the held-out residual's covariance. A signal with a long dead time also enters
+delayed. The checks of a log that need the regression are at the end.
+"""
 
 from __future__ import annotations
 
@@ -13,11 +20,12 @@ from scipy.linalg import eigh, solve_toeplitz
 from scipy.signal import lfilter
 
 from .._calibration.baseline import blocks
-from .._calibration.flaws import place
 from .._calibration.recordings import Recording
 from .._common import checks
 from .._common.base import Array, count
 from .._core.plant import Plant
+from .._logs.quality import Finding, far_values, place, starts_of
+from .._missing.start import filled_forward
 from .._rates.counting import FEWEST_SAMPLES
 
 _ORDERS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32
@@ -25,7 +33,7 @@ _RIDGES = 10.0 ** np.arange(-10, 1.1, 0.5)  # for each row, on signals of unit v
 # Beyond so many outputs, fewer ridges are tried, and folds within folds are fewer.
 _WIDE, _ROUGH_FOLDS, _FEW_RIDGES = 100, 3, 10.0 ** np.array([-9, -5, -3, -2, -1, 0, 1])
 _MOST_REGRESSORS = 200  # in the search, which bounds its time and the observer's size
-_HIGHEST_BRIDGED = 16  # order where holes are many, since each costs time in its cube
+_HIGHEST_BRIDGED = 16  # order, if holes are many: each takes time of order cubed
 _WORTH_IT = 0.01  # share of the residual's variance that a higher order must remove
 _EXACT = 1e-10  # share of a signal's variance below which a residual counts as none
 _COMPLETE = 0.3  # share of the rows that must be complete, with those before them
@@ -40,7 +48,7 @@ class Arx(NamedTuple):
     """
 
     lags: Array  # (order, p, p + m + delays)
-    constant: Array
+    constant: Array  # (p,)
     delays: tuple[tuple[int, int], ...]
 
     @property
@@ -49,7 +57,7 @@ class Arx(NamedTuple):
         return len(self.lags) + max((delay for _, delay in self.delays), default=0)
 
     def innovations_form(self, blank: Plant, adaptation: float) -> tuple[Plant, Array]:
-        """The plant, and its Kalman gain.
+        """The model as a plant with the signals of `blank`, and its Kalman gain.
 
         The first states predict the outputs. A shift register for each delayed signal
         follows. With an `adaptation` a, the last ones are offsets b of the outputs:
@@ -59,20 +67,21 @@ class Arx(NamedTuple):
         lengths = {i: max(d for j, d in self.delays if j == i) for i, _ in self.delays}
         n = order * p + sum(lengths.values()) + p * bool(adaptation)
         # x[k+1] = F x + G (y, u)
-        F, G, C, own = np.zeros((n, n)), np.zeros((n, width)), np.eye(p, n), order * p
-        F[:own, :own] = np.eye(own, k=p)
-        G[:own], taps = np.hsplit(self.lags.reshape(own, -1), [width])
-        first = own
+        F, G, C = np.zeros((n, n)), np.zeros((n, width)), np.eye(p, n)
+        first = lagged = order * p
+        F[:lagged, :lagged] = np.eye(lagged, k=p)
+        G[:lagged], taps = np.hsplit(self.lags.reshape(lagged, -1), [width])
         for signal, length in lengths.items():
             register = slice(first, first + length)
             F[register, register], G[first, signal] = np.eye(length, k=-1), 1
             for tap, (i, delay) in zip(taps.T, self.delays, strict=True):
-                F[:own, first + min(delay, length) - 1] += tap * (i == signal)
+                F[:lagged, first + min(delay, length) - 1] += tap * (i == signal)
             first += length
         if adaptation:
             C[:, -p:], G[-p:, :p] = np.eye(p), adaptation * np.eye(p)
             F[-p:] = np.eye(n)[-p:] - adaptation * C
-        (gain, B), states = np.hsplit(G, [p]), tuple(f"x[{i}]" for i in range(n))
+        gain, B = np.hsplit(G, [p])
+        states = tuple(f"x[{i}]" for i in range(n))
         return blank._replace(A=F + gain @ C, B=B, C=C, states=states), gain
 
 
@@ -81,7 +90,7 @@ class CrossFit(NamedTuple):
 
     model: Arx
     folds: list[tuple[list[slice], Arx]]
-    rows: int
+    rows: int  # that entered the regression
 
 
 class Regression:
@@ -89,9 +98,9 @@ class Regression:
 
     signals: list[Array]  # (T, p + m + delays) for each recording
     _scale: Array  # each column's standard deviation
-    _moves: Array  # whether it has any
+    _moves: Array  # whether each column varies by more than round-off
     _ridges: dict[int, Array]  # by order
-    _fits: dict[int, CrossFit]
+    _fits: dict[int, CrossFit]  # by order
 
     def __init__(self, plant: Plant, recordings: list[Recording]) -> None:
         self.outputs, self.names = len(plant.outputs), plant.outputs + plant.inputs
@@ -100,10 +109,7 @@ class Regression:
         checks.within_limit(
             len(self.names), checks.MAX_FITTED_SIGNALS, "signal", "outputs", fix
         )
-        logs = [
-            log.outputs if log.inputs is None else np.hstack([log.outputs, log.inputs])
-            for log, *_ in recordings
-        ]
+        logs = [recording.signals for recording in recordings]
         rows = np.ma.masked_invalid(np.vstack(logs))
         for name, number in zip(self.names, rows.count(axis=0), strict=True):
             if number < FEWEST_SAMPLES:
@@ -115,23 +121,24 @@ class Regression:
         self._moves = spread > _STILL * np.abs(self.mean)
         self._scale = np.where(self._moves, spread, 1)
         standard = ((rows - self.mean) / self._scale).filled(np.nan) * self._moves
-        self.signals = np.split(standard, np.cumsum(list(map(len, logs)))[:-1])
+        self.signals = np.split(standard, starts_of(logs)[1:])
         self._skipped = [recording.skipped for recording in recordings]
         self._present = [
             ~np.isnan(s[:, : self.outputs]).all(axis=1) for s in self.signals
         ]
-        self._highest, self._ridges = _ORDERS[-1], dict[int, Array]()
-        self._fits = dict[int, CrossFit]()
+        self._highest = _ORDERS[-1]
+        self._ridges, self._fits = {}, {}
         # Slow sensors, or many sensors with holes, leave too few complete rows.
+        # Then hold the emptiest signals at their last value, until there are enough.
         for i in np.argsort(rows.count(axis=0), kind="stable"):
             if self._usable_rows(2) >= self._enough:
                 break
             self._highest = _HIGHEST_BRIDGED
             for signals, present in zip(self.signals, self._present, strict=True):
-                signals[present, i] = _bridged(signals[:, i])[present]
+                signals[present, i] = filled_forward(signals[:, i], np.nan)[present]
 
     def delayed(self, signal: int, delay: int) -> Regression:
-        """With one more column: this signal so many steps earlier; -1 for later."""
+        """A copy with one more column: a signal `delay` steps earlier; -1 is later."""
         other = self._copy()
         other.delays = (*self.delays, (signal, delay))
         other._scale = np.append(self._scale, self._scale[signal])
@@ -144,14 +151,15 @@ class Regression:
             other.signals.append(np.column_stack([signals, late]))
         return other
 
-    def _with(self, signal: int, values: Array) -> Regression:
-        """With these values of one column, for all recordings in a row."""
+    def _with_column(self, signal: int, values: Array) -> Regression:
+        """A copy with these values in one column, for all recordings joined."""
         other, rows = self._copy(), np.vstack(self.signals)
         rows[:, signal] = values
-        other.signals = np.split(rows, self._starts[1:])
+        other.signals = np.split(rows, starts_of(self.signals)[1:])
         return other
 
     def _copy(self) -> Regression:
+        """A shallow copy that has fitted nothing yet."""
         other = copy.copy(self)
         other._ridges, other._fits = {}, {}
         return other
@@ -163,14 +171,17 @@ class Regression:
         """
         if self._usable_rows(order or 1) < max(self._enough, FEWEST_SAMPLES):
             return 1.0, 1.0
-        blank = self._with(-1, 0 * np.concatenate([s[:, -1] for s in self.signals]))
+        zeros = 0 * np.concatenate([s[:, -1] for s in self.signals])  # with the holes
+        blank = self._with_column(-1, zeros)
         left = self._best(order)[1]
         return float(np.prod(blank._best(order)[1] / left)), float(left.min())
 
     def gain_without(self, signal: int, rows: Array, order: int | None) -> float:
-        """The same factor, for taking these rows of a signal as missing."""
+        """By what factor the generalised variance shrinks without these values."""
         values = np.where(rows, np.nan, np.vstack(self.signals)[:, signal])
-        other = self._with(signal, (values - np.nanmean(values)) / np.nanstd(values))
+        other = self._with_column(
+            signal, (values - np.nanmean(values)) / np.nanstd(values)
+        )
         if other._usable_rows(order or 1) < FEWEST_SAMPLES:
             return 1.0
         return float(np.prod(self._best(order)[1] / other._best(order)[1]))
@@ -179,16 +190,16 @@ class Regression:
         """A signal's value at a row of all recordings, and where that is."""
         value = self.mean[signal] + self._scale[signal] * np.vstack(self.signals)[row]
         rounded = round(value[signal] / self._scale[signal], 9) * self._scale[signal]
-        return f"{rounded:g} at {place(self._starts, row)}"
+        return f"{rounded:g} at {place(starts_of(self.signals), row)}"
 
     def centred(self, recording: int, rows: slice) -> Array:
-        """(T, p + m) signals less their mean, with holes bridged."""
+        """(T, p + m) signals less their mean, held at their last value in holes."""
         signals = (self.signals[recording][rows] * self._scale)[:, : len(self.mean)]
-        return np.nan_to_num(np.column_stack([_bridged(each) for each in signals.T]))
+        return np.column_stack([filled_forward(column, 0) for column in signals.T])
 
     @property
     def rows(self) -> int:
-        """How many the recordings have in all."""
+        """The number of rows of all recordings together."""
         return sum(map(len, self.signals))
 
     @property
@@ -197,15 +208,12 @@ class Regression:
         return self._scale[: self.outputs]
 
     @property
-    def _starts(self) -> Array:
-        return np.cumsum([0, *map(len, self.signals[:-1])])
-
-    @property
     def _enough(self) -> float:
+        """How many usable rows a regression should have."""
         return _COMPLETE * sum(map(np.count_nonzero, self._present))
 
     def _usable(self, order: int) -> list[Array]:
-        """Which rows of each recording end a complete window without a gap."""
+        """Which rows of each recording end `order` + 1 complete rows with no gap."""
         masks = []
         for signals, skipped in zip(self.signals, self._skipped, strict=True):
             rows = np.arange(len(signals))
@@ -241,8 +249,8 @@ class Regression:
         folds = blocks(usable, _ROUGH_FOLDS) if rough else blocks(usable)
         products = np.zeros((len(folds), size, size))
         for total, block in zip(products, folds, strict=True):
-            for signals, mask, own in zip(self.signals, usable, block, strict=True):
-                places = own.start + np.flatnonzero(mask[own])
+            for signals, mask, rows in zip(self.signals, usable, block, strict=True):
+                places = rows.start + np.flatnonzero(mask[rows])
                 for k in np.split(places, range(_CHUNK, len(places), _CHUNK)):
                     past = [signals[k - j] for j in range(1, order + 1)]
                     x = np.column_stack(
@@ -264,12 +272,12 @@ class Regression:
             yield np.column_stack([-slopes @ mean, slopes])
 
     def _best_ridge(self, products: Array) -> tuple[Array, Array]:
-        """The ridge, and the least variances of the held-out residual's axes."""
+        """The best ridge, as (1,), and the eigenvalues of its held-out covariance."""
         whole = products.sum(axis=0)
         ridges = _RIDGES if self.outputs <= _WIDE else _FEW_RIDGES
         scatter = np.zeros((len(ridges), self.outputs, self.outputs))
-        for own in products:
-            scatter += [M @ own @ M.T for M in self._solutions(whole - own, ridges)]
+        for fold in products:
+            scatter += [M @ fold @ M.T for M in self._solutions(whole - fold, ridges)]
         variances = np.linalg.eigvalsh(scatter / whole[0, 0]).clip(_EXACT)
         best = np.log(variances).mean(axis=1).argmin()
         return ridges[[best]], variances[best]
@@ -280,7 +288,7 @@ class Regression:
         return self._best(None)[0]
 
     def _best(self, order: int | None) -> tuple[int, Array]:
-        """That order unless one is given, and its variances as in `_best_ridge`."""
+        """The given order or else the best, and its eigenvalues from `_best_ridge`."""
         width = len(self._scale)
         orders = [order or 1] + [
             each
@@ -322,32 +330,23 @@ class Regression:
             self._ridges[order] = self._best_ridge(products)[0]
 
         def model(products: Array) -> Arx:
-            (solution,), p = (
-                self._solutions(products, self._ridges[order]),
-                self.outputs,
-            )
+            p = self.outputs
+            (solution,) = self._solutions(products, self._ridges[order])
             solution = -solution * (self._scale * self._moves)[:p, None]
             lags = solution[:, 1 + p :].reshape(p, order, -1)
             lags = lags.swapaxes(0, 1) * self._moves / self._scale
             return Arx(lags, solution[:, 0], self.delays)
 
-        others = [model(whole - own) for own in products]
-        found = CrossFit(
-            model(whole), list(zip(folds, others, strict=True)), int(whole[0, 0])
-        )
-        return self._fits.setdefault(order, found) if unseen is None else found
+        others = zip(folds, [model(whole - fold) for fold in products], strict=True)
+        fit = CrossFit(model(whole), list(others), int(whole[0, 0]))
+        if unseen is None:
+            self._fits[order] = fit
+        return fit
 
 
-def _bridged(column: Array) -> Array:
-    """With each hole filled by the value before it."""
-    rows = np.arange(len(column))
-    return column[np.maximum.accumulate(rows * ~np.isnan(column))]
+# Dead times: signals that act beyond a model's order, or within the same sample
 
-
-# MERGED: Signals that act long after a model's order reaches, or within the same sample.
-
-
-LONGEST = 200  # dead time that is promised, in samples; each takes a state
+_LONGEST = 200  # dead time that is promised, in samples; each takes a state
 _SLACK = 24  # by which a dead time may be found too long
 _SEARCHED = 1000  # samples, up to which one is named
 _SPAN = 16  # lags over which a response is summed
@@ -362,50 +361,52 @@ _CONTROLLER = 1e-9  # share of its variance that is left of an exact control law
 
 def with_dead_times(
     regression: Regression, order: int | None
-) -> tuple[Regression, int, list[str]]:
-    """The regression with the delayed signals that it needs, its order, and warnings.
+) -> tuple[Regression, int, list[Finding]]:
+    """The regression with the delayed signals that it needs, its order, and findings.
 
     A residual that correlates with a whitened signal many rows earlier shows a dead
     time. It is taken in if held-out rows bear it out, and if no `order` is imposed.
     """
-    names, problems = regression.names, list[str]()
+    names, findings = regression.names, list[Finding]()
     while True:
-        own = order or regression.best_order()
-        regression.require_rows(own)
-        shares = _explained(regression, own)
-        if (found := _dead_time(shares, own, regression.rows)) is None:
+        chosen = order or regression.best_order()
+        regression.require_rows(chosen)
+        shares = _explained(regression, chosen)
+        if (response := _late_response(shares, chosen, regression.rows)) is None:
             break
-        signal, lag = found
-        delay = max(lag - 1 - (own > 1), 1)
+        signal, lag = response
+        delay = max(lag - 1 - (chosen > 1), 1)
         longer = regression.delayed(signal, delay)
         gain, _ = longer.gain_of_last(order)
-        if gain > _WORTH_ADDING and order is None and lag <= LONGEST + _SLACK:
+        if gain > _WORTH_ADDING and order is None and lag <= _LONGEST + _SLACK:
             regression = longer
             continue
         if gain > _WORTH_WARNING:
             fix = "leave out order=, so that dead times are found"
-            if lag > LONGEST + _SLACK:
+            if lag > _LONGEST + _SLACK:
                 fix = (
-                    f"dead times over {LONGEST} samples are not fitted, so shift that "
+                    f"dead times over {_LONGEST} samples are not fitted, so shift that "
                     f"column {lag - 1} rows later, or log less often"
                 )
-            problems.append(
+            message = (
                 f"the signal {names[signal]!r} acts about {lag} samples later, beyond "
                 f"the model's reach, which leaves the detector deaf; {fix}"
             )
+            findings.append(Finding("dead time", names[signal], None, message))
         break
     p, at_once = regression.outputs, shares[:, :, 0]
     if at_once[:, p:].max(initial=0) > 0.5:
         output, j = np.unravel_index(at_once[:, p:].argmax(), at_once[:, p:].shape)
         gain, left = regression.delayed(p + int(j), -1).gain_of_last(order)
         if gain > _DIRECT and left > _CONTROLLER:
-            problems.append(
+            message = (
                 f"the input {names[p + j]!r} moves {names[output]!r} within the same "
                 "sample, but a model's inputs act from the next one, which leaves the "
                 "detector deaf; shift that input one row earlier, or if a controller "
                 "sets it from the outputs, make it an output"
             )
-    return regression, own, problems
+            findings.append(Finding("direct term", names[p + j], None, message))
+    return regression, chosen, findings
 
 
 def _explained(regression: Regression, order: int) -> Array:
@@ -435,7 +436,7 @@ def _unit(series: Array) -> Array:
 
 
 def _whitened(signal: Array) -> Array:
-    """What an autoregression leaves unpredicted of a signal's steps."""
+    """Prewhitening: the innovations of a Yule-Walker fit to a signal's steps."""
     steps = np.nan_to_num(np.diff(signal, prepend=np.nan))
     cov = np.array([steps[j:] @ steps[: len(steps) - j] for j in range(_WHITENING + 1)])
     if not cov[0]:
@@ -444,7 +445,7 @@ def _whitened(signal: Array) -> Array:
     return np.asarray(lfilter(np.append(1, -slopes), 1, steps))
 
 
-def _dead_time(shares: Array, order: int, rows: int) -> tuple[int, int] | None:
+def _late_response(shares: Array, order: int, rows: int) -> tuple[int, int] | None:
     """The signal and the first lag of the strongest response beyond the order."""
     late = shares[:, :, order + 1 :]
     if late.shape[2] <= _SPAN:
@@ -455,76 +456,55 @@ def _dead_time(shares: Array, order: int, rows: int) -> tuple[int, int] | None:
         return None
     output, signal, _ = np.unravel_index(sums.argmax(), sums.shape)
     # A signal that repeats shows again after each period, so take the earliest.
-    own, sums = late[output, signal], sums[output, signal]
+    by_lag, sums = late[output, signal], sums[output, signal]
     end = int(np.argmax(sums > 0.7 * sums.max()))
     start = max(end - _SPAN, 0)
-    near = own[start : end + _SPAN]
+    near = by_lag[start : end + _SPAN]
     level = max(near.max() / 10, min(math.log(rows) / rows, near.max() / 2))
     return int(signal), order + 1 + start + int(np.argmax(near > level))
 
 
-# MERGED: Signals that spoil a fitted model without standing out in its residual.
+# Signals that spoil a fitted model without standing out in its residual
+
+_UNIT_ROOT = 14.1  # T (1 - pole) at the 5% level of Dickey and Fuller (1979)
+_SPOILS = 1.2  # factor by which a residual's variance shrinks without wild inputs
 
 
-_ONE_WAY, _FEWEST_STEPS = 0.995, 50  # of a total's steps: their share, and their number
-_STRAIGHT = 0.995  # correlation with time of a total whose noise hides its steps
-_UNIT_ROOT = 14.1  # T (1 - pole) at Dickey and Fuller's 5% level
-_FAR = 3  # times the range of the middle 90% of a signal
-_VARIANCE_RATIO_TO_WARN = (
-    1.2  # factor by which a residual's variance shrinks without such rows
-)
-
-
-def running_totals(regression: Regression) -> Iterator[str]:
-    """Signals that only rise, or only fall, which a model pulls back to their mean."""
-    for j, name in enumerate(regression.names):
-        values = max((s[np.isfinite(s[:, j]), j] for s in regression.signals), key=len)
-        steps = (steps := np.diff(values))[steps != 0]
-        if len(steps) < _FEWEST_STEPS:
-            continue
-        trend = np.corrcoef(values, np.arange(len(values)))[0, 1]
-        if abs(trend) > _STRAIGHT or np.mean(steps * trend > 0) > _ONE_WAY:
-            yield (
-                f"the signal {name!r} keeps {'rising' if trend > 0 else 'falling'}, as "
-                "a running total does, so later logs will leave the model's range and "
-                "alarm; pass its change from row to row, or leave it out"
-            )
-
-
-def wandering(regression: Regression, plant: Plant, *, averages: bool) -> Iterator[str]:
+def wandering(
+    regression: Regression, plant: Plant, *, averages: bool
+) -> Iterator[Finding]:
     """An output that the fitted plant cannot tell from an integrator's.
 
     The model pulls it back to its recorded mean, so the residual gains an offset as it
-    wanders off. That of one integrator is small, and only a statistic that `averages`
-    feels it. Any statistic feels that of two.
+    wanders off. With one integrator the offset is small, and only a statistic that
+    `averages` feels it. With two, any statistic does.
     """
     poles, vectors = np.linalg.eig(plant.A)
     slow = regression.rows * np.abs(1 - poles) < _UNIT_ROOT
     if np.count_nonzero(slow) >= (1 if averages else 2):
         shares = np.abs(plant.C @ vectors[:, slow]).T / regression.spreads
         name = plant.outputs[shares.argmax() % len(plant.outputs)]
-        yield (
+        message = (
             f"the signal {name!r} wanders in these logs, like a position, and does "
             "not settle. If it goes far outside their range, the detector may "
             "alarm many times too often; pass adapt=, such as 200, or record longer"
         )
+        yield Finding("integrator", name, None, message)
 
 
-def wild_inputs(regression: Regression, order: int | None) -> Iterator[str]:
+def wild_inputs(regression: Regression, order: int | None) -> Iterator[Finding]:
     """Far values that nothing responds to, so that the model ignores their input."""
     for j in range(regression.outputs, len(regression.names)):
         values = np.concatenate([signals[:, j] for signals in regression.signals])
-        low, middle, high = np.nanquantile(values, [0.05, 0.5, 0.95])
-        squares = np.nan_to_num(values - middle) ** 2
-        far = squares > (_FAR * (high - low)) ** 2
-        if high == low or 2 * squares[far].sum() <= squares.sum():
+        if (wild := far_values(values)) is None:
             continue
-        if regression.gain_without(j, far, order) > _VARIANCE_RATIO_TO_WARN:
-            worst = int(squares.argmax())
-            yield (
-                f"the input {regression.names[j]!r} is far off at "
-                f"{count(int(far.sum()), 'row')}, such as "
-                f"{regression.describe(j, worst)}, and the outputs do not respond. The "
-                "model then ignores that input, which leaves the detector deaf; if "
-                "those are error codes, set them to NaN"
+        far, row = wild
+        if regression.gain_without(j, far, order) > _SPOILS:
+            name = regression.names[j]
+            message = (
+                f"the input {name!r} is far off at {count(int(far.sum()), 'row')}, "
+                f"such as {regression.describe(j, row)}, and the outputs do not "
+                "respond. The model then ignores that input, which leaves the detector "
+                "deaf; if those are error codes, set them to NaN"
             )
+            yield Finding("error code", name, row, message)

@@ -1,4 +1,8 @@
-"""A detector from healthy recordings alone."""
+"""`fit_detector`: a detector from healthy recordings alone.
+
+An ARX model gives the plant and its observer. Each fold of the rows is run under the
+model of the other folds, and the threshold is calibrated on those residuals.
+"""
 
 from __future__ import annotations
 
@@ -20,18 +24,12 @@ from .._core.residual import Moments
 from .._core.tuning import checked_target, in_samples
 from .._detector.detector import Detector, assemble
 from .._kinds import Choice
+from .._logs.quality import running_totals, warn_of
 from .._logs.read import read_unknown
 from .._logs.stamps import Timing
 from .._numerics.dynamics import LinearFilter
 from .._parts import Parts
-from .arx import (
-    Arx,
-    Regression,
-    running_totals,
-    wandering,
-    wild_inputs,
-    with_dead_times,
-)
+from .arx import Arx, Regression, wandering, wild_inputs, with_dead_times
 
 _SLIGHT_LEAK = 5e-4  # coefficients over rows squared: about the share that z loses
 _LEAD = 50  # rows before a held-out block, in which its observer gets over any holes
@@ -128,29 +126,28 @@ def fit_detector(
     span = 0.0 if adapt is None else in_samples(adapt, "adapt", blank)
     order = None if order is None else checks.integer(order, "order")
     regression = Regression(blank, recordings)
-    flaws = [*running_totals(regression), *wild_inputs(regression, order)]
-    regression, order, late = with_dead_times(regression, order)
+    findings = list(running_totals(regression.signals, regression.names))
+    findings += wild_inputs(regression, order)
+    regression, order, dead_times = with_dead_times(regression, order)
+    findings += dead_times
 
     arx, _, rows = regression.fit(order)
-    models, offsets = (
-        _Models(blank, recordings, regression, order, span),
-        regression.mean,
-    )
+    models = _Models(blank, recordings, regression, order, span)
+    offsets = regression.mean
     model = model_of(models.observer(arx))
     healthy = healthy_residuals(model, models.held_out(), offsets, transient=arx.reach)
-    healthy = healthy._replace(flaws=flaws + late)
+    healthy = healthy._replace(findings=findings)
     # Through the other folds' models, a fold's noise gets into the covariance that
     # scores it. Where that would matter, those models are fitted again without it.
     if arx.lags.size > _SLIGHT_LEAK * rows**2:
         healthy = healthy._replace(refit=models.held_out)
-    statistic, threshold, known, calibration = calibrate(
+    statistic, threshold, reached, calibration = calibrate(
         model, choice, healthy, *target, confidence
     )
     memory, abilities = statistic.memory_span(threshold), statistic.abilities
-    if not span and not healthy.flaws:
+    if not span and not findings:
         averages = memory > 0 and not abilities.of_z
-        for problem in wandering(regression, model.plant, averages=averages):
-            warn(problem, AccuracyWarning)
+        warn_of(wandering(regression, model.plant, averages=averages), AccuracyWarning)
     if abilities.smoothing and 0 < span < memory:
         warn(
             f"adapt is {span:g} samples, but the average remembers {memory}. So a "
@@ -165,13 +162,13 @@ def fit_detector(
     parts = Parts(
         model_of(observer), statistic, threshold, offsets, calibration=calibration
     )
-    return assemble(observer, parts, **known)
+    return assemble(observer, parts, **reached)
 
 
 class _Models(NamedTuple):
     """Observers of one order, for all rows and for each fold."""
 
-    blank: Plant
+    blank: Plant  # without states; it has the signals' names and the sample time
     recordings: list[Recording]
     regression: Regression
     order: int
@@ -179,12 +176,13 @@ class _Models(NamedTuple):
 
     @property
     def adaptation(self) -> float:
-        """The weight of the newest residual in that mean."""
+        """The weight of the newest residual in the running mean, 2 / (span + 1)."""
         return 2 / (self.span + 1) if self.span else 0.0
 
     def observer(self, arx: Arx, innovation: Moments | None = None) -> Observer:
         """The model's predictor, with Gaussian innovations of any given moments."""
-        (plant, gain), joint = arx.innovations_form(self.blank, self.adaptation), None
+        plant, gain = arx.innovations_form(self.blank, self.adaptation)
+        joint = None
         if innovation is not None:
             entry = np.vstack([gain, np.eye(len(plant.outputs))])
             joint = GMMNoise([1], [innovation.mean], [innovation.cov]).transform(entry)
@@ -194,17 +192,17 @@ class _Models(NamedTuple):
         """The recordings, with each fold's rows given to the model of the others."""
         whole, folds, _ = self.regression.fit(self.order, unseen)
         constant = self.regression.fit(self.order).model.constant
-        found: list[list[HeldOut]] = [[] for _ in self.recordings]
+        blocks: list[list[HeldOut]] = [[] for _ in self.recordings]
         for block, arx in folds:
             model = model_of(self.observer(arx))
             shift = (arx.constant - constant) * (not self.span)
             for i, rows in enumerate(block):
                 lead = min(_LEAD + whole.reach + int(2 * self.span), rows.start)
                 start = self._start(model, i, rows.start - lead, whole.reach)
-                found[i].append(HeldOut(rows, model, shift, lead, start))
+                blocks[i].append(HeldOut(rows, model, shift, lead, start))
         return [
-            recording._replace(held_out=own)
-            for recording, own in zip(self.recordings, found, strict=True)
+            recording._replace(held_out=each)
+            for recording, each in zip(self.recordings, blocks, strict=True)
         ]
 
     def _start(

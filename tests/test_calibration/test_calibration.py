@@ -12,11 +12,10 @@ AT_REST = gc.design_observer(plant(0, 1, B=0), gain=0)
 
 
 def true_rate(detector, distribution):
-    """For AT_REST, whose residual is the output itself."""
+    """The exact alarm rate of a detector on AT_REST, whose residual is the output."""
     radius = np.sqrt(detector.threshold * detector.cov.item())
-    return distribution.cdf(detector.mean[0] - radius) + distribution.sf(
-        detector.mean[0] + radius
-    )
+    mean = detector.mean[0]
+    return distribution.cdf(mean - radius) + distribution.sf(mean + radius)
 
 
 @pytest.mark.parametrize(

@@ -97,9 +97,8 @@ def test_tclab_faults(model, kind, report):
     block = detector.observer.system()
     offsets = np.concatenate([*detector.operating_point.values()])
     caught, delays = {"sensor": [], "heater": []}, {"sensor": [], "heater": []}
-    for _, log in pd.read_csv(shared("data", "tclab", "tclab_cl_dist.csv")).groupby(
-        "run"
-    ):
+    faulty = pd.read_csv(shared("data", "tclab", "tclab_cl_dist.csv"))
+    for _, log in faulty.groupby("run"):
         alarms = detector.run(log).alarms
         labels = log[["dout1", "dout2", "din1", "din2"]].to_numpy()
         states = ct.forced_response(

@@ -40,12 +40,12 @@ def innovations(rows=4000, p=3, seed=0, missing=0.0, df=6):
 
 
 def nis(r, S):
+    """Each row's r' inv(S) r, over the components that it has."""
     found = np.full(len(r), np.nan)
     for k, seen in enumerate(~np.isnan(r)):
         if seen.any():
-            found[k] = r[k, seen] @ np.linalg.solve(
-                S[k][np.ix_(seen, seen)], r[k, seen]
-            )
+            cov = S[k][np.ix_(seen, seen)]
+            found[k] = r[k, seen] @ np.linalg.solve(cov, r[k, seen])
     return found
 
 
@@ -312,11 +312,7 @@ def test_an_average_finds_a_bias_that_the_gate_does_not():
 
 @pytest.mark.parametrize(
     ("factor", "words"),
-    [
-        (1, "about right"),
-        (0.25, "too small"),
-        (9, "too large"),
-    ],
+    [(1, "about right"), (0.25, "too small"), (9, "too large")],
 )
 def test_the_printout_judges_the_covariances_and_the_table(factor, words):
     r = np.random.default_rng(1).normal(size=(400_000, 2))
@@ -448,10 +444,8 @@ def test_the_interval_covers_on_extended_filters_with_outliers(rate):
     for residuals, cov in zip(r, S, strict=True):
         with warnings.catch_warnings(action="ignore", category=gc.AccuracyWarning):
             found = gc.calibrate_gate(rate, residuals, cov)
-        (low, high), true = (
-            found.false_alarm_rate.interval,
-            np.mean(z > found.threshold),
-        )
+        low, high = found.false_alarm_rate.interval
+        true = np.mean(z > found.threshold)
         covered.append(low <= true <= high)
         rates.append(true)
     assert np.mean(covered) > 0.93
