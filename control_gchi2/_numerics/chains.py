@@ -1,10 +1,20 @@
-"""The distribution of one whitened sample w, and of its squared length z."""
+"""Rates and run lengths of statistics on independent samples, without simulation.
+
+If the whitened samples w are independent, a statistic's memory is a Markov chain. With
+P its transitions that do not alarm, the mean run lengths l from its states solve
+
+    l = 1 + P l.
+
+A `Law` is the distribution of one w, and of z = |w|^2. Each kind has a `Chain`:
+`LevelSet` (likelihood), `SumChain` (windowed), `CusumChain`, `PatternChain`
+(persistence) and `Autoregression` (EWMA).
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from itertools import combinations_with_replacement
 from typing import Any, ClassVar, NamedTuple
 
@@ -38,7 +48,7 @@ _FIRST_CELLS, _FIRST_CUTS = 4, 24  # cells that are wide in |w|, and their subdi
 
 
 class Law:
-    """A mixture for w, none of whose modes is a point mass."""
+    """The distribution of one sample w, a mixture without point masses, and of z."""
 
     def __init__(self, mixture: Mixture) -> None:
         self.mixture, self.dof = mixture, mixture.means.shape[1]
@@ -123,10 +133,10 @@ class Law:
         while len(new):
             if (len(radii) + len(new)) * len(weights) * self.dof > _TABLE_WORK:
                 raise OutOfReach
-            found = self._log_tail(new)
-            missed = new[np.abs(CubicSpline(radii, logs)(new) - found) > _TABLE_RTOL]
+            exact = self._log_tail(new)
+            missed = new[np.abs(CubicSpline(radii, logs)(new) - exact) > _TABLE_RTOL]
             radii, order = np.unique(np.append(radii, new), return_index=True)
-            logs, gap = np.append(logs, found)[order], gap / 2
+            logs, gap = np.append(logs, exact)[order], gap / 2
             new = np.append(missed - gap, missed + gap)
         spline = CubicSpline(radii, logs)
         return lambda r: np.exp(spline(np.minimum(r, end))) * (r < end)
@@ -135,26 +145,26 @@ class Law:
         return np.log(self.tail(radii) + _TABLE_FLOOR)
 
 
-# MERGED: What a deterministic solution offers, and how its grid is refined.
-
+# What every chain offers, and the solvers that they share.
 
 LEAST_RATE = 1e-150  # far above the tails that a `Law` drops
 _USELESS = 3e-2  # the relative error that tuning by sampling aims for
-_FAR = 8  # errors from a target, at which the side of it is beyond doubt
+_FAR = 8  # error bars from a target, at which a result is clearly on one side of it
 _LEVELS = 4  # give three extrapolations, and so two gaps between them
 _LEAST_CELLS = 128  # on the finest of those, so that the coarsest has 16
 _COARSEST = 4  # spreads in a step, which the quadrature of a cell still resolves
 _LATTICE_RTOL = 1e-6  # covers the quadrature of the cells, which no gap shows
+_LONGEST_CYCLE = 1e8  # steps, about the condition number; round-off leaves 1e-8
 
 
 class Result(NamedTuple):
-    """A number or an array of them, and the relative error."""
+    """A rate or a run length, or an array of them, with the relative error."""
 
     value: Any
     rtol: Any
 
     def inverse(self) -> Result:
-        """One over it."""
+        """1 / value, which turns a rate into a run length."""
         if not np.all(self.value > LEAST_RATE):
             raise OutOfReach
         return Result(1 / self.value, self.rtol)
@@ -166,8 +176,8 @@ class Goal(NamedTuple):
     rtol: float
     target: float | None = None
 
-    def met(self, result: Result, *, last: bool = False) -> bool:
-        """Whether a result will do; the `last` one need only be of use."""
+    def accepts(self, result: Result, *, last: bool = False) -> bool:
+        """Whether a result is accurate enough; the `last` need only be of use."""
         rtol = max(self.rtol, _USELESS) if last else self.rtol
         if self.target is not None:
             rtol = max(rtol, abs(np.log(result.value / self.target)) / _FAR)
@@ -175,11 +185,11 @@ class Goal(NamedTuple):
 
 
 class Chain:
-    """A statistic on independent samples. What it cannot answer is `OutOfReach`."""
+    """A statistic on independent samples. What it cannot solve raises `OutOfReach`."""
 
     name: ClassVar[str]
-    lowest = 0.0  # of the statistic
-    typical = 1.0  # a threshold's height above that, for a search to start from
+    lowest = 0.0  # the statistic's least value
+    typical = 1.0  # a threshold's height above `lowest`, for a search to start from
 
     def rate(self, threshold: float, goal: Goal) -> Result:
         """The long-run share of samples that alarm."""
@@ -194,22 +204,22 @@ class Chain:
         raise OutOfReach
 
 
-def extrapolated(
+def _extrapolate(
     solve: Callable[[int, float], Array | float],
     threshold: float,
     spread: float,
-    most: float,
+    most_cells: float,
     goal: Goal,
 ) -> Result:
     """Richardson's limit of ``solve(n, step)``, whose error goes as step squared.
 
     The lattice has n points from zero, and the threshold lies midway to the next.
-    It gets a step below `spread`, the narrowest feature, if `most` points allow.
+    It gets a step below `spread`, the narrowest feature, if `most_cells` allow.
     """
     n = _LEAST_CELLS
-    while n * spread < threshold and 2 * n <= most:
+    while n * spread < threshold and 2 * n <= most_cells:
         n *= 2
-    if n > most or n * spread * _COARSEST < threshold:
+    if n > most_cells or n * spread * _COARSEST < threshold:
         raise OutOfReach
     n >>= _LEVELS - 1
     logs, squares, limits = [], [], []
@@ -233,19 +243,13 @@ def extrapolated(
         if step > spread:  # all of the error may be erratic
             rtol = rtol + older + abs(correction)
         result = Result(np.minimum(np.exp(limits[-1]), 1), rtol)
-        if goal.met(result, last=n > most):
+        if goal.accepts(result, last=n > most_cells):
             return result
-        if n > most:
+        if n > most_cells:
             raise OutOfReach
 
 
-# MERGED: The mean time until a Markov chain stops, however rarely it does.
-
-
-_LONGEST_CYCLE = 1e8  # steps, about the condition number; round-off leaves 1e-8
-
-
-def mean_steps(moves: Any, stops: Array, home: int) -> Array:
+def _mean_steps(moves: Any, stops: Array, home: int) -> Array:
     """From each state, the mean number of steps up to and including the stop.
 
     `moves` is a dense or sparse matrix of transition probabilities, whose diagonal
@@ -277,15 +281,12 @@ def mean_steps(moves: Any, stops: Array, home: int) -> Array:
     return lengths + returned * (lengths[home] / stopped[home])
 
 
-# MERGED: A function of one output without memory: the chance of where it is too high.
-
-
 _LEVEL_ROUND_OFF = 1e-12  # relative; of the function, with a margin
 _LEVEL_SET_RTOL = 1e-9  # covers the round-off of the law itself
 
 
 class LevelSet(Chain):
-    """An alarm when ``function(w)`` is above the threshold.
+    """An alarm when ``function(w)`` is above the threshold, for one output.
 
     The rising `grid` must resolve every turn of the function, which grows beyond it.
     """
@@ -299,17 +300,17 @@ class LevelSet(Chain):
         # With the turning points on the grid, no crossing can hide between two points.
         signs = np.sign(np.diff(function(grid)))
         turns = np.flatnonzero(signs[1:] * signs[:-1] < 0) + 1
-        found = find_minimum(
+        extrema = find_minimum(
             lambda w, sign: sign * function(w),
             (grid[turns - 1], grid[turns], grid[turns + 1]),
             args=(signs[turns],),
         )
-        self._grid = np.union1d(grid, found.x[found.success])
+        self._grid = np.union1d(grid, extrema.x[extrema.success])
         self._values = function(self._grid)
         self.lowest = float(self._values.min())
 
     def rate(self, threshold: float, goal: Goal) -> Result:
-        """The error is what round-off in the function could change."""
+        """The chance of the alarming intervals; the error is that of round-off."""
         slack = _LEVEL_ROUND_OFF * (1 + abs(threshold))
         levels = threshold + slack * np.array([-1, 1])
         above = self._values > levels[:, None]
@@ -339,29 +340,26 @@ class LevelSet(Chain):
         return float(weights @ chances.sum(axis=1))
 
 
-# MERGED: The sum of z over a window, by convolution on a lattice.
-
-
 _MOST_SUM_CELLS = 2**19  # about a second for a window of thousands
 _STEEPEST = 700  # log of the tilt over one typical sample; exp overflows past it
 _LEAST_TILTED = 1e-9  # tail under the tilt, of which round-off leaves six digits
 
 
 class SumChain(Chain):
-    """The sum of `window` values of z."""
+    """The sum of z over `window` samples, by convolution on a lattice."""
 
     name = "convolution"
 
     def __init__(self, law: Law, window: int) -> None:
-        self._law, self._window, self.typical = law, window, window * law.mean
+        self._law, self._window = law, window
+        self.typical = window * law.mean
 
     def rate(self, threshold: float, goal: Goal) -> Result:
-        """See `Chain.rate`."""
+        """P(sum > threshold), extrapolated from ever finer lattices."""
         if threshold == 0:
             return Result(1.0, 0.0)
-        return extrapolated(
-            self._tail, threshold, self._law.spread, _MOST_SUM_CELLS, goal
-        )
+        spread = self._law.spread
+        return _extrapolate(self._tail, threshold, spread, _MOST_SUM_CELLS, goal)
 
     def _tail(self, n: int, step: float) -> float:
         """The chance that the sum reaches point n, by repeated doubling."""
@@ -403,9 +401,6 @@ class SumChain(Chain):
         return np.exp(best.x) / share, best.fun + np.exp(best.x)
 
 
-# MERGED: Page's sum of z, as a Markov chain on a lattice.
-
-
 _MOST_CUSUM_CELLS = 2**14  # Levinson's recursion then takes about half a second
 _NO_THRESHOLD = 1e-8  # in spreads of z; the sum then never stays above zero
 # Cells x steps on the finest lattice, a few seconds; a new law costs several steps.
@@ -416,15 +411,18 @@ _SETTLED = 1e-12  # relative change in a step, near the round-off of the transfo
 
 
 class _Moves(NamedTuple):
-    """One step on a lattice of n points."""
+    """A CUSUM's transition probabilities, on a lattice of n points."""
 
     jumps: Array  # the chances of moving by 1 - n to n - 1 points
-    alarms: Array  # from each point, the chance of passing the last
-    falls: Array  # and of dropping below the first
+    alarms: Array  # (n,), from each point, the chance of passing the last
+    falls: Array  # (n,), and of dropping below the first
 
 
 class CusumChain(Chain):
-    """S = max(0, S + z - drift), from zero and back to zero after an alarm."""
+    """S = max(0, S + z - drift), as a chain on a lattice (Brook and Evans 1972).
+
+    S starts from zero, and goes back to zero after an alarm.
+    """
 
     name = "Markov chain"
 
@@ -432,7 +430,7 @@ class CusumChain(Chain):
         self._law, self._drift, self.typical = law, drift, law.mean
 
     def rate(self, threshold: float, goal: Goal) -> Result:
-        """See `Chain.rate`."""
+        """The chance of an alarm in one step from the stationary distribution."""
         if threshold < _NO_THRESHOLD * self._law.spread:
             radius = np.sqrt([self._drift + threshold])
             return Result(self._law.tail(radius).item(), 100 * _NO_THRESHOLD)
@@ -441,7 +439,7 @@ class CusumChain(Chain):
             moves = self._moves(self._law, n, step)
             return float(_stationary(moves) @ moves.alarms)
 
-        return extrapolated(solve, threshold, self._law.spread, _MOST_CUSUM_CELLS, goal)
+        return _extrapolate(solve, threshold, self._law.spread, _MOST_CUSUM_CELLS, goal)
 
     def run_length(self, threshold: float, goal: Goal) -> Result:
         """One over the rate, since each alarm starts a new run."""
@@ -449,7 +447,7 @@ class CusumChain(Chain):
         return self.rate(threshold, goal._replace(target=target)).inverse()
 
     def after_onset(self, threshold: float, laws: Sequence[Law], goal: Goal) -> Result:
-        """Carry the stationary distribution forward."""
+        """Each step's alarm probability, from the healthy stationary distribution."""
         distinct = set(laws)
         tables = sum(law.mixture.means.size for law in distinct if law.is_tabulated)
         spread = min(law.spread for law in (self._law, *distinct))
@@ -457,20 +455,17 @@ class CusumChain(Chain):
         if too_long or threshold < _NO_THRESHOLD * spread:
             raise OutOfReach
         most = _ONSET_WORK / (len(laws) + _STEPS_FOR_A_LAW * len(distinct))
-        return extrapolated(
-            lambda n, step: self._carried(laws, n, step),
-            threshold,
-            spread,
-            min(most, _MOST_CUSUM_CELLS),
-            goal,
-        )
+        cells = min(most, _MOST_CUSUM_CELLS)
+        solve = partial(self._rates_after, laws)
+        return _extrapolate(solve, threshold, spread, cells, goal)
 
     def _moves(self, law: Law, n: int, step: float) -> _Moves:
         reaching = law.cell_tails(self._drift + step * np.arange(-n, n + 1))
         jumps = np.maximum(-np.diff(reaching), 0)
         return _Moves(jumps, reaching[n:][::-1], np.maximum(1 - reaching[:n][::-1], 0))
 
-    def _carried(self, laws: Sequence[Law], n: int, step: float) -> Array:
+    def _rates_after(self, laws: Sequence[Law], n: int, step: float) -> Array:
+        """`after_onset` on one lattice, where each step is a convolution."""
         current, moves = self._law, self._moves(self._law, n, step)
         shares, rates = _stationary(moves), np.empty(len(laws))
         # A transform's round-off would swamp the rare high sums. Under this tilt they
@@ -511,18 +506,16 @@ def _stationary(moves: _Moves) -> Array:
     return visits / visits.sum()
 
 
-# MERGED: So many large samples out of the last few, as a chain on their pattern.
-
-
 _MOST_STATES = 20_000  # whose sparse factors take some tenths of a second
 _MOST_ENTRIES = 2e7  # states x window, to list them and to fill the window as quickly
-_SOLVE_RTOL = 1e-8  # the round-off that `mean_steps` allows
+_SOLVE_RTOL = 1e-8  # the round-off that `_mean_steps` allows
 
 
 class PatternChain(Chain):
     """An alarm whenever z is above the threshold in `count` of `window` samples.
 
-    A run starts with samples of the law `before` in its window.
+    The state is the pattern of the large samples. A run starts with samples of the law
+    `before` in its window.
     """
 
     name = "pattern chain"
@@ -532,30 +525,32 @@ class PatternChain(Chain):
         self._count, self._window = count, window
 
     def rate(self, threshold: float, goal: Goal) -> Result:
-        """A binomial tail."""
-        large, spare = _large(self._law, threshold), self._window - self._count
-        rate = betainc(self._count, spare + 1, large)
+        """The binomial tail P(at least `count` of `window` samples are large)."""
+        large = _chance_of_large(self._law, threshold)
+        rate = betainc(self._count, self._window - self._count + 1, large)
         return Result(float(rate), self._count * PRECISE.rtol)
 
     def run_length(self, threshold: float, goal: Goal) -> Result:
-        """See `Chain.run_length`."""
+        """The mean time to an alarm, over the patterns that `before` leaves."""
         if self._before is None:
             raise OutOfReach
-        moves, stops = self._moves(_large(self._before, threshold))
+        moves, stops = self._moves(_chance_of_large(self._before, threshold))
         # A window that already holds enough large samples alarms at once.
         shares, at_once, forward = np.eye(1, len(stops))[0], 0.0, moves.T
         for _ in range(self._window - 1):
             shares, at_once = forward @ shares, at_once + shares @ stops
-        steps = mean_steps(*self._moves(_large(self._law, threshold)), home=0)
+        large = _chance_of_large(self._law, threshold)
+        steps = _mean_steps(*self._moves(large), home=0)
         rtol = self._count * PRECISE.rtol + _SOLVE_RTOL
         return Result(float(at_once + shares @ steps), rtol)
 
     def _moves(self, large: float) -> tuple[sparse.csr_array, Array]:
-        on_small, on_large, full = self._steps
+        """Transition and alarm probabilities, if a sample is `large` so often."""
+        on_small, on_large, full = self._transitions
         return (1 - large) * on_small + large * on_large, large * full
 
     @cached_property
-    def _steps(self) -> tuple[sparse.csr_array, sparse.csr_array, Array]:
+    def _transitions(self) -> tuple[sparse.csr_array, sparse.csr_array, Array]:
         """Where a small and a large sample lead, and the states one short of an alarm.
 
         A state lists, for each large sample that may still count, how many small
@@ -582,12 +577,9 @@ class PatternChain(Chain):
         )
 
 
-def _large(law: Law, threshold: float) -> float:
+def _chance_of_large(law: Law, threshold: float) -> float:
     """The chance that one sample's z is above the threshold."""
     return min(law.tail(np.sqrt([threshold])).item(), 1.0) if threshold else 1.0
-
-
-# MERGED: How long x = keep x + w stays within a sphere, by Nystrom's method.
 
 
 # The first rule's widest gap, in deviations of the narrowest mode. The error of
@@ -597,16 +589,17 @@ _SPARE_NODES = 6  # for a sphere that is small beside the noise
 _GROWTH = 1.3  # of the nodes, which raises that error to the power 1.7
 _MOST_NODES = 2000  # half a second
 _MOST_DENSITIES = 1e8  # nodes x nodes x modes, a second
-_AUTOREGRESSION_RTOL = 1e-7  # the round-off that `mean_steps` allows, with a margin
+_AUTOREGRESSION_RTOL = 1e-7  # the round-off that `_mean_steps` allows, with a margin
 _NO_SHIFT = 1e-9  # in deviations; round-off in a mean
 
 _legendre = lru_cache(maxsize=64)(roots_legendre)
 
 
 class Autoregression(Chain):
-    """An alarm when |x|^2 is above the threshold.
+    """An alarm when |x|^2 is above the threshold, for x[k] = keep x[k-1] + w[k].
 
-    The first x is w, or for one output a draw of `first`. Several outputs must be
+    The run length solves an integral equation (Crowder 1987), by Nystrom's method. The
+    first x is w, or for one output a draw of `first`. Several outputs must be
     Gaussian, spherical and centred, so that |x| alone is the state.
     """
 
@@ -620,13 +613,13 @@ class Autoregression(Chain):
     def run_length(self, threshold: float, goal: Goal) -> Result:
         """Add nodes until two rules agree; they converge geometrically."""
         law, radius = self._law, math.sqrt(threshold)
-        if law.dof > 1 and (
-            not law.is_spherical or np.abs(law.mixture.means).max() > _NO_SHIFT
-        ):
+        shifted = np.abs(law.mixture.means).max() > _NO_SHIFT
+        if law.dof > 1 and (shifted or not law.is_spherical):
             raise OutOfReach
         if not radius:
             return Result(1.0, 0.0)
-        solve, span = (self._line, 2) if law.dof == 1 else (self._radial, 1)
+        solve = self._scalar_length if law.dof == 1 else self._radial_length
+        span = 2 if law.dof == 1 else 1  # in radii
         n = math.ceil(math.pi / 2 * span * radius / self._width / _GAP) + _SPARE_NODES
         most = min(_MOST_NODES, math.sqrt(_MOST_DENSITIES / len(law.mixture.weights)))
         if n * _GROWTH > most:
@@ -636,11 +629,12 @@ class Autoregression(Chain):
         while (n := int(n * _GROWTH)) <= most:
             coarse, value = value, solve(radius, n)
             result = Result(value, abs(coarse / value - 1) + _AUTOREGRESSION_RTOL)
-            if rough.met(result, last=int(n * _GROWTH) > most):
+            if rough.accepts(result, last=int(n * _GROWTH) > most):
                 return result
         raise OutOfReach
 
-    def _line(self, radius: float, n: int) -> float:
+    def _scalar_length(self, radius: float, n: int) -> float:
+        """The run length for one output, on n Gauss-Legendre nodes in x."""
         nodes, weights = (radius * part for part in _legendre(n))
         mixture, kept = self._law.mixture, self._keep * nodes
         moves, stops = _density(mixture, nodes - kept[:, None]) * weights, np.zeros(n)
@@ -651,10 +645,11 @@ class Autoregression(Chain):
         means = mixture.means[:, 0]
         steady = mixture.weights @ means / (1 - self._keep)
         usual = self._keep * steady + means[mixture.weights.argmax()]
-        steps = mean_steps(moves, stops, int(np.abs(nodes - usual).argmin()))
+        steps = _mean_steps(moves, stops, int(np.abs(nodes - usual).argmin()))
         return 1 + float((_density(self._first, nodes) * weights) @ steps)
 
-    def _radial(self, radius: float, n: int) -> float:
+    def _radial_length(self, radius: float, n: int) -> float:
+        """The run length for several outputs, on n nodes in |x|."""
         (nodes, weights), dof = _legendre(n), self._law.dof
         radius /= self._width
         nodes = radius * (nodes + 1) / 2
@@ -662,7 +657,7 @@ class Autoregression(Chain):
         moves = ncx2.pdf(nodes**2, dof, shifts[:, None]) * (radius * weights * nodes)
         stops = spherical_tail(radius**2, dof, shifts[:-1])
         usual = math.sqrt(dof / (1 - self._keep**2))
-        steps = mean_steps(moves[:-1], stops, int(np.abs(nodes - usual).argmin()))
+        steps = _mean_steps(moves[:-1], stops, int(np.abs(nodes - usual).argmin()))
         return 1 + float(moves[-1] @ steps)
 
 

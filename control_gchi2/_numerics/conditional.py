@@ -1,4 +1,14 @@
-"""Drawing mode sequences, a mode for each term, on randomised Sobol points."""
+"""The rate for any number of outputs: sample the modes, and take each tail exactly.
+
+Given a *sequence* j, which picks one mode of every term of a `Series`, w is Gaussian:
+a mode of the paper's Lemma 2. So Theorem 1's sum can be sampled from a proposal q:
+
+    P(|w|^2 > x) = sum_j pi_j P(|w|^2 > x | j) = E_q[pi_j / q_j * P(|w|^2 > x | j)].
+
+Exact conditional tails (`quadratic.py`) leave only the modes' share of the variance,
+and importance sampling on Sobol points removes most of that. Random digital shifts of
+the points give independent replicates, hence the error bar.
+"""
 
 from __future__ import annotations
 
@@ -15,13 +25,13 @@ from .quadratic import PRECISE, QUICK, Spectra
 from .roots import Tail, find_threshold
 from .series import LEAST_REACH, Series, tilt
 
-REPLICATES = 16  # independent shifts of the points, whose spread is the error bar
+_REPLICATES = 16  # independent shifts of the points, whose spread is the error bar
 _CELLS = 250  # most joint modes to stratify; about the draws of one replicate
 _SOBOL_DIMENSIONS = 48  # smaller terms gain little, and take plain random numbers
 
 
 class Proposal(NamedTuple):
-    """A mixture of distributions, under each of which the terms are independent.
+    """A distribution q of sequences: a mixture, with independent terms in each part.
 
     Modes are numbered through all terms, group by group.
     """
@@ -39,13 +49,13 @@ class Sequences(NamedTuple):
     """N mode sequences that cycle through the replicates, and their Gaussians."""
 
     picks: Array  # (N, modes), one where a term is in that mode
-    weights: Array  # (N,), true probability over the proposal's
-    means: Array
-    covs: Array
+    weights: Array  # (N,), importance weights: true probability over the proposal's
+    means: Array  # (N, p)
+    covs: Array  # (N, p, p)
 
 
-class Sampler:
-    """A stream of sequences.
+class _SequenceSampler:
+    """Draws sequences from a proposal, on randomised Sobol points.
 
     The joint modes of the largest terms form cells, which the first coordinate of
     a point stratifies. The second picks a component of the proposal given the cell,
@@ -58,45 +68,40 @@ class Sampler:
         self._series, self._rng, self.proposal = series, rng, proposal
         groups, p, tables = series.groups, len(series.mean), proposal.tables
         self._log_ratios = np.log(np.maximum(tables, 1e-300) / series.weights()).T
+        # A row for each mode: its mean, then the upper triangle of its covariance.
         upper = np.triu_indices(p)
-        self._features = np.vstack(
-            [
-                np.dstack([g.means, g.covs[:, :, *upper]]).reshape(g.weights.size, -1)
-                for g in groups
-            ]
-        )
-        self._place = np.empty((p, p), int)
-        self._place[upper] = self._place[upper[::-1]] = p + np.arange(len(upper[0]))
+        moments = [np.dstack([g.means, g.covs[:, :, *upper]]) for g in groups]
+        self._mode_moments = np.vstack([m.reshape(-1, m.shape[2]) for m in moments])
+        self._columns = np.empty((p, p), int)  # of each covariance entry in such a row
+        self._columns[upper] = self._columns[upper[::-1]] = p + np.arange(len(upper[0]))
 
         sizes = series.mode_counts()
         self._starts = sizes.cumsum() - sizes
         skews = np.concatenate([g.moment(3) for g in groups])
         order = np.argsort(-skews, kind="stable")
-        self._head = order[np.log(sizes[order]).cumsum() < np.log(_CELLS)]
+        self._stratified = order[np.log(sizes[order]).cumsum() < np.log(_CELLS)]
         joint = proposal.shares[None]
-        for t in self._head:
+        for t in self._stratified:
             table = tables[:, self._starts[t] : self._starts[t] + sizes[t]].T
             joint = (joint[:, None] * table).reshape(-1, len(tables))
-        cells = np.indices(sizes[self._head])
-        self._cells = cells.reshape(len(self._head), len(joint)).T
+        cells = np.indices(sizes[self._stratified])
+        self._cells = cells.reshape(len(self._stratified), len(joint)).T
         self._joint = joint.ravel().cumsum()
-        self._bounds = np.concatenate(
-            [[0], self._joint[len(tables) - 1 :: len(tables)]]
-        )
-        self._coordinate = np.maximum(np.argsort(order) - len(self._head) + 2, 0)
+        self._bounds = np.append(0, self._joint[len(tables) - 1 :: len(tables)])
+        self._coordinate = np.maximum(np.argsort(order) - len(self._stratified) + 2, 0)
         self._edges = []  # for each group, (modes, components, terms)
         for group in groups:
             table, tables = np.hsplit(tables, [group.weights.size])
             edges = table.reshape(-1, *group.weights.shape).cumsum(axis=2)
             self._edges.append(np.ascontiguousarray(edges.transpose(2, 0, 1)))
 
-        self._dimensions = len(order) - len(self._head) + 2
-        self._sobol = qmc.Sobol(
-            min(self._dimensions, _SOBOL_DIMENSIONS), scramble=False
-        )
-        self._shifts = rng.integers(2**32, size=(REPLICATES, self._sobol.d), dtype="u4")
+        self._dimensions = len(order) - len(self._stratified) + 2
+        d = min(self._dimensions, _SOBOL_DIMENSIONS)
+        self._sobol = qmc.Sobol(d, scramble=False)
+        self._shifts = rng.integers(2**32, size=(_REPLICATES, d), dtype="u4")
 
     def _points(self, size: int) -> Array:
+        """The next `size` points in the unit cube, under each replicate's shift."""
         points = (self._sobol.random(size) * 2.0**32).astype("u4")
         shifted = (points[:, None] ^ self._shifts).reshape(-1, self._sobol.d)
         extra = self._rng.random((len(shifted), self._dimensions - self._sobol.d))
@@ -112,23 +117,23 @@ class Sampler:
 
         modes, term = np.zeros((len(points), len(self._starts)), int), 0
         for edges in self._edges:
-            terms = slice(term, term := term + edges.shape[2])
+            terms = slice(term, term + edges.shape[2])
+            term = terms.stop
             uniform = points[:, self._coordinate[terms]]
             for edge in edges[:-1]:
                 modes[:, terms] += uniform >= edge.take(component, axis=0)
-        modes[:, self._head] = self._cells[cell]
-        picks = np.zeros((len(points), len(self._features)))
+        modes[:, self._stratified] = self._cells[cell]
+        picks = np.zeros((len(points), len(self._mode_moments)))
         np.put_along_axis(picks, modes + self._starts, 1, axis=1)
 
         logs = picks @ self._log_ratios
         weights = np.exp(-log_sum_exp(logs.T, self.proposal.shares))
-        sums = picks @ self._features
-        covs = sums.take(self._place, axis=1) + self._series.cov
+        sums = picks @ self._mode_moments
+        covs = sums.take(self._columns, axis=1) + self._series.cov
         return Sequences(picks, weights, sums[:, :p] + self._series.mean, covs)
 
 
-# MERGED: Proposals that favour the mode sequences that alarm.
-
+# Proposals that favour the mode sequences that alarm.
 
 _TILTS = 64  # directions in the first proposal, and the fewest in a later one
 # Steps in log c: two to bracket the tilt, a bisection to 1%, and a last evaluation.
@@ -142,7 +147,7 @@ _EVIDENCE = 3  # chi-squared per degree of freedom that a marginal's change must
 _MAX_TRUST = 0.995  # leaves every mode some probability
 
 
-def tilted(series: Series, U: Array, x: float) -> Proposal:
+def _tilted_proposal(series: Series, U: Array, x: float) -> Proposal:
     """For each direction u, tilt by exp(c u.w) until |w|^2 is about x."""
     p = U.shape[1]
     U = U / np.maximum(np.linalg.norm(U, axis=1, keepdims=True), 1e-300)
@@ -154,7 +159,8 @@ def tilted(series: Series, U: Array, x: float) -> Proposal:
     for step in _TILT_STEPS:
         c = np.exp(log_c)
         # The mean of |w|^2 under the tilt: squared mean plus variance.
-        centre, spread = series.mean + c[:, None] * U @ series.cov, np.trace(series.cov)
+        centre = series.mean + c[:, None] * U @ series.cov
+        spread = np.trace(series.cov)
         tables = []
         for group, means, variances, pulls in projected:
             weights = tilt(group, means, variances, c)[0].transpose(1, 2, 0)
@@ -168,22 +174,22 @@ def tilted(series: Series, U: Array, x: float) -> Proposal:
     return Proposal(np.full(len(U), 1 / len(U)), np.hstack(tables))
 
 
-def jumps(series: Series, x: float) -> Array:
-    """A table under which about one rare mode occurs, any that could matter.
+def _jump_table(series: Series, x: float) -> Array:
+    """Mode probabilities under which about one jump occurs, any that could alarm.
 
     A tilt stops at the widest rare mode, and would leave the others unseen.
     """
     weights, sizes = series.weights(), series.mode_counts()
     radii = np.concatenate([group.radii.ravel() for group in series.groups])
-    promise = (np.log(weights) - x / (2 + 2 * radii**2)) / 2
+    log_importance = (np.log(weights) - x / (2 + 2 * radii**2)) / 2
     rare = (weights < _RARE_WEIGHT) & (radii > _JUMP_RADIUS)
     if not rare.any():
         return weights
-    table = weights + softmax(np.where(rare, promise, -np.inf))
+    table = weights + softmax(np.where(rare, log_importance, -np.inf))
     return table / np.repeat(np.add.reduceat(table, sizes.cumsum() - sizes), sizes)
 
 
-def initial(series: Series, x: float, rng: np.random.Generator) -> Proposal:
+def _initial_proposal(series: Series, x: float, rng: np.random.Generator) -> Proposal:
     """A proposal that favours no way to alarm over another.
 
     It tilts along the longest axes of the largest terms and in random directions,
@@ -200,13 +206,13 @@ def initial(series: Series, x: float, rng: np.random.Generator) -> Proposal:
         reaches.append(top.reach)
     U = np.vstack(axes)[np.argsort(-np.concatenate(reaches))[: _TILTS // 4]]
     random = rng.standard_normal((_TILTS - 2 * len(U), U.shape[1]))
-    others = Proposal(
-        np.array(_UNTILTED_SPLIT), np.array([jumps(series, x), series.weights()])
-    )
-    return tilted(series, np.vstack([U, -U, random]), x).blend(others, _UNTILTED_SHARE)
+    untilted = np.array([_jump_table(series, x), series.weights()])
+    others = Proposal(np.array(_UNTILTED_SPLIT), untilted)
+    tilts = _tilted_proposal(series, np.vstack([U, -U, random]), x)
+    return tilts.blend(others, _UNTILTED_SHARE)
 
 
-def improved(
+def _fitted_proposal(
     series: Series, x: float, pilot: Sequences, weights: Array, rng: np.random.Generator
 ) -> Proposal:
     """Fit a proposal to pilot sequences, weighted by their share of the tail.
@@ -215,16 +221,15 @@ def improved(
     skewed terms. The pilot's own marginals suit alarms from many wide modes at
     once. Expectation-maximisation shares the draws between them.
     """
-    picks, means, covs = pilot.picks, pilot.means, pilot.covs
+    picks, _, means, covs = pilot
     size = int(np.clip(len(picks) // 16, _TILTS, 4 * _TILTS))
     chosen = np.searchsorted(weights.cumsum(), (np.arange(size) + 0.5) / size)
     # Power iteration from a random start leans toward where each one alarms.
     U = rng.standard_normal((size, means.shape[1]))
     for _ in range(2):
-        U = np.einsum("nab,nb->na", covs[chosen], U) + means[chosen] * (
-            np.linalg.norm(U, axis=1, keepdims=True) * 0.5
-        )
-    tilts = tilted(series, U, x)
+        half_length = np.linalg.norm(U, axis=1, keepdims=True) * 0.5
+        U = np.einsum("nab,nb->na", covs[chosen], U) + means[chosen] * half_length
+    tilts = _tilted_proposal(series, U, x)
 
     # Keep only those departures of the marginals that the pilot can vouch for.
     prior = 0.5 * series.weights() + 0.5 * tilts.tables.mean(axis=0)
@@ -233,28 +238,20 @@ def improved(
     evidence = effective * np.add.reduceat(change**2 / prior, sizes.cumsum() - sizes)
     trust = np.clip(1 - _EVIDENCE * (sizes - 1) / (evidence + 1e-300), 0, _MAX_TRUST)
     marginals = prior + np.repeat(trust, sizes) * change
-    tables = np.vstack([marginals, jumps(series, x), tilts.tables])
+    tables = np.vstack([marginals, _jump_table(series, x), tilts.tables])
 
     logs = picks @ np.log(np.maximum(tables, 1e-300)).T
     likelihood = softmax(logs, axis=1)
-    shares = np.concatenate(
-        [[_MARGINAL_SHARE, _JUMP_SHARE], _TILT_SHARE * tilts.shares]
-    )
+    shares = np.append([_MARGINAL_SHARE, _JUMP_SHARE], _TILT_SHARE * tilts.shares)
     for _ in range(size // 16):
         shares = shares * ((weights / (likelihood @ shares)) @ likelihood)
     return Proposal(shares, tables)
 
 
-# MERGED: Any number of outputs: sample the modes, and take each Gaussian's tail exactly.
-#
-# Given the mode of every term, w is Gaussian. Averaging its exact tail over mode
-# sequences leaves only the modes' share of the variance, and importance sampling
-# with Sobol points removes most of that. Random digital shifts of the points give
-# independent replicates, hence the error bar.
-
+# The estimate.
 
 _RTOL = 5e-3  # unless the user asks for another
-_COVERAGE = float(stdtrit(REPLICATES - 1, 0.9995))  # Student's t for 99.9%
+_COVERAGE = float(stdtrit(_REPLICATES - 1, 0.9995))  # Student's t for 99.9%
 _PILOT = 64  # points in each replicate
 _BUDGET = 2e6  # about microseconds, for one answer
 _EXTRA_EFFORT = 10  # times the budget, when the user names a tolerance
@@ -263,7 +260,7 @@ _FOLD_SHARE = 1 / 20  # of the tolerance, for the bias that doing so adds
 _REUSE = 3  # factor in the tail within which a proposal serves another threshold
 # A pilot this many tolerances off is repeated larger, if the budget buys this many.
 _POOR_PILOT, _LONG_RUN = 6, 16 * _PILOT
-# Rounds of adaptation: the first number while draws x modes stay below the last.
+# Rounds of adaptation: more while a pilot's draws x modes are below `_CHEAP_PILOT`.
 _CHEAP_ROUNDS, _DEAR_ROUNDS, _CHEAP_PILOT = 6, 2, 100_000
 _GUARD_SHARE = 0.06  # of the draws, kept on the initial proposal
 _GUARD_RANGE = 0.7, 1.4  # of thresholds that one guard serves, relative to its own
@@ -276,15 +273,8 @@ _NEAR_ONE = 0.75  # tail above which its complement is estimated
 _UNSEEN = 7  # -log(0.001): the 99.9% limit of a Poisson count of zero
 
 
-class _Draws(NamedTuple):
-    """Sequences in a multiple of `REPLICATES`, which they cycle through."""
-
-    weights: Array
-    spectra: Spectra
-
-
 class Conditional:
-    """The conditional method. Its seed is fixed, so answers repeat."""
+    """Rates and thresholds of a series. The seed is fixed, so answers repeat."""
 
     name = "conditional"
 
@@ -294,12 +284,13 @@ class Conditional:
         self._budget = _BUDGET * (1 if rtol is None else _EXTRA_EFFORT)
         self._rule = QUICK if self.rtol > 10 * QUICK.rtol else PRECISE
         self._rng = np.random.default_rng(0)
-        self._draws: list[_Draws] = []
-        self._tails: list[tuple[Array, float]] = []
-        self._x = self._designed_for = math.nan
+        # Importance weights and Gaussians, in batches that cycle through replicates.
+        self._draws: list[tuple[Array, Spectra]] = []
+        self._tails: list[tuple[Array, float]] = []  # with a density sum, at `_x`
+        self._x = self._designed_for = math.nan  # the latter is the pilot's tail
 
     def tail(self, x: float) -> Tail:
-        """The tail at x."""
+        """P(|w|^2 > x), from the last proposal if that was made for a like tail."""
         if self._draws:
             tail = self._estimate(x)
             if 1 / _REUSE < tail.value / self._designed_for < _REUSE:
@@ -307,7 +298,7 @@ class Conditional:
         return self._solve(x, None)[1]
 
     def threshold(self, rate: float) -> tuple[float, Tail]:
-        """The x whose tail is `rate`."""
+        """The x for which P(|w|^2 > x) = rate, and the tail there."""
         guess = 2 * float(chdtri(self._p, rate)) + self._whole.mean @ self._whole.mean
         return self._solve(guess, rate)
 
@@ -320,13 +311,12 @@ class Conditional:
         costs = []
         for group in series.groups:
             skew = np.linalg.norm(group.means, axis=2) * group.radii**2 * group.weights
-            costs.append(
-                skew.sum(axis=1) / 2 * sharpness**3 + group.moment(4) / 8 * sharpness**4
-            )
+            third = skew.sum(axis=1) / 2 * sharpness**3
+            costs.append(third + group.moment(4) / 8 * sharpness**4)
         reach = series.foldable(costs, self.rtol * _FOLD_SHARE)
         reach = min(reach, LEAST_REACH if floor < 1e-12 else math.sqrt(floor) / 2)
-        counts = [np.full(*group.weights.shape) for group in series.groups]
-        reach = max(reach, series.foldable(counts, series.size() - _MAX_MODES))
+        surplus = series.size() - _MAX_MODES
+        reach = max(reach, series.foldable([series.mode_counts()], surplus))
         reach = min(reach, max(group.reach[0] for group in series.groups) * (1 - 1e-12))
         self._series = series.fold(reach)[0]
         self._bias = series.neglected / 3 * sharpness**3 + self._rule.rtol
@@ -334,26 +324,28 @@ class Conditional:
             self._bias += cost[group.reach <= reach].sum()
 
     def _solve(self, x: float, rate: float | None) -> tuple[float, Tail]:
+        """The threshold and its tail, afresh. Given a `rate`, x is only a guess."""
         self._fold(x)
-        x = self._adapt(initial(self._series, x, self._rng), x, rate, _PILOT)
+        x = self._adapt(_initial_proposal(self._series, x, self._rng), x, rate, _PILOT)
         tail = self._estimate(x)
         poor = tail.error > _POOR_PILOT * self.rtol * tail.value
-        if poor and self._limit() > _LONG_RUN:
+        if poor and self._affordable_draws() > _LONG_RUN:
             # A long run lies ahead, so a larger pilot pays for itself.
             x = self._adapt(self._sampler.proposal, x, rate, 4 * _PILOT)
         return self._refine(x, rate)
 
     def _adapt(
-        self, current: Proposal, x: float, rate: float | None, size: int
+        self, proposal: Proposal, x: float, rate: float | None, size: int
     ) -> float:
         """Improve a proposal on pilot runs; for a given rate, also the threshold."""
-        guard, guarded_at = current, x if size == _PILOT else math.nan
+        guard = proposal
+        guarded_at = x if size == _PILOT else math.nan
         cheap = size * self._series.size() < _CHEAP_PILOT
         for round_ in range(_CHEAP_ROUNDS if cheap else _DEAR_ROUNDS):
-            self._restart(current)
+            self._restart(proposal)
             pilot = self._sampler.draw(size if round_ else size // 4)
             spectra = Spectra.for_rule(pilot.means, pilot.covs, self._rule)
-            self._draws = [_Draws(pilot.weights, spectra)]
+            self._draws = [(pilot.weights, spectra)]
             if rate is not None:
                 x = find_threshold(self._estimate, rate, x, _PILOT_MISS)[0]
             self._designed_for = max(self._estimate(x).value, 1e-300)
@@ -362,30 +354,30 @@ class Conditional:
                 break
             shares /= shares.sum()
             if not _GUARD_RANGE[0] < x / guarded_at < _GUARD_RANGE[1]:
-                guard, guarded_at = initial(self._series, x, self._rng), x
-            # The guard keeps ways to alarm that the pilot missed within sight.
-            current = improved(self._series, x, pilot, shares, self._rng)
-            current = current.blend(guard, _GUARD_SHARE)
+                guard, guarded_at = _initial_proposal(self._series, x, self._rng), x
+            # A defensive mixture (Hesterberg 1995), for alarms that the pilot missed.
+            proposal = _fitted_proposal(self._series, x, pilot, shares, self._rng)
+            proposal = proposal.blend(guard, _GUARD_SHARE)
             if round_ and 1 / (shares @ shares) > 2 * size:
                 break
-        self._restart(current)
+        self._restart(proposal)
         self._add(2 * _PILOT)
         return x
 
-    def _limit(self) -> int:
+    def _affordable_draws(self) -> int:
         """How many draws for each replicate the budget buys."""
         p, components = self._p, len(self._sampler.proposal.shares)
         # Rough microseconds for one draw: its Gaussian's tail, then each mode.
         each_mode = 0.008 + (p * p / 2 + components) / 4e4
         cost = 3 + p + p * p / 20 + self._series.size() * each_mode
-        return int(self._budget / cost / REPLICATES)
+        return int(self._budget / cost / _REPLICATES)
 
     def _refine(self, x: float, rate: float | None) -> tuple[float, Tail]:
         """Add draws until the error meets the tolerance or the budget is spent."""
-        limit = self._limit()
+        limit = self._affordable_draws()
         while True:
             tail = self._estimate(x)
-            size = sum(len(draws.weights) for draws in self._draws) // REPLICATES
+            size = sum(len(weights) for weights, _ in self._draws) // _REPLICATES
             if rate is not None and abs(tail.value / rate - 1) > _PILOT_MISS:
                 x, tail = find_threshold(self._estimate, rate, x, _REFINED_MISS)
             allowed = (self.rtol - min(self._bias, self.rtol / 2)) * tail.value
@@ -399,7 +391,7 @@ class Conditional:
         return x, tail
 
     def _restart(self, new: Proposal) -> None:
-        self._sampler = Sampler(self._series, new, self._rng)
+        self._sampler = _SequenceSampler(self._series, new, self._rng)
         self._draws, self._tails = [], []
 
     def _add(self, size: int) -> None:
@@ -418,24 +410,25 @@ class Conditional:
             weights.append(ratios)
             spectra.append(Spectra.for_rule(means, covs, self._rule))
         joined = Spectra(*map(np.hstack, zip(*spectra, strict=True)))
-        self._draws.append(_Draws(np.concatenate(weights), joined))
+        self._draws.append((np.concatenate(weights), joined))
 
     def _estimate(self, x: float) -> Tail:
+        """The importance-sampling estimate of the tail at x, from all the draws."""
         if x != self._x:
             self._x, self._tails = x, []
         for weights, spectra in self._draws[len(self._tails) :]:
             tails, densities = spectra.tails(x, self._rule)
             self._tails.append((tails, float(weights @ densities)))
-        weights = np.concatenate([draws.weights for draws in self._draws])
+        weights = np.concatenate([weights for weights, _ in self._draws])
         tails = np.concatenate([tails for tails, _ in self._tails])
         # Near one, count the sequences that do not alarm: the weights only average 1.
         flipped = weights @ tails > _NEAR_ONE * len(weights)
         terms = weights * (1 - tails if flipped else tails)
-        replicates = terms.reshape(-1, REPLICATES).mean(axis=0)
+        replicates = terms.reshape(-1, _REPLICATES).mean(axis=0)
         value = float(1 - replicates.mean() if flipped else replicates.mean())
         scale = max(replicates.max(), 1e-300)
         spread = (replicates / scale).std(ddof=1)  # scaled, or its square underflows
-        error = _COVERAGE * scale * spread / math.sqrt(REPLICATES)
+        error = _COVERAGE * scale * spread / math.sqrt(_REPLICATES)
         # Sequences too rare to have been drawn leave no mark on the replicates.
         error = math.hypot(error, 5 * min(value, 1 - value) / len(weights))
         if not terms.any():

@@ -1,7 +1,12 @@
-"""Diagonalising thousands of small covariances side by side, in single precision.
+"""P(|w|^2 > x) for many Gaussian vectors w at once, by Laplace inversion.
 
-LAPACK takes one matrix at a time, and forms eigenvectors that a tail does not need.
-Here each step of the same algorithm is one array operation over all the matrices.
+Along the axes of its covariance, w has variances lam_i and means b_i. So |w|^2 has the
+moment generating function, and the tail,
+
+    MGF(s) = prod_i (1 - 2 s lam_i)^(-1/2) exp(s b_i^2 / (1 - 2 s lam_i)),
+    P(|w|^2 > x) = 1 / (2 pi i) * integral of MGF(s) exp(-s x) / s ds,
+
+on a hyperbola through the saddle point. For mode j, this is 1 - M_j in Theorem 1.
 """
 
 from __future__ import annotations
@@ -15,88 +20,13 @@ from scipy.stats import ncx2
 from .._common.base import Array
 from .roots import ATOM_SLACK
 
-_DEFLATED = 2e-6  # an off-diagonal entry that counts as zero, relative to the trace
-_STRAGGLERS = 0.005  # share of the matrices that does not earn another sweep
-_MAX_SWEEPS = 6  # for one eigenvalue; convergence is cubic
-_TINY = 1e-15  # keeps zero from being divided by zero; its square is still a float32
-
-
-def diagonalise(means: Array, covs: Array) -> tuple[Array, Array, Array]:
-    """The (p, N) eigenvalues of (N, p, p) covariances, and the means along their axes.
-
-    The third result says which have converged, to about 1e-6 of the trace.
-    """
-    scale = np.einsum("naa->n", covs) + 1e-300
-    matrices = np.empty(covs.shape[::-1], np.float32)
-    np.divide(covs.T, scale, out=matrices, casting="same_kind")
-    along = np.array(means.T, np.float32, order="C")
-    diagonal, beside = _tridiagonal(matrices, along)
-    stragglers = _STRAGGLERS * len(means)
-    for first in range(len(beside)):
-        for _ in range(_MAX_SWEEPS):
-            if np.count_nonzero(np.abs(beside[first]) > _DEFLATED) <= stragglers:
-                break
-            _sweep(diagonal[first:], beside[first:], along[first:])
-    converged = np.abs(beside).max(axis=0) <= _DEFLATED
-    return diagonal * scale, along.astype(float), converged
-
-
-def _tridiagonal(matrices: Array, vectors: Array) -> tuple[Array, Array]:
-    """Householder's reduction of (p, p, N) matrices, which also turns the vectors."""
-    p = len(matrices)
-    beside = np.empty_like(vectors[1:])
-    for k in range(p - 2):
-        v = matrices[k, k + 1 :]
-        rest = matrices[k + 1 :, k + 1 :]
-        turned = vectors[k + 1 :]
-        v[0] += np.copysign(_TINY, v[0])
-        length = np.copysign(np.sqrt(np.einsum("an,an->n", v, v)), v[0])
-        beside[k] = -length
-        v[0] += length
-        v /= np.sqrt(length * v[0])  # so that the reflection is I - v v'
-        w = np.einsum("abn,bn->an", rest, v)
-        w -= np.einsum("an,an->n", w, v) / 2 * v
-        for row, v_a, w_a in zip(rest, v, w, strict=True):
-            row -= v_a * w + w_a * v
-        turned -= np.einsum("an,an->n", turned, v) * v
-    beside[-1] = matrices[-2, -1]
-    return np.einsum("aan->an", matrices).copy(), beside
-
-
-def _sweep(d: Array, e: Array, z: Array) -> None:
-    """One QL step in place, with Wilkinson's shift, which drives e[0] to zero.
-
-    The shift is explicit, so that it survives zeros further down the off-diagonal.
-    """
-    e += np.copysign(_TINY, e)
-    squares, half = e * e, (d[1] - d[0]) / 2
-    root = np.copysign(np.sqrt(half**2 + squares[0]), half)
-    shift = d[0] - squares[0] / (half + root)
-    d -= shift
-    pivot, carried, cos, sin = d[-1], z[-1], np.float32(1), np.float32(0)
-    for i in reversed(range(len(e))):
-        g, h = cos * e[i], cos * pivot
-        r = np.sqrt(pivot * pivot + squares[i])
-        if i + 1 < len(e):
-            np.multiply(sin, r, out=e[i + 1])
-        cos, sin = pivot / r, e[i] / r
-        pivot = cos * d[i] - sin * g
-        np.add(h, d[i] - pivot * cos, out=d[i + 1])
-        carried, z[i + 1] = cos * z[i] - sin * carried, sin * z[i] + cos * carried
-    d[0], e[0], z[0] = cos * pivot, sin * pivot, carried
-    d += shift
-
-
-# MERGED: P(|w|^2 > x) for many Gaussian vectors w at once, by Laplace inversion.
-
-
 # Variances that are round-off: relative to a Gaussian's largest, and absolute.
 _VARIANCE_RTOL, _VARIANCE_ATOL = 1e-15, 1e-22
 _UNDERFLOW_DEVIATIONS = 39  # where the normal tail falls below the smallest float
 _CERTAIN_DEVIATIONS = 9  # where it falls below the round-off of one
 _HOPELESS_EXPONENT = -3000  # four times that of the smallest float
 _BLOCK_FLOATS = 16384  # nodes x Gaussians at a time, so that they stay in the cache
-# Gaussians from which, and outputs up to which, `diagonalise` beats LAPACK.
+# Gaussians from which, and outputs up to which, `_diagonalise` beats LAPACK.
 _MANY, _MOST_OUTPUTS = 500, 40
 _NARROW = 1e-4  # a variance, over the mean of |w|^2, that needs double precision
 _MAX_SADDLE_STEPS = 400  # every fourth bisects, and 100 halvings exhaust a float
@@ -106,8 +36,8 @@ _SADDLE_MISS = 0.01  # squared distance from the saddle, in its widths, that wil
 class Rule(NamedTuple):
     """Trapezoid rule on a hyperbola through the saddle point."""
 
-    nodes: Array
-    weights: Array
+    nodes: Array  # (nodes, 1), from the saddle point, in units of its width
+    weights: Array  # (nodes,)
     dtype: type[np.floating]
     rtol: float  # measured against closed forms, with a margin
 
@@ -128,10 +58,10 @@ QUICK = _rule(step=0.25, size=18, width=2.0, dtype=np.float32, rtol=1e-4)
 
 
 class Spectra(NamedTuple):
-    """N Gaussians, each as sum_i (sqrt(variances_i) g_i + sqrt(shifts_i))^2."""
+    """|w|^2 = sum_i (sqrt(variances_i) g_i + sqrt(shifts_i))^2 for N Gaussians w."""
 
     variances: Array  # (p, N), with the largest last
-    shifts: Array  # (p, N)
+    shifts: Array  # (p, N), the squared means along the same axes
 
     @classmethod
     def of(cls, means: Array, covs: Array) -> Spectra:
@@ -147,37 +77,37 @@ class Spectra(NamedTuple):
 
     @classmethod
     def for_rule(cls, means: Array, covs: Array, rule: Rule) -> Spectra:
-        """The same, sooner, where single precision is enough for the rule."""
+        """Like `of`, but faster where single precision is enough for the rule."""
         size, p = means.shape
         if rule.dtype is np.float64 or size < _MANY or not 1 < p <= _MOST_OUTPUTS:
             return cls.of(means, covs)
-        values, along, converged = diagonalise(means, covs)
+        values, along, converged = _diagonalise(means, covs)
         widest, each = values.argmax(axis=0), np.arange(size)
-        for array in values, along:
+        for array in values, along:  # swap the largest variance into the last place
             array[-1], array[widest, each] = array[widest, each], array[-1].copy()
         shifts = along**2
         narrow = values.min(axis=0) <= _NARROW * (values + shifts).sum(axis=0)
-        again = np.flatnonzero(narrow | ~converged)
-        values[:, again], shifts[:, again] = cls.of(means[again], covs[again])
+        redo = np.flatnonzero(narrow | ~converged)
+        values[:, redo], shifts[:, redo] = cls.of(means[redo], covs[redo])
         return cls(values, shifts)
 
     def tails(self, x: float, rule: Rule) -> tuple[Array, Array]:
         """Each Gaussian's P(|w|^2 > x) and density of |w|^2 at x > 0."""
         variances, shifts = self
-        least = np.where(variances > 0, 0, shifts).sum(axis=0)
+        least = np.where(variances > 0, 0, shifts).sum(axis=0)  # that |w|^2 can be
         length, width = np.sqrt(shifts.sum(axis=0)), np.sqrt(variances[-1])
         tail = (length**2 > x * (1 + ATOM_SLACK)) | ((least >= x) & (width > 0))
         tail, density = tail.astype(float), np.zeros(len(tail))
         # Further from the sphere than this, the tail is 0 or 1 to the last digit.
         reach = (_UNDERFLOW_DEVIATIONS + len(shifts) ** 0.5) * width
         near = np.abs(length - x**0.5) < reach
-        open_ = np.flatnonzero(near & (least < x))
+        undecided = np.flatnonzero(near & (least < x))
         block_size = max(64, _BLOCK_FLOATS // len(rule.nodes))
-        for start in range(0, len(open_), 8 * block_size):
-            index = open_[start : start + 8 * block_size]
+        for start in range(0, len(undecided), 8 * block_size):
+            index = undecided[start : start + 8 * block_size]
             lam, b2 = variances[:, index], shifts[:, index]
             if len(lam) == 1:
-                tail[index], density[index] = _scalar(lam[0], b2[0], x)
+                tail[index], density[index] = _scalar_tails(lam[0], b2[0], x)
             else:
                 tail[index], density[index] = _invert(lam, b2, x, rule, block_size)
         return tail, density
@@ -192,7 +122,8 @@ def spherical_tail(x: Array | float, dof: int, shift: Array | float) -> Array:
     return np.where(certain, 1, ncx2.sf(x, dof, np.where(certain, 1, shift)))
 
 
-def _scalar(variance: Array, shift: Array, x: float) -> tuple[Array, Array]:
+def _scalar_tails(variance: Array, shift: Array, x: float) -> tuple[Array, Array]:
+    """Tails and densities in one dimension, from the normal distribution."""
     ends = (np.sqrt(shift) * [[1], [-1]] - np.sqrt(x)) / np.sqrt(variance)
     density = np.exp(-(ends**2) / 2).sum(axis=0) / np.sqrt(8 * np.pi * x * variance)
     return ndtr(ends).sum(axis=0), density
@@ -231,7 +162,7 @@ def _saddle(lam: Array, b2: Array, x: float) -> Array:
 def _invert(
     lam: Array, b2: Array, x: float, rule: Rule, block_size: int
 ) -> tuple[Array, Array]:
-    """Tails and densities, for variances `lam` and squared means `b2`."""
+    """Tails and densities, for (p, N) variances `lam` and squared means `b2`."""
     s = _saddle(lam, b2, x)
     t = 1 / (1 - 2 * s * lam)
     a, c = 2 * lam * t, b2 * t * t
@@ -272,3 +203,82 @@ def _relative_mgf(a: Array, c: Array, drift: Array, re: Array, im: Array) -> Arr
     size = np.exp(drift * re + re2 * real - im2 * imag - logs / 4)
     phase = drift * im + re2 * imag + im2 * real + angles / 2
     return size * np.cos(phase) + 1j * (size * np.sin(phase))
+
+
+# Diagonalising thousands of small covariances side by side, in single precision.
+# LAPACK takes one matrix at a time, and forms eigenvectors that a tail does not need.
+# Here each step of the same algorithm is one array operation over all the matrices.
+
+_DEFLATED = 2e-6  # an off-diagonal entry that counts as zero, relative to the trace
+_STRAGGLERS = 0.005  # share of the matrices that does not earn another sweep
+_MAX_SWEEPS = 6  # for one eigenvalue; convergence is cubic
+_TINY = 1e-15  # keeps zero from being divided by zero; its square is still a float32
+
+
+def _diagonalise(means: Array, covs: Array) -> tuple[Array, Array, Array]:
+    """The (p, N) eigenvalues of (N, p, p) covariances, and the means along their axes.
+
+    The third result says which have converged, to about 1e-6 of the trace.
+    """
+    scale = np.einsum("naa->n", covs) + 1e-300
+    matrices = np.empty(covs.shape[::-1], np.float32)
+    np.divide(covs.T, scale, out=matrices, casting="same_kind")
+    along = np.array(means.T, np.float32, order="C")
+    diagonal, beside = _tridiagonal(matrices, along)
+    stragglers = _STRAGGLERS * len(means)
+    for first in range(len(beside)):
+        for _ in range(_MAX_SWEEPS):
+            if np.count_nonzero(np.abs(beside[first]) > _DEFLATED) <= stragglers:
+                break
+            _ql_step(diagonal[first:], beside[first:], along[first:])
+    converged = np.abs(beside).max(axis=0) <= _DEFLATED
+    return diagonal * scale, along.astype(float), converged
+
+
+def _tridiagonal(matrices: Array, vectors: Array) -> tuple[Array, Array]:
+    """Householder's reduction of (p, p, N) matrices to diagonal and off-diagonal.
+
+    The (p, N) vectors are reflected with them, in place.
+    """
+    p = len(matrices)
+    beside = np.empty_like(vectors[1:])
+    for k in range(p - 2):
+        v = matrices[k, k + 1 :]
+        trailing = matrices[k + 1 :, k + 1 :]
+        turned = vectors[k + 1 :]
+        v[0] += np.copysign(_TINY, v[0])
+        length = np.copysign(np.sqrt(np.einsum("an,an->n", v, v)), v[0])
+        beside[k] = -length
+        v[0] += length
+        v /= np.sqrt(length * v[0])  # so that the reflection is I - v v'
+        w = np.einsum("abn,bn->an", trailing, v)
+        w -= np.einsum("an,an->n", w, v) / 2 * v
+        for row, v_a, w_a in zip(trailing, v, w, strict=True):
+            row -= v_a * w + w_a * v
+        turned -= np.einsum("an,an->n", turned, v) * v
+    beside[-1] = matrices[-2, -1]
+    return np.einsum("aan->an", matrices).copy(), beside
+
+
+def _ql_step(d: Array, e: Array, z: Array) -> None:
+    """One QL step in place on the diagonal d, off-diagonal e and vectors z.
+
+    Wilkinson's shift drives e[0] to zero. It is explicit, to survive other zeros in e.
+    """
+    e += np.copysign(_TINY, e)
+    squares, half = e * e, (d[1] - d[0]) / 2
+    root = np.copysign(np.sqrt(half**2 + squares[0]), half)
+    shift = d[0] - squares[0] / (half + root)
+    d -= shift
+    pivot, carried, cos, sin = d[-1], z[-1], np.float32(1), np.float32(0)
+    for i in reversed(range(len(e))):
+        g, h = cos * e[i], cos * pivot
+        r = np.sqrt(pivot * pivot + squares[i])
+        if i + 1 < len(e):
+            np.multiply(sin, r, out=e[i + 1])
+        cos, sin = pivot / r, e[i] / r
+        pivot = cos * d[i] - sin * g
+        np.add(h, d[i] - pivot * cos, out=d[i + 1])
+        carried, z[i + 1] = cos * z[i] - sin * carried, sin * z[i] + cos * carried
+    d[0], e[0], z[0] = cos * pivot, sin * pivot, carried
+    d += shift

@@ -1,22 +1,41 @@
-"""A random vector as a Gaussian plus independent mixture terms."""
+"""The whitened residual as a sum of independent mixtures, and its transform.
+
+    w = N(mean, cov) + sum_t x_t,    x_t ~ sum_j weights[t,j] N(means[t,j], covs[t,j])
+
+A term x_t is one noise at one lag: A_kappa eta or B_kappa v in the paper's Lemma 2,
+centred and whitened. The Gaussian part holds the Gaussian noises, any shift, and the
+oldest lags. The terms are independent, so the moment generating function (MGF) is
+
+    M(s) = E exp(s'w) = exp(s'mean + s'cov s / 2)
+           * prod_t sum_j weights[t,j] exp(s'means[t,j] + s'covs[t,j] s / 2)
+
+At s = i omega, this is the product of characteristic functions in the proof of Lemma 2.
+The paper multiplies it out, which for T terms of m modes gives m^T modes (tau, beta,
+Theta). Here it stays a product, which costs m T, and `contour.py` integrates it.
+
+Giving s a real part c *tilts* the distribution by exp(c'w), towards the alarms. Small
+terms are *folded*: replaced by a Gaussian, or by their first four cumulants.
+"""
 
 from __future__ import annotations
 
 import math
 import operator
 from collections.abc import Iterable, Iterator
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import lebedev_rule
-from scipy.spatial.transform import Rotation
 
 from .._common.base import Array
 from .linalg import log_sum_exp
 from .mixture import Mixture
 
 LEAST_REACH = 1e-11  # a term shorter than this, in deviations, is round-off
+_BLOCK_SIZE = 12_000  # complex numbers to work on at a time
+_REAL_BLOCK_SIZE = 100_000  # the same for real tilts, which take one pass
+_LONGEST_RUN = 256  # steps of a recurrence, before its round-off calls for a restart
+_LOG_ACCURACY = 28.0  # a density and its spectrum are cut where they fall to exp(-28)
+_DENSITY_BUDGET = 2e8  # frequencies x modes
 
 
 class Terms(NamedTuple):
@@ -30,14 +49,14 @@ class Terms(NamedTuple):
 
     @classmethod
     def of(cls, weights: Array, means: Array, covs: Array) -> Terms:
-        """Terms that share one set of weights."""
+        """The terms with these means and covariances, which share (m,) `weights`."""
         squared = np.einsum("tja,tja->tj", means, means) + np.einsum("tjaa->tj", covs)
         radii = np.sqrt(np.abs(squared))
         weights = np.repeat(weights[None], len(means), axis=0)
         return cls(weights, means, covs, radii, radii.max(axis=1))
 
     def take(self, index: Array | slice) -> Terms:
-        """Some of the terms."""
+        """The terms at `index`."""
         return Terms(*(array[index] for array in self))
 
     def cov(self) -> Array:
@@ -48,43 +67,29 @@ class Terms(NamedTuple):
         return within.reshape(p, p) + (means.T * weights) @ means
 
     def moment(self, order: int) -> Array:
-        """Each term's mean of radius**order, which bounds that cumulant."""
+        """Each term's E radius**order, as (T,), which bounds that cumulant."""
         return np.einsum("tj,tj->t", self.weights, self.radii**order)
 
     def project(self, directions: Array) -> tuple[Array, Array]:
-        """Means and variances along (D, p) directions, each (m, T, D)."""
+        """The modes' means and variances along (D, p) directions, each (m, T, D)."""
         T, m, p = self.means.shape
         means = self.means.swapaxes(0, 1).reshape(-1, p) @ directions.T
-        variances = self.covs.swapaxes(0, 1).reshape(-1, p * p) @ squares(directions).T
+        outer = _outer_products(directions)
+        variances = self.covs.swapaxes(0, 1).reshape(-1, p * p) @ outer.T
         shape = m, T, len(directions)
         return means.reshape(shape), np.maximum(variances, 0).reshape(shape)
-
-
-def squares(vectors: Array) -> Array:
-    """Flattened outer product of each row with itself."""
-    n, p = vectors.shape
-    return (vectors[:, :, None] * vectors[:, None, :]).reshape(n, p * p)
-
-
-def tilt(
-    terms: Terms, means: Array, variances: Array, c: Array | float
-) -> tuple[Array, Array]:
-    """Tilt projected terms by exp(c x): their new weights, and the sum's log MGF."""
-    weights = np.log(terms.weights.T)[:, :, None] + c * (means + c / 2 * variances)
-    log_mgf = log_sum_exp(weights, normalise=True).sum(axis=0)
-    return weights, log_mgf
 
 
 class Series(NamedTuple):
     """w = N(mean, cov) + the sum of all terms. The rate methods find P(|w|^2 > x)."""
 
-    mean: Array
-    cov: Array
+    mean: Array  # (p,)
+    cov: Array  # (p, p)
     groups: tuple[Terms, ...] = ()
-    neglected: float = 0.0  # at most about the third moment of what cov stands in for
+    neglected: float = 0.0  # about the third moment of the old lags that `cov` replaces
 
     def tidy(self) -> Series:
-        """Group terms by their number of modes, sort them, and drop mere round-off.
+        """Group terms by number of modes, sort by falling reach, and drop round-off.
 
         Everything below but `plus` needs a tidy series.
         """
@@ -104,7 +109,7 @@ class Series(NamedTuple):
         return Series(*map(operator.add, self, other)).tidy()
 
     def fold(self, reach: float) -> tuple[Series, list[Terms]]:
-        """Replace terms up to this reach by a Gaussian; also give those terms."""
+        """The series with the terms up to `reach` taken as Gaussian; those terms."""
         kept, folded, cov = [], [], self.cov
         for group in self.groups:
             size = np.count_nonzero(group.reach > reach)
@@ -116,14 +121,17 @@ class Series(NamedTuple):
         return Series(self.mean, cov, tuple(kept), self.neglected), folded
 
     def foldable(self, costs: Iterable[Array], budget: float) -> float:
-        """The reach up to which the terms' costs, group by group, fit the budget."""
+        """The reach up to which terms can be folded for a total cost of `budget`.
+
+        `costs` has one (T,) array for each group.
+        """
         reach = np.concatenate([group.reach for group in self.groups])
         order = np.argsort(reach)
         size = np.searchsorted(np.concatenate(list(costs))[order].cumsum(), budget)
         return np.inf if size == len(reach) else reach[order[size]] * (1 - 1e-12)
 
     def size(self, reach: float = 0.0) -> int:
-        """How many modes the terms above this reach hold between them."""
+        """The number of modes, summed over the terms that are longer than `reach`."""
         return sum(
             int(np.count_nonzero(g.reach > reach)) * g.weights.shape[1]
             for g in self.groups
@@ -138,7 +146,7 @@ class Series(NamedTuple):
         return np.concatenate([np.full(*g.weights.shape) for g in self.groups])
 
     def log_count(self) -> float:
-        """Logarithm of the number of modes of the explicit mixture."""
+        """The log of the number of modes in the product multiplied out (Lemma 2)."""
         return sum(len(g.reach) * math.log(g.weights.shape[1]) for g in self.groups)
 
     def narrowest_cov(self) -> Array:
@@ -157,46 +165,26 @@ class Series(NamedTuple):
             yield Mixture(group.weights[t], group.means[t], group.covs[t])
 
 
-# MERGED: The moment generating function (MGF) of a series along given directions.
+# The moment generating function along given directions.
 
 
-# Points on the circle, growing by half, and orders of Lebedev's rules on the sphere.
-_CIRCLE = (24, 36, 54, 82, 124, 186, 280, 420, 630, 946, 1420, 2130)
-_SPHERE = (17, 23, 31, 41, 53, 71, 95, 131)
-_BLOCK_SIZE = 12_000  # complex numbers to work on at a time
-_REAL_BLOCK_SIZE = 100_000  # the same for real tilts, which take one pass
-_LONGEST_RUN = 256  # steps of a recurrence, before its round-off calls for a restart
+def tilt(
+    terms: Terms, means: Array, variances: Array, c: Array | float
+) -> tuple[Array, Array]:
+    """Tilt terms by exp(c x), given the means and variances from `Terms.project`.
 
-
-def direction_levels(p: int) -> int:
-    """How many rules `directions` has for this dimension."""
-    return (1, len(_CIRCLE), len(_SPHERE))[p - 1]
-
-
-def finest_order(p: int) -> int:
-    """The highest harmonic that any rule of `directions` averages exactly."""
-    return (0, _CIRCLE[-1], _SPHERE[-1])[p - 1]
-
-
-@cache
-def directions(p: int, level: int) -> tuple[Array, Array]:
-    """Points and weights that average over the unit sphere; finer with the level.
-
-    Each rule is turned its own way, so that no two share a symmetry with the noise.
+    Gives the modes' new (m, T, D) weights, and the (D,) log MGF of the sum at c.
     """
-    if p == 1:
-        return np.array([[1.0], [-1.0]]), np.full(2, 0.5)
-    if p == 2:
-        n = _CIRCLE[level]
-        angles = 2 * np.pi * np.arange(n) / n + 0.7 * (level + 1)
-        return np.column_stack([np.cos(angles), np.sin(angles)]), np.full(n, 1 / n)
-    points, weights = lebedev_rule(_SPHERE[level])
-    turn = Rotation.from_rotvec(np.sin(np.array([1.0, 2.3, 3.7]) * (level + 1)))
-    return turn.apply(points.T), weights / weights.sum()
+    weights = np.log(terms.weights.T)[:, :, None] + c * (means + c / 2 * variances)
+    log_mgf = log_sum_exp(weights, normalise=True).sum(axis=0)
+    return weights, log_mgf
 
 
 def real_log_mgf(series: Series, U: Array, c: Array) -> tuple[Array, Array]:
-    """Log E exp(c u.w) as (len(c), len(U)), and each direction's least variance."""
+    """The real log M(c u), for each tilt c and each row u of the (D, p) `U`.
+
+    Gives (len(c), D) logs, and the (D,) least variance of any mode along each u.
+    """
     floor = np.maximum(((U @ series.cov) * U).sum(axis=1), 0)
     logs = c[:, None] * (U @ series.mean + c[:, None] / 2 * floor)
     for group in series.groups:
@@ -219,7 +207,7 @@ def cumulant_tensors(folded: list[Terms], p: int) -> tuple[Array, Array]:
     for terms in folded:
         T, m = terms.weights.shape
         weights, means = terms.weights.reshape(-1, 1), terms.means.reshape(-1, p)
-        outer = squares(means)
+        outer = _outer_products(means)
         second = outer.reshape(T, m, -1) + terms.covs.reshape(T, m, -1)
         excess = (second - terms.weights[:, None] @ second).reshape(T * m, -1)
         third += (3 * excess - 2 * outer).T @ (weights * means)
@@ -235,37 +223,43 @@ def line_mgf(
     h: float,
     n: int,
 ) -> tuple[Array, Array, Array]:
-    """The MGF at s = c + i k h, for k < n, along each direction.
+    """M(s u) at s = c + i k h for k < n, for each row u of the (D, p) `U`.
 
-    `tensors` adds third and fourth cumulants. The result is the log MGF at c, the
-    (n, D) ratios to it, and the least variance, which bounds how they decay.
+    `tensors` are the `cumulant_tensors` of the folded terms. Gives log M(c u) as (D,),
+    M(s u) / M(c u) as (n, D), and the (D,) least variance, which bounds their decay.
     """
-    UU, s = squares(U), c + 1j * h * np.arange(n)[:, None]
+    UU, s = _outer_products(U), c + 1j * h * np.arange(n)[:, None]
+    # The Gaussian part and the folded terms, from their cumulants k1 to k4.
     k1, k2 = U @ series.mean, np.maximum(UU @ series.cov.ravel(), 0)
     higher = k2 / 2
     if tensors is not None:
         k3, k4 = ((UU @ tensors[0]) * U).sum(1), ((UU @ tensors[1]) * UU).sum(1)
         higher = higher + s * (k3 / 6 + s * (k4 / 24))
     logs = s * (k1 + s * higher)
-    heights, floor = logs[0].real.copy(), k2
-    ratios = np.exp(logs - heights)
+    log_at_c, floor = logs[0].real.copy(), k2
+    ratios = np.exp(logs - log_at_c)
+    # A term's M(c + i omega) / M(c) is its characteristic function once tilted by c.
     for group in series.groups:
         step = max(1, _BLOCK_SIZE // group.weights.size)
         for start in range(0, len(U), step):
             part = slice(start, start + step)
             means, variances = group.project(U[part])
-            weights, height = tilt(group, means, variances, c)
-            ratios[:, part] *= _product(weights, means + c * variances, variances, h, n)
-            heights[part] += height
+            weights, group_log = tilt(group, means, variances, c)
+            tilted = weights, means + c * variances, variances
+            ratios[:, part] *= _characteristic_product(*tilted, h, n)
+            log_at_c[part] += group_log
             floor[part] += variances.min(axis=0).sum(axis=0)
-    return heights, ratios, floor
+    return log_at_c, ratios, floor
 
 
-def _product(weights: Array, means: Array, variances: Array, h: float, n: int) -> Array:
-    """Product over terms of (m, T, D) mixtures' characteristic functions, as (n, D).
+def _characteristic_product(
+    weights: Array, means: Array, variances: Array, h: float, n: int
+) -> Array:
+    """The product over T terms of their characteristic functions, as (n, D).
 
-    On an even grid, exp(i w mean - w^2 variance / 2) takes two products a step.
-    Small problems start several runs side by side, to keep the loop short.
+    Each is sum_j weight exp(i omega mean - omega^2 variance / 2), from (m, T, D)
+    arrays. On the even grid omega = k h, that takes two products a step and no exp.
+    Small problems start several runs of k side by side, to keep the loop short.
     """
     runs = max(
         min(_BLOCK_SIZE // weights.size, int((300 * n / weights.size) ** 0.5)), 1
@@ -274,8 +268,8 @@ def _product(weights: Array, means: Array, variances: Array, h: float, n: int) -
     length = -(-n // runs)
     out = np.empty((length, runs, weights.shape[2]), complex)
     weights, means, variances = (a[:, :, None] for a in (weights, means, variances))
-    second = np.exp(-h * h * variances).astype(complex)
-    first = np.exp(1j * h * means)
+    curvature = np.exp(-h * h * variances).astype(complex)
+    turn = np.exp(1j * h * means)
     at_once = max(1, _BLOCK_SIZE // weights.size)
     for start in range(0, runs, at_once):
         omega = h * length * np.arange(start, min(start + at_once, runs))[:, None]
@@ -283,8 +277,8 @@ def _product(weights: Array, means: Array, variances: Array, h: float, n: int) -
             values = weights.astype(complex)
         else:
             values = weights * np.exp(omega * (1j * means - omega / 2 * variances))
-        factors = first * np.exp(-h * (omega + h / 2) * variances)
-        decay = np.ascontiguousarray(np.broadcast_to(second, factors.shape))
+        factors = turn * np.exp(-h * (omega + h / 2) * variances)
+        decay = np.ascontiguousarray(np.broadcast_to(curvature, factors.shape))
         for k in range(length):
             sums = np.add.reduce(values, axis=0)
             np.multiply.reduce(sums, axis=0, out=out[k, start : start + at_once])
@@ -293,15 +287,14 @@ def _product(weights: Array, means: Array, variances: Array, h: float, n: int) -
     return out.swapaxes(0, 1).reshape(runs * length, -1)[:n]
 
 
-# MERGED: The density of a series in one dimension, by Fourier inversion.
-
-
-_LOG_ACCURACY = 28.0  # tails and spectrum are cut where they fall below exp(-28)
-_BUDGET = 2e8  # frequencies x modes
+def _outer_products(vectors: Array) -> Array:
+    """The outer product of each of (n, p) rows with itself, as (n, p^2)."""
+    n, p = vectors.shape
+    return (vectors[:, :, None] * vectors[:, None, :]).reshape(n, p * p)
 
 
 def fourier_density(series: Series, x: Array) -> Array | None:
-    """The density at x, or None where modes are too narrow for this to pay."""
+    """A scalar w's density at x, by Fourier inversion; None if modes are too narrow."""
     floor = series.narrowest_cov().item()
     if floor < 1e-12:
         return None
@@ -312,7 +305,7 @@ def fourier_density(series: Series, x: Array) -> Array | None:
     top, step = math.sqrt(2 * _LOG_ACCURACY / floor), math.pi / half
     n = math.ceil(top / step)
     kept, folded = series.fold(0.02 / top)
-    if n * (kept.size() + 1000) > _BUDGET:
+    if n * (kept.size() + 1000) > _DENSITY_BUDGET:
         return None
     tensors = cumulant_tensors(folded, 1)
     spectrum = line_mgf(kept, tensors, np.ones((1, 1)), 0.0, step, n)[1][:, 0]

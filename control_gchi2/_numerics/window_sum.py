@@ -1,9 +1,11 @@
-"""The sum of |y|^2 over a long stretch of a Gaussian process, without its covariance.
+"""The sum of |y|^2 over a long window of a Gaussian process, without its covariance.
 
-Weighted by exp(s |y|^2), a stretch of a linear system is again Gaussian (the
-risk-sensitive Kalman filter). Two stretches join into one of the same form, so doubling
-gives the moment generating function of any window in a logarithmic number of steps.
-It is inverted on the same hyperbola as in `quadratic.py`.
+    x[k+1] = F x[k] + G e[k],    y[k] = H x[k] + J e[k],    MGF(s) = E exp(s sum |y|^2)
+
+Weighted by exp(s |y|^2), a segment of this system is again Gaussian (the risk-sensitive
+Kalman filter, Whittle 1981). Two segments join into one of the same form, so doubling
+gives the moment generating function (MGF) of any window in a logarithmic number of
+steps. It is inverted on the same hyperbola as in `quadratic.py`.
 """
 
 from __future__ import annotations
@@ -25,20 +27,20 @@ _LOG_UNDERFLOW = -750  # below the logarithm of the smallest float
 _POINTS = 9  # in each round of the search for the saddle
 _MAX_ROUNDS = 40  # a round widens the search 65,000 times, or narrows it four times
 _CURVED = 0.1  # second difference at which the grid's gap is a third of the width
-_REUSE = 0.2  # widths by which the saddle may move before a new contour is laid
+_REUSE = 0.2  # widths by which the saddle may move before a new hyperbola is laid
 _SAFE_TURN = 1.0  # radians between neighbouring nodes, well short of an ambiguous pi
 _COMPLEX_STEP = 1e-30  # for a derivative without cancellation
 
 
 class Piece(NamedTuple):
-    """So many steps of a system whose input is standard normal."""
+    """A number of steps of one system, whose input e is standard normal."""
 
     dynamics: Dynamics
     steps: int
 
 
-class _Stretch(NamedTuple):
-    """From state x: the weight exp(log + x' M x / 2), and a new state N(A x, C)."""
+class _Segment(NamedTuple):
+    """Steps from x, with the weight exp(log + x'M x / 2) and end state N(A x, C)."""
 
     A: Array  # each with the values of s along its first axis
     C: Array
@@ -46,7 +48,9 @@ class _Stretch(NamedTuple):
     log: Array  # infinite where a real s is too large
 
 
-class _Contour(NamedTuple):
+class _Hyperbola(NamedTuple):
+    """The path of the inversion integral, s = saddle + width * nodes."""
+
     x: float  # whose saddle it passes through
     saddle: float
     width: float
@@ -54,7 +58,7 @@ class _Contour(NamedTuple):
 
 
 class Riccati:
-    """The tail of the sum over consecutive pieces, from a state N(mean, cov).
+    """The distribution of sum |y|^2 over consecutive pieces, from x ~ N(mean, cov).
 
     `cov` covers the first states. The others must stay free of noise.
     """
@@ -68,20 +72,20 @@ class Riccati:
         self.rtol = _RTOL + _ROUND_OFF * terms
         slope = self._log_mgf(np.array([1j * _COMPLEX_STEP]))
         self._mean = float(slope.imag[0] / _COMPLEX_STEP)
-        self._contour: _Contour | None = None
+        self._path: _Hyperbola | None = None
 
     def tail(self, x: float) -> Tail:
-        """The tail at x > 0."""
-        contour = self._contour
-        if contour is None or abs(x - contour.x) * contour.width > _REUSE:
+        """P(sum |y|^2 > x), for x > 0."""
+        path = self._path
+        if path is None or abs(x - path.x) * path.width > _REUSE:
             if (found := self._saddle(x)) is None:
                 return Tail(float(x < self._mean), 0.0, 0.0)
             saddle, width = found
             logs = self._log_mgf(saddle + width * PRECISE.nodes[:, 0])
-            contour = self._contour = _Contour(x, saddle, width, logs)
-        s = contour.saddle + contour.width * PRECISE.nodes[:, 0]
-        terms = contour.width * PRECISE.weights * np.exp(contour.logs - s * x)
-        value = float(np.clip((terms / s).sum().real + (contour.saddle < 0), 0, 1))
+            path = self._path = _Hyperbola(x, saddle, width, logs)
+        s = path.saddle + path.width * PRECISE.nodes[:, 0]
+        terms = path.width * PRECISE.weights * np.exp(path.logs - s * x)
+        value = float(np.clip((terms / s).sum().real + (path.saddle < 0), 0, 1))
         return Tail(value, self.rtol * value, max(float(terms.sum().real), 0.0))
 
     def threshold(self, rate: float) -> tuple[float, Tail]:
@@ -90,7 +94,8 @@ class Riccati:
 
     def _saddle(self, x: float) -> tuple[float, float] | None:
         """Where MGF(s) exp(-s x) / |s| is least, and its width; None if negligible."""
-        sign, ladder = (1 if x > self._mean else -1), 4.0 ** np.arange(_POINTS)
+        sign = 1 if x > self._mean else -1
+        ladder = 4.0 ** np.arange(_POINTS)
         sizes, even = 0.01 / max(x, self._mean) * ladder, False
         for _ in range(_MAX_ROUNDS):
             bounds = self._log_mgf(sign * sizes) - sign * sizes * x
@@ -110,15 +115,11 @@ class Riccati:
         raise OutOfReach
 
     def _log_mgf(self, s: Array) -> Array:
-        """At real values of s, or along a path that leaves the real axis upwards."""
+        """The log MGF at real s, or along a path upwards from the real axis."""
         size, noisy = len(self._start), len(self._cov)
         zero = np.zeros((len(s), size, size), s.dtype)
-        total = _Stretch(
-            zero + np.eye(size),
-            zero + np.pad(self._cov, (0, size - noisy)),
-            zero,
-            0 * s,
-        )
+        cov = np.pad(self._cov, (0, size - noisy))
+        total = _Segment(zero + np.eye(size), zero + cov, zero, 0 * s)
         for dynamics, steps in self._pieces:
             power = _step(dynamics, s)
             while steps:
@@ -129,7 +130,8 @@ class Riccati:
         return total.log + total.M @ self._start @ self._start / 2
 
 
-def _step(dynamics: Dynamics, s: Array) -> _Stretch:
+def _step(dynamics: Dynamics, s: Array) -> _Segment:
+    """The segment of a single step, for each s."""
     F, G, H, J = dynamics
     variances, axes = np.linalg.eigh(J @ J.T)
     H, cross = axes.T @ H, G @ J.T @ axes
@@ -139,25 +141,25 @@ def _step(dynamics: Dynamics, s: Array) -> _Stretch:
     gains = (2 * (s * valid)[:, None] / pivots)[:, None]
     log = np.where(valid, -np.log(pivots).sum(axis=1) / 2, np.inf)
     weighted = cross * gains
-    return _Stretch(
-        F + weighted @ H, G @ G.T + weighted @ cross.T, H.T * gains @ H, log
-    )
+    A, C = F + weighted @ H, G @ G.T + weighted @ cross.T
+    return _Segment(A, C, H.T * gains @ H, log)
 
 
-def _join(first: _Stretch, second: _Stretch, noisy: int) -> _Stretch:
+def _join(first: _Segment, second: _Segment, noisy: int) -> _Segment:
+    """Two segments in turn, as one. Only the first `noisy` states have noise."""
     size = first.A.shape[1]
     coupling = np.eye(size) - first.C @ second.M
-    change = _log_det(coupling[:, :noisy, :noisy])
-    if np.iscomplexobj(change):
-        log, dead = first.log + second.log - change / 2, np.zeros(len(change), bool)
+    log_det = _log_det(coupling[:, :noisy, :noisy])
+    if np.iscomplexobj(log_det):
+        diverged = np.zeros(len(log_det), bool)
     else:
-        dead = np.isinf(first.log) | np.isinf(second.log) | np.isinf(change)
-        log = np.where(dead, np.inf, first.log + second.log - change / 2)
-    coupling[dead] = np.eye(size)
+        diverged = np.isinf(first.log) | np.isinf(second.log) | np.isinf(log_det)
+    log = np.where(diverged, np.inf, first.log + second.log - log_det / 2)
+    coupling[diverged] = np.eye(size)
     solved = np.linalg.solve(coupling, np.concatenate([first.A, first.C], axis=2))
-    solved[dead] = 0  # or they would overflow
+    solved[diverged] = 0  # or they would overflow
     A, C = solved[:, :, :size], solved[:, :, size:]
-    return _Stretch(
+    return _Segment(
         second.A @ A,
         second.A @ C @ second.A.swapaxes(1, 2) + second.C,
         first.M + first.A.swapaxes(1, 2) @ second.M @ A,
@@ -166,7 +168,7 @@ def _join(first: _Stretch, second: _Stretch, noisy: int) -> _Stretch:
 
 
 def _log_det(matrices: Array) -> Array:
-    """On the branch that is continuous from s = 0; -inf past a real singularity."""
+    """The log determinant, continuous from s = 0; -inf past a real singularity."""
     if np.iscomplexobj(matrices):
         signs, logs = np.linalg.slogdet(matrices)
         angles = np.unwrap(np.angle(signs))
