@@ -1,4 +1,16 @@
-"""The table of kinds."""
+"""The kinds of statistic beyond z = |w|^2, and the table that names them.
+
+Each is a `_core.statistic.Statistic`, which turns whitened residuals w into the values
+that meet the threshold. Its `abilities` tell the rest of the package what else it does.
+
+    windows.py       the sum of z over a window, and "three in a row"
+    cusum.py         Page's cumulative sum of z
+    ewma.py          the exponentially weighted moving average of the residual
+    likelihood.py    minus the log of the healthy density, and that density's score
+    matched.py       tests for given faults: the statistic, and choosing its tests
+    matched_bank.py  running those tests, in Python and in C
+    blame.py         splitting a statistic among the outputs
+"""
 
 from __future__ import annotations
 
@@ -21,7 +33,7 @@ FREE_SETTINGS = {"smoothing": (1.0, 1e-3)}
 
 
 class Choice(NamedTuple):
-    """A kind, and those of its settings that the user gave."""
+    """A kind of statistic, and the settings that the user gave for it."""
 
     statistic: type[Statistic]
     settings: dict[str, Any]
@@ -49,5 +61,5 @@ class Choice(NamedTuple):
 
 
 def kinds_with(setting: str) -> list[str]:
-    """The kinds that take a setting."""
+    """The names of the kinds that take this setting."""
     return [name for name, kind in KINDS.items() if setting in kind.setting_names]

@@ -1,4 +1,4 @@
-"""The cumulative sum of z."""
+"""The cumulative sum S[k] = max(0, S[k-1] + z[k] - drift) of Page (1954)."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _PRECISE = 1e6  # the size of a walk that loses no digits that matter
 _FEW_RUNS = 32  # up to which Python's floats beat one NumPy call for each step
 _HUGE = 1e300  # stands for an infinite increment, since 0 * inf is NaN
 _SHORTEST_SPAN = 100  # samples; covers the single large z that a diffusion omits
-_CROSSINGS = 3  # of the whole range at the mean slope, to forget the start
+CROSSINGS = 3  # of a sum's whole range at its mean slope, to forget the start
 _IN_C = """
 real sum = m->sum[0] + z - DRIFT;
 
@@ -41,7 +41,7 @@ class Cusum(Statistic):
 
     @property
     def abilities(self) -> Abilities:
-        """A chain solves it on independent samples."""
+        """A function of z, whose rates on independent samples a Markov chain gives."""
         return Abilities(
             of_z=True,
             in_c=lambda *_: CCode(_IN_C, {"DRIFT": self.drift}, {"sum": 1}),
@@ -58,7 +58,7 @@ class Cusum(Statistic):
     def update(
         self, samples: Whitened, memory: Array, threshold: float | Array
     ) -> tuple[Array, Array]:
-        """The sums, which a missing sample leaves as they are."""
+        """S at each sample. A missing sample gives NaN, and leaves the sum as it is."""
         increments, absent = samples.z - self.drift, np.isnan(samples.z)
         increments[absent] = 0
         values = cumulative_sums(increments, memory[..., 0], threshold)
@@ -79,19 +79,19 @@ class Cusum(Statistic):
         return step
 
     def memory_span(self, threshold: float) -> int:
-        """The time to cross its range, by its mean slope or else by diffusion."""
+        """The time for S to cross from 0 to the threshold, by drift or diffusion."""
         dof = self.whitener.dof
         slope, diffusion = abs(dof - self.drift), threshold**2 / (2 * dof)
-        crossing = _CROSSINGS * threshold / slope if slope else np.inf
+        crossing = CROSSINGS * threshold / slope if slope else np.inf
         return _SHORTEST_SPAN + int(min(crossing, diffusion))
 
 
 def cumulative_sums(
     increments: Array, start: Array, threshold: float | Array, *, saturate: bool = False
 ) -> Array:
-    """Page's sums of (runs, T) increments, which go on from zero after an alarm.
+    """S = max(0, S + increment) for (runs, T) increments, from `start`.
 
-    If they `saturate`, they go on from the threshold instead.
+    After an alarm S goes on from zero, or from the threshold if it is to `saturate`.
     """
     restart = threshold if saturate and threshold < np.inf else None
     runs = len(increments)
@@ -101,23 +101,24 @@ def cumulative_sums(
         each = zip(increments, start.tolist(), strict=True)
         sums = np.array([_one_run(*run, threshold, restart) for run in each])
     else:
-        steps = _page(np.ascontiguousarray(increments.T), start, threshold, restart)
-        sums = np.moveaxis(steps, 0, -1)
+        rows = _in_bulk(np.ascontiguousarray(increments.T), start, threshold, restart)
+        sums = np.moveaxis(rows, 0, -1)
     return np.where(sums < _HUGE, sums, np.inf) if infinite else sums
 
 
 def _one_run(increments: Array, total: float, threshold: Any, restart: Any) -> Array:
+    """The sums of one run from `total`, a block at a time."""
     parts = []
     for start in range(0, len(increments), _BLOCK):
-        parts.append(
-            _block(increments[start : start + _BLOCK], total, threshold, restart)
-        )
+        block = increments[start : start + _BLOCK]
+        parts.append(_by_walk(block, total, threshold, restart))
         last = float(parts[-1][-1])
         total = last if last <= threshold else restart or 0.0
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def _block(increments: Array, total: float, threshold: Any, restart: Any) -> Array:
+def _by_walk(increments: Array, total: float, threshold: Any, restart: Any) -> Array:
+    """One block's sums in closed form, but for the excursions that alarm."""
     if len(increments) < _LONG_RUN:
         return _stepwise(increments, total, threshold, restart)
     # Without an alarm, the sum is how far a walk is above its lowest point.
@@ -131,14 +132,13 @@ def _block(increments: Array, total: float, threshold: Any, restart: Any) -> Arr
         starts = np.flatnonzero(np.append(True, sums[:-1] == 0))
         alarming = np.maximum.reduceat(sums, starts) > threshold
         redo = np.repeat(alarming, np.diff(starts, append=len(sums)))
-        sums[redo] = _stepwise(
-            increments[redo], total if redo[0] else 0.0, threshold, restart
-        )
+        start = total if redo[0] else 0.0
+        sums[redo] = _stepwise(increments[redo], start, threshold, restart)
     return sums
 
 
 def _stepwise(increments: Array, total: float, threshold: Any, restart: Any) -> Array:
-    """The recursion, on floats."""
+    """The sums of one run, step by step on Python's floats."""
     sums, threshold, restart = [], float(threshold), float(restart or 0)
     for increment in increments.tolist():
         total = 0.0 if total < -increment else total + increment
@@ -148,8 +148,8 @@ def _stepwise(increments: Array, total: float, threshold: Any, restart: Any) -> 
     return np.array(sums)
 
 
-def _page(increments: Array, total: Array, threshold: Any, restart: Any) -> Array:
-    """The recursion, on arrays of runs, with the steps on the first axis."""
+def _in_bulk(increments: Array, total: Array, threshold: Any, restart: Any) -> Array:
+    """The sums of many runs at once, with the steps on the first axis."""
     sums, zeros = np.empty((len(increments), *total.shape)), np.zeros(total.shape)
     for increment, row in zip(increments, sums, strict=True):
         np.maximum(np.add(total, increment, out=row), zeros, out=row)

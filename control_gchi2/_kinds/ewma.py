@@ -1,4 +1,9 @@
-"""The exponentially weighted moving average of the residual."""
+"""The exponentially weighted moving average of the residual (Lowry et al. 1992).
+
+    m[k] = (1 - smoothing) m[k-1] + smoothing (r[k] - mean)
+
+The statistic is m' inv(cov) m, where cov is the covariance of m in steady state.
+"""
 
 from __future__ import annotations
 
@@ -30,12 +35,12 @@ from .._numerics.chains import Autoregression, Law
 from .._numerics.dynamics import Dynamics, LinearFilter
 from .._numerics.linalg import deviations, for_rows, whitening
 from .._uncertain import least_square
-from .blame import blurred_squares, squares
+from .blame import shares_in_holes, squared_shares
 
 _FORGOTTEN = 1e-4  # share of the variance that the start may still account for
 _IGNORED = 1e3  # times its variance, at which a direction adds nothing to a length
 _LEAST_SMOOTHING = 1e-6  # a memory of `checks.MAX_HORIZON` samples
-_REMEMBERED = 512  # kinds of row in holes, whose matrices a stepper keeps
+_CACHED_ROWS = 512  # kinds of row in holes, whose matrices a stepper keeps
 _IN_C = """
 /* RESCALE gives the average unit covariance. */
 for (int k = 0; k < PLANTS; k++) {
@@ -72,17 +77,17 @@ return as_rare(squared_length(shown, OUTPUTS), row);
 
 
 class Ewma(Statistic):
-    """m' inv(cov) m, for m[k] = (1 - smoothing) m[k-1] + smoothing (r[k] - mean).
+    """The squared length of the whitened average m, which is the memory.
 
-    The memory is m. While an output is missing, its average stands still and is left
-    out of the statistic, or a sensor that died on an outlier would alarm for ever.
+    While an output is missing, its average stands still and is left out of the
+    statistic, or a sensor that died on an outlier would alarm for ever.
     """
 
     kind, setting_names = "ewma", ("smoothing",)
     resets, lowest = False, 0.0
     smoothing: float
     cov: Array  # of m in steady state, in the outputs' units
-    _white: Array  # from m to its whitened form
+    _white: Array  # (dof, p), whitens m
 
     def __init__(self, whitener: Whitener, smoothing: float, cov: ArrayLike) -> None:
         smoothing, p = _checked_smoothing(smoothing), len(whitener.moments.mean)
@@ -98,19 +103,19 @@ class Ewma(Statistic):
 
     @classmethod
     def build(cls, baseline: Baseline, **settings: Any) -> Self:
-        """With the covariance that the average has in the baseline."""
+        """An EWMA with the covariance that its average has in the baseline."""
         smoothing = _checked_smoothing(settings.get("smoothing"))
         whitener = baseline.whitener
         cov = baseline.filtered_cov(_average(smoothing, np.eye(whitener.dof)))
         return cls(whitener, smoothing, whitener.colouring @ cov @ whitener.colouring.T)
 
     def record(self) -> dict[str, Any]:
-        """With what it has learned."""
+        """The smoothing, and the learned covariance of the average."""
         return {"smoothing": self.smoothing, "cov": self.cov}
 
     @property
     def abilities(self) -> Abilities:
-        """It is the squared length of a filtered w, and so has exact rates."""
+        """The squared length of a filtered w, which therefore has exact rates."""
         return Abilities(
             least=self._least,
             in_c=self._in_c,
@@ -138,15 +143,15 @@ class Ewma(Statistic):
     def update(
         self, samples: Whitened, memory: Array, threshold: float
     ) -> tuple[Array, Array]:
-        """In and after holes, the value of a complete run that is just as rare."""
+        """The statistic; in and after holes, its `_equivalent` on complete rows."""
         w, z, incomplete = samples
         if incomplete is None:
             white, memory = self._filter(w, memory)
             values = np.einsum("rta,rta->rt", white, white)
         else:
-            m = self._averages(samples, memory[0])
-            values = self._as_rare(m[None], incomplete, lambda w: Whitened.of(w).z[0])
-            memory = m[-1:].copy()
+            m = self._averages(samples, memory[0])[None]
+            values = self._equivalent(m, incomplete, lambda w: Whitened.of(w).z[0])
+            memory = m[:, -1].copy()
         if not (finite := np.isfinite(z)).all():
             values = np.where(finite, values, z)
         return values, memory
@@ -154,72 +159,74 @@ class Ewma(Statistic):
     def _least(
         self, members: Sequence[Whitened], memory: Array, threshold: float
     ) -> tuple[Array, Array]:
-        """From an average for each plant, since their errors average out too."""
+        """A lower bound from an average for each plant, whose errors average out."""
         _, z, incomplete = members[0]
-        m = np.array(
-            [self._averages(*own) for own in zip(members, memory, strict=True)]
-        )
+        plants = zip(members, memory, strict=True)
+        m = np.array([self._averages(samples, start) for samples, start in plants])
         if incomplete is None:
-            return least_square(m @ self._own.triangular.T)[None], m[:, -1].copy()
-        values = self._as_rare(m, incomplete, least_square)
+            white = m @ self._m_whitener.triangular.T
+            return least_square(white)[None], m[:, -1].copy()
+        values = self._equivalent(m, incomplete, least_square)
         return np.where(np.isnan(z), z, values), m[:, -1].copy()
 
     def _shares(self, samples: Whitened, memory: Array) -> Array:
-        """Each output's part of the average's squared length."""
+        """Each output's share of m' inv(cov) m, as (T, p)."""
         m, incomplete = self._averages(samples, memory[0]), samples.incomplete
-        own = self._own
+        whitener = self._m_whitener
         if incomplete is None:
-            return squares(m @ own.matrix.T, own)
-        (table, index, *_), white = incomplete, self._in_holes(incomplete.table)[0]
-        pull = for_rows(white.swapaxes(1, 2), index, for_rows(white, index, m))
-        there = table.seen.take(index, axis=0)
-        m = np.where(there, m, pull @ self.cov)  # what the other outputs suggest
-        return blurred_squares(m @ own.matrix.T, pull @ own.colouring, own) * there
+            return squared_shares(m @ whitener.matrix.T, whitener)
+        table, index = incomplete.table, incomplete.entries
+        white = self._hole_whitening(table)[0]
+        weighted = for_rows(white.swapaxes(1, 2), index, for_rows(white, index, m))
+        present = table.seen.take(index, axis=0)
+        m = np.where(present, m, weighted @ self.cov)  # what the other outputs suggest
+        w = m @ whitener.matrix.T
+        return shares_in_holes(w, weighted @ whitener.colouring, whitener) * present
 
     def _averages(self, samples: Whitened, start: Array) -> Array:
         """The average m after each sample of one run, as (T, p)."""
-        (w, _, incomplete), keep = samples, 1 - self.smoothing
+        w, _, incomplete = samples
+        keep = 1 - self.smoothing
         if incomplete is None:
-            centred, weights = w[0] @ self.whitener.colouring.T, [self.smoothing]
-            return lfilter(weights, [1, -keep], centred, axis=0, zi=keep * start[None])[
-                0
-            ]
+            centred, state = w[0] @ self.whitener.colouring.T, keep * start[None]
+            return lfilter([self.smoothing], [1, -keep], centred, axis=0, zi=state)[0]
         table, index, centred, *_ = incomplete
         assert table.average is not None
         m = table.average.weights.take(index, axis=0) * centred
         for i, present in enumerate(table.seen.T.take(index, axis=1)):
-            own, _ = lfilter([1], [1, -keep], m[present, i], zi=[keep * start[i]])
-            m[:, i] = np.append(start[i], own)[present.cumsum()]
+            moving, _ = lfilter([1], [1, -keep], m[present, i], zi=[keep * start[i]])
+            m[:, i] = np.append(start[i], moving)[present.cumsum()]
         return m
 
     @cached_property
-    def _own(self) -> Whitener:
-        """The whitener of m."""
-        return Whitener(
-            Moments(np.zeros(len(self.cov)), self.cov, deviations(self.cov))
-        )
+    def _m_whitener(self) -> Whitener:
+        """The whitener of m, for shares and for rows with holes."""
+        mean = np.zeros(len(self.cov))
+        return Whitener(Moments(mean, self.cov, deviations(self.cov)))
 
-    def _stretch(self, assumed: Array) -> Array:
-        """From the steady covariance that the filter takes m to have, to `cov`.
+    def _recolouring(self, assumed: Array) -> Array:
+        """The matrix S with S assumed S' = cov, both steady covariances of m.
 
-        They differ if logs have shown the residual to be correlated.
+        The filter for holes assumes the first. They differ if logs have shown the
+        residual to be correlated.
         """
         if np.allclose(assumed, self.cov, rtol=1e-6, atol=0):
             return np.eye(len(assumed))
         if not len(self.whitener.null):
-            return _nearest_stretch(assumed, self.cov)
+            return _covariance_map(assumed, self.cov)
         # Directions without noise are left as they are.
         W, eye = self.whitener.matrix, np.eye(len(assumed))
-        inner = _nearest_stretch(W @ assumed @ W.T, W @ self.cov @ W.T)
+        inner = _covariance_map(W @ assumed @ W.T, W @ self.cov @ W.T)
         return np.asarray(eye + self.whitener.colouring @ (inner @ W - W))
 
-    def _in_holes(
-        self, table: MissingData, stretch: Array | None = None
+    def _hole_whitening(
+        self, table: MissingData, recolour: Array | None = None
     ) -> tuple[Array, MissingData]:
-        """The (entries, p, p) matrices that whiten m, and the table as it is for m."""
+        """The (entries, p, p) matrices that whiten m, and the table for m's holes."""
         assert table.average is not None
-        stretch = self._stretch(table.average.steady) if stretch is None else stretch
-        extra = stretch @ table.average.extra @ stretch.T
+        if recolour is None:
+            recolour = self._recolouring(table.average.steady)
+        extra = recolour @ table.average.extra @ recolour.T
         added = np.einsum("uaa->ua", extra) / (self.cov.diagonal() + 1e-300)
         if len(null := self.whitener.null) and table.kept is None:
             # Averages that stood still have left the subspace with noise. That is no
@@ -227,37 +234,41 @@ class Ewma(Statistic):
             off = np.linalg.pinv(null)
             ignored = _IGNORED * off @ (null @ extra @ null.T) @ off.T
             extra = extra + ignored * np.reshape(table.seen.all(axis=1), (-1, 1, 1))
-        return self._own.partial(table.seen, extra), table._replace(
-            added=added, kept=None
-        )
+        white = self._m_whitener.partial(table.seen, extra)
+        return white, table._replace(added=added, kept=None)
 
-    def _as_rare(
+    def _equivalent(
         self, m: Array, incomplete: Incomplete, length: Callable[[Array], Array]
     ) -> Array:
-        """The `length` of whitened (plants, T, p) averages, on the usual scale."""
-        (white, table), index = self._in_holes(incomplete.table), incomplete.entries
-        return incomplete.quantiles(length(for_rows(white, index, m)), index, table)[
-            None
-        ]
+        """The values with the same tail probability when all outputs are present.
+
+        `length` takes the whitened (plants, T, p) averages to (T,) squared lengths.
+        """
+        white, table = self._hole_whitening(incomplete.table)
+        lengths = length(for_rows(white, incomplete.entries, m))
+        return incomplete.quantiles(lengths, incomplete.entries, table)[None]
 
     def _hole_stepper(self, memory: Array, threshold: float) -> HoleStep:
-        m, stretch = memory[0], None
+        """`update` for one row in or after a hole."""
+        m, recolour = memory[0], None
 
-        @lru_cache(maxsize=_REMEMBERED)
+        @lru_cache(maxsize=_CACHED_ROWS)
         def prepared(row: Correction) -> tuple[Array, Array, Array, Callable]:
-            nonlocal stretch
+            nonlocal recolour
             table, average = row.table, row.table.average
             assert average is not None
-            stretch = self._stretch(average.steady) if stretch is None else stretch
+            if recolour is None:
+                recolour = self._recolouring(average.steady)
             entry = np.eye(len(m)) if table.kept is None else table.kept[0]
-            white, own = self._in_holes(table, stretch)
-            rarity = row.quantiles.of_entry(own) if table.seen.any() else row.rarity
+            white, m_table = self._hole_whitening(table, recolour)
+            rarity = row.quantiles.of_entry(m_table) if table.seen.any() else row.rarity
             return average.decay[0], average.weights.T * entry, white[0], rarity
 
         def step(row: Correction, centred: Array, values: Array) -> float:
             nonlocal m
             decay, entry, white, rarity = prepared(row)
-            w = white.dot(m := decay * m + entry.dot(centred))
+            m = decay * m + entry.dot(centred)
+            w = white.dot(m)
             return float(rarity(float(w.dot(w))))
 
         return step
@@ -274,7 +285,7 @@ class Ewma(Statistic):
         return step
 
     def _in_c(self, threshold: float, turn: Array, plants: int) -> CCode:
-        white = self._own.triangular if plants > 1 else self._white
+        white = self._m_whitener.triangular if plants > 1 else self._white
         rescale = white @ self.whitener.colouring @ turn
         left, _, right = np.linalg.svd(rescale)
         tables = {
@@ -287,28 +298,29 @@ class Ewma(Statistic):
         return CCode(_IN_C, tables, memory, in_hole=_IN_HOLE)
 
     def progress(self, memory: Array, threshold: float) -> Array:
-        """Its latest value."""
+        """The statistic's latest value."""
         return super().progress(memory @ self._white.T, threshold)
 
     def memory_span(self, threshold: float) -> int:
-        """Until the variance of its start has died away."""
+        """The samples until the variance due to the first average has died away."""
         keep = 1 - self.smoothing
         return math.ceil(math.log(_FORGOTTEN) / math.log(keep**2)) if keep else 0
 
     def _chain(self, law: Law, before: Law | None) -> Autoregression:
+        """The whitened average as an autoregression, for its run length."""
         entry = self.smoothing * self._white @ self.whitener.colouring
         step = Law(law.mixture.transform(entry))
         return Autoregression(step, 1 - self.smoothing)
 
 
 def _average(smoothing: float, entry: Array) -> Dynamics:
-    """The filter from w to the average of ``entry @ w``, whose state is that too."""
+    """The filter from w to the average of ``entry @ w``, which is also its state."""
     keep = (1 - smoothing) * np.eye(len(entry))
     return Dynamics(keep, smoothing * entry, keep, smoothing * entry)
 
 
-def _nearest_stretch(cov: Array, wanted: Array) -> Array:
-    """A matrix that turns one covariance into another, mixing the signals least."""
+def _covariance_map(cov: Array, wanted: Array) -> Array:
+    """A matrix S with S cov S' = wanted, which mixes the signals least."""
     roots = []
     for each in cov, wanted:
         units = np.where(each.diagonal() > 0, deviations(each), 1)

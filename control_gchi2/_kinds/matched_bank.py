@@ -1,4 +1,11 @@
-"""The tests that a matched detector runs side by side, each giving evidence in nats."""
+"""The tests that a matched detector runs side by side, each giving evidence in nats.
+
+With psi the score of w (`likelihood.Score`), less its healthy mean:
+
+    a filter, for a transient:  (sum_j taps[j]' psi[k - lags + 1 + j])^2 / 2
+    a sum for a small shift:    S = max(0, S + shift' psi - drift)
+    a sum for a large shift:    S = max(0, S + log-likelihood ratio of direction' w)
+"""
 
 from __future__ import annotations
 
@@ -26,7 +33,7 @@ _BLOCK = 16  # samples that one matrix product filters
 # relative spread that lets each reach to the next.
 _LARGE_SIZES, _LARGE_SPREAD = np.array([1.0, 3.0, 9.0]), 0.4
 _MOST_NATS = 4.0  # that such a test takes from one sample, which may be an outlier
-TABLE_STEP, TABLE_END = 1 / 16, 6  # in multiples of the least size
+_TABLE_STEP, _TABLE_END = 1 / 16, 6  # in multiples of the least size
 
 
 class Design(NamedTuple):
@@ -36,15 +43,15 @@ class Design(NamedTuple):
     Each sum stands for two tests, one for either sign, the positive ones first.
     """
 
-    density: Mixture
+    density: Mixture  # of the healthy w
     centre: Array  # (dof,), the healthy mean of the score
-    hole_centre: Array  # (dof,), what holes add to that, for each unit of `lost`
+    hole_centre: Array  # (dof,), what holes add to that, per unit of `lost_variance`
     taps: Array  # (lags, dof, filters) on the scores, oldest first
-    shifts: Array  # (dof, small sums)
+    shifts: Array  # (dof, small sums), the shift of w that each looks for
     drifts: Array  # (small sums,), half the variance of shift @ score
     directions: Array  # (dof, large sums), scaled so that the least fault gives 1
-    scales: Array  # for each test, what its evidence is divided by
-    handicaps: Array  # and then reduced by
+    scales: Array  # (tests,), what the evidence is divided by
+    handicaps: Array  # (tests,), and then reduced by
 
     @property
     def scaled_taps(self) -> Array:
@@ -53,14 +60,13 @@ class Design(NamedTuple):
 
     @classmethod
     def stored(cls, record: Any, dof: int) -> Design:
-        """Check a design from a file."""
+        """The design in a file's record, checked."""
         if isinstance(record, Design):
             return record
         arrays = {k: checks.real_array(record[k], k) for k in cls._fields[3:]}
         taps = arrays["taps"]
-        arrays["taps"] = taps.reshape(
-            len(taps), dof, taps.shape[-1] if taps.size else 0
-        )
+        filters = taps.shape[-1] if taps.size else 0
+        arrays["taps"] = taps.reshape(len(taps), dof, filters)
         return cls(
             stored_mixture(record["density"]),
             checks.vector(record["centre"], "centre", dof, "directions"),
@@ -70,13 +76,13 @@ class Design(NamedTuple):
 
 
 class Bank:
-    """Runs the tests. Its memory holds the last scores, and then the sums."""
+    """Runs a design's tests. The memory holds the last scores, and then the sums."""
 
     def __init__(self, design: Design) -> None:
         self.design, self._score = design, Score(design.density)
         self._lags, self._dof, self._filters = design.taps.shape
         self._history = self._lags * self._dof
-        self._all_seen = np.ones(((len(design.scales) - self._filters) // 2, 1))
+        self._all_kept = np.ones(((len(design.scales) - self._filters) // 2, 1))
         self.memory_size = self._history + len(design.scales) - self._filters
 
     def evidence(
@@ -87,17 +93,14 @@ class Bank:
         There is one member with any number of runs, or one run for each plant of a
         family. A sum stops at `ceiling`, so that an alarm ends soon after its fault.
         """
-        design, (runs, length, dof) = self.design, members[0].w.shape
-        w, scores, seen = zip(*map(self.scored, members), strict=True)
+        design = self.design
+        runs, length, dof = members[0].w.shape
+        w, scores, kept = zip(*map(self.scored, members), strict=True)
         small = design.shifts.shape[1]
-        along = _either_sign([design.shifts.T @ own.T for own in scores])
-        large = self._large(_either_sign([design.directions.T @ own.T for own in w]))
-        increments = np.vstack(
-            [
-                *(along - design.drifts[:, None] * seen[0][:small]),
-                *(large * seen[0][small:]),
-            ]
-        )
+        along = _either_sign([design.shifts.T @ each.T for each in scores])
+        sizes = _either_sign([design.directions.T @ each.T for each in w])
+        along -= design.drifts[:, None] * kept[0][:small]
+        increments = np.vstack([*along, *(self._look_up(sizes) * kept[0][small:])])
         if (absent := np.isnan(members[0].z).ravel()).any():
             for rows in increments.T, *scores:
                 rows[absent] = 0
@@ -109,18 +112,18 @@ class Bank:
             sums = cumulative_sums(
                 increments.reshape(-1, length), start, ceiling, saturate=True
             ).reshape(-1, runs, length)
-        latest = np.vstack([own.reshape(runs, -1) for own in scores])
+        latest = np.vstack([each.reshape(runs, -1) for each in scores])
         joined = np.hstack([memory[:, : self._history], latest])
         filtered = self._filtered(joined, length)
         if len(members) > 1:
-            doubt = allowance(filtered.swapaxes(0, 1))[:, None]
-            filtered = np.maximum(np.abs(filtered[:, :1]) - doubt, 0)
+            margin = allowance(filtered.swapaxes(0, 1))[:, None]
+            filtered = np.maximum(np.abs(filtered[:, :1]) - margin, 0)
         totals = np.tile(np.minimum(sums[:, :, -1].T, ceiling), (len(members), 1))
         after = np.hstack([joined[:, length * dof :], totals])
         return np.concatenate([filtered**2, sums]), after
 
     def stepper(self, memory: Array, ceiling: float) -> Step:
-        """The most `evidence` less its handicap, for one complete sample at a time."""
+        """The largest `evidence` less its handicap, one complete sample at a time."""
         design, dof, filters = self.design, self._dof, self._filters
         scores, sums = memory[: self._history].copy(), memory[self._history :].tolist()
         taps = design.scaled_taps.reshape(self._history, filters).T
@@ -136,7 +139,7 @@ class Bank:
             if len(scores):
                 scores[:-dof], scores[-dof:] = scores[dof:], score
             increments = (shifts.dot(score) - drifts).tolist()
-            increments += map(_looked_up, tables, directions.dot(w).tolist())
+            increments += map(_look_up_one, tables, directions.dot(w).tolist())
             sums = [
                 max(min(total, ceiling) + gain / scale, 0.0)
                 for total, gain, scale in zip(sums, increments, scales, strict=True)
@@ -147,13 +150,13 @@ class Bank:
         return step
 
     def scored(self, samples: Whitened) -> tuple[Array, Array, Array]:
-        """w, its score, and each sum's share of the information; runs in a row."""
+        """The (runs T, dof) w and scores, and the information that each sum keeps."""
         if samples.incomplete is not None:
             return samples.w[0], *self._with_holes(samples.incomplete)
         w = np.ascontiguousarray(samples.w).reshape(-1, self._dof)
-        return w, self._score(w) - self.design.centre, self._all_seen
+        return w, self._score(w) - self.design.centre, self._all_kept
 
-    def remembered(self, memory: Array) -> Array:
+    def latest_evidence(self, memory: Array) -> Array:
         """Each test's latest evidence, as (runs, tests)."""
         taps = self.design.taps.reshape(self._history, self._filters)
         scales = self.design.scales[: self._filters]
@@ -161,21 +164,19 @@ class Bank:
         return np.hstack([filtered, memory[:, self._history :]])
 
     def _with_holes(self, incomplete: Incomplete) -> tuple[Array, Array]:
-        """The score, and the share of information each sum keeps."""
+        """The (T, dof) score, and the (sums, T) share of the information kept."""
         view, index = incomplete.view, incomplete.entries
         axes = np.hstack([self.design.shifts, self.design.directions])
         left, whole = self._score.information_through(view), self._score.information
-        seen = (axes * (left @ axes)).sum(axis=1) / (axes * (whole @ axes)).sum(axis=0)
+        kept = (axes * (left @ axes)).sum(axis=1) / (axes * (whole @ axes)).sum(axis=0)
         centres = view.swapaxes(1, 2) @ view @ self.design.centre
-        centres += lost(view)[:, None] * self.design.hole_centre
-        return (
-            self._score.of_incomplete(incomplete) - centres.take(index, axis=0),
-            seen.T.take(index, axis=1),
-        )
+        centres += lost_variance(view)[:, None] * self.design.hole_centre
+        scores = self._score.of_incomplete(incomplete) - centres.take(index, axis=0)
+        return scores, kept.T.take(index, axis=1)
 
     @cached_property
     def _band(self) -> Array:
-        """From a block of scores and its history to the filters' outputs."""
+        """The Toeplitz matrix from a block of scores and its past to the outputs."""
         taps = self.design.scaled_taps
         band = np.zeros((self._filters, _BLOCK, self._lags + _BLOCK, self._dof))
         for step in range(_BLOCK):
@@ -197,8 +198,8 @@ class Bank:
 
     @cached_property
     def tables(self) -> Array:
-        """For each sign and direction, the log likelihood ratio of a large fault."""
-        x = np.arange(-TABLE_END, TABLE_END + TABLE_STEP, TABLE_STEP)[:, None]
+        """The log-likelihood ratios of a large fault, as (2, directions, points)."""
+        x = np.arange(-_TABLE_END, _TABLE_END + _TABLE_STEP, _TABLE_STEP)[:, None]
         sizes = Mixture(
             np.full(len(_LARGE_SIZES), 1 / len(_LARGE_SIZES)),
             _LARGE_SIZES[:, None],
@@ -214,10 +215,10 @@ class Bank:
             tables.append(np.append(np.minimum(below, above[0]), above))
         return np.reshape(tables, (2, self.design.directions.shape[1], len(x)))
 
-    def _large(self, x: Array) -> Array:
-        """Look up (2, directions, N) values, for either sign."""
+    def _look_up(self, x: Array) -> Array:
+        """Interpolate `tables` at (2, directions, N) points, for either sign."""
         size = self.tables.shape[2]
-        places = (x.clip(-TABLE_END, TABLE_END - 1e-9) + TABLE_END) / TABLE_STEP
+        places = (x.clip(-_TABLE_END, _TABLE_END - 1e-9) + _TABLE_END) / _TABLE_STEP
         index = places.astype(np.intp)
         places -= index
         index += size * np.arange(2 * x.shape[1]).reshape(2, -1, 1)
@@ -225,14 +226,15 @@ class Bank:
         return low + places * (self.tables.take(index + 1) - low)
 
 
-def _looked_up(table: list[float], x: float) -> float:
-    """`Bank._large` for one value."""
-    place = (min(max(x, -TABLE_END), TABLE_END - 1e-9) + TABLE_END) / TABLE_STEP
-    low, high = table[(index := int(place))], table[index + 1]
+def _look_up_one(table: list[float], x: float) -> float:
+    """Interpolate one table at x, on Python's floats."""
+    place = (min(max(x, -_TABLE_END), _TABLE_END - 1e-9) + _TABLE_END) / _TABLE_STEP
+    index = int(place)
+    low, high = table[index], table[index + 1]
     return low + (place - index) * (high - low)
 
 
-def lost(view: Array) -> Array:
+def lost_variance(view: Array) -> Array:
     """The share of w's variance that each `Incomplete.view` does not show."""
     return np.abs(1 - np.einsum("uab,uab->u", view, view) / view.shape[2])
 
@@ -243,8 +245,7 @@ def _either_sign(members: list[Array]) -> Array:
     return both - allowance(np.array(members)) if len(members) > 1 else both
 
 
-# MERGED: A `Bank` of matched tests in C.
-
+# The same tests in C.
 
 _HELPERS = """
 /* Minus the gradient of the log density, less its mean. Outliers count little. */
@@ -352,13 +353,14 @@ return isinf(z) ? z : best;
 
 
 def bank_in_c(bank: Bank, turn: Array, ceiling: float, plants: int) -> CCode:
-    """See `Statistic.in_c`. `turn` leads to the coordinates of the design."""
-    design, (lags, dof, filters) = bank.design, bank.design.taps.shape
+    """The C code of a bank. `turn` takes the C code's w to the design's coordinates."""
+    design = bank.design
+    lags, dof, filters = design.taps.shape
     # Each filter's own taps, newest first, without the zeros that align them.
     taps = design.scaled_taps[::-1].transpose(2, 0, 1) @ turn
-    lengths = np.array(
-        [np.flatnonzero(own.any(axis=1)).max(initial=0) + 1 for own in taps]
-    )
+    last = [np.flatnonzero(each.any(axis=1)).max(initial=0) for each in taps]
+    lengths = np.array(last) + 1
+    trimmed = [each[:n] for each, n in zip(taps, lengths, strict=True)]
     tables = {
         **mode_tables(design.density.transform(turn.T)),
         "LAGS": max(lags, 1),
@@ -366,15 +368,13 @@ def bank_in_c(bank: Bank, turn: Array, ceiling: float, plants: int) -> CCode:
         "SMALL": len(design.drifts),
         "LARGE": design.directions.shape[1],
         "TABLE_SIZE": bank.tables.shape[2],
-        "TABLE_END": float(TABLE_END),
-        "TABLE_STEP": TABLE_STEP,
+        "TABLE_END": float(_TABLE_END),
+        "TABLE_STEP": _TABLE_STEP,
         "CEILING": ceiling,
         "CENTRE": design.centre @ turn,
         "LENGTHS": lengths,
         "STARTS": lengths.cumsum() - lengths,
-        "TAPS": np.vstack(
-            [np.zeros((0, dof)), *map(lambda own, n: own[:n], taps, lengths)]
-        ),
+        "TAPS": np.vstack([np.zeros((0, dof)), *trimmed]),
         "SHIFTS": design.shifts.T @ turn,
         "DRIFTS": design.drifts,
         "AXES": design.directions.T @ turn,

@@ -1,10 +1,16 @@
-"""The sum of z over a moving window."""
+"""Statistics of the last `window` values of z.
+
+`Windowed` is z[k] + ... + z[k - window + 1]. `Persistence` is the `count`-th largest of
+these, so it alarms only when several are large, as in "three in a row".
+"""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from bisect import bisect_left, insort
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from itertools import accumulate
 
 import numpy as np
@@ -24,6 +30,59 @@ from .._core.statistic import (
 )
 from .._numerics.chains import PatternChain, SumChain
 from .blame import trailing_sums
+
+_FEW_STEPS = 8  # up to which adding each window afresh is quicker
+_FEW_COMPARISONS = 40  # for each sample, up to which sorting by hand beats SciPy
+_WINDOWED_IN_C = """
+/* A tree of sums over the window, in which no error builds up, as it would by
+ * subtracting. */
+long node = WINDOW + m->oldest;
+
+m->oldest = m->oldest + 1 < WINDOW ? m->oldest + 1 : 0;
+m->tree[node] = z;
+while ((node /= 2) > 0)
+    m->tree[node] = m->tree[2 * node] + m->tree[2 * node + 1];
+return m->tree[1];
+"""
+_PERSISTENCE_IN_C = """
+/* z takes the place of the oldest value, and moves until they fall in order again. */
+long i = 0;
+
+while (i < WINDOW - 1 && m->sorted[i] != m->recent[m->oldest])
+    i++;
+for (; i > 0 && m->sorted[i - 1] < z; i--)
+    m->sorted[i] = m->sorted[i - 1];
+for (; i < WINDOW - 1 && m->sorted[i + 1] > z; i++)
+    m->sorted[i] = m->sorted[i + 1];
+m->sorted[i] = m->recent[m->oldest] = z;
+m->oldest = m->oldest + 1 < WINDOW ? m->oldest + 1 : 0;
+return m->sorted[COUNT - 1];
+"""
+
+
+class _MovingWindow(Statistic):
+    """A function of the last `window` values of z, which are its memory."""
+
+    resets, lowest = False, 0.0
+    window: int
+
+    @abstractmethod
+    def _of_windows(self, z: Array) -> Array:
+        """The (runs, T) values of the windows in (runs, window - 1 + T) samples."""
+
+    def initial_memory(self, runs: int) -> Array:
+        """A window of zeros."""
+        return np.zeros((runs, self.filling))
+
+    def update(
+        self, samples: Whitened, memory: Array, threshold: float
+    ) -> tuple[Array, Array]:
+        """Each window's value. A missing sample takes no place in the window."""
+        return over_present(self._of_windows, memory, samples.z)
+
+    def memory_span(self, threshold: float) -> int:
+        """The samples until the window is full."""
+        return self.filling
 
 
 def over_present(
@@ -49,28 +108,10 @@ def over_present(
     return np.where(absent, np.nan, values), packed[:, length:].copy()
 
 
-# MERGED: The sum of z over a moving window.
+class Windowed(_MovingWindow):
+    """The sum of z over the last `window` samples."""
 
-
-_FEW_STEPS = 8  # up to which adding each window afresh is quicker
-_WINDOWED_IN_C = """
-/* A tree of sums over the window, in which no error builds up, as it would by
- * subtracting. */
-long node = WINDOW + m->oldest;
-
-m->oldest = m->oldest + 1 < WINDOW ? m->oldest + 1 : 0;
-m->tree[node] = z;
-while ((node /= 2) > 0)
-    m->tree[node] = m->tree[2 * node] + m->tree[2 * node + 1];
-return m->tree[1];
-"""
-
-
-class Windowed(Statistic):
-    """The sum of z over the last `window` samples, which are its memory."""
-
-    kind, setting_names, resets, lowest = "windowed", ("window",), False, 0.0
-    window: int
+    kind, setting_names = "windowed", ("window",)
 
     def __init__(self, whitener: Whitener, window: int | None = None) -> None:
         if window is None:
@@ -81,7 +122,7 @@ class Windowed(Statistic):
 
     @property
     def abilities(self) -> Abilities:
-        """It is the squared length of the window's w, stacked."""
+        """The squared length of the window's stacked w, so rates can be exact."""
         memory = {"tree": 2 * self.window, "oldest": None}
         return Abilities(
             of_z=True,
@@ -96,18 +137,8 @@ class Windowed(Statistic):
         """The kind and its settings, in words."""
         return f"windowed over {self.window} samples"
 
-    def initial_memory(self, runs: int) -> Array:
-        """An empty window."""
-        return np.zeros((runs, self.filling))
-
-    def update(
-        self, samples: Whitened, memory: Array, threshold: float
-    ) -> tuple[Array, Array]:
-        """The sums, in which a missing sample takes no place."""
-        return over_present(self._sums, memory, samples.z)
-
-    def _sums(self, z: Array) -> Array:
-        """Sum without subtracting, so that one huge z leaves no trace."""
+    def _of_windows(self, z: Array) -> Array:
+        """Each window's sum, never subtracting, so that a huge z leaves no trace."""
         if z.shape[1] - self.filling <= _FEW_STEPS:
             return np.einsum("rtj->rt", sliding_window_view(z, self.window, 1))
         if z.shape[1] - self.filling <= self.window:
@@ -115,7 +146,7 @@ class Windowed(Statistic):
         return _moving_sums(z, self.window)
 
     def _stepper(self, memory: Array, threshold: float) -> Step:
-        # The window is the tail of some older samples, and all that came since.
+        # Two stacks: suffix sums of the older samples, and the total of the newer ones.
         newer, tails, total = memory[0].tolist(), list[float](), 0.0
 
         def step(z: float) -> float:
@@ -129,12 +160,8 @@ class Windowed(Statistic):
 
         return step
 
-    def memory_span(self, threshold: float) -> int:
-        """Until the window is full."""
-        return self.filling
-
     def progress(self, memory: Array, threshold: float) -> Array:
-        """The sum of what stays in the window."""
+        """The sum of the samples that stay in the next window."""
         return np.einsum("rj->r", memory)
 
 
@@ -148,7 +175,7 @@ def _overlapping_sums(z: Array, window: int) -> Array:
 
 
 def _moving_sums(z: Array, window: int) -> Array:
-    """With blocks as long as a window, a sum is one's end plus the next's start."""
+    """Window sums, each a suffix of one block plus a prefix of the next."""
     runs, length = z.shape
     padding = window + -length % window
     blocks = np.pad(z, [(0, 0), (0, padding)]).reshape(runs, -1, window)
@@ -157,33 +184,11 @@ def _moving_sums(z: Array, window: int) -> Array:
     return sums.reshape(runs, -1)[:, : length - window + 1]
 
 
-# MERGED: Alarm only when several of the last samples are large, as in "three in a row".
-
-
-_FEW_COMPARISONS = 40  # for each sample, up to which sorting by hand beats SciPy
-_PERSISTENCE_IN_C = """
-/* z takes the place of the oldest value, and moves until they fall in order again. */
-long i = 0;
-
-while (i < WINDOW - 1 && m->sorted[i] != m->recent[m->oldest])
-    i++;
-for (; i > 0 && m->sorted[i - 1] < z; i--)
-    m->sorted[i] = m->sorted[i - 1];
-for (; i < WINDOW - 1 && m->sorted[i + 1] > z; i++)
-    m->sorted[i] = m->sorted[i + 1];
-m->sorted[i] = m->recent[m->oldest] = z;
-m->oldest = m->oldest + 1 < WINDOW ? m->oldest + 1 : 0;
-return m->sorted[COUNT - 1];
-"""
-
-
-class Persistence(Statistic):
-    """The `count`-th largest z of the last `window` samples, which are its memory."""
+class Persistence(_MovingWindow):
+    """The `count`-th largest z of the last `window` samples."""
 
     kind, setting_names = "persistence", ("count", "window")
-    resets, lowest = False, 0.0
     count: int
-    window: int
 
     def __init__(
         self, whitener: Whitener, count: int | None = None, window: int | None = None
@@ -206,7 +211,7 @@ class Persistence(Statistic):
 
     @property
     def abilities(self) -> Abilities:
-        """With a window of one sample, it is z."""
+        """A function of z, and z itself if the window is one sample."""
         tables = {"WINDOW": self.window, "COUNT": self.count}
         memory = {"recent": self.window, "sorted": self.window, "oldest": None}
         return Abilities(
@@ -214,9 +219,7 @@ class Persistence(Statistic):
             in_c=lambda *_: CCode(_PERSISTENCE_IN_C, tables, memory),
             attribution=Attribution(blame=_capped_sums),
             squared_length=SquaredLength() if self.window == 1 else None,
-            chain=lambda law, before: PatternChain(
-                law, before, self.count, self.window
-            ),
+            chain=partial(PatternChain, count=self.count, window=self.window),
             stepper=self._stepper,
         )
 
@@ -226,25 +229,17 @@ class Persistence(Statistic):
             return f"persistence, {self.count} in a row"
         return f"persistence, {self.count} of {self.window}"
 
-    def initial_memory(self, runs: int) -> Array:
-        """An empty window."""
-        return np.zeros((runs, self.filling))
-
-    def update(
-        self, samples: Whitened, memory: Array, threshold: float
-    ) -> tuple[Array, Array]:
-        """A missing sample takes no place in the window."""
-        return over_present(self._ranked, memory, samples.z)
-
-    def _ranked(self, z: Array) -> Array:
-        """The statistic of each full window."""
-        count, window, length = self.count, self.window, z.shape[1] - self.filling
+    def _of_windows(self, z: Array) -> Array:
+        """The `count`-th largest z of each window."""
+        count, window = self.count, self.window
+        length = z.shape[1] - self.filling
         rank = min(count, window - count + 1)
         if rank * window > _FEW_COMPARISONS:
             ranked = rank_filter(z.ravel(), -count, window, origin=(window - 1) // 2)
             return ranked.reshape(z.shape)[:, self.filling :]
         # Keep the `rank` most extreme so far, from the nearer end of the order.
-        first, second = (np.maximum, np.minimum)[:: 1 if rank == count else -1]
+        first = np.maximum if rank == count else np.minimum
+        second = np.minimum if rank == count else np.maximum
         kept: list[Array] = []
         for start in range(window):
             new = z[:, start : start + length]
@@ -266,12 +261,8 @@ class Persistence(Statistic):
 
         return step
 
-    def memory_span(self, threshold: float) -> int:
-        """Until the window is full."""
-        return self.filling
-
     def progress(self, memory: Array, threshold: float) -> Array:
-        """The count, less the fewest further large samples that would alarm."""
+        """`count`, less the fewest further large samples that would alarm."""
         # With k small ones among them, the last j samples leave room for window - j
         # more, so they help as long as k is at most window - count.
         large = memory[:, ::-1] > threshold
@@ -280,6 +271,6 @@ class Persistence(Statistic):
 
 
 def _capped_sums(shares: Array, lookback: Array, threshold: float) -> Array:
-    """No sample of the window counts for more than one that just passes."""
+    """Shares summed over the window, with each sample's z capped at the threshold."""
     z = np.maximum(shares.sum(axis=1, keepdims=True), max(threshold, 1e-300))
     return trailing_sums(shares / z, lookback)
