@@ -60,9 +60,8 @@ def test_chunks_equal_the_whole_run(detector):
     assert 0 < whole.alarm_rate < 0.5
     assert np.flatnonzero(np.isnan(whole.statistic)).tolist() == list(range(120, 125))
     pieces = [monitor.step(y[:, k], u[k]) for k in range(122)]
-    pieces += [
-        monitor.step(y[:, a:b], u[a:b]) for a, b in [(122, 200), (200, 203), (203, 400)]
-    ]
+    chunks = (122, 200), (200, 203), (203, 400)
+    pieces += [monitor.step(y[:, a:b], u[a:b]) for a, b in chunks]
     for name in "time", "statistic", "alarms", "residuals", "missing":
         joined = np.hstack([getattr(piece, name) for piece in pieces])
         np.testing.assert_allclose(joined, getattr(whole, name), atol=1e-9)
@@ -96,9 +95,8 @@ def test_a_declared_squared_length_is_what_it_computes(kind):
 def test_system_equals_run(detector):
     y, u = recording(200, 0)
     whole = detector.run(y, u, initial_state=0)
-    block = ct.input_output_response(
-        detector.system(), np.arange(200), np.vstack([y, u])
-    )
+    signals = np.vstack([y, u])
+    block = ct.input_output_response(detector.system(), np.arange(200), signals)
     np.testing.assert_allclose(block.outputs[-2], whole.statistic, atol=1e-9)
     np.testing.assert_array_equal(block.outputs[-1], whole.alarms)
 
@@ -124,10 +122,9 @@ def test_float_gives_nearly_the_same_alarms(kind, tmp_path):
 
 def test_it_saves_and_loads(detector, tmp_path):
     log = recording(3000, 0)
+    expected = detector.run(*log).statistic
     for copy in round_trip(detector, tmp_path), pickle.loads(pickle.dumps(detector)):
-        np.testing.assert_array_equal(
-            copy.run(*log).statistic, detector.run(*log).statistic
-        )
+        np.testing.assert_array_equal(copy.run(*log).statistic, expected)
         assert repr(copy) == repr(detector)
         assert repr(copy.validate(*log)) == repr(detector.validate(*log))
         for name in SETTINGS[detector.kind]:
@@ -159,8 +156,8 @@ def test_the_rate_agrees_with_counting(detector):
 
 def test_a_calibrated_detector_takes_another_rate(kind, tmp_path):
     retuned = round_trip(make(kind, "calibrated"), tmp_path).retune(2 * RATE)
-    own = retuned.run(*recording(100_000, 1)).alarm_rate
-    assert own == pytest.approx(2 * RATE, rel=0.03)
+    counted = retuned.run(*recording(100_000, 1)).alarm_rate
+    assert counted == pytest.approx(2 * RATE, rel=0.03)
 
 
 @pytest.mark.slow

@@ -71,9 +71,9 @@ def test_white_gaussian_noise_has_closed_forms():
 
 def test_a_smoothing_of_one_is_chi2():
     design = observer("two_outputs")
-    assert gc.tune_detector(
-        design, 1e-4, kind="ewma", smoothing=1
-    ).threshold == pytest.approx(gc.tune_detector(design, 1e-4).threshold, rel=1e-4)
+    ewma = gc.tune_detector(design, 1e-4, kind="ewma", smoothing=1)
+    chi2 = gc.tune_detector(design, 1e-4)
+    assert ewma.threshold == pytest.approx(chi2.threshold, rel=1e-4)
 
 
 def test_rates_match_a_plain_simulation():
@@ -116,16 +116,13 @@ def test_a_fault_outside_the_noisy_subspace_alarms_and_leaves_no_trace():
 @pytest.mark.parametrize("steps", [None, 20])
 def test_codesign_chooses_the_smoothing(steps):
     system, fault = plant(0.9, 1), gc.SensorBias(1.3)
-    noises = {
-        "sensor_noise": three_modes(1, np.random.default_rng(0)),
-        "process_noise": 0.02,
-    }
+    sensor_noise = three_modes(1, np.random.default_rng(0))
+    noises = {"sensor_noise": sensor_noise, "process_noise": 0.02}
     best = gc.codesign(system, fault, 1e-3, kind="ewma", steps=steps, **noises)
     detector = best.detector
     assert best.error_ratio <= 1.1
-    assert gc.detection_rate(detector, fault, steps) == pytest.approx(
-        best.detection_rate
-    )
+    rate = gc.detection_rate(detector, fault, steps)
+    assert rate == pytest.approx(best.detection_rate)
     others = {
         s: gc.tune_detector(detector.observer, 1e-3, kind="ewma", smoothing=s)
         for s in detector.smoothing * np.array([0.7, 1.4])

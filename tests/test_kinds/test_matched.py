@@ -16,19 +16,17 @@ def matched(design, threshold, *faults):
 
 def delays(detector, fault, runs, steps):
     """Samples to the first alarm; the fault strikes each record after 30."""
-    found = []
+    samples = []
     for seed in range(runs):
         log = gc.simulate(detector, 30 + steps, fault=fault, onset=30, rng=seed)
-        found.append(np.append(detector.run(log).alarms[30:], True).argmax() + 1)
-    return np.array(found)
+        samples.append(np.append(detector.run(log).alarms[30:], True).argmax() + 1)
+    return np.array(samples)
 
 
 def test_for_white_noise_it_is_pages_two_sided_test():
     detector = matched(plant(0, 1).design_observer(sensor_noise=1), 5, gc.SensorBias(1))
-    y = (
-        np.random.default_rng(0).normal(size=300)
-        + np.repeat([0, 1, 0, -1, 0, 0], 50) / 2
-    )
+    shifts = np.repeat([0, 1, 0, -1, 0, 0], 50) / 2
+    y = np.random.default_rng(0).normal(size=300) + shifts
     sums, expected = np.zeros(2), []
     for value in y:
         sums = np.maximum(sums + np.array([value, -value]) - 0.5, 0)

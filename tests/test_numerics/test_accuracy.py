@@ -27,18 +27,12 @@ def test_reference_rates(route, report):
 
 
 def test_published_run_lengths(report):
-    cusum = gc.Detector(
-        gc.design_observer(plant(0, 1), sensor_noise=1), 10, kind="cusum", drift=1.46
-    )
-    lengths = [
-        gc.mean_run_length(cusum, gc.NoiseChange(sensor_noise=s**2))
-        for s in (1, 1.5, 2)
-    ]
-    lengths.append(
-        gc.Detector(
-            gc.design_observer(plant(0.4, 1), process_noise=1, gain=0), 3.09023**2
-        ).run_length
-    )
+    white = gc.design_observer(plant(0, 1), sensor_noise=1)
+    cusum = gc.Detector(white, 10, kind="cusum", drift=1.46)
+    faults = [gc.NoiseChange(sensor_noise=s**2) for s in (1, 1.5, 2)]
+    lengths = [gc.mean_run_length(cusum, fault) for fault in faults]
+    autoregression = gc.design_observer(plant(0.4, 1), process_noise=1, gain=0)
+    lengths.append(gc.Detector(autoregression, 3.09023**2).run_length)
     report(run_lengths=lengths)
     np.testing.assert_allclose(
         [e.value for e in lengths], [260.7369, 13.6268, 5.9904, 515.44], rtol=1e-4

@@ -48,9 +48,8 @@ def test_atoms_give_the_least_threshold_that_keeps_the_rate(wanted):
     detector = gc.tune_detector(design, wanted)
     assert detector.threshold == pytest.approx(least / variance, abs=1e-7)
     assert detector.false_alarm_rate.value == pytest.approx(rate(least), abs=1e-12)
-    assert gc.false_alarm_rate(design, least / variance).value == pytest.approx(
-        rate(least)
-    )
+    on_the_atom = gc.false_alarm_rate(design, least / variance)
+    assert on_the_atom.value == pytest.approx(rate(least))
     # The atom itself does not alarm, even on a large offset.
     y = 1000.1 + QUANTISER.sample(100_000, rng=0).ravel()
     seen = detector.run(y, 0, initial_state="steady").alarm_rate
@@ -135,11 +134,8 @@ def test_listed_modes_agree_with_the_contour_in_the_deep_tail():
     listed = gc.false_alarm_rate(design, 243.8)
     check = Contour(gc.residual_distribution(design)._series, 1e-8).tail(243.8)
     assert listed.method == "enumerated"
-    assert (
-        abs(listed.value - check.value)
-        <= listed.error + check.error
-        < 1e-7 * listed.value
-    )
+    allowed = listed.error + check.error
+    assert abs(listed.value - check.value) <= allowed < 1e-7 * listed.value
 
 
 @pytest.mark.parametrize(("p", "rate"), [(6, 1e-9), (20, 1e-3)])
@@ -155,9 +151,8 @@ def test_independent_sensors_against_a_convolution(p, rate):
         if sum(counts) <= p:
             counts = [*counts, p - sum(counts)]
             spectrum = np.repeat(variances, counts) / sensor.cov.item()
-            exact += stats.multinomial.pmf(counts, p, weights) * ruben(
-                spectrum, detector.threshold
-            )
+            chance = stats.multinomial.pmf(counts, p, weights)
+            exact += chance * ruben(spectrum, detector.threshold)
     assert abs(exact - rate) <= detector.false_alarm_rate.error <= 0.01 * rate
 
 
@@ -178,9 +173,8 @@ def test_nearly_bounded_noise_in_two_outputs():
         system, sensor_noise=[1e-6, 1e-6], process_noise=kicks, gain=np.zeros((2, 2))
     )
     rate = gc.false_alarm_rate(design, 6.421)
-    assert_frequency(
-        simulated_alarms(gc.Detector(design, 6.421), 4000, 1000, 30), rate.value
-    )
+    alarms = simulated_alarms(gc.Detector(design, 6.421), 4000, 1000, 30)
+    assert_frequency(alarms, rate.value)
 
 
 @pytest.mark.parametrize(("order", "cutoff"), [(4, 0.005), (6, 0.02)])
@@ -190,20 +184,17 @@ def test_a_companion_form_with_clustered_poles(order, cutoff):
     system, rng = ct.ss(ct.tf(top, bottom, 1)), np.random.default_rng(0)
     u = rng.normal(size=50_000)
     y = signal.lfilter(top, bottom, u) + 0.01 * rng.normal(size=u.size)
-    assert system.tune_detector(0.01, sensor_noise=1e-4).run(
-        y, u
-    ).alarm_rate == pytest.approx(0.01, rel=0.15)
+    gaussian = system.tune_detector(0.01, sensor_noise=1e-4)
+    assert gaussian.run(y, u).alarm_rate == pytest.approx(0.01, rel=0.15)
 
     source = three_modes(1, rng)
     options = {"sensor_noise": 1e-3, "process_noise": source.transform(system.B)}
     detector = system.tune_detector(0.01, gain=np.zeros(order), **options)
     impulse = signal.lfilter(top, bottom, np.eye(1, 50_000)[0])
-    assert detector.cov.item() == pytest.approx(
-        1e-3 + source.cov.item() * impulse @ impulse, rel=1e-5
-    )
-    y = signal.lfilter(
-        top, bottom, draw(source, 4_000_000, rng)[:, 0]
-    ) + 1e-3**0.5 * rng.normal(size=4_000_000)
+    variance = 1e-3 + source.cov.item() * impulse @ impulse
+    assert detector.cov.item() == pytest.approx(variance, rel=1e-5)
+    y = signal.lfilter(top, bottom, draw(source, 4_000_000, rng)[:, 0])
+    y += 1e-3**0.5 * rng.normal(size=4_000_000)
     for tuned in detector, system.tune_detector(0.01, **options):
         assert_frequency(tuned.run(y, 0).alarms[20_000:].reshape(199, -1).T, 0.01)
 

@@ -35,9 +35,8 @@ def assert_agree(first, second):
 @quick
 @given(observers(), st.floats(0.1, 30), st.floats(1.2, 3))
 def test_the_rate_falls_as_the_threshold_rises(observer, threshold, factor):
-    low, high = (
-        gc.false_alarm_rate(observer, x) for x in (threshold, factor * threshold)
-    )
+    low = gc.false_alarm_rate(observer, threshold)
+    high = gc.false_alarm_rate(observer, factor * threshold)
     assert 0 < high.value < low.value < 1
 
 
@@ -46,9 +45,8 @@ def test_the_rate_falls_as_the_threshold_rises(observer, threshold, factor):
 def test_tuning_and_rate_invert_each_other(observer, rate):
     detector = gc.tune_detector(observer, rate)
     assert detector.false_alarm_rate.value == pytest.approx(rate, rel=1e-4)
-    assert_agree(
-        gc.false_alarm_rate(observer, detector.threshold), detector.false_alarm_rate
-    )
+    inverse = gc.false_alarm_rate(observer, detector.threshold)
+    assert_agree(inverse, detector.false_alarm_rate)
 
 
 @quick
@@ -56,9 +54,8 @@ def test_tuning_and_rate_invert_each_other(observer, rate):
 def test_coordinates_and_units_change_nothing(observer, seed):
     rng, sys = np.random.default_rng(seed), observer.plant
     n, p = observer.gain.shape
-    T = np.diag(10 ** rng.uniform(-5, 5, n)) @ (
-        np.eye(n) + 0.2 * rng.normal(size=(n, n))
-    )
+    units = np.diag(10 ** rng.uniform(-5, 5, n))
+    T = units @ (np.eye(n) + 0.2 * rng.normal(size=(n, n)))
     S, inverse = np.diag(10 ** rng.uniform(-6, 6, p)), np.linalg.inv(T)
     other = gc.design_observer(
         plant(T @ sys.A @ inverse, S @ sys.C @ inverse),

@@ -14,7 +14,6 @@ from scipy import stats
 
 import control_gchi2 as gc
 from control_gchi2._numerics import contour
-from control_gchi2._numerics import contour as line
 from control_gchi2._numerics.conditional import Conditional
 from control_gchi2._numerics.mixture import Mixture, _within
 from control_gchi2._numerics.quadratic import PRECISE, QUICK, Spectra
@@ -55,10 +54,9 @@ def test_side_by_side_spectra_give_lapacks_tails(p, shape):
     if shape == "singular":
         roots = roots[:, :, : p - 1]
     covs = roots @ roots.swapaxes(1, 2)
-    covs = {"diagonal": covs * np.eye(p), "round": 0 * covs + np.eye(p)}.get(
-        shape, covs
-    )
-    means, covs = rng.normal(size=(500, p)), covs * (shape != "zero")
+    eye = np.eye(p)
+    special = {"diagonal": covs * eye, "round": 0 * covs + eye, "zero": 0 * covs}
+    means, covs = rng.normal(size=(500, p)), special.get(shape, covs)
     for scale in 1, 1e8:
         arrays = scale * means, scale**2 * covs
         both = Spectra.for_rule(*arrays, QUICK), Spectra.of(*arrays)
@@ -68,14 +66,13 @@ def test_side_by_side_spectra_give_lapacks_tails(p, shape):
 
 @pytest.mark.parametrize("name", ["motor", "three_outputs"])
 def test_directions_that_end_early_change_no_rate(name, monkeypatch):
-    design, threshold, bias = (
-        (motor()[0], 900, [0, 0.16])
-        if name == "motor"
-        else (observer(name), 40, [9, 0, 0])
-    )
+    if name == "motor":
+        design, threshold, bias = motor()[0], 900, [0, 0.16]
+    else:
+        design, threshold, bias = observer(name), 40, [9, 0, 0]
     detector, rates = gc.Detector(design, threshold), []
     for work in 0, np.inf:
-        monkeypatch.setattr(line, "_UNEVEN_WORK", work)
+        monkeypatch.setattr(contour, "_UNEVEN_WORK", work)
         rates.append(gc.detection_rate(detector, gc.SensorBias(bias), 0))
     assert rates[0].method == "contour"
     assert rates[0].value == pytest.approx(rates[1].value, rel=1e-7)
