@@ -1,4 +1,4 @@
-"""The faults that a diagnosis chooses from."""
+"""The faults that a diagnosis chooses from, and their signatures."""
 
 from __future__ import annotations
 
@@ -17,10 +17,10 @@ from .path import Path, WhiteFilter
 
 NO_FAULT, UNEXPLAINED = "no fault", "unexplained"
 BIAS, DRIFT, GAIN, STUCK, NOISE = "bias", "drift", "gain", "stuck", "noise"
-# How likely each shape is before the log is seen. Noise is found in another way.
+# The prior probability of each shape. Added noise is fitted apart, in stretches.py.
 PRIORS = {BIAS: 0.85, DRIFT: 0.04, GAIN: 0.07, STUCK: 0.04}
-_HIDDEN = 1e-10  # of a fault's effect on the outputs, what a disturbance's leaves
-_RANK = 1e-12  # of a signal's largest part, below which another is round-off
+_HIDDEN = 1e-10  # residual per direct effect on y, below which a fault is decoupled
+_RANK = 1e-12  # relative singular value of a fault's signal that is round-off
 _ONE = np.ones((1, 1))
 
 
@@ -37,18 +37,18 @@ class Candidate(NamedTuple):
 
     name: str
     shape: str
-    directions: Array  # (signal rows, r); r is one unless there is a profile
+    directions: Array  # (p + n, r); r is one unless there is a profile
     signal: int | None = None  # among the outputs and inputs, if it has just one
     unit: float = 1.0  # the multiple of that signal which the user's fault is
     profile: Array = _ONE  # (L, r)
-    asked: bool = True  # if not, finding it means that none of the user's fits
+    requested: bool = True  # if not, finding it means that none of the user's fits
 
     def is_sensor_gain(self, outputs: int) -> bool:
-        """Its size is the a of y = true + a y, so its reading is true / (1 - a)."""
+        """Whether it is a sensor's gain error a, with reading = true + a reading."""
         return self.shape == GAIN and (self.signal or 0) < outputs
 
     def signature(self, path: Path, onset: int) -> Array:
-        """What it adds to the innovations."""
+        """What the fault, at unit size, adds to the innovations: (T, p)."""
 
         def signal(rows: slice) -> Array:
             steps = np.arange(rows.start, rows.stop)[:, None] - onset
@@ -66,33 +66,33 @@ class Candidate(NamedTuple):
         return path.forward(self.directions, signal, onset)
 
     def steady_signature(self, path: Path, steps: int) -> Array:
-        """The first so many rows of its profile's, where there are no holes."""
-        through = LinearFilter(path.steady.system(self.directions))
-        return through.from_rest(held_rows(self.profile, 0, steps))
+        """The (steps, p) signature of its profile from row 0, without holes."""
+        system = LinearFilter(path.steady.system(self.directions))
+        return system.from_rest(held_rows(self.profile, 0, steps))
 
 
 class Candidates(NamedTuple):
-    """Those that the search fits, and what else may be named."""
+    """All that a diagnosis may name."""
 
-    fitted: list[Candidate]
+    fitted: list[Candidate]  # by the search
     signals: list[str]  # the outputs and inputs
-    directions: Array  # (signal rows, p + m), of an error in each of those
+    directions: Array  # (p + n, p + m), in which an error of each signal enters
     frozen: dict[int, str]  # the names of the outputs that may be called stuck
-    noisy: bool  # whether added noise is among them
+    with_noise: bool  # whether added noise may be named, as it may by default
 
     @property
     def names(self) -> list[str]:
-        """Each name once."""
-        own = [each.name for each in self.fitted if each.asked]
-        return list(dict.fromkeys([*own, *self.frozen.values()]))
+        """The names of the user's faults, each once."""
+        fitted = [each.name for each in self.fitted if each.requested]
+        return list(dict.fromkeys([*fitted, *self.frozen.values()]))
 
     def with_drifts(self, found: list[int]) -> Candidates:
-        """With a drift of each bias that was found twice, if the user listed none."""
-        again = [c for j, c in enumerate(self.fitted) if found.count(j) > 1]
-        steps = [c for c in again if c.shape == BIAS and len(c.profile) == 1]
+        """Add a drift for each bias that is `found` twice, unless there are drifts."""
+        repeated = [c for j, c in enumerate(self.fitted) if found.count(j) > 1]
+        steps = [c for c in repeated if c.shape == BIAS and len(c.profile) == 1]
         if not steps or any(c.shape == DRIFT for c in self.fitted):
             return self
-        drifts = [c._replace(shape=DRIFT, asked=False) for c in steps]
+        drifts = [c._replace(shape=DRIFT, requested=False) for c in steps]
         return self._replace(fitted=self.fitted + drifts)
 
 
@@ -105,16 +105,16 @@ def candidates_of(faults: Any, model: ResidualModel, white: WhiteFilter) -> Cand
     def entering(columns: Array) -> Array:
         return white.entry(columns * ~_is_disturbance(model, columns))
 
-    each = entering(np.hstack([np.eye(p + n, p), np.vstack([plant.D, plant.B])]))
+    errors = entering(np.hstack([np.eye(p + n, p), np.vstack([plant.D, plant.B])]))
     if faults is None:
         units = {BIAS: 1.0, DRIFT: plant.period or 1.0, GAIN: 1.0, STUCK: 1.0}
         fitted = [
-            Candidate(name, shape, each[:, i, None], i, unit)
+            Candidate(name, shape, errors[:, i, None], i, unit)
             for shape, unit in units.items()
             for i, name in enumerate(names)
             if i >= p or (shape != STUCK and not (shape == GAIN and plant.periods[i]))
         ]
-        return Candidates(fitted, names, each, dict(enumerate(names[:p])), True)
+        return Candidates(fitted, names, errors, dict(enumerate(names[:p])), True)
     fitted, frozen = [], {}
     for name, fault in named_faults(faults).items():
         if name in (NO_FAULT, UNEXPLAINED):
@@ -125,18 +125,19 @@ def candidates_of(faults: Any, model: ResidualModel, white: WhiteFilter) -> Cand
         if (i := effect.stuck) is not None and i < p:
             frozen[i] = name
         elif i is not None:
-            fitted.append(Candidate(name, STUCK, each[:, i, None], i))
+            fitted.append(Candidate(name, STUCK, errors[:, i, None], i))
         elif effect.gains is not None:
             i = _only_signal(effect.gains, name, plant.periods)
-            fitted.append(Candidate(name, GAIN, each[:, i, None], i, effect.gains[i]))
+            fitted.append(Candidate(name, GAIN, errors[:, i, None], i, effect.gains[i]))
         else:
             columns, profile = _factored(effect)
             shape = DRIFT if effect.grows else BIAS
             fitted.append(Candidate(name, shape, entering(columns), profile=profile))
-    return Candidates(fitted, names, each, frozen, False)
+    return Candidates(fitted, names, errors, frozen, False)
 
 
 def _only_signal(gains: Array, name: str, periods: tuple[float, ...]) -> int:
+    """The one output or input that has a gain error."""
     if len(places := np.flatnonzero(gains)) != 1:
         raise ValueError(
             f"the fault {name} has a gain error in {len(places)} signals, but a "
@@ -151,7 +152,7 @@ def _only_signal(gains: Array, name: str, periods: tuple[float, ...]) -> int:
 
 
 def _factored(effect: Effect) -> tuple[Array, Array]:
-    """The fewest columns, and the profile of each, that make up its signal."""
+    """Directions and profile of least rank, with signal = profile @ directions.T."""
     if len(signal := effect.signal) == 1:
         return signal.T, _ONE
     units = np.maximum(np.abs(signal).max(axis=0), 1e-300)

@@ -1,4 +1,9 @@
-"""What a design could find and tell apart, before there is any log."""
+"""What a design could find and tell apart, before there is any log.
+
+A fault with signature g is detected from the size (sqrt(cost) + z) sqrt(v / <g, g>),
+where cost is `fault_cost`, z is the normal quantile of the probability, and v is the
+mean healthy glr. It is told from a rival by the part of g that the rival cannot fit.
+"""
 
 from __future__ import annotations
 
@@ -105,9 +110,8 @@ class Isolability(Immutable):
         'Smallest sizes, within 50 samples'
         """
         default = f"Smallest sizes, within {count(self.samples, 'sample')}"
-        return plot_isolability(
-            self.faults, self._cells(), self._sizes, ax, title, default
-        )
+        cells = self._cells()
+        return plot_isolability(self.faults, cells, self._sizes, ax, title, default)
 
     def _cells(self) -> list[list[str]]:
         return [
@@ -123,57 +127,6 @@ class Isolability(Immutable):
         ]
         title = f"Isolability: smallest sizes, within {count(self.samples, 'sample')}"
         return tabulated(title, header, rows, str.rjust)
-
-
-def isolability_of(
-    healthy: Reference, candidates: list[Candidate], samples: int, probability: float
-) -> Isolability:
-    """From each signature's energy, and from what each other one leaves of it."""
-    white = healthy.white
-    path = Path.complete(white, np.zeros((2 * samples, len(white.model.plant.outputs))))
-    scanner = Scanner(path, candidates, white.outliers)
-    by_horizon = Variances.of(path, healthy.rest, candidates, white.exact_mean)
-    variances = by_horizon.at(np.array([samples]))[:, 0]
-    # In standard errors: what is needed on average, and a margin for the noise.
-    margin = float(ndtri(probability))
-    found = math.sqrt(fault_cost(len(candidates) * (_HISTORY + samples))) + margin
-    sizes = np.full((len(candidates),) * 2, math.inf)
-    for i, candidate in enumerate(candidates):
-        if energy := squared(signature := candidate.signature(path, samples)):
-            left = energy - _best_fits(scanner, signature)
-            sizes[i, i] = least = max(found, 0) * math.sqrt(variances[i] / energy)
-            for j in np.flatnonzero(left.min(axis=0) > _SAME * energy).tolist():
-                told = _told_apart(left[:, j] / variances[i], margin)
-                sizes[i, j] = max(told, least)
-    return Isolability(
-        faults=tuple(c.name for c in candidates), samples=samples, _sizes=sizes
-    )
-
-
-def _best_fits(scanner: Scanner, signature: Array) -> Array:
-    """What each candidate explains of it, at those onsets where that is most."""
-    falls = np.empty((0, len(scanner.candidates)))
-    for block in scanner.blocks([signature], Span([])):
-        falls = np.vstack([falls, (block.products[0] ** 2 / block.energies).T])
-        falls = np.sort(falls, axis=0)[-_ONSETS:]
-    return falls
-
-
-def _told_apart(left: Array, margin: float) -> float:
-    """The size at which a rival that leaves so much at each onset drops out.
-
-    Its evidence adds up over all the onsets that fit about as well as its best.
-    """
-    least = left.min()
-
-    def excess(distance: float) -> float:
-        onsets = logsumexp(-(distance**2) * (left / least - 1) / 2)
-        return float(distance**2 / 2 - margin * distance + math.log(GROUP) - onsets)
-
-    return float(brentq(excess, max(margin, 0), 2 * abs(margin) + 10) / least**0.5)
-
-
-# MERGED: The smallest faults that a design can diagnose.
 
 
 @takes_progress
@@ -198,7 +151,7 @@ def isolability(
     samples : int, optional
         How many samples the log holds after the onset.
     probability : float, optional
-        With which the answer is to be right.
+        The probability with which the diagnosis is to be right.
     progress : bool, optional
         Show a progress bar, as in `tune_detector`.
 
@@ -233,4 +186,53 @@ def isolability(
         effect_of(fault, parts.model.plant, parts.model.noises)
     every = candidates_of(faults, parts.model, healthy.white).fitted
     candidates = [c for c in every if faults is not None or c.shape == BIAS]
-    return isolability_of(healthy, candidates, samples, probability)
+    sizes = _smallest_sizes(healthy, candidates, samples, probability)
+    names = tuple(c.name for c in candidates)
+    return Isolability(faults=names, samples=samples, _sizes=sizes)
+
+
+def _smallest_sizes(
+    healthy: Reference, candidates: list[Candidate], samples: int, probability: float
+) -> Array:
+    """The matrix of sizes that tell fault i from j; the diagonal's detect it."""
+    white = healthy.white
+    path = Path.complete(white, np.zeros((2 * samples, len(white.model.plant.outputs))))
+    scanner = Scanner(path, candidates, white.outliers)
+    by_horizon = Variances.of(path, healthy.rest, candidates, white.exact_mean)
+    variances = by_horizon.at(np.array([samples]))[:, 0]
+    # In standard errors: what is needed on average, and a margin for the noise.
+    margin = float(ndtri(probability))
+    needed = math.sqrt(fault_cost(len(candidates) * (_HISTORY + samples))) + margin
+    sizes = np.full((len(candidates),) * 2, math.inf)
+    for i, candidate in enumerate(candidates):
+        if energy := squared(signature := candidate.signature(path, samples)):
+            left = energy - _best_fits(scanner, signature)
+            sizes[i, i] = least = max(needed, 0) * math.sqrt(variances[i] / energy)
+            for j in np.flatnonzero(left.min(axis=0) > _SAME * energy).tolist():
+                apart = _told_apart(left[:, j] / variances[i], margin)
+                sizes[i, j] = max(apart, least)
+    return sizes
+
+
+def _best_fits(scanner: Scanner, signature: Array) -> Array:
+    """Each candidate's glr for a signature at its best onsets: (onsets, candidates)."""
+    glr = np.empty((0, len(scanner.candidates)))
+    for block in scanner.blocks([signature], Span([])):
+        glr = np.vstack([glr, (block.products[0] ** 2 / block.energies).T])
+        glr = np.sort(glr, axis=0)[-_ONSETS:]
+    return glr
+
+
+def _told_apart(left: Array, margin: float) -> float:
+    """The size at which a rival drops out of the fault's group.
+
+    `left` is the fault's energy that the rival cannot fit, at each onset. The rival's
+    evidence adds up over all the onsets that fit about as well as its best.
+    """
+    least = left.min()
+
+    def excess(distance: float) -> float:
+        onsets = logsumexp(-(distance**2) * (left / least - 1) / 2)
+        return float(distance**2 / 2 - margin * distance + math.log(GROUP) - onsets)
+
+    return float(brentq(excess, max(margin, 0), 2 * abs(margin) + 10) / least**0.5)

@@ -1,7 +1,15 @@
-"""An observer whose residual is white, and the outliers that may strike it.
+"""The linear map from faults to one log's whitened innovations.
 
-The detector's own gain need not be optimal, so its residuals can be correlated. Least
-squares on them would then be both less sensitive and too sure of itself.
+With gain K and whitening W, a fault s that adds Y s to y[k] and X s to x[k+1] gives
+
+    d[k+1] = (A - K C) d[k] + (X - K Y) s[k],    g[k] = W (C d[k] + Y s[k]),
+
+where d is the estimation error and g the signature. The transposed filter, run
+backwards in time, correlates the innovations with a signature at every onset at once.
+Both are exact in and after holes.
+
+The observer is not the detector's own, whose residuals can be correlated: least squares
+on those would be both less sensitive and too sure of itself.
 """
 
 from __future__ import annotations
@@ -43,7 +51,7 @@ from .._numerics.mixture import Mixture
 _RECORD = 2**15  # simulated samples, which give a spread to about 5%
 _TRIMMED = 5e-4  # share of a Gaussian that lies outside the bulk
 _LEAST_BULK = 0.02  # of the whole variance, so that rare kicks alone still give a gain
-_HEAVY = 6.5  # deviations of the bulk, past which a noise's reach makes it heavy
+_HEAVY = 6.5  # deviations of the bulk; a noise that reaches further has outliers
 _REACH = 5  # deviations of its own mode, within which an outlier is to be expected
 # Variances, relative to the residual's, of the noise that is added where it has none:
 # on the outputs, and on states that nothing drives.
@@ -55,13 +63,11 @@ _MOST_PAST, _ROWS_FOR_A_WEIGHT = 40, 20
 
 
 class WhiteFilter(NamedTuple):
-    """A model with a white residual, for the bulk of the noise."""
+    """An observer whose residual is white, for the noise without its outliers."""
 
     filter: Filter
-    # Where an outlier can enter, in the rows of y and of the model's own states, and
-    # the largest multiple of each that a healthy plant gives; None if not known.
-    outliers: Array
-    reach: Array | None
+    outliers: Array  # (p + n, d), the directions in which an outlier can enter
+    reach: Array | None  # (d,), the largest healthy outlier in each; None if not known
     healthy: Array | None  # centred residuals, unless they are known to be Gaussian
     exact_mean: bool  # whether their mean is zero also without the outliers
 
@@ -83,50 +89,52 @@ def modelled_filter(model: ResidualModel) -> WhiteFilter:
 
     The heavy tails of each source become directions in which outliers may enter.
     """
-    rng, whole = np.random.default_rng(0), model.noisy_plant
-    p, entries = len(whole.C), np.vstack([whole.J, whole.G])
-    bulks, kicks, reach, even = [], [np.eye(len(entries), p)], [np.zeros(p)], True
+    rng, noisy = np.random.default_rng(0), model.noisy_plant
+    p, entries = len(noisy.C), np.vstack([noisy.J, noisy.G])
+    bulks, kicks, reach, exact_mean = [], [np.eye(len(entries), p)], [np.zeros(p)], True
     edges = np.cumsum([source.means.shape[1] for source in model.sources])[:-1]
     for source, entry in zip(model.sources, np.hsplit(entries, edges), strict=False):
         bulk, axes, far = _without_outliers(source, rng)
         bulks.append(bulk)
-        even &= not far.any() or np.allclose(source.means, source.means[0])
+        exact_mean &= not far.any() or np.allclose(source.means, source.means[0])
         for column, size in zip((entry @ axes).T[far > 0], far[far > 0], strict=True):
             reach[0] = np.maximum(reach[0], size * np.abs(column[:p]))
             if column[p:].any():
                 kicks.append(column[:, None])
                 reach.append(size[None])
-    white = _kalman_filter(model, Process(whole.noise.dynamics, bulks))
-    filter, healthy = (
-        Filter(white, Whitener(residual_moments(white)), detailed=True),
-        None,
-    )
+    white = _kalman_filter(model, Process(noisy.noise.dynamics, bulks))
+    filter = Filter(white, Whitener(residual_moments(white)), detailed=True)
+    healthy = None
     if not model.is_gaussian or len(Whitener(residual_moments(model)).null):
         true = model.with_gain(white.gain)
         healthy = true.run(_RECORD, true.gaussian_states(1, rng), rng)[0]
         healthy -= filter.moments.mean
-    found = WhiteFilter(filter, np.hstack(kicks), np.hstack(reach), healthy, even)
+    found = WhiteFilter(filter, np.hstack(kicks), np.hstack(reach), healthy, exact_mean)
     return found._replace(outliers=found.entry(found.outliers))
 
 
 def _without_outliers(
     source: Mixture, rng: np.random.Generator
 ) -> tuple[Mixture, Array, Array]:
-    """A Gaussian for its bulk, the bulk's axes, and how far outliers go on each."""
+    """A Gaussian for a source's bulk, its axes, and the outliers' reach on each."""
     mean, cov = source.moments()
     white = whitening(cov).matrix
     if len(source.weights) == 1 or not len(white):
         return Mixture.gaussian(mean, cov), cov, 0 * mean
-    standard, back = source.shift(-mean).transform(white), cov @ white.T
+    standard, colouring = source.shift(-mean).transform(white), cov @ white.T
     centre, inner = _bulk(standard.sample(_RECORD // 2, rng))
     axes = square_root(inner)
     _, means, covs = standard.shift(-centre).transform(np.linalg.inv(axes))
-    far = (np.abs(means) + _REACH * deviations(covs)).max(axis=0)
-    if far.max() < _HEAVY:
+    reach = (np.abs(means) + _REACH * deviations(covs)).max(axis=0)
+    if reach.max() < _HEAVY:
         return Mixture.gaussian(mean, cov), cov, 0 * mean
     if not np.allclose(source.means, mean):
-        mean = mean + back @ centre
-    return Mixture.gaussian(mean, symmetric(back @ inner @ back.T)), back @ axes, far
+        mean = mean + colouring @ centre
+    return (
+        Mixture.gaussian(mean, symmetric(colouring @ inner @ colouring.T)),
+        colouring @ axes,
+        reach,
+    )
 
 
 def _bulk(w: Array) -> tuple[Array, Array]:
@@ -143,14 +151,14 @@ def _bulk(w: Array) -> tuple[Array, Array]:
 
 
 def _kalman_filter(model: ResidualModel, noise: Process) -> ResidualModel:
-    """For another noise, with a trace more where that leaves no filter or no spread."""
+    """The Kalman filter for `noise`, plus a trace more if the problem is singular."""
     plant, moments = model.plant, residual_moments(model)
     with collected_warnings():  # a gain a little off the optimum does no harm here
         if len(Whitener(moments).null) <= model.lost:
             try:
-                whole = NoisyPlant.around(plant, noise)
+                noisy = NoisyPlant.around(plant, noise)
                 return ResidualModel(
-                    plant, model.noises, whole, optimal_gain(plant, whole)
+                    plant, model.noises, noisy, optimal_gain(plant, noisy)
                 )
             except ValueError:
                 pass
@@ -161,20 +169,21 @@ def _kalman_filter(model: ResidualModel, noise: Process) -> ResidualModel:
         trace = Process(
             Dynamics.static(entry), [Mixture.gaussian(np.zeros(2 * p), np.eye(2 * p))]
         )
-        whole = NoisyPlant.around(plant, Process.total([noise, trace]))
-        return ResidualModel(plant, model.noises, whole, optimal_gain(plant, whole))
+        noisy = NoisyPlant.around(plant, Process.total([noise, trace]))
+        return ResidualModel(plant, model.noises, noisy, optimal_gain(plant, noisy))
 
 
 def _never_zero(spread: Array) -> Array:
+    """The deviations, with each zero replaced by the largest."""
     return np.where(spread > 0, spread, spread.max())
 
 
 def recorded_filter(
     model: ResidualModel, whitener: Whitener, rows: Array
 ) -> WhiteFilter:
-    """The observer, and then an autoregression of its centred recorded residuals."""
+    """The observer, followed by an autoregression fitted to its residual `rows`."""
     (A, B, C, *_), L, p = model.noisy_plant, model.gain, rows.shape[1]
-    w, back = rows @ whitener.matrix.T, whitener.colouring
+    w, colouring = rows @ whitener.matrix.T, whitener.colouring
     (F, G, weights, _), errors = _autoregression(w)
     dof, size = weights.shape
     # New rows are further from the fit than its own, the more weights it has.
@@ -191,22 +200,22 @@ def recorded_filter(
         Mixture.gaussian(centre, symmetric(inner)),
         Mixture.gaussian(whitener.moments.mean, quiet**2),
     ]
-    G, J = np.hstack([G, np.zeros((size, p))]), np.hstack([back, np.eye(p)])
-    noise = Process(Dynamics(F, G, entry @ back @ weights, entry @ J), sources)
-    plant, white_of = model.plant._replace(A=A, B=B, C=C), whitener.matrix
+    G, J = np.hstack([G, np.zeros((size, p))]), np.hstack([colouring, np.eye(p)])
+    noise = Process(Dynamics(F, G, entry @ colouring @ weights, entry @ J), sources)
+    plant, to_white = model.plant._replace(A=A, B=B, C=C), whitener.matrix
     if (E := plant.disturbance) is not None:
         plant = plant._replace(disturbance=np.pad(E, [(0, len(A) - len(E)), (0, 0)]))
-        white_of = white_of @ model.projection
-    gain = np.vstack([L, G[:, :dof] @ white_of])
+        to_white = to_white @ model.projection
+    gain = np.vstack([L, G[:, :dof] @ to_white])
     white = ResidualModel(plant, model.noises, NoisyPlant.around(plant, noise), gain)
     filter = Filter(white, Whitener(residual_moments(white)), detailed=True)
     kicks = np.hstack([np.eye(p + len(gain), p), np.vstack([np.eye(p), gain])])
-    found = WhiteFilter(filter, kicks, None, (errors - centre) @ back.T, False)
+    found = WhiteFilter(filter, kicks, None, (errors - centre) @ colouring.T, False)
     return found._replace(outliers=found.entry(kicks))
 
 
 def _autoregression(w: Array) -> tuple[Dynamics, Array]:
-    """A filter that predicts each row from those before, and what it gets wrong.
+    """A one-step predictor of the (T, dof) rows `w`, and its prediction errors.
 
     Its order is the best by Schwarz's criterion, among those that are stable.
     """
@@ -224,27 +233,26 @@ def _autoregression(w: Array) -> tuple[Dynamics, Array]:
         predictor = Dynamics(F[:size, :size], G[:size], weights, np.zeros((dof, dof)))
         if spectral_radius(predictor.F + predictor.G @ weights) < 1 - 1 / length:
             errors = w - past[:, :size] @ weights.T
-            left = length * np.linalg.slogdet(errors.T @ errors)[1]
-            fits.append((left + np.log(length) * weights.size, predictor, errors))
+            deviance = length * np.linalg.slogdet(errors.T @ errors)[1]
+            fits.append((deviance + np.log(length) * weights.size, predictor, errors))
     return min(fits, key=lambda fit: fit[0])[1:]
 
 
-# MERGED: The linear map from signals that strike a plant to one log's whitened innovations.
-#
-# Its transpose, run backwards in time, correlates the innovations with a fault's
-# signature for every onset at once. Both are exact in and after holes.
+# The map from faults to one log's innovations.
 
-
-_FEWEST_ROWS, _MOST_ROWS = 128, 2**14  # of a segment; the most stay in the cache
+_FEWEST_ROWS, _MOST_ROWS = 128, 2**14  # of a segment; the most fit the CPU's cache
 _MOST_FLOATS = 2**20  # in the matrices of a segment that has one for each row
-_KEPT_FLOATS = 2**24  # in all such matrices, up to which they are made only once
+_KEPT_FLOATS = 2**24  # in all such matrices, up to which they are cached
 _LONGEST_GAP = 2000  # absent samples through which a fault's effect is followed
 _GUESSED = 0.02  # of its usual weight, below which an innovation says nothing
-_FADED = 1e-14
+_FADED = 1e-14  # share of an estimation error that counts as forgotten
 
 
 class Gains:
-    """The observer's gain K and the whitening W, or a table of those for holes."""
+    """The observer's gain K and the whitening W, or a table of those for holes.
+
+    `shrinks` holds, by entry of the table, a further matrix on the next state's error.
+    """
 
     def __init__(
         self, model: ResidualModel, K: Array, W: Array, shrinks: Mapping[int, Array]
@@ -252,7 +260,7 @@ class Gains:
         self.model, self.K, self.W, self.shrinks = model, K, W, shrinks
 
     def equals(self, other: Gains) -> bool:
-        """Whether it has the same K and W."""
+        """Whether both have the same K and W."""
         return np.array_equal(self.K, other.K) and np.array_equal(self.W, other.W)
 
     def system(self, directions: Array, entries: Array | None = None) -> Dynamics:
@@ -275,7 +283,7 @@ class Gains:
 
     @cached_property
     def memory(self) -> int:
-        """After how many rows one K has forgotten any error."""
+        """The rows after which a constant K has forgotten any estimation error."""
         F = self.system(np.zeros((sum(self.K.shape), 0))).F
         if spectral_radius(F) > checks.LASTING:
             return checks.MAX_RECORD
@@ -283,11 +291,11 @@ class Gains:
 
 
 class Segment(NamedTuple):
-    """Rows of one weight, and each one's entry if their gains are a table."""
+    """Rows that share one weight and one `Gains`."""
 
     rows: slice
     gains: Gains
-    entries: Array | None = None
+    entries: Array | None = None  # for each row, if the gains are a table
 
 
 class Path:
@@ -296,8 +304,8 @@ class Path:
     Gaps in time are filled with missing rows, so T may exceed the log's length.
     `innovations` is (T, p), each row multiplied by its entry in the (T,) `weights`.
     `seen` is (T, p), True where an innovation should have unit variance. `levels` is
-    (p + m, T), the raw outputs and inputs. A direction in which a fault enters is a
-    column of p + n entries, which add to y[k] and then to x[k+1].
+    (p + m, T), the raw outputs and inputs. `varying` counts the rows whose gains are a
+    table's. A fault's direction has p + n entries, which add to y[k] and to x[k+1].
     """
 
     def __init__(
@@ -316,20 +324,20 @@ class Path:
             [] if weights is None else (np.flatnonzero(np.diff(weights)) + 1).tolist()
         )
         self.segments = [part for record in records for part in _cut(record, edges)]
-        varying = sum(len(s.entries) for s in records if s.entries is not None)
-        self._keeps = varying * sum(steady.K.shape) ** 2 <= _KEPT_FLOATS
+        self.varying = sum(len(s.entries) for s in records if s.entries is not None)
+        self._caches = self.varying * sum(steady.K.shape) ** 2 <= _KEPT_FLOATS
         self._systems: dict[Any, LinearFilter | Dynamics] = {}
 
     @classmethod
     def of_log(
         cls,
-        model: WhiteFilter,
+        white: WhiteFilter,
         log: Log,
         skipped: Array,
         offsets: Array,
         initial_state: Any,
     ) -> tuple[Path, Array]:
-        """Run the observer. Also gives the place of each of the log's rows."""
+        """Run the observer. Also gives the row of the path for each row of the log."""
         filled = np.where(skipped > 2 * _LONGEST_GAP, _LONGEST_GAP, skipped)
         outputs, places = with_gaps(log.outputs, filled)
         log = Log(
@@ -337,13 +345,13 @@ class Path:
         )
         coasted = np.zeros(len(log.outputs), int)
         coasted[places - filled] = skipped - filled
-        tracker, whitener = (
-            Tracker(model.filter, offsets, initial_state),
-            model.filter.whitener,
-        )
+        tracker = Tracker(white.filter, offsets, initial_state)
+        whitener = white.filter.whitener
         innovations, records = np.empty(log.outputs.shape), list[Segment]()
-        seen, steady = np.ones(log.outputs.shape, bool), _steady_gains(model)
-        if log.inputs is not None:  # whose doubt is overstated on purpose
+        seen, steady = np.ones(log.outputs.shape, bool), _steady_gains(white)
+        if (
+            log.inputs is not None
+        ):  # a missing input's variance is overstated on purpose
             seen &= np.isfinite(log.inputs).all(axis=1, keepdims=True)
         for rows, residuals, table, index, *_ in tracker.run(log, coasted):
             centred = residuals - whitener.moments.mean
@@ -352,20 +360,20 @@ class Path:
                 seen[rows] &= steady.W.any(axis=1)
                 gains, index = steady, None
             else:
-                white = entry_whitening(whitener, table)
-                sure = np.einsum("uaa->ua", white) > _GUESSED * steady.W.diagonal()
+                W = entry_whitening(whitener, table)
+                informative = np.einsum("uaa->ua", W) > _GUESSED * steady.W.diagonal()
                 if table.kept is not None:
-                    white = _packed(white, whitener.moments.cov + table.extra)
-                    white = _like(white, steady.W)
-                    sure = np.linalg.norm(white @ whitener.colouring, axis=2) > _GUESSED
-                innovations[rows] = for_rows(white, index, np.nan_to_num(centred))
-                seen[rows] &= sure.take(index, axis=0)
-                gains = Gains(model.model, table.gains, white, table.shrinks)
-                if len(white) == 1 < len(index) and not table.shrinks:  # a dead sensor
-                    gains, index = (
-                        Gains(model.model, table.gains[0], white[0], {}),
-                        None,
+                    W = _packed(W, whitener.moments.cov + table.extra)
+                    W = _aligned(W, steady.W)
+                    informative = (
+                        np.linalg.norm(W @ whitener.colouring, axis=2) > _GUESSED
                     )
+                innovations[rows] = for_rows(W, index, np.nan_to_num(centred))
+                seen[rows] &= informative.take(index, axis=0)
+                gains = Gains(white.model, table.gains, W, table.shrinks)
+                if len(W) == 1 < len(index) and not table.shrinks:  # a dead sensor
+                    gains = Gains(white.model, table.gains[0], W[0], {})
+                    index = None
             if records and index is None and records[-1].gains.equals(gains):
                 before = records.pop()
                 rows, gains = slice(before.rows.start, rows.stop), before.gains
@@ -373,18 +381,15 @@ class Path:
         return cls(steady, records, innovations, seen, _levels(log, offsets)), places
 
     @classmethod
-    def complete(cls, model: WhiteFilter, residuals: Array) -> Path:
-        """Over complete rows with these centred residuals, and no known signals."""
-        steady, length = _steady_gains(model), len(residuals)
+    def complete(cls, white: WhiteFilter, residuals: Array) -> Path:
+        """The path of (T, p) centred residuals, without holes or logged signals."""
+        steady, length = _steady_gains(white), len(residuals)
         seen = np.broadcast_to(steady.W.any(axis=1), residuals.shape)
         records = [Segment(slice(0, length), steady)]
         return cls(steady, records, residuals @ steady.W.T, seen, np.empty((0, length)))
 
     def changed(
-        self,
-        *,
-        levels: Array | None = None,
-        weights: Array | None = None,
+        self, *, levels: Array | None = None, weights: Array | None = None
     ) -> Path:
         """The same path with other levels, or further weights."""
         levels = self.levels if levels is None else levels
@@ -410,7 +415,7 @@ class Path:
         return values if self.weights is None else values * self.weights[:, None]
 
     def weight(self, segment: Segment) -> float:
-        """That of its rows."""
+        """The least-squares weight that the segment's rows share."""
         return 1.0 if self.weights is None else float(self.weights[segment.rows.start])
 
     def forward(
@@ -431,7 +436,7 @@ class Path:
         return self.weighted(added)
 
     def free_responses(self) -> list[Array]:
-        """What an error in each of the first states adds."""
+        """The (T, p) innovations that a unit error in each entry of x[0] causes."""
         size, p = self.steady.K.shape
         state, responses = np.eye(size), np.zeros((size, *self.innovations.shape))
         for segment in self.segments:
@@ -460,11 +465,11 @@ class Path:
     def rowwise(self, directions: Array, rows: slice) -> Dynamics:
         """`Gains.system` for each of these rows, unweighted, and zero where unseen."""
         parts = []
-        for own, gains, entries in self._records:
-            start, stop = max(own.start, rows.start), min(own.stop, rows.stop)
+        for record, gains, entries in self._records:
+            start, stop = max(record.start, rows.start), min(record.stop, rows.stop)
             if start < stop:
                 if entries is not None:
-                    entries = entries[start - own.start : stop - own.start]
+                    entries = entries[start - record.start : stop - record.start]
                 system = gains.system(directions, entries)
                 parts.append(
                     [np.broadcast_to(M, (stop - start, *M.shape[-2:])) for M in system]
@@ -485,7 +490,7 @@ class Path:
                 system = Dynamics(*(M[order].swapaxes(-1, -2) for M in (F, H, G, J)))
             if entries is None:
                 system = self._systems[key] = LinearFilter(system)
-            elif self._keeps and directions.shape[1] > 1:  # as those of outliers recur
+            elif self._caches and directions.shape[1] > 1:  # as those of outliers recur
                 self._systems[key] = system
         return system
 
@@ -502,36 +507,31 @@ def _levels(log: Log, offsets: Array) -> Array:
     return levels
 
 
-def _steady_gains(model: WhiteFilter) -> Gains:
-    return Gains(model.model, model.model.predictor.L, _steady_whitening(model), {})
-
-
-def _steady_whitening(model: WhiteFilter) -> Array:
-    """From a complete row's innovation, with a zero row for each lost direction."""
-    moments, projection = model.filter.moments, model.model.projection
-    white = model.filter.whitener.triangular
-    if projection is None:
-        return white
-    return _packed((white @ projection)[None], moments.cov)[0]
+def _steady_gains(white: WhiteFilter) -> Gains:
+    """K and W for a complete row. W has a zero row for each decoupled direction."""
+    model, W = white.model, white.filter.whitener.triangular
+    if model.projection is not None:
+        W = _packed((W @ model.projection)[None], white.filter.moments.cov)[0]
+    return Gains(model, model.predictor.L, W, {})
 
 
 def _packed(white: Array, cov: Array) -> Array:
-    """Whitenings that lack directions, turned so that each row has variance 1 or 0."""
+    """Rotate singular whitenings so that each row has variance 1 or 0 under `cov`."""
     left, p = white @ cov @ white.swapaxes(1, 2), white.shape[1]
-    turn = np.zeros(left.shape)
+    rotation = np.zeros(left.shape)
     for i in range(p):
         # What is left is a projection, so some diagonal entry is at least 1 / p.
         pivot = left[:, i, i, None]
-        turn[:, i] = left[:, i] / np.sqrt(np.where(pivot > 0.5 / p, pivot, np.inf))
-        left = left - turn[:, i, :, None] * turn[:, i, None, :]
-    return np.asarray(turn @ white)
+        rotation[:, i] = left[:, i] / np.sqrt(np.where(pivot > 0.5 / p, pivot, np.inf))
+        left = left - rotation[:, i, :, None] * rotation[:, i, None, :]
+    return np.asarray(rotation @ white)
 
 
-def _like(white: Array, steady: Array) -> Array:
-    """With a row where the steady whitening has none moved to a place that is free."""
-    own, usual = np.any(white != 0, axis=2), np.any(steady != 0, axis=1)
+def _aligned(white: Array, steady: Array) -> Array:
+    """Move each row that the `steady` whitening lacks to a free row that it has."""
+    used, usual = np.any(white != 0, axis=2), np.any(steady != 0, axis=1)
     moved = white.copy()
-    for entry, row in zip(*np.nonzero(own & ~usual), strict=True):
+    for entry, row in zip(*np.nonzero(used & ~usual), strict=True):
         if len(free := np.flatnonzero(usual & ~moved[entry].any(axis=1))):
             moved[entry, [free[0], row]] = moved[entry, [row, free[0]]]
     return moved
@@ -540,6 +540,7 @@ def _like(white: Array, steady: Array) -> Array:
 def _run(
     system: LinearFilter | Dynamics, signals: Array, state: Array
 ) -> tuple[Array, Array]:
+    """Filter (runs, T, d) signals from (runs, n) states. Gives outputs and states."""
     if isinstance(system, LinearFilter):
         return system(signals, state)
     F, G, H, J = system
@@ -549,7 +550,10 @@ def _run(
 
 
 def _cut(record: Segment, breaks: list[int]) -> Iterator[Segment]:
-    """Steady rows are cut finely before each break, where a backward pass settles."""
+    """Split a segment at the `breaks` in its weight, and into pieces of bounded size.
+
+    Steady rows are cut finely before each break, where a backward pass settles.
+    """
     (rows, gains, entries), size = record, sum(record.gains.K.shape[-2:])
     edges, most = [rows.stop], min(_MOST_ROWS, _MOST_FLOATS // size**2 + 1)
     for start in [*(b for b in breaks[::-1] if rows.start < b < rows.stop), rows.start]:
@@ -562,7 +566,7 @@ def _cut(record: Segment, breaks: list[int]) -> Iterator[Segment]:
                 length = min(length, most)
             edges.append(max(edges[-1] - length, start))
     for first, end in pairwise(edges[::-1]):
-        own = slice(first - rows.start, end - rows.start)
+        within = slice(first - rows.start, end - rows.start)
         yield Segment(
-            slice(first, end), gains, None if entries is None else entries[own]
+            slice(first, end), gains, None if entries is None else entries[within]
         )

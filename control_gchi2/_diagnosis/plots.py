@@ -41,25 +41,19 @@ def traces_of(
     places: Array,
     named: list[int],
 ) -> list[Trace]:
-    """Of the outputs that are `named` or most affected, in their own order."""
+    """The traces of the outputs that are `named` or most affected, in their order."""
     energies = [
         np.inf if a in named[:_MOST_OUTPUTS] else np.nansum(column**2)
         for a, column in enumerate(innovations.T)
     ]
     traces = []
     for a in np.sort(np.argsort(energies)[-_MOST_OUTPUTS:]):
-        present = ~np.isnan(own := innovations[places, a])
+        present = ~np.isnan(values := innovations[places, a])
         if present.any():
-            lines = (
-                envelope(time[present], v[present]) for v in (own, fitted[places, a])
-            )
-            traces.append(Trace(names[a], *lines))
+            seen = envelope(time[present], values[present])
+            fit = envelope(time[present], fitted[places, a][present])
+            traces.append(Trace(names[a], seen, fit))
     return traces
-
-
-def logged_trace(name: str, time: Array, values: Array) -> Trace:
-    """Of an input."""
-    return Trace(name, envelope(time, values), None)
 
 
 def plot_diagnosis(
@@ -84,7 +78,8 @@ def plot_diagnosis(
             (fitted, "fitted faults", {"linewidth": 1.4, "color": "C3"}),
         ):
             if line is not None:
-                panel.plot(axis.places(line[0]), line[1], label=label * first, **style)
+                shown = label if first else ""
+                panel.plot(axis.places(line[0]), line[1], label=shown, **style)
         for time, _ in onsets:
             panel.axvline(time, color="k", linestyle=":", linewidth=1)
         name_axes(panel, y=f"{name}\n[{'std' if fitted else 'logged'}]")
@@ -107,7 +102,7 @@ def plot_diagnosis(
 
 
 def _name_onsets(panel: Any, onsets: list[tuple[float, str]]) -> None:
-    """Each on a line of its own above the trace, towards the middle of the panel."""
+    """Label each onset on a line of its own, on the side of the panel's middle."""
     (low, high), middle = panel.get_ylim(), np.mean(panel.get_xlim())
     room = 0.25 * (high - low)  # for the legend below, and for a name above
     panel.set_ylim(low - 1.5 * room, high + room * len(onsets))
@@ -139,8 +134,8 @@ def plot_isolability(
     if ax is None and len(names) > _MOST_BARS:
         side = 4 + 0.15 * max(len(names), _MOST_WRITTEN + 2)
         panel.figure.set_size_inches(side + 2, side)
-    own = np.where(np.isfinite(sizes.diagonal()), sizes.diagonal(), 1)
-    ratios = np.clip(sizes / own[:, None], 1, _DARKEST)
+    detectable = np.where(np.isfinite(sizes.diagonal()), sizes.diagonal(), 1)
+    ratios = np.clip(sizes / detectable[:, None], 1, _DARKEST)
     image = panel.imshow(ratios, cmap="Blues", norm=LogNorm(1, _DARKEST), aspect="auto")
     written, places = len(names) <= _MOST_WRITTEN, np.arange(len(names))
     text = {"size": "medium" if len(names) <= _MOST_BARS else "small", **AS_TEXT}
@@ -150,7 +145,7 @@ def plot_isolability(
         panel.text(j, i, cells[i][j], ha="center", va="center", **style)
     labels = [plain(name) for name in names]
     crowded = len(names) * max(map(len, names)) > _LETTERS
-    panel.set_xticks(places, labels, rotation=90 * crowded, **text)
+    panel.set_xticks(places, labels, rotation=90 if crowded else 0, **text)
     if not written:
         labels = [f"{label} ({cells[i][i]})" for i, label in enumerate(labels)]
     panel.set_yticks(places, labels, **text)

@@ -38,11 +38,11 @@ def test_products_and_energies_of_every_shape(how):
     for block in scanner.blocks([path.innovations], span):
         for k in {0, len(block.onsets) // 2, len(block.onsets) - 1}:
             for j, candidate in enumerate(candidates):
-                own = span.rest(candidate.signature(path, block.onsets[k]))
+                unique = span.remainder(candidate.signature(path, block.onsets[k]))
                 if block.energies[j, k] == np.inf:
-                    assert squared(own) < 1e-4
+                    assert squared(unique) < 1e-4
                     continue
-                assert block.energies[j, k] == pytest.approx(squared(own), 1e-7)
+                assert block.energies[j, k] == pytest.approx(squared(unique), 1e-7)
                 assert block.products[0, j, k] == pytest.approx(
-                    np.vdot(own, path.innovations), abs=1e-7 * squared(own) ** 0.5
+                    np.vdot(unique, path.innovations), abs=1e-7 * squared(unique) ** 0.5
                 )
