@@ -108,6 +108,34 @@ def test_a_large_fault_that_ends_is_no_run_of_outliers(length, every):
     np.testing.assert_allclose(onsets, [300, 300 + length, 520], atol=every - 1)
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_biases_of_two_heaters_are_not_taken_for_gain_errors(seed):
+    """The plain search opens with gain errors, and patches them with further faults.
+
+    Only the search that starts with biases alone finds the four steps.
+    """
+
+    def heaters(power):
+        A, B = [[0.95, 0.01], [0.01, 0.95]], power * np.diag([0.03, 0.02])
+        return ct.ss(A, B, np.eye(2), 0, 1).design_observer(
+            sensor_noise=[0.01] * 2, process_noise=[1e-4] * 2
+        )
+
+    true, model = heaters(1.05), heaters(1)
+    u = np.random.default_rng(0).uniform(30, 50, (2, 30)).repeat(100, axis=1)
+    detector = gc.calibrate_detector(model, 0.01, gc.simulate(true, 3000, u, rng=0))
+    u = np.repeat([[32.0, 35, 46, 42, 32], [39, 40, 33, 45, 32]], 100, axis=1)
+    acting = u.copy()
+    acting[:, 150:350] += 10
+    y = gc.simulate(true, 500, acting, rng=seed).outputs
+    found = detector.diagnose(y, u).findings
+    assert [each.shape for each in found] == ["bias"] * 4
+    for name in "u[0]", "u[1]":
+        start, end = (each for each in found if each.fault == name)
+        assert [start.onset, end.onset] == pytest.approx([150, 350], abs=2)
+        assert [start.size.value, end.size.value] == pytest.approx([10.5, -10.5], 0.05)
+
+
 def test_a_small_fault_that_comes_and_goes():
     y = log(steps=5000)
     y[1, 3000:3080] += 0.006
