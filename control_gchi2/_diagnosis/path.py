@@ -251,7 +251,7 @@ _FADED = 1e-14  # share of an estimation error that counts as forgotten
 class Gains:
     """The observer's gain K and the whitening W, or a table of those for holes.
 
-    `shrinks` holds, by entry of the table, a further matrix on the next state's error.
+    `shrinks` holds, by entry of the table, the maps that bound an unstable estimate.
     """
 
     def __init__(
@@ -320,9 +320,9 @@ class Path:
         self.steady, self._records, self.seen = steady, records, seen
         self.unweighted, self.levels, self.weights = innovations, levels, weights
         self.innovations = self.weighted(innovations)
-        edges = (
-            [] if weights is None else (np.flatnonzero(np.diff(weights)) + 1).tolist()
-        )
+        edges = []
+        if weights is not None:
+            edges = (np.flatnonzero(np.diff(weights)) + 1).tolist()
         self.segments = [part for record in records for part in _cut(record, edges)]
         self.varying = sum(len(s.entries) for s in records if s.entries is not None)
         self._caches = self.varying * sum(steady.K.shape) ** 2 <= _KEPT_FLOATS
@@ -365,9 +365,8 @@ class Path:
                 if table.kept is not None:
                     W = _packed(W, whitener.moments.cov + table.extra)
                     W = _aligned(W, steady.W)
-                    informative = (
-                        np.linalg.norm(W @ whitener.colouring, axis=2) > _GUESSED
-                    )
+                    relative = np.linalg.norm(W @ whitener.colouring, axis=2)
+                    informative = relative > _GUESSED
                 innovations[rows] = for_rows(W, index, np.nan_to_num(centred))
                 seen[rows] &= informative.take(index, axis=0)
                 gains = Gains(white.model, table.gains, W, table.shrinks)

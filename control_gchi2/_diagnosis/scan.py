@@ -47,9 +47,7 @@ class Span:
         self.signatures = signatures
         gram = np.zeros((len(signatures),) * 2)
         for first in range(0, len(signatures[0]) if signatures else 0, _ROWS):
-            part = np.array(
-                [each[first : first + _ROWS].ravel() for each in signatures]
-            )
+            part = np.array([g[first : first + _ROWS].ravel() for g in signatures])
             gram += part @ part.T
         # W with W gram W' = I, so that W'W inverts the signatures' Gram matrix.
         self.white = whitening(gram).matrix if signatures else gram
@@ -375,10 +373,8 @@ class _Overlaps:
             LinearFilter(Dynamics(Ft, pull[:, [c]], G.T[[c]], np.zeros((1, 1))))
             for c in self._scaled
         ]
-        with_level, states = (
-            np.empty(levels.shape),
-            self._m.T[len(self._layout.steps) :],
-        )
+        with_level = np.empty(levels.shape)
+        states = self._m.T[len(self._layout.steps) :]
         for i, system in enumerate(self._filters):
             outputs, after = system(levels[None, i, :, None], states[None, i])
             with_level[i], states[i] = outputs.ravel(), after[0]

@@ -231,10 +231,8 @@ def _variance_misfits(
                 ratios
             )
             peak = window.start + int(evidence[window.rows].argmax())
-            start, stop = (
-                peak - _extent(evidence[:peak][::-1]),
-                peak + _extent(evidence[peak:]),
-            )
+            start = peak - _extent(evidence[:peak][::-1])
+            stop = peak + _extent(evidence[peak:])
         free[min(start, window.start) : max(stop, window.stop)] = False
         found.append(Misfit(start, stop, a, is_quiet))
     joined = list[Misfit]()
