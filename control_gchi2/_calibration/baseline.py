@@ -32,7 +32,7 @@ from .._rates.counting import Fold
 from .recordings import HealthyLogs
 
 _FEW = 30  # independent rows for each signal; then chance moves no variance twofold
-_FEW_FOR_MODES, _FEWEST_KEPT = 100, 10  # the same for a mixture, and rows that it needs
+_FEW_FOR_MODES, _FEWEST_KEPT = 100, 10  # the same for a mixture, and its fewest rows
 _INTENSITIES = np.append(0, np.geomspace(1e-4, 1, 17))  # of shrinkage, that are tried
 _BLOCKS = 5  # that are held out in turn, to choose an intensity
 _LEAST_SHARE = 0.02  # of any direction's variance, that part of a log is taken to have
@@ -45,7 +45,7 @@ _AMPLE, _AMPLE_TO_LEARN = 200, 2000
 
 
 class RecordedBaseline:
-    """The healthy residual as recordings show it; see `Baseline`."""
+    """The `Baseline` that a statistic is built from, as estimated from recordings."""
 
     def __init__(self, model: ResidualModel, healthy: HealthyLogs) -> None:
         self.model, self.healthy = model, healthy
@@ -80,10 +80,8 @@ class RecordedBaseline:
 
     def runs(self) -> list[Whitened]:
         """The whitened `HealthyLogs.records`, which stand for complete recordings."""
-        return [
-            self.whitener(rows[None], self.healthy.level)
-            for rows in self.healthy.records
-        ]
+        healthy = self.healthy
+        return [self.whitener(rows[None], healthy.level) for rows in healthy.records]
 
     def filtered_cov(self, dynamics: Dynamics) -> Array:
         """E[v v'] over all recordings, where v is the whitened residual, filtered."""
@@ -218,14 +216,10 @@ def held_out(
                 continue
             # The rows before a block fill the statistic's memory.
             lead = max(start - max(rows.stop - start, blind.filling), first)
-            before, within = (
-                [
-                    whiten_record(blind.whitener, r, quantiles)
-                    for r in between(records, *edges)
-                ]
-                for edges in ((lead, start), (start, rows.stop))
-            )
-            stretches.append(Fold(blind, before + within, len(before)))
+            before = list(between(records, lead, start))
+            pieces = before + list(between(records, start, rows.stop))
+            whitened = [whiten_record(blind.whitener, r, quantiles) for r in pieces]
+            stretches.append(Fold(blind, whitened, len(before)))
     return stretches
 
 

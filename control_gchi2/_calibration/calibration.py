@@ -162,9 +162,8 @@ def calibrated(
 ) -> Calibrated:
     """Find the threshold on `runs`, which score the recordings as if they were new."""
     rows = healthy.pooled()
-    threshold, reached, fields = _for_target(
-        statistic, runs, measure, target, confidence
-    )
+    wanted = measure, target, confidence
+    threshold, reached, fields = _for_target(statistic, runs, *wanted)
     calibration = Calibration(
         samples=sum(run.samples for run in runs),
         autocorrelation=autocorrelation(rows - rows.mean(axis=0)),
@@ -192,9 +191,8 @@ def recalibrate(
             f"kind={statistic.kind!r} at another threshold; calibrate it again"
         )
     runs = kept_of(calibration).stretches(statistic)
-    threshold, reached, fields = _for_target(
-        statistic, runs, measure, target, confidence
-    )
+    wanted = measure, target, confidence
+    threshold, reached, fields = _for_target(statistic, runs, *wanted)
     return threshold, reached, calibration._replace(**fields)
 
 
@@ -272,7 +270,12 @@ def _threshold(
     samples = sum(run.samples for run in runs)
     empirical = least_threshold(statistic, runs, rate)
     values = statistic_values(runs, empirical)
-    factor = _clustering(statistic, runs, values, empirical)
+    if statistic.resets:
+        # Large values linger but alarms do not, so a lower threshold shows more.
+        more = statistic_values(runs, empirical / 3) > empirical / 3
+        factor = max(dependence(values > empirical), dependence(more))
+    else:
+        factor = tail_dependence(values, values > empirical)
     clusters = samples * rate / factor
     # A log with few clusters has most likely missed the long ones.
     factor += (factor - 1) * _UNSEEN / (clusters + _UNSEEN)
@@ -305,9 +308,8 @@ def _threshold(
             empirical = threshold
         alarms = count_alarms(runs, threshold)
         limits = rate_limits(alarms, len(values), factor, 0.95)
-        reached = counted_rate(
-            max(alarms, 0.5) / len(values), limits, "empirical quantile"
-        )
+        share = max(alarms, 0.5) / len(values)
+        reached = counted_rate(share, limits, "empirical quantile")
     else:
         threshold, reached = _extrapolated(statistic, runs, rate, factor, confidence)
     if confidence is not None and allowed < 0 and samples * rate >= _SUPPORTED:
@@ -333,18 +335,6 @@ def recorded_shape(
         density = None
     cov = statistic.whitener.moments.cov
     return ResidualShape(cov, density, None, None, quantiles)
-
-
-def _clustering(
-    statistic: Statistic, runs: list[Fold], values: Array, threshold: float
-) -> float:
-    """By what factor clusters inflate the variance of the count of alarms."""
-    if not statistic.resets:
-        return tail_dependence(values, values > threshold)
-    # Its large values linger but its alarms do not, so a lower threshold gives more.
-    lower = threshold / 3
-    more = statistic_values(runs, lower) > lower
-    return max(dependence(values > threshold), dependence(more))
 
 
 def _allowed_alarms(

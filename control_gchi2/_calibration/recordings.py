@@ -85,14 +85,13 @@ class Recording(NamedTuple):
                 filter.smoothing,
                 detailed=filter.detailed,
             )
-            part = slice(rows.start - lead, rows.stop)
+            first = rows.start - lead
+            part = slice(first, rows.stop)
             known = start is not None and initial_state == "steady"
             tracker = Tracker(of_fold, offsets, start if known else initial_state)
             records = tracker.run(part_of(self.log, part), self.skipped[part])
-            for record in between(records, lead, part.stop - part.start):
-                place = slice(
-                    part.start + record.rows.start, part.start + record.rows.stop
-                )
+            for record in between(records, lead, rows.stop - first):
+                place = slice(first + record.rows.start, first + record.rows.stop)
                 yield record._replace(rows=place, residuals=record.residuals - shift)
 
 
@@ -238,9 +237,8 @@ def healthy_residuals(
     if transient is not None:
         transient = checks.integer(transient, "transient", 0)
     logs = [recording.log for recording in recordings]
-    filter = known or Filter(
-        model, Whitener(_first_guess(model, logs)), np.ones(len(model.plant.C))
-    )
+    p = len(model.plant.outputs)
+    filter = known or Filter(model, Whitener(_first_guess(model, logs)), np.ones(p))
     sizes = (np.abs(np.ma.masked_invalid(log.outputs)) for log in logs)
     level = np.max([size.max(axis=0).filled(0) for size in sizes], axis=0)
     initial_state, raised = "steady", list[Any]()
@@ -250,28 +248,28 @@ def healthy_residuals(
         nonlocal initial_state, raised
         tracks = [_track(filter, offsets, initial_state, each) for each in recordings]
         clean = [_clean(track) for track in tracks]
-        scored = sum(
-            np.count_nonzero(~np.isnan(t.residuals).all(axis=1)) for t in tracks
-        )
+        scored = sum((~np.isnan(t.residuals)).any(axis=1).sum() for t in tracks)
         is_sparse = sum(map(np.count_nonzero, clean)) < _LEAST_CLEAN * scored
         if initial_state == "steady" and is_sparse:
             # No transient can be fitted to such rows, so the observer finds the state.
             initial_state = "estimate"
             return run_pass(filter)
-        with collected_warnings() as raised:
-            if transient is None and initial_state == "steady":
-                starts = [
-                    _transient(model, track.residuals, mask)
-                    for track, mask in zip(tracks, clean, strict=True)
-                ]
-            else:
-                starts = [transient or 0] * len(tracks)
+        starts, raised = [transient or 0] * len(tracks), []
         if initial_state == "steady":
-            records, channels = _clean_rows(tracks, clean, starts)
+            records = []
+            with collected_warnings() as raised:
+                for i, (track, mask) in enumerate(zip(tracks, clean, strict=True)):
+                    if transient is None:
+                        starts[i] = _transient(model, track.residuals, mask)
+                    mask[: starts[i]] = False
+                    if mask.any():
+                        records.append(track.residuals[mask])
+            fewest = max(FEWEST_SAMPLES, _ROWS_PER_OUTPUT * p)
+            _require_samples(sum(map(len, records)), fewest, "outputs")
+            channels = list(np.vstack(records).T)
         else:
-            records, channels = _assembled_rows(
-                tracks, starts, filter.moments.mean, model.plant.outputs
-            )
+            mean, names = filter.moments.mean, model.plant.outputs
+            records, channels = _assembled_rows(tracks, starts, mean, names)
             if model.projection is not None:
                 records = [rows @ model.projection.T for rows in records]
         return HealthyLogs(
@@ -380,25 +378,8 @@ def _clean(track: _Track) -> Array:
     """Which rows are complete, and hardly blurred by an earlier hole."""
     if track.added is None:
         return np.ones(len(track.residuals), bool)
-    return np.asarray(
-        (~np.isnan(track.residuals) & (track.added <= _BLURRED)).all(axis=1)
-    )
-
-
-def _clean_rows(
-    tracks: list[_Track], clean: list[Array], starts: list[int]
-) -> tuple[list[Array], list[Array]]:
-    """The `records` and `channels` of clean rows. Clears the transients in `clean`."""
-    for mask, start in zip(clean, starts, strict=True):
-        mask[:start] = False
-    records = [
-        t.residuals[mask] for t, mask in zip(tracks, clean, strict=True) if mask.any()
-    ]
-    p = tracks[0].residuals.shape[1]
-    _require_samples(
-        sum(map(len, records)), max(FEWEST_SAMPLES, _ROWS_PER_OUTPUT * p), "outputs"
-    )
-    return records, list(np.vstack(records).T)
+    sharp = ~np.isnan(track.residuals) & (track.added <= _BLURRED)
+    return np.asarray(sharp.all(axis=1))
 
 
 def _assembled_rows(

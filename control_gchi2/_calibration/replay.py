@@ -64,9 +64,8 @@ class Replay:
     def run_length(self, threshold: float) -> Estimate:
         """The mean number of samples from the onset up to the first alarm."""
         statistic, scenario, total = self._statistic, self._scenario, len(self._rows)
-        shifts = scenario.shifts(
-            scenario.transient(statistic.whitener.matrix, _SETTLED) + 1
-        )
+        settling = scenario.transient(statistic.whitener.matrix, _SETTLED)
+        shifts = scenario.shifts(settling + 1)
         onsets = self._onsets(total // 10)
         memory = self._healthy_memory(onsets, statistic.filling, math.inf)
         waits, waiting, age = np.zeros(len(onsets)), np.arange(len(onsets)), 0

@@ -171,9 +171,8 @@ def _read(
         residuals, cov = unpacked(residuals, cov, None)
         plant, logs = read_unknown(residuals, None, dt, timing, regular=False)
     except (TypeError, ValueError) as error:  # the reader knows them as outputs
-        raise type(error)(
-            re.sub(r"\boutputs\b|^a recording", "residuals", str(error))
-        ) from None
+        message = re.sub(r"\boutputs\b|^a recording", "residuals", str(error))
+        raise type(error)(message) from None
     there = sum(np.isfinite(log.outputs).sum(axis=0) for log in logs)
     for name, rows in zip(plant.outputs, np.atleast_1d(there).tolist(), strict=True):
         if rows < FEWEST_SAMPLES:

@@ -353,11 +353,9 @@ def _from_table(cov: Any, table: Table, names: Sequence[str]) -> Any:
         if sorted(stems) == sorted(_stems(names)):
             columns = [columns[stems.index(stem)] for stem in _stems(names)]
         places = [[i] for i in columns]
-    picked = Table(
-        [f"{table.labels[i]}" for i, *_ in places],
-        [table.columns[i] for i, *_ in places],
-    )
-    values = signals_of(None, picked, picked.labels, "cov")
+    labels = [f"{table.labels[i]}" for i, *_ in places]
+    picked = Table(labels, [table.columns[i] for i, *_ in places])
+    values = signals_of(None, picked, labels, "cov")
     if len(places) > p:
         return values.reshape(-1, p, p)
     return values.T

@@ -97,7 +97,7 @@ class Regression:
     """The signals of some recordings, standardised, and the models that fit them."""
 
     signals: list[Array]  # (T, p + m + delays) for each recording
-    _scale: Array  # each column's standard deviation
+    _scale: Array  # each column's standard deviation, or one if it is constant
     _moves: Array  # whether each column varies by more than round-off
     _ridges: dict[int, Array]  # by order
     _fits: dict[int, CrossFit]  # by order
@@ -123,9 +123,9 @@ class Regression:
         standard = ((rows - self.mean) / self._scale).filled(np.nan) * self._moves
         self.signals = np.split(standard, starts_of(logs)[1:])
         self._skipped = [recording.skipped for recording in recordings]
-        self._present = [
-            ~np.isnan(s[:, : self.outputs]).all(axis=1) for s in self.signals
-        ]
+        present = [~np.isnan(s[:, : self.outputs]).all(axis=1) for s in self.signals]
+        self.rows, self.spreads = len(rows), self._scale[: self.outputs]
+        self._enough = _COMPLETE * sum(map(np.count_nonzero, present))  # usable rows
         self._highest = _ORDERS[-1]
         self._ridges, self._fits = {}, {}
         # Slow sensors, or many sensors with holes, leave too few complete rows.
@@ -134,8 +134,8 @@ class Regression:
             if self._usable_rows(2) >= self._enough:
                 break
             self._highest = _HIGHEST_BRIDGED
-            for signals, present in zip(self.signals, self._present, strict=True):
-                signals[present, i] = filled_forward(signals[:, i], np.nan)[present]
+            for signals, mask in zip(self.signals, present, strict=True):
+                signals[mask, i] = filled_forward(signals[:, i], np.nan)[mask]
 
     def delayed(self, signal: int, delay: int) -> Regression:
         """A copy with one more column: a signal `delay` steps earlier; -1 is later."""
@@ -173,8 +173,8 @@ class Regression:
             return 1.0, 1.0
         zeros = 0 * np.concatenate([s[:, -1] for s in self.signals])  # with the holes
         blank = self._with_column(-1, zeros)
-        left = self._best(order)[1]
-        return float(np.prod(blank._best(order)[1] / left)), float(left.min())
+        left = self.best_order(order)[1]
+        return float(np.prod(blank.best_order(order)[1] / left)), float(left.min())
 
     def gain_without(self, signal: int, rows: Array, order: int | None) -> float:
         """By what factor the generalised variance shrinks without these values."""
@@ -184,7 +184,7 @@ class Regression:
         )
         if other._usable_rows(order or 1) < FEWEST_SAMPLES:
             return 1.0
-        return float(np.prod(self._best(order)[1] / other._best(order)[1]))
+        return float(np.prod(self.best_order(order)[1] / other.best_order(order)[1]))
 
     def describe(self, signal: int, row: int) -> str:
         """A signal's value at a row of all recordings, and where that is."""
@@ -196,21 +196,6 @@ class Regression:
         """(T, p + m) signals less their mean, held at their last value in holes."""
         signals = (self.signals[recording][rows] * self._scale)[:, : len(self.mean)]
         return np.column_stack([filled_forward(column, 0) for column in signals.T])
-
-    @property
-    def rows(self) -> int:
-        """The number of rows of all recordings together."""
-        return sum(map(len, self.signals))
-
-    @property
-    def spreads(self) -> Array:
-        """Each output's standard deviation, or one if it is constant."""
-        return self._scale[: self.outputs]
-
-    @property
-    def _enough(self) -> float:
-        """How many usable rows a regression should have."""
-        return _COMPLETE * sum(map(np.count_nonzero, self._present))
 
     def _usable(self, order: int) -> list[Array]:
         """Which rows of each recording end `order` + 1 complete rows with no gap."""
@@ -282,13 +267,11 @@ class Regression:
         best = np.log(variances).mean(axis=1).argmin()
         return ridges[[best]], variances[best]
 
-    def best_order(self) -> int:
-        """The lowest order that predicts held-out rows about as well as any."""
-        self.require_rows(1)
-        return self._best(None)[0]
+    def best_order(self, order: int | None) -> tuple[int, Array]:
+        """The given order, or else the lowest that predicts about as well as any.
 
-    def _best(self, order: int | None) -> tuple[int, Array]:
-        """The given order or else the best, and its eigenvalues from `_best_ridge`."""
+        Also gives the eigenvalues of its held-out residual's covariance.
+        """
         width = len(self._scale)
         orders = [order or 1] + [
             each
@@ -369,7 +352,8 @@ def with_dead_times(
     """
     names, findings = regression.names, list[Finding]()
     while True:
-        chosen = order or regression.best_order()
+        regression.require_rows(order or 1)
+        chosen = order or regression.best_order(None)[0]
         regression.require_rows(chosen)
         shares = _explained(regression, chosen)
         if (response := _late_response(shares, chosen, regression.rows)) is None:
