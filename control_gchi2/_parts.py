@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ._calibration.calibration import Calibration
-from ._calibration.recordings import Recording, placed
+from ._calibration.recordings import Recording, recordings_of
 from ._common.base import Array
 from ._common.estimate import Estimate
 from ._core.observer import ResidualModel
@@ -62,7 +62,7 @@ class Parts:
             logs = gate.read_all(plant, outputs, cov, timing)
         else:
             logs = read_logs(plant, outputs, inputs, timing)
-        return placed(logs, plant.period, regular=gate is None)
+        return recordings_of(logs, plant.period, regular=gate is None)
 
     def _gate_for(self, inputs: Any, cov: Any) -> Gate | None:
         if self.gate is None and cov is not None:

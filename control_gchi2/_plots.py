@@ -22,7 +22,12 @@ from ._arguments.signals import read_samples
 from ._common import checks
 from ._common.base import Array
 from ._common.canvas import axes_for, finish, grid_for, name_axes
-from ._core.distribution import ResidualDistribution, as_mixture, false_alarm_rate
+from ._core.distribution import (
+    ResidualDistribution,
+    as_mixture,
+    false_alarm_rate,
+    series_of,
+)
 from ._core.noise import FilteredNoise, GMMNoise, from_mixture
 from ._core.observer import model_of
 from ._core.residual import merged_mixture
@@ -130,8 +135,8 @@ def _marginal(distribution: Any, i: int, x: Array) -> tuple[Array, Array]:
     if distribution.cov[i, i] == 0:
         return np.zeros(len(x)), distribution.mean[[i]]
     mean, std = distribution.mean[i], distribution.cov[i, i] ** 0.5
-    direction = distribution._white @ distribution.cov[i] / std
-    series = _project(distribution._series, direction)
+    whole, white = series_of(distribution)
+    series = _project(whole, white @ distribution.cov[i] / std)
     density = fourier_density(series, (x - mean) / std)
     if density is None:
         density = _sketch(series, np.zeros(1), np.eye(1)).pdf((x - mean) / std)
@@ -293,7 +298,8 @@ def ellipse_plot(
     (panel,) = axes = axes_for(ax)
     span = np.sqrt(cov.diagonal()) * max(1.35 * radius, 3)
     if isinstance(distribution, ResidualDistribution):
-        distribution = _sketch(distribution._series, mean, distribution._colouring)
+        series, white = series_of(distribution)
+        distribution = _sketch(series, mean, distribution.cov @ white.T)
     corner = np.linalg.norm(span * [[1, 1], [1, -1]] @ white.T, axis=1).max()
     _shade(panel, distribution, radius, min(corner, 4 * max(radius, 3)))
     angles = np.linspace(0, 2 * np.pi, 200)

@@ -79,7 +79,7 @@ def family_of(nominal: ResidualModel, plants: Any) -> Family | None:
     return Family(tuple(listed), (*halfway, *_uncovered(nominal, listed, halfway)))
 
 
-def member(
+def member_model(
     nominal: ResidualModel, matrices: Iterable[Array], name: str
 ) -> ResidualModel:
     """The residual of a plant with these A, B, C and D, under the nominal gain."""
@@ -98,7 +98,7 @@ def member(
 
 
 def matrices_of(model: ResidualModel) -> list[Array]:
-    """The plant's A, B, C and D, as `member` takes them."""
+    """The plant's A, B, C and D, as `member_model` takes them."""
     return [getattr(model.plant, name) for name in "ABCD"]
 
 
@@ -126,7 +126,7 @@ def _listed(nominal: ResidualModel, sys: Any, name: str) -> ResidualModel:
                 f"{name} has the {signals} {list(theirs)}, but the observer's plant "
                 f"has {list(ours)}; put them in the same order"
             )
-    return member(nominal, (plant.A, plant.B, plant.C, plant.D), name)
+    return member_model(nominal, (plant.A, plant.B, plant.C, plant.D), name)
 
 
 def _between(
@@ -135,7 +135,7 @@ def _between(
     """The plant whose matrices lie this fraction of the way from one to the other."""
     pairs = zip(matrices_of(one), matrices_of(other), strict=True)
     mixed = [a + fraction * (b - a) for a, b in pairs]
-    return member(nominal, mixed, "a plant between those in plants")
+    return member_model(nominal, mixed, "a plant between those in plants")
 
 
 def _uncovered(
@@ -220,7 +220,7 @@ def allowance(values: Array) -> Array:
     return OVERSHOOT * np.abs(values[1:] - values[0]).max(axis=0, initial=0)
 
 
-def least_square(vectors: Array) -> Array:
+def squared_length_bound(vectors: Array) -> Array:
     """A lower bound on the squared length of the true plant's vector.
 
     It takes the better of a ball and a box around the nominal one. The box keeps one
@@ -232,15 +232,17 @@ def least_square(vectors: Array) -> Array:
     return np.maximum(np.maximum(ball, 0) ** 2, (box**2).sum(axis=-1))
 
 
-def least_samples(members: Sequence[Whitened], whitener: Whitener) -> Whitened:
+def bounded_samples(members: Sequence[Whitened], whitener: Whitener) -> Whitened:
     """The nominal samples, with z replaced by a lower bound on the true plant's."""
     w, z, incomplete = members[0]
     if incomplete is None:
         rotation = whitener.triangular @ whitener.colouring
-        return Whitened(w, least_square(np.array([m.w for m in members]) @ rotation.T))
+        return Whitened(
+            w, squared_length_bound(np.array([m.w for m in members]) @ rotation.T)
+        )
     vectors = np.array([m.incomplete.values for m in members if m.incomplete])
     least = incomplete.quantiles(
-        least_square(vectors), incomplete.entries, incomplete.table
+        squared_length_bound(vectors), incomplete.entries, incomplete.table
     )
     return Whitened(w, np.where(np.isnan(z), z, least), incomplete)
 

@@ -22,7 +22,7 @@ from .._core.run import Whitened, Whitener
 from .._core.statistic import Statistic
 from .._kinds import Choice
 from .._missing.filter import Filter
-from .._missing.innovations import QuantileMap, between, whiten_record
+from .._missing.innovations import QuantileMap, records_between, whiten_record
 from .._missing.patterns import SPARSE
 from .._numerics.dynamics import Dynamics, LinearFilter
 from .._numerics.linalg import RANK_TOLERANCE, batches, deviations, symmetric, whitening
@@ -140,7 +140,7 @@ def samples_of(
                 )
                 yield (
                     whiten_record(whitener, r, quantiles)
-                    for r in between(records, start, stop)
+                    for r in records_between(records, start, stop)
                 )
 
 
@@ -198,7 +198,7 @@ def held_out(
             for run in runs
         ]
     # Each fold whitens the rows by a covariance of its own.
-    filter = filter.giving(matrices=True)
+    filter = filter.with_outputs(covariances=True)
     tracked = [
         list(recording.innovations(filter, healthy.offsets, healthy.initial_state))
         for recording in healthy.recordings
@@ -216,8 +216,8 @@ def held_out(
                 continue
             # The rows before a block fill the statistic's memory.
             lead = max(start - max(rows.stop - start, blind.filling), first)
-            before = list(between(records, lead, start))
-            pieces = before + list(between(records, start, rows.stop))
+            before = list(records_between(records, lead, start))
+            pieces = before + list(records_between(records, start, rows.stop))
             whitened = [whiten_record(blind.whitener, r, quantiles) for r in pieces]
             stretches.append(Fold(blind, whitened, len(before)))
     return stretches

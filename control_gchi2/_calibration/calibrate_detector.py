@@ -15,7 +15,7 @@ from .._logs.read import read_logs
 from .._logs.stamps import Timing
 from .._parts import Parts
 from .calibration import calibrate
-from .recordings import healthy_residuals, placed
+from .recordings import healthy_residuals, recordings_of
 
 
 @takes_progress
@@ -106,7 +106,7 @@ def calibrate_detector(
     require_outputs(outputs)
     offsets = read_operating_point(model.plant, operating_point)
     logs = read_logs(model.plant, outputs, inputs, Timing(time, time_unit))
-    recordings = placed(logs, model.plant.period)
+    recordings = recordings_of(logs, model.plant.period)
     healthy = healthy_residuals(model, recordings, offsets, transient)
     statistic, threshold, reached, calibration = calibrate(
         model, choice, healthy, *target, confidence

@@ -34,14 +34,14 @@ from .._numerics.roots import RootSearch
 from .._rates.counting import (
     HALVINGS,
     Fold,
+    alarm_variance_inflation,
     autocorrelation,
     count_alarms,
     counted_rate,
-    dependence,
     least_threshold,
     rate_limits,
     statistic_values,
-    tail_dependence,
+    variance_inflation,
 )
 from .baseline import RecordedBaseline, adapted, held_out
 from .recordings import HealthyLogs
@@ -139,7 +139,7 @@ def calibrate(
     baseline = RecordedBaseline(model, healthy)
     statistic, whitener = choice.build(baseline), baseline.whitener
     rate = measure.as_rate(target)
-    warn_of(examine(healthy.joined(residuals=True), rate, healthy.findings))
+    warn_of(examine(healthy.joined(residuals=True), rate, healthy.flaws))
     centred = healthy.pooled() - whitener.moments.mean
     long_run, density = healthy.long_run(model), recorded_density(centred, whitener)
     filter = filter_for(statistic, model, long_run)
@@ -190,13 +190,13 @@ def recalibrate(
             "the detector keeps too little of its recordings to run "
             f"kind={statistic.kind!r} at another threshold; calibrate it again"
         )
-    runs = kept_of(calibration).stretches(statistic)
+    runs = kept_samples(calibration).stretches(statistic)
     wanted = measure, target, confidence
     threshold, reached, fields = _for_target(statistic, runs, *wanted)
     return threshold, reached, calibration._replace(**fields)
 
 
-def kept_of(calibration: Calibration) -> Kept:
+def kept_samples(calibration: Calibration) -> Kept:
     """The samples that a calibration kept; an error if its file left them out."""
     if calibration.kept is None:
         raise ValueError(
@@ -273,9 +273,9 @@ def _threshold(
     if statistic.resets:
         # Large values linger but alarms do not, so a lower threshold shows more.
         more = statistic_values(runs, empirical / 3) > empirical / 3
-        factor = max(dependence(values > empirical), dependence(more))
+        factor = max(variance_inflation(values > empirical), variance_inflation(more))
     else:
-        factor = tail_dependence(values, values > empirical)
+        factor = alarm_variance_inflation(values, values > empirical)
     clusters = samples * rate / factor
     # A log with few clusters has most likely missed the long ones.
     factor += (factor - 1) * _UNSEEN / (clusters + _UNSEEN)

@@ -23,11 +23,11 @@ from .._core.observer import ResidualModel
 from .._core.residual import Moments
 from .._core.run import Whitener
 from .._logs.clock import SHORT_GAP, Clock
-from .._logs.quality import Finding, JoinedLogs, starts_of
+from .._logs.quality import Flaw, JoinedLogs, starts_of
 from .._logs.read import Log, part_of
 from .._logs.sampling import SamplingCheck
 from .._missing.filter import Filter
-from .._missing.innovations import Innovations, added_variance, between
+from .._missing.innovations import Innovations, added_variance, records_between
 from .._missing.tracker import Tracker
 from .._numerics.dynamics import Dynamics
 from .._numerics.linalg import batches, deviations, symmetric, whitening
@@ -90,12 +90,12 @@ class Recording(NamedTuple):
             known = start is not None and initial_state == "steady"
             tracker = Tracker(of_fold, offsets, start if known else initial_state)
             records = tracker.run(part_of(self.log, part), self.skipped[part])
-            for record in between(records, lead, rows.stop - first):
+            for record in records_between(records, lead, rows.stop - first):
                 place = slice(first + record.rows.start, first + record.rows.stop)
                 yield record._replace(rows=place, residuals=record.residuals - shift)
 
 
-def placed(
+def recordings_of(
     logs: list[Log], period: float | None, *, regular: bool = True
 ) -> list[Recording]:
     """The logs as recordings, with the gaps that their time stamps show."""
@@ -133,7 +133,7 @@ class HealthyLogs(NamedTuple):
     irregular: str | None = None  # how uneven sampling shows in the residuals
     # The recordings, under models that were fitted without some rows of each.
     refit: Callable[[list[slice]], list[Recording]] | None = None
-    findings: Sequence[Finding] = ()  # flaws that fitting a model to them has shown
+    flaws: Sequence[Flaw] = ()  # flaws that fitting a model to them has shown
 
     @property
     def has_holes(self) -> bool:

@@ -14,9 +14,9 @@ from scipy.special import stdtrit
 from .._common.base import Array, count, warn
 from .._common.estimate import Estimate, stack
 from .._faults.faults import held_rows
-from .._rates.counting import counted_rate, dependence, rate_limits
+from .._rates.counting import counted_rate, rate_limits, variance_inflation
 from .._rates.experiment import Experiment
-from .calibration import Calibration, kept_of
+from .calibration import Calibration, kept_samples
 
 _METHOD = "recorded residuals"
 _MOST_ONSETS, _FEWEST_ONSETS = 2000, 40
@@ -125,7 +125,9 @@ class Replay:
 
 def _rate(alarms: Array, shared: float) -> Estimate:
     """The rate of a series of alarms, of which `shared` in a row may share samples."""
-    factor = max(dependence(alarms), shared if alarms.all() or not alarms.any() else 1)
+    factor = max(
+        variance_inflation(alarms), shared if alarms.all() or not alarms.any() else 1
+    )
     limits = rate_limits(alarms.sum(), len(alarms), factor, 0.95)
     return counted_rate(float(alarms.mean()), limits, _METHOD)
 
@@ -149,7 +151,7 @@ def _mean_wait(waits: Array, samples: int) -> Estimate:
 
 def replayable_residuals(calibration: Calibration) -> Array:
     """The (T, p) centred residuals that a calibration kept, if they are complete."""
-    residuals = kept_of(calibration).residuals.astype(float)
+    residuals = kept_samples(calibration).residuals.astype(float)
     if not calibration.is_complete:
         raise ValueError(
             f"an output was there at only {calibration.present.min():.0%} of "

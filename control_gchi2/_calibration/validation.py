@@ -22,12 +22,12 @@ from .._numerics.linalg import batches
 from .._rates.counting import (
     LAGS,
     Fold,
+    alarm_variance_inflation,
     autocorrelation,
     counted_rate,
     rate_limits,
     require_values,
     statistic_values,
-    tail_dependence,
 )
 from .._rates.experiment import Effort, Experiment
 from .._rates.fit_error import modelled_value
@@ -118,7 +118,7 @@ def validate(
 
     def judge(values: Array) -> tuple[str, Estimate, Array]:
         alarms = values > threshold
-        counted = alarms.sum(), len(alarms), tail_dependence(values, alarms)
+        counted = alarms.sum(), len(alarms), alarm_variance_inflation(values, alarms)
         low, high = rate_limits(*counted, _LEVEL)
         verdict = _CONSISTENT
         if low > expected.interval[1]:

@@ -95,7 +95,7 @@ def plain(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
-def entry(label: object) -> str:
+def legend_label(label: object) -> str:
     """A legend label, padded since Matplotlib skips those that start with "_"."""
     return re.sub("^_", " _", plain(label))
 

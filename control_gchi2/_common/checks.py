@@ -25,7 +25,7 @@ MAX_FILE_BYTES = 1_000_000_000  # holds `MAX_FLOATS` numbers at up to 26 charact
 STABILITY_MARGIN = 1e-10
 # The modulus from which a computed pole or zero counts as not decaying. A double one
 # at 1 is computed to about this accuracy.
-LASTING = 1 - 1e-7
+UNDAMPED_MODULUS = 1 - 1e-7
 # Tolerance on a covariance, relative to each entry's scale; wide enough for float32.
 _ROUND_OFF = 1e-6
 

@@ -121,7 +121,9 @@ class ResidualDistribution(Immutable):
         array([0.3724, 0.0024])
         """
         points, shape = checked_points(x, len(self.mean))
-        if len(self.mean) == 1 and self._series.log_count() > math.log(_DENSITY_MODES):
+        if len(self.mean) == 1 and self._series.log_mode_count() > math.log(
+            _DENSITY_MODES
+        ):
             scale = self._white.item()
             values = fourier_density(self._series, (points[:, 0] - self.mean) * scale)
             if values is not None:
@@ -161,7 +163,7 @@ class ResidualDistribution(Immutable):
         series = self._series
         if series.groups:
             skews = [group.moment(3) for group in series.groups]
-            series = series.fold(series.foldable(skews, _UNSEEN_SKEW))[0]
+            series = series.fold(series.foldable_reach(skews, _UNSEEN_SKEW))[0]
         samples = np.zeros((size, len(self.mean)))
         for part in independent_parts(series, self.mean, self._colouring):
             samples += part.sample(size, generator)
@@ -405,3 +407,8 @@ def as_mixture(noise: FilteredNoise) -> GMMNoise:
     series = residual_series(process_of(noise), white)
     colouring = noise.cov @ white.T
     return from_mixture(merged_mixture(series, noise.mean, colouring, _DENSITY_MODES))
+
+
+def series_of(distribution: ResidualDistribution) -> tuple[Series, Array]:
+    """The whitened residual w = W (r - mean) as a sum of terms, and that W."""
+    return distribution._series, distribution._white

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.base import Array, count
-from .._common.checks import LASTING, STABILITY_MARGIN
-from .._numerics.gains import hidden_mode, kalman_gain, require_detectable, show
+from .._common.checks import STABILITY_MARGIN, UNDAMPED_MODULUS
+from .._numerics.gains import pole_text, hidden_mode, kalman_gain, require_detectable
 from .._numerics.linalg import balanced, observed_powers, spectral_radius
 from .plant import NoisyPlant, Plant
 
@@ -147,12 +147,12 @@ class Decoupling(NamedTuple):
         others = Split.of(span).left_null
         F, H = others.T @ (A - gain @ C) @ others, self._parity @ C @ others
         H = H * (np.abs(H) > _NOTHING)
-        if (mode := hidden_mode(F, H, LASTING)) is not None:
+        if (mode := hidden_mode(F, H, UNDAMPED_MODULUS)) is not None:
             raise ValueError(
                 f"the path from disturbance to the outputs has the zero "
-                f"{show(mode.pole)}, on or outside the unit circle: a disturbance can "
-                "move the states for ever without showing, so no stable observer is "
-                "blind to it; add a sensor on a state that it moves, or model it as "
+                f"{pole_text(mode.pole)}, on or outside the unit circle: a disturbance "
+                "can move the states for ever without showing, so no stable observer "
+                "is blind to it; add a sensor on a state that it moves, or model it as "
                 "process_noise"
             )
         return gain

@@ -170,7 +170,7 @@ def most_modes(p: int) -> float:
 
 def _candidates(series: Series, rtol: float | None) -> list[Callable[[], Method]]:
     """Constructors of the methods that apply to a series, the most promising first."""
-    p, log_count = len(series.mean), series.log_count()
+    p, log_count = len(series.mean), series.log_mode_count()
     central = not series.groups and not series.mean.any()
     if central and np.abs(series.cov - np.eye(p)).max() < _IDENTITY_ATOL:
         return [partial(ChiSquared, p)]

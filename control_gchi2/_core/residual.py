@@ -38,9 +38,9 @@ from .._numerics.linalg import (
     Whitening,
     deviations,
     doubled_sum,
-    first_power,
     observed_powers,
     spectral_radius,
+    steps_to_decay,
     symmetric,
     whitening,
 )
@@ -355,7 +355,7 @@ def settling_steps(process: Process, white: Array, tolerance: float) -> int:
     def is_settled(rows: Array) -> bool:
         return bool(np.linalg.eigvalsh(rows @ P @ rows.T)[-1] <= tolerance)
 
-    return 1 if is_settled(H) else 1 + first_power(F, lambda M: is_settled(H @ M))
+    return 1 if is_settled(H) else 1 + steps_to_decay(F, lambda M: is_settled(H @ M))
 
 
 # Merging modes.

@@ -21,12 +21,17 @@ from scipy import linalg
 
 from .._common import checks
 from .._common.base import Array, Immutable, summary, warn
-from .._common.canvas import axes_for, entry, finish, name_axes
-from .._common.checks import LASTING
+from .._common.canvas import axes_for, finish, legend_label, name_axes
+from .._common.checks import UNDAMPED_MODULUS
 from .._common.progress import takes_progress
 from .._detector.detector import Detector, parts_of
-from .._numerics.gains import show
-from .._numerics.linalg import accumulate, deviations, spectral_radius, tamed
+from .._numerics.gains import pole_text
+from .._numerics.linalg import (
+    accumulate,
+    deviations,
+    schur_if_ill_conditioned,
+    spectral_radius,
+)
 
 _MOST_TERMS = 2**22  # that are summed for an attack without end
 _MOST_GROWTH = 300  # log of an unstable plant's growth, whose square is still a float
@@ -276,11 +281,11 @@ class AttackImpact(Immutable):
         axes = axes_for(ax)
         for row, (key, points) in enumerate(outlines.items(), len(axes[0].lines)):
             if len(index) == 1:  # an interval, on a row of its own
-                style = {"markersize": 14, "linewidth": 3, "label": entry(key)}
+                style = {"markersize": 14, "linewidth": 3, "label": legend_label(key)}
                 axes[0].plot(points[:2, 0], [row, row], "|-", **style)
                 axes[0].set(yticks=[], ylim=(-1, row + 1))
             else:
-                (line,) = axes[0].plot(*points.T, label=entry(key))
+                (line,) = axes[0].plot(*points.T, label=legend_label(key))
                 axes[0].fill(*points.T, color=line.get_color(), alpha=0.15)
                 name_axes(axes[0], y=labels[index[1]])
                 axes[0].margins(y=0.18)  # room for the legend
@@ -295,7 +300,7 @@ class AttackImpact(Immutable):
             rows[f"largest shift of each {name}"] = shifts
         if not self.bounded:
             poles = np.linalg.eigvals(parts_of(self._detector).model.plant.A)
-            pole = show(complex(max(poles, key=abs)))
+            pole = pole_text(complex(max(poles, key=abs)))
             rows["unbounded"] = f"the plant's pole {pole} does not decay"
         when = "in the limit" if self.steps is None else f"after {self.steps} steps"
         return summary(f"AttackImpact {when}", rows)
@@ -313,8 +318,8 @@ class ReachableSet(NamedTuple):
     @classmethod
     def of(cls, A: Array, G: Array, H: Array, steps: int | None) -> ReachableSet:
         """The set after `steps`, or in the limit, where lasting poles are split off."""
-        if steps is not None or spectral_radius(A) < LASTING:
-            if (form := tamed(A)) is not None:
+        if steps is not None or spectral_radius(A) < UNDAMPED_MODULUS:
+            if (form := schur_if_ill_conditioned(A)) is not None:
                 A, G, H = form[0], form[2] @ G, H @ form[1]
             return cls(A, G, H, steps, H[:, :0])
         # Each state in units of how far a short attack moves it, if it does at all.
@@ -323,9 +328,11 @@ class ReachableSet(NamedTuple):
         moved, scale = sizes > 0, sizes[sizes > 0]
         A = A[np.ix_(moved, moved)] * scale / scale[:, None]
         G, H = G[moved] / scale[:, None], H[:, moved] * scale
-        if spectral_radius(A) < LASTING:
+        if spectral_radius(A) < UNDAMPED_MODULUS:
             return cls(A, G, H, steps, H[:, :0])
-        T, Z, k = linalg.schur(A, sort=lambda re, im: np.hypot(re, im) >= LASTING)
+        T, Z, k = linalg.schur(
+            A, sort=lambda re, im: np.hypot(re, im) >= UNDAMPED_MODULUS
+        )
         G, H = Z.T @ G, H @ Z
         X = T[:, :0]  # decouples the k lasting poles from those that decay
         if k < len(A):

@@ -24,7 +24,7 @@ from scipy.special import ndtri
 
 from .._common import checks
 from .._common.base import Array, Immutable, collected_warnings, summary, warn
-from .._common.canvas import axes_for, entry, finish, name_axes
+from .._common.canvas import axes_for, finish, legend_label, name_axes
 from .._common.estimate import Estimate
 from .._common.progress import takes_progress, tick
 from .._core.observer import ResidualModel, design_observer, model_of, observer_of
@@ -248,7 +248,9 @@ def tradeoff_plot(
     points = [(d.error_ratio, d.detection_rate.value) for d in listed]
     kalman = 1.0, listed[0].kalman_detection_rate.value
     axes, points = axes_for(ax), sorted([kalman, *points])
-    axes[0].plot(*zip(*points, strict=True), "o-", markersize=4, label=entry(label))
+    axes[0].plot(
+        *zip(*points, strict=True), "o-", markersize=4, label=legend_label(label)
+    )
     axes[0].plot(*kalman, "ks", label="Kalman gain")
     ratio = "trace of the error covariance / the Kalman gain's"
     name_axes(axes[0], ratio, "detection rate")

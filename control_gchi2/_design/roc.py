@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._common import checks
 from .._common.base import Array, Immutable, Seed, count
-from .._common.canvas import axes_for, entry, finish, name_axes
+from .._common.canvas import axes_for, finish, legend_label, name_axes
 from .._common.estimate import Estimate, stack
 from .._common.progress import takes_progress
 from .._core.observer import Observer
@@ -209,7 +209,7 @@ def roc_plot(
     for label, curve in curves.items():
         order = curve.false_alarm_rates.value.argsort()
         x, y = curve.false_alarm_rates.value[order], curve.detection_rates.value[order]
-        (line,) = axes[0].semilogx(x, y, label=entry(label))
+        (line,) = axes[0].semilogx(x, y, label=legend_label(label))
         low, high = (limit[order] for limit in curve.detection_rates.interval)
         color = line.get_color()
         axes[0].fill_between(x, low, high, color=color, alpha=0.2, linewidth=0)

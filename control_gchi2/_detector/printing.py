@@ -18,7 +18,7 @@ from .._core.noise import GMMNoise, Noise, describe, is_zero, process_of
 from .._core.process import is_fitted, weakest_evidence
 from .._core.statistic import table_threshold
 from .._core.tuning import RATE
-from .._gate.gate import gate_rows
+from .._gate.gate import printed_rows
 from .._logs.stamps import DAY
 from .._numerics.dynamics import LinearFilter
 from .._numerics.linalg import deviations
@@ -127,7 +127,7 @@ def _grounds(parts: Parts) -> dict[str, object]:
     if parts.gate is None:
         return rows
     varies = len(calibration.present) > 1 and calibration.present.min() < 1
-    return gate_rows(parts.gate, parts.threshold, varies) | rows
+    return printed_rows(parts.gate, parts.threshold, varies) | rows
 
 
 def _certainty(parts: Parts, known: dict[str, Estimate], rate: Estimate | None) -> str:

@@ -121,7 +121,7 @@ def candidates_of(faults: Any, model: ResidualModel, white: WhiteFilter) -> Cand
             raise ValueError(
                 f"faults names one {name!r}, which is also a verdict; rename it"
             )
-        effect = effect_of(fault, plant, model.noises, on_a_log=True)
+        effect = effect_of(fault, plant, model.noises, input_known=True)
         if (i := effect.stuck) is not None and i < p:
             frozen[i] = name
         elif i is not None:

@@ -13,14 +13,14 @@ import numpy as np
 from scipy.special import softmax
 
 from .._arguments.tables import text_of
-from .._calibration.calibration import kept_of
+from .._calibration.calibration import kept_samples
 from .._common import checks
 from .._common.base import Array, Immutable, collected_warnings, summary
 from .._common.canvas import TimeAxis, envelope
 from .._common.estimate import Estimate
 from .._logs.clock import Clock
 from .._logs.read import Log
-from .._logs.stamps import moment
+from .._logs.stamps import as_datetime
 from .._parts import Parts
 from .._running.monitor import run
 from .._running.runner import Runner
@@ -239,7 +239,7 @@ def reference_of(parts: Parts) -> Reference:
     )
     if (calibration := parts.calibration) is None:
         return Reference.of(modelled_filter(parts.model))
-    rows = kept_of(calibration).residuals.astype(float)
+    rows = kept_samples(calibration).residuals.astype(float)
     healthy = Reference.of(recorded_filter(parts.model, parts.statistic.whitener, rows))
     fitted = calibration.initial_state == "estimate"  # as only `fit_detector` sets it
     return healthy._replace(longest_runs=calibration.longest_runs, fitted=fitted)
@@ -300,7 +300,7 @@ def _in_log_terms(case: Case, found: Explanation, time: Array) -> Diagnosis:
             return float(time[k])
         if getattr(getattr(log.index, "dtype", None), "kind", "") == "M":
             return log.index[k]
-        return dates[k] if zone is None else moment(dates[k], zone)
+        return dates[k] if zone is None else as_datetime(dates[k], zone)
 
     def in_words(place: int) -> str:
         at, number = stamp(row(place)), f"sample {row(place):,}"

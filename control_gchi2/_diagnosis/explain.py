@@ -21,7 +21,7 @@ from .._logs.read import Log
 from .._numerics import dynamics
 from .candidates import BIAS, GAIN, STUCK, Candidates
 from .evidence import INEXACT, Posterior, Variances, sliding_variance
-from .outliers import EXPECTED, powers
+from .outliers import EXPECTED, clipped_squares
 from .path import Path
 from .scan import Budget, Scanner, Span, squared
 from .screening import (
@@ -177,7 +177,7 @@ def _reweighted_search(case: Case, path: Path, shared: _Shared) -> _Outcome:
             path,
             healthy,
             remainder,
-            powers(remainder, search.pulses, path, search.scanner.outliers),
+            clipped_squares(remainder, search.pulses, path, search.scanner.outliers),
             case.candidates.directions,
             search.cost,
             before,

@@ -172,7 +172,9 @@ def refitted(
     return pulses, path.innovations - pulses.effect(path, outliers)
 
 
-def powers(remainder: Array, pulses: Pulses, path: Path, outliers: Array) -> Array:
+def clipped_squares(
+    remainder: Array, pulses: Pulses, path: Path, outliers: Array
+) -> Array:
     """The remainder's clipped squares, with each pulse in the output it hits most."""
     _, G, H, J = path.steady.system(outliers)
     shown = (J**2 + (H @ G) ** 2).argmax(axis=0)
@@ -181,6 +183,6 @@ def powers(remainder: Array, pulses: Pulses, path: Path, outliers: Array) -> Arr
     return squares
 
 
-def step_powers(values: Array) -> Array:
+def clipped_step_squares(values: Array) -> Array:
     """Clipped squares of the changes from row to row, which are 1 for white noise."""
     return np.minimum(np.diff(values, axis=0, prepend=0) ** 2 / 2, CLIPPED)

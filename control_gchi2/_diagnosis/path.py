@@ -38,11 +38,11 @@ from .._missing.tracker import Tracker
 from .._numerics import dynamics
 from .._numerics.dynamics import Dynamics, LinearFilter
 from .._numerics.linalg import (
+    apply_by_row,
     deviations,
-    first_power,
-    for_rows,
     spectral_radius,
     square_root,
+    steps_to_decay,
     symmetric,
     whitening,
 )
@@ -285,9 +285,9 @@ class Gains:
     def memory(self) -> int:
         """The rows after which a constant K has forgotten any estimation error."""
         F = self.system(np.zeros((sum(self.K.shape), 0))).F
-        if spectral_radius(F) > checks.LASTING:
+        if spectral_radius(F) > checks.UNDAMPED_MODULUS:
             return checks.MAX_RECORD
-        return first_power(F, lambda P: bool(np.abs(P).max(initial=0) < _FADED))
+        return steps_to_decay(F, lambda P: bool(np.abs(P).max(initial=0) < _FADED))
 
 
 class Segment(NamedTuple):
@@ -367,7 +367,7 @@ class Path:
                     W = _aligned(W, steady.W)
                     relative = np.linalg.norm(W @ whitener.colouring, axis=2)
                     informative = relative > _GUESSED
-                innovations[rows] = for_rows(W, index, np.nan_to_num(centred))
+                innovations[rows] = apply_by_row(W, index, np.nan_to_num(centred))
                 seen[rows] &= informative.take(index, axis=0)
                 gains = Gains(white.model, table.gains, W, table.shrinks)
                 if len(W) == 1 < len(index) and not table.shrinks:  # a dead sensor

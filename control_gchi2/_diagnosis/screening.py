@@ -19,7 +19,7 @@ from .._logs.read import Log
 from .._missing.start import filled_forward
 from .._numerics.linalg import deviations
 from .evidence import Variances
-from .outliers import powers, step_powers
+from .outliers import clipped_squares, clipped_step_squares
 from .path import Path, WhiteFilter
 from .scan import Scanner
 from .search import Search
@@ -66,8 +66,10 @@ class Reference(NamedTuple):
             reach = np.zeros(len(reach))
             np.maximum.at(reach, pulses.directions, _BEYOND * np.abs(pulses.sizes))
         sums = np.append(0, (path.innovations**2 - path.seen).sum(axis=1).cumsum())
-        squares = powers(rest, pulses, path, white.outliers)
-        return cls(white, reach, rest, squares, sums, step_powers(path.innovations))
+        squares = clipped_squares(rest, pulses, path, white.outliers)
+        return cls(
+            white, reach, rest, squares, sums, clipped_step_squares(path.innovations)
+        )
 
     def loudest(self, rows: int) -> float:
         """The largest rise of `sums` over so many rows; zero unless `recorded`."""
@@ -83,7 +85,7 @@ class Reference(NamedTuple):
 
     @property
     def usual(self) -> Array:
-        """(p,), the mean of each output's `powers`; one for Gaussian noise."""
+        """(p,), the mean of each output's `clipped_squares`; one for Gaussian noise."""
         if self.powers is None:
             return np.ones(len(self.white.filter.moments.mean))
         return np.maximum(self.powers.mean(axis=0), 1e-3)

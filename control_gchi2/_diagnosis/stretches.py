@@ -25,7 +25,7 @@ from .._missing.start import filled_forward
 from .._numerics.dynamics import LinearFilter
 from .._numerics.linalg import batches
 from .evidence import with_interval
-from .outliers import step_powers
+from .outliers import clipped_step_squares
 from .path import Path
 from .screening import Reference
 
@@ -76,7 +76,7 @@ def noisy_stretches(path: Path, remainder: Array, healthy: Reference) -> list[St
     if not path.seen.all():  # a difference is from the last value that was there
         columns = np.where(path.seen, remainder, np.nan).T
         remainder = np.transpose([filled_forward(column, 0) for column in columns])
-    squares = step_powers(remainder / np.sqrt(_SURELY))
+    squares = clipped_step_squares(remainder / np.sqrt(_SURELY))
     for misfit in _variance_misfits(squares, path.seen, record, usual, quiet=False):
         rows = misfit.rows
         present = squares[rows, misfit.output][path.seen[rows, misfit.output]]

@@ -48,7 +48,7 @@ from .._numerics.dynamics import Dynamics
 from .._parts import Parts
 from .._rates.counting import LAGS
 from .._running.runner import Runner
-from .._uncertain import Family, matrices_of, member
+from .._uncertain import Family, matrices_of, member_model
 
 Record: TypeAlias = dict[str, Any]
 _ESTIMATES = "false_alarm_rate", "run_length"
@@ -157,7 +157,7 @@ def _read_family(record: Record, nominal: ResidualModel) -> Family:
     shapes = dict(zip("ABCD", map(np.shape, matrices_of(nominal)), strict=True))
 
     def read(stored: Record) -> ResidualModel:
-        return member(nominal, _arrays(stored, **shapes), "one of its plants")
+        return member_model(nominal, _arrays(stored, **shapes), "one of its plants")
 
     return Family(*(tuple(map(read, record[group])) for group in Family._fields))
 

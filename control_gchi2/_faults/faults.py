@@ -54,16 +54,16 @@ def held_rows(signal: Array, start: int, length: int) -> Array:
 
 
 def effect_of(
-    fault: Fault, plant: Plant, noises: Noises, *, on_a_log: bool = False
+    fault: Fault, plant: Plant, noises: Noises, *, input_known: bool = False
 ) -> Effect:
     """Check the argument `fault`, and give its effect on a plant with these noises.
 
-    A fault that depends on the input needs a log of it, so it needs `on_a_log`.
+    A fault that depends on the input needs a log of it, so it needs `input_known`.
     """
     source = "SensorBias, ActuatorBias, Drift, AdditiveFault or NoiseChange"
     checks.instance(fault, Fault, "fault", source)
     effect = fault._effect(plant, noises)
-    if not on_a_log and (effect.gains is not None or effect.stuck is not None):
+    if not input_known and (effect.gains is not None or effect.stuck is not None):
         raise ValueError(
             f"what {fault!r} does depends on the input, which is not known here; run "
             "the detector on simulate(detector, steps, inputs, fault=fault), or pass "

@@ -243,7 +243,7 @@ def fault_record(fault: Any) -> dict[str, Any]:
     return {"type": type(fault).__name__, **arguments, "labels": fault._labels}
 
 
-def stored_fault(record: Any) -> Fault:
+def fault_from_record(record: Any) -> Fault:
     """The fault that `fault_record` wrote. A `Fault` is passed through."""
     if isinstance(record, Fault):
         return record

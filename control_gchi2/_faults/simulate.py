@@ -120,7 +120,7 @@ def simulate(
         joint = noises.joint.sample(steps, rng=generator)
     effect = Effect(no_signal(plant))
     if fault is not None:
-        effect = effect_of(fault, plant, noises, on_a_log=True)
+        effect = effect_of(fault, plant, noises, input_known=True)
         onset = checks.integer(onset, "onset", 0)
         if onset >= steps:
             raise ValueError(f"onset is {onset:,}, past the {steps:,} steps; lower it")

@@ -18,7 +18,7 @@ from scipy.special import chdtri
 
 from .._calibration.baseline import samples_of
 from .._calibration.calibration import Calibrated, calibrate, calibrated, recorded_shape
-from .._calibration.recordings import Recording, healthy_residuals, placed
+from .._calibration.recordings import Recording, healthy_residuals, recordings_of
 from .._common import checks
 from .._common.base import Array, count
 from .._common.progress import takes_progress
@@ -30,8 +30,8 @@ from .._core.statistic import Chi2
 from .._core.tuning import Measure, checked_target
 from .._detector.detector import Detector, assemble
 from .._kinds import Choice
-from .._logs.quality import Finding, examine, warn_of
-from .._logs.read import Log, read_unknown
+from .._logs.quality import Flaw, examine, warn_of
+from .._logs.read import Log, read_without_plant
 from .._logs.stamps import Timing
 from .._missing.filter import Filter
 from .._missing.innovations import TAILS, QuantileMap
@@ -139,7 +139,7 @@ def calibrate_gate(
     model, gate, white = model_of(observer), Gate(), None
     if cov is not None:
         gate, logs, white = _learn_gate(logs, cov, plant.outputs, transient)
-    recordings = placed(logs, None, regular=False)
+    recordings = recordings_of(logs, None, regular=False)
     wanted = measure, target, confidence
     if white is not None and choice.statistic is Chi2:
         table = _quantiles_by_count(*_squared_lengths(white), p)
@@ -169,7 +169,7 @@ def _read(
         )
     try:
         residuals, cov = unpacked(residuals, cov, None)
-        plant, logs = read_unknown(residuals, None, dt, timing, regular=False)
+        plant, logs = read_without_plant(residuals, None, dt, timing, regular=False)
     except (TypeError, ValueError) as error:  # the reader knows them as outputs
         message = re.sub(r"\boutputs\b|^a recording", "residuals", str(error))
         raise type(error)(message) from None
@@ -283,7 +283,7 @@ def _significant(apart: Array, tails: Array, rows: int, dof: int) -> Array:
 
 def _too_wide(
     white: Array, names: Sequence[str], threshold: float, rate: float
-) -> Iterator[Finding]:
+) -> Iterator[Flaw]:
     """A component of the (p, T) whitened rows whose few huge values open the gate."""
     sizes = np.abs(white[np.isfinite(white) & (white != 0)])
     usual = np.median(sizes[:: len(sizes) // _SAMPLED + 1]) ** 2 / chdtri(1, 0.5)
@@ -299,10 +299,10 @@ def _too_wide(
             "those are what the gate is for, ask for a rate above that share; if they "
             "are error codes, or an angle that was not wrapped, mend them"
         )
-        yield Finding("wide gate", name, None, message)
+        yield Flaw("wide gate", name, None, message)
 
 
-def _unused_rows(z: Array, logs: list[Log]) -> Iterator[Finding]:
+def _unused_rows(z: Array, logs: list[Log]) -> Iterator[Flaw]:
     """Rows of zeros that stand for no measurement, unless rounding explains them."""
     if (share := float(np.mean(z == 0))) > _UNUSED:
         values = np.vstack([log.outputs for log in logs])
@@ -313,4 +313,4 @@ def _unused_rows(z: Array, logs: list[Log]) -> Iterator[Finding]:
                 "filters log a step without a measurement, and that lowers the "
                 "threshold; set them to NaN"
             )
-            yield Finding("zero rows", None, None, message)
+            yield Flaw("zero rows", None, None, message)

@@ -31,7 +31,7 @@ from .._arguments.tables import (
 from .._common import checks
 from .._common.base import Array, DataWarning, Immutable, count, warn
 from .._core.plant import Plant
-from .._logs.read import Log, collected, paired, read_log, read_logs
+from .._logs.read import Log, paired_by_key, read_lazy, read_log, read_logs
 from .._logs.stamps import Timing
 
 _MOST_COMPONENTS = 50  # in a list's items, from which they are taken for recordings
@@ -243,7 +243,7 @@ def unpacked(source: Any, cov: Any, p: int | None) -> tuple[Any, Any]:
         # An update without a measurement leaves a residual all the same.
         residuals[[None in np.ravel(z).tolist() for z in source.z]] = np.nan
         return residuals.T, source.S if cov is None else cov
-    source, cov = paired(*collected([source], None, None), cov=cov)
+    source, cov = paired_by_key(*read_lazy([source], None, None), cov=cov)
     if isinstance(source, list | tuple) and not hasattr(source, "_asdict") and source:
         if _are_samples(source, p):
             return _stacked(source, 1, p, "residuals").T, cov
@@ -396,7 +396,7 @@ def thresholds_by_count(quantiles: Array, threshold: float) -> dict[int, float]:
     return {n + 1: float(threshold * np.exp(ratio)) for n, ratio in enumerate(ratios)}
 
 
-def gate_rows(gate: Gate, threshold: float, varies: bool) -> dict[str, object]:
+def printed_rows(gate: Gate, threshold: float, varies: bool) -> dict[str, object]:
     """The rows of a gate's printout; `varies` is whether some rows lack components."""
     rows = dict[str, object]()
     if gate.quantiles is not None and varies:

@@ -24,7 +24,7 @@ from .._calibration.recordings import Recording
 from .._common import checks
 from .._common.base import Array, count
 from .._core.plant import Plant
-from .._logs.quality import Finding, far_values, place, starts_of
+from .._logs.quality import Flaw, far_values, place, starts_of
 from .._missing.start import filled_forward
 from .._rates.counting import FEWEST_SAMPLES
 
@@ -344,13 +344,13 @@ _CONTROLLER = 1e-9  # share of its variance that is left of an exact control law
 
 def with_dead_times(
     regression: Regression, order: int | None
-) -> tuple[Regression, int, list[Finding]]:
-    """The regression with the delayed signals that it needs, its order, and findings.
+) -> tuple[Regression, int, list[Flaw]]:
+    """The regression with the delayed signals that it needs, its order, and flaws.
 
     A residual that correlates with a whitened signal many rows earlier shows a dead
     time. It is taken in if held-out rows bear it out, and if no `order` is imposed.
     """
-    names, findings = regression.names, list[Finding]()
+    names, flaws = regression.names, list[Flaw]()
     while True:
         regression.require_rows(order or 1)
         chosen = order or regression.best_order(None)[0]
@@ -376,7 +376,7 @@ def with_dead_times(
                 f"the signal {names[signal]!r} acts about {lag} samples later, beyond "
                 f"the model's reach, which leaves the detector deaf; {fix}"
             )
-            findings.append(Finding("dead time", names[signal], None, message))
+            flaws.append(Flaw("dead time", names[signal], None, message))
         break
     p, at_once = regression.outputs, shares[:, :, 0]
     if at_once[:, p:].max(initial=0) > 0.5:
@@ -389,8 +389,8 @@ def with_dead_times(
                 "detector deaf; shift that input one row earlier, or if a controller "
                 "sets it from the outputs, make it an output"
             )
-            findings.append(Finding("direct term", names[p + j], None, message))
-    return regression, chosen, findings
+            flaws.append(Flaw("direct term", names[p + j], None, message))
+    return regression, chosen, flaws
 
 
 def _explained(regression: Regression, order: int) -> Array:
@@ -456,7 +456,7 @@ _SPOILS = 1.2  # factor by which a residual's variance shrinks without wild inpu
 
 def wandering(
     regression: Regression, plant: Plant, *, averages: bool
-) -> Iterator[Finding]:
+) -> Iterator[Flaw]:
     """An output that the fitted plant cannot tell from an integrator's.
 
     The model pulls it back to its recorded mean, so the residual gains an offset as it
@@ -473,10 +473,10 @@ def wandering(
             "not settle. If it goes far outside their range, the detector may "
             "alarm many times too often; pass adapt=, such as 200, or record longer"
         )
-        yield Finding("integrator", name, None, message)
+        yield Flaw("integrator", name, None, message)
 
 
-def wild_inputs(regression: Regression, order: int | None) -> Iterator[Finding]:
+def wild_inputs(regression: Regression, order: int | None) -> Iterator[Flaw]:
     """Far values that nothing responds to, so that the model ignores their input."""
     for j in range(regression.outputs, len(regression.names)):
         values = np.concatenate([signals[:, j] for signals in regression.signals])
@@ -491,4 +491,4 @@ def wild_inputs(regression: Regression, order: int | None) -> Iterator[Finding]:
                 "respond. The model then ignores that input, which leaves the detector "
                 "deaf; if those are error codes, set them to NaN"
             )
-            yield Finding("error code", name, row, message)
+            yield Flaw("error code", name, row, message)

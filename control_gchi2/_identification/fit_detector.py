@@ -13,7 +13,12 @@ import numpy as np
 
 from .._calibration.calibrate_detector import require_outputs
 from .._calibration.calibration import calibrate
-from .._calibration.recordings import HeldOut, Recording, healthy_residuals, placed
+from .._calibration.recordings import (
+    HeldOut,
+    Recording,
+    healthy_residuals,
+    recordings_of,
+)
 from .._common import checks
 from .._common.base import AccuracyWarning, Array, warn
 from .._common.progress import takes_progress
@@ -25,7 +30,7 @@ from .._core.tuning import checked_target, in_samples
 from .._detector.detector import Detector, assemble
 from .._kinds import Choice
 from .._logs.quality import running_totals, warn_of
-from .._logs.read import read_unknown
+from .._logs.read import read_without_plant
 from .._logs.stamps import Timing
 from .._numerics.dynamics import LinearFilter
 from .._parts import Parts
@@ -120,23 +125,23 @@ def fit_detector(
     """
     choice = Choice.of(kind, **settings)
     require_outputs(outputs)
-    blank, logs = read_unknown(outputs, inputs, dt, Timing(time, time_unit))
-    recordings = placed(logs, blank.period)
+    blank, logs = read_without_plant(outputs, inputs, dt, Timing(time, time_unit))
+    recordings = recordings_of(logs, blank.period)
     target = checked_target(false_alarm_rate, run_length, blank)
     span = 0.0 if adapt is None else in_samples(adapt, "adapt", blank)
     order = None if order is None else checks.integer(order, "order")
     regression = Regression(blank, recordings)
-    findings = list(running_totals(regression.signals, regression.names))
-    findings += wild_inputs(regression, order)
+    flaws = list(running_totals(regression.signals, regression.names))
+    flaws += wild_inputs(regression, order)
     regression, order, dead_times = with_dead_times(regression, order)
-    findings += dead_times
+    flaws += dead_times
 
     arx, _, rows = regression.fit(order)
     models = _Models(blank, recordings, regression, order, span)
     offsets = regression.mean
     model = model_of(models.observer(arx))
     healthy = healthy_residuals(model, models.held_out(), offsets, transient=arx.reach)
-    healthy = healthy._replace(findings=findings)
+    healthy = healthy._replace(flaws=flaws)
     # Through the other folds' models, a fold's noise gets into the covariance that
     # scores it. Where that would matter, those models are fitted again without it.
     if arx.lags.size > _SLIGHT_LEAK * rows**2:
@@ -145,7 +150,7 @@ def fit_detector(
         model, choice, healthy, *target, confidence
     )
     memory, abilities = statistic.memory_span(threshold), statistic.abilities
-    if not span and not findings:
+    if not span and not flaws:
         averages = memory > 0 and not abilities.of_z
         warn_of(wandering(regression, model.plant, averages=averages), AccuracyWarning)
     if abilities.smoothing and 0 < span < memory:

@@ -39,7 +39,7 @@ from .._logs.stamps import Timing
 from .._numerics.gains import require_detectable
 from .._numerics.linalg import batches, deviations
 from .._numerics.mixture import Mixture
-from .._rates.counting import dependence, rate_limits
+from .._rates.counting import rate_limits, variance_inflation
 from .noise_fit import (
     SLOWEST_POLE,
     Covariances,
@@ -321,7 +321,7 @@ def _rate_problems(
     moments = residual_moments(model)
     centred = run.white[run.usable] @ run.root.T + run.mean - moments.mean
     alarms = ((centred @ moments.whitening().matrix.T) ** 2).sum(axis=1) > threshold
-    low, high = rate_limits(alarms.sum(), len(alarms), dependence(alarms), 0.99)
+    low, high = rate_limits(alarms.sum(), len(alarms), variance_inflation(alarms), 0.99)
     share = float(alarms.mean())
     if low / _TOLERANCE < rate < high * _TOLERANCE:
         return share, []

@@ -61,7 +61,7 @@ def trailing_sums(rows: Array, lengths: Array) -> Array:
     return sums
 
 
-def since(fresh: Array, most: int) -> Array:
+def rows_since_empty(fresh: Array, most: int) -> Array:
     """For each row, the rows since a `fresh` one last emptied a sum, up to `most`."""
     rows = np.arange(len(fresh))
     starts = np.maximum.accumulate(np.append(0, (rows + 1) * fresh)[:-1])

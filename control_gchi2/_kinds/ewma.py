@@ -33,8 +33,8 @@ from .._core.statistic import (
 from .._missing.innovations import Correction, Incomplete, MissingData
 from .._numerics.chains import Autoregression, Law
 from .._numerics.dynamics import Dynamics, LinearFilter
-from .._numerics.linalg import deviations, for_rows, whitening
-from .._uncertain import least_square
+from .._numerics.linalg import apply_by_row, deviations, whitening
+from .._uncertain import squared_length_bound
 from .blame import shares_in_holes, squared_shares
 
 _FORGOTTEN = 1e-4  # share of the variance that the start may still account for
@@ -165,8 +165,8 @@ class Ewma(Statistic):
         m = np.array([self._averages(samples, start) for samples, start in plants])
         if incomplete is None:
             white = m @ self._m_whitener.triangular.T
-            return least_square(white)[None], m[:, -1].copy()
-        values = self._equivalent(m, incomplete, least_square)
+            return squared_length_bound(white)[None], m[:, -1].copy()
+        values = self._equivalent(m, incomplete, squared_length_bound)
         return np.where(np.isnan(z), z, values), m[:, -1].copy()
 
     def _shares(self, samples: Whitened, memory: Array) -> Array:
@@ -177,7 +177,9 @@ class Ewma(Statistic):
             return squared_shares(m @ whitener.matrix.T, whitener)
         table, index = incomplete.table, incomplete.entries
         white = self._hole_whitening(table)[0]
-        weighted = for_rows(white.swapaxes(1, 2), index, for_rows(white, index, m))
+        weighted = apply_by_row(
+            white.swapaxes(1, 2), index, apply_by_row(white, index, m)
+        )
         present = table.seen.take(index, axis=0)
         m = np.where(present, m, weighted @ self.cov)  # what the other outputs suggest
         w = m @ whitener.matrix.T
@@ -245,7 +247,7 @@ class Ewma(Statistic):
         `length` takes the whitened (plants, T, p) averages to (T,) squared lengths.
         """
         white, table = self._hole_whitening(incomplete.table)
-        lengths = length(for_rows(white, incomplete.entries, m))
+        lengths = length(apply_by_row(white, incomplete.entries, m))
         return incomplete.quantiles(lengths, incomplete.entries, table)[None]
 
     def _hole_stepper(self, memory: Array, threshold: float) -> HoleStep:
@@ -261,7 +263,11 @@ class Ewma(Statistic):
                 recolour = self._recolouring(average.steady)
             entry = np.eye(len(m)) if table.kept is None else table.kept[0]
             white, m_table = self._hole_whitening(table, recolour)
-            rarity = row.quantiles.of_entry(m_table) if table.seen.any() else row.rarity
+            rarity = (
+                row.quantiles.of_entry(m_table)
+                if table.seen.any()
+                else row.equivalent_z
+            )
             return average.decay[0], average.weights.T * entry, white[0], rarity
 
         def step(row: Correction, centred: Array, values: Array) -> float:

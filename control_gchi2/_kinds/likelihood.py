@@ -19,7 +19,7 @@ from .._core.run import Whitened, Whitener
 from .._core.statistic import Abilities, Attribution, Baseline, CCode, Chi2, Step
 from .._missing.innovations import TAILS, Incomplete, added_variance
 from .._numerics.chains import Law, LevelSet
-from .._numerics.linalg import for_rows, inverse_roots
+from .._numerics.linalg import apply_by_row, inverse_roots
 from .._numerics.mixture import Mixture
 
 _MODES = 24  # of the density; the threshold is tuned on the true noise all the same
@@ -196,7 +196,7 @@ def _partial_modes(rows: Incomplete, density: Mixture) -> tuple[Array, Array]:
         excess = view @ (cov - np.eye(len(cov))) @ view.swapaxes(1, 2)
         root = inverse_roots(eye + excess)
         gap = rows.values - (view @ mean).take(index, axis=0)
-        scores.append(for_rows(root.swapaxes(1, 2) @ root, index, gap))
+        scores.append(apply_by_row(root.swapaxes(1, 2) @ root, index, gap))
         height = np.log(weight) + np.linalg.slogdet(root)[1]
         logs.append(height.take(index) - np.einsum("ta,ta->t", gap, scores[-1]) / 2)
     return np.array(logs), np.array(scores)
@@ -240,7 +240,7 @@ class Score:
         """The (T, dof) score of the part of w that incomplete rows show."""
         logs, scores = _partial_modes(incomplete, self._density)
         score = np.einsum("jt,jta->ta", _softmax(logs), scores)
-        return for_rows(incomplete.view.swapaxes(1, 2), incomplete.entries, score)
+        return apply_by_row(incomplete.view.swapaxes(1, 2), incomplete.entries, score)
 
     @cached_property
     def information(self) -> Array:

@@ -23,10 +23,10 @@ from .._core.statistic import Abilities, Attribution, Baseline, CCode, Statistic
 from .._faults.faults import Fault
 from .._faults.scenario import (
     Signature,
+    fault_from_record,
     fault_record,
     named_faults,
     signature,
-    stored_fault,
 )
 from .._numerics.linalg import batches
 from .._numerics.mixture import Mixture
@@ -74,7 +74,7 @@ class Matched(Statistic):
     def __init__(
         self, whitener: Whitener, faults: Any, basis: ArrayLike, tests: Any
     ) -> None:
-        named = named_faults({name: stored_fault(f) for name, f in faults.items()})
+        named = named_faults({name: fault_from_record(f) for name, f in faults.items()})
         basis = checks.matrix(basis, "basis", whitener.matrix.shape, "like a whitening")
         # Eigenvectors may differ in sign or order from one machine to another.
         same = np.array_equal(basis, whitener.matrix)

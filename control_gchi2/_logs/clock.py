@@ -106,7 +106,7 @@ class Clock:
             samples += skipped.cumsum()
         return Ticks(samples * (self._period or 1.0), skipped)
 
-    def punctual(self, like: Stamps | None) -> tuple[float, float]:
+    def gapless_step(self, like: Stamps | None) -> tuple[float, float]:
         """The last stamp, and the longest step from there that surely hides no gap.
 
         Both are as `raw_stamp` gives them. The step is zero while it cannot tell.
@@ -126,7 +126,7 @@ class Clock:
             return last, np.inf
         return last, longest * (self._tick or 0) / like.scale
 
-    def ahead(self, like: Stamps | None) -> Callable[[int, float], float]:
+    def time_function(self, like: Stamps | None) -> Callable[[int, float], float]:
         """A function from the number of a coming row and its raw stamp to its time."""
         if like is None or like.unit != self._unit or self._counted:
             return partial(_counted_time, self.samples, self._period or 1.0)

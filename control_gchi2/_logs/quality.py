@@ -1,7 +1,7 @@
 """The checks of a log's values: frozen sensors, wild values, rounding, wraps and drift.
 
 `examine` makes one pass over recordings that are meant to be healthy, and returns a
-`Finding` for whatever would mislead a calibration. The rules that it applies follow by
+`Flaw` for whatever would mislead a calibration. The rules that it applies follow by
 topic, beside those that a fit, a run and a diagnosis apply. All work on plain arrays,
 with time down the rows and NaN for what is missing.
 """
@@ -21,7 +21,7 @@ from .._core.plant import Plant
 from .._numerics.linalg import batches, deviations
 
 
-class Finding(NamedTuple):
+class Flaw(NamedTuple):
     """One flaw of some recordings."""
 
     kind: str  # such as "frozen", "error code", "wrap" or "drift"
@@ -45,9 +45,7 @@ class JoinedLogs(NamedTuple):
         return (self.plant.outputs + self.plant.inputs)[j]
 
 
-def examine(
-    logs: JoinedLogs, rate: float, known: Iterable[Finding] = ()
-) -> list[Finding]:
+def examine(logs: JoinedLogs, rate: float, known: Iterable[Flaw] = ()) -> list[Flaw]:
     """What would mislead a calibration for this false-alarm rate, after `known` flaws.
 
     One flaw tends to pass for another. So frozen sensors are always reported, but a
@@ -55,25 +53,25 @@ def examine(
     Deafness is not sought without `logs.residuals`, which suits a statistic whose
     covariance is given, so that no row can widen it.
     """
-    findings = list(known)
-    if not findings and (finding := _deafness(logs, rate)):
-        findings.append(finding)
-    findings += _frozen_outputs(logs)
+    flaws = list(known)
+    if not flaws and (flaw := _deafness(logs, rate)):
+        flaws.append(flaw)
+    flaws += _frozen_outputs(logs)
     for name, settled in zip(logs.plant.outputs, logs.settled, strict=True):
-        if not findings and (finding := drift(settled[:, None], (name,), _DRIFTS)):
+        if not flaws and (flaw := drift(settled[:, None], (name,), _DRIFTS)):
             message = (
-                f"the recordings drift: {finding.message}, so the rate will not hold "
+                f"the recordings drift: {flaw.message}, so the rate will not hold "
                 "beyond them; record after the plant has warmed up, or add the slow "
                 "state to its model"
             )
-            findings.append(finding._replace(message=message))
-    return findings
+            flaws.append(flaw._replace(message=message))
+    return flaws
 
 
-def warn_of(findings: Iterable[Finding], category: type[Warning] = DataWarning) -> None:
-    """Raise a warning for each finding."""
-    for finding in findings:
-        warn(finding.message, category)
+def warn_of(flaws: Iterable[Flaw], category: type[Warning] = DataWarning) -> None:
+    """Raise a warning for each flaw."""
+    for flaw in flaws:
+        warn(flaw.message, category)
 
 
 def starts_of(recordings: Sequence[Array]) -> Array:
@@ -114,7 +112,7 @@ def longest_runs(recordings: Sequence[Array]) -> Array:
     return np.array([constant_runs(c, starts)[2].max(initial=1) for c in columns])
 
 
-def _frozen_outputs(logs: JoinedLogs) -> Iterator[Finding]:
+def _frozen_outputs(logs: JoinedLogs) -> Iterator[Flaw]:
     """Outputs that never move, or stand still for far longer than usual."""
     for i, name in enumerate(logs.plant.outputs):
         firsts, _, lengths = constant_runs(logs.signals[:, i], logs.starts)
@@ -124,7 +122,7 @@ def _frozen_outputs(logs: JoinedLogs) -> Iterator[Finding]:
                 f"the output {name!r} is frozen throughout, so any change of it will "
                 "alarm; check that sensor, or remove its output from the plant"
             )
-            yield Finding("frozen", name, None, message)
+            yield Flaw("frozen", name, None, message)
             continue
         # Were runs to end by chance, the longest would be the mean times log(number).
         others = np.sort(lengths)[: max(len(lengths) * 99 // 100, 1)]
@@ -136,7 +134,7 @@ def _frozen_outputs(logs: JoinedLogs) -> Iterator[Finding]:
                 f"{place(logs.starts, row)}, which makes its noise look too small; "
                 "set those to NaN, or cut them out"
             )
-            yield Finding("frozen", name, row, message)
+            yield Flaw("frozen", name, row, message)
 
 
 def suspect_runs(lengths: Array, longest_healthy: int) -> tuple[list[int], int]:
@@ -287,7 +285,7 @@ _MOSTLY = 0.6  # share of the far rows' energy that an error code must account f
 _LAGS, _FEWEST_LEAPS = 1000, 6  # dead times that are tried, and rows that show one
 
 
-def _deafness(logs: JoinedLogs, rate: float) -> Finding | None:
+def _deafness(logs: JoinedLogs, rate: float) -> Flaw | None:
     """A few rows that raise the threshold for this rate far above the bulk's.
 
     That is the first output with a known cause, or else the worst one without.
@@ -331,7 +329,7 @@ def _deafness(logs: JoinedLogs, rate: float) -> Finding | None:
                 "or error codes, set them to NaN, and if something switches there, "
                 "make that an input"
             )
-            unexplained.append((ratio, Finding("outliers", logs.name(i), row, message)))
+            unexplained.append((ratio, Flaw("outliers", logs.name(i), row, message)))
     return max(unexplained)[1] if unexplained else None
 
 
@@ -342,7 +340,7 @@ def _deafer(ratio: float) -> str:
     return "which leaves the detector deaf"
 
 
-def _error_code(logs: JoinedLogs, energy: Array, ratio: float) -> Finding | None:
+def _error_code(logs: JoinedLogs, energy: Array, ratio: float) -> Flaw | None:
     """A signal that leaps to one rare value wherever the residual is far.
 
     `energy` is (T,): the square of the residual's step where that is far, else zero.
@@ -376,10 +374,10 @@ def _error_code(logs: JoinedLogs, energy: Array, ratio: float) -> Finding | None
         f"the {role} {logs.name(j)!r} leaps to {code:g} at {where}, {_deafer(ratio)}; "
         "if that is an error code or a glitch, set it to NaN"
     )
-    return Finding("error code", logs.name(j), int(rows[0]), message)
+    return Flaw("error code", logs.name(j), int(rows[0]), message)
 
 
-def _dead_time(logs: JoinedLogs, energy: Array, ratio: float) -> Finding | None:
+def _dead_time(logs: JoinedLogs, energy: Array, ratio: float) -> Flaw | None:
     """An input that steps a fixed number of rows before the residual has `energy`."""
     far = 1.0 * (energy > 0)
     for j in range(len(logs.plant.outputs), logs.signals.shape[1]):
@@ -407,11 +405,11 @@ def _dead_time(logs: JoinedLogs, energy: Array, ratio: float) -> Finding | None:
             f"the residual leaps {when} each step of the input {logs.name(j)!r}, "
             f"{_deafer(ratio)}; {fix}"
         )
-        return Finding(kind, logs.name(j), None, message)
+        return Flaw(kind, logs.name(j), None, message)
     return None
 
 
-def _wrap(logs: JoinedLogs, i: int, largest: float, ratio: float) -> Finding | None:
+def _wrap(logs: JoinedLogs, i: int, largest: float, ratio: float) -> Flaw | None:
     """Output i, if it leaps across its whole range, but moves smoothly on a circle.
 
     Its `largest` residual must show that the observer does not follow those leaps.
@@ -447,7 +445,7 @@ def _wrap(logs: JoinedLogs, i: int, largest: float, ratio: float) -> Finding | N
         f"the output {name!r} seems to wrap around, first at "
         f"{place(logs.starts, row)}, {_deafer(ratio)}; {fix}"
     )
-    return Finding("wrap", name, row, message)
+    return Flaw("wrap", name, row, message)
 
 
 # Running totals and drift
@@ -460,7 +458,7 @@ _SIGMAS = 4.0  # standard errors, by which a departure must stand out
 _DRIFTS = {"mean": 1.0, "spread": 0.7}
 
 
-def running_totals(recordings: list[Array], names: Sequence[str]) -> Iterator[Finding]:
+def running_totals(recordings: list[Array], names: Sequence[str]) -> Iterator[Flaw]:
     """Signals that only rise, or only fall, in the recording that has most of them.
 
     They matter only to a fitted model, which would pull them back to their mean.
@@ -477,10 +475,10 @@ def running_totals(recordings: list[Array], names: Sequence[str]) -> Iterator[Fi
                 "a running total does, so later logs will leave the model's range and "
                 "alarm; pass its change from row to row, or leave it out"
             )
-            yield Finding("running total", name, None, message)
+            yield Flaw("running total", name, None, message)
 
 
-def drift(rows: Array, names: Sequence[str], least: dict[str, float]) -> Finding | None:
+def drift(rows: Array, names: Sequence[str], least: dict[str, float]) -> Flaw | None:
     """A mean or a spread of (T, p) residuals that moves by more than `least` allows.
 
     Its "mean" is in standard deviations, and its "spread" is a logarithm.
@@ -497,7 +495,7 @@ def drift(rows: Array, names: Sequence[str], least: dict[str, float]) -> Finding
             if what == "spread":
                 amount = f"a factor of {np.exp(size[i]):.2g}"
             message = f"the {what} of residual {names[i]} moves by {amount} over time"
-            return Finding("drift", names[i], None, message)
+            return Flaw("drift", names[i], None, message)
     return None
 
 

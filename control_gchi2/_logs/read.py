@@ -1,8 +1,8 @@
 """Recordings in any container, as arrays of a plant's outputs and inputs.
 
 `read_log` gives one `Log`, and `read_logs` takes a list, a dictionary or a groupby of
-them too. `read_unknown` has no plant, and takes the signals' names and the sample time
-from the recordings.
+them too. `read_without_plant` has no plant, and takes the signals' names and the
+sample time from the recordings.
 """
 
 from __future__ import annotations
@@ -74,7 +74,9 @@ def read_log(
 ) -> Log:
     """One recording, checked and matched to the plant's signals."""
     if type(outputs) is not np.ndarray:
-        outputs, inputs = collected(paired(outputs, inputs=inputs), plant, timing.time)
+        outputs, inputs = read_lazy(
+            paired_by_key(outputs, inputs=inputs), plant, timing.time
+        )
         if _is_several(plant, outputs):
             raise ValueError(
                 "outputs holds several recordings; run each on its own, or if they are "
@@ -118,8 +120,8 @@ def read_logs(
     plant: Plant, outputs: Any, inputs: Any, timing: Timing = _FIND_TIME
 ) -> list[Log]:
     """A `Log` for each recording, of one or several."""
-    *both, times = paired(outputs, inputs=inputs, time=timing.time)
-    outputs, inputs = collected(both, plant, timing.time)
+    *both, times = paired_by_key(outputs, inputs=inputs, time=timing.time)
+    outputs, inputs = read_lazy(both, plant, timing.time)
     if not _is_several(plant, outputs):
         return [read_log(plant, outputs, inputs, Timing(times, timing.unit))]
     inputs = _for_each(inputs, "inputs", len(outputs))
@@ -269,7 +271,7 @@ def _check_same_rows(ours: Stamps, theirs: Stamps, period: float | None) -> None
 # Several recordings, and lazy tables
 
 
-def paired(recordings: Any, **others: Any) -> list[Any]:
+def paired_by_key(recordings: Any, **others: Any) -> list[Any]:
     """`recordings` and each of `others`, with keyed ones as lists in one order."""
     ours = keyed(recordings)
     found = [listed(recordings) if ours is None else list(ours.values())]
@@ -326,7 +328,7 @@ def _list_shape(item: Any) -> tuple[int, ...]:
     return len(item), *(_list_shape(item[0]) if item else ())
 
 
-def collected(values: Sequence[Any], plant: Plant | None, time: Any) -> list[Any]:
+def read_lazy(values: Sequence[Any], plant: Plant | None, time: Any) -> list[Any]:
     """The values, with each lazy table among them read into memory just once."""
     by_id: dict[int, Any] = {}
 
@@ -378,14 +380,14 @@ _GAP, _PAUSE = 1.75, 100  # median steps that are a gap in regular, and irregula
 _STRAY = 0.01  # share of repeated stamps, under which they are rows logged twice
 
 
-def read_unknown(
+def read_without_plant(
     outputs: Any, inputs: Any, dt: Any, timing: Timing, *, regular: bool = True
 ) -> tuple[Plant, list[Log]]:
     """A plant without states that has the logs' signals, and the logs."""
     if dt is not None and dt is not True:
         dt = checks.positive(dt, "dt")
-    *both, times = paired(outputs, inputs=inputs, time=timing.time)
-    outputs, inputs = collected(both, None, times)
+    *both, times = paired_by_key(outputs, inputs=inputs, time=timing.time)
+    outputs, inputs = read_lazy(both, None, times)
     timing = timing._replace(time=times)
     each = _recordings(outputs)
     u, inputs = _named_inputs(each, outputs, inputs, timing)

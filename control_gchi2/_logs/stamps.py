@@ -394,7 +394,7 @@ def _since_epoch(item: Any) -> int:
     return (item - epoch) // _MICROSECOND
 
 
-def moment(date: np.datetime64, zone: dt.tzinfo | None) -> dt.datetime:
+def as_datetime(date: np.datetime64, zone: dt.tzinfo | None) -> dt.datetime:
     """One of `Stamps.dates`, as a datetime in the recording's time zone."""
     plain = _EPOCH + int(date.astype(np.int64)) * _MICROSECOND
     return plain if zone is None else plain.replace(tzinfo=dt.UTC).astimezone(zone)

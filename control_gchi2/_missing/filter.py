@@ -77,10 +77,10 @@ class Filter:
         self.has_exact_outputs = len(whitener.null) > model.lost
         self.steady = SteadyFilter(model)
 
-    def giving(self, *, matrices: bool, states: bool = False) -> Filter:
+    def with_outputs(self, *, covariances: bool, states: bool = False) -> Filter:
         """A copy whose records hold or omit (p, p) covariances and state estimates."""
         other = copy.copy(self)
-        other.detailed = matrices or self.smoothing is not None
+        other.detailed = covariances or self.smoothing is not None
         other.gives_states = states
         return other
 

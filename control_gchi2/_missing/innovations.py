@@ -23,7 +23,7 @@ from scipy.special import chdtrc
 
 from .._common.base import Array
 from .._core.run import Whitened, Whitener
-from .._numerics.linalg import deviations, for_rows, whitening
+from .._numerics.linalg import apply_by_row, deviations, whitening
 from .._numerics.mixture import Mixture
 
 
@@ -78,7 +78,7 @@ class Innovations(NamedTuple):
         return np.where(np.isnan(self.residuals), 0, self.residuals - mean)
 
 
-def between(
+def records_between(
     records: Iterable[Innovations], start: int, stop: int
 ) -> Iterator[Innovations]:
     """The parts of the records that lie within these rows of the log."""
@@ -146,9 +146,9 @@ def whiten_record(
         centred = record.centred(whitener.moments.mean)
         view = white @ whitener.colouring
         if table.kept is not None:
-            centred = for_rows(table.kept, index, centred)
-        values = for_rows(white, index, centred)
-        w = for_rows(view.swapaxes(1, 2), index, values)
+            centred = apply_by_row(table.kept, index, centred)
+        values = apply_by_row(white, index, centred)
+        w = apply_by_row(view.swapaxes(1, 2), index, values)
         z = np.einsum("ta,ta->t", values, values)
         incomplete = Incomplete(table, index, centred, values, view, quantiles)
     z = z.copy() if table.average else quantiles(z, index, table)
@@ -193,7 +193,7 @@ class Correction:
     # From the observer's r - mean to what the next estimate gains, and then to the
     # whitened values of `Incomplete`.
     matrix: Array
-    rarity: Callable[[float], float]  # from their squared length to z
+    equivalent_z: Callable[[float], float]  # from their squared length to z
     after: Any  # the live filter's uncertainty after the row
 
     def whitened(self, whitener: Whitener, centred: Array, values: Array) -> Whitened:
@@ -201,7 +201,7 @@ class Correction:
         table, view = self.table, self.matrix[-len(values) :] @ whitener.colouring
         kept = table.kept
         centred = centred * table.seen if kept is None else centred @ kept[0].T
-        first, z = np.zeros(1, int), np.array([[self.rarity(values.dot(values))]])
+        first, z = np.zeros(1, int), np.array([[self.equivalent_z(values.dot(values))]])
         centred = centred.reshape(1, -1)
         rows = Incomplete(
             table, first, centred, values[None], view[None], self.quantiles

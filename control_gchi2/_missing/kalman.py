@@ -28,11 +28,11 @@ from .._numerics.linalg import (
     accumulate,
     deviations,
     doubled_sum,
-    first_power,
     inverse_roots,
     observed_powers,
     spectral_radius,
     square_root,
+    steps_to_decay,
     symmetric,
 )
 
@@ -144,7 +144,9 @@ class Kalman:
         F, H = self._F, self.predictor.C / self.units[:, None]
         energy = doubled_sum(F.T, H.T @ H)
         left = FORGOTTEN**2 * energy.diagonal()
-        shown = first_power(F, lambda P: bool(((energy @ P * P).sum(0) <= left).all()))
+        shown = steps_to_decay(
+            F, lambda P: bool(((energy @ P * P).sum(0) <= left).all())
+        )
         # A state that no output shows still has an estimate.
         hidden = math.log(FORGOTTEN) / math.log(max(spectral_radius(F), FORGOTTEN))
         return max(shown, math.ceil(hidden))

@@ -27,7 +27,12 @@ from .._core.statistic import Statistic
 from .._logs.clock import with_gaps
 from .._numerics import dynamics
 from .._numerics.roots import OutOfReach
-from .._rates.counting import Fold, dependence, least_threshold, statistic_values
+from .._rates.counting import (
+    Fold,
+    least_threshold,
+    statistic_values,
+    variance_inflation,
+)
 from .._rates.experiment import correlations, is_white
 from .filter import Filter
 from .innovations import Innovations, MissingData, QuantileMap, whiten_record
@@ -112,7 +117,7 @@ class PatternFinder:
         self._misses, self._complete_steps = 0, steps
         self.is_lost = False  # whether there were too many patterns to tell apart
 
-    def ahead(self) -> tuple[Pattern | None, Streaks | None, int]:
+    def time_function(self) -> tuple[Pattern | None, Streaks | None, int]:
         """The pattern that holds, the streaks that may end it, and steps to a look."""
         looks = *_EARLY_LOOKS, (self._steps // _WINDOW + 1) * _WINDOW
         steps = min(s for s in looks if s > self._steps) - self._steps
@@ -491,7 +496,7 @@ class _SimulatedRun:
     def clusters(self, threshold: float, rate: float) -> float:
         """The effective number of independent alarms at this threshold and rate."""
         alarms = self.alarms(threshold)
-        return len(alarms) * rate / dependence(alarms)
+        return len(alarms) * rate / variance_inflation(alarms)
 
 
 # An output's share of the rows may differ by this much from that in a calibration,

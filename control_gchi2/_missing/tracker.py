@@ -24,7 +24,7 @@ from .._common.base import Array
 from .._core.observer import ResidualModel
 from .._logs.clock import SHORT_GAP, with_gaps
 from .._logs.read import Log, part_of
-from .._numerics.linalg import accumulate, for_rows
+from .._numerics.linalg import accumulate, apply_by_row
 from .filter import Filter, Uncertainty
 from .innovations import Innovations, outages
 from .kalman import (
@@ -449,5 +449,5 @@ def _projected(filter: Filter, record: Innovations) -> Innovations:
     if record.table is None or record.table.kept is None or record.entries is None:
         return record
     mean = filter.moments.mean
-    left = for_rows(record.table.kept, record.entries, record.centred(mean))
+    left = apply_by_row(record.table.kept, record.entries, record.centred(mean))
     return record._replace(residuals=mean + left + 0 * record.residuals)

@@ -157,17 +157,17 @@ _LATTICE_RTOL = 1e-6  # covers the quadrature of the cells, which no gap shows
 _LONGEST_CYCLE = 1e8  # steps, about the condition number; round-off leaves 1e-8
 
 
-class Result(NamedTuple):
+class ChainResult(NamedTuple):
     """A rate or a run length, or an array of them, with the relative error."""
 
     value: Any
     rtol: Any
 
-    def inverse(self) -> Result:
+    def inverse(self) -> ChainResult:
         """1 / value, which turns a rate into a run length."""
         if not np.all(self.value > LEAST_RATE):
             raise OutOfReach
-        return Result(1 / self.value, self.rtol)
+        return ChainResult(1 / self.value, self.rtol)
 
 
 class Goal(NamedTuple):
@@ -176,7 +176,7 @@ class Goal(NamedTuple):
     rtol: float
     target: float | None = None
 
-    def accepts(self, result: Result, *, last: bool = False) -> bool:
+    def accepts(self, result: ChainResult, *, last: bool = False) -> bool:
         """Whether a result is accurate enough; the `last` need only be of use."""
         rtol = max(self.rtol, _USELESS) if last else self.rtol
         if self.target is not None:
@@ -191,15 +191,17 @@ class Chain:
     lowest = 0.0  # the statistic's least value
     typical = 1.0  # a threshold's height above `lowest`, for a search to start from
 
-    def rate(self, threshold: float, goal: Goal) -> Result:
+    def rate(self, threshold: float, goal: Goal) -> ChainResult:
         """The long-run share of samples that alarm."""
         raise OutOfReach
 
-    def run_length(self, threshold: float, goal: Goal) -> Result:
+    def run_length(self, threshold: float, goal: Goal) -> ChainResult:
         """The mean number of samples up to and including the first alarm."""
         raise OutOfReach
 
-    def after_onset(self, threshold: float, laws: Sequence[Law], goal: Goal) -> Result:
+    def after_onset(
+        self, threshold: float, laws: Sequence[Law], goal: Goal
+    ) -> ChainResult:
         """The alarm probability at each step, when `laws` follow a long run."""
         raise OutOfReach
 
@@ -210,7 +212,7 @@ def _extrapolate(
     spread: float,
     most_cells: float,
     goal: Goal,
-) -> Result:
+) -> ChainResult:
     """Richardson's limit of ``solve(n, step)``, whose error goes as step squared.
 
     The lattice has n points from zero, and the threshold lies midway to the next.
@@ -242,7 +244,7 @@ def _extrapolate(
         rtol = 2 * np.maximum(newer, older / 4) + abs(correction) / 10 + _LATTICE_RTOL
         if step > spread:  # all of the error may be erratic
             rtol = rtol + older + abs(correction)
-        result = Result(np.minimum(np.exp(limits[-1]), 1), rtol)
+        result = ChainResult(np.minimum(np.exp(limits[-1]), 1), rtol)
         if goal.accepts(result, last=n > most_cells):
             return result
         if n > most_cells:
@@ -309,7 +311,7 @@ class LevelSet(Chain):
         self._values = function(self._grid)
         self.lowest = float(self._values.min())
 
-    def rate(self, threshold: float, goal: Goal) -> Result:
+    def rate(self, threshold: float, goal: Goal) -> ChainResult:
         """The chance of the alarming intervals; the error is that of round-off."""
         slack = _LEVEL_ROUND_OFF * (1 + abs(threshold))
         levels = threshold + slack * np.array([-1, 1])
@@ -325,9 +327,9 @@ class LevelSet(Chain):
         most, least = (self._outside(roots[which == k]) for k in range(2))
         if not least > 0:
             raise OutOfReach
-        return Result(most, abs(most / least - 1) + _LEVEL_SET_RTOL)
+        return ChainResult(most, abs(most / least - 1) + _LEVEL_SET_RTOL)
 
-    def run_length(self, threshold: float, goal: Goal) -> Result:
+    def run_length(self, threshold: float, goal: Goal) -> ChainResult:
         """One over the rate, since the samples alarm independently."""
         return self.rate(threshold, goal).inverse()
 
@@ -354,10 +356,10 @@ class SumChain(Chain):
         self._law, self._window = law, window
         self.typical = window * law.mean
 
-    def rate(self, threshold: float, goal: Goal) -> Result:
+    def rate(self, threshold: float, goal: Goal) -> ChainResult:
         """P(sum > threshold), extrapolated from ever finer lattices."""
         if threshold == 0:
-            return Result(1.0, 0.0)
+            return ChainResult(1.0, 0.0)
         spread = self._law.spread
         return _extrapolate(self._tail, threshold, spread, _MOST_SUM_CELLS, goal)
 
@@ -429,11 +431,11 @@ class CusumChain(Chain):
     def __init__(self, law: Law, drift: float) -> None:
         self._law, self._drift, self.typical = law, drift, law.mean
 
-    def rate(self, threshold: float, goal: Goal) -> Result:
+    def rate(self, threshold: float, goal: Goal) -> ChainResult:
         """The chance of an alarm in one step from the stationary distribution."""
         if threshold < _NO_THRESHOLD * self._law.spread:
             radius = np.sqrt([self._drift + threshold])
-            return Result(self._law.tail(radius).item(), 100 * _NO_THRESHOLD)
+            return ChainResult(self._law.tail(radius).item(), 100 * _NO_THRESHOLD)
 
         def solve(n: int, step: float) -> float:
             moves = self._moves(self._law, n, step)
@@ -441,12 +443,14 @@ class CusumChain(Chain):
 
         return _extrapolate(solve, threshold, self._law.spread, _MOST_CUSUM_CELLS, goal)
 
-    def run_length(self, threshold: float, goal: Goal) -> Result:
+    def run_length(self, threshold: float, goal: Goal) -> ChainResult:
         """One over the rate, since each alarm starts a new run."""
         target = None if goal.target is None else 1 / goal.target
         return self.rate(threshold, goal._replace(target=target)).inverse()
 
-    def after_onset(self, threshold: float, laws: Sequence[Law], goal: Goal) -> Result:
+    def after_onset(
+        self, threshold: float, laws: Sequence[Law], goal: Goal
+    ) -> ChainResult:
         """Each step's alarm probability, from the healthy stationary distribution."""
         distinct = set(laws)
         tables = sum(law.mixture.means.size for law in distinct if law.is_tabulated)
@@ -524,13 +528,13 @@ class PatternChain(Chain):
         self._law, self._before, self.typical = law, before, law.mean
         self._count, self._window = count, window
 
-    def rate(self, threshold: float, goal: Goal) -> Result:
+    def rate(self, threshold: float, goal: Goal) -> ChainResult:
         """The binomial tail P(at least `count` of `window` samples are large)."""
         large = _chance_of_large(self._law, threshold)
         rate = betainc(self._count, self._window - self._count + 1, large)
-        return Result(float(rate), self._count * PRECISE.rtol)
+        return ChainResult(float(rate), self._count * PRECISE.rtol)
 
-    def run_length(self, threshold: float, goal: Goal) -> Result:
+    def run_length(self, threshold: float, goal: Goal) -> ChainResult:
         """The mean time to an alarm, over the patterns that `before` leaves."""
         if self._before is None:
             raise OutOfReach
@@ -542,7 +546,7 @@ class PatternChain(Chain):
         large = _chance_of_large(self._law, threshold)
         steps = _mean_steps(*self._moves(large), home=0)
         rtol = self._count * PRECISE.rtol + _SOLVE_RTOL
-        return Result(float(at_once + shares @ steps), rtol)
+        return ChainResult(float(at_once + shares @ steps), rtol)
 
     def _moves(self, large: float) -> tuple[sparse.csr_array, Array]:
         """Transition and alarm probabilities, if a sample is `large` so often."""
@@ -610,14 +614,14 @@ class Autoregression(Chain):
         self._width = math.sqrt(law.mixture.covariances[:, 0, 0].min())
         self.typical = law.dof + 3 * math.sqrt(2 * law.dof)
 
-    def run_length(self, threshold: float, goal: Goal) -> Result:
+    def run_length(self, threshold: float, goal: Goal) -> ChainResult:
         """Add nodes until two rules agree; they converge geometrically."""
         law, radius = self._law, math.sqrt(threshold)
         shifted = np.abs(law.mixture.means).max() > _NO_SHIFT
         if law.dof > 1 and (shifted or not law.is_spherical):
             raise OutOfReach
         if not radius:
-            return Result(1.0, 0.0)
+            return ChainResult(1.0, 0.0)
         solve = self._scalar_length if law.dof == 1 else self._radial_length
         span = 2 if law.dof == 1 else 1  # in radii
         n = math.ceil(math.pi / 2 * span * radius / self._width / _GAP) + _SPARE_NODES
@@ -628,7 +632,7 @@ class Autoregression(Chain):
         rough = goal._replace(rtol=max(goal.rtol, 2 * _AUTOREGRESSION_RTOL))
         while (n := int(n * _GROWTH)) <= most:
             coarse, value = value, solve(radius, n)
-            result = Result(value, abs(coarse / value - 1) + _AUTOREGRESSION_RTOL)
+            result = ChainResult(value, abs(coarse / value - 1) + _AUTOREGRESSION_RTOL)
             if rough.accepts(result, last=int(n * _GROWTH) > most):
                 return result
         raise OutOfReach

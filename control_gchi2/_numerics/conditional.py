@@ -313,10 +313,10 @@ class Conditional:
             skew = np.linalg.norm(group.means, axis=2) * group.radii**2 * group.weights
             third = skew.sum(axis=1) / 2 * sharpness**3
             costs.append(third + group.moment(4) / 8 * sharpness**4)
-        reach = series.foldable(costs, self.rtol * _FOLD_SHARE)
+        reach = series.foldable_reach(costs, self.rtol * _FOLD_SHARE)
         reach = min(reach, LEAST_REACH if floor < 1e-12 else math.sqrt(floor) / 2)
         surplus = series.size() - _MAX_MODES
-        reach = max(reach, series.foldable([series.mode_counts()], surplus))
+        reach = max(reach, series.foldable_reach([series.mode_counts()], surplus))
         reach = min(reach, max(group.reach[0] for group in series.groups) * (1 - 1e-12))
         self._series = series.fold(reach)[0]
         self._bias = series.neglected / 3 * sharpness**3 + self._rule.rtol

@@ -303,7 +303,7 @@ class Line:
         while True:
             top = math.hypot(self._c, n * self._step)
             allowed = 30 * math.exp(-excess) / (self._c + top / 4) ** 5
-            reach = min(series.foldable(fifths, allowed), 1 / top)
+            reach = min(series.foldable_reach(fifths, allowed), 1 / top)
             if n < needed and several:
                 reach = max(reach, 0.4 / top)
             if series.size(reach) * n <= work or n < _FEW_NODES:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.base import Array
-from .linalg import tamed
+from .linalg import schur_if_ill_conditioned
 
 ROUND_OFF = 1e-13  # a sum this small, relative to its terms, is round-off
 _SCAN_LIMIT = 2000  # runs x states², from which a loop over blocks beats a prefix scan
@@ -66,7 +66,7 @@ class Dynamics(NamedTuple):
 
     def balanced(self) -> tuple[Dynamics, Basis | None]:
         """The system in states where F is safe to square, and their basis if new."""
-        if (form := tamed(self.F)) is None:
+        if (form := schur_if_ill_conditioned(self.F)) is None:
             return self, None
         F, T, inverse = form
         return Dynamics(F, inverse @ self.G, self.H @ T, self.J), Basis(T, inverse)

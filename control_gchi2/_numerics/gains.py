@@ -17,7 +17,7 @@ import numpy as np
 from scipy import linalg, signal
 
 from .._common.base import Array, temporary_filters, warn
-from .._common.checks import LASTING, STABILITY_MARGIN
+from .._common.checks import STABILITY_MARGIN, UNDAMPED_MODULUS
 from .linalg import (
     balanced,
     balanced_schur,
@@ -76,7 +76,7 @@ class Mode(NamedTuple):
         return f"state{'s' * (len(labels) > 1)} {', '.join(labels)}{more}"
 
 
-def show(pole: complex) -> str:
+def pole_text(pole: complex) -> str:
     """Write a pole for a message."""
     if abs(pole.imag) < 1e-9:
         return f"{pole.real:.6g}"
@@ -105,7 +105,7 @@ def nearest_to_circle(A: Array) -> Mode:
 
 def require_detectable(A: Array, C: Array, states: Sequence[str] = ()) -> None:
     """Refuse a plant that no gain can observe stably."""
-    mode = hidden_mode(A, C, LASTING)
+    mode = hidden_mode(A, C, UNDAMPED_MODULUS)
     if mode is None:
         return
     # A state with no path to an output can be deleted without changing any output.
@@ -120,7 +120,7 @@ def require_detectable(A: Array, C: Array, states: Sequence[str] = ()) -> None:
             "of B, C and process_noise"
         )
     raise ValueError(
-        f"sys is not detectable: its pole {show(mode.pole)}, of the "
+        f"sys is not detectable: its pole {pole_text(mode.pole)}, of the "
         f"{mode.where(states)}, does not decay and does not show in the outputs, so no "
         f"gain is stable; add a sensor that sees it, or {fix}"
     )
@@ -136,8 +136,8 @@ def stable_poles(A: Array, C: Array, L: Array, states: Sequence[str]) -> Array:
             fix = "check the gain's sign, or"
         raise ValueError(
             "gain makes the observer unstable: A - LC has the pole "
-            f"{show(complex(max(poles, key=abs)))}, and all must lie inside the unit "
-            f"circle; {fix} omit it to get the Kalman gain"
+            f"{pole_text(complex(max(poles, key=abs)))}, and all must lie inside "
+            f"the unit circle; {fix} omit it to get the Kalman gain"
         )
     return poles
 
@@ -198,9 +198,9 @@ def _why_no_gain(A: Array, C: Array, states: Sequence[str]) -> ValueError:
             f"{_BETTER_STATES}, give every output some sensor noise, or pass gain="
         )
     return ValueError(
-        f"no stable Kalman gain exists: the plant's pole {show(mode.pole)} lies on the "
-        "unit circle and process_noise does not drive it enough to be seen; add "
-        f"process noise on the {mode.where(states)}, or pass gain= or poles="
+        f"no stable Kalman gain exists: the plant's pole {pole_text(mode.pole)} lies "
+        "on the unit circle and process_noise does not drive it enough to be seen; "
+        f"add process noise on the {mode.where(states)}, or pass gain= or poles="
     )
 
 
@@ -304,7 +304,7 @@ def placed_gain(A: Array, C: Array, poles: Any, states: Sequence[str] = ()) -> A
     require_detectable(A, C, states)
     if (mode := hidden_mode(A, C, 0)) is not None:
         raise ValueError(
-            f"poles cannot be placed: the plant's pole {show(mode.pole)} is "
+            f"poles cannot be placed: the plant's pole {pole_text(mode.pole)} is "
             f"unobservable and cannot move; it belongs to the {mode.where(states)}, so "
             "measure that, include the pole in poles, or use the Kalman gain"
         )
@@ -328,9 +328,9 @@ def _checked_poles(poles: Any, n: int) -> Array:
         raise ValueError("poles holds a complex pole without its conjugate; add it")
     if np.abs(wanted).max(initial=0) >= _STABLE:
         raise ValueError(
-            f"poles holds {show(max(wanted, key=abs))}, which is unstable in discrete "
-            "time; all must lie inside the unit circle (a continuous pole s becomes "
-            "exp(s * dt))"
+            f"poles holds {pole_text(max(wanted, key=abs))}, which is unstable in "
+            "discrete time; all must lie inside the unit circle (a continuous pole s "
+            "becomes exp(s * dt))"
         )
     return wanted
 

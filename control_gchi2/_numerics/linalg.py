@@ -158,7 +158,7 @@ def balanced_schur(F: Array) -> tuple[Array, Array, Array]:
     return S, scaling @ Z, Z.T @ np.linalg.inv(scaling)
 
 
-def tamed(F: Array) -> tuple[Array, Array, Array] | None:
+def schur_if_ill_conditioned(F: Array) -> tuple[Array, Array, Array] | None:
     """`balanced_schur(F)` if repeated squaring of F would lose digits, and else None.
 
     The powers of a companion matrix with clustered poles grow huge and then cancel.
@@ -179,7 +179,7 @@ def tamed(F: Array) -> tuple[Array, Array, Array] | None:
 
 def lyapunov(F: Array, Q: Array) -> Array:
     """Solve P = F P F' + Q, so that P = Σ F^k Q F'^k, for any stable F."""
-    if (form := tamed(F)) is None:
+    if (form := schur_if_ill_conditioned(F)) is None:
         return doubled_sum(F, Q)
     S, T, inverse = form
     return symmetric(T @ doubled_sum(S, inverse @ Q @ inverse.T) @ T.T)
@@ -226,7 +226,7 @@ def observed_powers(F: Array, H: Array, steps: int) -> Array:
     return maps[:steps]
 
 
-def first_power(F: Array, is_small: Callable[[Array], bool]) -> int:
+def steps_to_decay(F: Array, is_small: Callable[[Array], bool]) -> int:
     """The least k > 0 for which F^k `is_small`; all higher powers must be small too."""
     squares = [F]
     while not is_small(squares[-1]) and len(squares) < _MAX_DOUBLINGS:
@@ -241,7 +241,7 @@ def first_power(F: Array, is_small: Callable[[Array], bool]) -> int:
 # Kernels on arrays, and least squares
 
 
-def for_rows(matrices: Array, index: Array, vectors: Array) -> Array:
+def apply_by_row(matrices: Array, index: Array, vectors: Array) -> Array:
     """``matrices[index[t]] @ vectors[..., t, :]`` for each row t of (..., T, p)."""
     return np.einsum("tab,...tb->...ta", matrices.take(index, axis=0), vectors)
 

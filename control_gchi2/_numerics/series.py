@@ -120,7 +120,7 @@ class Series(NamedTuple):
                 cov = cov + folded[-1].cov()
         return Series(self.mean, cov, tuple(kept), self.neglected), folded
 
-    def foldable(self, costs: Iterable[Array], budget: float) -> float:
+    def foldable_reach(self, costs: Iterable[Array], budget: float) -> float:
         """The reach up to which terms can be folded for a total cost of `budget`.
 
         `costs` has one (T,) array for each group.
@@ -145,7 +145,7 @@ class Series(NamedTuple):
         """Each term's number of modes."""
         return np.concatenate([np.full(*g.weights.shape) for g in self.groups])
 
-    def log_count(self) -> float:
+    def log_mode_count(self) -> float:
         """The log of the number of modes in the product multiplied out (Lemma 2)."""
         return sum(len(g.reach) * math.log(g.weights.shape[1]) for g in self.groups)
 

@@ -34,7 +34,7 @@ def autocorrelation(rows: Array) -> Array:
     return np.array(products[1:]) / np.where(products[0] > 0, products[0], 1)
 
 
-def dependence(events: Array) -> float:
+def variance_inflation(events: Array) -> float:
     """The factor c by which clustering inflates a count's variance (batch means)."""
     share, factor = events.mean(), 1.0
     for number in (25, 100):  # long batches see slow changes, short ones are steadier
@@ -45,14 +45,14 @@ def dependence(events: Array) -> float:
     return factor
 
 
-def tail_dependence(values: Array, alarms: Array) -> float:
+def alarm_variance_inflation(values: Array, alarms: Array) -> float:
     """The factor c of the alarms, or of the top 40 to 400 values if that is larger.
 
     A few alarms alone would understate their clustering.
     """
     share = min(max(40, 3 * alarms.sum()), 400) / len(values)
     level = np.quantile(values, max(1 - share, 0.9), method="higher")
-    return max(dependence(alarms), dependence(values > level))
+    return max(variance_inflation(alarms), variance_inflation(values > level))
 
 
 def rate_limits(

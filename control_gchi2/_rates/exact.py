@@ -27,7 +27,7 @@ from .._numerics.linalg import square_root
 from .._numerics.quadratic import spherical_tail
 from .._numerics.roots import LEAST_THRESHOLD
 from .._numerics.series import Series
-from .._numerics.window_sum import Piece, Riccati
+from .._numerics.window_sum import Piece, WindowSum
 from .experiment import NO_CORRELATION, Effort, Experiment, correlations, is_white
 
 # Outputs x samples up to which a window's eigenvalues beat the Riccati recursion.
@@ -235,7 +235,7 @@ class WindowRates:
         tails = parallel_map(_tails, jobs, self._n_jobs, "rates")
         by_step = np.array(tails)[index.ravel()]
         value, error = by_step.T.reshape(2, *thresholds.shape, *steps.shape)
-        return Estimate(value, error, Riccati.name)
+        return Estimate(value, error, WindowSum.name)
 
 
 def _tails(
@@ -249,7 +249,7 @@ def _tails(
 
 def _window_recursion(
     scenario: Scenario, white: Array, window: int, step: int
-) -> Riccati:
+) -> WindowSum:
     """The Riccati recursion for the window that ends at `step`.
 
     Its state stacks the residual's state, the fault path's state, and the constant 1.
@@ -268,7 +268,7 @@ def _window_recursion(
     runs = [(row, len(list(same))) for row, same in groupby(listed)]
     for row, steps in [*runs, (signal[-1], step + 1 - first - len(listed))]:
         pieces.append(Piece(_driven(after, path, np.array(row), white), steps))
-    return Riccati(np.hstack([np.zeros(len(cov)), state[0], 1]), cov, pieces)
+    return WindowSum(np.hstack([np.zeros(len(cov)), state[0], 1]), cov, pieces)
 
 
 def _driven(process: Process, path: Dynamics, signal: Array, white: Array) -> Dynamics:

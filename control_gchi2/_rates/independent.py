@@ -21,7 +21,7 @@ from .._core.process import Process
 from .._core.rate import checked_rtol
 from .._core.run import leaks
 from .._core.statistic import Statistic
-from .._numerics.chains import LEAST_RATE, Autoregression, Chain, Goal, Law, Result
+from .._numerics.chains import LEAST_RATE, Autoregression, Chain, ChainResult, Goal, Law
 from .._numerics.mixture import Mixture
 from .._numerics.roots import OutOfReach, RootSearch
 from .exact import ExactRates
@@ -52,7 +52,9 @@ def rates(experiment: Experiment, thresholds: Array, effort: Effort) -> Estimate
     """The long-run share of samples that alarm, in a steady experiment."""
     chain, goal = _chain(experiment), _goal(effort)
     results = np.array([chain.rate(x, goal) for x in thresholds.ravel().tolist()])
-    return _estimate(Result(*results.T.reshape(2, *thresholds.shape)), chain, effort)
+    return _estimate(
+        ChainResult(*results.T.reshape(2, *thresholds.shape)), chain, effort
+    )
 
 
 def after_onset(
@@ -74,7 +76,7 @@ def after_onset(
     results = [chain.after_onset(x, laws, goal) for x in thresholds.ravel().tolist()]
     wanted = np.array(results)[:, :, steps.ravel()].swapaxes(0, 1)
     shape = thresholds.shape + steps.shape
-    return _estimate(Result(*wanted.reshape(2, *shape)), chain, effort)
+    return _estimate(ChainResult(*wanted.reshape(2, *shape)), chain, effort)
 
 
 def run_length(experiment: Experiment, threshold: float, effort: Effort) -> Estimate:
@@ -180,11 +182,11 @@ def _run_length_chain(experiment: Experiment) -> Chain:
 
 def _find_threshold(
     chain: Chain,
-    evaluate: Callable[[float, Goal], Result],
+    evaluate: Callable[[float, Goal], ChainResult],
     sign: int,
     target: float,
     goal: Goal,
-) -> tuple[float, Result]:
+) -> tuple[float, ChainResult]:
     """Solve log(evaluate(threshold) / target) = 0 by the guarded secant method.
 
     That log is nearly linear in the threshold, and rises with it if `sign` is 1.
@@ -209,7 +211,7 @@ def _find_threshold(
             # A bound that a coarser grid gave may be wrong by that grid's error.
             stuck = not search.low < search.secant(miss) < search.high
             if abs(miss) <= (rtol if stuck else _CLOSE * rtol):
-                return chain.lowest + x, Result(target, rtol + abs(miss))
+                return chain.lowest + x, ChainResult(target, rtol + abs(miss))
             search.step(miss)
         if search.high < _LEAST_HEIGHT * chain.typical:
             break
@@ -227,7 +229,7 @@ def _geometric_run_length(rate: Estimate) -> Estimate:
     return 1 / rate
 
 
-def _estimate(result: Result, chain: Chain, effort: Effort) -> Estimate:
+def _estimate(result: ChainResult, chain: Chain, effort: Effort) -> Estimate:
     """A chain's result as an `Estimate`, with a warning if it missed the rtol."""
     if not np.all(result.value > LEAST_RATE):
         raise OutOfReach

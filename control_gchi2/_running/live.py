@@ -364,7 +364,7 @@ class Backlog:
         like: Stamps | None,
         catch_up: Callable[[], None],
     ) -> None:
-        self.parts, self.like, self.time_of = parts, like, clock.ahead(like)
+        self.parts, self.like, self.time_of = parts, like, clock.time_function(like)
         self.rows, self.stamps = list[list[float]](), list[Any]()
         self._catch_up: Callable[[], None] | None = catch_up
 
@@ -399,7 +399,7 @@ class Lookahead:
     ) -> None:
         self._live, self.backlog = live, backlog
         self._threshold, self._p = backlog.parts.threshold, len(live.complete)
-        pattern, self._streaks, self.room = scorer.finder().ahead()
+        pattern, self._streaks, self.room = scorer.finder().time_function()
         self._adjustment = statistic, threshold, _ = scorer.adjustment(pattern)
         self._memory, abilities = scorer.memory, statistic.abilities
         self._is_rescaled = threshold != self._threshold
@@ -410,7 +410,7 @@ class Lookahead:
         self._step: Callable[..., float] = self._any_step
         if stepper and live.plants == 1:
             self._step = stepper(self._memory, threshold)
-        self._last, self._longest = clock.punctual(backlog.like)
+        self._last, self._longest = clock.gapless_step(backlog.like)
 
     def take(self, row: list[float], stamp: Any) -> DetectorResponse | None:
         """The response to a sample, or None if the monitor must judge it."""
@@ -442,7 +442,10 @@ class Lookahead:
                 self.room = 0
         else:
             correction, _, w = corrected
-            kept, value = correction.table.kept, correction.rarity(float(w.dot(w)))
+            kept, value = (
+                correction.table.kept,
+                correction.equivalent_z(float(w.dot(w))),
+            )
             value = self._step(value) if value == value else nan
         if kept is not None and value != value:  # the monitor may have to warn of it
             self.room = min(self.room, len(backlog.rows) + _UNJUDGED)

@@ -30,10 +30,10 @@ from .._common.base import (
 from .._common.canvas import AS_TEXT, TimeAxis, axes_for, envelope, finish, name_axes
 from .._core.plant import wrapped
 from .._core.statistic import Attribution, Statistic
-from .._kinds.blame import shares_of_z, since, trailing_sums
+from .._kinds.blame import rows_since_empty, shares_of_z, trailing_sums
 from .._logs.clock import SHORT_GAP
 from .._logs.read import Log
-from .._logs.stamps import index_stamps, moment
+from .._logs.stamps import as_datetime, index_stamps
 from .._missing.innovations import Innovations, whiten_record
 from .._missing.start import filled_forward
 from .._missing.tracker import Tracker
@@ -200,7 +200,7 @@ class DetectorResponse(Immutable):
         dates, zone = dated or (None, None)
         if dates is None or np.isnat(dates[rows]).any():
             return list(self.time[rows].astype(float).tolist())
-        return [moment(date, zone) for date in dates[rows]]
+        return [as_datetime(date, zone) for date in dates[rows]]
 
     def plot(self, *, ax: Any = None, title: str | None = None) -> ct.ControlPlot:
         """Plot each residual, and below them the statistic with its alarms.
@@ -301,10 +301,14 @@ class Chunk:
         """The number of rows that have a statistic."""
         return int(np.count_nonzero(~np.isnan(self.values)))
 
-    def records(self, *, matrices: bool, states: bool = False) -> Iterator[Innovations]:
+    def records(
+        self, *, covariances: bool, states: bool = False
+    ) -> Iterator[Innovations]:
         """Filter the rows again, with or without covariances and state estimates."""
         tracker = copy.copy(self.tracker)
-        tracker.filter = tracker.filter.giving(matrices=matrices, states=states)
+        tracker.filter = tracker.filter.with_outputs(
+            covariances=covariances, states=states
+        )
         return tracker.run(self.log, self.skipped)
 
     def estimates(self) -> Array:
@@ -314,7 +318,7 @@ class Chunk:
         return self._states() @ model.basis.matrix[: len(model.plant.A)].T
 
     def _states(self) -> Array:
-        records = self.records(matrices=False, states=True)
+        records = self.records(covariances=False, states=True)
         return np.vstack([np.asarray(record.estimates) for record in records])
 
     def predictions(self) -> Array:
@@ -336,7 +340,7 @@ class Chunk:
         """(scored, p), each output's share in the rows that have a statistic."""
         statistic, memory, pieces = self.parts.statistic, self.memory, []
         shares = attribution(statistic).shares
-        for record in self.records(matrices=True):
+        for record in self.records(covariances=True):
             samples = whiten_record(statistic.whitener, record, self.runner.quantiles)
             if shares:
                 pieces.append(shares(samples, memory))
@@ -349,7 +353,7 @@ class Chunk:
     def departures(self) -> Array:
         """(scored, p), each output's part in leaving the subspace that has noise."""
         whitener = self.parts.statistic.whitener
-        records = self.records(matrices=False)
+        records = self.records(covariances=False)
         centred = np.vstack([each.centred(whitener.moments.mean) for each in records])
         off = centred * (centred @ whitener.null.T @ whitener.null)
         return np.asarray(off[~np.isnan(self.values)])
@@ -411,7 +415,7 @@ def lookback(history: History) -> Array:
     most = recall_of(parts.statistic, parts.threshold)
     if (empties := attribution(parts.statistic).empties) is None:
         return np.full(len(values), most + 1)
-    return since(empties(values, parts.threshold), max(most, 1))
+    return rows_since_empty(empties(values, parts.threshold), max(most, 1))
 
 
 def contributions(history: History) -> Array:

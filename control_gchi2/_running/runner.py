@@ -26,7 +26,7 @@ from .._missing.innovations import (
     Innovations,
     QuantileMap,
     ResidualShape,
-    between,
+    records_between,
     whiten_record,
 )
 from .._missing.patterns import (
@@ -42,7 +42,7 @@ from .._missing.shapes import modelled_shape
 from .._parts import Parts
 from .._rates.experiment import Effort, Experiment
 from .._rates.fit_error import modelled_value
-from .._uncertain import least_samples
+from .._uncertain import bounded_samples
 
 # Relative error of a rate that only has to be kept through holes.
 _ROUGH_RTOL = 0.2
@@ -130,7 +130,7 @@ def update_statistic(
         return values, memory
     if least := statistic.abilities.least:
         return least(members, memory, threshold)
-    samples = least_samples(members, statistic.whitener)
+    samples = bounded_samples(members, statistic.whitener)
     return statistic.update(samples, memory, threshold)
 
 
@@ -208,10 +208,10 @@ def settled_values(runner: Runner, logs: HealthyLogs, index: int) -> Array:
     scorer, skipped, pieces = Scorer(runner), recording.skipped, [np.empty(0)]
     records = recording.innovations(runner.filters[0], logs.offsets, logs.initial_state)
     for record in records:
-        for early in between([record], 0, first):
+        for early in records_between([record], 0, first):
             scorer([early], skipped)
             scorer.memory = runner.initial_memory()
-        for late in between([record], first, len(skipped)):
+        for late in records_between([record], first, len(skipped)):
             pieces.append(scorer([late], skipped))
     values = np.concatenate(pieces)
     return values[~np.isnan(values)][runner.parts.statistic.filling :]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from control_gchi2._core.plant import Plant
-from control_gchi2._logs.quality import Finding, JoinedLogs, constant_runs, examine
+from control_gchi2._logs.quality import Flaw, JoinedLogs, constant_runs, examine
 
 ROWS = 4000
 PLANT = Plant.from_system(ct.ss(0, 0, [[0], [0]], 0, 1, outputs=["flow", "angle"]))
@@ -58,7 +58,7 @@ def test_a_drift(noise):
 
 def test_a_known_flaw_hides_all_but_frozen_sensors(noise):
     noise[700, 0], noise[1000:1500, 1] = -9999, 0.25
-    known = Finding("running total", "flow", None, "")
+    known = Flaw("running total", "flow", None, "")
     assert findings(noise, known=[known]) == [known[:3], ("frozen", "angle", 1000)]
 
 

@@ -15,7 +15,7 @@ from scipy import stats
 import control_gchi2 as gc
 from control_gchi2._numerics import contour
 from control_gchi2._numerics.conditional import Conditional
-from control_gchi2._numerics.mixture import Mixture, _within
+from control_gchi2._numerics.mixture import Mixture, _close_groups
 from control_gchi2._numerics.quadratic import PRECISE, QUICK, Spectra
 from control_gchi2._numerics.roots import OutOfReach
 
@@ -30,7 +30,7 @@ def test_merging_by_distance_is_the_papers_rule(d_mu, d_K):
         near = np.linalg.norm(means - means[j], axis=1) <= d_mu
         near &= np.linalg.norm(covs - covs[j], axis=(1, 2)) <= d_K
         expected[near & (expected < 0) & (expected[j] < 0)] = j
-    found = _within(Mixture(weights, means, covs), d_mu, d_K)
+    found = _close_groups(Mixture(weights, means, covs), d_mu, d_K)
     np.testing.assert_array_equal(found, expected)
 
 
