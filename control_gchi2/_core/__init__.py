@@ -5,7 +5,7 @@ non-Gaussian noise", American Control Conference, 2019. Read the files in this o
 Each imports only earlier ones, and none imports a feature.
 
     process       a linear filter of independent mixtures, and its moments, (5)
-    noise         the user's Gaussian mixtures, (6) and (7)
+    noise         the user's Gaussian mixtures, (6) and (7); its first page will do
     plant         the plant and where its noises enter, (1)
     disturbance   unknown inputs, which the paper does not have; skip it at first
     observer      the observer (2), its gain, and its residual (3) as a process
@@ -25,18 +25,20 @@ The plant's symbols are python-control's, which frees F and G for any linear fil
     R_2, R_1       R, Q           their covariances
     (eta, v)       s              the noises' independent *sources*, stacked
     F - L C        F              the estimation error's dynamics
-    (-L, I)        G              from the sources into the error
+    (-L, I)        G              from the sources into the error; but in `NoisyPlant`,
+                                  G leads into the state, so that v = G s
     C              H              from the error into the residual
     A_1 = I        J              from the sources straight into the residual
-    A_k, B_k       H F^(k-2) G    from past sources into the residual; see `residual`
+    A_k, B_(k-1)   H F^(k-2) G    from the sources k - 1 steps ago into the residual
     mu, Sigma      mean, cov      the healthy residual's moments
-    inv(C')        W, `white`     a whitening matrix, W Sigma W' = I; the paper's C is
-                                  calligraphic here, the Cholesky factor of Sigma
-    rho            w              the whitened residual W (r - mu), so that z = w'w
+    inv(C')        W, `white`     a whitening matrix, W Sigma W' = I; this C is the
+                                  paper's calligraphic one, Sigma's Cholesky factor
+    rho            w              the whitened residual W (r - mu), so that z = w'w;
+                                  W and w differ from the paper's by a rotation
     alpha          threshold, x   an alarm is z > alpha
     A              rate           the false-alarm rate; the paper's A is calligraphic
     p              p, dof         outputs, and the rank of Sigma, which may be less
 
 A mixture's probabilities, means and covariances are always its `weights`, `means` and
-`covariances`. docs/paper.md lists the paper's misprints, which are corrected here.
+`covariances`. The paper has a few misprints, each noted where it is corrected.
 """

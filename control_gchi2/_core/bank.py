@@ -4,6 +4,8 @@ At each step the residual comes from mode j with the probability pi_j, and then 
 at the rate A_j = 1 - M_j. So the whole rate is sum pi_j A_j. An ordinary chi-squared
 detector has the rate A_j at the threshold alpha_j = 2 inv(P)(M_j, p / 2) of Lemma 1.
 Each mode is also the steady residual of some Gaussian sensor noise, if one exists.
+
+The paper prints M_j / 2 in alpha_j, which does not give the rate A_j.
 """
 
 from __future__ import annotations
@@ -200,6 +202,9 @@ def _equivalent_noises(
 
     With Lemma 2's A_k, solve (sum A_k) a_j = mu_j and sum A_k C_j A_k' = K_j. Where
     that has no solution, give the reason in words. `scale` has the outputs' units.
+
+    With E = sum A_k, the paper prints a_j = inv(E)' mu_j and C_j = inv(E) K_j inv(E)'.
+    That C_j would suit a noise that is constant in time, and not a white one.
     """
     F, L = model.dynamics.F, model.predictor.L * scale
     C = model.dynamics.H / scale[:, None]

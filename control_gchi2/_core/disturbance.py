@@ -17,7 +17,7 @@ import numpy as np
 
 from .._common.base import Array, count
 from .._common.checks import STABILITY_MARGIN, UNDAMPED_MODULUS
-from .._numerics.gains import pole_text, hidden_mode, kalman_gain, require_detectable
+from .._numerics.gains import hidden_mode, kalman_gain, pole_text, require_detectable
 from .._numerics.linalg import balanced, observed_powers, spectral_radius
 from .plant import NoisyPlant, Plant
 

@@ -45,6 +45,8 @@ from .process import Gaussian, Process
 
 _System = TypeVar("_System", Dynamics, Process)
 Hook: TypeAlias = Callable[[ct.StateSpace, Any, Any], ArrayLike]
+Design: TypeAlias = Callable[[Plant, NoisyPlant], Array]
+
 _ENTRY_POINTS = "control_gchi2.observers"
 _CANCELLED = 1e-12  # share of a state's noise that is round-off in a difference
 
@@ -71,7 +73,7 @@ class Predictor(NamedTuple):
 class ResidualModel(Process):
     """An observer's residual as a `Process`, whose state is the estimation error.
 
-    With G and J of `NoisyPlant`, its dynamics are (A - L C, G - L J, C, J). The states
+    With v = G s and eta = J s, its filter is (A - L C, G - L J, C, J). Its states
     are the plant's, and then those of any shaping filters. An observer that does not
     estimate the latter has zero gain on them. The dynamics are in balanced coordinates,
     and `basis` leads back.
@@ -138,9 +140,10 @@ class ResidualModel(Process):
     def output(self, state: Gaussian | None = None) -> Gaussian:
         """The residual's moments, with no round-off left in a projected direction."""
         mean, cov = super().output(state)
-        if (P := self.projection) is None:
+        if self.projection is None:
             return Gaussian(mean, cov)
-        return Gaussian(P @ mean, symmetric(P @ cov @ P.T))
+        cov = self.projection @ cov @ self.projection.T
+        return Gaussian(self.projection @ mean, symmetric(cov))
 
     @property
     def basis(self) -> Basis:
@@ -433,7 +436,7 @@ def design_observer(
         Poles of A - LC. They may repeat.
     method : str or callable, optional
         "kalman", "deadbeat", a name given to `register_observer_method`, or such a
-        function itself.
+        function itself. To give a function options, use `functools.partial`.
     wrap : dict, optional
         Outputs that wrap around, and their periods, as in ``{"yaw": 2 * np.pi}``. Their
         residuals are taken to the nearest turn, and must be far smaller than one.
@@ -500,21 +503,20 @@ def design_observer(
 
 
 def optimal_gain(plant: Plant, noisy: NoisyPlant) -> Array:
-    """The Kalman gain (A P C' + N) inv(C P C' + R), with N = cov(v, eta).
+    """The Kalman gain (A P C' + cov(v, eta)) inv(C P C' + R).
 
     P solves the Riccati equation. The gain minimises the error's covariance among all
     linear observers, whatever the shape of the noises.
     """
     if plant.disturbance is not None:
-        design = partial(optimal_gain, plant._replace(disturbance=None))
-        return Decoupling.of(plant).gain(noisy, design)
+        return blind_gain(optimal_gain, plant, noisy)
     A, _, C, _, G, J, noise = noisy
-    W = noise.input.cov
-    R, cross = symmetric(J @ W @ J.T), G @ W @ J.T
+    cov = noise.input.cov  # of the sources s, with v = G s and eta = J s
+    R, cross = symmetric(J @ cov @ J.T), G @ cov @ J.T
     if not cross.any():
-        return kalman_gain(A, C, R, symmetric(G @ W @ G.T), plant.states)
+        return kalman_gain(A, C, R, symmetric(G @ cov @ G.T), plant.states)
     # Regress v on eta. What remains of v is uncorrelated with the sensor noise.
-    white, root = whitening(R).matrix, square_root(W)
+    white, root = whitening(R).matrix, square_root(cov)
     regression = cross @ white.T @ white
     remainder = (G - regression @ J) @ root
     sizes = np.linalg.norm(G @ root, axis=1)
@@ -530,6 +532,13 @@ def optimal_gain(plant: Plant, noisy: NoisyPlant) -> Array:
             "noise, as behind a filter with a zero on the unit circle; add a little "
             "white sensor noise, and process noise on any integrator, or pass gain="
         ) from None
+
+
+def blind_gain(design: Design, plant: Plant, noisy: NoisyPlant) -> Array:
+    """A gain that ignores the disturbance, with its free part from `design`."""
+    return Decoupling.of(plant).gain(
+        noisy, partial(design, plant._replace(disturbance=None))
+    )
 
 
 def _pole_placement(plant: Plant, poles: ArrayLike | None) -> Array:
@@ -554,12 +563,15 @@ def _pole_placement(plant: Plant, poles: ArrayLike | None) -> Array:
 
 
 def _deadbeat(plant: Plant, noisy: NoisyPlant) -> Array:
-    """The gain that puts every pole which can move at zero."""
+    """The gain that puts all poles at zero, but for any that a disturbance fixes."""
     return _pole_placement(plant, None)
 
 
-# The designs that ``method=`` names. Each gives the (n, p) gain L of a plant.
-_BUILT_IN = {"kalman": optimal_gain, "deadbeat": _deadbeat}
+# The designs that ``method=`` names. Each gives the gain L, with a column for each
+# output. It has a row for each state of the `NoisyPlant`, if the observer is to
+# estimate the noise filters' states too, or else for each state of the `Plant`.
+# A design sees to ``plant.disturbance`` itself, as a rule by calling `blind_gain`.
+_BUILT_IN: dict[str, Design] = {"kalman": optimal_gain, "deadbeat": _deadbeat}
 _hooks: dict[str, Hook] = {}
 
 

@@ -12,9 +12,9 @@ the regularised lower incomplete gamma function, the threshold for a rate is
     rate = 1 - sum pi_j M_j,    M_j = P(z <= alpha | r is drawn from mode j)
 
 Within a mode, z is a quadratic form of a Gaussian. The paper finds M_j by integrating
-over a sphere, in its equation (*). Here `Spectra` inverts that form's Laplace
-transform, which is one integral for any number of outputs. The sum is taken over
-1 - M_j, so that a rate of 1e-12 keeps its digits.
+over a sphere, in its equation (*), whose exponent lacks the factor -1/2. Here `Spectra`
+inverts that form's Laplace transform, which is one integral for any number of outputs.
+The sum is taken over 1 - M_j, so that a rate of 1e-12 keeps its digits.
 
 `Solver` gives that same rate by whichever method suits the number of modes:
 

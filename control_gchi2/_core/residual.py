@@ -11,6 +11,8 @@ p_t, mean mu_t and covariance K_t, and M_t is its A_i or B_i, then
 
     tau_j = prod p_t,    beta_j = sum M_t mu_t,    Theta_j = sum M_t K_t M_t'
 
+(The paper prints beta_j with M_t transposed, though its proof has it as here.)
+
 That makes m1^k m2^(k-1) modes, which `residual_modes` lists. Tuning does not multiply
 them out. `residual_series` keeps the terms apart, as the paper's proof does with its
 product of characteristic functions, and then the work grows only linearly with k.

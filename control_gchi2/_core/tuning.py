@@ -69,8 +69,9 @@ def measured_vector(residual: Any, statistic: Statistic) -> tuple[Any, Array]:
 def chebyshev_threshold(observer: Observer, false_alarm_rate: float) -> float:
     """Give the threshold on z that keeps to a rate for any noise of this covariance.
 
-    Since the mean of z is the number of outputs p, Markov's inequality gives
-    ``p / false_alarm_rate``. It shows what not knowing the noise's shape costs.
+    The mean of z is p, the number of outputs, or the rank of the residual's covariance
+    if that is less. So Markov's inequality gives ``p / false_alarm_rate``. That
+    shows what not knowing the noise's shape costs.
 
     Parameters
     ----------
