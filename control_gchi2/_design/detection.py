@@ -24,7 +24,7 @@ from .._common.progress import takes_progress, tick
 from .._core.tuning import RUN_LENGTH
 from .._detector.detector import Detector, parts_of
 from .._detector.rates import alarm_rates, false_alarms, run_length
-from .._faults.faults import ActuatorBias, Fault, SensorBias, effect_of
+from .._faults.faults import ActuatorBias, Fault, SensorBias, effect_of, scaled_bias
 from .._faults.scenario import Scenario
 from .._parts import Parts
 from .._rates.exact import is_exact
@@ -243,7 +243,7 @@ def smallest_bias(
         return float(ndtri(np.clip(reached.value, 1e-300, 1 - 1e-16)) - ndtri(wanted))
 
     if detector.false_alarm_rate.value >= wanted:
-        return direction._scaled(0)
+        return scaled_bias(direction, 0)
     # A multimodal noise can alarm less for a larger bias, so walk up from zero.
     strides, growth = (16, 1.05) if precise else (4, 1.3)
     stride = np.sqrt(abs(threshold) / (statistic.filling + 1) + 1) / strides
@@ -256,7 +256,7 @@ def smallest_bias(
         while low and excess(low) > 0:
             low = max(low - stride, 0)
     size = brentq(excess, low, high, rtol=1e-8 if precise else 2e-3)
-    return direction._scaled(size / unit)
+    return scaled_bias(direction, size / unit)
 
 
 def under_fault(parts: Parts, fault: Fault) -> Experiment:

@@ -464,3 +464,8 @@ class Stuck(Fault):
 
     def __repr__(self) -> str:
         return f"Stuck({self.signal!r})"
+
+
+def scaled_bias(bias: Bias, factor: float) -> Bias:
+    """A bias of the same signals, with `factor` times the size."""
+    return bias._scaled(factor)

@@ -39,7 +39,7 @@ class Piece(NamedTuple):
     steps: int
 
 
-class _Span(NamedTuple):
+class _JoinedSteps(NamedTuple):
     """Steps from x, with the weight exp(log + x'M x / 2) and end state N(A x, C)."""
 
     A: Array  # each with the values of s along its first axis
@@ -119,7 +119,7 @@ class WindowSum:
         size, noisy = len(self._start), len(self._cov)
         zero = np.zeros((len(s), size, size), s.dtype)
         cov = np.pad(self._cov, (0, size - noisy))
-        total = _Span(zero + np.eye(size), zero + cov, zero, 0 * s)
+        total = _JoinedSteps(zero + np.eye(size), zero + cov, zero, 0 * s)
         for dynamics, steps in self._pieces:
             power = _step(dynamics, s)
             while steps:
@@ -130,7 +130,7 @@ class WindowSum:
         return total.log + total.M @ self._start @ self._start / 2
 
 
-def _step(dynamics: Dynamics, s: Array) -> _Span:
+def _step(dynamics: Dynamics, s: Array) -> _JoinedSteps:
     """The segment of a single step, for each s."""
     F, G, H, J = dynamics
     variances, axes = np.linalg.eigh(J @ J.T)
@@ -142,10 +142,10 @@ def _step(dynamics: Dynamics, s: Array) -> _Span:
     log = np.where(valid, -np.log(pivots).sum(axis=1) / 2, np.inf)
     weighted = cross * gains
     A, C = F + weighted @ H, G @ G.T + weighted @ cross.T
-    return _Span(A, C, H.T * gains @ H, log)
+    return _JoinedSteps(A, C, H.T * gains @ H, log)
 
 
-def _join(first: _Span, second: _Span, noisy: int) -> _Span:
+def _join(first: _JoinedSteps, second: _JoinedSteps, noisy: int) -> _JoinedSteps:
     """Two segments in turn, as one. Only the first `noisy` states have noise."""
     size = first.A.shape[1]
     coupling = np.eye(size) - first.C @ second.M
@@ -159,7 +159,7 @@ def _join(first: _Span, second: _Span, noisy: int) -> _Span:
     solved = np.linalg.solve(coupling, np.concatenate([first.A, first.C], axis=2))
     solved[diverged] = 0  # or they would overflow
     A, C = solved[:, :, :size], solved[:, :, size:]
-    return _Span(
+    return _JoinedSteps(
         second.A @ A,
         second.A @ C @ second.A.swapaxes(1, 2) + second.C,
         first.M + first.A.swapaxes(1, 2) @ second.M @ A,
