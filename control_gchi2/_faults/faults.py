@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +26,7 @@ from .._core.plant import NoiseLike, Noises, Plant
 
 # A last value below this share of a signal's peak is round-off, as at a sine's end.
 _ENDED = 1e-12
+_Bias = TypeVar("_Bias", bound="Bias")
 
 
 class Effect(NamedTuple):
@@ -466,6 +467,6 @@ class Stuck(Fault):
         return f"Stuck({self.signal!r})"
 
 
-def scaled_bias(bias: Bias, factor: float) -> Bias:
+def scaled_bias(bias: _Bias, factor: float) -> _Bias:
     """A bias of the same signals, with `factor` times the size."""
     return bias._scaled(factor)
