@@ -8,7 +8,7 @@ some components, z is mapped to the value with the same tail probability in a fu
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from functools import partial
 from typing import Any
@@ -38,12 +38,10 @@ from .._missing.innovations import TAILS, QuantileMap
 from .._numerics.linalg import deviations
 from .._parts import Parts
 from .._rates.counting import FEWEST_SAMPLES, Fold
+from .flaws import FilterLog
 from .gate import Gate, coloured, covariances, typical_of, unpacked, whitened
 
 _COUNTABLE = 10  # rows on either side of a quantile, from which it is taken as counted
-_WIDE = 10  # times the gate that the bulk of the rows would need, as a length
-_SAMPLED = 50_000  # values that are enough for a median
-_UNUSED = 0.01  # share of rows of zeros that no rounding explains
 
 
 @takes_progress
@@ -136,20 +134,22 @@ def calibrate_gate(
     measure, target = checked_target(false_alarm_rate, run_length, plant)
     p, offsets = len(plant.outputs), np.zeros(sum(plant.D.shape))
     observer = Observer(plant, Noises.of(plant, None, None, None), np.zeros((0, p)))
-    model, gate, white = model_of(observer), Gate(), None
+    model, gate, white, variances = model_of(observer), Gate(), None, None
+    raw, rate = [log.outputs for log in logs], measure.as_rate(target)
     if cov is not None:
-        gate, logs, white = _learn_gate(logs, cov, plant.outputs, transient)
+        gate, logs, white, variances = _learn_gate(logs, cov, plant.outputs, transient)
+    flaws = FilterLog(raw, variances, white, plant.outputs, rate, kind, transient).flaws
     recordings = recordings_of(logs, None, regular=False)
     wanted = measure, target, confidence
     if white is not None and choice.statistic is Chi2:
         table = _quantiles_by_count(*_squared_lengths(white), p)
         gate = Gate(**gate.record() | {"quantiles": table})
         result = _calibrate_given_cov(
-            model, gate, white, recordings, transient, *wanted
+            model, gate, flaws, recordings, transient, *wanted
         )
     else:
         healthy = healthy_residuals(model, recordings, offsets, transient)
-        result = calibrate(model, choice, healthy, *wanted)
+        result = calibrate(model, choice, healthy._replace(flaws=flaws()), *wanted)
     statistic, threshold, reached, calibration = result
     calibration = calibration._replace(longest_runs=None)  # only a diagnosis reads them
     parts = Parts(
@@ -185,8 +185,11 @@ def _read(
 
 def _learn_gate(
     logs: list[Log], cov: Any, names: Sequence[str], transient: int | None
-) -> tuple[Gate, list[Log], Array]:
-    """The gate, the rescaled logs, and inv(L) r of their settled rows as (p, T)."""
+) -> tuple[Gate, list[Log], Array, list[Array]]:
+    """The gate, the rescaled logs, inv(L) r of their settled rows, and variances.
+
+    The rows are joined as (p, T). Each recording's variances are (T, p), or (1, p).
+    """
     first = checks.integer(transient or 0, "transient", 0)
     covs = covariances(cov, logs, names)
     each, typical = whitened(logs, covs), typical_of(logs, covs)
@@ -197,7 +200,6 @@ def _learn_gate(
             "residuals holds nothing but zeros after any transient; check that they "
             "are the filter's innovations"
         )
-    warn_of(_unused_rows(z, logs))
     medians = chdtri(np.arange(1, len(names) + 1), 0.5)[counts - 1]
     is_constant = all(np.array_equal(S, covs[0][..., :1]) for S in covs)
     gate = Gate(
@@ -205,13 +207,14 @@ def _learn_gate(
         default=covs[0][..., 0].copy() if is_constant else None,
         factors=np.array([np.median(z / medians), z.sum() / counts.sum()]),
     )
-    return gate, coloured(logs, each, typical), white
+    variances = [np.einsum("aat->ta", S) for S in covs]
+    return gate, coloured(logs, each, typical), white, variances
 
 
 def _calibrate_given_cov(
     model: ResidualModel,
     gate: Gate,
-    white: Array,
+    flaws: Callable[[float], list[Flaw]],
     recordings: list[Recording],
     transient: int | None,
     measure: Measure,
@@ -219,7 +222,7 @@ def _calibrate_given_cov(
     confidence: float | None,
 ) -> Calibrated:
     """As `calibrate`, for r' inv(S) r. That learns nothing, so no row is held out."""
-    p, typical = len(white), np.asarray(gate.typical)
+    p, typical = len(model.plant.outputs), np.asarray(gate.typical)
     statistic = Chi2(Whitener(Moments(np.zeros(p), typical, deviations(typical))))
     filter = Filter(model, statistic.whitener, np.ones(p))
     offsets = np.zeros(sum(model.plant.D.shape))
@@ -230,8 +233,7 @@ def _calibrate_given_cov(
     wanted = measure, target, confidence
     result = calibrated(statistic, runs, healthy, np.ones(p), None, *wanted)
     rate = measure.as_rate(target)
-    wide = _too_wide(white, model.plant.outputs, result[1], rate)
-    warn_of(examine(healthy.joined(residuals=False), rate, wide))
+    warn_of(examine(healthy.joined(residuals=False), rate, flaws(result[1])))
     return result
 
 
@@ -279,38 +281,3 @@ def _significant(apart: Array, tails: Array, rows: int, dof: int) -> Array:
 
     scale = shrunk(apart)[noise.argmin()]
     return np.asarray(scale + shrunk(apart - scale))
-
-
-def _too_wide(
-    white: Array, names: Sequence[str], threshold: float, rate: float
-) -> Iterator[Flaw]:
-    """A component of the (p, T) whitened rows whose few huge values open the gate."""
-    sizes = np.abs(white[np.isfinite(white) & (white != 0)])
-    usual = np.median(sizes[:: len(sizes) // _SAMPLED + 1]) ** 2 / chdtri(1, 0.5)
-    if threshold > _WIDE**2 * usual * chdtri(len(names), rate):
-        squares = np.nan_to_num(white) ** 2
-        z = squares.sum(axis=0)
-        far = z >= min(threshold / 4, z.max())
-        name = names[int(squares[:, far].sum(axis=1).argmax())]
-        message = (
-            "the gate is so wide that it can reject next to nothing: it passes "
-            f"{np.sqrt(threshold / usual):,.0f} usual deviations, because {name!r} is "
-            f"huge in {count(int(far.sum()), 'row')}, {far.mean():.2%} of all. If "
-            "those are what the gate is for, ask for a rate above that share; if they "
-            "are error codes, or an angle that was not wrapped, mend them"
-        )
-        yield Flaw("wide gate", name, None, message)
-
-
-def _unused_rows(z: Array, logs: list[Log]) -> Iterator[Flaw]:
-    """Rows of zeros that stand for no measurement, unless rounding explains them."""
-    if (share := float(np.mean(z == 0))) > _UNUSED:
-        values = np.vstack([log.outputs for log in logs])
-        sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-        if np.mean(sizes < 1.01 * sizes.min()) < share / 10:
-            message = (
-                f"{share:.0%} of the rows of residuals are exactly zero, as some "
-                "filters log a step without a measurement, and that lowers the "
-                "threshold; set them to NaN"
-            )
-            yield Flaw("zero rows", None, None, message)
