@@ -381,6 +381,12 @@ class Backlog:
         """The response to all rows, which the monitor takes in now if it has not."""
         if self._catch_up is not None:
             self._catch_up()
+        if self._catch_up is not None:
+            raise RuntimeError(
+                "the monitor was interrupted while it took in this sample, so only its "
+                "time, residuals, statistic and alarm are known; run the detector on "
+                "the log for the rest"
+            )
         return self._response
 
     def __getstate__(self) -> dict[str, Any]:
@@ -461,6 +467,11 @@ class Lookahead:
         backlog.rows.append(row)
         backlog.stamps.append(stamp)
         return response
+
+    def end_after(self, rows: int) -> None:
+        """Keep so many rows and take no more, since its filter may have moved on."""
+        self.room = 0
+        del self.backlog.rows[rows:], self.backlog.stamps[rows:]
 
     def _any_step(self, w: Array | Correction, *more: Array) -> float:
         """The slow step by `Statistic.update`, for any kind or family of plants."""

@@ -2,6 +2,9 @@
 
 `Monitor._take` does that for any rows. Single samples are answered sooner by a
 `Lookahead`, and pass through `_take` later as one chunk.
+
+An exception may end a step anywhere, as Ctrl-C does. A lookahead changes nothing, so it
+just forgets that sample. `_take` cannot be undone, so the monitor refuses to go on.
 """
 
 from __future__ import annotations
@@ -46,6 +49,7 @@ class Monitor:
     """
 
     _ahead: Lookahead | None
+    _interrupted = False  # whether it has taken in only a part of some rows
 
     def __init__(self, runner: Runner, initial_state: Any, timing: Timing) -> None:
         self._runner, parts = runner, runner.parts
@@ -65,6 +69,7 @@ class Monitor:
             Tracker(each, parts.offsets, initial_state) for each in self._runner.filters
         ]
         self._catch_up()
+        self._interrupted = True
         self._trackers, self._scorer = trackers, Scorer(self._runner)
         self._clock = Clock(self._plant.period, not parts.gate)
         self._history = History([])
@@ -72,6 +77,7 @@ class Monitor:
         grace = len(parts.model.gain) if trackers[0].pending else 0
         self._unjudged = UnjudgedRows(grace)
         self._samples = self._alarms = 0
+        self._interrupted = False
 
     def reset(self, initial_state: Any = None) -> None:
         """Forget all samples so far, and start again.
@@ -99,6 +105,9 @@ class Monitor:
         "estimate", it is NaN until the first sample.
         """
         self._parts.require_plant("an estimate of the state")
+        if self._ahead is not None and not self._ahead.room:
+            self._catch_up()
+        self._require_intact()
         model, tracker = self._parts.model, self._trackers[0]
         x = tracker.state.x if self._ahead is None else self._live.x[: len(model.gain)]
         state = model.basis.matrix[: len(self._plant.A)] @ (x + tracker.turned)
@@ -129,6 +138,12 @@ class Monitor:
         DetectorResponse
             For these samples alone.
 
+        Raises
+        ------
+        RuntimeError
+            If an earlier step was interrupted, as by Ctrl-C, after it had begun to
+            change the monitor. `reset` makes it usable again.
+
         Notes
         -----
         A single sample takes five to twenty microseconds, as numbers, a dict, a named
@@ -149,16 +164,23 @@ class Monitor:
             if not (
                 ahead
                 and ahead.backlog.like is like
-                and len(ahead.backlog.rows) < ahead.room
+                and (answered := len(ahead.backlog.rows)) < ahead.room
             ):
-                ahead = self._look_ahead(like)
+                ahead, answered = self._look_ahead(like), 0
             row = given if cov is None else None
             if gate is not None:
                 row = gate.sample(given, cov) if inputs is None else None
-            if ahead and row and (response := ahead.take(row, stamp)) is not None:
-                if gate is not None:
-                    response.__dict__["_given"] = given
-                return response
+            if ahead and row:
+                try:
+                    if (response := ahead.take(row, stamp)) is not None:
+                        if gate is not None:
+                            response.__dict__["_given"] = given
+                        return response
+                    ahead.end_after(answered)
+                except BaseException:
+                    ahead.end_after(answered)
+                    raise
+        self._require_intact()
         usual, unit = self._timing
         timing = Timing(
             usual if time is None else time, unit if time_unit is None else time_unit
@@ -166,7 +188,22 @@ class Monitor:
         log = parts.read(outputs, inputs, cov, timing)
         self._read.learn(outputs, inputs, time, time_unit, log)
         self._catch_up()
-        return self._take(log)
+        placed = self._clock.samples
+        try:
+            return self._take(log)
+        except BaseException as error:
+            # The clock refuses bad stamps before it places any row.
+            refused = isinstance(error, ValueError) and self._clock.samples == placed
+            self._interrupted = not refused
+            raise
+
+    def _require_intact(self) -> None:
+        if self._interrupted:
+            raise RuntimeError(
+                "the monitor was interrupted while it took in samples, so its state "
+                "fits no row of the log; call reset(), with 'estimate' if the plant is "
+                "in motion, or go on from a copy that was made before"
+            )
 
     @cached_property
     def _read(self) -> SampleReader:
@@ -181,16 +218,18 @@ class Monitor:
     def _look_ahead(self, like: Stamps | None) -> Lookahead | None:
         """Catch up, and start a new lookahead if one can take the next rows."""
         self._catch_up()
-        if self._live.resume(self._trackers):
+        if not self._interrupted and self._live.resume(self._trackers):
             backlog = Backlog(self._parts, self._clock, like, self._catch_up)
             self._ahead = Lookahead(self._live, self._clock, self._scorer, backlog)
         return self._ahead
 
     def _catch_up(self) -> None:
         """Pass the samples that the lookahead has answered for through `_take`."""
-        ahead, self._ahead = self._ahead, None
-        if ahead is not None and ahead.backlog.rows:
-            ahead.backlog.settle(self._take(ahead.backlog.log(), check=False))
+        if (ahead := self._ahead) is not None:
+            self._ahead, self._interrupted = None, True
+            if ahead.backlog.rows:
+                ahead.backlog.settle(self._take(ahead.backlog.log(), check=False))
+            self._interrupted = False
 
     def _take(self, log: Log, *, check: bool = True) -> DetectorResponse:
         """Filter the next rows, update the statistic, and give their response.
@@ -249,6 +288,8 @@ class Monitor:
 
     def __repr__(self) -> str:
         self._catch_up()
+        if self._interrupted:
+            return "Monitor: interrupted, and in need of reset()"
         samples, alarms = count(self._samples, "sample"), count(self._alarms, "alarm")
         return f"Monitor: {samples}, {alarms}"
 

@@ -2,8 +2,10 @@
 
 import copy
 import pickle
+import sys
 from collections import namedtuple
 from datetime import datetime, timedelta
+from itertools import count
 
 import control as ct
 import numpy as np
@@ -101,6 +103,59 @@ def test_bad_samples_are_refused_and_leave_no_trace():
     expected = detector.run([[1, 3], [2, 4]], 0).statistic[1]
     assert monitor.step([3, 4], 0).statistic == pytest.approx([expected])
     assert monitor.step([np.inf, 4], 0).missing.all()
+
+
+def interrupted(line, call, *arguments):
+    """Whether Ctrl-C, at the line with this number among those run, ended the call."""
+    lines, before = count(), sys.gettrace()
+
+    def trace(frame, event, _):
+        if event == "line" and next(lines) == line:
+            raise KeyboardInterrupt
+        return trace if "_running" in frame.f_code.co_filename else None
+
+    sys.settrace(trace)
+    try:
+        call(*arguments)
+    except KeyboardInterrupt:
+        return True
+    finally:
+        sys.settrace(before)
+    return False
+
+
+@pytest.mark.parametrize("rows", [3, slice(3, 6)], ids=["sample", "chunk"])
+def test_an_interrupted_step_leaves_the_monitor_unchanged_or_refusing(rows):
+    detector = gc.Detector(readme_observer(), 9, kind="cusum")
+    y = np.arange(1.0, 9)
+    whole, refusals = detector.run(y, 0), 0
+    for line in count(0, 1 if rows == 3 else 3):
+        monitor = detector.monitor()
+        for value in y[:3]:
+            monitor.step(value, 0)
+        if not interrupted(line, monitor.step, y[rows], 0):
+            break
+        if "interrupted" in repr(twin := copy.copy(monitor)):
+            refusals += 1
+            for each, samples in (monitor, y[3]), (twin, y[3:]):
+                with pytest.raises(RuntimeError, match=r"interrupted.*reset"):
+                    each.step(samples, 0)
+            monitor.reset()
+            monitor.step(y[:3], 0)
+        np.testing.assert_allclose(monitor.estimate, whole.estimates[:, 3])
+        response = monitor.step(y[3:], 0)
+        np.testing.assert_allclose(response.statistic, whole.statistic[3:])
+        np.testing.assert_allclose(response.time, whole.time[3:])
+    assert line > 30
+    assert bool(refusals) == (rows != 3)
+
+
+def test_a_refused_stamp_is_no_interruption():
+    monitor = gc.Detector(readme_observer(), 9).monitor()
+    monitor.step([0.0, 0.1], 0, time=[0.0, 0.1])
+    with pytest.raises(ValueError, match="go back"):
+        monitor.step(0.0, 0, time=0.0)
+    assert monitor.step(0.0, 0, time=0.2).time == pytest.approx([0.2])
 
 
 def test_a_sample_is_a_whole_response():
