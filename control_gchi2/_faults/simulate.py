@@ -3,6 +3,9 @@
     x[k+1] = A x[k] + B u[k] + v[k],    y[k] = C x[k] + D u[k] + eta[k]
 
 From its onset on, a fault adds to the noises, replaces them, or distorts u or y.
+
+A calibrated detector has recorded residuals e in place of noises. With its gain L,
+v = L e and eta = e give outputs whose residual is e again.
 """
 
 from __future__ import annotations
@@ -18,17 +21,22 @@ from .._common import checks
 from .._common.base import Array, Seed, warn
 from .._common.progress import takes_progress
 from .._core.noise import is_zero, process_of
-from .._core.observer import Observer, model_of
+from .._core.observer import Observer, ResidualModel, model_of
 from .._core.plant import NoiseLike, Noises, Plant, wrapped
+from .._detector.detector import Detector, parts_of
 from .._numerics.dynamics import Dynamics, LinearFilter
+from .._numerics.linalg import deviations
+from .._parts import Parts
 from .faults import Effect, Fault, effect_of, no_signal
 
 _OUTGROWN = 1e11  # outputs this far above the noise keep only five digits of it
+_STRETCH = 0.25  # share of the recorded residuals that is replayed in one piece
+_SHOWN = 1e-3  # least share of an output's offset that counts as left in the residual
 
 
 @takes_progress
 def simulate(
-    sys: ct.StateSpace | Observer,
+    sys: ct.StateSpace | Observer | Detector,
     steps: int,
     inputs: ArrayLike | None = None,
     *,
@@ -46,7 +54,9 @@ def simulate(
     Parameters
     ----------
     sys : control.StateSpace, Observer or Detector
-        The last two stand for their plant, and their noises are then the default.
+        The last two stand for their plant, and their noises are then the default. A
+        calibrated or fitted detector replays random stretches of its recordings'
+        residuals, unless a noise is given; so none is larger than they showed.
         Outputs that wrap, such as angles, are given within half a period of zero. With
         a detector, outputs and inputs are raw values, around its operating point.
     steps : int
@@ -83,8 +93,11 @@ def simulate(
     (100,)
     """
     point = getattr(sys, "operating_point", {})  # only a Detector has these two
+    parts = parts_of(sys) if isinstance(sys, Detector) else None
     sys = getattr(sys, "observer", sys)
     given = [sensor_noise, process_noise, joint_noise]
+    if any(noise is not None for noise in given):
+        parts = None
     if isinstance(sys, Observer):
         plant, defaults = model_of(sys).plant, model_of(sys).noises
         given = [b if a is None else a for a, b in zip(given, defaults, strict=True)]
@@ -113,14 +126,20 @@ def simulate(
         x0 = read_vector(initial_state, plant.states, "initial_state", "states")
 
     noises = Noises.of(plant, *given)
-    sensor = noises.sensor.sample(steps, rng=generator)
-    process = noises.process.sample(steps, rng=generator)
-    joint = np.zeros((steps, n + p))
-    if not is_zero(noises.joint):
-        joint = noises.joint.sample(steps, rng=generator)
     effect = Effect(no_signal(plant))
     if fault is not None:
         effect = effect_of(fault, plant, noises, input_known=True)
+    if parts and (recorded := _recorded_residuals(parts, effect)) is not None:
+        sensor, process = np.zeros((steps, p)), np.zeros((steps, n))
+        mean = parts.statistic.whitener.moments.mean
+        joint = _replayed(parts.model, recorded, mean, steps, generator)
+    else:
+        sensor = noises.sensor.sample(steps, rng=generator)
+        process = noises.process.sample(steps, rng=generator)
+        joint = np.zeros((steps, n + p))
+        if not is_zero(noises.joint):
+            joint = noises.joint.sample(steps, rng=generator)
+    if fault is not None:
         onset = checks.integer(onset, "onset", 0)
         if onset >= steps:
             raise ValueError(f"onset is {onset:,}, past the {steps:,} steps; lower it")
@@ -156,6 +175,63 @@ def simulate(
         input_labels=list(plant.inputs) or None,
         title="Simulation under mixture noise",
     )
+
+
+def _recorded_residuals(parts: Parts, effect: Effect) -> Array | None:
+    """A calibrated detector's (T, p) centred residuals; None to use modelled noises."""
+    if (calibration := parts.calibration) is None:
+        return None
+    if effect.new_noises:
+        cause = "recordings do not tell one noise from another, as a NoiseChange needs"
+    elif not calibration.is_complete:
+        cause = "its recordings had too many holes to be replayed"
+    elif calibration.kept is None:
+        cause = "it comes from a file that was saved without its recordings"
+    else:
+        return calibration.kept.residuals.astype(float)
+    problem = f"the detector's recorded noise cannot be simulated, since {cause}"
+    if all(map(is_zero, parts.model.noises)):
+        raise ValueError(
+            f"{problem}; pass sensor_noise= and process_noise=, or add the fault to "
+            "a healthy log"
+        )
+    warn(
+        f"{problem}. Its observer's noises stand in, so the rate of alarms may be off; "
+        "pass sensor_noise= and process_noise= to choose them"
+    )
+    return None
+
+
+def _replayed(
+    model: ResidualModel,
+    centred: Array,
+    mean: Array,
+    steps: int,
+    rng: np.random.Generator,
+) -> Array:
+    """(steps, n + p) noises (v, eta) that give stretches of these residuals again.
+
+    The stretches are long, to keep the correlation in time, and come from a ring.
+    """
+    length = int(_STRETCH * len(centred)) + 1
+    stretch, place = np.divmod(np.arange(steps), length)
+    starts = rng.integers(len(centred), size=stretch[-1] + 1)
+    e = centred.take(starts[stretch] + place, axis=0, mode="wrap")
+
+    # As much of the mean as can be is an offset of the outputs, there from the start.
+    (F, G, H, J), (p, n) = model.residual_filter, model.plant.C.shape
+    shown = (J + H @ np.linalg.solve(np.eye(len(F)) - F, G))[:, :p]
+    units = np.where((spread := deviations(centred.T @ centred)) > 0, spread, 1)
+    left, sizes, right = np.linalg.svd(shown * units / units[:, None])
+    weights = left.T @ (mean / units) / np.where(sizes > _SHOWN, sizes, np.inf)
+    offset = units * (weights @ right)
+    e += mean - shown @ offset
+
+    # The gain also drives any states of the noises' filters, which follow the plant's.
+    A, C, L = model.noisy_plant.A, model.noisy_plant.C, model.gain
+    entry = np.vstack([A[:n, n:], C[:, n:]]), np.vstack([L[:n], np.eye(p)])
+    noises = LinearFilter(Dynamics(A[n:, n:], L[n:], *entry)).from_rest(e)
+    return noises + np.append(np.zeros(n), offset)
 
 
 def _switch_noise(
