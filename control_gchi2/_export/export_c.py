@@ -44,7 +44,7 @@ from .c_tables import (
     hole_tables,
     z_at,
 )
-from .files import require_writable, write_texts
+from .files import made_folder, require_writable, write_texts
 
 _STAMP = (
     "/* Written by control_gchi2.export_c, which replaces it only if unchanged: {} */\n"
@@ -183,8 +183,8 @@ def export_c(
                 "it is left as it is; move it away, or pass another folder or name"
             )
     texts = _sources(detector, name, _DTYPES[word], small)
-    folder.mkdir(parents=True, exist_ok=True)
-    write_texts({path: _stamp(texts[path.name]) + texts[path.name] for path in paths})
+    with made_folder(folder):
+        write_texts({folder / f: _stamp(text) + text for f, text in texts.items()})
     return paths
 
 

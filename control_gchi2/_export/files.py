@@ -10,9 +10,11 @@ import hashlib
 import json
 import os
 import re
+import shutil
 import stat
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -36,8 +38,8 @@ def save(
 ) -> None:
     """Save a noise, an observer or a detector as readable JSON.
 
-    `load` gives back the same numbers to the last bit. An existing file is replaced
-    in one step, so a failure leaves it as it was.
+    `load` gives back the same numbers to the last bit. An existing file keeps its
+    owner, permissions and links, and a failure leaves it as it was.
 
     Parameters
     ----------
@@ -210,24 +212,49 @@ def require_writable(path: str | os.PathLike[str]) -> None:
         )
 
 
-def write_texts(texts: Mapping[Any, str]) -> None:
-    """Replace files once all are written, so that a failure changes none."""
-    temporaries = {}
+@contextmanager
+def made_folder(folder: Path) -> Iterator[None]:
+    """Make a folder and its parents, and remove the new ones if the block fails."""
+    new = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
-        for path, text in texts.items():
-            target = Path(path).resolve()  # through a link, so that the link survives
-            temporaries[target] = target.with_name(f".{uuid.uuid4().hex}.tmp")
-            _write_beside(target, temporaries[target], text)
-        for target, temporary in temporaries.items():
-            temporary.replace(path := target)
-    except PermissionError as error:  # which would name the temporary file
-        raise PermissionError(
-            f"path {path} cannot be written ({error.strerror}); make the folder "
-            f"{target.parent} writable and close the file elsewhere, or save in another"
-        ) from None
-    finally:
-        for temporary in temporaries.values():
-            temporary.unlink(missing_ok=True)
+        folder.mkdir(parents=True, exist_ok=True)
+        yield
+    except BaseException:
+        for path in new:
+            with suppress(OSError):
+                path.rmdir()
+        raise
+
+
+def write_texts(texts: Mapping[Any, str]) -> None:
+    """Replace all the files or none, and keep their owners, permissions and links.
+
+    Each text is first written beside its file, and then renamed over it. A file that a
+    rename would part from its owner or its hard links is overwritten instead. If
+    anything fails, the files that were already replaced get their old content back.
+    """
+    staged = []
+    with ExitStack() as undo, ExitStack() as tidy:  # tidying first makes room to undo
+        try:
+            for path, text in texts.items():
+                target = Path(path).resolve()  # so that a symbolic link survives
+                temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
+                tidy.callback(temporary.unlink, missing_ok=True)
+                _write_beside(target, temporary, text)
+                staged.append((target, temporary, _can_stand_in(temporary, target)))
+            for target, temporary, by_rename in staged:
+                undo.callback(_restorer(path := target))
+                if by_rename:
+                    temporary.replace(target)
+                else:
+                    _overwrite(target, temporary.read_bytes())
+        except PermissionError as error:  # which would name the temporary file
+            raise PermissionError(
+                f"path {path} cannot be written ({error.strerror}); make the folder "
+                f"{Path(path).resolve().parent} writable and close the file elsewhere, "
+                "or save in another"
+            ) from None
+        undo.pop_all()
 
 
 def _write_beside(target: Path, temporary: Path, text: str) -> None:
@@ -236,14 +263,52 @@ def _write_beside(target: Path, temporary: Path, text: str) -> None:
         raise FileNotFoundError(
             f"path lies in {target.parent}, which does not exist; create it"
         )
-    mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
-    opener = partial(os.open, mode=0o666 if mode is None else mode & 0o700 | 0o200)
+    opener = partial(os.open, mode=0o600 if target.exists() else 0o666)
     with open(temporary, "x", encoding="utf-8", opener=opener) as file:
         file.write(text)
         file.flush()
         os.fsync(file.fileno())
-    if mode is not None:
-        temporary.chmod(mode)
+
+
+def _can_stand_in(temporary: Path, target: Path) -> bool:
+    """Give it the target's owner and permissions; False if a rename would lose any."""
+    if not target.exists():
+        return True
+    old, new = target.stat(), temporary.stat()
+    if old.st_nlink > 1:
+        return False
+    try:
+        if (old.st_uid, old.st_gid) != (new.st_uid, new.st_gid):
+            os.chown(temporary, old.st_uid, old.st_gid)
+        shutil.copystat(target, temporary)  # with any access list
+        os.utime(temporary)  # but not the old date, by which `make` would skip it
+    except OSError:
+        return False
+    return True
+
+
+def _overwrite(target: Path, content: bytes) -> None:
+    """Change a file's content in place, without giving up its space on disk first."""
+    with target.open("r+b") as file:
+        file.write(content)
+        file.truncate()
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _restorer(target: Path) -> Callable[[], None]:
+    """A function that puts the file back as it is now, or removes it if it is new."""
+    if not target.exists():
+        return partial(target.unlink, missing_ok=True)
+    status, content = target.stat(), target.read_bytes()
+
+    def restore() -> None:
+        if target.read_bytes() != content:
+            _overwrite(target, content)
+            with suppress(PermissionError):  # only its owner may set a file's date
+                os.utime(target, ns=(status.st_atime_ns, status.st_mtime_ns))
+
+    return restore
 
 
 # Bringing the record of an older file up to the current format
