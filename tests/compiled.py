@@ -59,7 +59,7 @@ def compiler(*names):
             filter(None, map(shutil.which, names or ("cc", "gcc", "clang"))), None
         )
     ):
-        pytest.skip(f"there is no {'C++' if names else 'C'} compiler")
+        pytest.skip(f"there is no {names[0] if names else 'C'} compiler")
     return found
 
 

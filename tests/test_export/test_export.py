@@ -364,3 +364,21 @@ def test_the_self_test_fails_if_holes_leave_the_code_deaf(tmp_path):
     source.write_text(source.read_text().replace("= !row.count;", "= 1;"))
     build(compiler(), "detector.c", "detector_selftest.c", "-lm", folder=tmp_path)
     assert subprocess.run(tmp_path / "a.out").returncode
+
+
+@pytest.mark.parametrize("target", ["simulated", "avr"])
+@pytest.mark.parametrize("dtype", ["double", "float"])
+def test_a_double_of_32_bits_stops_the_build(target, dtype, tmp_path):
+    if target == "avr":
+        command = [compiler("avr-gcc"), "-mmcu=atmega328p"]
+    else:
+        (tmp_path / "float.h").write_text("#define DBL_MANT_DIG 24\n")
+        command = [compiler(), f"-I{tmp_path}"]
+    _, *sources = gc.export_c(gc.Detector(WALK, 9), tmp_path, dtype=dtype)
+    done = subprocess.run(
+        [*command, "-std=c99", "-fsyntax-only", *sources],
+        capture_output=True,
+        text=True,
+    )
+    assert bool(done.returncode) == (dtype == "double")
+    assert ("export with dtype='float'" in done.stderr) == (dtype == "double")
