@@ -18,6 +18,7 @@ from .._common.base import Array, DataWarning, warn
 from .tables import (
     Table,
     array_of,
+    computed,
     find,
     first_of,
     holds_time,
@@ -111,7 +112,7 @@ def read_samples(
 
 def read_labelled(value: Any, argument: str) -> tuple[Array, tuple[str, ...]]:
     """Finite signals x time, and any labels, for a plant that is not known yet."""
-    table = table_of(value, argument)
+    table = table_of(value := computed(value), argument)
     if table is None or table.single:
         return checks.real_array(value, argument), ()
     timing = time_columns(table, ()) if not is_row(table) else []
@@ -133,7 +134,10 @@ def ordered_matrix(
     value: Any, rows: Sequence[str], columns: Sequence[str], argument: str
 ) -> Any:
     """A DataFrame of the right shape, with its labels in this order; else `value`."""
-    if not is_pandas(value) or value.shape != (len(rows), len(columns)):
+    if not is_pandas(value := computed(value)) or value.shape != (
+        len(rows),
+        len(columns),
+    ):
         return value
     return value.iloc[
         match(list(value.index), range(len(rows)), rows, argument),
@@ -145,7 +149,7 @@ def ordered_covariance(value: Any, names: Sequence[str], argument: str) -> Any:
     """A labelled covariance, or variances, in the order of `names`; else `value`."""
     if isinstance(value, np.ndarray):
         return value
-    if is_pandas(value):
+    if is_pandas(value := computed(value)):
         axes = list(value.axes)
     elif is_xarray(value) and hasattr(value, "ndim"):
         axes = [value[dim].values for dim in value.dims]

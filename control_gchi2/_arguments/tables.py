@@ -1,8 +1,8 @@
 """Every container of labelled data as one `Table`, and the meaning of its labels.
 
 `table_of` reads the container, `match` finds a plant's signals among its labels, and
-`time_columns` finds its clocks. pandas and xarray are read directly, because narwhals
-has neither an index nor repeated or nested labels. No library of containers is
+`time_columns` finds its clocks. pandas, Dask and xarray are read directly, because
+narwhals has neither an index nor repeated or nested labels. No library of containers is
 imported here.
 """
 
@@ -50,8 +50,8 @@ def table_of(value: Any, argument: str) -> Table | None:
         )
     if isinstance(value, ct.TimeResponseData):
         return _from_response(value, argument)
-    if is_pandas(value):
-        return _from_pandas(value)
+    if is_pandas(value) or is_dask(value):
+        return _from_pandas(computed(value))
     if is_xarray(value):
         return _from_xarray(value, argument)
     if (fields := _fields_of(value)) is not None:
@@ -60,8 +60,6 @@ def table_of(value: Any, argument: str) -> Table | None:
         return _from_list(value, argument)
     if hasattr(value, "column_names"):  # narwhals takes no Arrow RecordBatch
         return Table(list(value.column_names), list(value.columns))
-    if hasattr(value, "npartitions") and hasattr(value, "columns"):  # Dask
-        return _from_pandas(value.compute())
     frame = nw.from_native(value, pass_through=True, allow_series=True)
     if isinstance(frame, nw.Series):
         return Table([frame.name or None], [frame.to_native()], single=True)
@@ -77,6 +75,16 @@ def is_pandas(value: Any) -> bool:
     return hasattr(type(value), "iloc") and hasattr(type(value), "to_numpy")
 
 
+def is_dask(value: Any) -> bool:
+    """Whether this is a Dask DataFrame or Series."""
+    return hasattr(type(value), "map_partitions") and hasattr(type(value), "loc")
+
+
+def computed(value: Any) -> Any:
+    """A Dask DataFrame or Series as pandas holds it; any other value as it is."""
+    return value.compute() if is_dask(value) else value
+
+
 def is_xarray(value: Any) -> bool:
     """Whether this is a Dataset or a DataArray."""
     return hasattr(type(value), "isel")
@@ -89,6 +97,11 @@ def keyed(value: Any) -> dict[Any, Any] | None:
         return value if are_tables else None
     if not type(value).__name__.endswith("GroupBy"):
         return None
+    if is_dask(getattr(value, "obj", None)):
+        raise TypeError(
+            "a Dask groupby cannot list its groups; compute the table first, as in "
+            "table.compute().groupby(...)"
+        )
     groups = [(k[0] if type(k) is tuple and len(k) == 1 else k, g) for k, g in value]
     if not getattr(value, "maintain_order", True):  # polars shuffles them each time
         groups.sort(key=lambda pair: (pair[0] is None, pair[0]))
@@ -196,6 +209,7 @@ def _from_mapping(fields: Mapping[Any, Any]) -> Table:
 def _from_columns(pairs: list[tuple[Any, Any]]) -> Table:
     """The table of (label, column) pairs, indexed like the first that has an index."""
     labels: list[Any] = []
+    pairs = [(key, computed(item)) for key, item in pairs]
     columns, index, index_name = [], None, None
     shapes = [[n for n in _shape(item) if n != 1] for _, item in pairs]
     lengths = {shape[0] for shape in shapes if len(shape) == 1}

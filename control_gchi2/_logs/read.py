@@ -24,6 +24,7 @@ from .._arguments.tables import (
     clock_name,
     find,
     is_counter_name,
+    is_dask,
     is_row,
     keyed,
     listed,
@@ -333,7 +334,7 @@ def read_lazy(values: Sequence[Any], plant: Plant | None, time: Any) -> list[Any
     by_id: dict[int, Any] = {}
 
     def eager(value: Any) -> Any:
-        if type(value) is list and value and _is_lazy(value[0]):
+        if type(value) in (list, tuple) and value and _is_lazy(value[0]):
             return list(map(eager, value))
         if _is_lazy(value) and id(value) not in by_id:
             by_id[id(value)] = _collect(value, plant, time)
@@ -346,31 +347,42 @@ def _is_lazy(value: Any) -> bool:
     module = type(value).__module__.partition(".")[0]
     if module in ("builtins", "numpy", "pandas"):
         return False
+    if module.startswith("dask"):  # for which narwhals has deprecated its support
+        return is_dask(value)
     return isinstance(nw.from_native(value, pass_through=True), nw.LazyFrame)
 
 
 def _collect(value: Any, plant: Plant | None, time: Any) -> Any:
     """Read a lazy table; only its clocks and the plant's signals, if it names those."""
-    frame = nw.from_native(value)
-    schema = frame.collect_schema()
-    labels = schema.names()
-    if plant and any(
+    if not is_dask(value):
+        frame = nw.from_native(value)
+        dated = {k: kind.is_temporal() for k, kind in frame.collect_schema().items()}
+        if len(needed := _needed(dated, plant, time)) < len(dated):
+            frame = frame.select(needed)
+        return frame.collect().to_native()
+    if value.ndim == 2 and value.columns.is_unique:
+        dated = {label: kind.kind in "mM" for label, kind in value.dtypes.items()}
+        value = value[_needed(dated, plant, time)]
+    return value.compute()
+
+
+def _needed(dated: dict[Any, bool], plant: Plant | None, time: Any) -> list[Any]:
+    """The columns to read, given whether each holds dates or durations."""
+    labels = list(dated)
+    if not plant or not any(
         names and all(find(labels, names)) for names in (plant.outputs, plant.inputs)
     ):
-        wanted = [*plant.outputs, *plant.inputs]
-        if isinstance(time, str):
-            wanted.append(time)
-        needed = {i for places in find(labels, wanted) for i in places}
-        needed.update(split_stamp(tuple(labels)))
-        kept = [
-            label
-            for i, label in enumerate(labels)
-            if i in needed or clock_name(label)[0] or schema[label].is_temporal()
-        ]
-        value = value[kept] if hasattr(value, "npartitions") else frame.select(kept)
-    if hasattr(value, "npartitions"):  # Dask, whose index narwhals would drop
-        return value.compute()
-    return nw.from_native(value).collect().to_native()
+        return labels
+    wanted = [*plant.outputs, *plant.inputs]
+    if isinstance(time, str):
+        wanted.append(time)
+    needed = {i for places in find(labels, wanted) for i in places}
+    needed.update(split_stamp(tuple(labels)))
+    return [
+        label
+        for i, label in enumerate(labels)
+        if i in needed or clock_name(label)[0] or dated[label]
+    ]
 
 
 # The signals and sample time of a plant that is known only by its logs
