@@ -241,7 +241,7 @@ def _quantile_tables(runner: Runner) -> dict[str, Any]:
     """
     parts = runner.parts
     statistic, quantiles = parts.statistic, runner.quantiles
-    shape, p = runner.residual_shape(), len(statistic.whitener.moments.mean)
+    shape, p = quantiles.shape, len(statistic.whitener.moments.mean)
     targets, tails = quantiles.targets[_KNOTS], TAILS[_KNOTS]
     form = statistic.abilities.squared_length
     if form and form.window == 1 and targets[0] < parts.threshold:

@@ -266,20 +266,21 @@ class QuantileMap:
         self._find_shape, self._tables = shape, dict[bytes, Array]()
 
     @cached_property
-    def _shape(self) -> ResidualShape:
+    def shape(self) -> ResidualShape:
+        """The distribution of a complete row's residual."""
         return self._find_shape()
 
     @cached_property
     def targets(self) -> Array:
         """The z of a complete row at each of `TAILS`."""
-        complete = np.ones((1, len(self._shape.cov)), bool)
+        complete = np.ones((1, len(self.shape.cov)), bool)
         rough = self._quantiles(complete, 0.0 * complete, 0)[0]
-        return rough if self._shape.exact is None else self._shape.exact(rough)
+        return rough if self.shape.exact is None else self.shape.exact(rough)
 
     def __call__(self, z: Array, index: Array, table: MissingData) -> Array:
         """Map (T,) values of z, whose rows have the table's entries at `index`."""
         # Most entries of a log with few holes have next to nothing added.
-        least = _NEGLIGIBLE if self._shape.density else np.inf
+        least = _NEGLIGIBLE if self.shape.density else np.inf
         odd = (~table.seen | (table.added > least)) @ np.ones(table.seen.shape[1]) > 0
         entries = np.flatnonzero(odd | (table.kept is not None))
         if not len(entries):
@@ -334,13 +335,13 @@ class QuantileMap:
         keys[:p] = seen.T
         if len(lost):
             keys[2 * p : -1] = lost
-        if self._shape.density is not None:
+        if self.shape.density is not None:
             added = np.minimum(np.maximum(table.added[entries], 0), _OVERWHELMING)
             added = added * seen
             if p > _FEW_OUTPUTS:
                 added = (added @ ones / np.maximum(seen @ ones, 1))[:, None]
             keys[p : 2 * p] = coarse * np.rint(_rung(added) / coarse).T * keys[:p]
-        if self._shape.added is not None:  # outages are classed in half octaves
+        if self.shape.added is not None:  # outages are classed in half octaves
             octaves = np.log2(np.maximum(np.abs(outage), 1))
             steps = 1 + coarse * np.rint(2 / coarse * octaves)
             keys[-1] = np.sign(outage) * steps * keys[p : 2 * p].any(axis=0)
@@ -348,13 +349,13 @@ class QuantileMap:
 
     @cached_property
     def _white(self) -> Array:
-        return whitening(self._shape.cov).matrix
+        return whitening(self.shape.cov).matrix
 
     def _lost_key(self, kept: Array) -> Array:
         """Each entry's rounded projection on the part of w that a disturbance takes."""
         white, eye = self._white, np.eye(len(self._white))
-        lost = eye - white @ kept @ self._shape.cov @ white.T
-        if self._shape.density is None:  # for a Gaussian, only how much counts
+        lost = eye - white @ kept @ self.shape.cov @ white.T
+        if self.shape.density is None:  # for a Gaussian, only how much counts
             ranks = np.einsum("uaa->u", lost)[:, None, None]
             lost = eye * (np.arange(len(eye)) + 0.5 < ranks)
         return (_LOST_STEPS * lost).round().reshape(len(kept), -1)
@@ -364,13 +365,13 @@ class QuantileMap:
         white, dof = self._white, len(self._white)
         values, vectors = np.linalg.eigh(lost.reshape(-1, dof, dof) / _LOST_STEPS)
         left = vectors * (values < 0.5)[:, None] @ vectors.swapaxes(1, 2)
-        return self._shape.cov @ white.T @ left @ white
+        return self.shape.cov @ white.T @ left @ white
 
     def _knots(self, keys: Array) -> Array:
         """For each class, the logs of the z that map to `_target_logs`; cached."""
         if len(self._tables) > _MOST_TABLES:
             self._tables = {}
-        tables, p = self._tables, len(self._shape.cov)
+        tables, p = self._tables, len(self.shape.cov)
         names = [key.tobytes() for key in keys]
         new = [i for i, name in enumerate(names) if name not in tables]
         for outage in {int(keys[i, -1]) for i in new}:
@@ -389,7 +390,7 @@ class QuantileMap:
         self, seen: Array, added: Array, outage: int, kept: Array | None = None
     ) -> Array:
         """(classes, tails), z at `TAILS`; `outage` is a key's signed half octave."""
-        cov, density, _, shapes, by_count = self._shape
+        cov, density, _, shapes, by_count = self.shape
         if by_count is not None:
             return np.asarray(by_count[seen.sum(axis=1) - 1])
         units = np.where(cov.diagonal() > 0, deviations(cov), 1)

@@ -27,6 +27,9 @@ from .innovations import TAILS, ResidualShape
 
 _MODES = 32  # of the residual's density
 _MOST_OUTPUTS = 10  # beyond which a sum of squares is near enough to a Gaussian's
+# Merging a term costs the cube of the outputs. So beyond that many, the density keeps
+# the largest term for each output and this many more, and takes the rest as Gaussian.
+_SPARE_TERMS = 12
 # Those of `TAILS` at which exact rates correct a merged density.
 _ANCHORS = 0.015, 1e-4, 1e-6, 1e-10
 _SHELLS = 1 - np.array([0.5, 0.15, 0.03, 6e-3, 1e-3, 2e-4])  # quantiles of z
@@ -45,6 +48,9 @@ def modelled_shape(model: ResidualModel, smoothing: float | None) -> ResidualSha
     if model.is_gaussian:
         return ResidualShape(cov, None, None, None)
     series = residual_series(process, whitener.matrix)
+    reaches = np.sort(np.concatenate([[0.0], *(g.reach for g in series.groups)]))
+    if dof > _MOST_OUTPUTS and len(reaches) > dof + _SPARE_TERMS:
+        series = series.fold(reaches[-dof - _SPARE_TERMS] * (1 - 1e-9))[0]
     density = merged_mixture(series, np.zeros(len(cov)), whitener.colouring, _MODES)
     exact = partial(_anchored, series) if dof <= 3 else None
     return ResidualShape(cov, density, exact, OutageError(model, smoothing, cov))
