@@ -112,7 +112,7 @@ def read_table():
     has_text = text.loc[:, numeric].any(axis=1)
     has_number = number.loc[:, numeric].any(axis=1) & ~comment
     clean = cells.index[has_number & ~has_text]
-    if clean.empty and len(cells) == 1:
+    if clean.empty and (cells != "").any(axis=1).sum() == 1:
         raise ValueError("the file has a header but no samples; record some")
     if clean.empty:
         raise ValueError("no column holds plain numbers; remove units, or pass --sep")
@@ -176,7 +176,9 @@ def read_log():
     if log.empty:
         raise ValueError(f"none of {list(cells)} looks like noise; pass --columns")
     print(f"Samples: lines {log.index[0]:,} to {log.index[-1]:,}")
-    if unused := [name for name in cells if name not in log and cells[name].count()]:
+    # A separator at the end of each line leaves a column without a name or a value.
+    real = [n for n in cells if cells[n].count() or not re.fullmatch(r"column \d+", n)]
+    if unused := [name for name in real if name not in log]:
         print(f"Left out: {unused}; --columns chooses others")
     return log.reset_index(drop=True).rename(
         columns=lambda name: name.replace(".", "_")

@@ -82,8 +82,9 @@ def test_one_column_with_decimal_commas(read):
         (table().replace(".", ","), "both separator and decimal mark", None),
         (table(row="{a} V,{b} V"), "remove units", None),
         ("", "empty", None),
+        ("a,b\n", "header but no samples", None),
     ],
-    ids=["text", "ambiguous", "commas", "units", "empty"],
+    ids=["text", "ambiguous", "commas", "units", "empty", "header"],
 )
 def test_messages_name_the_cause_and_a_fix(text, message, options, read, capsys):
     with pytest.raises(SystemExit):
@@ -91,3 +92,8 @@ def test_messages_name_the_cause_and_a_fix(text, message, options, read, capsys)
     assert message in capsys.readouterr().err
     if options:
         assert read(text, *options)["b"].mean() == pytest.approx(1200, abs=10)
+
+
+def test_a_column_without_values_is_named(read, capsys):
+    assert list(read(table("a,b,c,", "{a},{b},,"))) == ["a", "b"]
+    assert "Left out: ['c']" in capsys.readouterr().out
