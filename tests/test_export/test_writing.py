@@ -1,4 +1,4 @@
-"""`save` and `export_c` replace all their files or none, and change only the content."""
+"""`save` and `export_c` replace all their files or none, and change only their text."""
 
 import os
 import stat
@@ -72,10 +72,13 @@ def test_only_the_content_changes(write, case, tmp_path, monkeypatch):
     before, names = path.stat(), set(tmp_path.iterdir())
     write(NEW, tmp_path)
     after = other.stat()
-    assert "12.5" in other.read_text() and "9.125" not in other.read_text()
+    assert "12.5" in other.read_text()
+    assert "9.125" not in other.read_text()
     assert (after.st_uid, after.st_gid) == (before.st_uid, before.st_gid)
-    assert stat.S_IMODE(after.st_mode) == 0o640 and after.st_mtime > 0
-    assert path.samefile(other) and set(tmp_path.iterdir()) == names
+    assert stat.S_IMODE(after.st_mode) == 0o640
+    assert after.st_mtime > 0
+    assert path.samefile(other)
+    assert set(tmp_path.iterdir()) == names
 
 
 @posix
