@@ -15,12 +15,12 @@ import numpy as np
 
 from .._common import checks
 from .._common.base import Array, DataWarning, warn
+from .long_tables import refuse_long_format, refuse_tags_in_index
 from .tables import (
     Table,
     array_of,
     computed,
     find,
-    first_of,
     holds_time,
     is_pandas,
     is_row,
@@ -33,14 +33,17 @@ from .tables import (
     time_columns,
 )
 
-# Repeated times suggest long format in a table with more rows and fewer columns.
-_LONG_ROWS, _WIDEST = 20, 9
-
 
 def read_signals(value: Any, names: Sequence[str], argument: str) -> Array:
     """Finite values of these signals, from any container, as time x signals."""
-    table = table_of(value := listed(value), argument)
+    table = table_of(value := listed(value), argument, names)
     rows = signals_of(value, table, names, argument)
+    if (
+        table is None
+        and not is_typed(value)
+        and shows_layout(value, len(names)) is False
+    ):
+        warn_of_square(argument)
     return checks.real_array(rows.T, argument).T
 
 
@@ -65,10 +68,23 @@ def signals_of(
     `table` is `table_of(value)`. Neither the plant's `others` nor the columns at the
     positions `clock` are ever taken for these signals.
     """
+    return labelled_signals(value, table, names, argument, others, clock)[0]
+
+
+def labelled_signals(
+    value: Any,
+    table: Table | None,
+    names: Sequence[str],
+    argument: str,
+    others: Sequence[str] = (),
+    clock: Sequence[int] = (),
+) -> tuple[Array, list[Any]]:
+    """`signals_of`, and the label of the column that each was taken from, if any."""
     if table is None:
-        return checks.time_rows(value, len(names), argument)
+        return checks.time_rows(value, len(names), argument), []
+    refuse_tags_in_index(table, names, argument, clock)
     if table.single and len(names) > 1 and not any(find(table.labels, names)):
-        return checks.time_rows(array_of(table.columns[0]), len(names), argument)
+        return checks.time_rows(array_of(table.columns[0]), len(names), argument), []
     usable = list(range(len(table.labels)))
     if isinstance(value, ct.TimeResponseData):
         p = value.noutputs
@@ -78,7 +94,50 @@ def signals_of(
         timing = {*time_columns(table, (*names, *others)), *clock}
         usable = [i for i in usable if i not in timing]
     places = match(table.labels, usable, names, argument, others, quiet=table.single)
-    return _numbers(table, places, argument)
+    return _numbers(table, places, argument), [table.labels[i] for i in places]
+
+
+def shows_layout(value: Any, size: int) -> bool | None:
+    """Whether a plain array of `size` signals shows that it is signals x time.
+
+    False if it is square, and would differ if read the other way. None if it says
+    nothing, as a flat array does. A view shows the layout of the record that it was
+    cut from, whose longest axis is the time.
+    """
+    array = checks.real_array(value, "a signal", missing=True)
+    if array.ndim != 2 or len(array) != size:
+        return None
+    if array.shape[1] != size:
+        return True
+    record = value
+    while isinstance(getattr(record, "base", None), np.ndarray):
+        record = record.base
+        axes = zip(record.shape, record.strides, strict=True)
+        if record.ndim > 1 and (time := max(axes))[0] > size:
+            if time[1] == value.strides[1]:
+                return True
+            break
+    return None if np.array_equal(array, array.T, equal_nan=True) else False
+
+
+def is_typed(value: Any) -> bool:
+    """Whether this may be a matrix that was typed out, and so is as the manual says.
+
+    That holds for a whole record only. A stream's chunks are often lists of samples.
+    """
+    return isinstance(value, list | tuple) and all(
+        isinstance(row, list | tuple) for row in value
+    )
+
+
+def warn_of_square(argument: str) -> None:
+    """Say how a square array was read."""
+    warn(
+        f"{argument} is square, and is read as signals x time, with a signal in each "
+        "row; transpose it if each row is a sample, or pass a table or a dict with the "
+        "signals' names, which leaves no doubt",
+        DataWarning,
+    )
 
 
 def read_samples(
@@ -88,6 +147,8 @@ def read_samples(
     table = table_of(samples := listed(samples), "samples")
     if table is None:
         return samples, None
+    refuse_tags_in_index(table, names or (), "samples")
+    refuse_long_format(table, names or (), "samples")
     places = list(range(getattr(samples, "noutputs", len(table.labels))))
     for i in time_columns(table, names or ()):
         # A noise may be called t, but it does not rise all the way.
@@ -113,8 +174,15 @@ def read_samples(
 def read_labelled(value: Any, argument: str) -> tuple[Array, tuple[str, ...]]:
     """Finite signals x time, and any labels, for a plant that is not known yet."""
     table = table_of(value := computed(value), argument)
+    if table is not None:
+        refuse_tags_in_index(table, (), argument)
+        refuse_long_format(table, (), argument)
     if table is None or table.single:
-        return checks.real_array(value, argument), ()
+        values = checks.real_array(value, argument)
+        is_matrix = values.ndim == 2 and not is_typed(value)
+        if is_matrix and shows_layout(value, len(values)) is False:
+            warn_of_square(argument)
+        return values, ()
     timing = time_columns(table, ()) if not is_row(table) else []
     places = [i for i in range(len(table.labels)) if i not in timing]
     values = checks.real_array(_numbers(table, places, argument).T, argument)
@@ -180,44 +248,6 @@ def ordered_covariance(value: Any, names: Sequence[str], argument: str) -> Any:
         for k, axis in enumerate(labelled)
     ]
     return array[np.ix_(*(orders * array.ndim)[: array.ndim])]
-
-
-def refuse_long_format(
-    table: Table, names: Sequence[str], argument: str, clock: Sequence[int]
-) -> None:
-    """Refuse a table with a row for each time and tag, be tags words or numbers."""
-    if table.single or is_row(table):
-        return
-    clocks = [*clock, *time_columns(table, names)]
-    times = [table.columns[i] for i in clocks[:1]]
-    if table.index is not None and holds_time(table.index):
-        times.append(table.index)
-    moments = np.zeros(0, int)
-    if times and len(table.labels) < _WIDEST:
-        moments = _codes(times[0])
-    repeats = len(moments) > _LONG_ROWS and moments.max() < 0.6 * len(moments)
-    for i, (label, column) in enumerate(zip(table.labels, table.columns, strict=True)):
-        is_text = isinstance(first_of(column), str)
-        is_tag = bool(names) and is_text and set(names) <= set(array_of(column).flat)
-        if repeats and i not in clocks and len(tags := _codes(column)) == len(moments):
-            # A tag takes few values, and each at most once at any time.
-            few = 0 < tags.max() < min(3 * np.bincount(moments).max(), len(tags) / 10)
-            if few and len(np.unique(moments * (tags.max() + 1) + tags)) == len(tags):
-                is_tag = True
-        if is_tag:
-            raise ValueError(
-                f"{argument} names its signals in the column {text_of(label)!r}; pivot "
-                "it to a column for each signal, and a row for each time, as pandas "
-                f"does with table.pivot(index=..., columns={text_of(label)!r}, "
-                "values=...)"
-            )
-
-
-def _codes(column: Any) -> Array:
-    """Each value's rank among the column's distinct values."""
-    values = np.asarray(array_of(column))
-    values = values.astype(str) if values.dtype.kind == "O" else values
-    return np.asarray(np.unique(values, return_inverse=True)[1]).ravel()
 
 
 def _numbers(table: Table, places: Sequence[int], argument: str) -> Array:

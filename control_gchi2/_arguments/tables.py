@@ -24,6 +24,7 @@ import narwhals as nw
 import numpy as np
 
 from .._common.base import Array, DataWarning, Immutable, warn
+from .._common.checks import MAX_FITTED_SIGNALS
 
 
 class Table(NamedTuple):
@@ -34,10 +35,14 @@ class Table(NamedTuple):
     index: Any = None  # the container's labels for its rows, such as times
     index_name: Any = None
     single: bool = False  # one column that the user picked, such as a Series
+    coordinates: Sequence[tuple[Any, Any]] = ()  # xarray's further labels for the rows
 
 
-def table_of(value: Any, argument: str) -> Table | None:
-    """The table that `value` holds, or None if it is a plain array."""
+def table_of(value: Any, argument: str, names: Sequence[str] = ()) -> Table | None:
+    """The table that `value` holds, or None if it is a plain array.
+
+    The `names` of the wanted signals tell which axis of a DataFrame holds them.
+    """
     if isinstance(value, np.ndarray):
         fields = _fields_of(_unboxed(value)) if value.dtype.kind in "OV" else None
         return None if fields is None else _from_mapping(fields)
@@ -51,7 +56,7 @@ def table_of(value: Any, argument: str) -> Table | None:
     if isinstance(value, ct.TimeResponseData):
         return _from_response(value, argument)
     if is_pandas(value) or is_dask(value):
-        return _from_pandas(computed(value))
+        return _from_pandas(computed(value), names)
     if is_xarray(value):
         return _from_xarray(value, argument)
     if (fields := _fields_of(value)) is not None:
@@ -126,6 +131,10 @@ def array_of(column: Any) -> Array:
     is_nullable_integer = kind in ("i", "u") and hasattr(column.dtype, "numpy_dtype")
     if is_nullable_integer and not column.isna().any():
         return column.to_numpy(dtype=column.dtype.numpy_dtype)  # not objects
+    if kind in ("b", "i", "u", "f") and hasattr(column.dtype, "numpy_dtype"):
+        # Older pandas would give objects, with an NA that cannot be compared.
+        dtype = column.dtype.numpy_dtype if kind == "f" else float
+        return column.to_numpy(dtype=dtype, na_value=np.nan)
     # An Arrow dictionary is decoded first, or its nulls would get a value.
     if hasattr(getattr(column, "type", None), "index_type"):
         column = column.cast(column.type.value_type)
@@ -281,14 +290,11 @@ def _from_response(response: ct.TimeResponseData, argument: str) -> Table:
     return Table(labels, columns, response.time, "time")
 
 
-def _from_pandas(value: Any) -> Table:
-    """Names in the index make a Series one row, and a wide DataFrame transposed."""
+def _from_pandas(value: Any, names: Sequence[str] = ()) -> Table:
+    """Names in the index make a Series one row, and may transpose a DataFrame."""
     index = value.index
     if value.ndim == 2:
-        named_rows = len(index) and names_signals(index)
-        by_row = named_rows and not names_signals(value.columns)
-        wide = value.columns.dtype.kind in "fmM" or value.shape[1] > value.shape[0]
-        if by_row and wide:
+        if _has_signals_in_rows(value, names):
             return _from_pandas(value.T)
         columns = [column for _, column in value.items()]
         return Table(list(value.columns), columns, index, index.names[-1])
@@ -297,6 +303,18 @@ def _from_pandas(value: Any) -> Table:
         stamp = None if isinstance(name, str) and not is_date_text(name) else name
         return Table(list(index), list(value), stamp)
     return Table([value.name], [value], index, index.names[-1], single=True)
+
+
+def _has_signals_in_rows(frame: Any, names: Sequence[str]) -> bool:
+    """Whether a DataFrame is signals x time: by its labels, or else by its shape."""
+    (rows, columns), index = frame.shape, frame.index
+    if not rows or not names_signals(index) or names_signals(frame.columns):
+        return False
+    if frame.columns.dtype.kind in "fmM" or columns > rows:
+        return True
+    if not names or are_default(names):
+        return rows == columns > 1
+    return rows <= MAX_FITTED_SIGNALS and index.is_unique and any(find(index, names))
 
 
 def _from_xarray(value: Any, argument: str) -> Table | None:
@@ -334,14 +352,20 @@ def _from_xarray(value: Any, argument: str) -> Table | None:
         labels += named.get(across[0], numbered)
         columns += parts
     single = not dataset and value.ndim == 1 and not named
+    further = [
+        (name, coordinate.values)
+        for name, coordinate in value.coords.items()
+        if along and coordinate.dims == tuple(along) and name not in along
+    ]
+    table = Table(labels, columns, single=single, coordinates=further)
     if along and along[0] in value.coords:
-        return Table(labels, columns, value[along[0]].values, along[0], single)
+        return table._replace(index=value[along[0]].values, index_name=along[0])
     # A row keeps its time as a coordinate without a dimension.
     for name, coordinate in value.coords.items():
         fits = coordinate.dims == tuple(along) and coordinate.dtype.kind not in "US"
         if fits and not names_signals(coordinate.values.flat):
-            return Table(labels, columns, coordinate.values[()], name, single)
-    return Table(labels, columns, single=single)
+            return table._replace(index=coordinate.values[()], index_name=name)
+    return table
 
 
 # Finding signals among labels

@@ -40,6 +40,7 @@ from .._diagnosis.diagnosis import Diagnosis, diagnose, reference_of
 from .._diagnosis.screening import Reference
 from .._gate.gate import thresholds_by_count
 from .._kinds import Choice, kinds_with
+from .._logs.read import as_whole
 from .._logs.stamps import Timing
 from .._parts import Parts
 from .._rates.experiment import Effort
@@ -570,7 +571,7 @@ class Detector(Immutable):
         ('right', 300, 8)
         """
         parts, healthy = self._parts, self._reference
-        log = parts.read(outputs, inputs, None, Timing(time, time_unit))
+        log = as_whole(parts.read(outputs, inputs, None, Timing(time, time_unit)))
         return diagnose(
             runner_of(self), healthy, log, faults, max_faults, initial_state
         )

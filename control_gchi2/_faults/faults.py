@@ -297,12 +297,12 @@ class AdditiveFault(Fault):
         state: ArrayLike | None = None,
     ) -> None:
         signals = {"sensor": sensor, "actuator": actuator, "state": state}
-        if all(value is None or not np.size(value) for value in signals.values()):
-            raise ValueError("the fault is empty; pass sensor=, actuator= or state=")
         read = {
             name: (None, ()) if value is None else read_labelled(value, name)
             for name, value in signals.items()
         }
+        if all(values is None or not values.size for values, _ in read.values()):
+            raise ValueError("the fault is empty; pass sensor=, actuator= or state=")
         self._set(**{name: values for name, (values, _) in read.items()})
         self._set(_labels=tuple(labels for _, labels in read.values()))
 

@@ -14,7 +14,13 @@ import control as ct
 import narwhals as nw
 import numpy as np
 
-from .._arguments.signals import refuse_long_format, signals_of
+from .._arguments.long_tables import refuse_long_format, refuse_tags_in_index
+from .._arguments.signals import (
+    is_typed,
+    labelled_signals,
+    shows_layout,
+    warn_of_square,
+)
 from .._arguments.tables import (
     SECONDS,
     Table,
@@ -54,6 +60,39 @@ _COMPARED = 100  # steps of a response, beyond those that its initial state can 
 _MISFIT = 1e-4  # relative; above the error of an ODE solver's output
 
 
+class Layout(NamedTuple):
+    """How the user laid out a chunk or a recording. Later ones follow the first."""
+
+    outputs: Sequence[Any] = ()  # the label of the column that each was taken from
+    inputs: Sequence[Any] = ()
+    shown: bool = False  # whether an array has shown itself to be signals x time
+    square: str = ""  # the argument that was assumed to be so, if any
+    typed: bool = False  # whether that argument `is_typed`
+
+    def follow(self, log: Log) -> tuple[Layout, Log]:
+        """The layout with this log seen too, and the log in the order of the first.
+
+        Columns that lack the plant's names are taken in order, so only the first
+        table's order may count. A square array warns, unless the layout is known.
+        """
+        new, (y, u) = log.layout, log[:2]
+        if new.square and not (self.shown or new.shown):
+            warn_of_square(new.square)
+        y = _reordered(y, new.outputs, self.outputs)
+        u = None if u is None else _reordered(u, new.inputs, self.inputs)
+        shown = self.shown or new.shown or bool(new.square)
+        layout = Layout(self.outputs or new.outputs, self.inputs or new.inputs, shown)
+        return layout, log._replace(outputs=y, inputs=u)
+
+
+def _reordered(rows: Array, labels: Sequence[Any], first: Sequence[Any]) -> Array:
+    """The columns in the order of the `first` labels, if they have the same ones."""
+    is_shuffled = set(labels) == set(first) and list(labels) != list(first)
+    if not is_shuffled or len(set(first)) < len(first):
+        return rows
+    return rows[:, [labels.index(label) for label in first]]
+
+
 class Log(NamedTuple):
     """One recording, with time down the rows and NaN for what is missing."""
 
@@ -63,6 +102,13 @@ class Log(NamedTuple):
     index: Any = None  # of the user's table, if pandas held it
     given: Array | None = None  # the outputs as they came, if a `Gate` rescaled them
     labels: Sequence[Any] = ()  # of the user's tables
+    layout: Layout = Layout()
+
+
+def as_whole(log: Log) -> Log:
+    """A log that is no chunk of a stream, after any warning about its layout."""
+    log = Layout(shown=log.layout.typed).follow(log)[1]
+    return log._replace(layout=Layout())
 
 
 def part_of(log: Log, rows: slice) -> Log:
@@ -83,21 +129,25 @@ def read_log(
                 "outputs holds several recordings; run each on its own, or if they are "
                 "chunks of one, give them in turn to a monitor's step"
             )
-    table = table_of(outputs, "outputs")
-    y = _signals(plant, outputs, table, "outputs", timing)
+    table = table_of(outputs, "outputs", plant.outputs)
+    y, y_labels = _signals(plant, outputs, table, "outputs", timing)
     if not len(y):
         raise ValueError("outputs holds no samples; pass at least one")
     u = other = None
+    u_labels: list[Any] = []
+    shows = {"outputs": shows_layout(outputs, y.shape[1])} if table is None else {}
     if inputs is None:
         if plant.B.any() or plant.D.any():
             u = _inputs_within(plant, outputs, table, y, timing)
     elif plant.inputs:
-        other = table if inputs is outputs else table_of(inputs, "inputs")
+        other = table if inputs is outputs else table_of(inputs, "inputs", plant.inputs)
         if other is None and (np.isscalar(inputs) or getattr(inputs, "ndim", 1) == 0):
             level = checks.real_array(inputs, "inputs", missing=True)
             u = np.broadcast_to(level, (len(y), len(plant.inputs)))
         else:
-            u = _signals(plant, inputs, other, "inputs", timing)
+            u, u_labels = _signals(plant, inputs, other, "inputs", timing)
+            if other is None:
+                shows["inputs"] = shows_layout(inputs, u.shape[1])
     if u is not None and len(u) == 1 < len(y) and _are_constants(plant, other or table):
         u = np.broadcast_to(u, (len(y), len(plant.inputs)))
     if u is not None and len(u) != len(y):
@@ -105,8 +155,11 @@ def read_log(
             f"inputs has {count(len(u), 'sample')} but outputs has {len(y):,}; pass "
             "both for the same steps"
         )
+    square = next((name for name, shown in shows.items() if shown is False), "")
+    typed = bool(square) and is_typed(outputs if square == "outputs" else inputs)
+    layout = Layout(y_labels, u_labels, any(shows.values()), square, typed)
     if table is None and other is None and timing.time is None and timing.unit is None:
-        return Log(y, u)
+        return Log(y, u, layout=layout)
     stamps = _stamps(plant, table, None if other is table else other, timing, len(y))
     if stamps is not None and isinstance(timing.unit, str):
         # dt may be in the unit that the user named, although the stamps are in seconds.
@@ -114,7 +167,7 @@ def read_log(
     index: Any = None if table is None else table.index
     labels = [label for each in (table, other) if each for label in each.labels]
     indexed = hasattr(index, "nlevels") and np.shape(index) == (len(y),)
-    return Log(y, u, stamps, index if indexed else None, None, labels)
+    return Log(y, u, stamps, index if indexed else None, None, labels, layout)
 
 
 def read_logs(
@@ -124,24 +177,28 @@ def read_logs(
     *both, times = paired_by_key(outputs, inputs=inputs, time=timing.time)
     outputs, inputs = read_lazy(both, plant, timing.time)
     if not _is_several(plant, outputs):
-        return [read_log(plant, outputs, inputs, Timing(times, timing.unit))]
+        outputs, inputs, times = [outputs], [inputs], [times]
     inputs = _for_each(inputs, "inputs", len(outputs))
     times = _for_each(times, "time", len(outputs))
-    return [
+    logs = [
         read_log(plant, y, u, Timing(time, timing.unit))
         for y, u, time in zip(outputs, inputs, times, strict=True)
     ]
+    layout = Layout(shown=any(log.layout.shown for log in logs))
+    for k, log in enumerate(logs):
+        layout, logs[k] = layout.follow(log)
+    return logs
 
 
 def _signals(
     plant: Plant, value: Any, table: Table | None, argument: str, timing: Timing
-) -> Array:
-    """The plant's outputs or inputs as (T, signals)."""
+) -> tuple[Array, list[Any]]:
+    """The plant's outputs or inputs as (T, signals), and their columns' labels."""
     names, others = plant.outputs, plant.inputs
     if argument == "inputs":
         names, others = others, names
     clock = named_column(table, timing)
-    rows = signals_of(value, table, names, argument, others, clock)
+    rows, labels = labelled_signals(value, table, names, argument, others, clock)
     if len(rows) >= _EMPTY_FROM:
         for i in np.flatnonzero(np.isnan(rows[0])):
             if np.isnan(rows[:, i]).all():
@@ -149,7 +206,7 @@ def _signals(
                     f"{argument} has no value at all for {names[i]!r}; check it",
                     DataWarning,
                 )
-    return rows
+    return rows, labels
 
 
 def _inputs_within(
@@ -171,7 +228,7 @@ def _inputs_within(
             DataWarning,
         )
         return None
-    u = _signals(plant, outputs, table, "inputs", timing)
+    u, _ = _signals(plant, outputs, table, "inputs", timing)
     if not response:
         return u
     if not named and any(labels):
@@ -468,6 +525,7 @@ def _names(items: list[Any], argument: str, timing: Timing) -> list[str]:
             )
         labels = [""] * (shape[0] if len(shape) > 1 and shape[1] > 1 else 1)
     else:
+        refuse_tags_in_index(table, (), argument, named_column(table, timing))
         refuse_long_format(table, (), argument, named_column(table, timing))
         others = [table_of(item, argument) for item in items[1:]]
         clocks = {*time_columns(table, ()), *named_column(table, timing)}
@@ -492,6 +550,8 @@ def _is_bookkeeping(table: Table, i: int, others: list[Table | None]) -> bool:
         for other in others
         if other is not None and label in other.labels
     ]
+    if any(type(v).__name__ == "NAType" for c in columns if c.dtype == "O" for v in c):
+        return False  # pandas' NA cannot be compared
     levels = [c[0] for c in columns if len(c) and (c == c[0]).all()]
     return len(levels) == len(columns) and len(set(levels)) > 1
 

@@ -18,7 +18,7 @@ import numpy as np
 from .._common.base import Array, count
 from .._logs.clock import Clock
 from .._logs.quality import report_rounding
-from .._logs.read import Log
+from .._logs.read import Layout, Log, as_whole
 from .._logs.sampling import SamplingCheck
 from .._logs.stamps import Stamps, Timing
 from .._missing.tracker import Tracker, other_plant
@@ -49,6 +49,7 @@ class Monitor:
     """
 
     _ahead: Lookahead | None
+    _layout = Layout()  # of the chunks so far
     _interrupted = False  # whether it has taken in only a part of some rows
 
     def __init__(self, runner: Runner, initial_state: Any, timing: Timing) -> None:
@@ -239,6 +240,7 @@ class Monitor:
         """
         parts, (nominal, *others) = self._parts, self._trackers
         if check and not parts.gate:
+            self._layout, log = self._layout.follow(log)
             filter = nominal.filter
             calibrated = filter.long_run is not None
             report_rounding(log.outputs, filter.model, filter.moments.cov, calibrated)
@@ -296,6 +298,7 @@ class Monitor:
 
 def run(runner: Runner, log: Log, initial_state: Any) -> DetectorResponse:
     """A fresh monitor's response to a whole log, so that the two cannot disagree."""
+    log = log if runner.parts.gate else as_whole(log)
     return Monitor(runner, initial_state, Timing())._take(log)
 
 
