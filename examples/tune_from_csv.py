@@ -21,7 +21,7 @@ import control_gchi2 as gc
 MISSING = ["", "-", "--", "?", "na", "n/a", "#n/a", "nan", "-nan", "none", "null"]
 NUMBER = re.compile(r"[-+(]?[.,]?\d[\d.,' ]*(e[-+]?\d+)?[-)]?", re.I)  # in any style
 COMMENT = r"(?i)#|%|//|(total|sum|mean|average|min|max|std)\W*$"  # or a summary
-THOUSANDS = r"[-+]?([1-9]\d{0,2}(,\d{3})*|0)"
+THOUSANDS = r"[-+]?([1-9]\d{0,2}([,.]\d{3})*|0)"
 UNIT = re.compile(r"[\[(].*[\])]|[mµun]?s|sec|m?V|m?A|°.*|\w+/\w.*|[Uu]nits?")
 CLOCK = re.compile(r"t|(?i:(time|timestamp|date|datetime|index)([\W_].*)?)")
 
@@ -133,15 +133,19 @@ def read_table():
     return cells, list(cells.columns[numeric]), sep
 
 
-def as_numbers(column, sep):
-    """Convert one column, or name the first cell that is no number."""
+def as_numbers(column, usual):
+    """Convert one column, or name the first cell that is no number.
+
+    `usual` is the decimal mark that the rest of the file suggests.
+    """
     decimal, cells = args.decimal, column.dropna()
     if decimal is None:
         commas, points = (cells.str.contains(rf"[{m}][^.,]*$").sum() for m in ",.")
         decimal = "," if commas > points else "."
-        if commas and sep != ";" and cells.str.fullmatch(THOUSANDS).all():
+        odd = decimal != usual or cells.str.fullmatch(r"[-+]?\d{3}").any()
+        if (commas or points) and odd and cells.str.fullmatch(THOUSANDS).all():
             raise ValueError(
-                f"the commas in column {column.name!r} could mark decimals or "
+                f"the {decimal!r} in column {column.name!r} could mark decimals or "
                 "thousands; name the decimal mark with --decimal"
             )
     grouping = "." if decimal == "," else ","
@@ -171,7 +175,9 @@ def read_log():
     names = args.columns or [name for name in numeric if not CLOCK.fullmatch(name)]
     if not set(names) <= set(cells):
         raise ValueError(f"--columns must be among {list(cells)}")
-    log = pd.DataFrame({name: as_numbers(cells[name], sep) for name in names})
+    has_commas = any(cells[name].str.contains(",").any() for name in names)
+    usual = "," if sep == ";" and has_commas else "."
+    log = pd.DataFrame({name: as_numbers(cells[name], usual) for name in names})
     log = log[args.columns or [name for name in log if is_sensor(log[name])]]
     if log.empty:
         raise ValueError(f"none of {list(cells)} looks like noise; pass --columns")

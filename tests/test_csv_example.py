@@ -79,12 +79,17 @@ def test_one_column_with_decimal_commas(read):
             ["--missing", "ERR"],
         ),
         (table(row='{a},"{b:,.0f}"'), "decimals or thousands", ["--decimal", "."]),
+        (
+            table("a;b", "{a};{b:,.0f}").translate(str.maketrans(".,", ",.")),
+            "decimals or thousands",
+            ["--decimal", ","],
+        ),
         (table().replace(".", ","), "both separator and decimal mark", None),
         (table(row="{a} V,{b} V"), "remove units", None),
         ("", "empty", None),
         ("a,b\n", "header but no samples", None),
     ],
-    ids=["text", "ambiguous", "commas", "units", "empty", "header"],
+    ids=["text", "ambiguous", "points", "commas", "units", "empty", "header"],
 )
 def test_messages_name_the_cause_and_a_fix(text, message, options, read, capsys):
     with pytest.raises(SystemExit):
