@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._common.base import Array
+from .._common.base import Array, DataWarning, warn
 from .tables import (
     Table,
     array_of,
@@ -55,43 +55,63 @@ def refuse_long_format(
 
 
 def refuse_tags_in_index(
-    table: Table, names: Sequence[str], argument: str, clock: Sequence[int] = ()
+    table: Table,
+    names: Sequence[str],
+    argument: str,
+    clock: Sequence[int] = (),
+    *,
+    pooled: bool = False,
 ) -> None:
-    """Refuse a table that has its tags in the index, or in a level of it."""
-    levels = [(k, *level) for k, level in enumerate(_levels(table))]
-    keys = [level for level in levels if not _is_clock(*level[1:])]
-    if len(levels) == 1:  # numbers that are all distinct count the rows
-        keys = [key for key in keys if not getattr(key[2], "is_unique", False)]
+    """Refuse a table that has its tags in the index, or in a level of it.
+
+    Samples of a noise may be `pooled` on purpose. They only warn, unless they are a log
+    in which the tags take turns.
+    """
+    levels = _levels(table)
+    timed = _clock_levels(levels)
+    keys = [k for k in range(len(levels)) if k not in timed]
+    if len(levels) == 1 and keys and getattr(levels[0][1], "is_unique", False):
+        return  # it counts or names the rows
     if not keys or is_row(table):
         return
     clocks = [*clock, *time_columns(table, names)]
     moments, lone = _moments(table, clocks), len(table.labels) - len(set(clocks)) == 1
-    for position, name, level in keys:
-        tags, is_text = _codes(level), isinstance(first_of(level), str | bytes)
-        if not tags.any() or is_counter_name(name):
+    wanted = () if all(find(table.labels, names)) else names
+    for k in keys:
+        name, level = levels[k]
+        if is_counter_name(name) or not (tags := _codes(level)).any():
             continue
-        if is_text and tags.max() < _MOST_TAGS and not all(find(table.labels, names)):
+        is_text, in_turn = isinstance(first_of(level), str | bytes), _take_turns(tags)
+        # Beside several signals, blocks are recordings and numbers may count a cycle.
+        is_tag = in_turn and (is_text or (lone and len(levels) > 1))
+        if moments is not None and len(moments) == len(tags) and (lone or in_turn):
+            in_time = tags[np.argsort(moments, kind="stable")]
+            is_tag |= _share_times(tags, moments) or (is_text and _take_turns(in_time))
+        if wanted and is_text and tags.max() < _MOST_TAGS:
             distinct = array_of(level)[np.unique(tags, return_index=True)[1]]
-            is_tag = any(find(list(distinct), names))
-        else:
-            is_tag = False
-        # Numbers beside several signals may count the rows within a time or a cycle.
-        if is_text or (lone and len(levels) > 1):
-            is_tag = is_tag or _take_turns(tags, moments)
-        if moments is not None and (lone or is_text):
-            is_tag = is_tag or _share_times(tags, moments)
-        if is_tag:
-            key = position if name is None else name
-            place = f"level {key!r} of its index" if len(levels) > 1 else "its index"
-            how = f"table.unstack({key!r})"
-            if len(levels) == 1 or clocks:
-                how = "table.reset_index().pivot(index=..., columns=..., values=...)"
+            is_tag |= any(find(list(distinct), wanted))
+        if not is_tag:
+            continue
+        key = k if name is None else name
+        place = f"level {key!r} of its index" if len(levels) > 1 else "its index"
+        how = f"table.unstack({key!r})"
+        if len(levels) == 1 or clocks:
+            how = "table.reset_index().pivot(index=..., columns=..., values=...)"
+        fix = (
+            "pivot it to a column for each signal, and a row for each time, as pandas "
+            f"does with {how}. If those labels are no signals, drop them"
+        )
+        if not pooled or (in_turn and moments is not None):
             raise ValueError(
-                f"{argument} names its signals in {place}; pivot it to a column for "
-                f"each signal, and a row for each time, as pandas does with {how}. If "
-                "those labels are no signals, drop them, or pass a groupby for several "
-                "recordings"
+                f"{argument} names its signals in {place}; {fix}, or pass a groupby "
+                "for several recordings"
             )
+        warn(
+            f"{argument} has tags in {place}, and their values are pooled; to keep "
+            f"them apart, {fix}",
+            DataWarning,
+        )
+        return
 
 
 def _levels(table: Table) -> list[tuple[Any, Any]]:
@@ -107,15 +127,21 @@ def _levels(table: Table) -> list[tuple[Any, Any]]:
     return list(table.coordinates) or parts
 
 
-def _is_clock(name: Any, values: Any) -> bool:
-    is_float = getattr(getattr(values, "dtype", None), "kind", "") == "f"
-    return clock_name(name)[0] or holds_time(values) or (is_float and name is None)
+def _clock_levels(levels: list[tuple[Any, Any]]) -> list[int]:
+    """Positions of the levels that hold time; else of the first nameless float one."""
+    stated = [k for k, (n, v) in enumerate(levels) if clock_name(n)[0] or holds_time(v)]
+    floats = [
+        k
+        for k, (name, values) in enumerate(levels)
+        if name is None and isinstance(first_of(values), float)
+    ]
+    return stated or floats[:1]
 
 
 def _moments(table: Table, clocks: Sequence[int]) -> Array | None:
     """The rank of each row's time; None if the table shows no times."""
-    times = [table.columns[i] for i in clocks]
-    times += [values for name, values in _levels(table) if _is_clock(name, values)]
+    levels, times = _levels(table), [table.columns[i] for i in clocks]
+    times += [levels[k][1] for k in _clock_levels(levels)]
     return _codes(times[0]) if times else None
 
 
@@ -129,16 +155,16 @@ def _share_times(column: Any, moments: Array) -> bool:
     return bool(few) and len(np.unique(moments * (tags.max() + 1) + tags)) == len(tags)
 
 
-def _take_turns(tags: Array, moments: Array | None) -> bool:
-    """Whether, in the order of time, labels keep coming back for a single row."""
-    if moments is not None and len(moments) == len(tags):
-        tags = tags[np.argsort(moments, kind="stable")]
+def _take_turns(tags: Array) -> bool:
+    """Whether the labels keep coming back for a single row."""
     lengths = np.diff(np.flatnonzero(np.diff(tags, prepend=-1, append=-1)))
     return bool(len(lengths) >= 2 * (tags.max() + 1) and np.mean(lengths == 1) > _BRIEF)
 
 
 def _codes(column: Any) -> Array:
     """Each value's rank among the column's distinct values."""
+    if hasattr(column, "nlevels"):  # pandas ranks text far sooner
+        return np.asarray(column.factorize(sort=True, use_na_sentinel=False)[0])
     values = np.asarray(array_of(column))
     values = values.astype(str) if values.dtype.kind == "O" else values
     return np.asarray(np.unique(values, return_inverse=True)[1]).ravel()

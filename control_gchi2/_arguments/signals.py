@@ -147,7 +147,7 @@ def read_samples(
     table = table_of(samples := listed(samples), "samples")
     if table is None:
         return samples, None
-    refuse_tags_in_index(table, names or (), "samples")
+    refuse_tags_in_index(table, names or (), "samples", pooled=True)
     refuse_long_format(table, names or (), "samples")
     places = list(range(getattr(samples, "noutputs", len(table.labels))))
     for i in time_columns(table, names or ()):

@@ -44,6 +44,8 @@ LONG_TABLES = {
     "three levels": lambda: pd.concat({"site": BY_TIME}),
     "stacked numbers": lambda: pd.DataFrame(ROWS).stack(),
     "numbered tags": lambda: BY_TIME.rename({"flow": 7, "level": 9}),
+    "depths": lambda: WIDE.set_axis([0.5, 1.5], axis=1).stack(),
+    "with a status": lambda: BY_TIME.rename({"flow": 7, "level": 9}).assign(status=1),
     "tag alone": lambda: BY_TIME.reset_index("time"),
     "tag without time": lambda: BY_TIME.droplevel("time"),
     "tuples": lambda: BY_TIME.set_axis(BY_TIME.index.to_flat_index()),
@@ -67,7 +69,6 @@ READERS = [
     lambda log: SINGLE.diagnose(log, 0),
     lambda log: gc.simulate(SINGLE, 1200, log),
     lambda log: gc.AdditiveFault(sensor=log),
-    gc.GMMNoise.fit,
 ]
 
 
@@ -77,6 +78,15 @@ def test_tags_in_an_index_are_refused(form):
     for read in READERS:
         with pytest.raises(ValueError, match="pivot it"):
             read(log)
+
+
+def test_samples_may_be_pooled_and_recordings_joined():
+    with pytest.raises(ValueError, match="pivot it"):
+        gc.GMMNoise.fit(BY_TIME)
+    with pytest.warns(gc.DataWarning, match="their values are pooled"):
+        noise = gc.GMMNoise.fit(pd.concat({"a": WIDE.flow, "b": WIDE.flow}), 1)
+    assert noise.cov.item() == pytest.approx(WIDE.flow.var(), rel=0.01)
+    assert len(NAMED.run(pd.concat({"a": WIDE, "b": WIDE}), 0, time=False).time) == 1200
 
 
 def test_the_advice_gives_the_wide_table():
