@@ -70,7 +70,12 @@ class RecordedBaseline:
         if independent < _FEW_FOR_MODES * p:  # lest a slow wander pass for many modes
             kept = max(2 * independent, _FEWEST_KEPT * p)
             rows = rows[:: max(int(len(rows) / kept), 1)]
-        fitted = fit_mixture(rows, None, np.random.default_rng(0))
+        # The fit's search depends on the order of the columns, which a gate's must not.
+        order = np.arange(p)
+        if not len(self.model.gain):
+            order = np.argsort(np.abs(rows - mean).mean(axis=0) / _units(cov))
+        fitted = fit_mixture(rows[:, order], None, np.random.default_rng(0))
+        fitted = fitted.transform(np.eye(p)[:, order])
         white = self.whitener.matrix
         # These rows may lack a signal that seldom moves, and then have no density.
         flat = np.linalg.eigvalsh(white @ fitted.moments()[1] @ white.T)[0] < _ROOM

@@ -38,6 +38,7 @@ _STUCK = 1e-12  # of a signal's size: a spread below this is round-off
 _BLURRED = 0.1  # share of its variance that coasting may add to a clean residual
 _WORTHLESS = 1e3  # that share, from which a residual says nothing of its spread
 _LEAST_CLEAN = 0.2  # share of clean rows, below which the outputs are taken one by one
+_RARE = 0.05  # share of the rows, below which an output counts as rare
 _FEWEST_PASSES, _MOST_PASSES = 3, 12  # over recordings with holes
 _SAME_MEAN, _SAME_SPREAD = 0.005, 0.05  # standard deviations, from pass to pass
 _KRYLOV = 30  # passes, at most, to solve for the mean
@@ -228,11 +229,14 @@ def healthy_residuals(
     offsets: Array,
     transient: int | None,
     known: Filter | None = None,
+    *,
+    rare_outputs: bool = False,
 ) -> HealthyLogs:
     """Run the observer over recordings, and drop so many rows of `transient` from each.
 
     By default the transients are measured. A `known` filter has the moments for
-    bridging holes, which are otherwise found from the recordings.
+    bridging holes, which are otherwise found from the recordings. With `rare_outputs`,
+    nothing is learned from the rows, so an output may have few samples or none.
     """
     if transient is not None:
         transient = checks.integer(transient, "transient", 0)
@@ -242,6 +246,7 @@ def healthy_residuals(
     sizes = (np.abs(np.ma.masked_invalid(log.outputs)) for log in logs)
     level = np.max([size.max(axis=0).filled(0) for size in sizes], axis=0)
     initial_state, raised = "steady", list[Any]()
+    fewest = max(FEWEST_SAMPLES, _ROWS_PER_OUTPUT * p)
 
     def run_pass(filter: Filter) -> HealthyLogs:
         """One pass. Only the last pass's warnings are raised."""
@@ -249,7 +254,9 @@ def healthy_residuals(
         tracks = [_track(filter, offsets, initial_state, each) for each in recordings]
         clean = [_clean(track) for track in tracks]
         scored = sum((~np.isnan(t.residuals)).any(axis=1).sum() for t in tracks)
-        is_sparse = sum(map(np.count_nonzero, clean)) < _LEAST_CLEAN * scored
+        complete = sum(map(np.count_nonzero, clean))
+        is_sparse = complete < _LEAST_CLEAN * scored
+        is_sparse |= rare_outputs and complete < fewest and scored >= FEWEST_SAMPLES
         if initial_state == "steady" and is_sparse:
             # No transient can be fitted to such rows, so the observer finds the state.
             initial_state = "estimate"
@@ -264,12 +271,15 @@ def healthy_residuals(
                     mask[: starts[i]] = False
                     if mask.any():
                         records.append(track.residuals[mask])
-            fewest = max(FEWEST_SAMPLES, _ROWS_PER_OUTPUT * p)
             _require_samples(sum(map(len, records)), fewest, "outputs")
             channels = list(np.vstack(records).T)
         else:
             mean, names = filter.moments.mean, model.plant.outputs
-            records, channels = _assembled_rows(tracks, starts, mean, names)
+            required = () if rare_outputs else names
+            records, channels = _assembled_rows(tracks, starts, mean, required)
+            if rare_outputs:  # too few to show a drift or a bias, or to move the rate
+                least = max(_RARE * scored, FEWEST_SAMPLES)
+                channels = [c if len(c) >= least else c[:0] for c in channels]
             if model.projection is not None:
                 records = [rows @ model.projection.T for rows in records]
         return HealthyLogs(
@@ -385,10 +395,13 @@ def _clean(track: _Track) -> Array:
 def _assembled_rows(
     tracks: list[_Track], starts: list[int], mean: Array, names: tuple[str, ...]
 ) -> tuple[list[Array], list[Array]]:
-    """The `records` and `channels` from each output's residuals, taken by itself."""
+    """The `records` and `channels` from each output's residuals, taken by itself.
+
+    The outputs with these `names`, all or none, must have enough samples.
+    """
     scaled = _steadied(tracks, starts, mean)
     channels = [m + c.compressed() for m, c in zip(mean, scaled.T, strict=True)]
-    for name, channel, there in zip(names, channels, _counts(tracks), strict=True):
+    for name, channel, there in zip(names, channels, _counts(tracks), strict=False):
         if len(channel) < FEWEST_SAMPLES <= there / 4:
             raise ValueError(
                 f"the observer loses track between the samples of the output {name!r}, "
@@ -396,6 +409,7 @@ def _assembled_rows(
                 "or the plant sampled at a step at which all outputs are there"
             )
         _require_samples(len(channel), FEWEST_SAMPLES, f"the output {name!r}")
+    _require_samples(max(map(len, channels)), FEWEST_SAMPLES, "outputs")
     return [mean + _completed(scaled)], channels
 
 
@@ -411,7 +425,7 @@ def _steadied(tracks: list[_Track], starts: list[int], mean: Array) -> Any:
 
 def _completed(scaled: Any) -> Array:
     """Complete rows with the moments of a masked array, by repeating its columns."""
-    channels = [column.compressed() for column in scaled.T]
+    channels = [c.compressed() if c.count() else np.zeros(1) for c in scaled.T]
     centres, spreads = (np.array([f(c) for c in channels]) for f in (np.mean, np.std))
     length = max(map(len, channels))
     rows = np.column_stack([np.resize(c, length) for c in channels])

@@ -14,7 +14,8 @@ from .._common.base import Array, Immutable, count, summary
 from .._common.estimate import Estimate
 from .._core.observer import ResidualModel
 from .._core.process import is_fitted
-from .._core.run import Whitened, Whitener
+from .._core.residual import Moments
+from .._core.run import Whitener
 from .._core.statistic import Statistic
 from .._core.tuning import RATE
 from .._logs.quality import PARTS, drift, in_parts, part_error, stands_out
@@ -109,12 +110,19 @@ def validate(
     expected: Estimate,
     correlation: Array,
     labels: tuple[str, ...],
+    variance_factor: float = 1.0,
 ) -> Validation:
     """Count the alarms among the statistic's values, and look for each cause.
 
-    `correlation` is the design's (`LAGS`, p) autocorrelation of the residual.
+    `correlation` is the design's (`LAGS`, p) autocorrelation of the residual. Its
+    healthy covariance is `variance_factor` times the one that the statistic uses.
     """
     whitener = statistic.whitener
+    if variance_factor != 1:
+        mean, cov, scale = whitener.moments
+        whitener = Whitener(
+            Moments(mean, cov * variance_factor, scale * variance_factor**0.5)
+        )
 
     def judge(values: Array) -> tuple[str, Estimate, Array]:
         alarms = values > threshold
@@ -135,7 +143,7 @@ def validate(
         causes = {}
         for i, channel in enumerate(healthy.channels):
             single = Whitener(whitener.moments.of_signal(i))
-            if single.dof:
+            if single.dof and len(channel):
                 found = _departures(channel[:, None], single, None, labels[i : i + 1])
                 causes = dict(found) | causes
     if healthy.irregular:
@@ -146,7 +154,10 @@ def validate(
         causes.pop("scale", None)  # rare outliers alone can move a sample variance
     else:
         # What remains once mean and covariance are put right is down to the shape.
-        corrected = [Fold(statistic, s) for s in _with_moments_of(whitener, healthy)]
+        corrected = [
+            Fold(statistic, [statistic.whitener(rows[None], healthy.level)])
+            for rows in _with_moments_of(whitener, healthy)
+        ]
         if not causes or (
             corrected and judge(statistic_values(corrected, threshold))[0] == verdict
         ):
@@ -179,7 +190,7 @@ def _is_borne_out(observed: Estimate, expected: Estimate, samples: int) -> bool:
     return samples * value >= 3 and near[0] <= value <= near[1]
 
 
-def _with_moments_of(whitener: Whitener, healthy: HealthyLogs) -> list[list[Whitened]]:
+def _with_moments_of(whitener: Whitener, healthy: HealthyLogs) -> list[Array]:
     """The clean rows, moved and stretched to the design's mean and covariance."""
     recorded = Whitener(healthy.moments())
     if recorded.dof != whitener.dof:
@@ -187,11 +198,10 @@ def _with_moments_of(whitener: Whitener, healthy: HealthyLogs) -> list[list[Whit
     # The nearest rotation keeps each direction's shape where the design expects it.
     left, _, right = np.linalg.svd(whitener.matrix @ recorded.colouring)
     stretch = whitener.colouring @ left @ right @ recorded.matrix
-    records = [
+    return [
         whitener.moments.mean + (rows - recorded.moments.mean) @ stretch.T
         for rows in healthy.records
     ]
-    return [[whitener(rows[None], healthy.level)] for rows in records]
 
 
 def _departures(

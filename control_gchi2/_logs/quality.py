@@ -58,7 +58,9 @@ def examine(logs: JoinedLogs, rate: float, known: Iterable[Flaw] = ()) -> list[F
         flaws.append(flaw)
     flaws += _frozen_outputs(logs)
     for name, settled in zip(logs.plant.outputs, logs.settled, strict=True):
-        if not flaws and (flaw := drift(settled[:, None], (name,), _DRIFTS)):
+        if flaws or not len(settled):
+            continue
+        if flaw := drift(settled[:, None], (name,), _DRIFTS):
             message = (
                 f"the recordings drift: {flaw.message}, so the rate will not hold "
                 "beyond them; record after the plant has warmed up, or add the slow "

@@ -8,6 +8,7 @@ method that can take it. All give the same `Innovations`, and the `State` after 
     _steady       complete rows, with all holes forgotten: the observer, K = L
     _periodic     holes that repeat: the same gains in every period
     _parallel     any holes: many stretches side by side
+    _stateless    many outputs and no states, as a gate has: by each pattern of holes
     row_by_row    anything, unknown starts and directions included
 """
 
@@ -24,9 +25,9 @@ from .._common.base import Array
 from .._core.observer import ResidualModel
 from .._logs.clock import SHORT_GAP, with_gaps
 from .._logs.read import Log, part_of
-from .._numerics.linalg import accumulate, apply_by_row
+from .._numerics.linalg import accumulate, alike_rows, apply_by_row, inverse_roots
 from .filter import Filter, Uncertainty
-from .innovations import Innovations, outages
+from .innovations import Innovations, MissingData, outages
 from .kalman import (
     Pass,
     PeriodicFilter,
@@ -53,6 +54,7 @@ _SCANNABLE = 1e8  # `Kalman.size` up to which joining stretches loses no digits 
 _MATRIX_FLOATS = 2**20  # in a pass's stack of matrices, one for each row
 _FEW_ROWS = 32  # up to which stepping side by side gains nothing
 _WORTH_STEADY, _WORTH_LIFTING = 4096, 256  # rows that repay a change of method
+_MANY_OUTPUTS = 16  # beyond which a Kalman step costs more than a call of LAPACK
 _GUESSES = 4  # of the whole turns, after which `_parallel` gives up
 # The size of a block. Complete rows should stay in the cache, and rows with holes are
 # filtered the faster the more there are.
@@ -258,13 +260,16 @@ def level_fading(model: ResidualModel) -> float:
     return float(max(model.slowest_pole, 0.25) ** 0.5)
 
 
-# The four methods, and the choice among them.
+# The methods, and the choice among them.
 
 
 def through_holes(
     filter: Filter, state: State, rows: Rows, block: int
 ) -> Iterator[Filtered]:
     """Filter any rows. A steady or periodic record holds at most a `block`."""
+    if _is_wide_and_stateless(filter, rows):
+        yield from _stateless(filter, state, rows)
+        return
     holes = np.flatnonzero(incomplete(rows.seen, rows.held_input_variance))
     start, length = 0, len(rows.seen)
     # Rows to try in one pass. It starts low where a periodic filter may soon take over.
@@ -290,6 +295,37 @@ def through_holes(
             if start and record.rows.stop < end:  # so that little is tried in vain
                 reach = len(record.residuals)
             start, reach = record.rows.stop, min(4 * reach, length)
+
+
+def _is_wide_and_stateless(filter: Filter, rows: Rows) -> bool:
+    """Whether each row's residual is just its many outputs, whatever came before."""
+    model = filter.model
+    return (
+        rows.seen.shape[1] > _MANY_OUTPUTS
+        and not (len(model.gain) or model.plant.D.any() or filter.periods.any())
+        and not (len(filter.whitener.null) or filter.smoothing or filter.gives_states)
+    )
+
+
+def _stateless(filter: Filter, state: State, rows: Rows) -> Iterator[Filtered]:
+    """Whiten the rows that have the same outputs together, by one Cholesky factor."""
+    (length, p), (mean, cov, _) = rows.seen.shape, filter.moments
+    size = _MATRIX_FLOATS // p**2 + 1 if filter.detailed else length
+    for first in range(0, length, size):
+        signals, seen, _, start = rows.part(first, first + size)
+        residuals, groups = signals[:, :p], alike_rows(seen)
+        entries, z = np.empty(len(seen), int), np.zeros(len(seen))
+        for entry, alike in enumerate(groups):
+            entries[alike], there = entry, np.flatnonzero(seen[alike[0]])
+            if len(there) and not filter.detailed:
+                centred = residuals[np.ix_(alike, there)] - mean[there]
+                w = centred @ inverse_roots(cov[np.ix_(there, there)]).T
+                z[alike] = np.einsum("ta,ta->t", w, w)
+        patterns, n = seen[[alike[0] for alike in groups]], len(groups)
+        extra = np.broadcast_to(0.0, (n, p, p))
+        table = MissingData(patterns, np.zeros(n), np.zeros((n, p)), extra, None, {})
+        place, known = slice(start, start + len(seen)), None if filter.detailed else z
+        yield Innovations(place, residuals, table, entries, known), state
 
 
 def _steady_from(

@@ -246,6 +246,13 @@ def apply_by_row(matrices: Array, index: Array, vectors: Array) -> Array:
     return np.einsum("tab,...tb->...ta", matrices.take(index, axis=0), vectors)
 
 
+def alike_rows(mask: Array) -> list[Array]:
+    """For each distinct row of a (T, p) mask, the positions at which it comes."""
+    packed = np.ascontiguousarray(np.packbits(mask, axis=1))
+    kinds = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], return_inverse=True)[1]
+    return np.split(np.argsort(kinds, kind="stable"), np.bincount(kinds).cumsum()[:-1])
+
+
 def batches(values: Array, number: int) -> Array:
     """Split along the first axis into equal batches, dropping what is left over."""
     size = len(values) // number
