@@ -43,6 +43,13 @@ class Parts:
         return "estimate" if self.model.lost else self.calibration.initial_state
 
     @property
+    def description(self) -> str:
+        """The statistic, in words."""
+        if self.gate is not None and self.gate.each_axis:
+            return "chi2 on each axis, the largest r_i^2 / S_ii"
+        return self.statistic.describe()
+
+    @property
     def expects_complete(self) -> bool:
         """Whether its threshold is for rows that have all their outputs."""
         return self.calibration is None or self.calibration.is_complete
@@ -50,7 +57,7 @@ class Parts:
     def read(self, outputs: Any, inputs: Any, cov: Any, timing: Timing) -> Log:
         """One recording in any container, as arrays."""
         if gate := self._gate_for(inputs, cov):
-            return gate.read(self.model.plant, outputs, cov, timing)
+            return gate.read(self.model.plant, outputs, cov, timing, several=False)[0]
         return read_log(self.model.plant, outputs, inputs, timing)
 
     def recordings(
@@ -59,7 +66,7 @@ class Parts:
         """One recording or several, each with the gaps that its stamps show."""
         plant = self.model.plant
         if gate := self._gate_for(inputs, cov):
-            logs = gate.read_all(plant, outputs, cov, timing)
+            logs = gate.read(plant, outputs, cov, timing, several=True)
         else:
             logs = read_logs(plant, outputs, inputs, timing)
         return recordings_of(logs, plant.period, regular=gate is None)

@@ -38,7 +38,7 @@ from .._core.tuning import (
 )
 from .._diagnosis.diagnosis import Diagnosis, diagnose, reference_of
 from .._diagnosis.screening import Reference
-from .._gate.gate import thresholds_by_count
+from .._gate.counts import thresholds_by_count
 from .._kinds import Choice, kinds_with
 from .._logs.read import as_whole
 from .._logs.stamps import Timing
@@ -291,7 +291,8 @@ class Detector(Immutable):
     def thresholds(self) -> dict[int, float] | None:
         """A gate's threshold on r' inv(S) r, for each number of components in r.
 
-        It is None unless that is the statistic; see `calibrate_gate`.
+        With ``each_axis`` it is on the largest r_i^2 / S_ii. It is None unless one of
+        those is the statistic; see `calibrate_gate`.
         """
         gate = self._parts.gate
         if gate is None or gate.quantiles is None:
@@ -633,7 +634,12 @@ class Detector(Immutable):
         model, statistic, threshold = parts.model, parts.statistic, parts.threshold
         recordings = parts.recordings(outputs, inputs, cov, Timing(time, time_unit))
         logs = healthy_residuals(
-            model, recordings, parts.offsets, transient, runner.filters[0]
+            model,
+            recordings,
+            parts.offsets,
+            transient,
+            runner.filters[0],
+            rare_outputs=self.thresholds is not None,
         )
         values = [settled_values(runner, logs, i) for i in range(len(recordings))]
         stated = self.false_alarm_rate
@@ -648,6 +654,7 @@ class Detector(Immutable):
             threshold,
             *expected,
             model.plant.outputs,
+            1.0 if parts.gate is None else parts.gate.variance_factor,
         )
 
     def system(self, *, name: str | None = None) -> ct.NonlinearIOSystem:

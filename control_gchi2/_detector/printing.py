@@ -7,10 +7,12 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import TypeAlias
 
 import numpy as np
+from scipy.special import chdtrc
 
 from .._common.base import Array, Summary, collected_warnings, count, summary
 from .._common.estimate import Estimate
@@ -18,7 +20,8 @@ from .._core.noise import GMMNoise, Noise, describe, is_zero, process_of
 from .._core.process import is_fitted, weakest_evidence
 from .._core.statistic import table_threshold
 from .._core.tuning import RATE
-from .._gate.gate import printed_rows
+from .._gate.counts import table_quantile, thresholds_by_count
+from .._gate.gate import Gate
 from .._logs.stamps import DAY
 from .._numerics.dynamics import LinearFilter
 from .._numerics.linalg import deviations
@@ -41,6 +44,9 @@ _UNITS = {"hours": (7000, 3600), "minutes": (150, 60), "s": (0.5, 1), "ms": (0, 
 _WIDTH, _GLUE = 64, "\N{NO-BREAK SPACE}"  # of a line, and what keeps words on one
 _LISTED = 4  # signals, up to which each has its standard deviation shown
 _WIDE = 1.25  # ratio of a rate's limits, from which the time's limits are shown too
+_MOST_SHOWN = 12  # components of a gate, or numbers of them
+# Factors on a gate's covariances that count as none, as the same, and as far too large.
+_RIGHT, _APART, _FAR = 1.1, 1.25, 3
 
 
 def detector_summary(
@@ -80,11 +86,11 @@ def detector_summary(
     if parts.gate is None:
         rows["plant"] = plant.describe()
     else:
-        rows["components"] = ", ".join(plant.outputs)
+        rows |= _component_rows(parts.gate, plant.outputs)
     if family := parts.family:
         listed = count(len(family.listed), "other plant")
         rows["allows for"] = f"{listed} and those between, under any input"
-    return summary(f"Detector: {parts.statistic.describe()}", rows)
+    return summary(f"Detector: {parts.description}", rows)
 
 
 def rate_and_table(parts: Parts, rate: Estimate | None) -> RateAndTable:
@@ -95,6 +101,13 @@ def rate_and_table(parts: Parts, rate: Estimate | None) -> RateAndTable:
     if (calibration := parts.calibration) is not None:
         if not calibration.table_threshold:
             return rate, None
+        if parts.gate is not None and parts.gate.each_axis:
+            if calibration.kept is None:
+                return rate, None
+            p = parts.statistic.whitener.dof
+            asked = chdtrc(p, calibration.table_threshold)
+            level = float(table_quantile(p, asked, each_axis=True))
+            return rate, (level, float(np.mean(calibration.kept.scores > level)))
         return rate, (calibration.table_threshold, calibration.table_rate or 0.0)
 
     plants = healthy_experiments(parts.model, parts.family, parts.statistic)
@@ -127,7 +140,52 @@ def _grounds(parts: Parts) -> dict[str, object]:
     if parts.gate is None:
         return rows
     varies = len(calibration.present) > 1 and calibration.present.min() < 1
-    return printed_rows(parts.gate, parts.threshold, varies) | rows
+    return _gate_rows(parts.gate, parts.threshold, varies) | rows
+
+
+def _gate_rows(gate: Gate, threshold: float, varies: bool) -> dict[str, object]:
+    """A gate's thresholds, if the number of components `varies`, and the size of S."""
+    rows = dict[str, object]()
+    if gate.quantiles is not None and varies:
+        each = thresholds_by_count(gate.quantiles, threshold).items()
+        rows["by components"] = _listing([f"{t:.6g} for {n}" for n, t in each])
+    if gate.factors is not None:
+        usual, mean = gate.factors.tolist()
+        text = _sizing(usual or mean)
+        if usual and not 1 / _APART < mean / usual < _APART:
+            text += f" for most rows;\n{_sizing(mean)} on average over all rows"
+        rows["covariances"] = text
+        if (usual or mean) < 1 / _FAR:
+            rows["possible causes"] = (
+                "a cautious filter, or residuals taken after the update;\n"
+                "a gate needs those from before it"
+            )
+    return rows
+
+
+def _sizing(factor: float) -> str:
+    """Words for covariances under which z is `factor` times chi-squared."""
+    if 1 / _RIGHT < factor < _RIGHT:
+        return "about right"
+    words = "small" if factor > 1 else "large"
+    return f"too {words} by a factor of {float(f'{max(factor, 1 / factor):.3g}'):g}"
+
+
+def _component_rows(gate: Gate, names: Sequence[str]) -> dict[str, object]:
+    """A gate's components, and the columns that were taken for their covariance."""
+    rows: dict[str, object] = {"components": _listing(names)}
+    if unused := [name for name in gate.layout.columns or () if name not in names]:
+        rows["unused columns"] = _listing(unused)
+    if gate.layout.cov_labels:
+        rows["columns of cov"] = _listing(gate.layout.cov_labels)
+    return rows
+
+
+def _listing(items: Sequence[str]) -> str:
+    """The items with commas; of very many, the first few and the last."""
+    if len(items) > _MOST_SHOWN:
+        items = [*items[:3], "...", items[-1]]
+    return ", ".join(items)
 
 
 def _certainty(parts: Parts, known: dict[str, Estimate], rate: Estimate | None) -> str:
@@ -209,10 +267,11 @@ def _steps_text(parts: Parts) -> str | None:
     if (found := _alarming_steps(parts)) is None:
         return None
     (sizes, length), plant = found, parts.model.plant
-    each = ", ".join(
+    items = [
         f"{_size_text(size)} in {name}".replace(" ", _GLUE)
         for name, size in zip(plant.outputs, sizes.tolist(), strict=True)
-    )
+    ]
+    each = ", ".join(items) if parts.gate is None else _listing(items)
     text = f"{each}, within {_duration(length, plant.period).replace(' ', _GLUE)}"
     if parts.family is not None:
         text += ", while the input is quiet"
@@ -238,14 +297,18 @@ def _alarming_steps(parts: Parts) -> tuple[Array, int] | None:
     if 2 * p * statistic.filling > _MOST_VALUES:
         return None
     length = max(min(span, _LONGEST, _MOST_VALUES // (2 * p * p)), _SHORTEST)
-    units = deviations(whitener.moments.cov)
+    # A filter's own statistic is as far from chi-squared as its covariances are off.
+    gate, scale = parts.gate or Gate(), 1.0
+    if gate.quantiles is not None and gate.factors is not None:
+        scale = gate.factors[0] or gate.factors[1]
+    units = deviations(whitener.moments.cov * scale)
     steps = np.diag(units := np.where(units > 0, units, units.max()))
     F, G, _, J = observer = parts.model.residual_filter
     signals = np.repeat(np.vstack([steps, -steps])[:, None], length, axis=1)
     through = LinearFilter(observer._replace(G=G[:, :p], J=J[:, :p]))
     traces, _ = through(signals, np.zeros((2 * p, len(F))))
     # The mean of z is dof, but one sample's median under a large step is dof - 1 more.
-    noise = whitener.dof - 1 / span
+    noise = 0 if gate.each_axis else (whitener.dof - 1 / span) * scale
     quiet = whitener.centred(np.zeros((1, max(statistic.filling, 1), p)))
     quiet = quiet._replace(z=quiet.z + noise)
     _, memory = statistic.update(quiet, statistic.initial_memory(1), threshold)

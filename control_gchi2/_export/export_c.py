@@ -28,9 +28,11 @@ from .._core.plant import wrapped
 from .._core.statistic import ModelBaseline
 from .._detector.detector import Detector, parts_of, runner_of
 from .._gate.gate import Gate
+from .._logs.read import Log
 from .._missing.tracker import level_fading
 from .._numerics.linalg import deviations, observed_powers
 from .._parts import Parts
+from .._running.monitor import run
 from .._running.runner import Runner
 from .._uncertain import OVERSHOOT
 from .c_tables import (
@@ -263,6 +265,7 @@ def _sources(detector: Detector, name: str, dtype: str, small: bool) -> dict[str
         "LONGEST_AGE": _LONGEST_AGE,
         "TYPICAL": None if gate.typical is None else gate.typical.ravel(),
         "DEFAULT": None if gate.default is None else gate.default.ravel(),
+        "ORDER": gate.places(p).astype(float),
         "ABSURD": _ABSURD[dtype],
         **code.tables,
     }
@@ -274,6 +277,7 @@ def _sources(detector: Detector, name: str, dtype: str, small: bool) -> dict[str
         "wraps": any(model.plant.periods),
         "inputs": m and not parts.gate,
         "gate": gate.typical is not None,
+        "each_axis": gate.each_axis,
         "default": gate.default is not None,
         "exact": noiseless,
         "exact_in_holes": noiseless and _is_blind(noiseless["NOISELESS"], model),
@@ -425,7 +429,7 @@ def _facts(parts: Parts, rate: Estimate | None, rounding: Rounding | None) -> st
     plant, bound = parts.model.plant, "at most " if parts.family else ""
     stated = f"{bound}{rate} for each sample" if rate else "too rare to compute"
     lines = [
-        f"Statistic         {parts.statistic.describe()}",
+        f"Statistic         {parts.description}",
         f"Sample time       {plant.period or 'not stated'}",
         f"Threshold         {parts.threshold:.9g}",
         f"False-alarm rate  {stated}",
@@ -498,20 +502,26 @@ def _selftest_tables(
     if len(null := whitener.null) > parts.model.lost:  # Python allows less round-off
         y = y - (y - exact[:, :p]) @ null.T @ np.linalg.pinv(null).T
     start = 0 if parts.default_start == "estimate" else None
-    given: dict[str, Any] = {"inputs": u.T if u.size else None, "initial_state": start}
+    covs = None
     if parts.gate is not None:
-        given, signals = {}, signals[:, :p]
+        signals = signals[:, :p]
         if parts.gate.typical is not None:
-            cov = (1 + np.sin(steps[..., None]) / 2) * parts.gate.typical
-            given["cov"] = cov = cov[: len(y)].astype(signals.dtype)
+            cov = (1 + np.sin(steps[: len(y), None]) / 2) * parts.gate.typical
+            cov = cov.astype(signals.dtype)
             signals = np.hstack([signals, cov.reshape(len(y), -1)])
-    with collected_warnings():
-        expected = detector.run(y.T, **given).statistic
+            covs = [cov.astype(float)]
+
+    def statistic(log: Log) -> Array:
+        if parts.gate is not None:
+            (log,) = parts.gate.rescaled([log], covs, parts.model.plant.outputs)
+        with collected_warnings():
+            return run(runner_of(detector), log, start).statistic
+
+    expected = statistic(Log(y, u))
     length = int(np.append(np.isfinite(expected), False).argmin()) or 1
     slow, onset = _SLOW if follows else 1, _SAMPLES // 2
     y[_HOLE], y[np.arange(len(y)) % slow > 0, -1] = np.nan, np.nan
-    with collected_warnings():
-        holed = detector.run(y.T, **given).statistic[:length]
+    holed = statistic(Log(y, u))[:length]
     clear = holed[onset:] > parts.threshold + abs(parts.threshold) + 1
     return {
         "SLOW": slow,

@@ -345,6 +345,15 @@ def _from_version_2(record: Record) -> Record:
     return record | {"calibration": calibration, "patterns": []}
 
 
+def _from_version_3(record: Record) -> Record:
+    """Version 3's gates summed the axes, in their columns' order, and had no layout."""
+    if record["type"] != "detector" or not (record["calibration"] or {}).get("gate"):
+        return record
+    calibration = record["calibration"]
+    gate = calibration["gate"] | {"each_axis": False, "order": None, "layout": {}}
+    return record | {"calibration": calibration | {"gate": gate}}
+
+
 # A new step here raises the version of the format.
-_MIGRATIONS = [_from_version_1, _from_version_2]
+_MIGRATIONS = [_from_version_1, _from_version_2, _from_version_3]
 VERSION = len(_MIGRATIONS) + 1

@@ -41,6 +41,7 @@ from .._detector.detector import (
     runner_of,
 )
 from .._gate.gate import Gate
+from .._gate.reading import LogLayout
 from .._kinds import Choice
 from .._missing.innovations import TAILS
 from .._missing.patterns import Adjustment
@@ -183,7 +184,15 @@ def _read_gate(record: Record, p: int) -> Gate:
         "factors": (2,),
         "quantiles": (p, len(TAILS)),
     }
-    return Gate(**{k: record[k] and _array(record, k, *shapes[k]) for k in shapes})
+    arrays = {k: record[k] and _array(record, k, *shapes[k]) for k in shapes}
+    if (order := record.get("order")) is not None and sorted(order) != list(range(p)):
+        raise ValueError(f"order is {order}; it must hold each component once")
+    return Gate(
+        **arrays,
+        each_axis=bool(record.get("each_axis")),
+        order=order and np.array(order, int),
+        layout=LogLayout(**record.get("layout", {})),
+    )
 
 
 def _read_calibration(record: Record, p: int) -> Calibration:

@@ -7,14 +7,12 @@ some components, z is mapped to the value with the same tail probability in a fu
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Sequence
 from datetime import timedelta
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtri
 
 from .._calibration.baseline import samples_of
 from .._calibration.calibration import Calibrated, calibrate, calibrated, recorded_shape
@@ -23,7 +21,7 @@ from .._common import checks
 from .._common.base import Array, count
 from .._common.progress import takes_progress
 from .._core.observer import Observer, ResidualModel, model_of
-from .._core.plant import Noises, Plant
+from .._core.plant import Noises
 from .._core.residual import Moments
 from .._core.run import Whitener
 from .._core.statistic import Chi2
@@ -31,17 +29,17 @@ from .._core.tuning import Measure, checked_target
 from .._detector.detector import Detector, assemble
 from .._kinds import Choice
 from .._logs.quality import Flaw, examine, warn_of
-from .._logs.read import Log, read_without_plant
 from .._logs.stamps import Timing
 from .._missing.filter import Filter
-from .._missing.innovations import TAILS, QuantileMap
+from .._missing.innovations import QuantileMap
 from .._numerics.linalg import deviations
 from .._parts import Parts
 from .._rates.counting import FEWEST_SAMPLES, Fold
+from .counts import quantiles_by_count, table_quantile
+from .covariances import common, typical_of, variances_of
 from .flaws import FilterLog
-from .gate import Gate, coloured, covariances, typical_of, unpacked, whitened
-
-_COUNTABLE = 10  # rows on either side of a quantile, from which it is taken as counted
+from .gate import Gate
+from .reading import FilterRuns, read_first
 
 
 @takes_progress
@@ -50,6 +48,7 @@ def calibrate_gate(
     residuals: Any = None,
     cov: Any = None,
     *,
+    each_axis: bool = False,
     kind: str = "chi2",
     run_length: float | timedelta | None = None,
     confidence: float | None = None,
@@ -72,12 +71,17 @@ def calibrate_gate(
         The share of healthy rows that may be rejected.
     residuals : array_like, DataFrame, FilterPy's Saver or statsmodels' filter results
         The innovations r, with time along the longer axis and NaN for a component
-        that is absent; or a list of several recordings. Include the rows that the
-        filter rejected.
+        that is absent; or a list of rows of any lengths; or a list of several
+        recordings. Include the rows that the filter rejected. A column without any
+        value is left out. Later logs that fit two layouts are read as this one is.
     cov : array_like or DataFrame, optional
         Each row's covariance S as (time, p, p) or (p, p, time), its variances in the
         shape of `residuals`, or one matrix for all. Several recordings have a list.
-        A Saver and filter results bring their own.
+        A Saver and filter results bring their own. A component whose residual and
+        variance are both zero is absent.
+    each_axis : bool, optional
+        For a filter that rejects a row if any one component fails, as PX4 does: the
+        statistic is the largest r_i^2 / S_ii. It needs `cov` and ``kind="chi2"``.
     kind : str, optional
         As in `tune_detector`, but not "matched", which needs a plant.
     run_length : float or timedelta, optional
@@ -130,20 +134,50 @@ def calibrate_gate(
             f"kind={kind!r} needs a plant, to know what a fault does to the residuals, "
             "and a gate has none; use kind='ewma' to find a small bias"
         )
-    plant, logs, cov = _read(residuals, cov, dt, Timing(time, time_unit))
+    if not isinstance(each_axis, bool | np.bool_):
+        raise TypeError(f"each_axis is {each_axis!r}; pass True or False")
+    if each_axis and choice.statistic is not Chi2:
+        raise ValueError(
+            f"each_axis=True judges one row by its own variances, which kind={kind!r} "
+            "does not; leave one of them out, or calibrate a gate for each component"
+        )
+    if residuals is None:
+        raise TypeError(
+            "residuals is missing; pass the filter's healthy residuals, as residuals= "
+            "if run_length= takes the place of the rate"
+        )
+    plant, runs = read_first(residuals, cov, dt, Timing(time, time_unit))
+    (logs, covs, layout), names = runs, plant.outputs
+    if each_axis and covs is None:
+        raise ValueError(
+            "cov is missing, but each_axis=True divides each residual by the filter's "
+            "own variance; pass those, or cov=1 if the residuals are divided already"
+        )
+    is_own = covs is not None and choice.statistic is Chi2
+    _require_values(runs, names, of_each=not is_own)
     measure, target = checked_target(false_alarm_rate, run_length, plant)
-    p, offsets = len(plant.outputs), np.zeros(sum(plant.D.shape))
+    p, offsets = len(names), np.zeros(sum(plant.D.shape))
     observer = Observer(plant, Noises.of(plant, None, None, None), np.zeros((0, p)))
-    model, gate, white, variances = model_of(observer), Gate(), None, None
+    model, gate, white, variances = model_of(observer), Gate(layout=layout), None, None
     raw, rate = [log.outputs for log in logs], measure.as_rate(target)
-    if cov is not None:
-        gate, logs, white, variances = _learn_gate(logs, cov, plant.outputs, transient)
+    if covs is not None:
+        variances = [variances_of(S, p) for S in covs]
+        order = _order_of(raw, variances) if any(S.ndim != 2 for S in covs) else None
+        gate = Gate(each_axis=bool(each_axis), order=order, layout=layout)
+        each = gate.whitened(logs, covs, names)
+        first = checks.integer(transient or 0, "transient", 0)
+        white = np.hstack([w[first:].T for w in each])
+        typical = typical_of(raw, variances if each_axis else covs)
+        learned = _learned(white, gate.each_axis, by_count=is_own)
+        gate = Gate(
+            **gate.record() | learned | {"typical": typical, "default": common(covs)}
+        )
+        logs = gate.coloured(logs, each)
+        del each
     flaws = FilterLog(raw, variances, white, plant.outputs, rate, kind, transient).flaws
     recordings = recordings_of(logs, None, regular=False)
     wanted = measure, target, confidence
-    if white is not None and choice.statistic is Chi2:
-        table = _quantiles_by_count(*_squared_lengths(white), p)
-        gate = Gate(**gate.record() | {"quantiles": table})
+    if is_own:
         result = _calibrate_given_cov(
             model, gate, flaws, recordings, transient, *wanted
         )
@@ -158,57 +192,48 @@ def calibrate_gate(
     return assemble(observer, parts, **reached)
 
 
-def _read(
-    residuals: Any, cov: Any, dt: Any, timing: Timing
-) -> tuple[Plant, list[Log], Any]:
-    """A plant without states whose outputs are the residuals, their logs, and `cov`."""
-    if residuals is None:
-        raise TypeError(
-            "residuals is missing; pass the filter's healthy residuals, as residuals= "
-            "if run_length= takes the place of the rate"
+def _require_values(runs: FilterRuns, names: Sequence[str], *, of_each: bool) -> None:
+    """Refuse too few rows; or too few values `of_each` component, to learn it from."""
+    seen = np.vstack([np.isfinite(log.outputs) for log in runs.logs])
+    fix = f"record at least {FEWEST_SAMPLES}, and for a rate q several times 1/q"
+    if (rows := int(seen.any(axis=1).sum())) < FEWEST_SAMPLES:
+        raise ValueError(f"residuals has {count(rows, 'value')} to gate; {fix}")
+    if of_each and (fewest := int((there := seen.sum(axis=0)).min())) < FEWEST_SAMPLES:
+        raise ValueError(
+            f"residuals has {count(fewest, 'value')} of {names[there.argmin()]!r}, too "
+            f"few to learn its mean and spread from; set them to NaN, or {fix}"
         )
-    try:
-        residuals, cov = unpacked(residuals, cov, None)
-        plant, logs = read_without_plant(residuals, None, dt, timing, regular=False)
-    except (TypeError, ValueError) as error:  # the reader knows them as outputs
-        message = re.sub(r"\boutputs\b|^a recording", "residuals", str(error))
-        raise type(error)(message) from None
-    there = sum(np.isfinite(log.outputs).sum(axis=0) for log in logs)
-    for name, rows in zip(plant.outputs, np.atleast_1d(there).tolist(), strict=True):
-        if rows < FEWEST_SAMPLES:
-            raise ValueError(
-                f"residuals has {count(rows, 'value')} of {name!r}; record at least "
-                f"{FEWEST_SAMPLES}, and for a rate q several times 1/q"
-            )
-    return plant, logs, cov
 
 
-def _learn_gate(
-    logs: list[Log], cov: Any, names: Sequence[str], transient: int | None
-) -> tuple[Gate, list[Log], Array, list[Array]]:
-    """The gate, the rescaled logs, inv(L) r of their settled rows, and variances.
+def _order_of(residuals: list[Array], variances: list[Array]) -> Array:
+    """An order of the components that owes nothing to their columns or their units.
 
-    The rows are joined as (p, T). Each recording's variances are (T, p), or (1, p).
+    The commonest come first, and among those the ones with the least |r_i| / √S_ii.
     """
-    first = checks.integer(transient or 0, "transient", 0)
-    covs = covariances(cov, logs, names)
-    each, typical = whitened(logs, covs), typical_of(logs, covs)
-    white = np.hstack([w[:, first:] for w in each])
-    z, counts = _squared_lengths(white)
+    with np.errstate(all="ignore"):
+        sizes = np.vstack(
+            [np.abs(r) / np.sqrt(v) for r, v in zip(residuals, variances, strict=True)]
+        )
+        seen = np.isfinite(sizes)
+        return np.lexsort((sizes.sum(axis=0, where=seen), -seen.sum(axis=0)))
+
+
+def _learned(white: Array, each_axis: bool, *, by_count: bool) -> dict[str, Array]:
+    """A `Gate`'s factors and any quantiles, from the (p, T) whitened rows."""
+    counts, squares = np.isfinite(white).sum(axis=0), white**2
+    z = np.nansum(squares, axis=0)[counts > 0]
     if not z.any():
         raise ValueError(
             "residuals holds nothing but zeros after any transient; check that they "
             "are the filter's innovations"
         )
-    medians = chdtri(np.arange(1, len(names) + 1), 0.5)[counts - 1]
-    is_constant = all(np.array_equal(S, covs[0][..., :1]) for S in covs)
-    gate = Gate(
-        typical=typical,
-        default=covs[0][..., 0].copy() if is_constant else None,
-        factors=np.array([np.median(z / medians), z.sum() / counts.sum()]),
-    )
-    variances = [np.einsum("aat->ta", S) for S in covs]
-    return gate, coloured(logs, each, typical), white, variances
+    largest, counts = np.fmax.reduce(squares)[counts > 0], counts[counts > 0]
+    medians = table_quantile(np.arange(1, len(white) + 1), 0.5, False)[counts - 1]
+    found = {"factors": np.array([np.median(z / medians), z.mean() / counts.mean()])}
+    if by_count:
+        own = largest if each_axis else z
+        found["quantiles"] = quantiles_by_count(own, counts, len(white), each_axis)
+    return found
 
 
 def _calibrate_given_cov(
@@ -226,7 +251,9 @@ def _calibrate_given_cov(
     statistic = Chi2(Whitener(Moments(np.zeros(p), typical, deviations(typical))))
     filter = Filter(model, statistic.whitener, np.ones(p))
     offsets = np.zeros(sum(model.plant.D.shape))
-    healthy = healthy_residuals(model, recordings, offsets, transient, filter)
+    healthy = healthy_residuals(
+        model, recordings, offsets, transient, filter, rare_outputs=True
+    )
     quantiles = QuantileMap(partial(recorded_shape, statistic, None, gate.quantiles))
     samples = samples_of(healthy, statistic.whitener, filter, quantiles)
     runs = [Fold(statistic, list(run)) for run in samples]
@@ -235,49 +262,3 @@ def _calibrate_given_cov(
     rate = measure.as_rate(target)
     warn_of(examine(healthy.joined(residuals=False), rate, flaws(result[1])))
     return result
-
-
-def _squared_lengths(white: Array) -> tuple[Array, Array]:
-    """The z and the number of components of each row that has any."""
-    seen = np.isfinite(white)
-    counts, w = seen.sum(axis=0), np.where(seen, white, 0)
-    return np.einsum("at,at->t", w, w)[counts > 0], counts[counts > 0]
-
-
-def _quantiles_by_count(z: Array, counts: Array, p: int) -> Array:
-    """The z at `TAILS` for rows of 1 to p components, as (p, tails).
-
-    Each number of components has the commonest one's ratio to chi-squared, but for a
-    difference that its own rows show beyond their sampling error.
-    """
-    table = chdtri(np.arange(1, p + 1)[:, None], TAILS)
-    sizes, logs = np.bincount(counts - 1, minlength=p), np.zeros(table.shape)
-    usual = np.zeros(len(TAILS))
-    for n in np.argsort(-sizes, kind="stable"):
-        counted = np.flatnonzero(sizes[n] * np.minimum(TAILS, 1 - TAILS) >= _COUNTABLE)
-        logs[n] = usual
-        if len(counted):
-            seen = np.quantile(z[counts == n + 1], 1 - TAILS[counted], method="weibull")
-            apart = np.log(np.maximum(seen / table[n, counted], 1e-6)) - usual[counted]
-            if n != sizes.argmax():
-                apart = _significant(apart, TAILS[counted], sizes[n], n + 1)
-            logs[n] += np.interp(np.arange(len(TAILS)), counted, apart)
-        if n == sizes.argmax():
-            usual = logs[n]
-    rising = np.maximum.accumulate(table * np.exp(logs), axis=1)
-    return np.asarray(rising * (1 + 1e-9 * np.arange(len(TAILS))))
-
-
-def _significant(apart: Array, tails: Array, rows: int, dof: int) -> Array:
-    """Log ratios of quantiles, shrunk toward the most precise one, and that toward 0.
-
-    A difference d with the standard error s becomes d max(1 - (2 s / d)^2, 0).
-    """
-    error = np.sqrt(tails * (1 - tails) / rows)
-    noise = np.log(chdtri(dof, tails - error) / chdtri(dof, tails + error)) ** 2
-
-    def shrunk(d: Array) -> Array:
-        return np.asarray(d * (1 - noise / np.maximum(d**2, noise)))
-
-    scale = shrunk(apart)[noise.argmin()]
-    return np.asarray(scale + shrunk(apart - scale))
