@@ -267,7 +267,7 @@ def _gaussian_cut(z: Array, dof: int, axes: int) -> float:
     could be, as a uniform noise is, or thins out before its edge, as other bounded ones
     do. Heavy tails pass, with a share that is too low.
     """
-    edges = np.geomspace(*chdtri(dof, np.array([_WIDEST_CUT, 0.9]) / axes), 500)
+    edges = np.geomspace(chdtri(dof, _WIDEST_CUT / axes), chdtri(dof, 0.9 / axes), 500)
 
     def below(x: Array) -> Array:
         return np.asarray(chdtr(dof, x) ** axes)
