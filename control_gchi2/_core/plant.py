@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments.signals import ordered_covariance, read_vector
-from .._arguments.tables import find, is_pandas, labels, match, table_of
+from .._arguments.tables import computed, find, is_pandas, labels, match, table_of
 from .._common import checks
 from .._common.base import Array, DataWarning, count, warn
 from .._numerics.dynamics import Dynamics, block_diagonal
@@ -297,6 +297,7 @@ def _zero_noise(dim: int) -> GMMNoise:
 
 def _variance_of_each(value: Any, name: str, size: int, ambiguous: bool = False) -> Any:
     """Take one number, or MATLAB's 1 x 1 array, for the variance of each signal."""
+    value = computed(value)
     shape = () if isinstance(value, int | float) else getattr(value, "shape", None)
     if size == 1 or shape not in [(), (1, 1)]:
         return value
