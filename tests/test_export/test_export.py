@@ -382,3 +382,18 @@ def test_a_double_of_32_bits_stops_the_build(target, dtype, tmp_path):
     )
     assert bool(done.returncode) == (dtype == "double")
     assert ("export with dtype='float'" in done.stderr) == (dtype == "double")
+
+
+@pytest.mark.slow
+def test_many_outputs_keep_their_rate_with_half_of_them_dead(tmp_path):
+    C = np.random.default_rng(0).normal(size=(16, 3))
+    outliers = gc.GMMNoise([0.97, 0.03], [0, 0], [0.08, 2])
+    detector = plant(np.diag([0.3, 0.6, 0.9]), C).tune_detector(
+        0.01, sensor_noise=[outliers] * 16, process_noise=[0.01] * 3
+    )
+    y = np.array(gc.simulate(detector, 30_000, rng=0).outputs)
+    y[8:] = np.nan
+    y[0, -100:] += 10
+    c = Compiled(detector, tmp_path, flags=["-O1"]).run(y, np.zeros((1, y.shape[1])))
+    assert 0.005 < c.alarms[:-100].mean() < 0.015
+    assert c.alarms[-100:].mean() > 0.9
