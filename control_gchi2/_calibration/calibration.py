@@ -83,7 +83,8 @@ class Kept(NamedTuple):
         if len(rows) > most:  # keep a few long stretches from all over the recordings
             parts = np.array_split(rows, _STRETCHES)
             rows = np.vstack([part[: most // _STRETCHES] for part in parts])
-        return cls(scores, rows.astype("f4"))
+        largest = np.finfo("f4").max
+        return cls(scores, rows.clip(-largest, largest).astype("f4"))
 
     def stretches(self, statistic: Statistic) -> list[Fold]:
         """One stretch that replays the `scores` as the statistic's values."""

@@ -20,6 +20,7 @@ from .._arguments.tables import (
     Table,
     are_placeholders,
     find,
+    is_pandas,
     is_row,
     keyed,
     listed,
@@ -104,6 +105,10 @@ def read_later(
     several: bool,
 ) -> FilterRuns:
     """A log for a gate with this plant and layout; it may hold `several` recordings."""
+    if layout.columns and (table := table_of(source, "residuals")) is not None:
+        found = zip(layout.columns, find(table.labels, layout.columns), strict=True)
+        if tuple(name for name, places in found if places) == plant.outputs:
+            layout = layout._replace(columns=None)  # it lacks just the unused ones
     whole = _with_outputs(plant, tuple(layout.columns)) if layout.columns else plant
     source, cov, _ = _as_residuals(_arranged, source, cov, len(whole.outputs), layout)
     if several:
@@ -196,6 +201,9 @@ def _arranged(
             cov = [cov[key] for key in source]
         source = list(source.values())
     source, cov = paired_by_key(*read_lazy([source], None, None), cov=cov)
+    source, cov = _unboxed(source), _unboxed(cov)
+    if layout.residuals == "ragged" and isinstance(source, int | float):
+        source = [source]
     if isinstance(source, list | tuple) and not hasattr(source, "_asdict") and source:
         if holds_peers(source):
             return _recordings(source, cov, p, layout)
@@ -206,7 +214,12 @@ def _arranged(
     elif not isinstance(source, np.ndarray):
         return source, cov, None
     shape = _shape(source)
-    if layout.residuals == "ragged" and shape[1:] in ((), (1,)) and shape < (p or 0,):
+    if (
+        layout.residuals == "ragged"
+        and shape[1:] in ((), (1,))
+        and shape
+        and shape[0] != p
+    ):
         is_own = not _is_labelled(cov) and _shape(cov)[:1] == shape[:1]
         return _rows([source], [cov] if is_own else cov, p)
     if shape[2:] == (1,):  # a stack of columns
@@ -220,6 +233,14 @@ def _arranged(
     else:
         time_first = shape[0] > shape[1] if p is None else shape[1] == p
     return (source.T, cov, "tp") if time_first else (source, cov, "pt")
+
+
+def _unboxed(value: Any) -> Any:
+    """An array or a Series whose cells hold vectors or matrices, as a list of those."""
+    is_column = (isinstance(value, np.ndarray) or is_pandas(value)) and value.ndim == 1
+    if not is_column or value.dtype != object:
+        return value
+    return list(value) if any(map(_is_plain, value)) else value
 
 
 def _is_time_first(p: int, layout: LogLayout) -> bool:
@@ -244,20 +265,24 @@ def _shape(item: Any) -> tuple[int, ...]:
     return np.shape(item)
 
 
+def _is_plain(item: Any) -> bool:
+    """Whether this is an array or a list without labels."""
+    if isinstance(item, np.ndarray):
+        return not item.dtype.names
+    return type(item) in (list, tuple)
+
+
 def _are_rows(items: Sequence[Any], cov: Any, p: int | None, layout: LogLayout) -> bool:
     """Whether a list holds a vector for each row, and not components or recordings."""
-    shapes = {_shape(item) for item in items if type(item) in (np.ndarray, list, tuple)}
+    shapes = {_shape(item) for item in items if _is_plain(item)}
     if any(shape[1:] not in ((), (1,)) for shape in shapes):
         return False
     sizes = {shape[0] if shape else 1 for shape in shapes}
     if not (longest := max(sizes, default=0)) or shapes == {()}:
         return False
     if p is not None:
-        if longest > p and layout.residuals == "ragged" and len(items) != p:
-            raise ValueError(
-                f"residuals has a row of {longest} components, but the longest in the "
-                f"calibration had {p}; calibrate on a log that has such a row"
-            )
+        if layout.residuals == "ragged" and (len(items) != p or len(sizes) > 1):
+            return True
         if len(items) == p > 1 and shapes == {(p,)}:
             return _is_time_first(p, layout)
         # Otherwise p short items of one length are the components of a few rows.
@@ -284,6 +309,11 @@ def _are_rows(items: Sequence[Any], cov: Any, p: int | None, layout: LogLayout) 
 def _rows(items: Sequence[Any], cov: Any, p: int | None) -> tuple[Array, Any, str]:
     """As `_arranged`, for a list of rows."""
     residuals = padded(items, 1, p, "residuals")
+    if p and residuals.shape[1] > p:
+        raise ValueError(
+            f"residuals has a row of {residuals.shape[1]} components, but the longest "
+            f"in the calibration had {p}; calibrate on a log that has such a row"
+        )
     sizes = [np.size(item) for item in items]
     is_ragged = any(
         0 < size < residuals.shape[1] and item is not None
@@ -359,6 +389,16 @@ def _lists_recordings(cov: Sequence[Any], p: int | None) -> bool:
     return np.ndim(first) > 1 or np.size(first) > (p or 1)
 
 
+def _could_be_one_cov(items: Sequence[Any]) -> bool:
+    """Whether p items are also p variances, or the rows of a symmetric matrix."""
+    if all(map(np.isscalar, items)):
+        return len(set(items)) > 1
+    is_square = all(_is_plain(S) and _shape(S) == (len(items),) for S in items)
+    return (
+        is_square and np.array_equal(items, np.transpose(items)) and np.ptp(items) > 0
+    )
+
+
 def _with_covs(
     logs: list[Log], cov: Any, names: Sequence[str], layout: LogLayout
 ) -> FilterRuns:
@@ -368,9 +408,9 @@ def _with_covs(
     p, each = len(names), [cov] * len(logs)
     if isinstance(cov, list | tuple) and len(cov) == len(logs):
         each = list(cov) if _lists_recordings(cov, p) else each
-        if len(cov) == p > 1 and all(np.isscalar(S) for S in cov) and len(set(cov)) > 1:
+        if len(cov) == p > 1 and _could_be_one_cov(cov):
             warn(
-                f"cov lists {p} numbers, which are taken as one for each recording; if "
+                f"cov lists {p} items, which are taken as one for each recording; if "
                 "there is one for each component, pass them as a NumPy array",
                 DataWarning,
             )

@@ -48,6 +48,7 @@ from .._uncertain import bounded_samples
 _ROUGH_RTOL = 0.2
 _SHARE, _FEWEST = 0.1, 50  # least share and number of unjudged rows for a warning
 _RECENT = 1000  # rows that earlier chunks count as, at most
+_SELDOM = 0.25  # share of the rows, below which a gate's component is rare
 _BLIND = 1e3  # variance, in steady ones, at which a residual hides any plausible fault
 
 
@@ -105,7 +106,11 @@ class Runner:
         if parts.calibration is None:
             return self.pattern_thresholds(seen)
         names = parts.model.plant.outputs
-        warning = unlike_calibration(seen, parts.calibration.present, names)
+        present = parts.calibration.present
+        if parts.gate is not None and parts.gate.quantiles is not None:
+            # Each length of row has its threshold, so rare components may come and go.
+            present = np.where(present < _SELDOM, seen.mean(axis=0), present)
+        warning = unlike_calibration(seen, present, names)
         return Adjustment(parts.statistic, parts.threshold, warning)
 
     def initial_memory(self) -> Array:

@@ -95,7 +95,12 @@ def test_matrices_go_by_their_labels():
 @pytest.mark.parametrize(
     ("kind", "missing"),
     [
-        *((kind, 0.3) for kind in KINDS if kind != "likelihood"),
+        ("ewma", 0),
+        *(
+            pytest.param(kind, 0.3, marks=pytest.mark.slow)
+            for kind in KINDS
+            if kind != "likelihood"
+        ),
         pytest.param("likelihood", 0, marks=pytest.mark.slow),
     ],
 )
@@ -124,6 +129,21 @@ def test_an_unused_column_is_left_out(filler, kind, tmp_path):
         gate.run(np.ones((5, 3)), cov=1)
 
 
+def test_a_later_table_may_lack_the_unused_column():
+    r, _, v = short()
+    r, v = frame(r, list("xyz")), frame(v, list("xyz"))
+    gate = gc.calibrate_gate(0.05, r.assign(w=0.0), v.assign(w=0.0))
+    assert gate.run(r, cov=v).alarms.sum() == 50
+
+
+def test_rows_may_be_the_cells_of_a_table():
+    r, S, _ = short()
+    rows = [own[: k % 3 + 1] for k, own in enumerate(r)]
+    covs = [own[: k % 3 + 1, : k % 3 + 1] for k, own in enumerate(S)]
+    gate = gc.calibrate_gate(0.05, pd.Series(rows), pd.Series(covs))
+    assert gate.thresholds == gc.calibrate_gate(0.05, rows, covs).thresholds
+
+
 @pytest.mark.parametrize("p", [2, 20])
 @pytest.mark.parametrize("matrix", [False, True])
 def test_a_residual_that_overflows_alarms(matrix, p):
@@ -144,6 +164,7 @@ def test_many_components_with_their_own_matrices():
     assert response.contributions.sum(axis=0) == pytest.approx(response.statistic)
 
 
+@pytest.mark.slow
 def test_variances_take_memory_in_proportion():
     r = np.random.default_rng(0).normal(size=(2000, 60))
     tracemalloc.start()
@@ -204,6 +225,7 @@ def test_filterpy_is_read_by_its_own_rules():
         gate.run([1.0], cov=saver)
 
 
+@pytest.mark.slow
 def test_statsmodels_is_read_by_its_own_rules():
     models = pytest.importorskip("statsmodels.tsa.statespace.structural")
     rng = np.random.default_rng(0)
