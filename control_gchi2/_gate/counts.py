@@ -7,6 +7,7 @@ of all lengths can share. A length departs from it as far as its own rows show.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,10 +44,11 @@ def quantiles_by_count(z: Array, counts: Array, p: int, each_axis: bool) -> Arra
         if not len(counted):
             return logs
         own, places = z[rows], counts[rows] - 1
-        seen = [
-            np.quantile(own / table[places, i], 1 - TAILS[i], method="weibull")
-            for i in counted
-        ]
+        quantile, below = partial(np.quantile, method="weibull"), 1 - TAILS
+        if np.ptp(places):
+            seen = [quantile(own / table[places, i], below[i]) for i in counted]
+        else:  # the same, in one pass
+            seen = quantile(own, below[counted]) / table[places[0], counted]
         apart = np.log(np.maximum(seen, 1e-6)) - logs[counted]
         if n is not None:
             curve = np.log(table[n - 1]) + logs
