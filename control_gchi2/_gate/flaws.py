@@ -17,6 +17,7 @@ from scipy.ndimage import maximum_filter1d
 from scipy.special import bdtrc, chdtr, chdtri, fdtr, ndtri
 
 from .._common.base import Array, count
+from .._core.statistic import Chi2
 from .._logs.quality import PARTS, Flaw
 
 
@@ -47,7 +48,7 @@ class FilterLog(NamedTuple):
             if self.white is not None and threshold is not None:
                 found += _too_wide(self.white, names, threshold, self.rate)
             found += islice(_cut_tails(r, variances, white, names, self.rate), 1)
-            if self.kind == "chi2":  # the other kinds alarm, and reject nothing
+            if self.kind == Chi2.kind:  # the other kinds alarm, and reject nothing
                 rows = r if white is None else white
                 found += _lock_out(rows, names, self.rate, white is not None)
         return found
@@ -186,7 +187,8 @@ def _all_positive(
 
 _ABRUPT = 1e-5, 2e-3  # chances that an exponential tail ends as abruptly
 _MOST_CUT = 0.15  # of a Gaussian; a flatter noise is taken to be bounded by nature
-_WIDEST_CUT = 1e-12  # and an edge still further out is that of some outliers
+_FAR_CUT = 0.02  # a triangular noise is like a Gaussian that has lost 3%
+_WIDEST_CUT = 1e-12  # an edge still further out is that of some outliers
 
 
 def _cut_tails(
@@ -197,16 +199,19 @@ def _cut_tails(
     rate: float,
 ) -> Iterator[Flaw]:
     """An edge in any of the statistics that filters gate on."""
+    if any(map(_piles_up, r.T)):
+        return
     for name, what, z, dof, axes in _gated_statistics(r, variances, white, names):
         z = np.sort(z[np.isfinite(z)])[::-1]
         if len(z) < 20 * _FEWEST or not (cut := _gaussian_cut(z, dof, axes)):
             continue
-        # The edge needs less proof where it is far out, unlike a bounded noise's, and
-        # yet even a Gaussian would have passed it often.
-        is_likely = 1.5 * _FEWEST / len(z) < cut < _MOST_CUT / 10
-        chance = _ABRUPT[is_likely] / len(names) ** 0.5
+        # An edge close to the bulk must be sharper than a triangle's, which has 0.29.
+        # One far out needs less proof, if even a Gaussian would have passed it often.
+        is_far = cut < _FAR_CUT
+        sharp = 0.35 if is_far else 0.23
+        chance = _ABRUPT[is_far and cut * len(z) > 1.5 * _FEWEST] / len(names) ** 0.5
         # A few lost rows do not move the threshold for a much higher rate.
-        if _rows_beyond(z, chance) > rate * len(z) / 4:
+        if _rows_beyond(z, sharp, chance) > rate * len(z) / 4:
             message = (
                 f"the tail of the residuals is cut off: {what} ends abruptly at "
                 f"{z[0]:.3g}, as if an earlier gate had kept the rejected rows out of "
@@ -214,6 +219,14 @@ def _cut_tails(
                 "before the gate, or record with the gate off"
             )
             yield Flaw("cut tail", name, None, message)
+
+
+def _piles_up(column: Array) -> bool:
+    """Whether values crowd at their bound, as a sine's do. A cut tail only ends."""
+    if len(sizes := np.abs(column[np.isfinite(column)])) < 20 * _FEWEST:
+        return False
+    inner, outer, edge = np.quantile(sizes, [0.91, 0.97, 1])
+    return bool(0 < 4 * (edge - outer) < outer - inner)
 
 
 def _gated_statistics(
@@ -242,19 +255,20 @@ def _gated_statistics(
         yield name, f"{what} of {name!r}", column, 1, 1
 
 
-def _rows_beyond(z: Array, chance: float) -> float:
+def _rows_beyond(z: Array, sharp: float, chance: float) -> float:
     """Roughly how many values are missing above z, which is sorted downwards.
 
     In an exponential tail the spacings i (z_i - z_i+1) are independent, with one mean
     (Renyi's representation). If L values are missing, they shrink by i / (i + L). So
-    an F test compares the first m with the 9 m after them. It gives 0 if it passes.
+    an F test compares the first m with the 9 m after them. The result is 0 unless the
+    ratio of their means is below `sharp`, and has less than this `chance`.
     """
     spacings, m = -np.diff(z) * np.arange(1, len(z)), _FEWEST
     while 20 * m <= len(z):
         top, rest = spacings[:m], spacings[m : 10 * m]
         ratio = top.mean() / rest.mean()
         is_smooth = rest.max() < rest.sum() / 5  # and not in a few rounded levels
-        if is_smooth and ratio < 0.35 and fdtr(2 * m, 18 * m, ratio) < chance:
+        if is_smooth and ratio < sharp and fdtr(2 * m, 18 * m, ratio) < chance:
             return float(m / 2 * (1 - ratio) / max(ratio - 0.09, 0.01))
         m *= 2
     return 0.0

@@ -143,6 +143,7 @@ def noises(rng, shape):
         "far from zero": gauss() + 20,
         "uniform": flat(),
         "uniform behind a filter": lfilter([1, -1], [1, -0.9], flat(), axis=0),
+        "a sine, cubed": np.sin(np.pi * flat()) ** 3,
         "triangular": flat() + flat(),
         "correlated": lfilter([1], [1, -0.3], gauss(), axis=0),
         "loud at times": gauss() * np.exp(lfilter([0.2], [1, -0.95], gauss(), axis=0)),
@@ -151,7 +152,7 @@ def noises(rng, shape):
     }
 
 
-@pytest.mark.parametrize("shape", [(100, 2), (1000, 1), (10_000, 1)])
+@pytest.mark.parametrize("shape", [(100, 2), (1000, 1), (5000, 2)])
 def test_healthy_logs_have_no_flaw(shape):
     for name, r in noises(np.random.default_rng(0), shape).items():
         assert not flaws(r), name
