@@ -65,6 +65,8 @@ def damaged(y, u, damage):
         y[1, 20:] = np.nan
     elif damage == "slow input":
         u[k % 10 > 0] = np.nan
+    elif damage == "dead input":
+        u[300:] = np.nan
     return y, u
 
 

@@ -39,7 +39,7 @@ FACTORS = {
     "offset": ["no offset", "offset"],
     "log": [
         *("complete", "holes", "slow sensor", "dead sensor"),
-        *("slow input", "unknown start"),
+        *("slow input", "dead input", "unknown start"),
     ],
 }
 
@@ -85,6 +85,7 @@ TRIPLES = [
     Cell("ewma", "tuned", "Kalman", "no offset", "unknown start"),
     Cell("chi2", "calibrated", "Kalman", "offset", "slow sensor"),
     Cell("chi2", "tuned", "Kalman", "no offset", "slow input"),
+    Cell("ewma", "tuned", "Kalman", "no offset", "dead input"),
     Cell("likelihood", "tuned", "plants", "no offset", "complete"),
 ]
 
@@ -125,8 +126,8 @@ def logs(cell, rows, runs, seed):
 
 def make(cell):
     options = {"kind": cell.kind, **SETTINGS.get(cell.kind, {})}
-    # A sensor dies in service, after the healthy log was taken.
-    healthy = cell._replace(log="complete") if cell.log == "dead sensor" else cell
+    # A signal dies in service, after the healthy log was taken.
+    healthy = cell._replace(log="complete") if "dead" in cell.log else cell
     if cell.made in FITTED:
         options |= FITTED[cell.made]
         return gc.fit_detector(RATE, *logs(healthy, ROWS, 1, 0)[0], dt=1, **options)
@@ -145,6 +146,8 @@ def alarms(detector, cell, y, u):
     start = "estimate" if cell.log == "unknown start" else None
     with warnings.catch_warnings(record=True, action="always") as raised:
         response = detector.run(y, u, initial_state=start)
+    if cell.log == "dead input":  # which soon hides the sensor that it moves
+        raised = [w for w in raised if "an input is missing" not in str(w.message)]
     for warning in raised:
         assert re.search("rate may be off", str(warning.message))
         # Those cannot be simulated, or alarm too rarely for that.
@@ -157,17 +160,19 @@ def check_rate(detector, cell):
     batches = found.reshape(30, -1).mean(axis=1)
     rate, error = batches.mean(), 2 * batches.std() / len(batches) ** 0.5
     # With plants, or an input that is not known, the rate is only a bound.
-    bounded = cell[1:3] == ("tuned", "plants") or cell.log == "slow input"
+    bounded = cell[1:3] == ("tuned", "plants") or "input" in cell.log
     assert excused or rate - error < FACTOR * RATE, f"the rate is {rate:.3g}"
     assert excused or bounded or rate + error > RATE / FACTOR, f"the rate is {rate:.3g}"
 
 
 def check_faults(detector, cell):
     caught, at_start = dict.fromkeys(ONSETS, 0), 0
+    # A dead input could explain any fault in the first sensor, which it moves at once.
+    sensor = 1 if cell.log == "dead input" else 0
     for y, u in logs(cell, 1300, TRIALS, 2):
         y[:, HOLE] = np.nan
         for onset in ONSETS.values():
-            y[0, onset : onset + WITHIN] += BIAS
+            y[sensor, onset : onset + WITHIN] += BIAS
         found, _ = alarms(detector, cell, y, u)
         at_start += found[: ONSETS["early"]].any()
         for when, onset in ONSETS.items():
@@ -196,8 +201,8 @@ def check_c(detector, cell, folder):
             f"C's rate is {own}"
         )
         faulty = (np.arange(ROWS) % 300 >= 270).reshape(-1, 300)
-        # The matched tests of C are known to miss more small faults under a slow input.
-        is_weaker = (cell.kind, cell.log) == ("matched", "slow input")
+        # The matched tests of C are known to miss more small faults under a held input.
+        is_weaker = cell.kind == "matched" and "input" in cell.log
         for sensor, size in product([0, 1], [BIAS] if is_weaker else [1.0, 2.0, BIAS]):
             spoiled = y + size * np.outer(np.eye(3)[sensor], faulty)
             in_c, in_python = (

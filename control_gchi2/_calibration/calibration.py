@@ -29,6 +29,7 @@ from .._missing.filter import filter_for
 from .._missing.innovations import QuantileMap, ResidualShape
 from .._missing.patterns import SAME_SHARE
 from .._missing.shapes import recorded_density
+from .._missing.start import delay_lines
 from .._numerics.mixture import Mixture
 from .._numerics.roots import RootSearch
 from .._rates.counting import (
@@ -117,6 +118,7 @@ class Calibration(NamedTuple):
     kept: Kept | None  # None if its file left that out
     initial_state: str = "steady"  # how a run starts, unless told otherwise
     longest_runs: Array | None = None  # of one value in each output
+    ranges: list[float] | None = None  # of outputs and inputs, if there is a dead time
 
     @property
     def is_complete(self) -> bool:
@@ -148,7 +150,14 @@ def calibrate(
     statistic = adapted(statistic, healthy, filter, quantiles)
     runs = held_out(choice, statistic, baseline, filter, quantiles)
     wanted = measure, target, confidence
-    return calibrated(statistic, runs, healthy, long_run, density, *wanted)
+    statistic, threshold, reached, calibration = calibrated(
+        statistic, runs, healthy, long_run, density, *wanted
+    )
+    if delay_lines(model)[0].max(initial=-1) >= 0:
+        signals = healthy.joined(residuals=False).signals
+        ranges = np.fmax.reduce(signals) - np.fmin.reduce(signals)
+        calibration = calibration._replace(ranges=np.nan_to_num(ranges).tolist())
+    return statistic, threshold, reached, calibration
 
 
 def calibrated(

@@ -466,7 +466,7 @@ class Detector(Immutable):
             irregular for it, or if labelled signals are taken in order.
         AccuracyWarning
             If holes keep coming, and the rate under them cannot be vouched for; or if
-            more than a tenth of the rows with data cannot be judged.
+            a long stretch of the rows with data cannot be judged.
 
         See Also
         --------

@@ -194,7 +194,7 @@ class Ewma(Statistic):
             return lfilter([self.smoothing], [1, -keep], centred, axis=0, zi=state)[0]
         table, index, centred, *_ = incomplete
         assert table.average is not None
-        m = table.average.weights.take(index, axis=0) * centred
+        m = apply_by_row(table.average.weights, index, centred)
         for i, present in enumerate(table.seen.T.take(index, axis=1)):
             moving, _ = lfilter([1], [1, -keep], m[present, i], zi=[keep * start[i]])
             m[:, i] = np.append(start[i], moving)[present.cumsum()]
@@ -268,7 +268,7 @@ class Ewma(Statistic):
                 if table.seen.any()
                 else row.equivalent_z
             )
-            return average.decay[0], average.weights.T * entry, white[0], rarity
+            return average.decay[0], average.weights[0] @ entry, white[0], rarity
 
         def step(row: Correction, centred: Array, values: Array) -> float:
             nonlocal m

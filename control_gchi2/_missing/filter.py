@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ from .._core.run import SteadyFilter, Whitener
 from .._core.statistic import Statistic
 from .._numerics import dynamics
 from .._numerics.dynamics import Dynamics, block_diagonal
-from .._numerics.linalg import accumulate, square_root
+from .._numerics.linalg import accumulate, inverse_roots, square_root
 from .._numerics.mixture import Mixture
 from .innovations import Average, MissingData
 from .kalman import FORGOTTEN, Kalman, Pass, UnknownInput
@@ -58,6 +59,8 @@ class Filter:
     it is white. None means that it is computed from the model. `smoothing` is the
     weight s of an EWMA statistic, whose covariance is then followed through holes.
     Unless `detailed` is set, rows in holes may carry only z, and no (p, p) covariance.
+    `ranges` is (p + m,), how far each signal has been seen to move, and `averages` says
+    whether the statistic adds up residuals; both are for `within_ranges`.
     """
 
     def __init__(
@@ -68,7 +71,11 @@ class Filter:
         smoothing: float | None = None,
         *,
         detailed: bool = False,
+        ranges: Sequence[float] | None = None,
+        averages: bool = False,
     ) -> None:
+        self.ranges = None if ranges is None else np.array(ranges)
+        self.averages = averages
         self.model, self.whitener, self.long_run = model, whitener, long_run
         self.moments = whitener.moments
         self.smoothing, self.detailed = smoothing, detailed or smoothing is not None
@@ -146,7 +153,10 @@ class Filter:
         outage: Array,
     ) -> tuple[MissingData, Uncertainty]:
         """A pass's table, with an entry for each row, and the uncertainty after it."""
-        extra = average = None
+        extra = average = spared = None
+        if held_input_variance is not None:
+            held = np.count_nonzero(held_input_variance, axis=1)
+            spared = (held > 0) & (held < seen.sum(axis=1) - self.model.lost)
         if run.gains is None:
             added = run.S - self.kalman.cov.diagonal()
         else:
@@ -165,6 +175,7 @@ class Filter:
             run.shrinks,
             run.kept,
             average,
+            spared,
         )
         return table, Uncertainty(run.E, run.unknown, excess)
 
@@ -179,12 +190,19 @@ def filter_for(
     model: ResidualModel,
     long_run: Array | None,
     detailed: bool = False,
+    ranges: Sequence[float] | None = None,
 ) -> Filter:
     """The filter whose records hold what this statistic reads, or all if `detailed`."""
     abilities = statistic.abilities
     detailed = detailed or not abilities.of_z
     return Filter(
-        model, statistic.whitener, long_run, abilities.smoothing, detailed=detailed
+        model,
+        statistic.whitener,
+        long_run,
+        abilities.smoothing,
+        detailed=detailed,
+        ranges=ranges,
+        averages=not abilities.of_z and statistic.initial_memory(1).size > 0,
     )
 
 
@@ -208,6 +226,8 @@ class ErrorCovariance:
         self._kalman, self._smoothing, process = kalman, smoothing, model.innovation
         (F, _, C, _), eye = process.dynamics, np.eye(len(cov))
         self._wander = kalman.wander * (not modelled)
+        white = inverse_roots(kalman.cov)
+        self._precision = white.T @ white
         if not modelled:
             innovation = Mixture.gaussian(np.zeros(len(cov)), cov)
             process = Process(Dynamics(F, np.zeros(C.T.shape), C, eye), [innovation])
@@ -241,8 +261,9 @@ class ErrorCovariance:
             both = seen[:, :, None] & seen[:, None, :]
             extra, covs = (run.S - self._kalman.cov) * both, excess.cov[None]
             if self._smoothing is not None:  # the average is independent of the new r
-                old, new = (a[:, :, None] * a[:, None, :] for a in (decay, weights))
-                added = (old - 1) * self._steady + new * run.S
+                old = decay[:, :, None] * decay[:, None, :]
+                new = weights @ run.S @ weights.swapaxes(1, 2)
+                added = (old - 1) * self._steady + new
                 covs = dynamics.entrywise(old, added, excess.cov)
             excess = Excess(covs[-1].copy())
         else:
@@ -257,24 +278,34 @@ class ErrorCovariance:
         return extra, average, excess
 
     def _averaging(self, run: Pass, seen: Array) -> tuple[Array, Array]:
-        """The decay and weights of `Average`, as (T, p).
+        """The (T, p) decay and (T, p, p) weights of `Average`.
 
-        An output's average stands still while that is missing. A residual whose
-        variance is v times the steady one is scaled by min(1, sqrt(10 / v)), and left
-        out if its prediction was a guess. Otherwise the first row after an unknown
-        start would swamp the average for ages.
+        An output's average stands still while that is missing. Each direction of the
+        residual, whose variance is v times the steady one, is scaled by
+        min(1, sqrt(10 / v)), or by sqrt(1 / v) if its prediction is a guess. So an
+        uncertain direction neither swamps the average nor hides the others.
         """
-        weights = (self._smoothing or 0) * _informative(seen, run.kept)
+        there, cov = _informative(seen, run.kept), self._kalman.cov
+        smoothing, S = self._smoothing or 0, run.S
         if self._smoothing is None:
-            return 1 - weights, weights
-        S, steady = run.S, self._kalman.cov.diagonal()
+            return 1.0 * there, S[:0]
         if run.kept is not None:
             S = run.kept @ S @ run.kept.swapaxes(1, 2)
-        inflation = np.einsum("taa->ta", S) / np.where(steady > 0, steady, np.inf)
-        if run.kept is not None:  # one scale, which keeps the row in its subspace
-            inflation = inflation.max(axis=1, keepdims=True)
-        scales = (inflation < GUESSED) / np.sqrt(np.fmax(inflation / _FULL_WEIGHT, 1))
-        return 1 - weights, weights * scales
+        weights, both = (
+            there[:, None] * np.eye(len(cov)),
+            there[:, None] & there[..., None],
+        )
+        # This trace bounds every v - 1, and spares most rows their eigenvectors.
+        excess = (S - (cov if run.kept is None else 0)) * both
+        bound = np.einsum("tab,ab->t", excess, self._precision)
+        if len(rows := np.flatnonzero(bound > _FULL_WEIGHT - 1)):
+            white = inverse_roots(np.tile(cov, (len(rows), 1, 1)), there[rows])
+            v, axes = np.linalg.eigh(white @ S[rows] @ white.swapaxes(1, 2))
+            scales = np.where(v < GUESSED, _FULL_WEIGHT, 1) / np.fmax(v, _FULL_WEIGHT)
+            parts = axes.swapaxes(1, 2) @ white
+            scaled = cov @ parts.swapaxes(1, 2) * np.sqrt(scales)[:, None] @ parts
+            weights[rows] = scaled * both[rows]
+        return 1 - smoothing * there, smoothing * weights
 
     def _equations(
         self,
@@ -302,7 +333,7 @@ class ErrorCovariance:
         if self._smoothing is None:
             return F, G
         eye, joint = np.eye(len(C)), np.zeros((len(K), *self._steady.shape))
-        entry = weights[:, :, None] * (eye if run.kept is None else run.kept)
+        entry = weights if run.kept is None else weights @ run.kept
         joint[:, :n, :n], joint[:, n:, :n] = F, entry @ C
         joint[:, n:, n:] = decay[:, :, None] * eye
         to_average = entry @ np.concatenate(direct, axis=2)

@@ -28,10 +28,10 @@ from .._numerics.mixture import Mixture
 
 
 class Average(NamedTuple):
-    """An EWMA through holes: m[k] = decay m[k-1] + weights (r[k] - mean), entrywise."""
+    """An EWMA through holes: m[k] = decay * m[k-1] + weights @ (r[k] - mean)."""
 
     decay: Array  # (entries, p)
-    weights: Array  # (entries, p)
+    weights: Array  # (entries, p, p)
     extra: Array  # (entries, p, p), covariance that holes add to m
     steady: Array  # (p, p), the covariance of m on complete rows
 
@@ -53,6 +53,8 @@ class MissingData(NamedTuple):
     # Under a disturbance, (entries, p, p): the projection on what it leaves of a row.
     kept: Array | None = None
     average: Average | None = None  # if the statistic is an EWMA
+    # (entries,), whether more outputs are there than held inputs can blur.
+    spared: Array | None = None
 
 
 class Innovations(NamedTuple):
@@ -278,7 +280,21 @@ class QuantileMap:
         return rough if self.shape.exact is None else self.shape.exact(rough)
 
     def __call__(self, z: Array, index: Array, table: MissingData) -> Array:
-        """Map (T,) values of z, whose rows have the table's entries at `index`."""
+        """Map (T,) values of z, whose rows have the table's entries at `index`.
+
+        A class takes the added error to blur the noise's tails in every direction. Held
+        inputs may spare some. So where that error outweighs the noise, such a row gets
+        no more than if nothing were added.
+        """
+        mapped = self._mapped(z, index, table)
+        if table.spared is not None and self.shape.density is not None:
+            rows = (table.spared & (table.added > 1).any(axis=1))[index]
+            plain = table._replace(added=0 * table.added)
+            unblurred = self._mapped(z[rows], index[rows], plain)
+            mapped[rows] = np.minimum(mapped[rows], unblurred)
+        return mapped
+
+    def _mapped(self, z: Array, index: Array, table: MissingData) -> Array:
         # Most entries of a log with few holes have next to nothing added.
         least = _NEGLIGIBLE if self.shape.density else np.inf
         odd = (~table.seen | (table.added > least)) @ np.ones(table.seen.shape[1]) > 0

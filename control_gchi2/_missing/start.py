@@ -89,6 +89,40 @@ def diffuse(model: ResidualModel, view: Array, x: Array) -> tuple[Array, Array]:
     return x, root @ root.T + noise @ cov @ noise.T
 
 
+def delay_lines(model: ResidualModel) -> tuple[Array, Array]:
+    """For each state, which signal of (y, u) it only repeats, and its line's length.
+
+    Such states make up a dead time. The others have -1 as their signal.
+    """
+    (A, B, C, *_), L = model.noisy_plant, model.gain
+    rows, n = np.hstack([A - L @ C, L, B]), len(A)
+    is_copy = (np.count_nonzero(rows, axis=1) == 1) & (rows.sum(axis=1) == 1)
+    # Follow each copy back, with -1 for a state that is none. A signal leads to itself.
+    source = np.r_[np.where(is_copy, rows.argmax(axis=1), -1), n : rows.shape[1], -1]
+    for _ in range(n.bit_length()):
+        source = source[source]
+    signals = np.maximum(source[:n] - n, -1)
+    return signals, np.bincount(signals + 1)[signals + 1]
+
+
+def within_ranges(
+    model: ResidualModel, x: Array, E: Array, ranges: Array, *, persists: bool
+) -> Array:
+    """A diffuse E, narrowed for the states that hold past values of the signals.
+
+    Such a value is off by no more than that signal's range in the healthy recordings,
+    plus the estimate x's distance from the operating point. To a statistic that
+    averages, the error `persists`, so it counts once for each step of the dead time.
+    """
+    signals, lengths = delay_lines(model)
+    states, (T, inverse) = np.flatnonzero(signals >= 0), model.basis
+    bounds = (ranges[signals] + np.abs(T @ x)) ** 2 * (lengths if persists else 1)
+    scales, variances = np.ones(len(x)), np.einsum("ab,ab->a", T @ E, T)[states]
+    scales[states] = np.sqrt(np.fmin(bounds[states] / (variances + 1e-300), 1))
+    narrow = inverse * scales @ T
+    return np.asarray(narrow @ E @ narrow.T)
+
+
 def recentred(kalman: Kalman, periods: Array, x: Array, E: Array, y: Array) -> Array:
     """Move x to explain the outputs y whose predicted variance exceeds `GUESSED`.
 

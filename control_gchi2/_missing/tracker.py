@@ -48,6 +48,7 @@ from .start import (
     on_nearest_turns,
     read_start,
     recentred,
+    within_ranges,
 )
 
 _SCANNABLE = 1e8  # `Kalman.size` up to which joining stretches loses no digits of note
@@ -204,6 +205,10 @@ class Tracker:
         self.state = self.state._replace(x=at_rest(filter.model, row))
         if len(self.state.x) and (self.pending == "estimate" or np.isnan(row).any()):
             x, E = diffuse(filter.model, filter.kalman.view, self.state.x)
+            if filter.ranges is not None:
+                E = within_ranges(
+                    filter.model, x, E, filter.ranges, persists=filter.averages
+                )
             E, unknown = filter.kalman.diffuse_start(E)
             self.state = self.state._replace(
                 x=x,

@@ -75,8 +75,7 @@ class Monitor:
         self._clock = Clock(self._plant.period, not parts.gate)
         self._history = History([])
         self._sampling: SamplingCheck | None = None
-        grace = len(parts.model.gain) if trackers[0].pending else 0
-        self._unjudged = UnjudgedRows(grace)
+        self._unjudged = UnjudgedRows(parts, unknown_start=bool(trackers[0].pending))
         self._samples = self._alarms = 0
         self._interrupted = False
 
@@ -219,7 +218,8 @@ class Monitor:
     def _look_ahead(self, like: Stamps | None) -> Lookahead | None:
         """Catch up, and start a new lookahead if one can take the next rows."""
         self._catch_up()
-        if not self._interrupted and self._live.resume(self._trackers):
+        declines = self._interrupted or self._unjudged.is_starting
+        if not declines and self._live.resume(self._trackers):
             backlog = Backlog(self._parts, self._clock, like, self._catch_up)
             self._ahead = Lookahead(self._live, self._clock, self._scorer, backlog)
         return self._ahead

@@ -39,6 +39,7 @@ from .._missing.patterns import (
     unlike_calibration,
 )
 from .._missing.shapes import modelled_shape
+from .._missing.start import delay_lines
 from .._parts import Parts
 from .._rates.experiment import Effort, Experiment
 from .._rates.fit_error import modelled_value
@@ -47,8 +48,8 @@ from .._uncertain import bounded_samples
 # Relative error of a rate that only has to be kept through holes.
 _ROUGH_RTOL = 0.2
 _SHARE, _FEWEST = 0.1, 50  # least share and number of unjudged rows for a warning
-_RECENT = 1000  # rows that earlier chunks count as, at most
 _SELDOM = 0.25  # share of the rows, below which a gate's component is rare
+_HIGHEST_ORDER = 32  # beyond which a model's states are taken for a dead time
 _BLIND = 1e3  # variance, in steady ones, at which a residual hides any plausible fault
 
 
@@ -68,8 +69,9 @@ class Runner:
         parts, calibration = self.parts, self.parts.calibration
         others = parts.family.members if parts.family else ()
         long_run = None if calibration is None else calibration.long_run
+        ranges = None if calibration is None else calibration.ranges
         return [
-            filter_for(parts.statistic, parts.model, long_run, bool(others)),
+            filter_for(parts.statistic, parts.model, long_run, bool(others), ranges),
             *(Filter(model, Whitener(residual_moments(model))) for model in others),
         ]
 
@@ -223,38 +225,70 @@ def settled_values(runner: Runner, logs: HealthyLogs, index: int) -> Array:
 
 
 class UnjudgedRows:
-    """Warns once if over a tenth of the recent rows have data but cannot alarm.
+    """Finds the rows that have an output in which a plausible fault would not alarm.
 
-    The first `grace` rows do not count, since an unknown start takes them.
+    It warns once if `_FEWEST` of them lie in a stretch of which they are a `_SHARE`,
+    whatever the chunks. Rows without data do not count.
+
+    An unknown start lasts for at most one row for each state. Every run has it, so its
+    blind rows get NaN as their statistic, and warn only as a share of the whole run.
+    The first few, as many as the model's order, keep their value of about zero.
     """
 
-    def __init__(self, grace: int) -> None:
-        self._grace, self._blind, self._rows = grace, 0.0, 0.0
-        self._reason, self._warned = "", False
+    def __init__(self, parts: Parts, *, unknown_start: bool) -> None:
+        model, self._parts = parts.model, parts
+        self._start = len(model.gain) * unknown_start
+        dynamic = self._start and np.count_nonzero(delay_lines(model)[0] < 0)
+        self._order = min(-(-dynamic // len(model.plant.C)), _HIGHEST_ORDER)
+        self._rows = self._blanked = 0
+        self._latest = np.empty(0, int)  # the numbers of the latest blind rows
+        self._message, self._warned = "", False
+
+    @property
+    def is_starting(self) -> bool:
+        """Whether the next row may still be spent on finding the state."""
+        return self._rows < self._start
 
     def follow(self, record: Innovations, values: Array, log: Log) -> None:
-        """Take the next rows of this log, and the statistic's values for them."""
-        table, early = record.table, self._grace
-        self._grace, self._rows = max(early - len(values), 0), self._rows + len(values)
-        if table is None:
+        """Take the next rows of this log, and blank their `values` in place."""
+        if (table := record.table) is None or record.entries is None:
+            self._rows += len(values)
             return
-        sharp = (table.seen & (table.added < _BLIND)) @ np.ones(table.seen.shape[1]) > 0
-        blind = np.flatnonzero(np.isnan(values) | ~sharp[record.entries])
-        empty = np.isnan(record.residuals[blind]).all(axis=1)
-        self._rows -= np.count_nonzero(empty)
-        if number := np.count_nonzero(~empty & (blind >= early)):
-            self._blind, self._reason = self._blind + number, _why_unjudged(record, log)
+        ones, lost = np.ones(table.seen.shape[1]), table.seen & (table.added >= _BLIND)
+        has_data = ~np.isnan(record.residuals) @ ones > 0
+        is_blind = (lost @ ones > 0)[record.entries] | np.isnan(values)
+        blind, numbers = np.flatnonzero(has_data & is_blind), has_data.cumsum()
+        places = self._rows + numbers[blind]  # among the rows with data, from one
+        self._rows += int(numbers[-1])
+        early = blind[(self._order < places) & (places <= self._start)]
+        early = early[~(values[early] > self._parts.threshold)]  # an alarm stands
+        values[early], self._blanked = np.nan, self._blanked + len(early)
+
+        places = np.append(self._latest, places[places > self._start])
+        self._latest = places[1 - _FEWEST :]
+        shares = _FEWEST / (places[_FEWEST - 1 :] - places[: 1 - _FEWEST] + 1)
+        if not self._message and len(dense := np.flatnonzero(shares >= _SHARE)):
+            entry = record.entries[blind[dense[0] - len(shares)]]
+            names = np.array(self._parts.model.plant.outputs)[lost[entry]].tolist()
+            where = f" in {names[0]!r}" if len(names) == 1 else ""
+            self._message = (
+                f"for a stretch, {shares[dense[0]]:.0%} of the rows with data cannot "
+                f"be judged, so a fault{where} may raise no alarm there: "
+                f"{_why_unjudged(record, log)}"
+            )
 
     def report(self) -> None:
-        """At the end of a chunk, warn if that is due, and let old rows fade."""
-        if not self._warned and self._blind >= max(_SHARE * self._rows, _FEWEST):
-            self._warned = True
-            warn(
-                f"{self._blind / self._rows:.0%} of the rows with data cannot be "
-                f"judged, so a fault there raises no alarm: {self._reason}"
+        """At the end of a chunk, warn if that is due."""
+        if not self._message and self._blanked >= max(_SHARE * self._rows, _FEWEST):
+            self._message = (
+                f"{self._blanked / self._rows:.0%} of the rows with data cannot be "
+                "judged, and have NaN as their statistic: a run's first rows go to "
+                "finding the state, for as long as any dead time; start the log that "
+                "much earlier, or pass initial_state='steady' if the plant was at rest"
             )
-        if self._rows > _RECENT:
-            self._blind, self._rows = self._blind * _RECENT / self._rows, _RECENT
+        if self._message and not self._warned:
+            self._warned = True
+            warn(self._message)
 
 
 def _why_unjudged(record: Innovations, log: Log) -> str:
