@@ -84,7 +84,8 @@ def calibrate_detector(
         If the rate lies beyond what the recordings can support.
     DataWarning
         If a few rows make the detector deaf, as error codes or a wrapping signal do;
-        or if the recordings drift, a signal is frozen, or the time stamps are amiss.
+        or if the recordings drift or have a noisy phase, a signal is frozen, or the
+        time stamps are amiss.
 
     See Also
     --------

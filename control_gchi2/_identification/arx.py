@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.linalg import eigh, solve_toeplitz
+from scipy.linalg import eig, eigh, solve_toeplitz
 from scipy.signal import lfilter
 
 from .._calibration.baseline import blocks
@@ -24,8 +24,17 @@ from .._calibration.recordings import Recording
 from .._common import checks
 from .._common.base import Array, count
 from .._core.plant import Plant
-from .._logs.quality import Flaw, far_values, place, starts_of
+from .._logs.quality import (
+    PARTS,
+    Flaw,
+    far_values,
+    lone_leaps,
+    place,
+    rounding_step,
+    starts_of,
+)
 from .._missing.start import filled_forward
+from .._numerics.linalg import batches, whitening
 from .._rates.counting import FEWEST_SAMPLES
 
 _ORDERS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32
@@ -151,6 +160,19 @@ class Regression:
             other.signals.append(np.column_stack([signals, late]))
         return other
 
+    def has_enough_rows(self, order: int) -> bool:
+        """Whether holes and delays leave enough of the rows to this order."""
+        return self._usable_rows(order) >= max(self._enough, FEWEST_SAMPLES)
+
+    def on_time_axis(self, rows: Array) -> Array:
+        """(T, n) rows with NaN for absent samples, up to as many as there are rows."""
+        skipped = np.concatenate(self._skipped)
+        longest = len(rows) // max(int(np.count_nonzero(skipped)), 1)
+        steps = np.cumsum(skipped.clip(None, longest).astype(int) + 1)
+        spaced = np.full((steps[-1], rows.shape[1]), np.nan)
+        spaced[steps - 1] = rows
+        return spaced
+
     def _with_column(self, signal: int, values: Array) -> Regression:
         """A copy with these values in one column, for all recordings joined."""
         other, rows = self._copy(), np.vstack(self.signals)
@@ -164,15 +186,15 @@ class Regression:
         other._ridges, other._fits = {}, {}
         return other
 
-    def gain_of_last(self, order: int | None) -> tuple[float, float]:
-        """By what factor the last column shrinks the residual's generalised variance.
+    def gain_of(self, column: int, order: int | None) -> tuple[float, float]:
+        """By what factor a column shrinks the residual's generalised variance.
 
         Also gives the least share of its variance that is left in any direction.
         """
-        if self._usable_rows(order or 1) < max(self._enough, FEWEST_SAMPLES):
+        if self._usable_rows(order or 1) < FEWEST_SAMPLES:
             return 1.0, 1.0
-        zeros = 0 * np.concatenate([s[:, -1] for s in self.signals])  # with the holes
-        blank = self._with_column(-1, zeros)
+        zeros = 0 * np.concatenate([s[:, column] for s in self.signals])  # with holes
+        blank = self._with_column(column, zeros)
         left = self.best_order(order)[1]
         return float(np.prod(blank.best_order(order)[1] / left)), float(left.min())
 
@@ -192,9 +214,13 @@ class Regression:
         rounded = round(value[signal] / self._scale[signal], 9) * self._scale[signal]
         return f"{rounded:g} at {place(starts_of(self.signals), row)}"
 
+    def unscaled(self, signals: Array) -> Array:
+        """(T, p + m) signals less their mean, from standard ones with any delays."""
+        return (signals * self._scale)[:, : len(self.mean)]
+
     def centred(self, recording: int, rows: slice) -> Array:
         """(T, p + m) signals less their mean, held at their last value in holes."""
-        signals = (self.signals[recording][rows] * self._scale)[:, : len(self.mean)]
+        signals = self.unscaled(self.signals[recording][rows])
         return np.column_stack([filled_forward(column, 0) for column in signals.T])
 
     def _usable(self, order: int) -> list[Array]:
@@ -272,14 +298,15 @@ class Regression:
 
         Also gives the eigenvalues of its held-out residual's covariance.
         """
-        width = len(self._scale)
+        width, enough = len(self._scale), self._enough
+        if self.delays and not self.has_enough_rows(1):  # a long delay is on trial
+            enough = self._usable_rows(1) / 2
         orders = [order or 1] + [
             each
             for each in (() if order else _ORDERS[1:])
             if each <= self._highest
             and each * width <= _MOST_REGRESSORS
-            and self._usable_rows(each)
-            >= max(self._enough, each * width, FEWEST_SAMPLES)
+            and self._usable_rows(each) >= max(enough, each * width, FEWEST_SAMPLES)
         ]
         _, products = self._products(orders[-1], self._usable(orders[-1]))
         sizes = (1 + self.outputs + each * width for each in orders)
@@ -331,7 +358,6 @@ class Regression:
 
 _LONGEST = 200  # dead time that is promised, in samples; each takes a state
 _SLACK = 24  # by which a dead time may be found too long
-_SEARCHED = 1000  # samples, up to which one is named
 _SPAN = 16  # lags over which a response is summed
 _SHOWS = 0.1  # share of a residual's variance that those must explain
 _WHITENING = 8  # order of the autoregression that whitens a signal
@@ -339,6 +365,8 @@ _MOST_VALUES, _FEWEST_ROWS, _MOST_SOURCES = 2**24, 2**13, 50  # which bound the 
 # Factors by which a residual's variance must shrink, for a delay to be added, to be
 # warned of, and for the same sample to be warned of.
 _WORTH_ADDING, _WORTH_WARNING, _DIRECT = 1.35, 4, 10
+_LEAPS = 2  # times the noise in its steps, from which a residual is mostly leaps
+_STEPWISE, _IDLE = 0.3, 1.05  # share of rows at which an input moves, and its gain
 _CONTROLLER = 1e-9  # share of its variance that is left of an exact control law
 
 
@@ -348,40 +376,61 @@ def with_dead_times(
     """The regression with the delayed signals that it needs, its order, and flaws.
 
     A residual that correlates with a whitened signal many rows earlier shows a dead
-    time. It is taken in if held-out rows bear it out, and if no `order` is imposed.
+    time. It is taken in if held-out rows bear it out, if it is within reach, and if no
+    `order` is imposed. The others go into a trial model, which shows what they cost.
     """
-    names, flaws = regression.names, list[Flaw]()
+    regression.require_rows(order or 1)
+    chosen = order or regression.best_order(None)[0]
+    regression.require_rows(chosen)
+    trial, trial_order, missed, lost = regression, chosen, list[Flaw](), 1.0
     while True:
-        regression.require_rows(order or 1)
-        chosen = order or regression.best_order(None)[0]
-        regression.require_rows(chosen)
-        shares = _explained(regression, chosen)
-        if (response := _late_response(shares, chosen, regression.rows)) is None:
+        at_once, signal, lags = _responses(trial, trial_order)
+        for lag in lags:
+            delay = max(lag - 1 - (trial_order > 1), 1)
+            tried = trial.delayed(signal, delay)
+            if (gain := tried.gain_of(-1, order)[0]) > _WORTH_ADDING:
+                break
+        else:
             break
-        signal, lag = response
-        delay = max(lag - 1 - (chosen > 1), 1)
+        trial = tried
+        trial_order = order or trial.best_order(None)[0]
         longer = regression.delayed(signal, delay)
-        gain, _ = longer.gain_of_last(order)
-        if gain > _WORTH_ADDING and order is None and lag <= _LONGEST + _SLACK:
+        if order is None and lag <= _LONGEST + _SLACK and longer.has_enough_rows(1):
             regression = longer
-            continue
-        if gain > _WORTH_WARNING:
-            fix = "leave out order=, so that dead times are found"
-            if lag > _LONGEST + _SLACK:
-                fix = (
-                    f"dead times over {_LONGEST} samples are not fitted, so shift that "
-                    f"column {lag - 1} rows later, or log less often"
-                )
-            message = (
-                f"the signal {names[signal]!r} acts about {lag} samples later, beyond "
-                f"the model's reach, which leaves the detector deaf; {fix}"
-            )
-            flaws.append(Flaw("dead time", names[signal], None, message))
-        break
-    p, at_once = regression.outputs, shares[:, :, 0]
+            chosen = regression.best_order(None)[0] if missed else trial_order
+            regression.require_rows(chosen)
+        else:
+            missed.append(_out_of_reach(regression.names[signal], lag, order))
+            lost *= gain
+    flaws = missed if lost > _WORTH_WARNING else []
+    flaws += _direct_term(regression, order, at_once)
+    return regression, chosen, flaws or list(_idle_input(regression, chosen))
+
+
+def _out_of_reach(name: str, lag: int, order: int | None) -> Flaw:
+    """A dead time that the model leaves out."""
+    fix = f"shift that column {lag - 1} rows later, in every log"
+    if lag > _LONGEST + _SLACK:
+        fix = f"dead times over {_LONGEST} samples are not fitted, so {fix}"
+    elif order is None:
+        fix = f"record several times as long as that, or {fix}"
+    else:
+        fix = "leave out order=, so that dead times are found"
+    message = (
+        f"the signal {name!r} acts about {lag} samples later, beyond the model's "
+        f"reach, which leaves the detector deaf; {fix}"
+    )
+    return Flaw("dead time", name, None, message)
+
+
+def _direct_term(
+    regression: Regression, order: int | None, at_once: Array
+) -> Iterator[Flaw]:
+    """An input that explains a residual in the same row; `at_once` is (p, signals)."""
+    names, p = regression.names, regression.outputs
     if at_once[:, p:].max(initial=0) > 0.5:
         output, j = np.unravel_index(at_once[:, p:].argmax(), at_once[:, p:].shape)
-        gain, left = regression.delayed(p + int(j), -1).gain_of_last(order)
+        gain, left = regression.delayed(p + int(j), -1).gain_of(-1, order)
         if gain > _DIRECT and left > _CONTROLLER:
             message = (
                 f"the input {names[p + j]!r} moves {names[output]!r} within the same "
@@ -389,28 +438,69 @@ def with_dead_times(
                 "detector deaf; shift that input one row earlier, or if a controller "
                 "sets it from the outputs, make it an output"
             )
-            flaws.append(Flaw("direct term", names[p + j], None, message))
-    return regression, chosen, flaws
+            yield Flaw("direct term", names[p + j], None, message)
 
 
-def _explained(regression: Regression, order: int) -> Array:
-    """(p, signals, lags), each residual's squared correlation with each white signal.
+def _idle_input(regression: Regression, order: int) -> Iterator[Flaw]:
+    """An input whose steps move nothing, while an output moves by steps of its own.
 
-    It is zero for an output's own past, and among many signals for all but inputs.
+    That is all that shows of a dead time which is about as long as the recordings.
     """
+    names, p = regression.names, regression.outputs
     residuals, signals = regression.residuals(order)
+    stepping = np.nan_to_num(np.diff(signals[:, p : len(names)], axis=0)) != 0
+    stepwise = (stepping.sum(axis=0) > 1) & (stepping.mean(axis=0) < _STEPWISE)
+    if not stepwise.any():
+        return
+    noise = np.nanmedian(np.abs(np.diff(residuals, axis=0)), axis=0)
+    noise += [rounding_step(y, 2) for y in regression.unscaled(signals).T[:p]]
+    leaps = np.nanstd(residuals, axis=0) > _LEAPS * noise
+    # An output goes on after a step of what drives it, but comes back from an outlier.
+    steps = np.nan_to_num(np.diff(signals[:, :p], axis=0))
+    leaps &= (steps[1:] * steps[:-1]).sum(axis=0) > -0.1 * (steps**2).sum(axis=0)
+    idle = _IDLE + FEWEST_SAMPLES / regression.rows  # chance does more in few rows
+    for j in (p + np.flatnonzero(stepwise & leaps.any())).tolist():
+        # Error codes make a model ignore an input too, and have their own warning.
+        is_wild = far_values(signals[:, j]) or len(lone_leaps(signals[:, j]))
+        if is_wild or j in dict(regression.delays):
+            continue
+        if regression.gain_of(j, order)[0] < idle:
+            message = (
+                f"no output responds to the steps of the input {names[j]!r}, while "
+                f"{names[leaps.argmax()]!r} has steps that nothing explains, which "
+                "leaves the detector deaf. If that is a dead time, record several "
+                "times as long as it lasts; if not, add the input that causes them"
+            )
+            yield Flaw("dead time", names[j], None, message)
+            return
+
+
+def _responses(regression: Regression, order: int) -> tuple[Array, int, list[int]]:
+    """How the residuals correlate with each whitened signal, over every lag.
+
+    Gives the (p, signals) squared correlations within one row, and the signal with the
+    clearest response beyond the order, with the lags at which that may begin. An
+    output's own past is left out, and among many signals so are all but the inputs.
+    """
+    residuals, signals = map(regression.on_time_axis, regression.residuals(order))
     (rows, p), width = residuals.shape, len(regression.names)
     sources = np.arange(p * (width > _MOST_SOURCES), width)
     rows = min(rows, max(_MOST_VALUES // (p * len(sources) + 1), _FEWEST_ROWS))
-    lags = min(_SEARCHED, rows // 4) if len(sources) else 1
-    size = fft.next_fast_len(rows + lags, real=True)
+    size = fft.next_fast_len(2 * rows, real=True)
     of_residuals = fft.rfft(_unit(residuals[:rows].T), size)
-    shares = np.zeros((p, width, lags), "f4")
+    # At each lag, how many residuals have a signal so many rows before them.
+    pairs = np.isfinite(residuals[:rows, 0])[::-1].cumsum()[::-1]
+    fewest = min(FEWEST_SAMPLES + 10 * width, pairs[0] // 2)  # to try a model on
+    pairs = pairs[: max(np.count_nonzero(pairs > fewest), 1)].clip(1)
+    at_once, best = np.zeros((p, width)), (0.0, 0, list[int]())
     for j in sources:
         source = fft.rfft(_unit(_whitened(signals[:rows, j])), size).conj()
-        shares[:, j] = fft.irfft(of_residuals * source, size)[:, :lags] ** 2
-    shares[range(p), range(p)] = 0
-    return shares
+        shares = fft.irfft(of_residuals * source, size)[:, : len(pairs)] ** 2
+        shares[j : j + 1] = 0
+        at_once[:, j] = shares[:, 0]
+        evidence, lags = _late_response(shares[:, order + 1 :], pairs[order + 1 :])
+        best = max(best, (evidence, int(j), [order + 1 + lag for lag in lags]))
+    return at_once, best[1], best[2]
 
 
 def _unit(series: Array) -> Array:
@@ -429,51 +519,105 @@ def _whitened(signal: Array) -> Array:
     return np.asarray(lfilter(np.append(1, -slopes), 1, steps))
 
 
-def _late_response(shares: Array, order: int, rows: int) -> tuple[int, int] | None:
-    """The signal and the first lag of the strongest response beyond the order."""
-    late = shares[:, :, order + 1 :]
-    if late.shape[2] <= _SPAN:
-        return None
-    sums = late.cumsum(axis=2)
-    sums[:, :, _SPAN:] = sums[:, :, _SPAN:] - sums[:, :, :-_SPAN]
-    if sums.max() < _SHOWS + 4 * _SPAN / rows:
-        return None
-    output, signal, _ = np.unravel_index(sums.argmax(), sums.shape)
-    # A signal that repeats shows again after each period, so take the earliest.
-    by_lag, sums = late[output, signal], sums[output, signal]
-    end = int(np.argmax(sums > 0.7 * sums.max()))
-    start = max(end - _SPAN, 0)
-    near = by_lag[start : end + _SPAN]
-    level = max(near.max() / 10, min(math.log(rows) / rows, near.max() / 2))
-    return int(signal), order + 1 + start + int(np.argmax(near > level))
+def _late_response(shares: Array, pairs: Array) -> tuple[float, list[int]]:
+    """The evidence for the clearest response, and the lags at which it may begin.
+
+    `shares` is (p, lags), the squared correlations as if every lag had all rows, and
+    `pairs` has the rows that each lag does have.
+    """
+    if len(pairs) <= _SPAN:
+        return 0.0, []
+    # Rows times the squared correlation, which chance makes chi-squared.
+    scores = shares * (pairs[0] ** 2 / pairs).astype("f4")
+    sums = scores.cumsum(axis=1)
+    sums[:, _SPAN:] = sums[:, _SPAN:] - sums[:, :-_SPAN]
+    sums *= sums > _SHOWS * pairs + 2 * _SPAN
+    if not sums.any():
+        return 0.0, []
+    # A signal that repeats shows again after each period, so try the earliest first.
+    output, lags = sums.max(axis=1).argmax(), []
+    for end in np.argmax(sums[output] > 0.7 * sums.max()), sums[output].argmax():
+        start = max(end - _SPAN, 0)
+        near = scores[output, start : end + _SPAN]
+        level = max(near.max() / 10, min(math.log(pairs[0]), near.max() / 2))
+        lags.append(int(start + np.argmax(near > level)))
+    return float(sums.max()), list(dict.fromkeys(lags))
 
 
 # Signals that spoil a fitted model without standing out in its residual
 
 _UNIT_ROOT = 14.1  # T (1 - pole) at the 5% level of Dickey and Fuller (1979)
+_ADAPT, _SLOW = (
+    200,
+    1 / 150,
+)  # the advised span, and 1 - pole of a drift that it follows
+_PARTING = 0.5  # standard deviations of a residual's offset; that doubles a rate of 1%
 _SPOILS = 1.2  # factor by which a residual's variance shrinks without wild inputs
 
 
 def wandering(
-    regression: Regression, plant: Plant, *, averages: bool
+    regression: Regression, order: int, plant: Plant, gain: Array, *, averages: bool
 ) -> Iterator[Flaw]:
     """An output that the fitted plant cannot tell from an integrator's.
 
     The model pulls it back to its recorded mean, so the residual gains an offset as it
     wanders off. With one integrator the offset is small, and only a statistic that
-    `averages` feels it. With two, any statistic does.
+    `averages` feels it. With two, any statistic does. So it does if outputs share the
+    one, since the model then predicts each from the others' levels.
     """
-    poles, vectors = np.linalg.eig(plant.A)
-    slow = regression.rows * np.abs(1 - poles) < _UNIT_ROOT
-    if np.count_nonzero(slow) >= (1 if averages else 2):
-        shares = np.abs(plant.C @ vectors[:, slow]).T / regression.spreads
-        name = plant.outputs[shares.argmax() % len(plant.outputs)]
+    poles, left, right = eig(plant.A, left=True)
+    slow = np.flatnonzero(regression.rows * np.abs(1 - poles) < _UNIT_ROOT)
+    if not len(slow):
+        return
+    shares = (np.abs(plant.C @ right[:, slow]).T / regression.spreads).max(axis=0)
+    name, *others = (plant.outputs[i] for i in np.argsort(-shares))
+    if averages or len(slow) > 1:
         message = (
             f"the signal {name!r} wanders in these logs, like a position, and does "
             "not settle. If it goes far outside their range, the detector may "
-            "alarm many times too often; pass adapt=, such as 200, or record longer"
+            f"alarm many times too often; pass adapt=, such as {_ADAPT}, or record "
+            "longer"
         )
         yield Flaw("integrator", name, None, message)
+        return
+    pole, mode = poles[slow[0]].real, left[:, slow[0]].real
+    if not others or abs(1 - pole) > _SLOW:
+        return
+    p, (residuals, signals) = regression.outputs, regression.residuals(order)
+    signals = regression.unscaled(signals)
+    # How the noise and the inputs drive that mode. A plant may have an unused input.
+    entry = mode @ np.hstack([gain, plant.B])
+    pushes = np.nan_to_num(np.hstack([residuals, signals[:, p:]]))
+    pushes *= entry[: pushes.shape[1]]
+    pushes = np.array([part.sum(axis=1) for part in np.hsplit(pushes, [p])])
+    by_noise, by_inputs = lfilter([1], [1, -min(pole, 1)], pushes).var(axis=1)
+    # Inputs that drive the mode pin its pole down, as more rows would.
+    if regression.rows * abs(1 - pole) * (by_noise + by_inputs) > _UNIT_ROOT * by_noise:
+        return
+    offset = _parting_offset(
+        regression.fit(order).model.lags, residuals, signals[:, :p]
+    )
+    if offset**2 > _PARTING**2 + 9 * (p + 8) / regression.rows:  # the last is chance's
+        message = (
+            f"the signals {name!r} and {others[0]!r} wander together in these logs, "
+            "and do not settle, so the model predicts one from the other. If they "
+            "drift apart, as healthy signals may, the detector will alarm many times "
+            f"too often; pass adapt=, such as {_ADAPT}, or record until they settle"
+        )
+        yield Flaw("common drift", name, None, message)
+
+
+def _parting_offset(lags: Array, residuals: Array, outputs: Array) -> float:
+    """The largest offset of the whitened residual if one output drifts by itself.
+
+    A lasting change d of the outputs adds (I - sum_j A_j) d to the residual. Each of
+    the (T, p) outputs is moved by as much as its slow part has moved in those rows.
+    """
+    p, usable = outputs.shape[1], np.isfinite(residuals[:, 0])
+    drifts = np.ptp(batches(outputs[usable], PARTS).mean(axis=1), axis=0)
+    white = whitening(np.cov(residuals[usable].T)).matrix
+    offsets = white @ (np.eye(p) - lags.sum(axis=0)[:, :p]) * drifts
+    return float(np.linalg.norm(offsets, axis=0).max())
 
 
 def wild_inputs(regression: Regression, order: int | None) -> Iterator[Flaw]:

@@ -107,9 +107,9 @@ def fit_detector(
     Warns
     -----
     AccuracyWarning, DataWarning
-        As `calibrate_detector` does; and of a running total, an output that wanders,
-        a dead time that is out of reach, an input that acts within the same sample,
-        or an `adapt` that is shorter than an EWMA's memory.
+        As `calibrate_detector` does; and of a running total, outputs that wander alone
+        or together, a dead time that is out of reach, an input that acts within the
+        same sample, or an `adapt` that is shorter than an EWMA's memory.
 
     See Also
     --------
@@ -152,7 +152,8 @@ def fit_detector(
     memory, abilities = statistic.memory_span(threshold), statistic.abilities
     if not span and not flaws:
         averages = memory > 0 and not abilities.of_z
-        warn_of(wandering(regression, model.plant, averages=averages), AccuracyWarning)
+        found = wandering(regression, order, model.plant, model.gain, averages=averages)
+        warn_of(found, AccuracyWarning)
     if abilities.smoothing and 0 < span < memory:
         warn(
             f"adapt is {span:g} samples, but the average remembers {memory}. So a "

@@ -1,4 +1,4 @@
-"""The checks of a log's values: frozen sensors, wild values, rounding, wraps and drift.
+"""The checks of a log's values: frozen sensors, wild values, wraps, regimes and drift.
 
 `examine` makes one pass over recordings that are meant to be healthy, and returns a
 `Flaw` for whatever would mislead a calibration. The rules that it applies follow by
@@ -19,6 +19,7 @@ from .._common.base import Array, DataWarning, count, warn
 from .._core.observer import ResidualModel
 from .._core.plant import Plant
 from .._numerics.linalg import batches, deviations
+from .regimes import splits
 
 
 class Flaw(NamedTuple):
@@ -49,14 +50,17 @@ def examine(logs: JoinedLogs, rate: float, known: Iterable[Flaw] = ()) -> list[F
     """What would mislead a calibration for this false-alarm rate, after `known` flaws.
 
     One flaw tends to pass for another. So frozen sensors are always reported, but a
-    deaf detector and then drift are sought only while nothing else has been found.
-    Deafness is not sought without `logs.residuals`, which suits a statistic whose
-    covariance is given, so that no row can widen it.
+    deaf detector, a noisy phase and then drift are sought only while nothing else has
+    been found. The first two are not sought without `logs.residuals`, which suits a
+    statistic whose covariance is given, so that no row can widen it.
     """
     flaws = list(known)
     if not flaws and (flaw := _deafness(logs, rate)):
         flaws.append(flaw)
     flaws += _frozen_outputs(logs)
+    # Outliers without a cause may have a noisy phase for one.
+    if all(f.kind == "outliers" for f in flaws) and (flaw := _noisy_phase(logs, rate)):
+        flaws = [flaw]
     for name, settled in zip(logs.plant.outputs, logs.settled, strict=True):
         if flaws or not len(settled):
             continue
@@ -284,7 +288,7 @@ _FAR = 6  # widths of the bulk
 # cause is found; and otherwise, for its standard deviation and for its tail.
 _WITH_CAUSE, _SPREAD, _TAIL = 4, 4.5, 20
 _MOSTLY = 0.6  # share of the far rows' energy that an error code must account for
-_LAGS, _FEWEST_LEAPS = 1000, 6  # dead times that are tried, and rows that show one
+_FEWEST_LEAPS = 6  # rows that show a dead time
 
 
 def _deafness(logs: JoinedLogs, rate: float) -> Flaw | None:
@@ -387,11 +391,11 @@ def _dead_time(logs: JoinedLogs, energy: Array, ratio: float) -> Flaw | None:
         # A controller's output moves all the time, and leaps with any outlier.
         if not steps.any() or steps.mean() > 1 - _BULK:
             continue
-        hits = correlate(far, 1.0 * steps)[len(far) - 1 :][: _LAGS + 1]
+        hits = correlate(far, 1.0 * steps)[len(far) - 1 :]
         lag = int(np.argmax(hits > 0.7 * hits.max()))
-        fewest = max(_FEWEST_LEAPS, steps.sum() * max(4 * far.mean(), 0.3))
-        shown = energy[lag:] @ steps[: len(far) - lag]
-        if hits[lag] < fewest or shown < energy.sum() / 20:
+        early = steps[: len(far) - lag]  # whose response the recordings hold
+        fewest = max(_FEWEST_LEAPS, early.sum() * max(4 * far.mean(), 0.3))
+        if hits[lag] < fewest or energy[lag:] @ early < energy[lag:].sum() / 20:
             continue
         if lag:
             kind, when = "dead time", f"{count(lag, 'sample')} after"
@@ -448,6 +452,119 @@ def _wrap(logs: JoinedLogs, i: int, largest: float, ratio: float) -> Flaw | None
         f"{place(logs.starts, row)}, {_deafer(ratio)}; {fix}"
     )
     return Flaw("wrap", name, row, message)
+
+
+# A noisy phase. One threshold then alarms too often in it, and is deaf outside it.
+
+_IN_TIME, _IN_BATCH = 0, 1  # keys: the row of all recordings, and that of its own
+_TIMES, _LEVELS = 4096, 512  # bins, at most, of the rows and of an input's values
+_FEWEST_BATCHES, _FEWEST_IN_PHASE = 3, 20  # recordings, and rows of each regime
+_MOST_LOUD = 0.95  # share of the rows, beyond which the rest is only a lull
+# Factors that are reported: between the regimes' bulks, and by which the loud one
+# raises the threshold of the quiet one.
+_LOUDER, _RAISED = 1.7, 1.3
+
+
+def _noisy_phase(logs: JoinedLogs, rate: float) -> Flaw | None:
+    """An output whose noise changes with time, within each batch, or with an input."""
+    if logs.residuals is None:
+        return None
+    rows, p = np.arange(len(logs.residuals)), len(logs.plant.outputs)
+    keys: dict[str | int, Array] = {_IN_TIME: rows}  # and each input, by its name
+    if len(logs.starts) >= _FEWEST_BATCHES:
+        recording = np.searchsorted(logs.starts, rows, "right") - 1
+        keys[_IN_BATCH] = rows - logs.starts[recording]
+    # An input of the same row may be a controller's answer to the noise.
+    earlier = logs.signals[(rows - 1).clip(0), p:]
+    keys |= zip(logs.plant.inputs, earlier.T, strict=False)
+    bins = [
+        _bins(v, _LEVELS if isinstance(k, str) else _TIMES) for k, v in keys.items()
+    ]
+    # A slow residual is large for long by chance, but its steps are not.
+    steps = np.full(logs.residuals.shape, np.nan)
+    for residual, output, step in zip(
+        logs.residuals.T, logs.signals.T, steps.T, strict=False
+    ):
+        there = np.isfinite(residual)
+        least = rounding_step(output[:10_000], 2) / 2 + 1e-9 * np.nanmax(np.abs(output))
+        step[there] = np.abs(np.diff(residual[there], prepend=np.nan)).clip(least or 1)
+    for i, k, loud_bins in splits(steps, bins):
+        loud, there = loud_bins[bins[k]], np.isfinite(steps[:, i])
+        stretches = np.count_nonzero(np.diff(loud, prepend=False) & loud)
+        if k == _IN_TIME and loud.sum() < _FEWEST_IN_PHASE * stretches:
+            continue  # those are outliers with their wakes
+        columns = logs.signals[there, i], logs.residuals[there, i], steps[there, i]
+        if louder := _harmful_ratio(*columns, loud[there], rate):
+            where, fix = _phase_in_words(logs, *list(keys.items())[k], loud)
+            message = (
+                "the recordings hold more than one regime: the output "
+                f"{logs.name(i)!r} is {louder:.1f} times as noisy {where}. One "
+                "threshold alarms too often in that noisy phase, and leaves the "
+                f"detector deaf elsewhere; {fix}"
+            )
+            return Flaw("noisy phase", logs.name(i), int(loud.argmax()), message)
+    return None
+
+
+def _harmful_ratio(
+    output: Array, residual: Array, steps: Array, loud: Array, rate: float
+) -> float:
+    """How many times wider a residual is in the `loud` rows; zero if harmless."""
+    if min(loud.sum(), (~loud).sum()) < _FEWEST_IN_PHASE or loud.mean() > _MOST_LOUD:
+        return 0.0
+    sizes = np.column_stack([np.abs(residual - np.median(residual)), steps])
+    high, low = (np.quantile(sizes[rows], _BULK, axis=0) for rows in (loud, ~loud))
+    # A rounded output that rests on one value is no quieter than its moves.
+    moves = np.abs(np.diff(output[~loud]))
+    if 0 < np.mean(moves > 0) < _BULK:
+        low = np.maximum(low, np.quantile(moves[moves > 0], 0.95))
+    level = 1 - max(min(rate, 1 - _BULK), 3 / np.count_nonzero(~loud))
+    tail, quiet_tail = (np.quantile(s, level) for s in (sizes[:, 0], sizes[~loud, 0]))
+    if (high > _LOUDER * low).all() and tail > _RAISED * quiet_tail:
+        return float(high[0] / max(low[0], 1e-9 * high[0]))
+    return 0.0
+
+
+def _bins(values: Array, most: int) -> Array:
+    """Number the values' bins, which are about equally full. NaN has the last one."""
+    known = np.sort(values[np.isfinite(values)])
+    edges = np.unique(known[:: len(known) // most + 1])
+    return np.searchsorted(np.append(edges[1:], np.inf), values, "right")
+
+
+def _phase_in_words(
+    logs: JoinedLogs, key: str | int, values: Array, loud: Array
+) -> tuple[str, str]:
+    """Where the `loud` rows are among the `values` of a key, and the remedy."""
+    order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
+    edges = np.flatnonzero(np.diff(loud[order], prepend=False, append=False))
+    spans = values[order][edges.reshape(-1, 2) - np.arange(2)]
+    fix = "cut the logs there, and make and run a detector for each phase"
+    if key == _IN_TIME:
+        each = [
+            f"from {place(logs.starts, a)} to {place(logs.starts, b)}" for a, b in spans
+        ]
+    elif key == _IN_BATCH:
+        each = [f"from row {a} to row {b} of each recording" for a, b in spans]
+    else:
+        # Halfway to the next value, so that rounding moves no row across a limit.
+        limits = np.r_[-np.inf, values[order][1:] / 2 + values[order][:-1] / 2, np.inf]
+        each = [
+            f"while the input {key!r} is "
+            + " and ".join(
+                f"{side} {limit:.8g}"
+                for side, limit in zip(("above", "below"), span, strict=True)
+                if np.isfinite(limit)
+            )
+            for span in limits[edges.reshape(-1, 2)]
+        ]
+        fix = (
+            "make and run a detector for each range of that input, with the outputs "
+            "set to NaN outside its range"
+        )
+    if len(each) > 3:
+        each[2:] = [f"in {len(each) - 2} more such stretches"]
+    return ", and ".join(each), fix
 
 
 # Running totals and drift

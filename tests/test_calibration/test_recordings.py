@@ -167,13 +167,14 @@ def test_adapting_keeps_an_average_near_its_rate(name, report):
     train, test = log[: len(log) // 2], log[len(log) // 2 :]
     ewma = {"kind": "ewma", "smoothing": 0.05}
     with warnings.catch_warnings(record=True) as raised:
-        warnings.filterwarnings("always", "the signal .* wanders")
+        warnings.filterwarnings("always", "the signals? .* wander")
         detectors = [
             gc.fit_detector(0.01, train, **options, **more)
             for more in ({}, ewma, ewma | {"adapt": 200})
         ]
     ratios = [d.run(test, time=False).alarm_rate / 0.01 for d in detectors]
     assert sum("wanders" in str(each.message) for each in raised) == (ratios[1] > 4)
+    assert sum("together" in str(each.message) for each in raised) == (ratios[0] > 4)
     report(chi2=ratios[0], ewma=ratios[1], adapting=ratios[2])
     assert ratios[2] < {"flexible_structure": 2, "pump": 10}.get(name, 4)
     output, moved = detectors[2].observer.plant.output_labels[0], test.copy()

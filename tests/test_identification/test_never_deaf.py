@@ -138,6 +138,40 @@ def test_a_dead_time_that_is_not_modelled_is_named(make, delay, fix):
         make(pipe(0, delay))
 
 
+@pytest.mark.parametrize(
+    ("delay", "rows", "hold"),
+    [
+        (600, 2000, 50),
+        (1700, 2000, 1),
+        pytest.param(6000, ROWS, 50, marks=pytest.mark.slow),
+    ],
+)
+def test_a_long_dead_time_is_named_and_the_shift_mends_it(delay, rows, hold):
+    train, test = (pipe(seed, delay, hold=hold) for seed in (0, 1))
+    with pytest.warns(gc.DataWarning, match=f"shift that column {delay - 1} rows"):
+        fit(train[-rows:], 0.01)
+    for log in train, test:
+        log["heater"] = log.heater.shift(delay - 1, fill_value=60)
+    check_sharp(fit(train[-8000:]), test)
+
+
+def test_two_long_dead_times_are_named_though_each_explains_only_half():
+    first, second = pipe(0, 300, hold=1), pipe(1, 1200, hold=1)
+    log = first.assign(temp=first.temp + second.temp, flow=second.heater)[-4000:]
+    with pytest.warns(gc.DataWarning, match="acts about") as caught:
+        gc.fit_detector(0.01, log, inputs=["heater", "flow"])
+    assert sorted(str(w.message).split()[5] for w in caught) == ["1200", "300"]
+
+
+def test_a_dead_time_that_outlasts_the_log_leaves_steps_unexplained():
+    heater, noise = pipe(0, hold=20).heater, np.random.default_rng(0).normal(size=2000)
+    temp = lfilter([0.1], [1, -0.9], heater - 60)[1000:3000] + 0.002 * noise
+    with pytest.warns(
+        gc.DataWarning, match="no output responds .* 'heater'.*dead time"
+    ):
+        fit(pd.DataFrame({"heater": heater[-2000:], "temp": temp}), 0.01)
+
+
 def test_adapting_follows_a_slow_offset_and_still_sees_a_step():
     def wandering(seed, size):
         log = pipe(seed)
