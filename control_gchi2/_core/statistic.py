@@ -20,6 +20,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from .._common.base import Array, Immutable, warn
+from .._numerics.budgets import best_within_ball
 from .._numerics.chains import Chain, Law
 from .._numerics.dynamics import Dynamics
 from .._numerics.mixture import Mixture
@@ -225,7 +226,7 @@ class Abilities(NamedTuple):
     # enables `plants=`. In holes, `samples.w` may then be empty, (runs, T, 0).
     of_z: bool = False
 
-    # A feature that needs one of the next three refuses a kind without it.
+    # A feature that needs one of the next four refuses a kind without it.
     # For `plants=`. (each plant's samples with the nominal one first, a memory for
     # each, threshold) -> as `update` on one run, but never above the true plant's.
     least: LowerBound | None = None
@@ -234,6 +235,10 @@ class Abilities(NamedTuple):
     # C has w. That (dof, dof) matrix is the identity unless there are several plants.
     in_c: Callable[[float, Array, int], CCode] | None = None
     attribution: Attribution | None = None  # for contributions and events
+    # For `attack_impact`. (maps g, threshold) -> the w with the largest sum of
+    # g[k]' w[k] that raises no alarm from the initial memory. Both are (runs, T, dof).
+    worst_attack: Callable[[Array, float], Array] | None = None
+    no_attack_bound: str = ""  # or else why any one sample may be of any size
 
     # Without these, rates are simulated.
     squared_length: SquaredLength | None = None
@@ -310,6 +315,7 @@ _CHI2_ABILITIES = Abilities(
     of_z=True,
     in_c=lambda threshold, rotation, plants: CCode("return z;"),
     attribution=Attribution(),
+    worst_attack=best_within_ball,
     squared_length=SquaredLength(),
     stepper=lambda memory, threshold: float,
 )

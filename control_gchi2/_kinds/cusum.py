@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._common import checks
 from .._common.base import Array
 from .._core.run import Whitened, Whitener
 from .._core.statistic import Abilities, Attribution, CCode, Statistic, Step
+from .._numerics.budgets import best_within_cusum
 from .._numerics.chains import CusumChain
 
 _DRIFT = 1.5  # times the mean of z; about the best for a variance that doubles
@@ -46,6 +48,7 @@ class Cusum(Statistic):
             of_z=True,
             in_c=lambda *_: CCode(_IN_C, {"DRIFT": self.drift}, {"sum": 1}),
             attribution=Attribution(empties=lambda S, top: (S == 0) | (top < S)),
+            worst_attack=partial(best_within_cusum, drift=self.drift),
             chain=lambda law, before: CusumChain(law, self.drift),
             stepper=self._stepper,
             paths=True,

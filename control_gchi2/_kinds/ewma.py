@@ -31,6 +31,7 @@ from .._core.statistic import (
     Step,
 )
 from .._missing.innovations import Correction, Incomplete, MissingData
+from .._numerics.budgets import best_within_ball
 from .._numerics.chains import Autoregression, Law
 from .._numerics.dynamics import Dynamics, LinearFilter
 from .._numerics.linalg import apply_by_row, deviations, whitening
@@ -120,6 +121,7 @@ class Ewma(Statistic):
             least=self._least,
             in_c=self._in_c,
             attribution=Attribution(self._shares),
+            worst_attack=self._worst_attack,
             squared_length=SquaredLength(self._whitened_average),
             chain=self._chain,
             smoothing=self.smoothing,
@@ -168,6 +170,19 @@ class Ewma(Statistic):
             return squared_length_bound(white)[None], m[:, -1].copy()
         values = self._equivalent(m, incomplete, squared_length_bound)
         return np.where(np.isnan(z), z, values), m[:, -1].copy()
+
+    def _worst_attack(self, maps: Array, threshold: float) -> Array:
+        """The quiet w with the largest sum of g[k]' w[k], for (runs, T, dof) maps g.
+
+        The whitened average v[k] = keep v[k-1] + J w[k] is free within its ball at each
+        step, and the sum is that of (g[k] - keep g[k+1])' inv(J) v[k].
+        """
+        keep, inverse = 1 - self.smoothing, np.linalg.inv(self._whitened_average.J)
+        on_average = maps @ inverse
+        on_average[:, :-1] -= keep * on_average[:, 1:]
+        v = best_within_ball(on_average, threshold)
+        v[:, 1:] -= keep * v[:, :-1]
+        return np.asarray(v @ inverse.T)
 
     def _shares(self, samples: Whitened, memory: Array) -> Array:
         """Each output's share of m' inv(cov) m, as (T, p)."""

@@ -28,6 +28,7 @@ from .._core.statistic import (
     Statistic,
     Step,
 )
+from .._numerics.budgets import best_within_ball, best_within_windows
 from .._numerics.chains import PatternChain, SumChain
 from .blame import trailing_sums
 
@@ -128,6 +129,7 @@ class Windowed(_MovingWindow):
             of_z=True,
             in_c=lambda *_: CCode(_WINDOWED_IN_C, {"WINDOW": self.window}, memory),
             attribution=Attribution(),
+            worst_attack=partial(best_within_windows, window=self.window),
             squared_length=SquaredLength(window=self.window),
             chain=lambda law, before: SumChain(law, self.window),
             stepper=self._stepper,
@@ -214,10 +216,16 @@ class Persistence(_MovingWindow):
         """A function of z, and z itself if the window is one sample."""
         tables = {"WINDOW": self.window, "COUNT": self.count}
         memory = {"recent": self.window, "sorted": self.window, "oldest": None}
+        free = (
+            f"an alarm takes {self.count} large samples, so {self.count - 1} in every "
+            f"{self.window} may be of any size"
+        )
         return Abilities(
             of_z=True,
             in_c=lambda *_: CCode(_PERSISTENCE_IN_C, tables, memory),
             attribution=Attribution(blame=_capped_sums),
+            worst_attack=best_within_ball if self.count == 1 else None,
+            no_attack_bound="" if self.count == 1 else free,
             squared_length=SquaredLength() if self.window == 1 else None,
             chain=partial(PatternChain, count=self.count, window=self.window),
             stepper=self._stepper,

@@ -21,4 +21,5 @@ Statistics with memory:
 
     window_sum.py   the sum of |w|^2 over a window of correlated Gaussian samples
     chains.py       rates and run lengths on independent samples
+    budgets.py      the largest linear function of w that keeps such a statistic quiet
 """
