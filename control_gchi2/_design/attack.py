@@ -11,7 +11,7 @@ so the errors within reach are those of a linear system with inputs from the uni
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import control as ct
@@ -24,6 +24,7 @@ from .._common.base import Array, Immutable, summary, warn
 from .._common.canvas import axes_for, finish, legend_label, name_axes
 from .._common.checks import UNDAMPED_MODULUS
 from .._common.progress import takes_progress
+from .._core.statistic import Statistic
 from .._detector.detector import Detector, parts_of
 from .._numerics.gains import pole_text
 from .._numerics.linalg import (
@@ -35,6 +36,40 @@ from .._numerics.linalg import (
 
 _MOST_TERMS = 2**22  # that are summed for an attack without end
 _MOST_GROWTH = 300  # log of an unstable plant's growth, whose square is still a float
+_BOUNDED_KINDS = "use 'chi2', 'ewma', 'cusum' or 'windowed'"
+
+
+def stealthy_reach(
+    statistic: Statistic, threshold: float, maps: Array
+) -> tuple[Array, Array]:
+    """The largest sum of g[k]' w[k], over whitened residuals w that raise no alarm.
+
+    `maps` holds g as (directions, T, dof), in the order of time: ``maps[:, -1]`` is the
+    effect of the attack's last sample. The statistic starts from its initial memory.
+
+    Gives the (directions,) reach, and the worst w in the shape of `maps`. That w is
+    also the reach's gradient with respect to `maps`, for a fixed statistic and
+    threshold. The residuals are ``mean + w @ statistic.whitener.colouring.T``.
+    """
+    w = _worst_attack_of(statistic)(maps, threshold)
+    return np.einsum("kta,kta->k", maps, w), w
+
+
+def _worst_attack_of(statistic: Statistic) -> Callable[[Array, float], Array]:
+    """The kind's own solver, or an error that says why it has none."""
+    abilities = statistic.abilities
+    if abilities.no_attack_bound:
+        raise ValueError(
+            f"kind {statistic.kind!r} puts no bound on an attack: "
+            f"{abilities.no_attack_bound}; {_BOUNDED_KINDS}"
+        )
+    if abilities.worst_attack is None:
+        raise ValueError(
+            f"the worst attack on kind {statistic.kind!r} is not known: its statistic "
+            "is no sum of squares, so the residuals that raise no alarm need not form "
+            f"a bounded convex set; {_BOUNDED_KINDS}"
+        )
+    return abilities.worst_attack
 
 
 def attack_impact(
