@@ -1,7 +1,7 @@
 """Fault detector thresholds for python-control plants with non-Gaussian noise.
 
-Importing the package adds ``design_observer`` and ``tune_detector`` to
-`control.StateSpace`.
+Importing the package adds ``design_observer``, ``design_filter`` and ``tune_detector``
+to `control.StateSpace`.
 """
 
 from ._calibration.calibrate_detector import calibrate_detector
@@ -39,7 +39,7 @@ from ._faults.faults import (
     SensorGain,
     Stuck,
 )
-from ._faults.simulate import simulate
+from ._filter.design import FilterResponse, MixtureFilter, design_filter
 from ._gate.calibrate_gate import calibrate_gate
 from ._identification.fit_detector import fit_detector
 from ._identification.identify_noise import IdentifiedNoise, identify_noise
@@ -47,6 +47,7 @@ from ._plots import density_plot, ellipse_plot, statistic_plot
 from ._plugin import register, unregister
 from ._running.monitor import Monitor
 from ._running.response import DetectorResponse
+from ._simulate import simulate
 
 __all__ = [
     "AccuracyWarning",
@@ -62,11 +63,13 @@ __all__ = [
     "Diagnosis",
     "Drift",
     "Estimate",
+    "FilterResponse",
     "FilteredNoise",
     "Finding",
     "GMMNoise",
     "IdentifiedNoise",
     "Isolability",
+    "MixtureFilter",
     "Monitor",
     "NoiseChange",
     "Observer",
@@ -83,6 +86,7 @@ __all__ = [
     "chebyshev_threshold",
     "codesign",
     "density_plot",
+    "design_filter",
     "design_observer",
     "detection_rate",
     "detector_bank",

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from ._calibration.calibration import Calibration
-from ._calibration.recordings import Recording, recordings_of
+from ._calibration.recordings import Recording, as_scores, recordings_of
 from ._common.base import Array
 from ._common.estimate import Estimate
 from ._core.observer import ResidualModel
+from ._core.plant import Plant
 from ._core.statistic import Statistic
+from ._filter.model import FilterModel, ScoreModel
 from ._gate.gate import Gate
 from ._logs.read import Log, read_log, read_logs
 from ._logs.stamps import Timing
@@ -35,9 +37,29 @@ class Parts:
     rate: Estimate | None = None  # of false alarms, if it came with the threshold
 
     @property
+    def filter(self) -> FilterModel | None:
+        """The mixture filter, if the residuals are its scores."""
+        return self.model.filter if isinstance(self.model, ScoreModel) else None
+
+    @property
+    def plant(self) -> Plant:
+        """The plant whose signals a log holds."""
+        return (self.filter or self.model).plant
+
+    @property
+    def observer_model(self) -> ResidualModel:
+        """The detector's own linear observer, or the Kalman one beside its filter."""
+        return self.model if self.filter is None else self.filter.require_kalman()
+
+    @property
+    def observer_offsets(self) -> Array:
+        """The operating point of `model`'s signals, which is zero for scores."""
+        return self.offsets if self.filter is None else 0 * self.offsets
+
+    @property
     def default_start(self) -> str | None:
         """The ``initial_state`` of a run that is given none; None starts at zero."""
-        if self.calibration is None:
+        if self.calibration is None or self.filter is not None:
             return None
         # A disturbance leaves no plant at rest.
         return "estimate" if self.model.lost else self.calibration.initial_state
@@ -58,18 +80,23 @@ class Parts:
         """One recording in any container, as arrays."""
         if gate := self._gate_for(inputs, cov):
             return gate.read(self.model.plant, outputs, cov, timing, several=False)[0]
-        return read_log(self.model.plant, outputs, inputs, timing)
+        return read_log(self.plant, outputs, inputs, timing)
 
     def recordings(
         self, outputs: Any, inputs: Any, cov: Any, timing: Timing
     ) -> list[Recording]:
         """One recording or several, each with the gaps that its stamps show."""
-        plant = self.model.plant
+        plant = self.plant
         if gate := self._gate_for(inputs, cov):
             logs = gate.read(plant, outputs, cov, timing, several=True)
         else:
             logs = read_logs(plant, outputs, inputs, timing)
-        return recordings_of(logs, plant.period, regular=gate is None)
+        recordings = recordings_of(logs, plant.period, regular=gate is None)
+        return (
+            recordings
+            if self.filter is None
+            else as_scores(self.filter, recordings, self.offsets)
+        )
 
     def _gate_for(self, inputs: Any, cov: Any) -> Gate | None:
         if self.gate is None and cov is not None:

@@ -1,4 +1,4 @@
-"""The two methods that this package adds to `control.StateSpace`."""
+"""The methods that this package adds to `control.StateSpace`."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from ._core import observer as observers
 from ._core.observer import Observer
 from ._detector import detector as detectors
 from ._detector.detector import Detector
+from ._filter import design as filters
+from ._filter.design import MixtureFilter
 
 _DESIGN_OPTIONS = {
     name
@@ -43,11 +45,16 @@ def tune_detector(
     return detectors.tune_detector(observer, false_alarm_rate, **options)
 
 
-_METHODS = design_observer, tune_detector
+def design_filter(self: ct.StateSpace, **options: Any) -> MixtureFilter:
+    """Design a mixture filter for this plant; see `control_gchi2.design_filter`."""
+    return filters.design_filter(self, **options)
+
+
+_METHODS = design_observer, design_filter, tune_detector
 
 
 def register() -> None:
-    """Add ``design_observer`` and ``tune_detector`` to `control.StateSpace`.
+    """Add ``design_observer``, ``design_filter`` and ``tune_detector`` to StateSpace.
 
     Importing the package does this. It can be repeated, and it leaves alone any
     attribute of the same name that is already there.

@@ -6,21 +6,24 @@ from datetime import timedelta
 from typing import Any
 
 from .._common.progress import takes_progress
-from .._core.observer import Observer, model_of
+from .._core.observer import Observer
 from .._core.plant import read_operating_point
 from .._core.tuning import checked_target
-from .._detector.detector import Detector, assemble
+from .._detector.detector import Detector, assemble, residual_of
+from .._filter.design import MixtureFilter
+from .._filter.model import ScoreModel
 from .._kinds import Choice
+from .._logs.quality import frozen_outputs, warn_of
 from .._logs.read import read_logs
 from .._logs.stamps import Timing
 from .._parts import Parts
 from .calibration import calibrate
-from .recordings import healthy_residuals, recordings_of
+from .recordings import as_scores, healthy_residuals, recordings_of
 
 
 @takes_progress
 def calibrate_detector(
-    observer: Observer,
+    observer: Observer | MixtureFilter,
     false_alarm_rate: float | None = None,
     outputs: Any = None,
     inputs: Any = None,
@@ -47,8 +50,9 @@ def calibrate_detector(
 
     Parameters
     ----------
-    observer : Observer
-        Only its plant and gain are used.
+    observer : Observer or MixtureFilter
+        Of an observer, only the plant and the gain are used. A filter's scores take
+        the place of the residual.
     false_alarm_rate : float
     outputs, inputs : array_like, DataFrame or control.TimeResponseData
         As in `Detector.run`, or lists of several recordings.
@@ -101,14 +105,18 @@ def calibrate_detector(
     >>> print(f"{low:.5f} to {high:.5f}")
     0.00069 to 0.00140
     """
-    model = model_of(observer)
+    model = residual_of(observer)
     choice = Choice.of(kind, window=window, drift=drift, **settings)
     target = checked_target(false_alarm_rate, run_length, model.plant)
     require_outputs(outputs)
-    offsets = read_operating_point(model.plant, operating_point)
-    logs = read_logs(model.plant, outputs, inputs, Timing(time, time_unit))
-    recordings = recordings_of(logs, model.plant.period)
-    healthy = healthy_residuals(model, recordings, offsets, transient)
+    plant = model.filter.plant if isinstance(model, ScoreModel) else model.plant
+    offsets = origin = read_operating_point(plant, operating_point)
+    logs = read_logs(plant, outputs, inputs, Timing(time, time_unit))
+    recordings = recordings_of(logs, plant.period)
+    if isinstance(model, ScoreModel):
+        warn_of(frozen_outputs(plant, [log.outputs for log in logs]))
+        recordings, origin = as_scores(model.filter, recordings, offsets), 0 * offsets
+    healthy = healthy_residuals(model, recordings, origin, transient)
     statistic, threshold, reached, calibration = calibrate(
         model, choice, healthy, *target, confidence
     )

@@ -22,6 +22,8 @@ from .._common.base import Array, DataWarning, collected_warnings, count, warn
 from .._core.observer import ResidualModel
 from .._core.residual import Moments
 from .._core.run import Whitener
+from .._filter.model import FilterModel
+from .._filter.run import FilterTracker
 from .._logs.clock import SHORT_GAP, Clock
 from .._logs.quality import Flaw, JoinedLogs, starts_of
 from .._logs.read import Log, part_of
@@ -479,3 +481,14 @@ def _transient(model: ResidualModel, residuals: Array, usable: Array) -> int:
             DataWarning,
         )
     return min(end, length // 2)
+
+
+def as_scores(
+    model: FilterModel, recordings: list[Recording], offsets: Array
+) -> list[Recording]:
+    """The recordings, with a mixture filter's scores in place of their signals."""
+    scored = []
+    for log, skipped, *_ in recordings:
+        scores = FilterTracker(model, offsets, None).run(log, skipped).scores
+        scored.append(Recording(Log(scores, None, log.stamps), skipped))
+    return scored

@@ -189,6 +189,13 @@ class ResidualModel(Process):
         T = self._basis.matrix[:n]
         return Gaussian(T @ mean, symmetric(T @ cov @ T.T))
 
+    def for_faults(self) -> tuple[ResidualModel, Array]:
+        """The model that faults act on, and the matrix from its residual to this one.
+
+        They are the model itself and I, unless a nonlinear estimator lies between.
+        """
+        return self, np.eye(len(self.plant.outputs))
+
     def left_at_start(self, steps: int) -> Array | None:
         """The matrix from the steady error to what an exact start leaves after `steps`.
 

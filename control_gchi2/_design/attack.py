@@ -118,6 +118,11 @@ def attack_impact(
         steps = checks.integer(steps, "steps")
         fix = "omit it for the limit"
         checks.within_limit(steps, checks.MAX_HORIZON, "step", "steps", fix)
+    if parts.filter is not None:
+        raise ValueError(
+            "the detector is on a mixture filter, whose response to an attack is not "
+            "linear, so no bound is known; ask about a detector on an observer"
+        )
     A, B, K = parts.model.plant.A, parts.model.plant.B, None
     if steps is not None and steps * np.log(max(spectral_radius(A), 1)) > _MOST_GROWTH:
         raise ValueError(

@@ -56,7 +56,8 @@ def detection_rate(
 
     For a "chi2" or "ewma" detector this uses the exact methods of
     `false_alarm_rate`. The other kinds are mostly simulated. A calibrated detector
-    adds the fault's shift to its recorded residuals, and counts the alarms.
+    adds the fault's shift to its recorded residuals, and counts the alarms. Any
+    detector on a `MixtureFilter` is simulated under that filter's noises.
 
     Parameters
     ----------
@@ -224,7 +225,7 @@ def smallest_bias(
     unit = np.linalg.norm(shifts @ directions.T, axis=1).max()
     if unit == 0:
         raise ValueError(ABSORBED if when is None and scenario.is_absorbed else _UNSEEN)
-    exact = parts.calibration is None and is_exact(experiment)
+    exact = not (parts.calibration or parts.filter) and is_exact(experiment)
     precise = exact and not statistic.filling and whitener.dof <= 3
 
     @cache
@@ -266,15 +267,16 @@ def under_fault(parts: Parts, fault: Fault) -> Experiment:
         "run it on simulate(detector, steps, inputs, fault=fault), or ask one "
         "tuned without plants, which it nears while the input is quiet",
     )
-    effect = effect_of(fault, parts.model.plant, parts.model.noises)
-    if effect.new_noises is not None and parts.calibration is not None:
+    model, to_residual = parts.model.for_faults()
+    effect = effect_of(fault, model.plant, model.noises)
+    if effect.new_noises is not None and parts.calibration and not parts.filter:
         raise ValueError(
             "the detector was calibrated on recordings, so it has no noise model "
             "for a NoiseChange to alter; get one with identify_noise and use "
             "tune_detector"
         )
-    scenario = Scenario.of(parts.model, effect)
-    periods = np.array(parts.model.plant.periods)
+    scenario = Scenario.of(model, effect)
+    periods = np.array(model.plant.periods)
     if periods.any():
         shifts = [*scenario.shifts(len(effect.signal) + 1), scenario.steady_shift()]
         if (np.abs(shifts) > np.where(periods > 0, periods / 2, np.inf)).any():
@@ -282,6 +284,11 @@ def under_fault(parts: Parts, fault: Fault) -> Experiment:
                 "the fault moves a wrapping output by more than half its period, "
                 "which looks like a smaller fault the other way; pass that one"
             )
+    if (
+        parts.filter is not None
+    ):  # the linear shift only guides; the filter is simulated
+        path = scenario.path.transform(to_residual)
+        scenario = Scenario(parts.model, parts.model, path, scenario.signal, effect)
     return Experiment(parts.statistic, scenario)
 
 

@@ -19,6 +19,7 @@ from .._core.tuning import RATE
 from .._detector.detector import Detector, parts_of
 from .._detector.rates import alarm_rates, with_threshold_for
 from .._faults.faults import Fault
+from .._filter.design import MixtureFilter
 from .._rates.exact import is_exact
 from .._rates.experiment import Effort, Experiment
 from .._rates.methods import thresholds_near
@@ -141,7 +142,7 @@ def roc_curve(
     >>> curve.detection_rates.value.round(2)
     array([0.37, 0.65, 0.91])
     """
-    if isinstance(detector, Observer):
+    if isinstance(detector, Observer | MixtureFilter):
         detector = Detector(detector, 0)
     parts = parts_of(detector)
     experiment, when = under_fault(parts, fault), checked_step(steps)

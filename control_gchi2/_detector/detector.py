@@ -38,6 +38,9 @@ from .._core.tuning import (
 )
 from .._diagnosis.diagnosis import Diagnosis, diagnose, reference_of
 from .._diagnosis.screening import Reference
+from .._filter.design import MixtureFilter, refuse_for_filter, scores_of
+from .._filter.model import ScoreModel
+from .._filter.system import filter_system
 from .._gate.counts import thresholds_by_count
 from .._kinds import Choice, kinds_with
 from .._logs.read import as_whole
@@ -59,7 +62,7 @@ _RUNNERS: WeakKeyDictionary[Detector, Runner] = WeakKeyDictionary()
 
 @takes_progress
 def tune_detector(
-    observer: Observer,
+    observer: Observer | MixtureFilter,
     false_alarm_rate: float | None = None,
     *,
     kind: str = "chi2",
@@ -93,9 +96,12 @@ def tune_detector(
     the residuals are independent. The rest take a seeded simulation of a few seconds,
     at any rate.
 
+    On a `MixtureFilter`, r is its scores, which are independent standard normals if the
+    filter is exact. The rate's ``interval`` then covers a simulation of the filter.
+
     Parameters
     ----------
-    observer : Observer
+    observer : Observer or MixtureFilter
     false_alarm_rate : float
         The share of healthy samples that may alarm. Where point masses leave no
         threshold with this rate, the least one that stays below it is taken.
@@ -165,7 +171,7 @@ def tune_detector(
     >>> round(gc.tune_detector(observer, false_alarm_rate=1e-3).threshold, 2)
     58.69
     """
-    model = model_of(observer)
+    model = residual_of(observer)
     measure, target = checked_target(false_alarm_rate, run_length, model.plant)
     choice = Choice.of(kind, window=window, drift=drift, **settings)
     parts = _modelled_parts(model, choice, math.inf, operating_point, plants)
@@ -181,7 +187,11 @@ def _modelled_parts(
     plants: Any,
 ) -> Parts:
     """The parts of a detector that rests on a noise model, from its arguments."""
-    offsets = read_operating_point(model.plant, operating_point)
+    plant = model.plant
+    if isinstance(model, ScoreModel):
+        refuse_for_filter(plants=plants)
+        plant = model.filter.plant
+    offsets = read_operating_point(plant, operating_point)
     family = None if plants is None else family_of(model, plants)
     statistic = choice.build(ModelBaseline(model))
     if family is not None:
@@ -190,7 +200,7 @@ def _modelled_parts(
 
 
 def _tuned(
-    observer: Observer,
+    observer: Observer | MixtureFilter,
     parts: Parts,
     measure: Measure,
     target: float,
@@ -200,7 +210,10 @@ def _tuned(
     """The detector with these parts, and the threshold for a rate or a run length."""
     model, statistic = parts.model, parts.statistic
     # The paper's problem: one plant, noises that are known, and a rate to meet.
-    known_model = not (parts.calibration or parts.family or is_fitted(model))
+    is_linear = not isinstance(model, ScoreModel)
+    known_model = is_linear and not (
+        parts.calibration or parts.family or is_fitted(model)
+    )
     wants_rate = not measure.is_run_length and confidence is None
     if known_model and wants_rate and has_exact_threshold(model, statistic):
         threshold, rate = exact_threshold(model, statistic, target, effort.rtol)
@@ -218,7 +231,7 @@ class Detector(Immutable):
 
     Parameters
     ----------
-    observer : Observer
+    observer : Observer or MixtureFilter
     threshold : float
     kind, window, drift, plants, operating_point : optional
         As in `tune_detector`.
@@ -228,7 +241,7 @@ class Detector(Immutable):
 
     Attributes
     ----------
-    observer : Observer
+    observer : Observer or MixtureFilter
     threshold : float
 
     See Also
@@ -258,13 +271,13 @@ class Detector(Immutable):
       plant                1 state, 1 input, 1 output, dt = 1.0
     """
 
-    observer: Observer
+    observer: Any  # an Observer, or a MixtureFilter
     threshold: float
     _parts: Parts
 
     def __init__(
         self,
-        observer: Observer,
+        observer: Observer | MixtureFilter,
         threshold: float,
         *,
         kind: str = "chi2",
@@ -274,7 +287,7 @@ class Detector(Immutable):
         operating_point: Any = None,
         **settings: Any,
     ) -> None:
-        model = model_of(observer)
+        model = residual_of(observer)
         choice = Choice.of(kind, window=window, drift=drift, **settings)
         threshold = checks.scalar(threshold, "threshold")
         parts = _modelled_parts(model, choice, threshold, operating_point, plants)
@@ -636,7 +649,7 @@ class Detector(Immutable):
         logs = healthy_residuals(
             model,
             recordings,
-            parts.offsets,
+            parts.observer_offsets,
             transient,
             runner.filters[0],
             rare_outputs=self.thresholds is not None,
@@ -668,8 +681,8 @@ class Detector(Immutable):
         Returns
         -------
         control.NonlinearIOSystem
-            With the inputs and outputs of `Observer.system`, and two more outputs:
-            ``statistic``, and ``alarm``, which is 0 or 1.
+            With the inputs and outputs of its observer's or filter's ``system``, and
+            two more outputs: ``statistic``, and ``alarm``, which is 0 or 1.
 
         See Also
         --------
@@ -683,7 +696,12 @@ class Detector(Immutable):
         >>> block.input_labels, block.output_labels
         (['level', 'valve'], ['estimate_x[0]', 'residual_level', 'statistic', 'alarm'])
         """
-        self._parts.require_plant("a system to wire into a loop")
+        parts = self._parts
+        parts.require_plant("a system to wire into a loop")
+        if parts.filter is not None:
+            return filter_system(
+                parts.filter, parts.offsets, name, (parts.statistic, parts.threshold)
+            )
         return detector_system(
             linear_system(self.observer, None), runner_of(self), name
         )
@@ -698,12 +716,23 @@ class Detector(Immutable):
         )
 
 
-def assemble(observer: Observer, parts: Parts, **known: Estimate) -> Detector:
+def assemble(
+    observer: Observer | MixtureFilter, parts: Parts, **known: Estimate
+) -> Detector:
     """A detector from checked parts, with any rate or run length that is known."""
     parts = replace(parts, rate=known.get(RATE.name))
     detector = Detector.__new__(Detector)
     detector._set(observer=observer, threshold=parts.threshold, _parts=parts, **known)
     return detector
+
+
+def residual_of(observer: Observer | MixtureFilter) -> ResidualModel:
+    """Check an argument called `observer`, and give its residual or its scores."""
+    return (
+        scores_of(observer)
+        if isinstance(observer, MixtureFilter)
+        else model_of(observer)
+    )
 
 
 def parts_of(detector: Detector) -> Parts:

@@ -20,6 +20,7 @@ from .._core.noise import GMMNoise, Noise, describe, is_zero, process_of
 from .._core.process import is_fitted, weakest_evidence
 from .._core.statistic import table_threshold
 from .._core.tuning import RATE
+from .._filter.simulation import rarest_checked
 from .._gate.counts import table_quantile, thresholds_by_count
 from .._gate.gate import Gate
 from .._logs.stamps import DAY
@@ -53,7 +54,7 @@ def detector_summary(
     parts: Parts, known: dict[str, Estimate], quick: RateAndTable
 ) -> Summary:
     """The printout, from the `known` estimates by name, and from `rate_and_table`."""
-    plant = parts.model.plant
+    plant = parts.plant
     rate, table = quick
     rate = known.get("false_alarm_rate", rate)
     rows: dict[str, object] = {
@@ -70,10 +71,10 @@ def detector_summary(
         rows["time to first alarm"] = f"{least}{time} on average"
     if rate is not None or run_length is not None:
         rows["how sure"] = _certainty(parts, known, rate)
-    if steps := _steps_text(parts):
+    if parts.filter is None and (steps := _steps_text(parts)):
         label = "alarms on a step of" if parts.gate is None else "alarms on a residual"
         rows[label] = steps
-    if table is not None:
+    if table is not None and not (parts.filter and not parts.calibration):
         table_level, table_rate = table
         text = f"{table_level:.6g}, which would give a rate of {table_rate:.3g}"
         if parts.gate is not None and rate and table_rate:
@@ -126,14 +127,19 @@ def rate_and_table(parts: Parts, rate: Estimate | None) -> RateAndTable:
 
 def _grounds(parts: Parts) -> dict[str, object]:
     """The rows that say what the threshold rests on: noises, or recordings."""
+    rows: dict[str, object] = {}
+    if parts.filter is not None:
+        rows["estimator"] = (
+            f"a mixture filter of {count(parts.filter.n_modes, 'Gaussian')}"
+        )
     if (calibration := parts.calibration) is None:
-        return {
+        return rows | {
             f"{name} noise": _noise_text(noise)
-            for name, noise in parts.model.noises._asdict().items()
+            for name, noise in (parts.filter or parts.model).noises._asdict().items()
             if name != "joint" or not is_zero(noise)
         }
     samples = count(calibration.samples, "sample")
-    rows: dict[str, object] = {
+    rows |= {
         "empirical quantile": f"{calibration.empirical_threshold:.6g}",
         "calibrated on": f"{samples}, in place of a noise model",
     }
@@ -193,6 +199,12 @@ def _certainty(parts: Parts, known: dict[str, Estimate], rate: Estimate | None) 
     if parts.calibration is not None:
         what = "plant" if parts.gate is None else "filter"
         return f"95% interval, if the {what} stays as it was recorded"
+    if parts.filter is not None and not parts.filter.is_gaussian:
+        if not known:
+            return "the rate is an exact filter's; read .false_alarm_rate to check it"
+        fitted = ", and takes the fit as exact" * is_fitted(parts.filter.noisy.noise)
+        rarest = rarest_checked(parts.filter)
+        return f"checked by simulation down to a rate of {rarest:g}{fitted}"
     if not is_fitted(parts.model):
         if parts.family is not None:
             return "a bound for the worst plant, if the noises are as stated"

@@ -2,7 +2,8 @@
 
 They are computed from the noise model of a tuned detector, and counted on what a
 calibrated one kept of its recordings. Over several plants the worst one decides, and
-a fitted noise widens each result.
+a fitted noise widens each result. So does the simulation of a mixture filter, which
+also gives all that such a detector finds of a fault.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from .._calibration.replay import Replay, replayable_residuals
 from .._common.base import Array
 from .._common.estimate import Estimate
 from .._core.tuning import Measure
+from .._filter.simulation import checked_by_simulation, faulty_rates, faulty_run_length
 from .._parts import Parts
 from .._rates import methods
 from .._rates.experiment import Effort, Experiment
@@ -45,6 +47,11 @@ def with_threshold_for(
         )
         return replace(parts, threshold=threshold, calibration=calibration), known
 
+    if parts.filter is not None and confidence is not None:
+        raise ValueError(
+            "confidence cannot be found for a filter's noises; leave it out, or pass "
+            "it to calibrate_detector with healthy recordings"
+        )
     confidence = checked_confidence(confidence, parts.model)
     solve = (
         methods.threshold_for_run_length
@@ -60,9 +67,8 @@ def with_threshold_for(
         threshold, reached = confident_threshold(
             worst, threshold, measure, target, confidence, effort
         )
-    if parts.family is not None:
-        reached = as_bound(reached, measure)
-    return replace(parts, threshold=threshold), {measure.name: reached}
+    parts = replace(parts, threshold=threshold)
+    return parts, {measure.name: _qualified(parts, measure, reached)}
 
 
 def false_alarms(parts: Parts, measure: Measure, effort: Effort) -> Estimate:
@@ -77,6 +83,15 @@ def false_alarms(parts: Parts, measure: Measure, effort: Effort) -> Estimate:
     found = [(modelled_value(measure, p, threshold, effort), p) for p in plants]
     reached, worst = max(found, key=lambda each: measure.as_rate(each[0].value))
     reached = with_fit_error(worst, threshold, measure, reached)
+    return _qualified(parts, measure, reached)
+
+
+def _qualified(parts: Parts, measure: Measure, reached: Estimate) -> Estimate:
+    """A computed rate or run length, allowing for several plants or for a filter."""
+    if parts.filter is not None:
+        return checked_by_simulation(
+            parts.filter, parts.statistic, parts.threshold, measure, reached
+        )
     return reached if parts.family is None else as_bound(reached, measure)
 
 
@@ -88,6 +103,10 @@ def alarm_rates(
     effort: Effort,
 ) -> Estimate:
     """Alarm probabilities at `steps` after the onset, or in the long run for None."""
+    if parts.filter is not None and (effect := experiment.scenario.effect) is not None:
+        return faulty_rates(
+            parts.filter, parts.statistic, effect, thresholds, steps, effort
+        )
     if parts.calibration is None:
         return methods.alarm_rates(experiment, thresholds, steps, effort)
     residuals = replayable_residuals(parts.calibration)
@@ -96,6 +115,10 @@ def alarm_rates(
 
 def run_length(parts: Parts, experiment: Experiment, effort: Effort) -> Estimate:
     """The mean number of samples from step zero up to and including the first alarm."""
+    if parts.filter is not None and (effect := experiment.scenario.effect) is not None:
+        return faulty_run_length(
+            parts.filter, parts.statistic, effect, parts.threshold, effort
+        )
     if parts.calibration is None:
         return methods.run_length(experiment, parts.threshold, effort)
     residuals = replayable_residuals(parts.calibration)

@@ -237,8 +237,8 @@ def reference_of(parts: Parts) -> Reference:
         "diagnose with one tuned without plants where the input is quiet, or with a "
         "calibrated one, which knows the model's errors",
     )
-    if (calibration := parts.calibration) is None:
-        return Reference.of(modelled_filter(parts.model))
+    if (calibration := parts.calibration) is None or parts.filter is not None:
+        return Reference.of(modelled_filter(parts.observer_model))
     rows = kept_samples(calibration).residuals.astype(float)
     healthy = Reference.of(recorded_filter(parts.model, parts.statistic.whitener, rows))
     fitted = calibration.initial_state == "estimate"  # as only `fit_detector` sets it
@@ -255,8 +255,8 @@ def diagnose(
 ) -> Diagnosis:
     """Explain a log and word the findings, for `Detector.diagnose`."""
     parts = runner.parts
-    plant, most = parts.model.plant, checks.integer(max_faults, "max_faults")
-    candidates = candidates_of(faults, parts.model, healthy.white)
+    plant, most = parts.plant, checks.integer(max_faults, "max_faults")
+    candidates = candidates_of(faults, parts.observer_model, healthy.white)
     if not np.isfinite(log.outputs).any():
         raise ValueError("all of outputs is missing, so there is nothing to diagnose")
     ticks = Clock(plant.period).advance(log.stamps, log.outputs)

@@ -183,8 +183,8 @@ def isolability(
     probability = checks.probability(probability, "probability")
     healthy = reference_of(parts)
     for fault in () if faults is None else named_faults(faults).values():
-        effect_of(fault, parts.model.plant, parts.model.noises)
-    every = candidates_of(faults, parts.model, healthy.white).fitted
+        effect_of(fault, parts.observer_model.plant, parts.observer_model.noises)
+    every = candidates_of(faults, parts.observer_model, healthy.white).fitted
     candidates = [c for c in every if faults is not None or c.shape == BIAS]
     sizes = _smallest_sizes(healthy, candidates, samples, probability)
     names = tuple(c.name for c in candidates)

@@ -2,5 +2,4 @@
 
 faults.py    the fault classes, and the `Effect` that each has on a given plant
 scenario.py  the residual's mean and random part, before and after the onset
-simulate.py  `simulate`: a log of a plant under its noises, healthy or faulty
 """

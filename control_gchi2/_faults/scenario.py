@@ -54,6 +54,9 @@ class Scenario(NamedTuple):
     after: Process
     path: Dynamics
     signal: Array  # (T, inputs of path); the last row holds for ever
+    effect: Effect | None = (
+        None  # the fault itself, if a filter must be simulated on it
+    )
 
     @classmethod
     def steady(cls, process: Process, shift: Array | None = None) -> Scenario:
@@ -97,7 +100,10 @@ class Scenario(NamedTuple):
 
     def scaled(self, factor: float) -> Scenario:
         """The scenario with `factor` times the shift."""
-        return self._replace(signal=factor * self.signal)
+        effect = self.effect and self.effect._replace(
+            signal=factor * self.effect.signal
+        )
+        return self._replace(signal=factor * self.signal, effect=effect)
 
     def then(self, other: Dynamics) -> Scenario:
         """The scenario of the residual after the further filter `other`."""
@@ -190,6 +196,8 @@ class Signature(NamedTuple):
 
 def signature(model: ResidualModel, fault: Fault, white: Array) -> Signature:
     """A fault's signature in the whitened residual ``white @ r``."""
+    model, to_residual = model.for_faults()
+    white = white @ to_residual
     effect = effect_of(fault, model.plant, model.noises)
     scenario = Scenario.of(model, effect)
     steady = white @ scenario.steady_shift()

@@ -634,3 +634,9 @@ def stands_out(sizes: Array, errors: Array, least: float) -> int | None:
     sizes = np.abs(sizes)
     significant = np.where(sizes > np.maximum(_SIGMAS * errors, least), sizes, 0)
     return int(significant.argmax()) if significant.any() else None
+
+
+def frozen_outputs(plant: Plant, recordings: Sequence[Array]) -> list[Flaw]:
+    """The frozen sensors in (T, p) outputs, of which `examine` sees only scores."""
+    logs = JoinedLogs(plant, np.vstack(recordings), starts_of(recordings), None, ())
+    return list(_frozen_outputs(logs))

@@ -117,7 +117,7 @@ class PatternFinder:
         self._misses, self._complete_steps = 0, steps
         self.is_lost = False  # whether there were too many patterns to tell apart
 
-    def time_function(self) -> tuple[Pattern | None, Streaks | None, int]:
+    def ahead(self) -> tuple[Pattern | None, Streaks | None, int]:
         """The pattern that holds, the streaks that may end it, and steps to a look."""
         looks = *_EARLY_LOOKS, (self._steps // _WINDOW + 1) * _WINDOW
         steps = min(s for s in looks if s > self._steps) - self._steps

@@ -254,7 +254,7 @@ def _window_recursion(
 
     Its state stacks the residual's state, the fault path's state, and the constant 1.
     """
-    before, after, path, signal = scenario
+    before, after, path, signal, _ = scenario
     first, cov = max(step - window + 1, 0), before.state.cov
     state = np.zeros((1, len(path.F)))
     if first:

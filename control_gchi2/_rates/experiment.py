@@ -83,7 +83,7 @@ def independent_terms(process: Process, white: Array) -> list[Mixture] | None:
 def constant_shift(experiment: Experiment) -> Array | None:
     """The mean of w, if w is in its new steady state from step zero on; else None."""
     scenario, whitener = experiment.scenario, experiment.statistic.whitener
-    before, after, path, signal = scenario
+    before, after, path, signal, _ = scenario
     if leaks(whitener, after):
         return None
     if scenario.changes_noise:

@@ -405,7 +405,7 @@ class Lookahead:
     ) -> None:
         self._live, self.backlog = live, backlog
         self._threshold, self._p = backlog.parts.threshold, len(live.complete)
-        pattern, self._streaks, self.room = scorer.finder().time_function()
+        pattern, self._streaks, self.room = scorer.finder().ahead()
         self._adjustment = statistic, threshold, _ = scorer.adjustment(pattern)
         self._memory, abilities = scorer.memory, statistic.abilities
         self._is_rescaled = threshold != self._threshold
@@ -520,7 +520,7 @@ class _Sample(DetectorResponse):
             case "output_labels":
                 return parts.model.plant.outputs
             case "state_labels":
-                return parts.model.plant.states
+                return parts.plant.states
         whole = getattr(backlog.response(), name)
         if name == "_dates" and whole:
             return whole[0][row : row + 1], whole[1]

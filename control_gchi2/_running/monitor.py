@@ -16,6 +16,8 @@ from typing import Any
 import numpy as np
 
 from .._common.base import Array, count
+from .._core.plant import wrapped
+from .._filter.run import FilterResults, FilterTracker
 from .._logs.clock import Clock
 from .._logs.quality import report_rounding
 from .._logs.read import Layout, Log, as_whole
@@ -54,7 +56,7 @@ class Monitor:
 
     def __init__(self, runner: Runner, initial_state: Any, timing: Timing) -> None:
         self._runner, parts = runner, runner.parts
-        self._parts, self._plant, self._timing = parts, parts.model.plant, timing
+        self._parts, self._plant, self._timing = parts, parts.plant, timing
         self._recall = recall_of(parts.statistic, parts.threshold)
         self._gate, self._ahead = parts.gate, None
         if initial_state is None:
@@ -66,11 +68,16 @@ class Monitor:
         parts = self._parts
         if not isinstance(initial_state, str):
             parts.require_plant("an initial_state")
+        mixture, offsets = None, parts.observer_offsets
+        if parts.filter is not None:  # then the trackers follow its scores
+            mixture = FilterTracker(parts.filter, parts.offsets, initial_state)
+            initial_state = None
         trackers = [
-            Tracker(each, parts.offsets, initial_state) for each in self._runner.filters
+            Tracker(each, offsets, initial_state) for each in self._runner.filters
         ]
         self._catch_up()
         self._interrupted = True
+        self._mixture = mixture
         self._trackers, self._scorer = trackers, Scorer(self._runner)
         self._clock = Clock(self._plant.period, not parts.gate)
         self._history = History([])
@@ -108,6 +115,8 @@ class Monitor:
         if self._ahead is not None and not self._ahead.room:
             self._catch_up()
         self._require_intact()
+        if self._mixture is not None:
+            return self._mixture.estimate()
         model, tracker = self._parts.model, self._trackers[0]
         x = tracker.state.x if self._ahead is None else self._live.x[: len(model.gain)]
         state = model.basis.matrix[: len(self._plant.A)] @ (x + tracker.turned)
@@ -172,7 +181,13 @@ class Monitor:
                 row = gate.sample(given, cov) if inputs is None else None
             if ahead and row:
                 try:
-                    if (response := ahead.take(row, stamp)) is not None:
+                    if self._mixture is None:
+                        response = ahead.take(row, stamp)
+                    else:
+                        response = self._filtered_sample(
+                            self._mixture, ahead, row, stamp
+                        )
+                    if response is not None:
                         if gate is not None:
                             response.__dict__["_given"] = given
                         return response
@@ -197,6 +212,36 @@ class Monitor:
             self._interrupted = not refused
             raise
 
+    def _filtered_sample(
+        self, mixture: FilterTracker, ahead: Lookahead, row: list[float], stamp: Any
+    ) -> DetectorResponse | None:
+        """As `Lookahead.take` on the row's scores. A declined row changes nothing."""
+        mixture, p = copy.copy(mixture), len(self._plant.outputs)
+        found = mixture.sample(row)
+        response = ahead.take(found.scores[0].tolist() + [0.0] * (len(row) - p), stamp)
+        if response is not None:
+            self._show_filter(
+                response, found, Log(np.array([row[:p]]), np.array([row[p:]]))
+            )
+            self._mixture = mixture
+        return response
+
+    def _show_filter(
+        self, response: DetectorResponse, found: FilterResults, log: Log
+    ) -> None:
+        """Put the mixture filter's results in a response made from its scores."""
+        residuals = (
+            np.where(np.isinf(log.outputs), np.nan, log.outputs) - found.predictions
+        )
+        if any(self._plant.periods):
+            residuals = wrapped(residuals, np.array(self._plant.periods))
+        response._set(
+            estimates=found.estimates.T,
+            predictions=found.predictions.T,
+            residuals=residuals.T,
+            missing=_missing(log),
+        )
+
     def _require_intact(self) -> None:
         if self._interrupted:
             raise RuntimeError(
@@ -213,7 +258,9 @@ class Monitor:
     @cached_property
     def _live(self) -> LiveFilter:
         runner = self._runner
-        return LiveFilter(runner.filters, self._parts.offsets, runner.quantiles)
+        return LiveFilter(
+            runner.filters, self._parts.observer_offsets, runner.quantiles
+        )
 
     def _look_ahead(self, like: Stamps | None) -> Lookahead | None:
         """Catch up, and start a new lookahead if one can take the next rows."""
@@ -235,16 +282,21 @@ class Monitor:
     def _take(self, log: Log, *, check: bool = True) -> DetectorResponse:
         """Filter the next rows, update the statistic, and give their response.
 
-        `check` is False for rows that a `Lookahead` has answered for. It skips only
-        the warning about coarsely rounded outputs.
+        `check` is False for rows that a `Lookahead` has answered for. Those are not
+        checked for coarse rounding, and any mixture filter has made them scores.
         """
         parts, (nominal, *others) = self._parts, self._trackers
         if check and not parts.gate:
             self._layout, log = self._layout.follow(log)
+        if check and not parts.gate and self._mixture is None:
             filter = nominal.filter
             calibrated = filter.long_run is not None
             report_rounding(log.outputs, filter.model, filter.moments.cov, calibrated)
         time, skipped, step_errors = self._clock.advance(log.stamps, log.outputs)
+        given, found = log, None
+        if check and self._mixture is not None:
+            found = self._mixture.run(log, skipped)
+            log = log._replace(outputs=found.scores, inputs=None)
         residuals, values = np.empty(log.outputs.shape), np.empty(len(log.outputs))
         memory = np.empty((1, 0)) if self._recall else self._scorer.memory
         chunk = Chunk(
@@ -255,9 +307,6 @@ class Monitor:
             residuals[record.rows] = record.residuals
             values[record.rows] = self._scorer([record, *records], skipped)
             self._unjudged.follow(record, values[record.rows], log)
-        if step_errors is not None:
-            self._sampling = self._sampling or SamplingCheck(self._plant.outputs)
-            self._sampling.follow(step_errors, log.outputs, residuals)
         history, self._history = self._history.extended(chunk, self._recall)
         stamps, dates = log.stamps, None
         if stamps and stamps.unit == "date":
@@ -276,6 +325,11 @@ class Monitor:
             _period=self._plant.period,
             _in_seconds=bool(stamps and stamps.in_seconds),
         )
+        if found is not None:
+            self._show_filter(response, found, given)
+        if step_errors is not None and (check or self._mixture is None):
+            self._sampling = self._sampling or SamplingCheck(self._plant.outputs)
+            self._sampling.follow(step_errors, given.outputs, response.residuals.T)
         self._samples += len(values)
         self._alarms += int(np.count_nonzero(response.alarms))
         self._unjudged.report()
@@ -314,7 +368,7 @@ def _missing(log: Log) -> Array:
     """(T,), True where any output or input is missing."""
     missing = np.zeros(len(log.outputs), bool)
     for signals in log.outputs, log.inputs:
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
             if signals is not None and not np.isfinite(signals.sum()):
                 for column in signals.T:
                     missing |= ~np.isfinite(column)

@@ -55,7 +55,8 @@ class DetectorResponse(Immutable):
         The recording's time stamps, or multiples of the plant's ``dt``. Dates
         become seconds since the first.
     residuals : ndarray, shape (outputs, T)
-        NaN where an output is missing.
+        NaN where an output is missing. On a `MixtureFilter`, they are the outputs less
+        its `predictions`, and the statistic is of its scores.
     statistic : ndarray, shape (T,)
         NaN where all outputs are missing, and infinite where the residual leaves
         the subspace that has noise.

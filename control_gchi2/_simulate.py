@@ -16,18 +16,19 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments.signals import read_signals, read_vector
-from .._common import checks
-from .._common.base import Array, Seed, warn
-from .._common.progress import takes_progress
-from .._core.noise import is_zero, process_of
-from .._core.observer import Observer, ResidualModel, model_of
-from .._core.plant import NoiseLike, Noises, Plant, wrapped
-from .._detector.detector import Detector, parts_of
-from .._numerics.dynamics import Dynamics, LinearFilter
-from .._numerics.linalg import deviations
-from .._parts import Parts
-from .faults import Effect, Fault, effect_of, no_signal
+from ._arguments.signals import read_signals, read_vector
+from ._common import checks
+from ._common.base import Array, Seed, warn
+from ._common.progress import takes_progress
+from ._core.noise import is_zero, process_of
+from ._core.observer import Observer, ResidualModel, model_of
+from ._core.plant import NoiseLike, Noises, Plant, wrapped
+from ._detector.detector import Detector, parts_of
+from ._faults.faults import Effect, Fault, effect_of, no_signal
+from ._filter.design import MixtureFilter, scores_of
+from ._numerics.dynamics import Dynamics, LinearFilter
+from ._numerics.linalg import deviations
+from ._parts import Parts
 
 _OUTGROWN = 1e11  # outputs this far above the noise keep only five digits of it
 _STRETCH = 0.25  # share of the recorded residuals that is replayed in one piece
@@ -36,7 +37,7 @@ _SHOWN = 1e-3  # least share of an output's offset that counts as left in the re
 
 @takes_progress
 def simulate(
-    sys: ct.StateSpace | Observer | Detector,
+    sys: ct.StateSpace | Observer | MixtureFilter | Detector,
     steps: int,
     inputs: ArrayLike | None = None,
     *,
@@ -53,8 +54,8 @@ def simulate(
 
     Parameters
     ----------
-    sys : control.StateSpace, Observer or Detector
-        The last two stand for their plant, and their noises are then the default. A
+    sys : control.StateSpace, Observer, MixtureFilter or Detector
+        The last three stand for their plant, and their noises are then the default. A
         calibrated or fitted detector replays random stretches of its recordings'
         residuals, unless a noise is given; so none is larger than they showed.
         Outputs that wrap, such as angles, are given within half a period of zero. With
@@ -96,10 +97,11 @@ def simulate(
     parts = parts_of(sys) if isinstance(sys, Detector) else None
     sys = getattr(sys, "observer", sys)
     given = [sensor_noise, process_noise, joint_noise]
-    if any(noise is not None for noise in given):
+    if any(noise is not None for noise in given) or isinstance(sys, MixtureFilter):
         parts = None
-    if isinstance(sys, Observer):
-        plant, defaults = model_of(sys).plant, model_of(sys).noises
+    if isinstance(sys, Observer | MixtureFilter):
+        model = model_of(sys) if isinstance(sys, Observer) else scores_of(sys).filter
+        plant, defaults = model.plant, model.noises
         given = [b if a is None else a for a, b in zip(given, defaults, strict=True)]
         is_empty = not plant.A.size and not plant.D.any()
         if is_empty and all(map(is_zero, Noises.of(plant, *given))):

@@ -1,0 +1,297 @@
+"""The filter along one log, whose rows may come in chunks of any size.
+
+Row by row, NumPy's overhead would be most of the cost. But the filter forgets its
+start. So a long log is cut into stretches, which are filtered side by side as runs,
+first from an unknown start, and then each from where the one before it ended. That is
+repeated for any stretch whose start has changed by more than round-off, so the result
+is that of filtering row by row. It is the multiple shooting of boundary value problems.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arguments.signals import read_vector
+from .._common import checks
+from .._common.base import Array
+from .._common.progress import tick
+from .._logs.read import Log
+from .._missing.start import hold, hold_over_gap, nothing_held
+from .model import FilterModel
+from .step import FilterState, Row, first_state, predicted, step
+
+_LONGEST_GAP = 2000  # absent samples that are predicted through; then it starts afresh
+_LARGEST = 1e100  # a value, so that its square is finite
+_BLOCK_FLOATS = 2**21  # of rows with their gaps, that are filtered at a time
+_STEP_FLOATS = 2**16  # in the largest array of one step, so that it stays in the cache
+_FEWEST_RUNS = 3  # that repay stretches
+_SAME = 1e-10  # deviations, to which a stretch's start agrees with the last one's end
+
+
+class FilterResults(NamedTuple):
+    """The filter's results for T rows, with the states of the plant alone."""
+
+    scores: Array  # (T, p)
+    predictions: Array  # (T, p), from the earlier rows
+    estimates: Array  # (T, n), from the earlier rows
+    # These are None unless they were asked for.
+    filtered: Array | None = None  # (T, n), after the row
+    filtered_cov: Array | None = None  # (T, n, n)
+    log_density: Array | None = None  # (T,)
+    variances: Array | None = None  # (T, p), of C z given the earlier rows
+
+    @classmethod
+    def of(cls, row: Row, n: int, *, detailed: bool) -> FilterResults:
+        """The results of one step, with its runs as the rows."""
+        usual = row.scores, row.predictions, row.prior.mean()[:, :n]
+        if not detailed:
+            return cls(*usual)
+        after = row.state.belief
+        variances = (row.C @ row.prior.cov() * row.C).sum(axis=2)
+        cov = after.cov()[:, :n, :n]
+        return cls(
+            *usual,
+            after.mean()[:, :n],
+            (cov + cov.swapaxes(1, 2)) / 2,
+            row.log_density,
+            variances,
+        )
+
+    @classmethod
+    def empty(cls, rows: int, p: int, n: int, *, detailed: bool) -> FilterResults:
+        """Room for so many rows."""
+        shapes = [(p,), (p,), (n,), (n,), (n, n), (), (p,)][: None if detailed else 3]
+        return cls(*(np.empty((rows, *shape)) for shape in shapes))
+
+    def put(self, rows: Any, other: FilterResults, taken: Any = slice(None)) -> None:
+        """Write some rows of other results into these rows."""
+        for mine, theirs in zip(self, other, strict=True):
+            if mine is not None and theirs is not None:
+                mine[rows] = theirs[taken]
+
+
+class _Steps(NamedTuple):
+    """Consecutive steps of a log, with a row of NaN for each absent sample."""
+
+    y: Array  # (T, p)
+    u: Array  # (T, m), held where they were not logged
+    input_variances: Array | None  # (T, m)
+    intervals: Array  # (T,), sample times since the step before
+
+
+class FilterTracker:
+    """A filter's state along one log.
+
+    Its attributes are replaced and never changed in place, so a shallow copy is a
+    snapshot. Signals are measured from the (p + m,) `offsets`.
+    """
+
+    def __init__(self, model: FilterModel, offsets: Array, initial_state: Any) -> None:
+        self.model, self._p = model, len(model.C)
+        self._offsets = offsets[: self._p], offsets[self._p :]
+        self.state = first_state(model, *_read_start(model, initial_state))
+        self.rows, self._held = 0, nothing_held(len(model.plant.inputs))
+
+    def estimate(self) -> Array:
+        """The (n,) estimate of the plant's states at the next sample."""
+        prior, _ = predicted(self.model, self.state, float(self.rows > 0))
+        return prior.mean()[0, : len(self.model.plant.A)]
+
+    def run(self, log: Log, skipped: Array, *, detailed: bool = False) -> FilterResults:
+        """Filter the next T rows. `skipped` is (T,), the samples absent before each."""
+        model, (length, p) = self.model, log.outputs.shape
+        n, m = len(model.plant.A), len(model.plant.inputs)
+        found = FilterResults.empty(length, p, n, detailed=detailed)
+        gaps = skipped * (skipped <= _LONGEST_GAP)
+        ends, block = (
+            np.cumsum(gaps + 1),
+            _BLOCK_FLOATS // (p + m + n * n * detailed + n),
+        )
+        breaks = np.append(np.flatnonzero(skipped > _LONGEST_GAP), length)
+        start = 0
+        while start < length:
+            if skipped[start] > _LONGEST_GAP:
+                self._start_afresh(int(skipped[start]))
+            stop = int(np.searchsorted(ends, ends[start] + block))
+            rows = slice(
+                start, min(stop, breaks[np.searchsorted(breaks, start, "right")])
+            )
+            places = np.cumsum(gaps[rows] + 1) - 1
+            steps = self._steps(log, rows, places)
+            results = FilterResults.empty(len(steps.y), p, n, detailed=detailed)
+            with np.errstate(over="ignore", invalid="ignore"):
+                self._filter(steps, results)
+            found.put(
+                rows, results, places if len(places) < len(steps.y) else slice(None)
+            )
+            start = rows.stop
+        found.predictions[:] += self._offsets[0]
+        return found
+
+    def sample(self, row: list[float]) -> FilterResults:
+        """Filter one row of outputs and inputs that follows the last without a gap."""
+        signals = np.array([row])
+        if not np.abs(signals).max() < _LARGEST:
+            signals = _tamed(signals)
+        y, u = (
+            signals[:, : self._p] - self._offsets[0],
+            signals[:, self._p :] - self._offsets[1],
+        )
+        variances = None
+        if u.size:
+            u, variances, self._held = hold(self._held, u)
+        with np.errstate(over="ignore", invalid="ignore"):
+            done = step(self.model, self.state, y, u, variances, float(self.rows > 0))
+        self.state, self.rows = done.state, self.rows + 1
+        found = FilterResults.of(done, len(self.model.plant.A), detailed=False)
+        return found._replace(predictions=found.predictions + self._offsets[0])
+
+    def _start_afresh(self, steps: int) -> None:
+        """Forget the state after a gap of so many steps, but for its last estimate."""
+        _, self._held = hold_over_gap(self._held, steps)
+        fresh = first_state(self.model, None, None)
+        self.state = fresh._replace(
+            means=self.state.belief.mean()[:, None] * self.model.carried
+        )
+        self.rows = 0
+
+    def _steps(self, log: Log, rows: slice, places: Array) -> _Steps:
+        """The log's `rows` less the operating point, at these places in the steps."""
+        length, (y0, u0) = places[-1] + 1, self._offsets
+        y, u = np.full((length, len(y0)), np.nan), np.zeros((length, len(u0)))
+        y[places], variances = _tamed(log.outputs[rows]) - y0, None
+        if log.inputs is not None and u.size:
+            u[:] = np.nan
+            u[places] = _tamed(log.inputs[rows]) - u0
+            u, variances, self._held = hold(self._held, u)
+        intervals = np.ones(length)
+        intervals[0] = self.rows > 0
+        return _Steps(y, u, variances, intervals)
+
+    def _filter(self, steps: _Steps, results: FilterResults) -> None:
+        """Take all the steps, in stretches wherever that pays."""
+        model, start, total = self.model, 0, len(steps.y)
+        length, most = model.memory, most_runs(model)
+        while start < total:
+            runs = min((total - start) // length, most)
+            # Runs side by side must have the same number of Gaussians.
+            is_full = self.state.weights.shape[1] == model.n_modes and self.rows > 0
+            if runs >= _FEWEST_RUNS and is_full and model.is_linear:
+                taken = runs * length
+                self._stretches(
+                    steps, start + length * np.arange(runs), length, results
+                )
+            else:
+                self.state = _advance(
+                    model, self.state, steps, np.array([start]), 1, results
+                )
+                taken = 1
+            start, self.rows = start + taken, self.rows + taken
+            tick("rows", taken)
+
+    def _stretches(
+        self, steps: _Steps, firsts: Array, length: int, results: FilterResults
+    ) -> None:
+        """Filter consecutive stretches of this length, from their `firsts` steps on."""
+        model, state, runs = self.model, self.state, len(firsts)
+        unknown = first_state(model, None, None)
+        unknown = unknown._replace(weights=state.weights, inputs=state.inputs)
+        starts = FilterState(
+            *(
+                np.concatenate([a, np.broadcast_to(b, (runs - 1, *a.shape[1:]))])
+                for a, b in zip(state, unknown, strict=True)
+            )
+        )
+        ends, wrong = FilterState(*map(np.empty_like, starts)), np.arange(runs)
+        while len(wrong):  # each pass puts at least one more stretch right
+            done = _advance(
+                model, starts.take(wrong), steps, firsts[wrong], length, results
+            )
+            for end, new in zip(ends, done, strict=True):
+                end[wrong] = new
+            wrong = 1 + np.flatnonzero(
+                ~_agree(starts.take(slice(1, None)), ends.take(slice(-1)))
+            )
+            for first, end in zip(starts, ends, strict=True):
+                first[wrong] = end[wrong - 1]
+        self.state = ends.take([-1])
+
+
+def most_runs(model: FilterModel) -> int:
+    """How many runs one step takes best."""
+    modes = max(len(noise.weights) for noise in model.sensors)
+    count = model.n_modes * len(model.row_noise.weights) * modes
+    return int(np.clip(_STEP_FLOATS // (count * max(len(model.A), 2) ** 2), 16, 1000))
+
+
+def _advance(
+    model: FilterModel,
+    state: FilterState,
+    steps: _Steps,
+    firsts: Array,
+    length: int,
+    results: FilterResults,
+) -> FilterState:
+    """Take `length` steps in each run, from its entry in `firsts` on."""
+    (y, u, variances, intervals), n = steps, len(model.plant.A)
+    for k in range(length):
+        rows = firsts + k
+        uncertain = None if variances is None else variances[rows]
+        row = step(model, state, y[rows], u[rows], uncertain, intervals[rows[0]])
+        results.put(
+            rows, FilterResults.of(row, n, detailed=results.filtered is not None)
+        )
+        state = row.state
+    return state
+
+
+def _agree(first: FilterState, second: FilterState) -> Array:
+    """In which runs two states are the same but for round-off."""
+    means, covs = zip(
+        *((s.belief.mean(), s.belief.cov()) for s in (first, second)), strict=True
+    )
+    units = np.sqrt(np.abs(covs[1].diagonal(0, 1, 2))) + 1e-150
+    # A state that is far from zero has fewer digits left for its error.
+    slack = _SAME + 1e-13 * np.abs(means[1] / units).max(axis=1, initial=0).clip(
+        0, 1e10
+    )
+    gaps = [
+        np.abs(means[0] - means[1]) / units,
+        (np.abs(covs[0] - covs[1]) / units[:, None] / units[..., None]).reshape(
+            len(units), -1
+        ),
+        np.abs(np.sort(first.weights) - np.sort(second.weights)),
+        np.abs(first.surprise - second.surprise)
+        * (first.surprise + second.surprise > 20)
+        / 1e3,
+    ]
+    return np.asarray(~(np.hstack(gaps).max(axis=1) > slack))
+
+
+def _tamed(values: Array) -> Array:
+    """The values with NaN for infinity, and cut down to `_LARGEST`."""
+    return np.where(np.isinf(values), np.nan, values.clip(-_LARGEST, _LARGEST))
+
+
+def _read_start(
+    model: FilterModel, initial_state: Any
+) -> tuple[Array | None, Array | None]:
+    """Check the argument `initial_state` of a run; give a start as in `FilterModel`."""
+    if initial_state is None:
+        return model.start
+    if isinstance(initial_state, str):
+        if initial_state not in ("steady", "estimate"):
+            raise ValueError(
+                f"initial_state is {initial_state!r}; pass a state, or 'estimate'"
+            )
+        return None, None
+    return read_state(model.plant, initial_state), model.start[1]
+
+
+def read_state(plant: Any, initial_state: Any) -> Array:
+    """Check a first state: one number for all, or a value for each of the states."""
+    if np.isscalar(initial_state):
+        return np.full(len(plant.states), checks.scalar(initial_state, "initial_state"))
+    return read_vector(initial_state, plant.states, "initial_state", "states")

@@ -1,0 +1,227 @@
+"""One row of the filter, for any number of runs.
+
+`step` serves a live sample, a simulation and a long log alike. It adds to the textbook
+filter what real logs need.
+
+- A missing output is left out, and one that wraps is taken on the nearest turn.
+- An unknown start is a vague prior, whose mean is moved to meet the first samples.
+- A value whose score is past `_FAR` lies beyond every mode, and is not used.
+- The state may jump in a way that the noise model lacks. The filter would then take all
+  later values for outliers, and lock itself out. So a CUSUM of the squared scores
+  watches each output. While it is past its limit, the output counts as *lost*: its
+  score alarms, and the variance of its prediction grows fourfold in each row, until
+  the values are believed again. Other outputs that still agree with the estimate
+  shrink that variance as fast as it grows, so one faulty sensor cannot overrule them.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._common.base import Array
+from .._core.plant import wrapped
+from .gaussian_sum import Belief, compare, condition_on, merge, predict, score
+from .model import VAGUE, FilterModel
+
+_FAR = 8.0  # a healthy score is this large once in 1e15 rows
+# The CUSUM takes min(score^2, cap) - drift. A healthy one passes the limit about once
+# in 1e10 rows, and six far values in a row pass it. It stops at the ceiling.
+_CAP, _DRIFT, _LIMIT, _CEILING = 12.0, 3.0, 48.0, 80.0
+_REPEATED = 0.01  # weight of a far value that repeats exactly, as an error code does
+_GROWTH, _LEAST_GROWTH = 4.0, 1e-3  # of a lost variance; the second is in `scales`
+_GUESSED = VAGUE**0.5  # variance of a prediction that is only a guess, in `scales`
+_OVERGROWN = 1e4  # times the vague prior, from which a variance would lose its digits
+
+
+class FilterState(NamedTuple):
+    """What the filter carries from one row to the next, for each run."""
+
+    weights: Array  # these three are the `Belief` after the last row
+    means: Array
+    covs: Array
+    inputs: Array  # (runs, m), of the last row
+    input_variances: Array  # (runs, m), of their errors where they were not logged
+    outputs: Array  # (runs, p), the last value of each
+    surprise: Array  # (runs, p), each output's CUSUM
+    guesses: Array  # (runs, p), samples that may still move an unknown start
+
+    @property
+    def belief(self) -> Belief:
+        """The mixture alone."""
+        return Belief(*self[:3])
+
+    def take(self, runs: Any) -> FilterState:
+        """Some of the runs."""
+        return FilterState(*(array[runs] for array in self))
+
+
+class Row(NamedTuple):
+    """What one step finds."""
+
+    state: FilterState
+    prior: Belief  # about this row's state, from the earlier rows
+    predictions: Array  # (runs, p), the mean of the outputs under that prior
+    scores: Array  # (runs, p), NaN for a missing output
+    log_density: Array  # (runs,), of the row, given the earlier ones
+    C: Array  # (p, size), by which the outputs depend on the state in this row
+
+
+def first_state(
+    model: FilterModel, mean: Array | None, cov: Array | None
+) -> FilterState:
+    """The state of one run before its first row, for a start as in `FilterModel`."""
+    z, P = model.prior(mean, cov)
+    p, m = model.D.shape
+    guesses = np.full((1, p), len(model.plant.A) * (mean is None and cov is None))
+    belief = np.ones((1, 1)), z[None, None], P[None, None]
+    nothing = np.zeros((1, m)), np.zeros((1, m)), np.zeros((1, p)), np.zeros((1, p))
+    return FilterState(*belief, *nothing, guesses)
+
+
+def step(
+    model: FilterModel,
+    state: FilterState,
+    y: Array,
+    u: Array,
+    input_variances: Array | None = None,
+    interval: float = 1.0,
+    push: Array | None = None,
+) -> Row:
+    """Predict across `interval` sample times, and take in the (runs, p) outputs y.
+
+    An interval of zero is for the first row. The (runs, m) inputs u have errors of the
+    `input_variances`, if any. `push` is (runs, size), and adds to the prediction.
+    """
+    prior, guesses = predicted(model, state, interval, push)
+    C, D, offsets = model.observation(prior, u)
+    predictions = prior.mean() @ C.T + offsets + model.sensor_means
+    if model.wraps:
+        y = predictions + wrapped(y - predictions, model.periods)
+    added = None if input_variances is None else input_variances @ (D * D).T
+    values, seen = y - offsets, ~np.isnan(y)
+    is_guessing, is_complete = guesses.any(), seen.all()
+
+    belief, scores, log_density = prior, np.full(y.shape, np.nan), np.zeros(len(y))
+    # Until the row ends, the modes of its noise stay apart, as later outputs tell them.
+    apart = model.n_modes * len(model.row_noise.weights)
+    for i in (
+        range(len(C)) if is_complete else np.flatnonzero(seen.any(axis=0)).tolist()
+    ):
+        c, noise, belief = C[i], model.sensors[i], merge(belief, apart, C)
+        if is_guessing:
+            due = seen[:, i] & (guesses[:, i] > 0)
+            target = values[:, i] - model.sensor_means[i]
+            belief = _recentred(belief, c, target, due, _GUESSED * model.scales[i])
+        innovation = compare(
+            belief, c, values[:, i], noise, None if added is None else added[:, i]
+        )
+        scores[:, i] = score(innovation)
+        if (used := np.abs(scores[:, i]) < _FAR).all():
+            belief, density = condition_on(belief, innovation, c)
+        else:
+            mask = used[:, None, None]
+            innovation = innovation._replace(
+                errors=np.where(mask, innovation.errors, 0),
+                variances=np.where(mask, innovation.variances, 1),
+                cross=innovation.cross * mask,
+            )
+            belief, density = condition_on(belief, innovation, c)
+            density = np.where(used, density, -(np.nan_to_num(scores[:, i]) ** 2) / 2)
+        log_density += density
+    belief = merge(belief, model.n_modes, C)
+
+    squares = scores * scores
+    evidence = np.minimum(squares, _CAP) - _DRIFT
+    if not (squares < _FAR**2).all():
+        evidence[~seen] = 0
+        evidence[(y == state.outputs) & (squares >= _FAR**2)] *= _REPEATED
+    surprise = np.minimum(np.maximum(state.surprise + evidence, 0), _CEILING)
+    if surprise.max() > _LIMIT:
+        lost = (surprise > _LIMIT) & (evidence > 0)
+        belief = _widened(model, belief, C, lost, seen & (surprise < _LIMIT / 2))
+        scores = np.where(
+            lost, np.copysign(np.sqrt(np.maximum(squares, _LIMIT)), scores), scores
+        )
+    after = FilterState(
+        *belief,
+        u,
+        0 * u if input_variances is None else input_variances,
+        y if is_complete else np.where(seen, y, state.outputs),
+        surprise,
+        np.maximum(guesses - seen, 0) if is_guessing else guesses,
+    )
+    return Row(after, prior, predictions, scores, log_density, C)
+
+
+def predicted(
+    model: FilterModel, state: FilterState, interval: float, push: Array | None = None
+) -> tuple[Belief, Array]:
+    """The belief about the next row's state, and `FilterState.guesses` for it."""
+    belief, guesses = state.belief, state.guesses
+    if not interval:
+        zero = np.zeros(belief.means[:, 0].shape)
+        return predict(belief, np.eye(len(model.A)), zero, model.first_noise), guesses
+    A, B, b, noise = model.transition(belief, state.inputs, interval)
+    belief = predict(belief, A, b if push is None else b + push, noise)
+    if state.input_variances.any():
+        belief.covs[:] += (B * state.input_variances[:, None] @ B.T)[:, None]
+
+    # After a long hole in an unstable plant, or an absurd input, start afresh.
+    sizes = belief.covs.diagonal(0, 2, 3) * model.precisions + 0 * belief.means
+    if not (sizes < _OVERGROWN).all():
+        runs = ~(sizes < _OVERGROWN).all(axis=(1, 2))
+        mean, cov = model.prior(None, None)
+        kept = belief.mean()[runs]
+        belief.means[runs] = np.where(
+            np.isfinite(kept) & (model.vague > 0), kept, mean
+        )[:, None]
+        belief.covs[runs] = cov + noise.moments()[1]
+        belief.weights[runs] = 1 / belief.weights.shape[1]
+        guesses = np.where(runs[:, None], len(model.plant.A), guesses)
+    return belief, guesses
+
+
+def _recentred(belief: Belief, c: Array, y: Array, due: Array, least: float) -> Belief:
+    """Move the means until c x = y, in runs that are `due` and where c P c' > `least`.
+
+    A vague prior is finite, so a large enough output would pass for a far value.
+    """
+    cross = belief.covs @ c
+    variances = cross @ c
+    is_guess = due[:, None] & (variances > least)
+    steps = np.where(is_guess, y[:, None] - belief.means @ c, 0) / np.maximum(
+        variances, least
+    )
+    return belief._replace(means=belief.means + cross * steps[..., None])
+
+
+def _widened(
+    model: FilterModel, belief: Belief, C: Array, lost: Array, trusted: Array
+) -> Belief:
+    """Let the variance of each (runs, p) `lost` output's prediction grow.
+
+    All states that no `trusted` output depends on grow alike, so that a jump of a speed
+    is found as soon as one of a position. The others grow only along the lost output's
+    gain, which leaves what that output does not see as it was.
+    """
+    free = (lost @ model.sees) & ~(trusted @ model.sees)
+    factors = np.where(free, _GROWTH**0.5, 1)[:, None]
+    covs = belief.covs * factors[..., None] * factors[..., None, :]
+    for i in np.flatnonzero(lost.any(axis=0)).tolist():
+        c = C[i] * model.carried
+        # A state that is taken as known must have a gain too.
+        cross = covs @ c + model.vague * c * (_LEAST_GROWTH / VAGUE)
+        variances = np.maximum(cross @ c, 1e-300)
+        wanted = _GROWTH * (belief.covs @ c @ c) + _LEAST_GROWTH * model.scales[i]
+        gains, lacking = (
+            cross / variances[..., None],
+            np.maximum(wanted - covs @ c @ c, 0),
+        )
+        covs = (
+            covs
+            + (gains * (lacking * lost[:, i, None])[..., None])[..., None]
+            * gains[..., None, :]
+        )
+    return belief._replace(covs=covs)

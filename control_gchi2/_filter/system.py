@@ -1,0 +1,81 @@
+"""A filter, with or without a detector on it, as a block for `control.interconnect`."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._arguments.tables import signal_names
+from .._common.base import Array
+from .._core.statistic import Statistic
+from .model import FilterModel
+from .step import FilterState, first_state, step
+
+
+def filter_system(
+    model: FilterModel,
+    offsets: Array,
+    name: str | None,
+    detector: tuple[Statistic, float] | None = None,
+) -> ct.NonlinearIOSystem:
+    """The system from (y, u) to the estimates and scores, and any statistic and alarm.
+
+    Its state is a flag, the `FilterState` and the statistic's memory, as one vector.
+    The flag is zero before the first sample, so the default state starts as `run` does.
+    """
+    plant, first = model.plant, first_state(model, *model.start)
+    p, n = len(plant.outputs), len(plant.states)
+    start = np.zeros((1, 0)) if detector is None else detector[0].initial_memory(1)
+    shapes = [array.shape for array in (*_padded(first, model.n_modes), start)]
+    edges = np.cumsum([1, *map(np.prod, shapes)]).astype(int)
+
+    # An interconnection asks for the same outputs several times in each step.
+    @lru_cache(maxsize=4)
+    def evaluate(x_bytes: bytes, u_bytes: bytes) -> tuple[Array, Array]:
+        x, signals = np.frombuffer(x_bytes), np.frombuffer(u_bytes)[None] - offsets
+        state, memory = first, start
+        if x[0]:
+            *arrays, memory = map(np.reshape, np.split(x, edges)[1:-1], shapes)
+            state = FilterState(*arrays)
+        u = np.where(np.isnan(signals[:, p:]), state.inputs, signals[:, p:])
+        row = step(model, state, signals[:, :p], u, None, float(x[0]))
+        outputs = [row.prior.mean()[:, :n], row.state.belief.mean()[:, :n], row.scores]
+        if detector is not None:
+            statistic, threshold = detector
+            value, memory = statistic.update(
+                statistic.whitener(row.scores[None]), memory, threshold
+            )
+            outputs += [value, value > threshold]
+        after = [1.0], *_padded(row.state, model.n_modes), memory
+        return np.concatenate([np.ravel(a) for a in after]), np.hstack(outputs)[0]
+
+    def both(x: Any, u: Any) -> tuple[Array, Array]:
+        return evaluate(np.asarray(x, float).tobytes(), np.asarray(u, float).tobytes())
+
+    inputs = signal_names([*plant.outputs, *plant.inputs])
+    outputs = [
+        f"{kind}_{label}" for kind in ("estimate", "filtered") for label in plant.states
+    ]
+    outputs += [f"score_{label}" for label in plant.outputs]
+    outputs += [] if detector is None else ["statistic", "alarm"]
+    return ct.NonlinearIOSystem(
+        lambda t, x, u, params: both(x, u)[0].copy(),
+        lambda t, x, u, params: both(x, u)[1].copy(),
+        inputs=inputs,
+        outputs=signal_names(outputs, taken=inputs),
+        states=int(edges[-1]),
+        dt=True if plant.dt is None else plant.dt,
+        name=name,
+    )
+
+
+def _padded(state: FilterState, n_modes: int) -> FilterState:
+    """The same belief in exactly so many Gaussians, of which some may be copies."""
+    copies = np.arange(n_modes) % state.weights.shape[1]
+    weights = (state.weights / np.bincount(copies))[:, copies]
+    return state._replace(
+        weights=weights, means=state.means[:, copies], covs=state.covs[:, copies]
+    )
