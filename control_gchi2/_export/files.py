@@ -23,6 +23,7 @@ from .._common import checks
 from .._core.noise import Noise
 from .._core.observer import Observer
 from .._detector.detector import Detector
+from .._filter.design import MixtureFilter
 from .schema import TYPES, Record, retuned
 
 _FORMAT = "control_gchi2"
@@ -31,19 +32,19 @@ _ROW_OF_NUMBERS = re.compile(r"\[\n[-+.\deE,\s]*\]")
 
 
 def save(
-    obj: Noise | Observer | Detector,
+    obj: Noise | Observer | MixtureFilter | Detector,
     path: str | os.PathLike[str],
     *,
     recordings: bool = True,
 ) -> None:
-    """Save a noise, an observer or a detector as readable JSON.
+    """Save a noise, an observer, a filter or a detector as readable JSON.
 
     `load` gives back the same numbers to the last bit. An existing file keeps its
     owner, permissions and links, and a failure leaves it as it was.
 
     Parameters
     ----------
-    obj : GMMNoise, FilteredNoise, Observer or Detector
+    obj : GMMNoise, FilteredNoise, Observer, MixtureFilter or Detector
     path : str or path-like
     recordings : bool, optional
         A calibrated or fitted detector's file holds its residuals, from which its
@@ -76,7 +77,7 @@ def save(
     else:
         raise TypeError(
             f"obj is a {type(obj).__name__}; save(obj, path) takes a noise, an "
-            "Observer or a Detector"
+            "Observer, a MixtureFilter or a Detector"
         )
     require_writable(path)
     if isinstance(obj, Detector):
@@ -102,7 +103,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    GMMNoise, FilteredNoise, Observer or Detector
+    GMMNoise, FilteredNoise, Observer, MixtureFilter or Detector
 
     Raises
     ------
@@ -346,7 +347,7 @@ def _from_version_2(record: Record) -> Record:
 
 
 def _from_version_3(record: Record) -> Record:
-    """Version 3's gates summed the axes, in their columns' order, and had no layout."""
+    """Version 3 had no filters. Its gates summed the axes, and had no layout."""
     if record["type"] != "detector" or not (record["calibration"] or {}).get("gate"):
         return record
     calibration = record["calibration"]

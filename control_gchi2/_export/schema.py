@@ -38,8 +38,11 @@ from .._detector.detector import (
     assemble,
     known_estimates,
     parts_of,
+    residual_of,
     runner_of,
 )
+from .._filter.design import MixtureFilter, checked_modes, checked_start, scores_of
+from .._filter.model import FilterModel
 from .._gate.gate import Gate
 from .._gate.reading import LogLayout
 from .._kinds import Choice
@@ -55,6 +58,7 @@ Record: TypeAlias = dict[str, Any]
 _ESTIMATES = "false_alarm_rate", "run_length"
 _PACKED = "<f4"  # type of the kept samples, which are stored in base64
 _NOISES = "sensor_noise", "process_noise", "joint_noise"
+_START = "initial_state", "initial_cov"
 
 
 def _plain(value: Any) -> Any:
@@ -125,15 +129,14 @@ def _read_noise(record: Record) -> Noise:
     return labelled(noise, labels)
 
 
-def _write_observer(observer: Observer) -> Record:
-    model = model_of(observer)
-    noises: Record = dict(zip(_NOISES, map(_write_noise, model.noises), strict=True))
-    if is_zero(model.noises.joint):  # which would be the largest entry by far
-        noises["joint_noise"] = None
-    return {"plant": _plain(model.plant), "gain": observer.gain.tolist(), **noises}
+def _write_plant(plant: Plant, noises: Noises) -> Record:
+    stored: Record = dict(zip(_NOISES, map(_write_noise, noises), strict=True))
+    if is_zero(noises.joint):  # which would be the largest entry by far
+        stored["joint_noise"] = None
+    return {"plant": _plain(plant), **stored}
 
 
-def _read_observer(record: Record) -> Observer:
+def _read_plant(record: Record) -> tuple[Plant, Noises]:
     stored = record["plant"]
     inputs, outputs, states = (
         tuple(map(str, stored[key])) for key in ("inputs", "outputs", "states")
@@ -144,7 +147,33 @@ def _read_observer(record: Record) -> Observer:
     plant = Plant.from_system(plant.system()).wrapping(stored["periods"])
     plant = plant.disturbed(stored["disturbance"])
     noises = Noises.of(plant, *(record[k] and _read_noise(record[k]) for k in _NOISES))
-    return Observer(plant, noises, _array(record, "gain", len(record["gain"]), p))
+    return plant, noises
+
+
+def _write_observer(observer: Observer) -> Record:
+    model = model_of(observer)
+    record = _write_plant(model.plant, model.noises)
+    return {"plant": record["plant"], "gain": observer.gain.tolist()} | record
+
+
+def _read_observer(record: Record) -> Observer:
+    plant, noises = _read_plant(record)
+    gain = _array(record, "gain", len(record["gain"]), len(plant.outputs))
+    return Observer(plant, noises, gain)
+
+
+def _write_filter(filter: MixtureFilter) -> Record:
+    model = scores_of(filter).filter
+    model.require_linear("saved")
+    start = dict(zip(_START, _plain(model.start), strict=True))
+    return {"n_modes": model.n_modes, **start} | _write_plant(model.plant, model.noises)
+
+
+def _read_filter(record: Record) -> MixtureFilter:
+    plant, noises = _read_plant(record)
+    start = checked_start(plant, *(record[key] for key in _START))
+    modes = checked_modes(record["n_modes"])
+    return MixtureFilter(FilterModel(plant, noises, modes, start))
 
 
 def _write_family(family: Family) -> Record:
@@ -229,13 +258,20 @@ def _write_detector(detector: Detector) -> Record:
         "patterns": _write_patterns(runner_of(detector)),
         "plants": parts.family and _write_family(parts.family),
     }
+    if parts.filter is not None:
+        return _plain(record) | {"filter": _write_filter(detector.observer)}
     return _plain(record) | {"observer": _write_observer(detector.observer)}
 
 
 def _read_detector(record: Record) -> Detector:
-    observer = _read_observer(record["observer"])
-    model, residual = model_of(observer), record["residual"]
-    p = len(model.plant.outputs)
+    observer: Observer | MixtureFilter
+    if "filter" in record:
+        observer = _read_filter(record["filter"])
+        plant = scores_of(observer).filter.plant
+    else:
+        observer = _read_observer(record["observer"])
+        plant = model_of(observer).plant
+    model, residual, p = residual_of(observer), record["residual"], len(plant.outputs)
     moments = Moments(*_arrays(residual, mean=(p,), cov=(p, p), scale=(p,)))
     checked_covariance(moments.cov + np.diag(1e-12 * moments.scale**2), "cov")
     kind = Choice.of(record["kind"]).statistic
@@ -248,7 +284,7 @@ def _read_detector(record: Record) -> Detector:
         model,
         kind(Whitener(moments), **record["statistic"]),
         checks.scalar(record["threshold"], "threshold"),
-        read_operating_point(model.plant, record["operating_point"]),
+        read_operating_point(plant, record["operating_point"]),
         family,
         calibration,
         gate,
@@ -307,5 +343,6 @@ def retuned(detector: Detector) -> Detector:
 TYPES: dict[str, tuple[type, Callable[[Any], Record], Callable[[Record], Any]]] = {
     "noise": (Noise, _write_noise, _read_noise),
     "observer": (Observer, _write_observer, _read_observer),
+    "filter": (MixtureFilter, _write_filter, _read_filter),
     "detector": (Detector, _write_detector, _read_detector),
 }

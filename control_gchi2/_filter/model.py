@@ -112,6 +112,14 @@ class FilterModel:
         """C, D and the (runs, p) d of y = C z + d + eta."""
         return self.C, self.D, u @ self.D.T
 
+    def require_linear(self, done: str) -> None:
+        """Refuse a nonlinear plant, since it cannot be `done`."""
+        if not self.is_linear:
+            raise ValueError(
+                f"this filter cannot be {done}, since its plant is a Python function; "
+                "keep the script that designs it, or pickle it"
+            )
+
     @property
     def is_gaussian(self) -> bool:
         """Whether every noise is, so that one Gaussian is exact."""
