@@ -1,12 +1,13 @@
 """What a sensor attacker can do without raising an alarm.
 
-An attacker who writes the outputs chooses the residual r. A chi-squared detector stays
-quiet while r - mean = root w with |w| <= 1, where root root' = threshold cov. The mean
+An attacker who writes the outputs chooses the residual r = mean + colouring w. The mean
 estimation error then moves from its healthy value by
 
-    e[k+1] = A e[k] - L root w[k]
+    e[k+1] = A e[k] - L colouring w[k]
 
-so the errors within reach are those of a linear system with inputs from the unit ball.
+So its *reach* along a direction is the largest sum of g[k]' w[k], where the maps g are
+an impulse response of that system, reversed in time. `ReachableSet` gives the maps, and
+the detector's kind gives the worst w among those that raise no alarm.
 """
 
 from __future__ import annotations
@@ -23,9 +24,10 @@ from .._common import checks
 from .._common.base import Array, Immutable, summary, warn
 from .._common.canvas import axes_for, finish, legend_label, name_axes
 from .._common.checks import UNDAMPED_MODULUS
-from .._common.progress import takes_progress
+from .._common.progress import counted, takes_progress
 from .._core.statistic import Statistic
 from .._detector.detector import Detector, parts_of
+from .._numerics.dynamics import ROUND_OFF
 from .._numerics.gains import pole_text
 from .._numerics.linalg import (
     accumulate,
@@ -36,6 +38,9 @@ from .._numerics.linalg import (
 
 _MOST_TERMS = 2**22  # that are summed for an attack without end
 _MOST_GROWTH = 300  # log of an unstable plant's growth, whose square is still a float
+_NEGLIGIBLE = 1e-15  # of its peak, from which an impulse response is left out
+_INVISIBLE = 1e-5  # the same for a plot
+_BATCH = 2**21  # entries of the maps that are held at once
 _BOUNDED_KINDS = "use 'chi2', 'ewma', 'cusum' or 'windowed'"
 
 
@@ -81,14 +86,19 @@ def attack_impact(
     """Find how far a sensor attacker can push the plant without an alarm.
 
     The attacker knows the observer and writes all outputs, and so can choose any
-    residual with z at most the threshold. The error's support function is then::
+    whitened residuals w that keep the statistic at or under the threshold. After N
+    steps, the error's support function is::
 
-        h(d) = d' mean + sqrt(threshold) * sum over j < steps of |cov^(1/2) L' A'^j d|
+        h(d) = d' mean + max over w of the sum over k < N of g[k]' w[k]
+        g[k] = -cov^(1/2) L' A'^(N-1-k) d
+
+    The attack starts with the statistic's memory empty, as a run does.
 
     Parameters
     ----------
     detector : Detector
-        Of kind "chi2".
+        Of kind "chi2", "ewma", "cusum" or "windowed". For "persistence" the result
+        says that there is no bound, since some samples may be of any size.
     steps : int, optional
         How long the attack lasts; without end by default.
     feedback_gain : array_like, shape (inputs, states), optional
@@ -108,12 +118,8 @@ def attack_impact(
     """
     parts = parts_of(detector)
     parts.require_one_plant("what an attack can hide", "pass one tuned without plants")
-    form = parts.statistic.abilities.squared_length
-    if form is None or form.filter is not None or form.window > 1:
-        raise ValueError(
-            f"detector is of kind {detector.kind!r}, but the set is known for 'chi2' "
-            "only, which bounds each residual on its own"
-        )
+    if not parts.statistic.abilities.no_attack_bound:
+        _worst_attack_of(parts.statistic)  # refuses a kind that has none
     if steps is not None:
         steps = checks.integer(steps, "steps")
         fix = "omit it for the limit"
@@ -147,8 +153,8 @@ class AttackImpact(Immutable):
     Attributes
     ----------
     bounded : bool
-        False if an attack without end can drive the estimation error anywhere in
-        some direction.
+        False if the attack can drive the estimation error anywhere in some direction.
+        The printed result then says why.
     steps : int or None
 
     Examples
@@ -163,12 +169,10 @@ class AttackImpact(Immutable):
     bounded: bool
     steps: int | None
     _detector: Detector
-    _root: Array  # maps the unit ball onto the residuals that raise no alarm
     _sets: dict[str, tuple[Array, ReachableSet]]  # centre and set, by `of`
 
     def __init__(self, detector: Detector, steps: int | None, K: Array | None) -> None:
-        model = parts_of(detector).model
-        whitener = parts_of(detector).statistic.whitener
+        model, statistic = parts_of(detector).model, parts_of(detector).statistic
         plant, n = model.plant, len(model.plant.A)
         A = model.noisy_plant.A  # with the states of any noise filters
         if model.lost:
@@ -177,17 +181,19 @@ class AttackImpact(Immutable):
                 "one can move the estimate without limit; to bound an attack, model "
                 "the disturbance as process_noise"
             )
-        root = np.sqrt(detector.threshold) * whitener.colouring
-        G, mean, select = -model.gain @ root, model.error.mean, np.eye(n, len(A))
-        sets = {"error": (mean, ReachableSet.of(A, G, select, steps))}
+        G, reachable = -model.gain @ statistic.whitener.colouring, ReachableSet.of
+        if statistic.abilities.no_attack_bound:
+            G, reachable = -model.gain, ReachableSet.of_free_samples
+        mean, select = model.error.mean, np.eye(n, len(A))
+        sets = {"error": (mean, reachable(A, G, select, steps))}
         if K is not None:  # x[k+1] = (A - B K) x[k] + B K e[k] + v[k]
             closed, coupling = plant.A - plant.B @ K, plant.B @ K
             loop = np.block([[closed, coupling @ select], [0 * select.T, A]])
             push = model.noises.marginals()[1].mean + coupling @ mean
             loop_G = np.vstack([0 * G[:n], G])
-            reach = ReachableSet.of(loop, loop_G, np.eye(n, len(loop)), steps)
+            reach = reachable(loop, loop_G, np.eye(n, len(loop)), steps)
             sets["state"] = np.linalg.solve(np.eye(n) - closed, push), reach
-        self._set(_detector=detector, _root=root, _sets=sets, steps=steps)
+        self._set(_detector=detector, _sets=sets, steps=steps)
         self._set(bounded=not sets["error"][1].unbounded.size)
 
     def _set_of(self, of: str) -> tuple[Array, ReachableSet]:
@@ -198,6 +204,13 @@ class AttackImpact(Immutable):
                 "feedback_gain"
             )
         return self._sets[of]
+
+    def _worst(self, maps: Array) -> tuple[Array, Array]:
+        """`stealthy_reach` for this detector. A residual that moves nothing is zero."""
+        if not maps.any():
+            return np.zeros(len(maps)), maps
+        parts = parts_of(self._detector)
+        return stealthy_reach(parts.statistic, parts.threshold, maps)
 
     def support(self, direction: ArrayLike, of: str = "error") -> Any:
         """Evaluate the support function: the largest ``direction @ point`` in the set.
@@ -226,7 +239,9 @@ class AttackImpact(Immutable):
         given = checks.real_array(direction, "direction")
         shape = len(given) if given.ndim == 2 else 1, len(centre)
         rows = checks.matrix(given, "direction", shape, "a row for each direction")
-        values = np.einsum("ks,ks->k", rows, centre + reach.extremes(rows))
+        values = rows @ centre
+        for batch in _batches(len(rows), reach.length() * reach.G.shape[1]):
+            values[batch] += self._worst(reach.maps(rows[batch]))[0]
         round_off = 1e-8 * np.abs(rows) @ np.abs(reach.unbounded)
         escapes = np.abs(rows @ reach.unbounded) > round_off
         values[escapes.any(axis=1)] = np.inf
@@ -245,7 +260,7 @@ class AttackImpact(Immutable):
         Returns
         -------
         ndarray, shape (outputs, steps)
-            The residuals r, each with z just under the threshold.
+            The residuals r, which keep the statistic just under the threshold.
 
         Examples
         --------
@@ -254,14 +269,23 @@ class AttackImpact(Immutable):
         >>> gc.attack_impact(detector, steps=3).worst_residuals([1]).round(2)
         array([[-2.61, -2.61, -2.61]])
         """
+        parts = parts_of(self._detector)
+        _worst_attack_of(parts.statistic)  # refuses a kind without a bound
         if self.steps is None:
             raise ValueError("an attack needs a horizon; pass steps= to attack_impact")
         centre, reach = self._set_of(of)
         along = checks.vector(direction, "direction", len(centre), "states")
-        pushes = np.zeros((self.steps, self._root.shape[1]))
-        latest_first = _unit_rows(along @ np.concatenate(list(reach.blocks())))
-        pushes[: len(latest_first)] = latest_first
-        return self._detector.mean[:, None] + (1 - 1e-9) * self._root @ pushes[::-1].T
+        w = self._worst(reach.maps(along[None]))[1][0]
+        w = np.pad(w, [(self.steps - len(w), 0), (0, 0)])  # earlier ones leave no trace
+        shifts = (1 - 1e-9) * parts.statistic.whitener.colouring @ w.T
+        residuals: Array = self._detector.mean[:, None] + shifts
+        periods = np.array(parts.model.plant.periods)
+        if ((periods > 0) & (np.abs(residuals).max(axis=1) > periods / 2)).any():
+            warn(
+                "these residuals pass half the period of an output that wraps, so the "
+                "detector would see others; the support is then only an upper bound"
+            )
+        return residuals
 
     @takes_progress
     def plot(
@@ -303,20 +327,16 @@ class AttackImpact(Immutable):
         if len(chosen) not in (1, 2) or not set(chosen) <= set(known):
             raise ValueError(f"states is {chosen}; pass one or two of {list(labels)}")
         index = [known[state] for state in chosen]
-        angles = np.radians(np.arange(0, 361, 1 if len(index) == 2 else 180) % 360)
-        circle = np.column_stack([np.cos(angles), np.sin(angles)])[:, : len(index)]
         outlines = {}
         for name, (centre, reach) in self._sets.items():
             if reach.unbounded[index].any():
                 raise ValueError(
-                    f"the {name}'s set is unbounded along these states; pass steps= to "
-                    "attack_impact"
+                    f"the {name}'s set is unbounded along these states, since "
+                    f"{self._why_unbounded()}"
                 )
-            projected = reach._replace(H=reach.H[index])
-            widths = np.diagonal(projected.extremes(np.eye(len(index))))
-            directions = circle / np.where(widths > 0, widths, 1)
+            maps = reach.maps(np.eye(len(centre))[index], _INVISIBLE)
             key = f"{label + ': ' if label else ''}mean {name}"
-            outlines[key] = centre[index] + projected.extremes(directions)
+            outlines[key] = centre[index] + self._outline(maps)
 
         axes = axes_for(ax)
         for row, (key, points) in enumerate(outlines.items(), len(axes[0].lines)):
@@ -333,21 +353,39 @@ class AttackImpact(Immutable):
         when = "without end" if self.steps is None else f"of {self.steps} steps"
         return finish(axes, title, f"Reach of a stealthy attack {when}", "upper left")
 
+    def _outline(self, maps: Array) -> Array:
+        """Points around the set's projection on one or two states, from their maps."""
+        angles = np.radians(np.arange(180 if len(maps) == 2 else 1))
+        widths = self._worst(maps)[0]
+        circle = np.column_stack([np.cos(angles), np.sin(angles)])[:, : len(maps)]
+        directions = circle / np.where(widths > 0, widths, 1)
+        half = np.empty(directions.shape)
+        for batch in counted(_batches(len(half), maps[0].size), "arcs"):
+            w = self._worst(np.tensordot(directions[batch], maps, 1))[1]
+            half[batch] = np.einsum("kta,sta->ks", w, maps)
+        return np.vstack([half, -half, half[:1]])  # -w is as quiet as w
+
+    def _why_unbounded(self) -> str:
+        """The cause of an infinite support, and what would make it finite."""
+        parts = parts_of(self._detector)
+        if reason := parts.statistic.abilities.no_attack_bound:
+            return f"{reason}; for a bound, {_BOUNDED_KINDS}"
+        pole = pole_text(complex(max(np.linalg.eigvals(parts.model.plant.A), key=abs)))
+        return f"the plant's pole {pole} does not decay; pass steps= to attack_impact"
+
     def __repr__(self) -> str:
         rows: dict[str, object] = {}
         for name, (centre, _) in self._sets.items():
             shifts = self.support(np.eye(len(centre)), name) - centre
             rows[f"largest shift of each {name}"] = shifts
         if not self.bounded:
-            poles = np.linalg.eigvals(parts_of(self._detector).model.plant.A)
-            pole = pole_text(complex(max(poles, key=abs)))
-            rows["unbounded"] = f"the plant's pole {pole} does not decay"
+            rows["no bound"] = self._why_unbounded()
         when = "in the limit" if self.steps is None else f"after {self.steps} steps"
         return summary(f"AttackImpact {when}", rows)
 
 
 class ReachableSet(NamedTuple):
-    """The set of all sums of H A^j G w_j over j < steps, with each |w_j| <= 1."""
+    """The set of all sums of H A^j G w_j over j < steps, for w that raise no alarm."""
 
     A: Array
     G: Array
@@ -387,7 +425,36 @@ class ReachableSet(NamedTuple):
         unbounded = unbounded[:, unbounded.any(axis=0)]
         return cls(T[k:, k:], G[k:], H[:, :k] @ X + H[:, k:], None, unbounded)
 
-    def blocks(self) -> Iterator[Array]:
+    @classmethod
+    def of_free_samples(
+        cls, A: Array, G: Array, H: Array, steps: int | None
+    ) -> ReachableSet:
+        """The set if any one w_j may be of any size, which is a subspace."""
+        A = A / (spectral_radius(A) or 1)  # the same subspace, without overflow
+        columns, sizes, spanning = G, np.abs(G), [H[:, :0]]
+        for _ in range(min(steps or len(A), len(A))):
+            moved = H @ columns
+            spanning.append(moved * (np.abs(moved) > ROUND_OFF * np.abs(H) @ sizes))
+            columns, sizes = A @ columns, np.abs(A) @ np.abs(columns)
+        unbounded = np.hstack(spanning)
+        return cls(A, 0 * G, H, 1, unbounded[:, unbounded.any(axis=0)])
+
+    def length(self) -> int:
+        """How many terms count: the horizon, or fewer if the rest are negligible."""
+        return sum(map(len, self._replace(H=self.H[:0]).blocks()))
+
+    def maps(self, directions: Array, negligible: float = _NEGLIGIBLE) -> Array:
+        """(H A^j G)' d for each row d, as (rows, terms, inputs) with j = 0 last."""
+        along = self._replace(H=directions @ self.H)
+        terms = np.concatenate(list(along.blocks(negligible)))
+        if self.steps is None and len(terms) >= _MOST_TERMS:
+            warn(
+                f"a pole is so slow that only the first {len(terms):,} steps are "
+                "counted; pass steps="
+            )
+        return terms[::-1].swapaxes(0, 1)
+
+    def blocks(self, negligible: float = _NEGLIGIBLE) -> Iterator[Array]:
         """H A^j G in blocks (terms, states, inputs), until they are negligible."""
         n, r = self.G.shape
         columns, power, terms, largest = self.G, self.A, 0, 0.0
@@ -401,23 +468,12 @@ class ReachableSet(NamedTuple):
             yield block[: horizon - terms]
             sizes = np.abs(columns).max(axis=1)
             terms, largest = terms + size, np.maximum(largest, sizes)
-            if terms >= n and (sizes <= 1e-15 * largest).all():
+            if terms >= n and (sizes <= negligible * largest).all():
                 return
             columns = power @ columns
-        if self.steps is None:
-            warn(
-                f"a pole is so slow that only the first {terms:,} steps are counted; "
-                "pass steps="
-            )
-
-    def extremes(self, directions: Array) -> Array:
-        """The furthest point along each row d: every w_j lies along (H A^j G)' d."""
-        points = np.zeros(directions.shape)
-        for block in self.blocks():
-            points += np.einsum("jsr,jkr->ks", block, _unit_rows(directions @ block))
-        return points
 
 
-def _unit_rows(vectors: Array) -> Array:
-    """Scale the rows to length one; zero stays zero."""
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
+def _batches(count: int, size: int) -> list[slice]:
+    """Slices of `count` directions, whose maps have `size` entries each."""
+    step = max(_BATCH // size, 1)
+    return [slice(start, start + step) for start in range(0, count, step)]

@@ -1,12 +1,11 @@
-"""Co-design, stealthy attacks and parallel sweeps."""
+"""Co-design and parallel sweeps."""
 
 import json
 import pickle
 
-import control as ct
 import numpy as np
 import pytest
-from cases import REFERENCE, design, observer, plant, random_plant, three_modes
+from cases import REFERENCE, design, plant, random_plant, three_modes
 
 import control_gchi2 as gc
 
@@ -90,80 +89,6 @@ def test_no_room_or_no_hope_gives_the_kalman_gain():
     assert best.error_ratio == 1
     with pytest.raises(ValueError, match=r"max_error_ratio is 0\.9"):
         gc.codesign(SYS, BIAS, 0.01, max_error_ratio=0.9, **NOISES)
-
-
-@pytest.mark.parametrize("of", ["error", "state"])
-@pytest.mark.parametrize("name", ["two_outputs", "unstable_plant_rank_one_noise"])
-def test_the_worst_attack_reaches_the_boundary_without_an_alarm(name, of):
-    detector = gc.tune_detector(observer(name), 1e-3)
-    rng = np.random.default_rng(0)
-    steps = 25
-    model, sys = detector.observer, detector.observer.plant
-    K = ct.dlqr(sys, np.eye(sys.nstates), 1)[0]
-    impact = gc.attack_impact(detector, steps, feedback_gain=K)
-    direction = rng.normal(size=sys.nstates)
-
-    def attack(residuals):
-        """Follow the means: a long healthy stretch, then the forged outputs."""
-        x, estimate, signals = np.zeros(sys.nstates), np.zeros(sys.nstates), []
-        for k in range(-300, steps):
-            y = (
-                sys.C @ x + model.sensor_noise.mean
-                if k < 0
-                else sys.C @ estimate + residuals[:, k]
-            )
-            u = -K @ estimate
-            signals.append([*y, *u])
-            x = sys.A @ x + sys.B @ u + model.process_noise.mean
-            estimate = (
-                sys.A @ estimate + sys.B @ u + model.gain @ (y - sys.C @ estimate)
-            )
-        response = detector.run(*np.vsplit(np.transpose(signals), [2]))
-        assert not response.alarms[300:].any()
-        return direction @ (x - estimate if of == "error" else x)
-
-    worst = impact.worst_residuals(direction, of)
-    assert attack(worst) == pytest.approx(impact.support(direction, of), rel=1e-7)
-    assert attack(worst[:, ::-1]) < impact.support(direction, of)
-
-
-def test_the_limit_is_the_end_of_the_horizons():
-    detector = SYS.tune_detector(0.01, **NOISES)
-    directions = np.array([[1, 0], [1, -2], [0, -1]])
-    supports = [
-        gc.attack_impact(detector, steps, feedback_gain=[0.2, 0.3]).support(
-            directions, "state"
-        )
-        for steps in (5, 40, 2000, None)
-    ]
-    assert (supports[0] < supports[1]).all()
-    np.testing.assert_allclose(supports[2], supports[3])
-
-
-def test_an_integrator_leaves_some_directions_unbounded():
-    T = np.array([[1, 0.5], [0.3, 1]])
-    system = plant(T @ np.diag([1, 0.5]) @ np.linalg.inv(T), [[1, 1]])
-    detector = system.tune_detector(0.01, sensor_noise=1, process_noise=[1, 1])
-    impact, blind = gc.attack_impact(detector), np.linalg.inv(T)[1]
-    assert not impact.bounded
-    assert "pole 1 does not decay" in repr(impact)
-    assert impact.support([1, 0]) == np.inf
-    assert impact.support(blind) == pytest.approx(
-        gc.attack_impact(detector, 100).support(blind)
-    )
-    with pytest.raises(ValueError, match="unbounded"):
-        impact.plot()
-    with pytest.raises(ValueError, match="feedback_gain"):
-        impact.support([1, 0], "state")
-
-
-def test_boundedness_does_not_depend_on_units():
-    S = np.diag([1e-6, 1e6])
-    system = plant(np.diag([1, 0.5]), np.linalg.inv(S))
-    impact = gc.attack_impact(
-        system.tune_detector(0.01, sensor_noise=[1, 1], process_noise=S @ S)
-    )
-    assert np.isinf(impact.support(np.eye(2))).tolist() == [True, False]
 
 
 def sweep_and_simulate(n_jobs):

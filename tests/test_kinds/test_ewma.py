@@ -140,9 +140,6 @@ def test_codesign_chooses_the_smoothing(steps):
 
 
 def test_what_does_not_apply_says_why():
-    detector = gc.tune_detector(WHITE, 0.01, kind="ewma", smoothing=0.1)
-    with pytest.raises(ValueError, match="known for 'chi2' only"):
-        gc.attack_impact(detector)
     with pytest.raises(ValueError, match="needs exact rates"):
         gc.codesign(plant(0.9, 1), gc.SensorBias(1), 0.01, sensor_noise=1, kind="cusum")
     with pytest.raises(ValueError, match="needs smoothing="):
