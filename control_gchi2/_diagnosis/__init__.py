@@ -23,7 +23,8 @@ The steps, with the files in reading order:
 5. stretches.py finds the rows that stay loud, and fits added noise to them. Steps 3 to
    5 are then repeated with less weight there.
 6. explain.py drives steps 1 to 5, and takes out the jump of a controlled sensor.
-7. diagnosis.py groups, sizes and words the findings, and plots.py draws them. Its
+7. causes.py tries whether one cause, such as a leak, does better than all they found.
+8. diagnosis.py groups, sizes and words the findings, and plots.py draws them. Its
    `diagnose` is the entry. If one signal needs several biases, it tries drifts too.
 
 isolability.py finds from the signatures alone which sizes could be diagnosed.

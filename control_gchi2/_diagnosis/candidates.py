@@ -79,6 +79,7 @@ class Candidates(NamedTuple):
     directions: Array  # (p + n, p + m), in which an error of each signal enters
     frozen: dict[int, str]  # the names of the outputs that may be called stuck
     with_noise: bool  # whether added noise may be named, as it may by default
+    states: Array  # (p + n, states), in which a push on each of the plant's enters
 
     @property
     def names(self) -> list[str]:
@@ -106,6 +107,7 @@ def candidates_of(faults: Any, model: ResidualModel, white: WhiteFilter) -> Cand
         return white.entry(columns * ~_is_disturbance(model, columns))
 
     errors = entering(np.hstack([np.eye(p + n, p), np.vstack([plant.D, plant.B])]))
+    states = entering(np.eye(p + n)[:, p:])
     if faults is None:
         units = {BIAS: 1.0, DRIFT: plant.period or 1.0, GAIN: 1.0, STUCK: 1.0}
         fitted = [
@@ -114,7 +116,9 @@ def candidates_of(faults: Any, model: ResidualModel, white: WhiteFilter) -> Cand
             for i, name in enumerate(names)
             if i >= p or (shape != STUCK and not (shape == GAIN and plant.periods[i]))
         ]
-        return Candidates(fitted, names, errors, dict(enumerate(names[:p])), True)
+        return Candidates(
+            fitted, names, errors, dict(enumerate(names[:p])), True, states
+        )
     fitted, frozen = [], {}
     for name, fault in named_faults(faults).items():
         if name in (NO_FAULT, UNEXPLAINED):
@@ -133,7 +137,7 @@ def candidates_of(faults: Any, model: ResidualModel, white: WhiteFilter) -> Cand
             columns, profile = _factored(effect)
             shape = DRIFT if effect.grows else BIAS
             fitted.append(Candidate(name, shape, entering(columns), profile=profile))
-    return Candidates(fitted, names, errors, frozen, False)
+    return Candidates(fitted, names, errors, frozen, False, states)
 
 
 def _only_signal(gains: Array, name: str, periods: tuple[float, ...]) -> int:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import pdtrc, softmax
 
 from .._arguments.tables import text_of
 from .._calibration.calibration import kept_samples
@@ -23,6 +23,7 @@ from .._logs.read import Log
 from .._logs.stamps import as_datetime
 from .._parts import Parts
 from .._running.monitor import run
+from .._running.response import DetectorResponse
 from .._running.runner import Runner
 from .candidates import (
     BIAS,
@@ -34,10 +35,11 @@ from .candidates import (
     UNEXPLAINED,
     candidates_of,
 )
+from .causes import simplest
 from .evidence import INEXACT, Posterior, with_interval
-from .explain import Case, ControlledBias, Explanation, explain
+from .explain import Case, ControlledBias, Explanation, ScaledSensor, explain
 from .outliers import CLIPPED
-from .path import modelled_filter, recorded_filter
+from .path import ABSENT, modelled_filter, recorded_filter
 from .plots import Trace, plot_diagnosis, traces_of
 from .screening import Frozen, Reference
 from .search import FaultOnset
@@ -53,6 +55,11 @@ _LEFT = 0.25  # share of the energy of a stretch, that faults may leave without 
 _ECHO = 0.1  # share of a fault's energy, below which another may be its model error
 _SLOPPY = 1  # row by which a stretch may start earlier than its likelihood says
 _REMARKED = 0.2  # deviations, from which a constant offset gets a remark
+# Alarms are clear if `_MARGIN` times the detector's rate gives them less than this
+# chance, or if one is `_FAR` times the threshold.
+_CLEAR, _MARGIN, _FAR = 1e-3, 2.0, 4.0
+_USUAL_RATE, _BURST = 0.01, 8  # of a detector that states none; alarms that are a burst
+_SLOWER = 4  # times its usual spacing, from which a signal's hole is an absence
 _SHOWN = 0.005  # the least probability that is printed
 
 
@@ -240,7 +247,8 @@ def reference_of(parts: Parts) -> Reference:
     if (calibration := parts.calibration) is None or parts.filter is not None:
         return Reference.of(modelled_filter(parts.observer_model))
     rows = kept_samples(calibration).residuals.astype(float)
-    healthy = Reference.of(recorded_filter(parts.model, parts.statistic.whitener, rows))
+    whitener, ranges = parts.statistic.whitener, calibration.ranges
+    healthy = Reference.of(recorded_filter(parts.model, whitener, rows, ranges))
     fitted = calibration.initial_state == "estimate"  # as only `fit_detector` sets it
     return healthy._replace(longest_runs=calibration.longest_runs, fitted=fitted)
 
@@ -264,10 +272,16 @@ def diagnose(
         initial_state = "estimate"
 
     @cache
-    def alarms_throughout() -> bool:
+    def response() -> DetectorResponse:
         with collected_warnings(), np.errstate(all="ignore"):
-            alarms = run(runner, log, initial_state).alarms
-        return all(part.mean() > 0.5 for part in np.array_split(alarms, 4) if len(part))
+            return run(runner, log, initial_state)
+
+    def alarms_throughout() -> bool:
+        quarters = np.array_split(response().alarms, 4)
+        return all(part.mean() > 0.5 for part in quarters if len(part))
+
+    def alarms() -> str:
+        return _alarm_remark(response(), parts.rate)
 
     setting = ticks.skipped, parts.offsets, initial_state, alarms_throughout
     case = Case(healthy, candidates, most, log, *setting)
@@ -277,10 +291,12 @@ def diagnose(
     if more is not candidates:
         case = case._replace(candidates=more)
         found = explain(case)
-    return _in_log_terms(case, found, ticks.time)
+    return _in_log_terms(*simplest(case, found), ticks.time, alarms)
 
 
-def _in_log_terms(case: Case, found: Explanation, time: Array) -> Diagnosis:
+def _in_log_terms(
+    case: Case, found: Explanation, time: Array, alarms: Callable[[], str]
+) -> Diagnosis:
     """The `Diagnosis`, with rows of the path turned into the log's rows and times."""
     log, names, p = case.log, case.candidates.signals, found.innovations.shape[1]
     labels = map(text_of, log.labels)
@@ -342,14 +358,16 @@ def _in_log_terms(case: Case, found: Explanation, time: Array) -> Diagnosis:
         fitted[settled:] += np.ma.median(left, axis=0).filled(0)
     logged = None
     if inputs := [i for i in named if i >= p]:
-        values = found.levels[inputs[0], found.places]
+        values = found.path.levels[inputs[0], found.places]
         logged = Trace(shown[inputs[0]], envelope(time, values), None)
+    remarks = [] if main else [alarms()]
+    remarks += [*_remarks(case, found, main, probabilities), *_absences(case)]
     copied = "fault", "shape", "onset", "time", "size"
     return Diagnosis(
         findings=tuple(findings),
         **{name: getattr(main, name) if main else None for name in copied},
         probabilities=probabilities,
-        remark="; ".join(_remarks(case, found, main, probabilities)),
+        remark="; ".join(filter(None, remarks)),
         _tags=tags,
         _traces=traces_of(shown, time, found.innovations, fitted, found.places, named),
         _logged=logged,
@@ -384,6 +402,11 @@ def _findings(case: Case, found: Explanation) -> list[_PathFinding]:
     findings = [_within_unexplained(each, stretches, found) for each in fitted]
     findings += [_frozen_finding(case, found, run) for run in found.frozen]
     findings += [_controlled_finding(case, found, bias) for bias in found.controlled]
+    findings += [_scaled_finding(case, found, found.scaled)] if found.scaled else []
+    if found.changed is not None:
+        effect = _excess(found, slice(found.changed, None))
+        remark = "the plant's dynamics seem to have changed, as by a leak or friction"
+        findings.append(_unexplained(case, found.changed, effect, [], remark))
     findings += stretches
     if len(found.faults) >= case.most:
         limit = f"more than max_faults={case.most} faults may be needed"
@@ -425,7 +448,8 @@ def _probabilities(case: Case, posterior: Posterior) -> dict[str, float]:
     """The posterior of each verdict, summed over the shapes of one name."""
     chances, fitted = {NO_FAULT: posterior.none}, case.candidates.fitted
     for each, chance in zip(fitted, posterior.probabilities, strict=True):
-        chances[each.name] = chances.get(each.name, 0.0) + float(chance)
+        name = each.name if each.requested or each.shape == DRIFT else UNEXPLAINED
+        chances[name] = chances.get(name, 0.0) + float(chance)
     return _ranked(case, chances)
 
 
@@ -441,17 +465,21 @@ def _fault_finding(case: Case, found: Explanation, fault: FaultOnset) -> _PathFi
     posterior = fault.posterior
     assert posterior is not None
     chances = _probabilities(case, posterior)
-    least = GROUP * max(chances[name] for name in names)
-    group = [_open_shapes(case, posterior, n) for n in names if chances[n] >= least]
-    group = [shapes for shapes in group if shapes]
-    lead = max(group, key=lambda shapes: chances[candidates[shapes[0]].name])
-    onset = int(posterior.fits.onsets[posterior.best(lead[0])])
-    first = candidates[lead[0]]
     total = np.zeros((1, found.innovations.shape[1]))
     for other, effect in zip(found.faults, found.effects, strict=True):
         if candidates[other.candidate].name == candidates[fault.candidate].name:
             total = total + effect
     effect = (total**2).sum(axis=1)
+    if chances[UNEXPLAINED] > (least := GROUP * max(chances[name] for name in names)):
+        remark = f"it looks like a leak or a load that acts on {candidates[-1].name}"
+        return _unexplained(case, fault.onset, effect, [], remark)._replace(
+            limits=posterior.onset_limits([len(candidates) - 1]), probabilities=chances
+        )
+    group = [_open_shapes(case, posterior, n) for n in names if chances[n] >= least]
+    group = [shapes for shapes in group if shapes]
+    lead = max(group, key=lambda shapes: chances[candidates[shapes[0]].name])
+    onset = int(posterior.fits.onsets[posterior.best(lead[0])])
+    first = candidates[lead[0]]
     if not first.requested:
         remark = f"it looks like {first.name}, but keeps growing"
         return _unexplained(case, onset, effect, [], remark)
@@ -494,8 +522,8 @@ def _size(case: Case, found: Explanation, posterior: Posterior, j: int) -> Estim
     if candidate.shape == STUCK:
         low, high = posterior.onset_limits([j])
         onset = posterior.fits.onsets[posterior.best(j)]
-        held = found.levels[signal].take(np.arange(low - 1, high), mode="clip")
-        likeliest = found.levels[signal, max(onset - 1, 0)]
+        held = found.path.levels[signal].take(np.arange(low - 1, high), mode="clip")
+        likeliest = found.path.levels[signal, max(onset - 1, 0)]
         values = np.array([likeliest, held.min(), held.max()])
     elif candidate.is_sensor_gain(found.innovations.shape[1]):
         values = values / (1 - values)
@@ -531,6 +559,19 @@ def _frozen_finding(case: Case, found: Explanation, run: Frozen) -> _PathFinding
     sizes = {name: Estimate(run.value, 0.0, "logged")}
     return finding._replace(
         shapes=[STUCK], sizes=sizes, probabilities=_ranked(case, {name: 1.0})
+    )
+
+
+def _scaled_finding(
+    case: Case, found: Explanation, sensor: ScaledSensor
+) -> _PathFinding:
+    """The gain error of a sensor that was left out of the search."""
+    name = case.candidates.signals[sensor.output]
+    onset, low, high = found.places[[sensor.start, *sensor.limits]].tolist()
+    effect, chances = _excess(found, slice(onset, None)), _ranked(case, {name: 1.0})
+    sizes = {name: sensor.size}
+    return _PathFinding(
+        onset, (low, high), [GAIN], sizes, chances, effect, [sensor.output]
     )
 
 
@@ -634,6 +675,15 @@ def _remarks(
             "the log holds more than a bounded search could sort out, so diagnose "
             "shorter parts of it"
         )
+    logged = np.isfinite(case.log.outputs)
+    blind = np.append(found.path.seen[found.places].any(axis=1), True).argmax()
+    if (
+        main is None and logged[:blind].any(axis=1).sum() > ABSENT
+    ):  # as with a long dead time
+        yield (
+            f"the first {blind:,} samples depend on what the log does not show, so "
+            "only a very large fault would be found there"
+        )
     i = np.abs(found.offsets).argmax()
     if abs(size := found.offsets[i]) > _REMARKED:
         yield (
@@ -641,6 +691,50 @@ def _remarks(
             "deviations from the first row on, so the plant has moved since the "
             "calibration, or a fault began before this log"
         )
+
+
+def _alarm_remark(response: DetectorResponse, rate: Estimate | None) -> str:
+    """A remark on alarms that are too many or too large for chance, if they are."""
+    rows, judged = (
+        np.flatnonzero(response.alarms),
+        np.sum(~np.isnan(response.statistic)),
+    )
+    if not len(rows):
+        return ""
+    usual = _MARGIN * (_USUAL_RATE if rate is None else rate.value)
+    # The chance of so many in the whole log, and of the densest `_BURST` of them.
+    chance = pdtrc(len(rows) - 1, usual * judged)
+    if len(spans := rows[_BURST - 1 :] - rows[: 1 - _BURST] + 1):
+        chance = min(chance, usual * judged * pdtrc(_BURST - 2, usual * spans.min()))
+    worst = rows[response.statistic[rows].argmax()]
+    if chance > _CLEAR and response.statistic[worst] < _FAR * response.threshold:
+        return ""
+    return (
+        f"the detector alarms on {len(rows):,} of {judged:,} samples, most strongly at "
+        f"sample {worst:,}, but no lasting fault stands out; look there for outliers "
+        "or a brief fault"
+    )
+
+
+def _absences(case: Case) -> Iterator[str]:
+    """A remark on each signal that the log lacks for long, and on each slow input."""
+    y, u, p = case.log.outputs, case.log.inputs, case.log.outputs.shape[1]
+    for i, column in enumerate([*y.T, *([] if u is None else u.T)]):
+        if (is_there := np.isfinite(column)).all():
+            continue
+        name, edges = case.candidates.signals[i], np.flatnonzero(np.r_[1, is_there, 1])
+        k = int((steps := np.diff(edges)).argmax())
+        usual = np.median(np.delete(steps, k)) if len(steps) > 1 else 0
+        if steps[k] - 1 > max(min(ABSENT, len(column) // 4), _SLOWER * usual):
+            yield (
+                f"{name} is missing from sample {edges[k]:,} to {edges[k + 1] - 2:,}, "
+                "so a fault of it there would not show"
+            )
+        elif i >= p and (share := is_there.mean()) <= 0.5:
+            yield (
+                f"{name} is logged in only {share:.0%} of the samples, so faults must "
+                "be larger to show"
+            )
 
 
 def _describe(finding: _PathFinding, when: str, inputs: list[str]) -> str:

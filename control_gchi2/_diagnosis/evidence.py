@@ -13,7 +13,8 @@ is in the innovations e too. As with any errors in variables,
     a = (<e, g> - <e, n>) / (<g, g> - <n, n>),
 
 whatever the noise's level. But the gain must also suit the healthy level, so over N
-rows its glr is at most 2 a <e, g> - a^2 <g, g> + 2 N log(1 - a).
+rows its glr is at most 2 a <e, g> - a^2 <g, g> + 2 N log |1 - a|. A sensor that is
+reversed or far too weak swamps the estimate of n, and gets the a at which that peaks.
 """
 
 from __future__ import annotations
@@ -88,6 +89,7 @@ class Posterior:
     def __init__(self, fits: Fits, priors: Array, rows: int, others: list[int]) -> None:
         """`priors` weigh the candidates, and `others` are the other faults' onsets."""
         self.fits, self.priors = fits, priors / (priors.sum() or 1)
+        self._setting = rows, others
         shared = _AT_ONCE if others else 0
         together = np.isin(fits.onsets, others) * shared / max(len(set(others)), 1)
         prior = ((1 - shared) / rows + together) * self.priors[fits.candidates]
@@ -99,6 +101,10 @@ class Posterior:
         self._weights, self.none = np.exp(self._logs - total), math.exp(-total)
         listed = np.bincount(fits.candidates, self._weights, len(priors))
         self.probabilities = listed + self.priors * math.exp(unlisted - total)
+
+    def with_rival(self, fits: Fits) -> Posterior:
+        """The posterior with these further hypotheses."""
+        return Posterior(Fits.joined([self.fits, fits]), self.priors, *self._setting)
 
     @property
     def is_fault(self) -> bool:
@@ -246,6 +252,7 @@ _LEAST_SHARE = 0.05  # the least 1 - a: the share of a sensor's reading that is 
 # A sensor's gain a must leave less excess energy than the first in each row, or explain
 # the second times the share a of that excess.
 _CALM, _BEYOND = 2.0, 1.5
+_FAR = 1.5  # the 1 - a beyond which a sensor is far too weak
 _REFINEMENTS = 4  # of a gain and the reading's noise, in turn
 
 # A sensor's gain fault, as (sensor, onset, a), where the reading is true / (1 - a).
@@ -273,7 +280,10 @@ class ReadingNoise:
         self._inverse, self._sums = np.linalg.pinv(self._units), dict[int, Array]()
 
     def __call__(self, sensor: int) -> Array:
-        """<e, n>, <n, n> and the number of rows, summed from each row on: (3, T)."""
+        """<e, n>, <n, n> and the least and most N, summed from each row on: (4, T).
+
+        A row in which an input is missing holds an unknown share of the noise.
+        """
         if sensor in self._sums:
             return self._sums[sensor]
         path, share = self._path, np.ones(len(self._remainder))
@@ -285,8 +295,12 @@ class ReadingNoise:
         if self._weighing and self._gains[0][0] == sensor:
             _, onset, size = self._gains[0]
             e[onset:] += size * n[onset:]
-        rows = path.weighted(path.weighted(path.seen[:, [sensor]]))[:, 0]
-        terms = np.array([e * n, n * n, rows])[:, ::-1]
+        seen = path.seen[:, sensor]
+        if path.held.any():
+            seen = np.array([seen & ~path.held, seen | (path.levels[sensor] != 0)])
+        rows = np.broadcast_to(seen, (2, len(n)))
+        rows = rows if path.weights is None else rows * path.weights**2
+        terms = np.array([e * n, n * n, *rows])[:, ::-1]
         self._sums[sensor] = sums = terms.cumsum(axis=1)[:, ::-1]
         return sums
 
@@ -319,15 +333,37 @@ def _gain_fits(
     A gain would explain the share a of anything large in a reading, by shrinking it. So
     it must explain more of the `excess` energy than that, or leave little of it.
     """
-    en, nn, rows = sums
+    en, nn, fewest, rows = sums
     # A reading that is mostly noise says nothing of a gain.
     corrected = products - en, np.where(energies > 2 * nn, energies - nn, np.inf)
-    a, plain = np.divide(*corrected), products**2 / energies
-    left = np.maximum(np.abs(true_share - a), _LEAST_SHARE)
-    likelihood = a * (2 * products - a * np.where(a == 0, 0, energies))
-    likelihood += 2 * rows * np.log(left / max(abs(true_share), _LEAST_SHARE))
-    is_credible = (plain > _BEYOND * a * excess) | (excess - plain < _CALM * rows)
-    return *corrected, likelihood.clip(0) * (is_credible & (left > _LEAST_SHARE))
+    plain, finite = products**2 / energies, np.where(energies < np.inf, energies, 0)
+    is_calm = excess - plain < _CALM * rows
+    before = max(abs(true_share), _LEAST_SHARE)
+
+    def likelihood(a: Array) -> Array:
+        left = np.maximum(np.abs(true_share - a), _LEAST_SHARE)
+        logs = np.log(left / before)
+        glr = a * (2 * products - a * finite) + 2 * np.minimum(
+            fewest * logs, rows * logs
+        )
+        shrunk = 1 - left / before
+        is_credible = (plain > _BEYOND * shrunk * excess) | is_calm
+        return np.asarray(glr.clip(0) * (is_credible & (left > _LEAST_SHARE)))
+
+    limit = likelihood(np.divide(*corrected))
+    # A large fault hides the noise. The likelihood's own peak solves a quadratic.
+    half = (true_share - products / energies) / 2
+    left = half + np.copysign(np.sqrt(half**2 + fewest / energies), half)
+    a = true_share - left
+    peak = likelihood(a) * (finite > 0)
+    is_far = (left / true_share < 0) | (np.abs(left) > _FAR * before)
+    # A sensor that is merely quieter than usual would peak there too.
+    use = is_far & (peak > 2 * limit) & (a * (2 * products - a * finite) > rows / 2)
+    return (
+        np.where(use, a * finite, corrected[0]),
+        np.where(use, energies, corrected[1]),
+        np.where(use, peak, limit),
+    )
 
 
 class Shortlist:

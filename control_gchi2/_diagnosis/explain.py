@@ -28,7 +28,7 @@ from .screening import (
     Frozen,
     Reference,
     frozen_runs,
-    may_rest,
+    may_be_quiet,
     without_glitches,
     without_runs,
 )
@@ -44,6 +44,7 @@ from .stretches import (
 )
 
 _HUGE = 100.0  # deviations of an innovation, from which a value may be corrupt
+_LARGEST = 1e60  # value, beyond which the products of sums of squares overflow
 _OUTLYING = 5.0  # deviations, beyond which a row adds no more to a temporary fault
 _ROUNDS = 3  # of the search, under ever better weights
 _SHORT = 3000  # rows; a longer log gains little from knowing its start
@@ -92,8 +93,27 @@ class Explanation(NamedTuple):
     offsets: Array  # (p,), of the innovations from the first row on, in deviations
     places: Array  # the path's row for each row of the log
     innovations: Array  # (T, p), NaN where missing
-    levels: Array  # (p + m, T), the raw outputs and inputs
     was_cut_short: bool  # by its `Budget`
+    path: Path
+    cleaned: Array  # (T, p), the innovations less outliers and offsets
+    # The further causes of causes.py: a sensor that was left out of the search, and the
+    # row from which the plant follows other dynamics.
+    scaled: ScaledSensor | None = None
+    changed: int | None = None
+
+    @property
+    def parts(self) -> int:
+        """How many faults and stretches it needs."""
+        return len(self.faults) + len(self.stretches)
+
+
+class ScaledSensor(NamedTuple):
+    """A sensor that reads a wrong multiple of the truth, in rows of the log."""
+
+    output: int
+    start: int
+    limits: tuple[int, int]  # the 95% interval of the start
+    size: Estimate  # its relative error
 
 
 def explain(case: Case) -> Explanation:
@@ -108,6 +128,12 @@ def explain(case: Case) -> Explanation:
     if frozen := list(frozen_runs(case.log, innovations[places], healthy)):
         case = case._replace(log=without_runs(case.log, frozen))
         path, _ = case.path()
+    if not (sizes := np.abs(path.levels)).max() < _LARGEST:
+        i, k = np.unravel_index(sizes.argmax(), sizes.shape)
+        raise ValueError(
+            f"{case.candidates.signals[i]} holds values like {path.levels[i, k]:.3g}, "
+            "which are too large to be measurements; set them to NaN"
+        )
     if healthy.fitted and case.candidates.with_noise:
         biases = list(islice(_controlled_biases(path), case.most))
         case = case._replace(controlled=biases)
@@ -118,11 +144,15 @@ def explain(case: Case) -> Explanation:
     if healthy.recorded and _has_moved(outcome) and not case.alarms_throughout():
         shared = shared._replace(from_start=True)
         outcome = _reweighted_search(case, path, shared)
-    search, further, stretches, effects = outcome
+    search, further, stretches, effects, remainder = outcome
+    if path.held.any() or not path.seen[_AT_START:].all():
+        search.weigh_pairs()
     stretches = [
         each
         for each in stretches
-        if not (each.misfit.quiet and may_rest(case.log, each.misfit.output, healthy))
+        if not (
+            each.misfit.quiet and may_be_quiet(case.log, each.misfit.output, healthy)
+        )
     ]
     first = np.ma.masked_invalid(innovations[: max(len(path) // 4, 1)])
     offsets = np.ma.median(first, axis=0).filled(0) * shared.from_start
@@ -136,8 +166,9 @@ def explain(case: Case) -> Explanation:
         offsets,
         places,
         innovations,
-        path.levels,
         search.was_cut_short,
+        path,
+        sum(effects, remainder),
     )
 
 
@@ -156,6 +187,7 @@ class _Outcome(NamedTuple):
     further: Posterior  # of one more fault
     stretches: list[Stretch]
     effects: list[Array]
+    remainder: Array
 
 
 def _reweighted_search(case: Case, path: Path, shared: _Shared) -> _Outcome:
@@ -191,7 +223,7 @@ def _reweighted_search(case: Case, path: Path, shared: _Shared) -> _Outcome:
         search, further = _from_steady_start(case, search, shared) or (search, further)
     if healthy.recorded:
         further = search.prune(partial(_variance_floor, healthy, search)) or further
-    return _Outcome(search, further, stretches, _unweighted(search, path)[0])
+    return _Outcome(search, further, stretches, *_unweighted(search, path))
 
 
 def _new_search(case: Case, path: Path, shared: _Shared) -> Search:
@@ -214,9 +246,9 @@ def _best_search(case: Case, path: Path, shared: _Shared) -> tuple[Search, Poste
     """Run the search, and give it with the posterior of one more fault.
 
     Glitches are first taken off `Path.levels`, from which the signatures of gain and
-    stuck faults are made. Up to three searches compete, and the least `Search.error`
-    wins: the plain one, one that reads streaks of outliers as a temporary bias, and
-    one that starts with biases alone.
+    stuck faults are made. Up to four searches compete, and the least `Search.error`
+    wins: the plain one, two that start with a temporary bias (over streaks of outliers,
+    and between the sharpest changes), and one that starts with biases alone.
     """
     search, candidates = _new_search(case, path, shared), case.candidates.fitted
     p, signals, outliers = path.seen.shape[1], len(path.levels), search.scanner.outliers
@@ -232,6 +264,12 @@ def _best_search(case: Case, path: Path, shared: _Shared) -> tuple[Search, Poste
     results = [(search, _run_with_temporary(case, search))]
     if (streaks := search.pulses.streaks(path.seen)).any() and search.budget:
         results.append(_without_streaks(case, search, streaks))
+    if len(search.faults) > 2:
+        # Without its end, a large fault may look like another, with patches.
+        other = search.anew()
+        _add_temporary(other, *_sharpest_changes(path))
+        if other.error < search.error:
+            results.append((other, other.run(case.most)))
     shapes = [candidates[fault.candidate].shape for fault in search.faults]
     if len(shapes) > 1 and set(shapes) != {BIAS} and search.budget:
         # One drift or gain fits two steps better than either does, and then misleads.
@@ -266,6 +304,19 @@ def _without_streaks(
     other.no_pulses[:] = False
     other.drop_close_pairs()
     return other, _run_with_temporary(case, other)
+
+
+def _sharpest_changes(path: Path) -> list[int]:
+    """The two rows, well apart, in which the innovations change most."""
+    changes = (np.diff(path.innovations, axis=0, prepend=0) ** 2).sum(axis=1)
+    rows = []
+    for _ in range(2):
+        peak = int(changes.argmax())
+        near = slice(first := max(peak - _AT_START, 0), peak + _AT_START)
+        # An observer may ring, so that the first change is not the largest.
+        rows.append(first + int(np.argmax(changes[near] >= changes[peak] / 10)))
+        changes[near] = 0
+    return sorted(rows)
 
 
 def _shift(case: Case, search: Search) -> Misfit | None:
@@ -346,8 +397,9 @@ def _variance_floor(
     It allows for the errors of a real plant's model. `unique` is the (T, p) signature
     less its projection on the other faults. The limit is the largest of: the variance
     of such fits to the healthy record; that of the part beyond an outlier at the onset;
-    and for a fitted model, `INEXACT` of the other faults' energy in the same rows, and
-    `Reference.loudest`, both over `Search.cost`.
+    and for a fitted model, that of such fits to the log's own (T, p) `remainder`,
+    `INEXACT` of the other faults' energy in the same rows, and `Reference.loudest`, the
+    last two over `Search.cost`.
     """
     assert healthy.rest is not None
     floor = sliding_variance(unique, healthy.rest)
@@ -357,6 +409,8 @@ def _variance_floor(
         price = 1 - EXPECTED / search.cost
         floor = max(floor, price * sliding_variance(lasting, healthy.rest) / share)
     if healthy.fitted:
+        # A plant is rougher on some days than on any that were recorded.
+        floor = max(floor, sliding_variance(unique, remainder))
         others = search.cleaned - remainder
         others -= unique * np.vdot(unique, others) / (squared(unique) + 1e-300)
         near = (unique**2).sum(axis=1)
@@ -364,7 +418,8 @@ def _variance_floor(
         floor = max(floor, INEXACT * near @ (others**2).sum(axis=1) / search.cost)
         rows = int(near.sum()) + 1
         if rows < _BRIEF:  # as a model errs when an input leaps
-            floor = max(floor, healthy.loudest(rows) / search.cost)
+            loudest = healthy.loudest(rows, with_outliers=False)
+            floor = max(floor, loudest / search.cost)
     return floor
 
 
@@ -449,7 +504,8 @@ def _controlled_biases(path: Path) -> Iterator[ControlledBias]:
     the lasting shift after it tells the bias from an outlier.
     """
     e, p = path.innovations * path.seen, path.seen.shape[1]
-    z, memory, onsets = (e**2).sum(axis=1), min(path.steady.memory, _ROWS), list[int]()
+    z, onsets = (e**2).sum(axis=1), list[int]()
+    memory = int(np.clip(path.steady.memory, 2, _ROWS))  # a jump's row, and its echo
     rows = np.flatnonzero((z > _JUMP + 2 * p) & (z > 4 * np.roll(z, 1)) & (p > 1))
     for t in rows[np.argsort(-z[rows])][:_MOST_JUMPS].tolist():
         before = slice(max(t - _ROWS, 0), t)

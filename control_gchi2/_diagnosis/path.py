@@ -30,7 +30,7 @@ from .._core.process import Process
 from .._core.residual import residual_moments
 from .._core.run import Whitener
 from .._logs.clock import with_gaps
-from .._logs.read import Log
+from .._logs.read import Log, part_of
 from .._missing.filter import Filter
 from .._missing.innovations import entry_whitening
 from .._missing.start import filled_forward
@@ -40,6 +40,7 @@ from .._numerics.dynamics import Dynamics, LinearFilter
 from .._numerics.linalg import (
     apply_by_row,
     deviations,
+    observed_powers,
     spectral_radius,
     square_root,
     steps_to_decay,
@@ -179,9 +180,12 @@ def _never_zero(spread: Array) -> Array:
 
 
 def recorded_filter(
-    model: ResidualModel, whitener: Whitener, rows: Array
+    model: ResidualModel, whitener: Whitener, rows: Array, ranges: list[float] | None
 ) -> WhiteFilter:
-    """The observer, followed by an autoregression fitted to its residual `rows`."""
+    """The observer, followed by an autoregression fitted to its residual `rows`.
+
+    The signals' `ranges` bound what a dead time holds at the start of a log.
+    """
     (A, B, C, *_), L, p = model.noisy_plant, model.gain, rows.shape[1]
     w, colouring = rows @ whitener.matrix.T, whitener.colouring
     (F, G, weights, _), errors = _autoregression(w)
@@ -208,7 +212,8 @@ def recorded_filter(
         to_white = to_white @ model.projection
     gain = np.vstack([L, G[:, :dof] @ to_white])
     white = ResidualModel(plant, model.noises, NoisyPlant.around(plant, noise), gain)
-    filter = Filter(white, Whitener(residual_moments(white)), detailed=True)
+    own = Whitener(residual_moments(white))
+    filter = Filter(white, own, detailed=True, ranges=ranges, averages=True)
     kicks = np.hstack([np.eye(p + len(gain), p), np.vstack([np.eye(p), gain])])
     found = WhiteFilter(filter, kicks, None, (errors - centre) @ colouring.T, False)
     return found._replace(outliers=found.entry(kicks))
@@ -245,6 +250,10 @@ _MOST_FLOATS = 2**20  # in the matrices of a segment that has one for each row
 _KEPT_FLOATS = 2**24  # in all such matrices, up to which they are cached
 _LONGEST_GAP = 2000  # absent samples through which a fault's effect is followed
 _GUESSED = 0.02  # of its usual weight, below which an innovation says nothing
+ABSENT = 32  # rows without a value, beyond which a signal counts as absent
+_UNKNOWN = (
+    100.0  # deviations of the innovations, by which an absent input may move them
+)
 _FADED = 1e-14  # share of an estimation error that counts as forgotten
 
 
@@ -304,8 +313,9 @@ class Path:
     Gaps in time are filled with missing rows, so T may exceed the log's length.
     `innovations` is (T, p), each row multiplied by its entry in the (T,) `weights`.
     `seen` is (T, p), True where an innovation should have unit variance. `levels` is
-    (p + m, T), the raw outputs and inputs. `varying` counts the rows whose gains are a
-    table's. A fault's direction has p + n entries, which add to y[k] and to x[k+1].
+    (p + m, T), the raw outputs and inputs. `held` is (T,), True where an input is
+    missing, which leaves less than unit variance. `varying` counts the rows whose gains
+    are a table's. A fault's direction has p + n entries, which add to y[k] and x[k+1].
     """
 
     def __init__(
@@ -315,9 +325,10 @@ class Path:
         innovations: Array,
         seen: Array,
         levels: Array,
+        held: Array,
         weights: Array | None = None,
     ) -> None:
-        self.steady, self._records, self.seen = steady, records, seen
+        self.steady, self.records, self.seen, self.held = steady, records, seen, held
         self.unweighted, self.levels, self.weights = innovations, levels, weights
         self.innovations = self.weighted(innovations)
         edges = []
@@ -338,6 +349,7 @@ class Path:
         initial_state: Any,
     ) -> tuple[Path, Array]:
         """Run the observer. Also gives the row of the path for each row of the log."""
+        tracker = _tracker(white, log, skipped, offsets, initial_state)
         filled = np.where(skipped > 2 * _LONGEST_GAP, _LONGEST_GAP, skipped)
         outputs, places = with_gaps(log.outputs, filled)
         log = Log(
@@ -345,14 +357,9 @@ class Path:
         )
         coasted = np.zeros(len(log.outputs), int)
         coasted[places - filled] = skipped - filled
-        tracker = Tracker(white.filter, offsets, initial_state)
         whitener = white.filter.whitener
         innovations, records = np.empty(log.outputs.shape), list[Segment]()
         seen, steady = np.ones(log.outputs.shape, bool), _steady_gains(white)
-        if (
-            log.inputs is not None
-        ):  # a missing input's variance is overstated on purpose
-            seen &= np.isfinite(log.inputs).all(axis=1, keepdims=True)
         for rows, residuals, table, index, *_ in tracker.run(log, coasted):
             centred = residuals - whitener.moments.mean
             if table is None or table.gains is None or index is None:
@@ -377,7 +384,11 @@ class Path:
                 before = records.pop()
                 rows, gains = slice(before.rows.start, rows.stop), before.gains
             records.append(Segment(rows, gains, index))
-        return cls(steady, records, innovations, seen, _levels(log, offsets)), places
+        held = np.zeros(len(seen), bool)
+        if log.inputs is not None:
+            held |= ~np.isfinite(log.inputs).all(axis=1)
+        levels = _levels(log, offsets)
+        return cls(steady, records, innovations, seen, levels, held), places
 
     @classmethod
     def complete(cls, white: WhiteFilter, residuals: Array) -> Path:
@@ -385,7 +396,8 @@ class Path:
         steady, length = _steady_gains(white), len(residuals)
         seen = np.broadcast_to(steady.W.any(axis=1), residuals.shape)
         records = [Segment(slice(0, length), steady)]
-        return cls(steady, records, residuals @ steady.W.T, seen, np.empty((0, length)))
+        levels, held = np.empty((0, length)), np.zeros(length, bool)
+        return cls(steady, records, residuals @ steady.W.T, seen, levels, held)
 
     def changed(
         self, *, levels: Array | None = None, weights: Array | None = None
@@ -394,17 +406,30 @@ class Path:
         levels = self.levels if levels is None else levels
         if self.weights is not None:
             weights = self.weights if weights is None else self.weights * weights
-        return Path(
-            self.steady, self._records, self.unweighted, self.seen, levels, weights
-        )
+        arrays = self.unweighted, self.seen, levels, self.held, weights
+        return Path(self.steady, self.records, *arrays)
+
+    def part(self, rows: slice) -> Path:
+        """The path of these rows alone, at full weight."""
+        first, records = rows.start, []
+        for record, gains, entries in self.records:
+            start, stop = max(record.start, first), min(record.stop, rows.stop)
+            if start < stop:
+                if entries is not None:
+                    entries = entries[start - record.start : stop - record.start]
+                records.append(
+                    Segment(slice(start - first, stop - first), gains, entries)
+                )
+        arrays = self.unweighted[rows], self.seen[rows], self.levels[:, rows]
+        return Path(self.steady, records, *arrays, self.held[rows])
 
     def without(self, stretches: list[slice]) -> Path:
         """The same path, in which those rows count for nothing."""
         weights, seen = np.ones(len(self)), self.seen.copy()
         for rows in stretches:
             weights[rows], seen[rows] = 0, False
-        arrays = self.unweighted * weights[:, None], seen, self.levels, weights
-        return Path(self.steady, self._records, *arrays) if stretches else self
+        arrays = self.unweighted * weights[:, None], seen, self.levels, self.held
+        return Path(self.steady, self.records, *arrays, weights) if stretches else self
 
     def __len__(self) -> int:
         return len(self.innovations)
@@ -464,15 +489,9 @@ class Path:
     def rowwise(self, directions: Array, rows: slice) -> Dynamics:
         """`Gains.system` for each of these rows, unweighted, and zero where unseen."""
         parts = []
-        for record, gains, entries in self._records:
-            start, stop = max(record.start, rows.start), min(record.stop, rows.stop)
-            if start < stop:
-                if entries is not None:
-                    entries = entries[start - record.start : stop - record.start]
-                system = gains.system(directions, entries)
-                parts.append(
-                    [np.broadcast_to(M, (stop - start, *M.shape[-2:])) for M in system]
-                )
+        for own, gains, entries in self.part(rows).records:
+            length, system = own.stop - own.start, gains.system(directions, entries)
+            parts.append([np.broadcast_to(M, (length, *M.shape[-2:])) for M in system])
         F, G, H, J = map(np.concatenate, zip(*parts, strict=True))
         return Dynamics(F, G, *(M * self.seen[rows, :, None] for M in (H, J)))
 
@@ -492,6 +511,73 @@ class Path:
             elif self._caches and directions.shape[1] > 1:  # as those of outliers recur
                 self._systems[key] = system
         return system
+
+
+class Estimates(NamedTuple):
+    """What the observer expects before each of T rows of a log."""
+
+    states: Array  # (T, n), the plant's first
+    outputs: Array  # (T, p), raw
+    variances: Array  # (T, p), of the readings about those
+
+
+def estimates_of(
+    white: WhiteFilter,
+    log: Log,
+    skipped: Array,
+    offsets: Array,
+    rows: slice,
+    without: int | None,
+) -> Estimates:
+    """The estimates in these rows, for which the output `without` is not used."""
+    lead = min(rows.start, _FEWEST_ROWS)  # in which the estimate settles
+    log = part_of(log, rows := slice(rows.start - lead, rows.stop))
+    if without is not None:
+        log = log._replace(outputs=log.outputs.copy())
+        log.outputs[lead:, without] = np.nan
+    filter = white.filter.with_outputs(covariances=True, states=True)
+    white, skipped = white._replace(filter=filter), skipped[rows]
+    tracker = _tracker(white, log, skipped, offsets, "estimate")
+    (_, _, C, D, _), p = white.model.predictor, log.outputs.shape[1]
+    x, ratios = np.empty((len(log.outputs), C.shape[1])), np.ones(log.outputs.shape)
+    for record in tracker.run(log, skipped):
+        x[record.rows] = record.estimates
+        if record.table is not None:
+            ratios[record.rows] += record.table.added[record.entries]
+    u = _levels(log, offsets)[p:].T - offsets[p:]
+    y = x @ C.T + u @ D.T + filter.moments.mean + offsets[:p]
+    variances = ratios * _never_zero(filter.moments.cov.diagonal())
+    return Estimates(x[lead:] @ white.model.basis[0].T, y[lead:], variances[lead:])
+
+
+def _tracker(
+    white: WhiteFilter, log: Log, skipped: Array, offsets: Array, initial_state: Any
+) -> Tracker:
+    """A tracker that allows for all that the log's missing inputs may have done.
+
+    A tracker takes a held input to move no more than it has so far. Its first larger
+    move costs a detector one alarm, but would be diagnosed as a certain fault. So it is
+    first shown a jump of each input: the largest between any two logged values, or
+    if the input is ever absent for long, one so large that its value counts as unknown.
+    """
+    tracker = Tracker(white.filter, offsets, initial_state)
+    if log.inputs is None or (np.isfinite(log.inputs).all() and not skipped.any()):
+        return tracker
+    (_, B, _, D, _), p = white.model.predictor, log.outputs.shape[1]
+    F, G, H, J = _steady_gains(white).system(np.vstack([D, B]))
+    responses = np.array([J, *(observed_powers(F, H, len(F) + 1) @ G)])
+    shown = np.linalg.norm(responses, axis=(0, 1))
+    inputs = np.tile(offsets[p:], (2, 1))
+    for i, column in enumerate(log.inputs.T):
+        rows = np.flatnonzero(np.isfinite(column))
+        jump = np.abs(np.diff(column[rows])).max(initial=0)
+        if np.diff(rows, prepend=-1, append=len(column)).max() > ABSENT and shown[i]:
+            jump = max(jump, _UNKNOWN / shown[i])
+        inputs[:, i] = (column[rows[0]] if len(rows) else inputs[0, i]) + np.r_[jump, 0]
+    start = tracker.state, tracker.pending
+    list(tracker.run(Log(np.full((2, p), np.nan), inputs), np.zeros(2, int)))
+    tracker.state, tracker.pending = start
+    return tracker
 
 
 def _levels(log: Log, offsets: Array) -> Array:

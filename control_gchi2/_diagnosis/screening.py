@@ -42,8 +42,8 @@ class Reference(NamedTuple):
     reach: Array  # (d,), the largest healthy outlier in each of the d directions
     rest: Array | None  # (T, p), healthy innovations less outliers; None if Gaussian
     powers: Array | None  # (T, p), their squares, clipped; see `outliers.powers`
-    # (T + 1,), the cumulative sum of |e[k]|^2 less its degrees of freedom, for the
-    # innovations e with their outliers.
+    # (2, T + 1), the cumulative sum of |e[k]|^2 less its degrees of freedom, for the
+    # innovations e without the sensors' outliers, and with them.
     sums: Array | None = None
     step_powers: Array | None = None  # (T, p), (e[k] - e[k-1])^2 / 2, clipped
     longest_runs: Array | None = None  # of one value in each recorded output
@@ -65,18 +65,22 @@ class Reference(NamedTuple):
         if white.reach is None:
             reach = np.zeros(len(reach))
             np.maximum.at(reach, pulses.directions, _BEYOND * np.abs(pulses.sizes))
-        sums = np.append(0, (path.innovations**2 - path.seen).sum(axis=1).cumsum())
+        spikes = pulses.take(pulses.directions < rest.shape[1])
+        both = path.innovations - spikes.effect(path, white.outliers), path.innovations
+        excess = (np.square(both) - path.seen).sum(axis=2)
+        sums = np.pad(excess.cumsum(axis=1), [(0, 0), (1, 0)])
         squares = clipped_squares(rest, pulses, path, white.outliers)
         return cls(
             white, reach, rest, squares, sums, clipped_step_squares(path.innovations)
         )
 
-    def loudest(self, rows: int) -> float:
+    def loudest(self, rows: int, *, with_outliers: bool = True) -> float:
         """The largest rise of `sums` over so many rows; zero unless `recorded`."""
         if self.sums is None or not self.recorded:
             return 0.0
-        rows = int(np.clip(rows, 1, len(self.sums) // 2))
-        return float((self.sums[rows:] - self.sums[:-rows]).max())
+        sums = self.sums[int(with_outliers)]
+        rows = int(np.clip(rows, 1, len(sums) // 2))
+        return float((sums[rows:] - sums[:-rows]).max())
 
     @property
     def recorded(self) -> bool:
@@ -145,8 +149,13 @@ def frozen_runs(log: Log, innovations: Array, healthy: Reference) -> Iterator[Fr
                 yield Frozen(i, second if run else 0, stop, float(column[first]))
 
 
-def may_rest(log: Log, output: int, healthy: Reference) -> bool:
-    """Whether an output's noise is largely rounding, which vanishes at rest."""
+def may_be_quiet(log: Log, output: int, healthy: Reference) -> bool:
+    """Whether a healthy output's innovations may be far smaller than expected.
+
+    Rounding vanishes at rest, and a missing input's variance is overstated on purpose.
+    """
+    if log.inputs is not None and not np.isfinite(log.inputs).all():
+        return True
     return _relative_step(log.outputs[:, output], output, healthy) > _COARSE
 
 

@@ -11,7 +11,7 @@ given the others, and dropped if they are no longer needed.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from itertools import compress
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -323,6 +323,45 @@ class Search:
                     f for f in self.faults if f.posterior and f.posterior.is_fault
                 ]
         return dropped
+
+    def weigh_pairs(self) -> None:
+        """Add to the posteriors the rivals that could take over two faults at once.
+
+        A fault's start is weighed given its end, and so is certain if only the same
+        candidate cancels that. But in a hole, another may fit both just as well.
+        """
+        candidates, target = self.scanner.candidates, self._target()
+        error = squared(self.remainder())
+        free = [i for i, fault in enumerate(self.faults) if fault.size is None]
+        for pair in pairwise(sorted(free, key=lambda i: self.faults[i][:2])):
+            (j, start, *_), (same, stop, *_) = (self.faults[i] for i in pair)
+            others = [self.faults[i].signature for i in free if i not in pair]
+            if j != same or candidates[j].shape != BIAS or not self.budget:
+                continue
+            for k, rival in enumerate(candidates):
+                if k == j or rival.shape != BIAS or not self.priors[k]:
+                    continue
+                self.budget.filter(2)
+                both = [rival.signature(self.path, onset) for onset in (start, stop)]
+                span = Span([*both, *self.offsets, *others])
+                loss, sizes = (
+                    squared(span.remainder(target)) - error,
+                    span.sizes(target),
+                )
+                for place, i in enumerate(pair):
+                    fault, variance = self.faults[i], squared(span.white[:, place])
+                    if fault.posterior is None or not fault.posterior.is_fault:
+                        continue
+                    fits, best = fault.posterior.fits, fault.posterior.best()
+                    glr = fits.glr[best] - loss
+                    if (
+                        variance
+                        and glr > fits.glr[fits.candidates == k].max(initial=0) + 1
+                    ):
+                        own = k, fault.onset, glr, sizes[place], 1 / variance
+                        new = Fits(*map(np.atleast_1d, (*own, fits.variances[best])))
+                        posterior = fault.posterior.with_rival(new)
+                        self.faults[i] = fault._replace(posterior=posterior)
 
     def beyond_outliers(self, fault: FaultOnset, signature: Array) -> Array:
         """A fault's signature less the best fit of a healthy outlier at its onset."""

@@ -334,6 +334,7 @@ def test_bad_arguments(options, error, message):
 
 
 @pytest.mark.parametrize("steps", [1, 2, 5, 20])
+@pytest.mark.filterwarnings("ignore:outputs is square")
 def test_very_short_logs(steps):
     assert MOTOR.diagnose(log(steps=steps).reshape(2, -1), VOLTS).fault is None
     with pytest.raises(ValueError, match="all of outputs is missing"):

@@ -96,7 +96,7 @@ def test_healthy_stretches_of_plants_that_wander(report):
             for k in range(half, len(log) - 499, 500)
         ]
     report(named=f"{sum(named)} of {len(named)}")
-    assert sum(named) <= 6 < len(named) / 5
+    assert sum(named) <= 4 < len(named) / 5
 
 
 def test_faults_of_a_pump_rig(report):
