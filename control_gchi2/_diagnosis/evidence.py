@@ -351,6 +351,8 @@ def _gain_fits(
         return np.asarray(glr.clip(0) * (is_credible & (left > _LEAST_SHARE)))
 
     limit = likelihood(np.divide(*corrected))
+    if not (plain > rows / 2).any():
+        return *corrected, limit
     # A large fault hides the noise. The likelihood's own peak solves a quadratic.
     half = (true_share - products / energies) / 2
     left = half + np.copysign(np.sqrt(half**2 + fewest / energies), half)
