@@ -1,8 +1,9 @@
-"""Simulating a plant in open loop under its mixture noises v and eta.
+"""Simulating a plant under its mixture noises v and eta.
 
     x[k+1] = A x[k] + B u[k] + v[k],    y[k] = C x[k] + D u[k] + eta[k]
 
 From its onset on, a fault adds to the noises, replaces them, or distorts u or y.
+Under feedback, `_closed_loop.py` finds x and u.
 
 A calibrated detector has recorded residuals e in place of noises. With its gain L,
 v = L e and eta = e give outputs whose residual is e again.
@@ -17,6 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arguments.signals import read_signals, read_vector
+from ._closed_loop import Excitation, closed_loop
 from ._common import checks
 from ._common.base import Array, Seed, warn
 from ._common.progress import takes_progress
@@ -45,12 +47,13 @@ def simulate(
     process_noise: NoiseLike | None = None,
     joint_noise: NoiseLike | None = None,
     initial_state: ArrayLike | None = None,
+    feedback_gain: ArrayLike | None = None,
     fault: Fault | None = None,
     onset: int = 0,
     rng: Seed = None,
     progress: bool | None = None,
 ) -> ct.TimeResponseData:
-    """Simulate a plant in open loop under mixture noise, with or without a fault.
+    """Simulate a plant under mixture noise, with or without feedback or a fault.
 
     Parameters
     ----------
@@ -68,6 +71,11 @@ def simulate(
         As in `design_observer`. A filtered noise starts in its steady state.
     initial_state : array_like, optional
         Zero by default.
+    feedback_gain : array_like, shape (inputs, states), optional
+        K of the controller ``u[k] = inputs[k] - K xh[k]``, as `control.dlqr` returns
+        it; the loop is open by default. xh[k] is the estimate from the samples before
+        k, by the observer or filter of `sys`. An observer starts at zero, and a filter
+        as it was designed to. The response's inputs are then u.
     fault : optional
         A `SensorBias`, `ActuatorBias`, `Drift`, `SensorGain`, `ActuatorGain`, `Stuck`,
         `AdditiveFault` or `NoiseChange`. The response's inputs are those commanded.
@@ -99,6 +107,7 @@ def simulate(
     given = [sensor_noise, process_noise, joint_noise]
     if any(noise is not None for noise in given) or isinstance(sys, MixtureFilter):
         parts = None
+    model = None
     if isinstance(sys, Observer | MixtureFilter):
         model = model_of(sys) if isinstance(sys, Observer) else scores_of(sys).filter
         plant, defaults = model.plant, model.noises
@@ -114,6 +123,7 @@ def simulate(
     A, B, C, D, (p, n) = plant.A, plant.B, plant.C, plant.D, plant.C.shape
     steps, generator = checks.integer(steps, "steps"), np.random.default_rng(rng)
     checks.record_size(steps, n + p + len(plant.inputs), "steps")
+    y0 = point.get("outputs", np.zeros(p))
     u0 = point.get("inputs", np.zeros(len(plant.inputs)))
     u = u0[None]
     if inputs is not None:
@@ -153,22 +163,34 @@ def simulate(
         sensor[onset:] += added[:, :p]
         process[onset:] += added[:, p:]
     eta, v = sensor + joint[:, n:], process + joint[:, :n]
+    size = np.abs(np.hstack([eta, v @ C.T, u @ (C @ B).T])).max() + np.abs(x0).sum()
 
     with np.errstate(all="ignore"):
-        states = LinearFilter(Dynamics(A, np.eye(n), np.eye(n), np.zeros((n, n))))
-        acting = _distorted(effect, u, p, onset) - u0
-        x = states((acting @ B.T + v)[None], x0[None])[0][0]
+        if feedback_gain is None:
+            states = LinearFilter(Dynamics(A, np.eye(n), np.eye(n), np.zeros((n, n))))
+            acting = _distorted(effect, u, p, onset) - u0
+            x = states((acting @ B.T + v)[None], x0[None])[0][0]
+        else:
+            outside, offsets = Excitation(eta, v, u), np.append(y0, u0)
+            x, u = closed_loop(
+                model, feedback_gain, outside, x0, offsets, effect, onset
+            )
+            acting = _distorted(effect, u, p, onset) - u0
         y = x @ C.T + acting @ D.T + eta
-    size = np.abs(np.hstack([eta, v @ C.T, u @ (C @ B).T])).max() + np.abs(x0).sum()
-    if not np.abs(y).max() <= _OUTGROWN * (size + np.abs(v).max(initial=0)):
-        warn(
-            "the plant is unstable and its outputs have outgrown the precision of the "
-            "noise; simulate fewer steps, or close the loop first"
+        readings = wrapped(
+            _distorted(effect, y + y0, 0, onset), np.array(plant.periods)
         )
-    readings = _distorted(effect, y + point.get("outputs", 0), 0, onset)
+    if not np.abs(y).max() <= _OUTGROWN * (size + np.abs(v).max(initial=0)):
+        what, fix = "plant", ", or close the loop with feedback_gain="
+        if feedback_gain is not None:
+            what, fix = "loop" if fault is None else "loop with this fault", ""
+        warn(
+            f"the {what} is unstable and its outputs have outgrown the precision of "
+            f"the noise; simulate fewer steps{fix}"
+        )
     return ct.TimeResponseData(
         np.arange(steps) * (plant.period or 1.0),
-        wrapped(readings, np.array(plant.periods)).T,
+        readings.T,
         x.T if n else None,
         u.T if plant.inputs else None,
         issiso=p == 1 and len(plant.inputs) <= 1,

@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
+from .._closed_loop import read_feedback_gain
 from .._common import checks
 from .._common.base import Array, Immutable, summary, warn
 from .._common.canvas import axes_for, finish, legend_label, name_axes
@@ -129,19 +130,15 @@ def attack_impact(
             "the detector is on a mixture filter, whose response to an attack is not "
             "linear, so no bound is known; ask about a detector on an observer"
         )
-    A, B, K = parts.model.plant.A, parts.model.plant.B, None
-    if steps is not None and steps * np.log(max(spectral_radius(A), 1)) > _MOST_GROWTH:
+    plant, K = parts.model.plant, None
+    growth = np.log(max(spectral_radius(plant.A), 1))
+    if steps is not None and steps * growth > _MOST_GROWTH:
         raise ValueError(
             f"the plant is unstable, and in {steps:,} steps the set outgrows any "
             "number; pass fewer"
         )
     if feedback_gain is not None:
-        K = checks.matrix(feedback_gain, "feedback_gain", B.T.shape, "inputs x states")
-        if (radius := spectral_radius(A - B @ K)) >= 1:
-            raise ValueError(
-                f"feedback_gain leaves A - BK with a pole of modulus {radius:.6g}; "
-                "pass a stabilising K for u = -K xh"
-            )
+        K = read_feedback_gain(feedback_gain, plant, largest_pole=1)
     return AttackImpact(detector, steps, K)
 
 
