@@ -136,7 +136,7 @@ def test_a_fault_that_makes_the_loop_unstable_warns(wrap):
 
 
 def test_mistakes_are_named():
-    unforced = ct.ss(np.eye(2) / 2, np.zeros((2, 0)), np.eye(2), 0, dt=1)
+    unforced = ct.ss(np.eye(2) / 2, np.zeros((2, 0)), np.eye(2), np.zeros((2, 0)), dt=1)
     for system, gain, message in [
         (PLANT, K, "a plant alone; pass design_observer"),
         (OBSERVER, -K, "stabilising K for u = -K xh"),

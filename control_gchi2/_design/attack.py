@@ -39,7 +39,7 @@ from .._numerics.linalg import (
 
 _MOST_TERMS = 2**22  # that are summed for an attack without end
 _MOST_GROWTH = 300  # log of an unstable plant's growth, whose square is still a float
-_NEGLIGIBLE = 1e-15  # of its peak, from which an impulse response is left out
+_NEGLIGIBLE = 1e-13  # of its peak, from which an impulse response is left out
 _INVISIBLE = 1e-5  # the same for a plot
 _BATCH = 2**21  # entries of the maps that are held at once
 _BOUNDED_KINDS = "use 'chi2', 'ewma', 'cusum' or 'windowed'"
@@ -236,12 +236,14 @@ class AttackImpact(Immutable):
         given = checks.real_array(direction, "direction")
         shape = len(given) if given.ndim == 2 else 1, len(centre)
         rows = checks.matrix(given, "direction", shape, "a row for each direction")
-        values = rows @ centre
-        for batch in _batches(len(rows), reach.length() * reach.G.shape[1]):
-            values[batch] += self._worst(reach.maps(rows[batch]))[0]
         round_off = 1e-8 * np.abs(rows) @ np.abs(reach.unbounded)
-        escapes = np.abs(rows @ reach.unbounded) > round_off
-        values[escapes.any(axis=1)] = np.inf
+        escapes = (np.abs(rows @ reach.unbounded) > round_off).any(axis=1)
+        values, bounded = (
+            np.where(escapes, np.inf, rows @ centre),
+            np.flatnonzero(~escapes),
+        )
+        for batch in _batches(len(bounded), reach.length() * reach.G.shape[1]):
+            values[bounded[batch]] += self._worst(reach.maps(rows[bounded[batch]]))[0]
         return values if given.ndim == 2 else float(values[0])
 
     def worst_residuals(self, direction: ArrayLike, of: str = "error") -> Array:

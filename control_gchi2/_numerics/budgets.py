@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from .._common.base import Array, warn
 
 _GAP = 1e-10  # relative distance from the optimum, at which the search ends
-_MOST_STEPS = 200  # of Newton's method, which takes about twenty
+_MOST_STEPS = 200  # of Newton's method, which takes 20 to 60
 _BATCH = 2**17  # entries of the banded systems that are solved together
 _LARGEST_BAND = 2**26  # entries of one banded system: half a gigabyte
 
@@ -66,13 +66,10 @@ def best_within_cusum(maps: Array, threshold: float, drift: float) -> Array:
         return best_within_ball(maps, drift)
     T = maps.shape[1]
     ends, origin = np.arange(1, T + 1), np.zeros(T, int)
-    sums = threshold * ends / (T + 1)  # a ramp that touches neither bound
-    limits = Limits(
-        np.append(origin, ends),
-        np.append(ends, origin),
-        np.append(threshold - sums, sums),
-        np.full(T, drift + sums[0]),
-    )
+    start = np.full(T, drift)
+    start[0] += threshold / 2  # so that S stays midway, where the search cannot jam
+    room = np.full(2 * T, threshold / 2)
+    limits = Limits(np.append(origin, ends), np.append(ends, origin), room, start)
     return _best_within(maps, limits)
 
 

@@ -160,6 +160,19 @@ def test_an_independent_optimiser_gets_as_far_and_no_further(kind, seed):
     assert -found.fun == pytest.approx(both.mean(), rel=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["cusum", "windowed"])
+def test_a_slow_oscillation_is_followed_to_its_end(kind):
+    """Over 300,000 steps, the attacker can do little better than a constant z of 3."""
+    turn = np.array([[np.cos(1e-3), np.sin(1e-3)], [-np.sin(1e-3), np.cos(1e-3)]])
+    design = plant(0.9999 * turn, np.eye(2)).design_observer(
+        sensor_noise=1, process_noise=[1e-4] * 2
+    )
+    reach = gc.attack_impact(detector_of(design, kind)).support([1, 0])
+    steady = gc.attack_impact(gc.Detector(design, 3)).support([1, 0])
+    assert steady <= reach < 1.001 * steady
+
+
 def test_closed_forms_of_an_integrator():
     """Every sample counts alike, so the attacker spreads the allowance evenly."""
     design = plant(1, 1).design_observer(sensor_noise=1, gain=0.5)
