@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._common.base import Array, warn
 
-_GAP = 1e-10  # relative distance from the optimum, at which the search ends
+_GAP = 1e-10  # relative, at which the search ends; round-off can leave up to 1e-8
 _MOST_STEPS = 200  # of Newton's method, which takes 20 to 60
 _BATCH = 2**17  # entries of the banded systems that are solved together
 _LARGEST_BAND = 2**26  # entries of one banded system: half a gigabyte
@@ -35,8 +35,9 @@ class Limits(NamedTuple):
 
 
 def unit_rows(vectors: Array) -> Array:
-    """Scale the rows to length one; zero stays zero."""
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
+    """Scale the rows to length one; those too short to square become zero."""
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.where(lengths > 1e-150, lengths, np.inf)
 
 
 def best_within_ball(maps: Array, threshold: float) -> Array:
@@ -66,9 +67,8 @@ def best_within_cusum(maps: Array, threshold: float, drift: float) -> Array:
         return best_within_ball(maps, drift)
     T = maps.shape[1]
     ends, origin = np.arange(1, T + 1), np.zeros(T, int)
-    start = np.full(T, drift)
-    start[0] += threshold / 2  # so that S stays midway, where the search cannot jam
-    room = np.full(2 * T, threshold / 2)
+    sums = threshold * (1 + ends / T) / 3  # far from both bounds, lest the search jam
+    room, start = np.append(threshold - sums, sums), drift + np.diff(sums, prepend=0)
     limits = Limits(np.append(origin, ends), np.append(ends, origin), room, start)
     return _best_within(maps, limits)
 
@@ -157,14 +157,15 @@ def _maximise(sizes: Array, network: _Network) -> Array:
             state = left, a, s, y, gap, step, infeasible
             left, a, s, y, gap, step, infeasible = (each[going] for each in state)
         # Aim lower after a long step, and nearer the central path after a short one.
-        mu = np.clip((1 - step) ** 2, 0.03, 0.5) * gap / s.shape[1]
+        mu = np.clip((1 - step) ** 2, 0.03, 1) * gap / s.shape[1]
         wanted = (a / y) ** 2
         slope = s + wanted
         error = (y * (wanted - s) + mu) / slope
         ds = network.solve(y / slope, y + error)
         dy = error - y / slope * ds
         fall = -np.minimum(ds / s, dy / y).min(axis=1, keepdims=True)
-        step = 0.99 / np.maximum(fall, 0.99)
+        share = 0.7 + 0.29 * step  # of the way to a bound; less after a short step
+        step = share / np.maximum(fall, share)
         s, y, infeasible = s + step * ds, y + step * dy, (1 - step) * infeasible
     warn(
         "the search for the worst attack did not converge, so its reach may be too low"

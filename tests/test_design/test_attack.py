@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 import control_gchi2 as gc
 from control_gchi2._design.attack import stealthy_reach
 from control_gchi2._detector.detector import parts_of
+from control_gchi2._numerics.budgets import best_within_cusum, best_within_windows
 
 KINDS = {
     "chi2": {},
@@ -170,7 +171,24 @@ def test_a_slow_oscillation_is_followed_to_its_end(kind):
     )
     reach = gc.attack_impact(detector_of(design, kind)).support([1, 0])
     steady = gc.attack_impact(gc.Detector(design, 3)).support([1, 0])
-    assert steady <= reach < 1.001 * steady
+    assert (1 - 1e-7) * steady < reach < 1.001 * steady
+
+
+def test_the_search_converges_within_the_limits_at_any_scale():
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        lags = np.arange(int(10 ** rng.uniform(1, 3)))[::-1]
+        decay, speed = 10 ** rng.uniform(-3, 1), 10 ** rng.uniform(-3, 0)
+        maps = (np.exp(-decay * lags) * np.cos(speed * lags))[None, :, None]
+        threshold, drift = 10 ** rng.uniform(-3, 5), 10 ** rng.uniform(-2, 2)
+        z = best_within_cusum(maps, threshold, drift).ravel() ** 2
+        walk = np.append(0, np.cumsum(z - drift))
+        assert (walk - np.minimum.accumulate(walk)).max() == pytest.approx(
+            threshold, 0.01
+        )
+        window = rng.integers(2, 200)
+        z = best_within_windows(maps, threshold, window).ravel() ** 2
+        assert np.convolve(z, np.ones(window)).max() == pytest.approx(threshold)
 
 
 def test_closed_forms_of_an_integrator():
