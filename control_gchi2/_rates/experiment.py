@@ -52,6 +52,7 @@ class Effort(NamedTuple):
     rng: Seed = 0
     n_jobs: int | None = None
     atol: float = 0.0
+    rough: bool = False  # whether the result only ranks designs, and so must be quick
 
 
 def correlations(process: Process, white: Array) -> Array:

@@ -84,7 +84,8 @@ class SamplingMethod:
         self._n_jobs = effort.n_jobs
         entropy = np.random.default_rng(effort.rng).integers(2**63)
         self._seeds = np.random.SeedSequence(entropy)
-        self._budget = self.base_budget * (1 if effort.rtol is None else _MORE_EFFORT)
+        usual = effort.rtol is None or effort.rough
+        self._budget = self.base_budget * (1 if usual else _MORE_EFFORT)
         self._budget *= np.clip(setup.statistic.abilities.cost / _CHEAP, 1, 3)
 
     def _seed(self) -> np.random.SeedSequence:

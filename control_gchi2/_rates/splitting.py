@@ -645,7 +645,8 @@ class Survival(SamplingMethod):
         work = 2 * _FEWEST_REPLICATES * steps * self._setup.cost()
         problem = "the fault's transient is too long"
         self._require_budget(work * _FEWEST_RUNS / 2, problem)
-        self._runs = int(np.clip(self._budget / work, _FEWEST_RUNS, _RUNS))
+        most = _RUNS // 4 if effort.rough else _RUNS
+        self._runs = int(np.clip(self._budget / work, _FEWEST_RUNS, most))
         self._shifts = scenario.shifts(steps)
 
     def pilot(self) -> tuple[float, float]:
