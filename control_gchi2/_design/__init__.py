@@ -3,6 +3,12 @@
 detection.py  the detection rate, the detection delay and the smallest bias found
 roc.py        the detection rate against the false-alarm rate, as the threshold varies
 sweep.py      a tuned detector for each gain, noise and rate on a grid
-codesign.py   the gain and threshold that detect best, under a cap on estimation error
 attack.py     how far a sensor attacker can push the plant without an alarm
+codesign.py   the best gain, setting and threshold, under a cap on estimation error
+
+Co-design rests on three more files:
+
+gain_space.py  the gains under the cap, and the residual's moments with their gradients
+objectives.py  detection, delay and attack, each measured and modelled
+search.py      the one search that serves them all
 """

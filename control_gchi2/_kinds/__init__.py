@@ -14,6 +14,7 @@ that meet the threshold. Its `abilities` tell the rest of the package what else 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._core.statistic import Baseline, Chi2, Statistic
@@ -28,8 +29,15 @@ KINDS: dict[str, type[Statistic]] = {
     for statistic in (Chi2, Windowed, Cusum, Likelihood, Ewma, Persistence, Matched)
 }
 
-# Settings that co-design may choose, each from its quickest value to its slowest.
-FREE_SETTINGS = {"smoothing": (1.0, 1e-3)}
+# The setting that co-design may choose, and its value for a memory of about n samples,
+# given the residual's degrees of freedom. A CUSUM's drift goes from seven standard
+# deviations above the mean of z down towards that mean.
+_FREE_SETTINGS: dict[type[Statistic], tuple[str, Callable[[float, int], float]]] = {
+    Ewma: ("smoothing", lambda n, dof: 1 / n),
+    Cusum: ("drift", lambda n, dof: dof + 10 * dof**0.5 / n**0.75),
+    Windowed: ("window", lambda n, dof: round(n)),
+    Persistence: ("count", lambda n, dof: round(n)),
+}
 
 
 class Choice(NamedTuple):
@@ -54,6 +62,20 @@ class Choice(NamedTuple):
             options = " or ".join(f"kind={taker!r}" for taker in takers)
             raise ValueError(f"{name} does not apply to {kind!r}; pass {options}")
         return cls(KINDS[kind], given)
+
+    def with_memory(self, samples: float, dof: int) -> Choice:
+        """The choice with any free setting fixed, to remember about so many samples."""
+        if self.statistic not in _FREE_SETTINGS:
+            return self
+        name, value = _FREE_SETTINGS[self.statistic]
+        samples = min(samples, self.settings.get("window", samples))
+        return self._replace(settings={name: value(samples, dof)} | self.settings)
+
+    def looking_for(self, faults: list[Any]) -> Choice:
+        """The choice with these faults, if its kind needs some and was given none."""
+        if "faults" not in self.statistic.setting_names:
+            return self
+        return self._replace(settings={"faults": faults} | self.settings)
 
     def build(self, baseline: Baseline) -> Statistic:
         """The statistic for this healthy residual."""
