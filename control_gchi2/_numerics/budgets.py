@@ -134,7 +134,7 @@ def _maximise(sizes: Array, network: _Network) -> Array:
     This is a primal-dual interior-point method (Boyd and Vandenberghe 2004, 11.7). Give
     each slack s a price y, and a size a, which is zero for the limits. The optimum has
 
-        E' y = 0,    y s = a^2 / y + mu,    with mu -> 0
+        E' y = 0,    y s = a sqrt(s) + mu,    with mu -> 0
 
     Every iterate keeps the limits. Once E' y = 0, twice its distance from the optimum
     is at most the sum of (sqrt(y s) - a / sqrt(y))^2.
@@ -154,13 +154,14 @@ def _maximise(sizes: Array, network: _Network) -> Array:
         if not going.any():
             return best
         if not going.all():
-            state = left, a, s, y, gap, step, infeasible
-            left, a, s, y, gap, step, infeasible = (each[going] for each in state)
+            state = left, a, s, y, roots, gap, step, infeasible
+            left, a, s, y, roots, gap, step, infeasible = (x[going] for x in state)
         # Aim lower after a long step, and nearer the central path after a short one.
         mu = np.clip((1 - step) ** 2, 0.03, 1) * gap / s.shape[1]
-        wanted = (a / y) ** 2
-        slope = s + wanted
-        error = (y * (wanted - s) + mu) / slope
+        # The factor is 1 for a limit, and 2 for a z at the optimum. Its cap keeps a
+        # price that is far too low from driving its z to zero.
+        slope = s * (1 + np.minimum(a / (y * roots), 1))
+        error = a / roots - y + mu / slope
         ds = network.solve(y / slope, y + error)
         dy = error - y / slope * ds
         fall = -np.minimum(ds / s, dy / y).min(axis=1, keepdims=True)
