@@ -31,6 +31,9 @@ FAULTS = [
     gc.Stuck("flow"),
     gc.Stuck("a"),
 ]
+either_estimator = pytest.mark.parametrize(
+    "estimator", ["observer", pytest.param("filter", marks=pytest.mark.slow)]
+)
 
 
 def detector_on(estimator, **options):
@@ -57,7 +60,7 @@ def check_loop(detector, steps=40, **options):
 # A stuck sensor is rightly reported.
 @pytest.mark.filterwarnings("ignore::control_gchi2.DataWarning")
 @pytest.mark.parametrize("fault", FAULTS, ids=repr)
-@pytest.mark.parametrize("estimator", ["observer", "filter"])
+@either_estimator
 def test_the_log_obeys_the_plant_and_the_control_law(estimator, fault):
     detector = detector_on(estimator)
     for onset in 0, 17, 39:
@@ -65,7 +68,7 @@ def test_the_log_obeys_the_plant_and_the_control_law(estimator, fault):
 
 
 @pytest.mark.filterwarnings("ignore::control_gchi2.DataWarning")
-@pytest.mark.parametrize("estimator", ["observer", "filter"])
+@either_estimator
 @pytest.mark.parametrize(
     "fault", [gc.SensorBias(flow=11), gc.SensorGain(flow=9), gc.Stuck("a")], ids=repr
 )
@@ -99,6 +102,11 @@ def test_the_cost_is_that_of_the_lqg_formula():
     assert cost.mean() == pytest.approx(expected, rel=0.02)
 
 
+def test_a_filter_closes_the_loop():
+    check_loop(detector_on("filter"), fault=gc.ActuatorGain(a=-0.3), onset=9)
+
+
+@pytest.mark.slow
 def test_a_filter_controls_better_under_outliers():
     noises = NOISES | {
         "sensor_noise": [gc.GMMNoise([0.9, 0.1], [0, 0], [0.01, 25])] * 2

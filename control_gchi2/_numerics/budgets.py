@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from .._common.base import Array, warn
 
 _GAP = 1e-10  # relative, at which the search ends; round-off can leave up to 1e-8
-_MOST_STEPS = 200  # of Newton's method, which takes 20 to 60
+_MOST_STEPS = 200  # of Newton's method, which takes 20 to 80
 _BATCH = 2**17  # entries of the banded systems that are solved together
 _LARGEST_BAND = 2**26  # entries of one banded system: half a gigabyte
 

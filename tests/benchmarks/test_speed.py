@@ -75,6 +75,20 @@ def test_run_against_forced_response(name, measure, report):
     assert baseline / seconds > 50
 
 
+@pytest.mark.parametrize("name", ["six_modes", "two_outputs", "many_outputs"])
+def test_a_closed_loop_against_the_open_one(name, measure, report):
+    model, steps = observer(name), 200_000
+    K = ct.dlqr(model.plant, np.eye(model.plant.nstates), 1)[0]
+    baseline = best_time(lambda: gc.simulate(model, steps, rng=0), 5)
+    seconds, memory = measure(
+        lambda: gc.simulate(model, steps, feedback_gain=K, rng=0), 5
+    )
+    report(
+        open_ms=1e3 * baseline, ms=1e3 * seconds, ratio=seconds / baseline, MB=memory
+    )
+    assert seconds / baseline < 2.5
+
+
 def scaled(states=6, outputs=2, modes=3, horizon=50):
     rng = np.random.default_rng(0)
     pole = 1e-3 ** (1 / horizon)

@@ -139,7 +139,7 @@ def margins(detector, r):
 
 
 @every_kind
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_an_independent_optimiser_gets_as_far_and_no_further(kind, seed):
     detector, rng, steps = detector_of(TWO_STATES, kind), np.random.default_rng(seed), 8
     A, L, direction = TWO_STATES.plant.A, TWO_STATES.gain, rng.normal(size=2)
@@ -174,6 +174,7 @@ def test_a_slow_oscillation_is_followed_to_its_end(kind):
     assert (1 - 1e-7) * steady < reach < 1.001 * steady
 
 
+@pytest.mark.slow
 def test_the_search_converges_within_the_limits_at_any_scale():
     rng = np.random.default_rng(0)
     for _ in range(40):
