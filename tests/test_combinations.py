@@ -181,6 +181,26 @@ def check_faults(detector, cell):
     assert min(caught.values()) == TRIALS, f"of {TRIALS} faults, it caught {caught}"
 
 
+def check_closed_loop(detector, cell, rows=6000):
+    """The same two checks, on a log that `simulate` makes under feedback."""
+    model = detector.observer.plant
+    # A discount lets the gain leave alone a pole at 1 that the input cannot move.
+    K = ct.dlqr(0.99 * model.A, model.B, model.C.T @ model.C, 1)[0]
+    fault = gc.SensorBias([BIAS, 0, 0])
+    log = gc.simulate(
+        detector, rows + WITHIN, feedback_gain=K, fault=fault, onset=rows, rng=1
+    )
+    response, usual = detector.run(log), detector.operating_point["inputs"]
+    law = usual - K[0] @ response.estimates
+    np.testing.assert_allclose(log.inputs[0, -100:], law[-100:], atol=1e-3 * law.std())
+    found = response.alarms
+    batches = found[:rows].reshape(10, -1).mean(axis=1)
+    rate, error = batches.mean(), 2 * batches.std() / len(batches) ** 0.5
+    assert rate - error < FACTOR * RATE
+    assert cell.option == "plants" or rate + error > RATE / FACTOR
+    assert found[rows:].any()
+
+
 def check_c(detector, cell, folder):
     """At no more than twice the rate, it catches what Python does, small faults too."""
     dtype = "float" if len(str(cell)) % 2 else "double"
@@ -227,6 +247,8 @@ def test_it_keeps_the_rate_and_catches_a_clear_fault(cell, tmp_path):
             make(cell)
         return
     detector = make(cell)
+    if cell.log == "complete" and cell not in TRIPLES:  # these hold every other value
+        check_closed_loop(detector, cell)
     check_rate(detector, cell)
     check_faults(detector, cell)
     if cell not in TRIPLES:
@@ -258,28 +280,3 @@ def test_a_gate_does_so_too(kind, log):
     gated = Gated(gc.calibrate_gate(RATE, *found, **options))
     check_rate(gated, cell)
     check_faults(gated, cell)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "cell", [c for c in covering() if c.log == "complete" and not c.is_refused], ids=str
-)
-def test_a_closed_loop_does_so_too(cell):
-    """These cells hold every value of the other factors."""
-    detector, rows = make(cell), 6000
-    model = detector.observer.plant
-    # A discount lets the gain leave alone a pole at 1 that the input cannot move.
-    K = ct.dlqr(0.99 * model.A, model.B, model.C.T @ model.C, 1)[0]
-    fault = gc.SensorBias([BIAS, 0, 0])
-    log = gc.simulate(
-        detector, rows + WITHIN, feedback_gain=K, fault=fault, onset=rows, rng=1
-    )
-    response, usual = detector.run(log), detector.operating_point["inputs"]
-    law = usual - K[0] @ response.estimates
-    np.testing.assert_allclose(log.inputs[0, -100:], law[-100:], atol=1e-3 * law.std())
-    found = response.alarms
-    batches = found[:rows].reshape(10, -1).mean(axis=1)
-    rate, error = batches.mean(), 2 * batches.std() / len(batches) ** 0.5
-    assert rate - error < FACTOR * RATE
-    assert cell.option == "plants" or rate + error > RATE / FACTOR
-    assert found[rows:].any()
