@@ -6,6 +6,7 @@ no code with the package.
 
 import re
 import warnings
+from functools import partial
 from itertools import combinations, product
 from typing import NamedTuple
 
@@ -32,6 +33,7 @@ FITTED = {"fitted": {}, "adapting": {"adapt": 500}}
 FACTORS = {
     "kind": list(KINDS),
     "made": ["tuned", "calibrated", *FITTED],
+    "estimator": ["observer", "mixture filter"],
     "option": [
         *("Kalman", "poles", "gain", "disturbance", "wrap"),
         *("joint", "filtered", "plants", "operating point"),
@@ -47,6 +49,7 @@ FACTORS = {
 class Cell(NamedTuple):
     kind: str
     made: str
+    estimator: str
     option: str
     offset: str
     log: str
@@ -57,7 +60,10 @@ class Cell(NamedTuple):
     @property
     def is_refused(self):
         """Whether no detector can be made, and the user is told why."""
-        unbounded = self[:3] == ("likelihood", "tuned", "plants")
+        unbounded = self.kind == "likelihood" and {"tuned", "plants"} <= set(self)
+        if self.estimator == "mixture filter":
+            unknown = {"calibrated", "offset"} <= set(self)
+            return unknown or self.option in ("poles", "gain", "disturbance", "plants")
         return unbounded or (self.made in FITTED and self.option == "wrap")
 
 
@@ -68,6 +74,14 @@ def pairs(cell):
 def covering():
     """Few cells that hold every pair of values, in a working detector if one can."""
     cells = [Cell(*values) for values in product(*FACTORS.values())]
+    # A fit finds its own estimator, and a calibration takes no other plants.
+    cells = [
+        cell
+        for cell in cells
+        if cell.estimator == "observer"
+        or cell.made == "tuned"
+        or (cell.made == "calibrated" and cell.option != "plants")
+    ]
     cells = [cells[i] for i in np.random.default_rng(0).permutation(len(cells))]
     left, chosen = set().union(*map(pairs, cells)), []
     for pool in [cell for cell in cells if not cell.is_refused], cells:
@@ -81,12 +95,12 @@ def covering():
 
 # Three features at once, each of which has met the other two badly.
 TRIPLES = [
-    Cell("ewma", "fitted", "Kalman", "no offset", "complete"),
-    Cell("ewma", "tuned", "Kalman", "no offset", "unknown start"),
-    Cell("chi2", "calibrated", "Kalman", "offset", "slow sensor"),
-    Cell("chi2", "tuned", "Kalman", "no offset", "slow input"),
-    Cell("ewma", "tuned", "Kalman", "no offset", "dead input"),
-    Cell("likelihood", "tuned", "plants", "no offset", "complete"),
+    Cell("ewma", "fitted", "observer", "Kalman", "no offset", "complete"),
+    Cell("ewma", "tuned", "observer", "Kalman", "no offset", "unknown start"),
+    Cell("chi2", "calibrated", "observer", "Kalman", "offset", "slow sensor"),
+    Cell("chi2", "tuned", "observer", "Kalman", "no offset", "slow input"),
+    Cell("ewma", "tuned", "observer", "Kalman", "no offset", "dead input"),
+    Cell("likelihood", "tuned", "observer", "plants", "no offset", "complete"),
 ]
 
 
@@ -110,7 +124,10 @@ def observer(cell):
         "wrap": {"wrap": [0, 0, rig.PERIOD]},
         "joint": {"joint_noise": gc.GMMNoise.gaussian(1).transform(np.c_[rig.SHARED])},
     }
-    return gc.design_observer(
+    design = gc.design_observer
+    if cell.estimator == "mixture filter":
+        design = partial(gc.design_filter, n_modes=1)
+    return design(
         system(cell.option),
         sensor_noise=[first, rig.SENSOR**2, rig.SENSOR**2],
         process_noise=[rig.PROCESS**2] * 3,
@@ -124,17 +141,17 @@ def logs(cell, rows, runs, seed):
     return [rig.damaged(run, u, cell.log) for run in y]
 
 
-def make(cell):
+def make(cell, rows=ROWS):
     options = {"kind": cell.kind, **SETTINGS.get(cell.kind, {})}
     # A signal dies in service, after the healthy log was taken.
     healthy = cell._replace(log="complete") if "dead" in cell.log else cell
     if cell.made in FITTED:
         options |= FITTED[cell.made]
-        return gc.fit_detector(RATE, *logs(healthy, ROWS, 1, 0)[0], dt=1, **options)
+        return gc.fit_detector(RATE, *logs(healthy, rows, 1, 0)[0], dt=1, **options)
     if cell.option == "operating point":
         options["operating_point"] = rig.POINT
     if cell.made == "calibrated":
-        log = logs(healthy, ROWS, 1, 0)[0]
+        log = logs(healthy, rows, 1, 0)[0]
         return gc.calibrate_detector(observer(cell), RATE, *log, **options)
     if cell.option == "plants":
         options["plants"] = [system("plants", e) for e in (-rig.ERROR, rig.ERROR)]
@@ -160,7 +177,7 @@ def check_rate(detector, cell):
     batches = found.reshape(30, -1).mean(axis=1)
     rate, error = batches.mean(), 2 * batches.std() / len(batches) ** 0.5
     # With plants, or an input that is not known, the rate is only a bound.
-    bounded = cell[1:3] == ("tuned", "plants") or "input" in cell.log
+    bounded = {"tuned", "plants"} <= set(cell) or "input" in cell.log
     assert excused or rate - error < FACTOR * RATE, f"the rate is {rate:.3g}"
     assert excused or bounded or rate + error > RATE / FACTOR, f"the rate is {rate:.3g}"
 
@@ -243,15 +260,16 @@ def marked(cell):
 @pytest.mark.parametrize("cell", list(map(marked, dict.fromkeys(TRIPLES + covering()))))
 def test_it_keeps_the_rate_and_catches_a_clear_fault(cell, tmp_path):
     if cell.is_refused:
-        with pytest.raises((ValueError, gc.DataWarning), match=r"take plants|'y\[2]'"):
-            make(cell)
+        words = r"take plants|filter cannot take|beyond every mode|'y\[2]'"
+        with pytest.raises((ValueError, gc.DataWarning), match=words):
+            make(cell, 2000 if cell.estimator == "mixture filter" else ROWS)
         return
     detector = make(cell)
     if cell.log == "complete" and cell not in TRIPLES:  # these hold every other value
         check_closed_loop(detector, cell)
     check_rate(detector, cell)
     check_faults(detector, cell)
-    if cell not in TRIPLES:
+    if cell not in TRIPLES and cell.estimator == "observer":
         check_c(detector, cell, tmp_path)
 
 

@@ -12,6 +12,7 @@ from .._core.tuning import checked_target
 from .._detector.detector import Detector, assemble, residual_of
 from .._filter.design import MixtureFilter
 from .._filter.model import ScoreModel
+from .._filter.run import warn_of_misfit
 from .._kinds import Choice
 from .._logs.quality import frozen_outputs, warn_of
 from .._logs.read import read_logs
@@ -116,6 +117,7 @@ def calibrate_detector(
     if isinstance(model, ScoreModel):
         warn_of(frozen_outputs(plant, [log.outputs for log in logs]))
         recordings, origin = as_scores(model.filter, recordings, offsets), 0 * offsets
+        warn_of_misfit(plant.outputs, [r.log.outputs for r in recordings])
     healthy = healthy_residuals(model, recordings, origin, transient)
     statistic, threshold, reached, calibration = calibrate(
         model, choice, healthy, *target, confidence

@@ -15,18 +15,19 @@ import numpy as np
 
 from .._arguments.signals import read_vector
 from .._common import checks
-from .._common.base import Array
+from .._common.base import Array, DataWarning, warn
 from .._common.progress import tick
 from .._logs.read import Log
 from .._missing.start import hold, hold_over_gap, nothing_held
 from .model import FilterModel
-from .step import FilterState, Row, first_state, predicted, step
+from .step import LOST_SCORE, FilterState, Row, first_state, predicted, step
 
 _LONGEST_GAP = 2000  # absent samples that are predicted through; then it starts afresh
 _LARGEST = 1e100  # a value, so that its square is finite
 _BLOCK_FLOATS = 2**21  # of rows with their gaps, that are filtered at a time
 _STEP_FLOATS = 2**16  # in the largest array of one step, so that it stays in the cache
 _FEWEST_RUNS = 3  # that repay stretches
+_MISFIT, _FEW = 0.02, 10  # share and count of far values that a healthy log may have
 _SAME = 1e-10  # deviations, to which a stretch's start agrees with the last one's end
 
 
@@ -217,6 +218,21 @@ class FilterTracker:
             for first, end in zip(starts, ends, strict=True):
                 first[wrong] = end[wrong - 1]
         self.state = ends.take([-1])
+
+
+def warn_of_misfit(names: tuple[str, ...], recordings: list[Array]) -> None:
+    """Warn of each output whose (T, p) healthy scores are too often beyond all modes."""
+    scores = np.vstack(recordings)
+    counts = (np.abs(scores) >= LOST_SCORE).sum(axis=0)
+    shares = counts / np.maximum((~np.isnan(scores)).sum(axis=0), 1)
+    for i in np.flatnonzero((shares > _MISFIT) & (counts > _FEW)).tolist():
+        warn(
+            f"{shares[i]:.0%} of the values of {names[i]!r} lie beyond every mode of its "
+            "noise, so the filter does not follow the plant and a fault may not show; "
+            "pass any offset of the signals as operating_point, or learn the noise with "
+            "identify_noise(filter, outputs, inputs)",
+            DataWarning,
+        )
 
 
 def most_runs(model: FilterModel) -> int:

@@ -29,6 +29,7 @@ _FAR = 8.0  # a healthy score is this large once in 1e15 rows
 # The CUSUM takes min(score^2, cap) - drift. A healthy one passes the limit about once
 # in 1e10 rows, and six far values in a row pass it. It stops at the ceiling.
 _CAP, _DRIFT, _LIMIT, _CEILING = 12.0, 3.0, 48.0, 80.0
+LOST_SCORE = _LIMIT**0.5  # the least score of a lost output
 _REPEATED = 0.01  # weight of a far value that repeats exactly, as an error code does
 _GROWTH, _LEAST_GROWTH = 4.0, 1e-3  # of a lost variance; the second is in `scales`
 _GUESSED = VAGUE**0.5  # variance of a prediction that is only a guess, in `scales`
