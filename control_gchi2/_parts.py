@@ -91,12 +91,9 @@ class Parts:
             logs = gate.read(plant, outputs, cov, timing, several=True)
         else:
             logs = read_logs(plant, outputs, inputs, timing)
-        recordings = recordings_of(logs, plant.period, regular=gate is None)
-        return (
-            recordings
-            if self.filter is None
-            else as_scores(self.filter, recordings, self.offsets)
-        )
+        if self.filter is not None:
+            return as_scores(self.filter, logs, self.offsets)
+        return recordings_of(logs, plant.period, regular=gate is None)
 
     def _gate_for(self, inputs: Any, cov: Any) -> Gate | None:
         if self.gate is None and cov is not None:

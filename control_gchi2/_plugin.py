@@ -45,19 +45,22 @@ def tune_detector(
     return detectors.tune_detector(observer, false_alarm_rate, **options)
 
 
-def design_filter(self: ct.StateSpace, **options: Any) -> MixtureFilter:
+def design_filter(self: ct.NonlinearIOSystem, **options: Any) -> MixtureFilter:
     """Design a mixture filter for this plant; see `control_gchi2.design_filter`."""
     return filters.design_filter(self, **options)
 
 
-_METHODS = design_observer, design_filter, tune_detector
+_METHODS = [
+    *((ct.StateSpace, method) for method in (design_observer, tune_detector)),
+    (ct.NonlinearIOSystem, design_filter),  # from which StateSpace inherits it
+]
 
 
 def register() -> None:
     """Add ``design_observer``, ``design_filter`` and ``tune_detector`` to StateSpace.
 
-    Importing the package does this. It can be repeated, and it leaves alone any
-    attribute of the same name that is already there.
+    NonlinearIOSystem gets ``design_filter`` too. Importing the package does this. It
+    can be repeated, and it leaves alone any attribute that is already there.
 
     See Also
     --------
@@ -69,9 +72,9 @@ def register() -> None:
     >>> hasattr(ct.StateSpace, "tune_detector")
     True
     """
-    for method in _METHODS:
-        if not hasattr(ct.StateSpace, method.__name__):
-            setattr(ct.StateSpace, method.__name__, method)
+    for owner, method in _METHODS:
+        if not hasattr(owner, method.__name__):
+            setattr(owner, method.__name__, method)
 
 
 def unregister() -> None:
@@ -88,6 +91,6 @@ def unregister() -> None:
     False
     >>> gc.register()
     """
-    for method in _METHODS:
-        if vars(ct.StateSpace).get(method.__name__) is method:
-            delattr(ct.StateSpace, method.__name__)
+    for owner, method in _METHODS:
+        if vars(owner).get(method.__name__) is method:
+            delattr(owner, method.__name__)

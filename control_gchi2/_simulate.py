@@ -21,25 +21,29 @@ from ._arguments.signals import read_signals, read_vector
 from ._closed_loop import Excitation, closed_loop
 from ._common import checks
 from ._common.base import Array, Seed, warn
-from ._common.progress import takes_progress
+from ._common.progress import counted, takes_progress
 from ._core.noise import is_zero, process_of
 from ._core.observer import Observer, ResidualModel, model_of
 from ._core.plant import NoiseLike, Noises, Plant, wrapped
 from ._detector.detector import Detector, parts_of
 from ._faults.faults import Effect, Fault, effect_of, no_signal
 from ._filter.design import MixtureFilter, scores_of
+from ._filter.model import FilterModel
+from ._filter.nonlinear import NonlinearModel
+from ._filter.nonlinear_plant import ModelError, NonlinearPlant, is_nonlinear
 from ._numerics.dynamics import Dynamics, LinearFilter
 from ._numerics.linalg import deviations
 from ._parts import Parts
 
 _OUTGROWN = 1e11  # outputs this far above the noise keep only five digits of it
+_FINER = 0.1  # a simulation integrates to this share of the error that a filter allows
 _STRETCH = 0.25  # share of the recorded residuals that is replayed in one piece
 _SHOWN = 1e-3  # least share of an output's offset that counts as left in the residual
 
 
 @takes_progress
 def simulate(
-    sys: ct.StateSpace | Observer | MixtureFilter | Detector,
+    sys: ct.NonlinearIOSystem | Observer | MixtureFilter | Detector,
     steps: int,
     inputs: ArrayLike | None = None,
     *,
@@ -57,7 +61,7 @@ def simulate(
 
     Parameters
     ----------
-    sys : control.StateSpace, Observer, MixtureFilter or Detector
+    sys : control.StateSpace, control.NonlinearIOSystem, Observer, MixtureFilter or Detector
         The last three stand for their plant, and their noises are then the default. A
         calibrated or fitted detector replays random stretches of its recordings'
         residuals, unless a noise is given; so none is larger than they showed.
@@ -70,7 +74,7 @@ def simulate(
     sensor_noise, process_noise, joint_noise : optional
         As in `design_observer`. A filtered noise starts in its steady state.
     initial_state : array_like, optional
-        Zero by default.
+        By default zero, or the one that a filter was designed with.
     feedback_gain : array_like, shape (inputs, states), optional
         K of the controller ``u[k] = inputs[k] - K xh[k]``, as `control.dlqr` returns
         it; the loop is open by default. xh[k] is the estimate from the samples before
@@ -78,7 +82,8 @@ def simulate(
         as it was designed to. The response's inputs are then u.
     fault : optional
         A `SensorBias`, `ActuatorBias`, `Drift`, `SensorGain`, `ActuatorGain`, `Stuck`,
-        `AdditiveFault` or `NoiseChange`. The response's inputs are those commanded.
+        `AdditiveFault`, `NoiseChange` or `ParameterChange`.
+        The response's inputs are those commanded.
     onset : int, optional
         The first step on which the fault acts.
     rng : int or numpy.random.Generator, optional
@@ -107,17 +112,20 @@ def simulate(
     given = [sensor_noise, process_noise, joint_noise]
     if any(noise is not None for noise in given) or isinstance(sys, MixtureFilter):
         parts = None
-    model = None
+    model = functions = None
     if isinstance(sys, Observer | MixtureFilter):
         model = model_of(sys) if isinstance(sys, Observer) else scores_of(sys).filter
         plant, defaults = model.plant, model.noises
         given = [b if a is None else a for a, b in zip(given, defaults, strict=True)]
+        functions = model.functions if isinstance(model, NonlinearModel) else None
         is_empty = not plant.A.size and not plant.D.any()
         if is_empty and all(map(is_zero, Noises.of(plant, *given))):
             raise ValueError(
                 "sys has no states and no noise, as a gate on another filter's "
                 "residuals has none; simulating needs a plant, so pass that"
             )
+    elif is_nonlinear(sys):
+        plant = (functions := NonlinearPlant(sys, None)).plant
     else:
         plant = Plant.from_system(sys)
     A, B, C, D, (p, n) = plant.A, plant.B, plant.C, plant.D, plant.C.shape
@@ -134,13 +142,16 @@ def simulate(
         )
     u = np.repeat(u, steps // len(u), axis=0)
     x0 = np.zeros(n)
+    if isinstance(model, FilterModel) and model.start[0] is not None:
+        x0 = model.start[0]
     if initial_state is not None:
         x0 = read_vector(initial_state, plant.states, "initial_state", "states")
 
     noises = Noises.of(plant, *given)
     effect = Effect(no_signal(plant))
     if fault is not None:
-        effect = effect_of(fault, plant, noises, input_known=True)
+        names = functions and functions.parameters()
+        effect = effect_of(fault, plant, noises, input_known=True, parameters=names)
     if parts and (recorded := _recorded_residuals(parts, effect)) is not None:
         sensor, process = np.zeros((steps, p)), np.zeros((steps, n))
         mean = parts.statistic.whitener.moments.mean
@@ -165,8 +176,17 @@ def simulate(
     eta, v = sensor + joint[:, n:], process + joint[:, :n]
     size = np.abs(np.hstack([eta, v @ C.T, u @ (C @ B).T])).max() + np.abs(x0).sum()
 
+    if functions is not None and feedback_gain is not None:
+        raise ValueError(
+            "feedback_gain needs a linear plant; wire the nonlinear one to "
+            "filter.system() and a controller with control.interconnect"
+        )
+
     with np.errstate(all="ignore"):
-        if feedback_gain is None:
+        if functions is not None:
+            acting = _distorted(effect, u, p, onset) - u0
+            x, y = _nonlinear(functions, x0, acting, v, effect, onset)
+        elif feedback_gain is None:
             states = LinearFilter(Dynamics(A, np.eye(n), np.eye(n), np.zeros((n, n))))
             acting = _distorted(effect, u, p, onset) - u0
             x = states((acting @ B.T + v)[None], x0[None])[0][0]
@@ -176,11 +196,13 @@ def simulate(
                 model, feedback_gain, outside, x0, offsets, effect, onset
             )
             acting = _distorted(effect, u, p, onset) - u0
-        y = x @ C.T + acting @ D.T + eta
+        y = eta + (x @ C.T + acting @ D.T if functions is None else y)
         readings = wrapped(
             _distorted(effect, y + y0, 0, onset), np.array(plant.periods)
         )
-    if not np.abs(y).max() <= _OUTGROWN * (size + np.abs(v).max(initial=0)):
+    if not functions and not np.abs(y).max() <= _OUTGROWN * (
+        size + np.abs(v).max(initial=0)
+    ):
         what, fix = "plant", ", or close the loop with feedback_gain="
         if feedback_gain is not None:
             what, fix = "loop" if fault is None else "loop with this fault", ""
@@ -199,6 +221,28 @@ def simulate(
         input_labels=list(plant.inputs) or None,
         title="Simulation under mixture noise",
     )
+
+
+def _nonlinear(
+    functions: NonlinearPlant, x0: Array, u: Array, v: Array, effect: Effect, onset: int
+) -> tuple[Array, Array]:
+    """The (T, n) states and (T, p) noise-free outputs, for inputs u and noises v."""
+    if effect.actuator is not None:
+        u[onset:] += effect._replace(signal=effect.actuator).added(len(u) - onset)
+    x, y = np.tile(x0, (len(u), 1)), np.empty((len(u), len(functions.plant.C)))
+    span, spread = functions.plant.period or 1.0, _FINER * v.std(axis=0)
+    for k in counted(range(len(u)), "steps"):
+        if k == onset and effect.changes:
+            functions = functions.changed(effect.changes)
+        try:
+            y[k] = functions.outputs(k * span, x[k], u[k])
+            if k + 1 < len(u):
+                x[k + 1] = (
+                    functions.next_state(k * span, x[k], u[k], span, spread) + v[k]
+                )
+        except ModelError as error:
+            raise error.at(k) from error.__cause__
+    return x, y
 
 
 def _recorded_residuals(parts: Parts, effect: Effect) -> Array | None:

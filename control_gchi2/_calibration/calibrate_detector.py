@@ -113,11 +113,12 @@ def calibrate_detector(
     plant = model.filter.plant if isinstance(model, ScoreModel) else model.plant
     offsets = origin = read_operating_point(plant, operating_point)
     logs = read_logs(plant, outputs, inputs, Timing(time, time_unit))
-    recordings = recordings_of(logs, plant.period)
     if isinstance(model, ScoreModel):
         warn_of(frozen_outputs(plant, [log.outputs for log in logs]))
-        recordings, origin = as_scores(model.filter, recordings, offsets), 0 * offsets
+        recordings, origin = as_scores(model.filter, logs, offsets), 0 * offsets
         warn_of_misfit(plant.outputs, [r.log.outputs for r in recordings])
+    else:
+        recordings = recordings_of(logs, plant.period)
     healthy = healthy_residuals(model, recordings, origin, transient)
     statistic, threshold, reached, calibration = calibrate(
         model, choice, healthy, *target, confidence

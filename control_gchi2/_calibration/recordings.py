@@ -483,12 +483,11 @@ def _transient(model: ResidualModel, residuals: Array, usable: Array) -> int:
     return min(end, length // 2)
 
 
-def as_scores(
-    model: FilterModel, recordings: list[Recording], offsets: Array
-) -> list[Recording]:
-    """The recordings, with a mixture filter's scores in place of their signals."""
+def as_scores(model: FilterModel, logs: list[Log], offsets: Array) -> list[Recording]:
+    """The logs as recordings, with a mixture filter's scores in place of the signals."""
     scored = []
-    for log, skipped, *_ in recordings:
-        scores = FilterTracker(model, offsets, None).run(log, skipped).scores
-        scored.append(Recording(Log(scores, None, log.stamps), skipped))
+    for log in logs:
+        ticks = model.clock().advance(log.stamps, log.outputs)
+        scores = FilterTracker(model, offsets, None).run(log, ticks).scores
+        scored.append(Recording(Log(scores, None, log.stamps), ticks.skipped))
     return scored

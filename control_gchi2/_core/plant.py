@@ -51,9 +51,19 @@ class Plant(NamedTuple):
     periods: tuple[float, ...]  # at which each output wraps around; 0 if it does not
     disturbance: Array | None = None  # E, through which an unknown input enters
 
+    @property
+    def uses_inputs(self) -> bool:
+        """Whether the inputs act at all, so that a log must have them."""
+        return bool(self.B.any() or self.D.any())
+
     @classmethod
     def from_system(cls, sys: Any, name: str = "sys") -> Plant:
         """Check and copy the user's system, which is the argument called `name`."""
+        if isinstance(sys, ct.NonlinearIOSystem) and not isinstance(sys, ct.StateSpace):
+            raise TypeError(
+                f"{name} is a {type(sys).__name__}, not a StateSpace; use design_filter, "
+                "which takes a nonlinear plant, or control.linearize at an operating point"
+            )
         if not isinstance(sys, ct.StateSpace):
             raise TypeError(
                 f"{name} is a {type(sys).__name__}, not a StateSpace; gains and "

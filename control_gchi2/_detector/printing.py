@@ -199,6 +199,8 @@ def _certainty(parts: Parts, known: dict[str, Estimate], rate: Estimate | None) 
     if parts.calibration is not None:
         what = "plant" if parts.gate is None else "filter"
         return f"95% interval, if the {what} stays as it was recorded"
+    if parts.filter is not None and not parts.filter.is_linear:
+        return "the rate rests on the linearisation; check it with validate"
     if parts.filter is not None and not parts.filter.is_gaussian:
         if not known:
             return "the rate is an exact filter's; read .false_alarm_rate to check it"

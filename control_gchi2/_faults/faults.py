@@ -11,7 +11,7 @@ does depends on the input. A `Fault` knows no plant; `effect_of` applies it to o
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -37,6 +37,10 @@ class Effect(NamedTuple):
     grows: bool = False  # whether k times the signal's one row is added at step k
     gains: Array | None = None  # (p + m,), the relative errors of outputs and inputs
     stuck: int | None = None  # index of the stuck signal, among outputs then inputs
+    actuator: Array | None = (
+        None  # (T, m), the part of `signal` that adds to the inputs
+    )
+    changes: Mapping[str, float] | None = None  # of a nonlinear plant's parameters
 
     def added(self, steps: int) -> Array:
         """The signal (f_y, f_x) from the onset on, as (steps, p + n)."""
@@ -55,7 +59,12 @@ def held_rows(signal: Array, start: int, length: int) -> Array:
 
 
 def effect_of(
-    fault: Fault, plant: Plant, noises: Noises, *, input_known: bool = False
+    fault: Fault,
+    plant: Plant,
+    noises: Noises,
+    *,
+    input_known: bool = False,
+    parameters: Collection[str] | None = None,
 ) -> Effect:
     """Check the argument `fault`, and give its effect on a plant with these noises.
 
@@ -64,6 +73,19 @@ def effect_of(
     source = "SensorBias, ActuatorBias, Drift, AdditiveFault or NoiseChange"
     checks.instance(fault, Fault, "fault", source)
     effect = fault._effect(plant, noises)
+    if effect.changes and parameters is None:
+        raise ValueError(
+            f"{fault!r} needs a plant with parameters; pass a control.NonlinearIOSystem "
+            "that has params= to design_filter, and use the fault in simulate or diagnose"
+        )
+    if unknown := [
+        name for name in effect.changes or () if name not in (parameters or ())
+    ]:
+        raise ValueError(
+            f"{fault!r} names {unknown}, but the plant's parameters are "
+            f"{list(parameters or ())}; each must be one number in sys.params, and the same "
+            "in all subsystems that have it"
+        )
     if not input_known and (effect.gains is not None or effect.stuck is not None):
         raise ValueError(
             f"what {fault!r} does depends on the input, which is not known here; run "
@@ -257,8 +279,9 @@ class Drift(Fault):
         self._set(fault=fault)
 
     def _effect(self, plant: Plant, noises: Noises) -> Effect:
-        step = self.fault._effect(plant, noises).signal * (plant.period or 1.0)
-        return Effect(step, grows=True)
+        bias, period = self.fault._effect(plant, noises), plant.period or 1.0
+        actuator = None if bias.actuator is None else bias.actuator * period
+        return Effect(bias.signal * period, grows=True, actuator=actuator)
 
     def __repr__(self) -> str:
         return f"Drift({self.fault!r})"
@@ -313,17 +336,18 @@ class AdditiveFault(Fault):
             ("actuator", plant.inputs, np.vstack([plant.D, plant.B]).T),
             ("state", plant.states, eye[p:]),
         ]
-        parts = []
+        parts, given = [], {}
         for (name, names, entry), labels in zip(channels, self._labels, strict=True):
             if (value := getattr(self, name)) is not None:
                 value = in_order_of(names, value, labels, name)
                 rows = checks.time_rows(value, len(entry), name, missing=False)
                 parts.append(rows @ entry)
+                given[name] = rows
         length = max(map(len, parts))
         signal = np.sum([held_rows(part, 0, length) for part in parts], axis=0)
         ended = np.abs(signal[-1]) <= _ENDED * np.abs(signal).max(axis=0)
         signal[-1, ended] = 0
-        return Effect(signal)
+        return Effect(signal, actuator=given.get("actuator"))
 
 
 class NoiseChange(Fault):
@@ -465,6 +489,63 @@ class Stuck(Fault):
 
     def __repr__(self) -> str:
         return f"Stuck({self.signal!r})"
+
+
+class ParameterChange(Fault):
+    """A step in some parameters of a nonlinear plant, such as a leak or a weak pump.
+
+    It serves `simulate`, and as one of the `faults` of `Detector.diagnose`, which then
+    estimates its size.
+
+    Parameters
+    ----------
+    changes : dict, optional
+        For names that are no identifiers.
+    **named : float
+        By how much each entry of ``sys.params`` changes, in its own unit.
+
+    Attributes
+    ----------
+    changes : dict
+        A copy of those amounts.
+
+    See Also
+    --------
+    design_filter : Takes a nonlinear plant.
+
+    Examples
+    --------
+    >>> gc.ParameterChange(friction=0.2)
+    ParameterChange(friction=0.2)
+    """
+
+    _changes: tuple[tuple[str, float], ...]
+
+    def __init__(
+        self, changes: Mapping[str, float] | None = None, /, **named: float
+    ) -> None:
+        if not isinstance(changes, Mapping | None) or not (
+            given := {**(changes or {}), **named}
+        ):
+            raise TypeError(
+                "pass each change by its parameter's name, as in "
+                "ParameterChange(friction=0.2)"
+            )
+        self._set(_changes=tuple((k, checks.scalar(x, k)) for k, x in given.items()))
+
+    @property
+    def changes(self) -> dict[str, float]:
+        """The amount that is added to each parameter."""
+        return dict(self._changes)
+
+    def _effect(self, plant: Plant, noises: Noises) -> Effect:
+        return Effect(no_signal(plant), changes=self.changes)
+
+    def __repr__(self) -> str:
+        if not all(name.isidentifier() for name in self.changes):
+            return f"ParameterChange({self.changes})"
+        text = ", ".join(f"{name}={value:.7g}" for name, value in self._changes)
+        return f"ParameterChange({text})"
 
 
 def scaled_bias(bias: _Bias, factor: float) -> _Bias:

@@ -7,6 +7,8 @@ and every rate applies to them as it is.
 
 gaussian_sum   the textbook filter: predict, score, update and merge
 model          a plant and its noises, in the form that those steps take
+nonlinear      the same for a nonlinear plant, whose Jacobians and flow are in
+               nonlinear_plant
 step           one row: missing outputs, angles, an unknown start, far values and jumps
 run            along a log, in stretches that are filtered side by side
 simulation     scores under the noise model: how many Gaussians, and how true the rates

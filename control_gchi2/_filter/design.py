@@ -24,10 +24,11 @@ from .._common.canvas import (
 from .._common.progress import takes_progress
 from .._core.noise import describe, is_zero
 from .._core.plant import NoiseLike, Noises, Plant, read_operating_point
-from .._logs.clock import Clock
 from .._logs.read import as_whole, read_log
 from .._logs.stamps import Timing
 from .model import FilterModel, ScoreModel
+from .nonlinear import NonlinearModel
+from .nonlinear_plant import NonlinearPlant, is_nonlinear, sample_time
 from .run import FilterTracker, read_state
 from .simulation import with_fewest_modes
 from .system import filter_system
@@ -48,7 +49,7 @@ _OBSERVERS_ALONE = {
 
 @takes_progress
 def design_filter(
-    sys: ct.StateSpace,
+    sys: ct.StateSpace | ct.NonlinearIOSystem,
     *,
     sensor_noise: NoiseLike | None = None,
     process_noise: NoiseLike | None = None,
@@ -69,8 +70,10 @@ def design_filter(
 
     Parameters
     ----------
-    sys : control.StateSpace
-        Discrete, or continuous with `dt`.
+    sys : control.StateSpace or control.NonlinearIOSystem
+        Discrete, or continuous with `dt`. A nonlinear plant is linearised about the
+        estimate in each row, as in an extended Kalman filter. If it is continuous, it is
+        integrated over each row's real time step, with the inputs held.
     sensor_noise, process_noise, joint_noise : optional
         As in `design_observer`. A noise of many modes is merged down to a few that
         keep its tails.
@@ -82,9 +85,11 @@ def design_filter(
         As in `design_observer`.
     dt : float, optional
         The sample time of a continuous plant. The noises are those of one such step.
+        A nonlinear plant's process noise grows with the real step, as a random walk.
     initial_state : array_like, optional
         The mean of the first state. By default the state is unknown, and is found from
-        the first samples, in which a fault cannot show.
+        the first samples, in which a fault cannot show. A nonlinear plant needs a
+        start that is roughly right, and its default is zero.
     initial_cov : array_like, optional
         The covariance of the first state. With `initial_state` alone, it is that of
         the Kalman filter's steady error.
@@ -120,12 +125,21 @@ def design_filter(
     array([[2.1, 1.9, 2. , 2. , 2. , 2. ]])
     """
     refuse_for_filter(**refused)
-    plant = Plant.from_system(_sampled(sys, dt)).wrapping(wrap)
+    functions = NonlinearPlant(sys, dt) if is_nonlinear(sys) else None
+    plant = functions.plant if functions else Plant.from_system(_sampled(sys, dt))
+    plant = plant.wrapping(wrap)
     noises = Noises.of(plant, sensor_noise, process_noise, joint_noise)
     start = checked_start(plant, initial_state, initial_cov)
-    if n_modes is None:
-        return MixtureFilter(with_fewest_modes(FilterModel(plant, noises, 1, start)))
-    return MixtureFilter(FilterModel(plant, noises, checked_modes(n_modes), start))
+    kept = 1 if n_modes is None else checked_modes(n_modes)
+    if functions is None:
+        model = linear = FilterModel(plant, noises, kept, start)
+    else:
+        model = NonlinearModel(functions, plant, noises, kept, start)
+        linear = FilterModel(model.plant, noises, kept, (None, None))
+    if n_modes is None and (model.is_linear or linear.kalman is not None):
+        chosen = with_fewest_modes(linear)
+        model = chosen if model.is_linear else model.with_modes(chosen.n_modes)
+    return MixtureFilter(model)
 
 
 def refuse_for_filter(**options: Any) -> None:
@@ -142,16 +156,16 @@ def refuse_for_filter(**options: Any) -> None:
 
 def _sampled(sys: Any, dt: Any) -> Any:
     """The system in discrete time, given the argument `dt`."""
-    if dt is None or not isinstance(sys, ct.StateSpace):
+    if not isinstance(sys, ct.StateSpace):
         return sys
-    dt = checks.positive(dt, "dt")
-    if sys.dt == 0:
-        return sys.sample(dt)
-    if sys.dt is not True and sys.dt is not None and not np.isclose(sys.dt, dt):
-        raise ValueError(
-            f"dt is {dt:g}, but sys is discrete with dt={sys.dt:g}; leave dt out"
-        )
-    return ct.ss(sys, dt=dt) if sys.dt != dt or sys.dt is True else sys
+    dt = sample_time(sys, dt)
+    return (
+        sys.sample(dt)
+        if sys.dt == 0
+        else ct.ss(sys, dt=dt)
+        if sys.dt is not dt
+        else sys
+    )
 
 
 def checked_modes(n_modes: Any) -> int:
@@ -227,9 +241,12 @@ class MixtureFilter(Immutable):
         self._set(sensor_noise=sensor, process_noise=process, joint_noise=joint)
 
     @property
-    def plant(self) -> ct.StateSpace:
-        """A copy of the plant."""
-        return self._scores.filter.plant.system()
+    def plant(self) -> ct.StateSpace | ct.NonlinearIOSystem:
+        """A copy of a linear plant, or the nonlinear system itself."""
+        model = self._scores.filter
+        if isinstance(model, NonlinearModel):
+            return model.functions.sys
+        return model.plant.system()
 
     @takes_progress
     def run(
@@ -273,9 +290,9 @@ class MixtureFilter(Immutable):
         model = self._scores.filter
         plant = model.plant
         log = as_whole(read_log(plant, outputs, inputs, Timing(time, time_unit)))
-        ticks = Clock(plant.period).advance(log.stamps, log.outputs)
+        ticks = model.clock().advance(log.stamps, log.outputs)
         tracker = FilterTracker(model, read_operating_point(plant, None), initial_state)
-        found = tracker.run(log, ticks.skipped, detailed=True)
+        found = tracker.run(log, ticks, detailed=True)
         arrays = found._asdict()
         if log.stamps and log.stamps.dates is not None:
             axis = TimeAxis.of_dates(ticks.time, log.stamps.dates[0], log.stamps.zone)
@@ -329,6 +346,9 @@ class MixtureFilter(Immutable):
             rows["wraps at"] = ", ".join(wraps)
         is_unknown = all(part is None for part in model.start)
         rows["starts"] = f"from {'an unknown' if is_unknown else 'the given'} state"
+        if not model.is_linear:
+            rows["starts"] = model.start[0]
+            rows["plant"] = "nonlinear, and linearised about the estimate in each row"
         return summary(f"MixtureFilter: {model.plant.describe()}", rows)
 
 

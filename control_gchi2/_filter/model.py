@@ -24,6 +24,7 @@ from .._core.plant import Noises, NoisyPlant, Plant
 from .._core.process import Factor, Process
 from .._core.residual import residual_moments
 from .._core.run import Whitener
+from .._logs.clock import Clock
 from .._numerics.dynamics import block_diagonal
 from .._numerics.linalg import observed_powers, spectral_radius, whitening
 from .._numerics.mixture import Mixture, merge_to, reduced_sum
@@ -47,7 +48,7 @@ class FilterModel:
     None is unknown, and a covariance of None is that of the steady error.
     """
 
-    is_linear = True
+    is_linear, is_continuous = True, False
 
     def __init__(
         self,
@@ -103,14 +104,24 @@ class FilterModel:
         ]
 
     def transition(
-        self, belief: Belief, u: Array, interval: float
+        self, belief: Belief, u: Array, variances: Array, time: float, interval: float
     ) -> tuple[Array, Array, Array, Mixture]:
-        """A, B, the (runs, size) b and the noise v of z[k+1] = A z + b + v."""
+        """A, B, the (runs, size) b and the noise v of z[k+1] = A z + b + v.
+
+        The step takes `interval` sample times, up to `time`. B is needed only for those
+        of the (runs, m) inputs u whose errors have `variances`.
+        """
         return self.A, self.B, u @ self.B.T, self.row_noise
 
-    def observation(self, belief: Belief, u: Array) -> tuple[Array, Array, Array]:
+    def observation(
+        self, belief: Belief, y: Array, u: Array, variances: Array | None, time: float
+    ) -> tuple[Array, Array, Array]:
         """C, D and the (runs, p) d of y = C z + d + eta."""
         return self.C, self.D, u @ self.D.T
+
+    def clock(self) -> Clock:
+        """A new clock for one log. A continuous plant takes its real time steps."""
+        return Clock(self.plant.period, exact=self.is_continuous)
 
     def require_linear(self, done: str) -> None:
         """Refuse a nonlinear plant, since it cannot be `done`."""
@@ -143,6 +154,10 @@ class FilterModel:
                 "no stable Kalman observer; design_observer on its noises says why"
             )
         return self.kalman
+
+    def for_faults(self) -> ResidualModel:
+        """The observer in which a small fault leaves the trace that the scores show."""
+        return self.linearised or self.require_kalman()
 
     @cached_property
     def linearised(self) -> ResidualModel | None:
@@ -233,7 +248,7 @@ class ScoreModel(ResidualModel):
 
     def for_faults(self) -> tuple[ResidualModel, Array]:
         """The `linearised` observer, and the whitening from its residual to scores."""
-        model = self.filter.linearised or self.filter.require_kalman()
+        model = self.filter.for_faults()
         return model, Whitener(residual_moments(model)).triangular
 
 

@@ -17,9 +17,11 @@ from .._arguments.signals import read_vector
 from .._common import checks
 from .._common.base import Array, DataWarning, warn
 from .._common.progress import tick
+from .._logs.clock import Ticks
 from .._logs.read import Log
 from .._missing.start import hold, hold_over_gap, nothing_held
-from .model import FilterModel
+from .model import VAGUE, FilterModel
+from .nonlinear_plant import ModelError
 from .step import LOST_SCORE, FilterState, Row, first_state, predicted, step
 
 _LONGEST_GAP = 2000  # absent samples that are predicted through; then it starts afresh
@@ -28,6 +30,7 @@ _BLOCK_FLOATS = 2**21  # of rows with their gaps, that are filtered at a time
 _STEP_FLOATS = 2**16  # in the largest array of one step, so that it stays in the cache
 _FEWEST_RUNS = 3  # that repay stretches
 _MISFIT, _FEW = 0.02, 10  # share and count of far values that a healthy log may have
+_DIVERGED = 50  # rows in which a nonlinear filter is astray, less those in which not
 _SAME = 1e-10  # deviations, to which a stretch's start agrees with the last one's end
 
 
@@ -80,6 +83,7 @@ class _Steps(NamedTuple):
     u: Array  # (T, m), held where they were not logged
     input_variances: Array | None  # (T, m)
     intervals: Array  # (T,), sample times since the step before
+    places: Array  # of the log's rows among the steps
 
 
 class FilterTracker:
@@ -94,18 +98,30 @@ class FilterTracker:
         self._offsets = offsets[: self._p], offsets[self._p :]
         self.state = first_state(model, *_read_start(model, initial_state))
         self.rows, self._held = 0, nothing_held(len(model.plant.inputs))
+        self._taken, self._time = 0, 0.0  # rows of the log so far, and the last's time
+        self._astray = 0.0  # a count of late rows, which is -inf once it is reported
 
     def estimate(self) -> Array:
         """The (n,) estimate of the plant's states at the next sample."""
-        prior, _ = predicted(self.model, self.state, float(self.rows > 0))
+        interval = float(self.rows > 0)
+        with np.errstate(all="ignore"):
+            prior, _ = predicted(
+                self.model, self.state, interval, None, self._later(interval)
+            )
         return prior.mean()[0, : len(self.model.plant.A)]
 
-    def run(self, log: Log, skipped: Array, *, detailed: bool = False) -> FilterResults:
-        """Filter the next T rows. `skipped` is (T,), the samples absent before each."""
+    def run(self, log: Log, ticks: Ticks, *, detailed: bool = False) -> FilterResults:
+        """Filter the next T rows, which `model.clock` has placed."""
         model, (length, p) = self.model, log.outputs.shape
         n, m = len(model.plant.A), len(model.plant.inputs)
         found = FilterResults.empty(length, p, n, detailed=detailed)
+        skipped, intervals = ticks.skipped, ticks.intervals
         gaps = skipped * (skipped <= _LONGEST_GAP)
+        if intervals is not None:  # a long step is cut up, so that its noise spreads
+            gaps = np.rint(intervals).clip(1, _LONGEST_GAP).astype(int) - 1
+            intervals = intervals / (gaps + 1)
+        if not self._taken:
+            self._time = float(ticks.time[0])
         ends, block = (
             np.cumsum(gaps + 1),
             _BLOCK_FLOATS // (p + m + n * n * detailed + n),
@@ -120,10 +136,11 @@ class FilterTracker:
                 start, min(stop, breaks[np.searchsorted(breaks, start, "right")])
             )
             places = np.cumsum(gaps[rows] + 1) - 1
-            steps = self._steps(log, rows, places)
+            steps = self._steps(log, rows, places, intervals)
             results = FilterResults.empty(len(steps.y), p, n, detailed=detailed)
-            with np.errstate(over="ignore", invalid="ignore"):
+            with np.errstate(all="ignore"):
                 self._filter(steps, results)
+            self._taken += len(places)
             found.put(
                 rows, results, places if len(places) < len(steps.y) else slice(None)
             )
@@ -143,11 +160,47 @@ class FilterTracker:
         variances = None
         if u.size:
             u, variances, self._held = hold(self._held, u)
-        with np.errstate(over="ignore", invalid="ignore"):
-            done = step(self.model, self.state, y, u, variances, float(self.rows > 0))
-        self.state, self.rows = done.state, self.rows + 1
+        with np.errstate(all="ignore"):
+            done = self._step(y, u, variances, float(self.rows > 0), self._taken)
+        self._taken += 1
         found = FilterResults.of(done, len(self.model.plant.A), detailed=False)
         return found._replace(predictions=found.predictions + self._offsets[0])
+
+    def _later(self, interval: float) -> float:
+        """The time, so many sample times after the last step."""
+        return self._time + interval * (self.model.plant.period or 1.0)
+
+    def _step(
+        self, y: Array, u: Array, variances: Array | None, interval: float, row: int
+    ) -> Row:
+        """Take one step, which leads to this row of the log."""
+        time = self._later(interval)
+        try:
+            done = step(self.model, self.state, y, u, variances, interval, None, time)
+        except ModelError as error:
+            raise error.at(row) from error.__cause__
+        self.state, self.rows, self._time = done.state, self.rows + 1, time
+        if not self.model.is_linear and (seen := ~np.isnan(y[0])).any():
+            self._watch(done, seen, row)
+        return done
+
+    def _watch(self, done: Row, seen: Array, row: int) -> None:
+        """Warn, once, if the filter keeps losing its outputs, or cannot predict them."""
+        if self._astray < 0:
+            return
+        variances = (done.C @ done.prior.covs[0, 0] * done.C).sum(axis=1)
+        is_blind = (variances > VAGUE * self.model.scales)[seen].all()
+        is_astray = is_blind or done.state.is_astray(seen)
+        self._astray = max(self._astray + (1 if is_astray else -1), 0)
+        if self._astray >= _DIVERGED:
+            self._astray = -np.inf
+            warn(
+                f"the filter has diverged, or a large fault is acting: up to row {row:,} "
+                f"it could not predict the outputs for {_DIVERGED} rows, so do not trust "
+                "its estimates there; if the log is healthy, check the model, its noises "
+                "and the initial_state",
+                DataWarning,
+            )
 
     def _start_afresh(self, steps: int) -> None:
         """Forget the state after a gap of so many steps, but for its last estimate."""
@@ -156,40 +209,58 @@ class FilterTracker:
         self.state = fresh._replace(
             means=self.state.belief.mean()[:, None] * self.model.carried
         )
-        self.rows = 0
+        self.rows, self._time = 0, self._later(steps + 1)
 
-    def _steps(self, log: Log, rows: slice, places: Array) -> _Steps:
-        """The log's `rows` less the operating point, at these places in the steps."""
+    def _steps(
+        self, log: Log, rows: slice, places: Array, exact: Array | None
+    ) -> _Steps:
+        """The log's `rows` less the operating point, at these places in the steps.
+
+        `exact` is the length of the steps before each of the log's rows, if known.
+        """
         length, (y0, u0) = places[-1] + 1, self._offsets
         y, u = np.full((length, len(y0)), np.nan), np.zeros((length, len(u0)))
         y[places], variances = _tamed(log.outputs[rows]) - y0, None
-        if log.inputs is not None and u.size:
+        if log.inputs is not None and u.size and exact is None:
             u[:] = np.nan
             u[places] = _tamed(log.inputs[rows]) - u0
             u, variances, self._held = hold(self._held, u)
+        elif log.inputs is not None and u.size:  # known to be held from row to row
+            u, variances, self._held = hold(self._held, _tamed(log.inputs[rows]) - u0)
+            latest = np.searchsorted(places, np.arange(length), "right")
+            u = np.vstack([self.state.inputs, u])[latest]
+            if variances is not None:
+                variances = np.vstack([self.state.input_variances, variances])[latest]
         intervals = np.ones(length)
-        intervals[0] = self.rows > 0
-        return _Steps(y, u, variances, intervals)
+        if exact is not None:
+            intervals = np.repeat(exact[rows], np.diff(places, prepend=-1))
+        intervals[0] *= self.rows > 0
+        return _Steps(y, u, variances, intervals, places)
 
     def _filter(self, steps: _Steps, results: FilterResults) -> None:
         """Take all the steps, in stretches wherever that pays."""
         model, start, total = self.model, 0, len(steps.y)
         length, most = model.memory, most_runs(model)
+        n, detailed = len(model.plant.A), results.filtered is not None
         while start < total:
             runs = min((total - start) // length, most)
             # Runs side by side must have the same number of Gaussians.
             is_full = self.state.weights.shape[1] == model.n_modes and self.rows > 0
             if runs >= _FEWEST_RUNS and is_full and model.is_linear:
-                taken = runs * length
-                self._stretches(
-                    steps, start + length * np.arange(runs), length, results
-                )
+                firsts, taken = start + length * np.arange(runs), runs * length
+                self._stretches(steps, firsts, length, results)
+                self.rows += taken
             else:
-                self.state = _advance(
-                    model, self.state, steps, np.array([start]), 1, results
+                k, taken = slice(start, start + 1), 1
+                row = self._taken + int(steps.places.searchsorted(start))
+                variances = (
+                    None if steps.input_variances is None else steps.input_variances[k]
                 )
-                taken = 1
-            start, self.rows = start + taken, self.rows + taken
+                done = self._step(
+                    steps.y[k], steps.u[k], variances, steps.intervals[start], row
+                )
+                results.put(k, FilterResults.of(done, n, detailed=detailed))
+            start += taken
             tick("rows", taken)
 
     def _stretches(
@@ -221,16 +292,16 @@ class FilterTracker:
 
 
 def warn_of_misfit(names: tuple[str, ...], recordings: list[Array]) -> None:
-    """Warn of each output whose (T, p) healthy scores are too often beyond all modes."""
+    """Warn of each output whose (T, p) healthy scores are often beyond all modes."""
     scores = np.vstack(recordings)
     counts = (np.abs(scores) >= LOST_SCORE).sum(axis=0)
     shares = counts / np.maximum((~np.isnan(scores)).sum(axis=0), 1)
     for i in np.flatnonzero((shares > _MISFIT) & (counts > _FEW)).tolist():
         warn(
-            f"{shares[i]:.0%} of the values of {names[i]!r} lie beyond every mode of its "
-            "noise, so the filter does not follow the plant and a fault may not show; "
-            "pass any offset of the signals as operating_point, or learn the noise with "
-            "identify_noise(filter, outputs, inputs)",
+            f"{shares[i]:.0%} of the values of {names[i]!r} lie beyond every mode of "
+            "its noise, so the filter does not follow the plant and a fault may not "
+            "show; pass any offset of the signals as operating_point, or learn the "
+            "noise with identify_noise(filter, outputs, inputs)",
             DataWarning,
         )
 
@@ -251,7 +322,7 @@ def _advance(
     results: FilterResults,
 ) -> FilterState:
     """Take `length` steps in each run, from its entry in `firsts` on."""
-    (y, u, variances, intervals), n = steps, len(model.plant.A)
+    (y, u, variances, intervals, _), n = steps, len(model.plant.A)
     for k in range(length):
         rows = firsts + k
         uncertain = None if variances is None else variances[rows]

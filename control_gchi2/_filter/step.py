@@ -53,6 +53,10 @@ class FilterState(NamedTuple):
         """The mixture alone."""
         return Belief(*self[:3])
 
+    def is_astray(self, seen: Array) -> bool:
+        """Whether most of the (p,) `seen` outputs disagree with the first run."""
+        return bool(2 * (self.surprise[0, seen] > _LIMIT / 2).sum() > seen.sum())
+
     def take(self, runs: Any) -> FilterState:
         """Some of the runs."""
         return FilterState(*(array[runs] for array in self))
@@ -75,7 +79,8 @@ def first_state(
     """The state of one run before its first row, for a start as in `FilterModel`."""
     z, P = model.prior(mean, cov)
     p, m = model.D.shape
-    guesses = np.full((1, p), len(model.plant.A) * (mean is None and cov is None))
+    is_unknown = mean is None and cov is None and model.is_linear
+    guesses = np.full((1, p), len(model.plant.A) * is_unknown)
     belief = np.ones((1, 1)), z[None, None], P[None, None]
     nothing = np.zeros((1, m)), np.zeros((1, m)), np.zeros((1, p)), np.zeros((1, p))
     return FilterState(*belief, *nothing, guesses)
@@ -89,14 +94,16 @@ def step(
     input_variances: Array | None = None,
     interval: float = 1.0,
     push: Array | None = None,
+    time: float = 0.0,
 ) -> Row:
     """Predict across `interval` sample times, and take in the (runs, p) outputs y.
 
     An interval of zero is for the first row. The (runs, m) inputs u have errors of the
-    `input_variances`, if any. `push` is (runs, size), and adds to the prediction.
+    `input_variances`, if any. `push` is (runs, size), and adds to the prediction. Only
+    a nonlinear plant needs the row's `time`.
     """
-    prior, guesses = predicted(model, state, interval, push)
-    C, D, offsets = model.observation(prior, u)
+    prior, guesses = predicted(model, state, interval, push, time)
+    C, D, offsets = model.observation(prior, y, u, input_variances, time)
     predictions = prior.mean() @ C.T + offsets + model.sensor_means
     if model.wraps:
         y = predictions + wrapped(y - predictions, model.periods)
@@ -157,21 +164,29 @@ def step(
 
 
 def predicted(
-    model: FilterModel, state: FilterState, interval: float, push: Array | None = None
+    model: FilterModel,
+    state: FilterState,
+    interval: float,
+    push: Array | None = None,
+    time: float = 0.0,
 ) -> tuple[Belief, Array]:
     """The belief about the next row's state, and `FilterState.guesses` for it."""
     belief, guesses = state.belief, state.guesses
     if not interval:
         zero = np.zeros(belief.means[:, 0].shape)
-        return predict(belief, np.eye(len(model.A)), zero, model.first_noise), guesses
-    A, B, b, noise = model.transition(belief, state.inputs, interval)
+        return predict(
+            belief, np.diag(1.0 * model.carried), zero, model.first_noise
+        ), guesses
+    A, B, b, noise = model.transition(
+        belief, state.inputs, state.input_variances, time, interval
+    )
     belief = predict(belief, A, b if push is None else b + push, noise)
     if state.input_variances.any():
         belief.covs[:] += (B * state.input_variances[:, None] @ B.T)[:, None]
 
     # After a long hole in an unstable plant, or an absurd input, start afresh.
     sizes = belief.covs.diagonal(0, 2, 3) * model.precisions + 0 * belief.means
-    if not (sizes < _OVERGROWN).all():
+    if not (sizes < _OVERGROWN).all() and model.is_linear:
         runs = ~(sizes < _OVERGROWN).all(axis=(1, 2))
         mean, cov = model.prior(None, None)
         kept = belief.mean()[runs]

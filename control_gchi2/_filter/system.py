@@ -34,14 +34,15 @@ def filter_system(
 
     # An interconnection asks for the same outputs several times in each step.
     @lru_cache(maxsize=4)
-    def evaluate(x_bytes: bytes, u_bytes: bytes) -> tuple[Array, Array]:
+    def evaluate(t: float, x_bytes: bytes, u_bytes: bytes) -> tuple[Array, Array]:
         x, signals = np.frombuffer(x_bytes), np.frombuffer(u_bytes)[None] - offsets
         state, memory = first, start
         if x[0]:
             *arrays, memory = map(np.reshape, np.split(x, edges)[1:-1], shapes)
             state = FilterState(*arrays)
         u = np.where(np.isnan(signals[:, p:]), state.inputs, signals[:, p:])
-        row = step(model, state, signals[:, :p], u, None, float(x[0]))
+        with np.errstate(all="ignore"):
+            row = step(model, state, signals[:, :p], u, None, float(x[0]), None, t)
         outputs = [row.prior.mean()[:, :n], row.state.belief.mean()[:, :n], row.scores]
         if detector is not None:
             statistic, threshold = detector
@@ -52,8 +53,10 @@ def filter_system(
         after = [1.0], *_padded(row.state, model.n_modes), memory
         return np.concatenate([np.ravel(a) for a in after]), np.hstack(outputs)[0]
 
-    def both(x: Any, u: Any) -> tuple[Array, Array]:
-        return evaluate(np.asarray(x, float).tobytes(), np.asarray(u, float).tobytes())
+    def both(t: float, x: Any, u: Any) -> tuple[Array, Array]:
+        return evaluate(
+            float(t), np.asarray(x, float).tobytes(), np.asarray(u, float).tobytes()
+        )
 
     inputs = signal_names([*plant.outputs, *plant.inputs])
     outputs = [
@@ -62,8 +65,8 @@ def filter_system(
     outputs += [f"score_{label}" for label in plant.outputs]
     outputs += [] if detector is None else ["statistic", "alarm"]
     return ct.NonlinearIOSystem(
-        lambda t, x, u, params: both(x, u)[0].copy(),
-        lambda t, x, u, params: both(x, u)[1].copy(),
+        lambda t, x, u, params: both(t, x, u)[0].copy(),
+        lambda t, x, u, params: both(t, x, u)[1].copy(),
         inputs=inputs,
         outputs=signal_names(outputs, taken=inputs),
         states=int(edges[-1]),

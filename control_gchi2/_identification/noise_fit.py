@@ -97,9 +97,9 @@ class Recordings:
         for log in logs:
             rows = np.tile(self._offsets, (len(log.outputs), 1))
             rows[:, :p] = log.outputs
-            if log.inputs is not None and (plant.B.any() or plant.D.any()):
+            if log.inputs is not None and plant.uses_inputs:
                 rows[:, p:] = log.inputs
-            _, skipped, errors = Clock(plant.period).advance(log.stamps, log.outputs)
+            _, skipped, errors, _ = Clock(plant.period).advance(log.stamps, log.outputs)
             long = skipped >= _LONG_GAP
             steps = np.arange(len(rows)) + np.where(long, 0, skipped).cumsum()
             # The columns are the outputs, the inputs and the time stamps' errors.

@@ -38,6 +38,7 @@ class Ticks(NamedTuple):
     time: Array
     skipped: Array  # how many samples are absent before each row
     error: Array | None = None  # of each step in periods, and NaN for a gap
+    intervals: Array | None = None  # periods since the last row, if the clock is exact
 
 
 def with_gaps(rows: Array, gaps: Array, fill: float = np.nan) -> tuple[Array, Array]:
@@ -55,11 +56,14 @@ class Clock:
     """Follows the time stamps of one recording, piece by piece.
 
     What it says of a row depends on no later row, so the pieces may be of any size.
-    If the rows need not be `regular`, their stamps give times and nothing else.
+    If the rows need not be `regular`, their stamps give times and nothing else. An
+    `exact` clock believes each step as it is stamped, and so finds no gaps.
     """
 
-    def __init__(self, period: float | None, regular: bool = True) -> None:
-        self._period, self._regular = period, regular
+    def __init__(
+        self, period: float | None, regular: bool = True, *, exact: bool = False
+    ) -> None:
+        self._period, self._regular, self._exact = period, regular, exact
         self.samples = self._rows = 0  # so far, with and without the lost samples
         self._unit: str | None = None  # of the stamps, once there are any
 
@@ -84,7 +88,7 @@ class Clock:
             time = np.arange(first, first + length, dtype=float)
             time *= self._period or 1.0
             return Ticks(time, np.zeros(length, np.int16))  # narrow, to search quickly
-        skipped, error = np.zeros(length, int), None
+        skipped, error, intervals = np.zeros(length, int), None, None
         if stamps.unit != self._unit:
             self._start(stamps.unit)
             self._origin = stamps.values[0] if stamps.unit == "date" else 0.0
@@ -94,24 +98,28 @@ class Clock:
         if len(steps) and self._regular:
             known = length - len(steps)  # 1 at a recording's first row, else 0
             steps = np.minimum(self._in_periods(steps, stamps.rivals), _LONGEST_GAP)
-            skipped[known:] = lost = self._gaps.count(steps, motion)
-            self._audit.follow(steps, lost, self._rows + known)
-            error = np.append(np.zeros(known), np.where(lost, np.nan, steps - 1))
+            if self._exact:
+                intervals = np.append(np.ones(known), steps)
+                self._audit.follow_exact(steps)
+            else:
+                skipped[known:] = lost = self._gaps.count(steps, motion)
+                self._audit.follow(steps, lost, self._rows + known)
+                error = np.append(np.zeros(known), np.where(lost, np.nan, steps - 1))
         self._rows += length
         self.samples += length + int(skipped.sum())
         if not self._counted:
-            return Ticks(values - self._origin, skipped, error)
+            return Ticks(values - self._origin, skipped, error, intervals)
         samples = np.arange(first, first + length, dtype=float)
         if skipped.any():
             samples += skipped.cumsum()
-        return Ticks(samples * (self._period or 1.0), skipped)
+        return Ticks(samples * (self._period or 1.0), skipped, None, intervals)
 
     def gapless_step(self, like: Stamps | None) -> tuple[float, float]:
         """The last stamp, and the longest step from there that surely hides no gap.
 
         Both are as `raw_stamp` gives them. The step is zero while it cannot tell.
         """
-        if like is None or like.unit != self._unit or self._last is None:
+        if like is None or like.unit != self._unit or self._last is None or self._exact:
             return 0.0, 0.0
         proven = self._rows - self._first >= _PROVEN and self._moved
         if self._regular and (not proven or self._gaps.owed):
@@ -482,6 +490,20 @@ class Audit:
             self._report_repeats(steps, history)
             self._report_hidden_losses(errors, row + len(errors))
         self._errors, self._after_gap = history[-_RECENT:].copy(), bool(lost[-1])
+
+    def follow_exact(self, steps: Array) -> None:
+        """Warn, once, if steps that are believed look as if they had another unit."""
+        self._count += int(np.count_nonzero(steps))
+        self._short += int(np.count_nonzero((steps > 0.1) & (steps < 8)))
+        is_odd = self._count >= _PROVEN and 2 * self._short < self._count
+        if is_odd and not self._rate_reported and steps.any():
+            self._rate_reported = True
+            warn(
+                f"the time stamps are about {np.median(steps[steps > 0]):.3g} times dt "
+                "apart, and the plant is integrated over such steps; if they have "
+                "another unit, pass time_unit=, or time=False to take dt for each row",
+                DataWarning,
+            )
 
     def _report_rate(self) -> None:
         """Warn, once, if the mean step is further from dt than jitter explains."""

@@ -137,7 +137,7 @@ def read_log(
     u_labels: list[Any] = []
     shows = {"outputs": shows_layout(outputs, y.shape[1])} if table is None else {}
     if inputs is None:
-        if plant.B.any() or plant.D.any():
+        if plant.uses_inputs:
             u = _inputs_within(plant, outputs, table, y, timing)
     elif plant.inputs:
         other = table if inputs is outputs else table_of(inputs, "inputs", plant.inputs)

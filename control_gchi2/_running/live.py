@@ -66,7 +66,7 @@ class SampleReader:
         self._p, self._m = plant.D.shape
         self._unstamped = not timing.time and timing.unit is None
         # Inputs that move nothing may be left out.
-        self._idle = None if plant.B.any() or plant.D.any() else usual_inputs.tolist()
+        self._idle = None if plant.uses_inputs else usual_inputs.tolist()
         self._forms: dict[tuple[Any, ...], _CallForm | None] = {}
         self._index: tuple[Any, tuple[Any, ...]] = None, ()  # of the latest Series
 

@@ -80,6 +80,8 @@ class Monitor:
         self._mixture = mixture
         self._trackers, self._scorer = trackers, Scorer(self._runner)
         self._clock = Clock(self._plant.period, not parts.gate)
+        if parts.filter is not None:
+            self._clock = parts.filter.clock()
         self._history = History([])
         self._sampling: SamplingCheck | None = None
         self._unjudged = UnjudgedRows(parts, unknown_start=bool(trackers[0].pending))
@@ -292,10 +294,11 @@ class Monitor:
             filter = nominal.filter
             calibrated = filter.long_run is not None
             report_rounding(log.outputs, filter.model, filter.moments.cov, calibrated)
-        time, skipped, step_errors = self._clock.advance(log.stamps, log.outputs)
+        ticks = self._clock.advance(log.stamps, log.outputs)
+        time, skipped, step_errors, _ = ticks
         given, found = log, None
         if check and self._mixture is not None:
-            found = self._mixture.run(log, skipped)
+            found = self._mixture.run(log, ticks)
             log = log._replace(outputs=found.scores, inputs=None)
         residuals, values = np.empty(log.outputs.shape), np.empty(len(log.outputs))
         memory = np.empty((1, 0)) if self._recall else self._scorer.memory

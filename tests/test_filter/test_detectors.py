@@ -100,7 +100,7 @@ def test_an_operating_point_is_taken_off(twins):
     log = gc.simulate(twins, 100, 1, rng=0)
     point = {"y[0]": 100, "y[1]": -5, "u[0]": 7}
     moved = gc.Detector(twins, 12, operating_point=point)
-    found = moved.run(log.outputs + [[100], [-5]], log.inputs + 7)
+    found = moved.run(log.outputs + np.c_[[100, -5]], log.inputs + 7)
     expected = gc.Detector(twins, 12).run(log)
     assert_allclose(found.statistic, expected.statistic, atol=1e-6)
     assert_allclose(found.residuals, expected.residuals, atol=1e-6)
@@ -153,8 +153,9 @@ def test_detection_rates_and_delays_are_those_counted(twins):
 
 def test_an_offset_that_the_filter_lacks_is_named(twins):
     y = gc.simulate(twins, 600, rng=0).outputs + np.c_[[0, 60]]
-    with pytest.warns(gc.DataWarning, match=r"'y\[1]' lie beyond every mode"):
+    with pytest.warns(gc.DataWarning) as raised:
         gc.calibrate_detector(twins, 0.1, y, 0)
+    assert "'y[1]' lie beyond every mode" in str(raised[0].message)
     gc.calibrate_detector(twins, 0.1, y, 0, operating_point={"y[1]": 60})
 
 
