@@ -61,7 +61,7 @@ def simulate(
 
     Parameters
     ----------
-    sys : control.StateSpace, control.NonlinearIOSystem, Observer, MixtureFilter or Detector
+    sys : StateSpace, NonlinearIOSystem, Observer, MixtureFilter or Detector
         The last three stand for their plant, and their noises are then the default. A
         calibrated or fitted detector replays random stretches of its recordings'
         residuals, unless a noise is given; so none is larger than they showed.
@@ -150,7 +150,7 @@ def simulate(
     noises = Noises.of(plant, *given)
     effect = Effect(no_signal(plant))
     if fault is not None:
-        names = functions and functions.parameters()
+        names = None if functions is None else functions.parameters()
         effect = effect_of(fault, plant, noises, input_known=True, parameters=names)
     if parts and (recorded := _recorded_residuals(parts, effect)) is not None:
         sensor, process = np.zeros((steps, p)), np.zeros((steps, n))

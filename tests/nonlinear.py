@@ -51,7 +51,7 @@ def tank_filter(sensor=SPIKY, **options):
 
 
 def tank_log(rows, seed, onset=None, bias=(0, 0), **changes):
-    """Outputs, inputs and states under saturating PI control, with moving set points."""
+    """Outputs, inputs and states under saturating PI control to moving set points."""
     rng, h, integral = np.random.default_rng(seed), LEVELS, np.full(2, 3.0)
     targets = rng.uniform(6, 18, (rows // 250 + 1, 1)) + rng.uniform(
         -1, 1, (rows // 250 + 1, 2)

@@ -484,7 +484,7 @@ def _transient(model: ResidualModel, residuals: Array, usable: Array) -> int:
 
 
 def as_scores(model: FilterModel, logs: list[Log], offsets: Array) -> list[Recording]:
-    """The logs as recordings, with a mixture filter's scores in place of the signals."""
+    """The logs as recordings, with a filter's scores in place of the signals."""
     scored = []
     for log in logs:
         ticks = model.clock().advance(log.stamps, log.outputs)

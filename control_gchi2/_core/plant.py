@@ -61,8 +61,9 @@ class Plant(NamedTuple):
         """Check and copy the user's system, which is the argument called `name`."""
         if isinstance(sys, ct.NonlinearIOSystem) and not isinstance(sys, ct.StateSpace):
             raise TypeError(
-                f"{name} is a {type(sys).__name__}, not a StateSpace; use design_filter, "
-                "which takes a nonlinear plant, or control.linearize at an operating point"
+                f"{name} is a {type(sys).__name__}, not a StateSpace; use "
+                "design_filter, which takes a nonlinear plant, or control.linearize at "
+                "an operating point"
             )
         if not isinstance(sys, ct.StateSpace):
             raise TypeError(

@@ -75,16 +75,17 @@ def effect_of(
     effect = fault._effect(plant, noises)
     if effect.changes and parameters is None:
         raise ValueError(
-            f"{fault!r} needs a plant with parameters; pass a control.NonlinearIOSystem "
-            "that has params= to design_filter, and use the fault in simulate or diagnose"
+            f"{fault!r} needs a plant with parameters; pass a "
+            "control.NonlinearIOSystem that has params= to design_filter, and use the "
+            "fault in simulate or diagnose"
         )
     if unknown := [
         name for name in effect.changes or () if name not in (parameters or ())
     ]:
         raise ValueError(
             f"{fault!r} names {unknown}, but the plant's parameters are "
-            f"{list(parameters or ())}; each must be one number in sys.params, and the same "
-            "in all subsystems that have it"
+            f"{list(parameters or ())}; each must be one number in sys.params, and the "
+            "same in all subsystems that have it"
         )
     if not input_known and (effect.gains is not None or effect.stuck is not None):
         raise ValueError(

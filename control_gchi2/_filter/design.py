@@ -72,8 +72,8 @@ def design_filter(
     ----------
     sys : control.StateSpace or control.NonlinearIOSystem
         Discrete, or continuous with `dt`. A nonlinear plant is linearised about the
-        estimate in each row, as in an extended Kalman filter. If it is continuous, it is
-        integrated over each row's real time step, with the inputs held.
+        estimate in each row, as in an extended Kalman filter. If it is continuous, it
+        is integrated over each row's real time step, with the inputs held.
     sensor_noise, process_noise, joint_noise : optional
         As in `design_observer`. A noise of many modes is merged down to a few that
         keep its tails.

@@ -226,6 +226,10 @@ class FilterModel:
             [cov, noise_cov, np.zeros((rest, rest))]
         )
 
+    def with_noises(self, noises: Noises) -> FilterModel:
+        """The filter of the same plant, under other noises."""
+        return FilterModel(self.plant, noises, self.n_modes, self.start)
+
     def with_modes(self, n_modes: int) -> FilterModel:
         """The same model, for a filter that keeps so many Gaussians."""
         other = object.__new__(type(self))

@@ -57,7 +57,7 @@ class NonlinearModel(FilterModel):
     def transition(
         self, belief: Belief, u: Array, variances: Array, time: float, interval: float
     ) -> tuple[Array, Array, Array, Mixture]:
-        """As for a linear plant. The noise's variance is in proportion to `interval`."""
+        """As for a linear plant, with a noise whose variance grows with `interval`."""
         (x, spread), n = self._centre(belief), len(self.plant.A)
         span = interval * (self.plant.period or 1.0)
         spread, time = np.hypot(spread, self._process_spread), time - span
@@ -128,12 +128,18 @@ class NonlinearModel(FilterModel):
             mean, cov = self.start
         return super().prior(mean, cov)
 
+    def with_noises(self, noises: Noises) -> NonlinearModel:
+        """The filter of the same plant, under other noises."""
+        return NonlinearModel(
+            self.functions, self.plant, noises, self.n_modes, self.start
+        )
+
     def for_faults(self) -> ResidualModel:
         """Refuse, since what a fault does depends on the path that the plant takes."""
         raise ValueError(
             "the plant is nonlinear, so what a fault does depends on its state and "
-            "inputs; run a detector on simulate(filter, steps, inputs, fault=fault), or "
-            "ask this of control.linearize(sys, ...) at an operating point"
+            "inputs; run a detector on simulate(filter, steps, inputs, fault=fault), "
+            "or ask this of control.linearize(sys, ...) at an operating point"
         )
 
     require_kalman = for_faults

@@ -1,4 +1,4 @@
-"""A user's `control.NonlinearIOSystem`, with its Jacobians and its flow over a time step.
+"""A user's `control.NonlinearIOSystem`, with its Jacobians and its flow over a step.
 
     x[k+1] = f(t, x, u)   or   dx/dt = f(t, x, u),        y = h(t, x, u)
 
@@ -78,7 +78,9 @@ class NonlinearPlant:
             labels(sys.state_index, n, "x"),
         )
         outputs, dt = labels(sys.output_index, p, "y"), sample_time(sys, dt)
-        self.plant: Plant = _Signals(A, B, C, D, dt, inputs, outputs, states, (0.0,) * p)
+        self.plant: Plant = _Signals(
+            A, B, C, D, dt, inputs, outputs, states, (0.0,) * p
+        )
 
     def parameters(self) -> dict[str, float]:
         """Each parameter that is one number, with those of any subsystems."""
@@ -217,8 +219,9 @@ def sample_time(sys: ct.InputOutputSystem, dt: Any) -> Any:
     if dt is None:
         if sys.dt == 0:
             raise ValueError(
-                "sys is continuous (dt=0), but a filter works on samples; pass the time "
-                "between them to design_filter as dt=, or give sys a dt if it is discrete"
+                "sys is continuous (dt=0), but a filter works on samples; pass the "
+                "time between them to design_filter as dt=, or give sys a dt if it is "
+                "discrete"
             )
         return sys.dt
     dt = checks.positive(dt, "dt")
@@ -259,7 +262,7 @@ def _steps(x: Array, spread: Array, round_off: float = 0.0) -> Array:
 
 
 def _phi(M: Array, v: Array, order: int) -> tuple[Array, Array]:
-    """exp(M), and phi(M) v = sum_k M^k v / (k + order)!, from one larger exponential."""
+    """exp(M), and phi(M) v = sum_k M^k v / (k + order)!, from one exponential."""
     n, size = len(M), np.abs(v).max() + 1e-300
     if not size < np.inf:
         return M, v + np.nan

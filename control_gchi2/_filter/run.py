@@ -185,7 +185,7 @@ class FilterTracker:
         return done
 
     def _watch(self, done: Row, seen: Array, row: int) -> None:
-        """Warn, once, if the filter keeps losing its outputs, or cannot predict them."""
+        """Warn, once, if the filter keeps losing its outputs or cannot see them."""
         if self._astray < 0:
             return
         variances = (done.C @ done.prior.covs[0, 0] * done.C).sum(axis=1)
@@ -195,10 +195,10 @@ class FilterTracker:
         if self._astray >= _DIVERGED:
             self._astray = -np.inf
             warn(
-                f"the filter has diverged, or a large fault is acting: up to row {row:,} "
-                f"it could not predict the outputs for {_DIVERGED} rows, so do not trust "
-                "its estimates there; if the log is healthy, check the model, its noises "
-                "and the initial_state",
+                "the filter has diverged, or a large fault is acting: up to row "
+                f"{row:,} it could not predict the outputs for {_DIVERGED} rows, so do "
+                "not trust its estimates there; if the log is healthy, check the "
+                "model, its noises and the initial_state",
                 DataWarning,
             )
 

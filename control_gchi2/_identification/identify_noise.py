@@ -30,16 +30,18 @@ from .._common.base import (
 from .._common.progress import takes_progress
 from .._core.noise import GMMNoise, describe, from_factors, from_mixture
 from .._core.observer import Observer, ResidualModel, model_of, observer_of
-from .._core.plant import Plant
+from .._core.plant import Plant, read_operating_point
 from .._core.process import Evidence, Factor, with_evidence
 from .._core.residual import residual_moments
 from .._detector.detector import tune_detector
+from .._filter.design import MixtureFilter, scores_of
 from .._logs.read import read_logs
 from .._logs.stamps import Timing
 from .._numerics.gains import require_detectable
 from .._numerics.linalg import batches, deviations
 from .._numerics.mixture import Mixture
 from .._rates.counting import rate_limits, variance_inflation
+from .filter_noise import learn_sensor_noise
 from .noise_fit import (
     SLOWEST_POLE,
     Covariances,
@@ -108,10 +110,11 @@ class IdentifiedNoise(Immutable):
 
 @takes_progress
 def identify_noise(
-    sys: ct.StateSpace | Observer,
+    sys: ct.StateSpace | Observer | MixtureFilter,
     outputs: Any,
     inputs: Any = None,
     *,
+    pooled: bool = False,
     operating_point: Any = None,
     transient: int | None = None,
     time: Any = None,
@@ -124,14 +127,20 @@ def identify_noise(
     With these noises, a detector at a new gain can be tuned without a new
     experiment. The recordings may come from a closed loop.
 
+    Given a `MixtureFilter`, it learns the sensor noise alone, starting from the
+    filter's, and takes the outputs' noises to be independent. That serves a nonlinear
+    plant, and a log with many holes. Design a new filter on the result.
+
     Parameters
     ----------
-    sys : control.StateSpace or Observer
-        Discrete-time, with at most 20 states and 10 outputs. An observer's gain is
-        a starting point and is checked as well; its noises are not used.
+    sys : control.StateSpace, Observer or MixtureFilter
+        The first two are discrete, with at most 20 states and 10 outputs. An observer's
+        gain is a starting point and is checked as well; its noises are not used.
     outputs, inputs : array_like, DataFrame or control.TimeResponseData
         As in `Detector.run`, or lists of several recordings. A rate q needs about
         100/q samples.
+    pooled : bool, optional
+        For a filter, fit one mixture to all outputs, as for ranges to many beacons.
     operating_point : control.OperatingPoint or dict, optional
         The ``outputs`` and ``inputs`` around which the plant's model holds. Give
         the same one to `tune_detector`.
@@ -194,6 +203,21 @@ def identify_noise(
     ... )
     >>> detector = gc.tune_detector(observer, 1e-3)
     """
+    if isinstance(sys, MixtureFilter):
+        model = scores_of(sys).filter
+        sensor, report = learn_sensor_noise(
+            model,
+            read_logs(model.plant, outputs, inputs, Timing(time, time_unit)),
+            read_operating_point(model.plant, operating_point),
+            checks.integer(transient or 0, "transient", 0),
+            pooled=bool(pooled),
+        )
+        return IdentifiedNoise(sensor, sys.process_noise, report)
+    if pooled:
+        raise ValueError(
+            "pooled is for a filter; pass design_filter(sys, ...) with a first guess "
+            "of the noises, or leave pooled out"
+        )
     plant = model_of(sys).plant if isinstance(sys, Observer) else Plant.from_system(sys)
     if plant.disturbance is not None:
         raise ValueError(

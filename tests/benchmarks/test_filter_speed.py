@@ -1,4 +1,4 @@
-"""The mixture filter beside FilterPy's interacting multiple models, on the same modes."""
+"""The mixture filter beside FilterPy's IMMEstimator, on the same modes."""
 
 from itertools import product
 
@@ -15,7 +15,7 @@ CASES = list(product(["mild_outliers", "two_sensors"], [1, 4]))
 
 
 def peers_seconds(name, y):
-    """For one row. It has a Kalman filter for each combination of the sensors' modes."""
+    """For one row, with a Kalman filter for each combination of the sensors' modes."""
     case, filters, weights = PLANTS[name], [], []
     modes = [zip(s["weights"], s["covariances"], strict=True) for s in case["sensors"]]
     for combination in product(*modes):
