@@ -31,7 +31,7 @@ _CODE = 1e3  # typical residuals, beyond which a value is an error code and no n
 _CORRELATED = 0.1  # of neighbouring scores, from which the report says so
 
 
-class _Residuals(NamedTuple):
+class _Filtered(NamedTuple):
     """All logs' rows under one filter: (T, p) arrays, NaN for a missing output."""
 
     values: Array  # eta + e
@@ -140,7 +140,7 @@ def _widened(noise: Mixture) -> list[Mixture]:
 
 def _residuals(
     model: FilterModel, logs: list[Log], offsets: Array, transient: int
-) -> _Residuals:
+) -> _Filtered:
     """Filter each log. Its warnings are left to `MixtureFilter.run`."""
     parts = []
     for log in logs:
@@ -155,10 +155,10 @@ def _residuals(
     values, variances, scores, densities = map(np.concatenate, zip(*parts, strict=True))
     # A row with an error code has a density that would swamp all others.
     total = np.maximum(densities, np.quantile(densities, 0.01)).sum()
-    return _Residuals(values, variances, scores, total / (~np.isnan(scores)).sum())
+    return _Filtered(values, variances, scores, total / (~np.isnan(scores)).sum())
 
 
-def _usable(found: _Residuals, outputs: list[int]) -> tuple[Array, Array]:
+def _usable(found: _Filtered, outputs: list[int]) -> tuple[Array, Array]:
     """The (N,) residuals of these outputs and their s, less holes and error codes."""
     present = ~np.isnan(found.scores[:, outputs])
     values, variances = (

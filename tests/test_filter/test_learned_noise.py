@@ -123,12 +123,12 @@ def test_on_a_real_drive_it_halves_the_error(drive, most, report):
     sys, options, guess, (y, u, time), truth = drive()
     half, first = len(y) // 2, sys.design_filter(sensor_noise=guess, **options)
     found = gc.identify_noise(
-        first, y[:half], u[:half], time=time[:half], pooled=drive is car
+        first, y[:half].T, u[:half].T, time=time[:half], pooled=drive is car
     )
     learned = sys.design_filter(sensor_noise=found.sensor_noise, n_modes=1, **options)
     errors = []
     for chosen in first, learned:
-        misses = chosen.run(y, u, time=time).filtered[:2].T - truth
+        misses = chosen.run(y.T, u.T, time=time).filtered[:2].T - truth
         errors.append(np.sqrt((misses[half:] ** 2).sum(axis=1).mean()))
     report(ekf=errors[0], learned=errors[1])
     assert errors[1] <= most
