@@ -107,7 +107,7 @@ def score(innovation: Innovation) -> Array:
     below = np.einsum("rk,rk->r", weights, ndtr(t))
     above = np.einsum("rk,rk->r", weights, ndtr(-t))
     size = -ndtri(np.minimum(below, above))
-    if size.max() == np.inf:  # so far out, the nearest mode decides
+    if np.isinf(size).any():  # so far out, the nearest mode decides
         size = np.where(
             size < np.inf, size, np.abs(t).min(axis=1).clip(_UNDERFLOW, _LARGEST_SCORE)
         )

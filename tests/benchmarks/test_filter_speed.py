@@ -1,5 +1,6 @@
 """The mixture filter beside FilterPy's IMMEstimator, on the same modes."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -7,7 +8,8 @@ import pytest
 from baseline import best_time
 from cases import readme_observer
 from filtering import PLANTS, mixture_filter, simulated
-from filterpy.kalman import IMMEstimator, KalmanFilter
+from filterpy.kalman import ExtendedKalmanFilter, IMMEstimator, KalmanFilter
+from nonlinear import RADAR
 
 import control_gchi2 as gc
 
@@ -78,3 +80,48 @@ def test_a_plain_ewma_is_as_quick_as_a_matched_detector(outliers, report):
     ours, theirs = (gc.mean_run_length(d, fault, rtol=0.02) for d in (plain, matched))
     report(ewma=ours.value, matched=theirs.value)
     assert ours.value - ours.error <= theirs.value
+
+
+def test_a_nonlinear_step(benchmark, report):
+    """The peer is FilterPy's EKF, with central differences of the same system."""
+    noises = {"sensor_noise": [1, 1e-4], "process_noise": [0, 0.01, 0, 0.01]}
+    chosen = RADAR.design_filter(
+        **noises, wrap=[0, 2 * np.pi], initial_state=[-100, 0, 50, 0], initial_cov=1
+    )
+    rows, detector = (
+        gc.simulate(chosen, 300, rng=0).outputs.T.copy(),
+        gc.Detector(chosen, 20),
+    )
+
+    def jacobian(function, x):
+        moves = 1e-5 * np.eye(4)
+        return (
+            np.transpose(
+                [function(0, x + d, []) - function(0, x - d, []) for d in moves]
+            )
+            / 2e-5
+        )
+
+    def peers():
+        peer = ExtendedKalmanFilter(4, 2)
+        peer.x = np.array([-100.0, 0, 50, 0])
+        peer.R, peer.Q = map(np.diag, noises.values())
+        for row in rows:
+            peer.update(
+                row, partial(jacobian, RADAR.output), lambda x: RADAR.output(0, x, [])
+            )
+            peer.F, after = (
+                jacobian(RADAR.dynamics, peer.x),
+                RADAR.dynamics(0, peer.x, []),
+            )
+            peer.predict()
+            peer.x = after
+
+    def own():
+        step = detector.monitor().step
+        return [step(row).alarms for row in rows]
+
+    benchmark.pedantic(own, rounds=7)
+    ratio = benchmark.stats["min"] / best_time(peers, 7)
+    report(microseconds=1e6 * benchmark.stats["min"] / len(rows), over_FilterPy=ratio)
+    assert ratio <= 2

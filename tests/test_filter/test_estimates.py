@@ -144,6 +144,13 @@ def test_an_error_code_alarms_and_leaves_the_estimate_alone(code, rows):
     assert gc.Detector(chosen, 30).run(y, 0).alarms[coded].all()
 
 
+def test_an_error_code_alarms_among_holes_in_a_long_log():
+    y, _ = simulated("skewed_ranges", 3000, 0)
+    y[0, ::3], y[0, 1000::300] = np.nan, -9999
+    response = gc.Detector(mixture_filter("skewed_ranges", 1), 30).run(y, 0)
+    assert response.alarms[1000::300].all()
+
+
 @pytest.mark.parametrize(
     "jump", [[3, 0], [30, 0], [1e4, 0], [1e12, 0], [0, 5], [0, 300]]
 )

@@ -1,6 +1,7 @@
 """Learning a filter's sensor noise from a log."""
 
 import os
+import warnings
 from pathlib import Path
 
 import control as ct
@@ -118,6 +119,7 @@ def car():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:outputs has no value at all")
 @pytest.mark.parametrize(("drive", "most"), [(robot, 0.08), (car, 11)])
 def test_on_a_real_drive_it_halves_the_error(drive, most, report):
     sys, options, guess, (y, u, time), truth = drive()
@@ -132,3 +134,21 @@ def test_on_a_real_drive_it_halves_the_error(drive, most, report):
         errors.append(np.sqrt((misses[half:] ** 2).sum(axis=1).mean()))
     report(ekf=errors[0], learned=errors[1])
     assert errors[1] <= most
+
+    for kind, settings in ("chi2", {}), ("ewma", {"smoothing": 0.1}):
+        with warnings.catch_warnings(action="ignore"):  # the rates are only reported
+            detectors = {
+                "tuned": gc.tune_detector(learned, 0.01, kind=kind, **settings)
+            }
+            detectors["calibrated"] = gc.calibrate_detector(
+                learned,
+                0.01,
+                y[:half].T,
+                u[:half].T,
+                time=time[:half],
+                kind=kind,
+                **settings,
+            )
+            for way, detector in detectors.items():
+                alarms = detector.run(y.T, u.T, time=time).alarms[half:]
+                report(**{f"{kind} {way}": alarms.mean() / 0.01})
