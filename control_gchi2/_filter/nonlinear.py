@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -182,5 +182,7 @@ def _input_slopes(
             return value + np.nan
 
     if (moved(u[held] + steps * np.sqrt(2 + held)) != value).any():
-        found[:, held] = slopes(moved, u[held], value, steps)
+        found[:, held] = slopes(
+            partial(np.apply_along_axis, moved, 1), u[held], value, steps
+        )
     return found

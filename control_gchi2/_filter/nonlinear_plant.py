@@ -105,7 +105,7 @@ class NonlinearPlant:
     ) -> Array:
         """The (p, n) Jacobian of h, where it has the values y and these deviations."""
         steps = _steps(x, spread, np.fmax.reduce(np.spacing(np.abs(y)) / noise))
-        return slopes(lambda x: self._probe("output", t, x, u), x, y, steps)
+        return slopes(partial(self._probe, "output", t, u=u), x, y, steps)
 
     def next_state(
         self, t: float, x: Array, u: Array, span: float, spread: Array
@@ -123,7 +123,7 @@ class NonlinearPlant:
             return self._flow(t, x, u, span, spread)
         after = self._checked("update", t, x, u)
         steps = _steps(x, spread)
-        return after, slopes(lambda x: self._probe("update", t, x, u), x, after, steps)
+        return after, slopes(partial(self._probe, "update", t, u=u), x, after, steps)
 
     def _flow(
         self, t: float, x: Array, u: Array, span: float, spread: Array
@@ -148,7 +148,7 @@ class NonlinearPlant:
             exponential, motion = _phi(h * J, h * f, 1)
             if drift.any():
                 motion += _phi(h * J, h * h * drift, 2)[1]
-            defect = self._probe("update", t + h, x + motion, u)
+            defect = self._probe("update", t + h, (x + motion)[None], u)[0]
             defect -= f + J @ motion + h * drift
             _, error = _phi(h * J, 2 * h * defect, 3)
             allowed = _TOLERANCE * (spread + _OF_MOTION * np.abs(motion))
@@ -165,29 +165,33 @@ class NonlinearPlant:
             )
         raise ModelError(f"the plant cannot be integrated on from {self._place(x, u)}")
 
-    def _call(self, which: str, t: float, x: Array, u: Array) -> Array:
-        """The update or the output function, which gets copies to spoil."""
-        function = self.sys.updfcn if which == "update" else self.sys.outfcn
-        if function is None:
-            return x.copy()
-        return np.array(function(t, x.copy(), u.copy(), self.params), float).ravel()
+    def _function(self, which: str) -> Callable[..., Any]:
+        """The user's update or output function."""
+        return (self.sys.updfcn if which == "update" else self.sys.outfcn) or _states
 
-    def _probe(self, which: str, t: float, x: Array, u: Array) -> Array:
-        """Its value at a trial state, which may lie outside its domain; then NaN."""
-        try:
-            return self._call(which, t, x, u)
-        except Exception:
-            return np.full(
-                len(self.plant.A if which == "update" else self.plant.C), np.nan
-            )
+    def _probe(self, which: str, t: float, points: Array, u: Array) -> Array:
+        """Its values at the (N, n) trial states, and NaN outside its domain."""
+        function, names = self._function(which), self._names(which)
+        values = np.empty((len(points), len(names)))
+        for i, x in enumerate(points):
+            try:
+                values[i].flat = function(t, x, u.copy(), self.params)
+            except Exception:
+                values[i] = np.nan
+        return values
+
+    def _names(self, which: str) -> tuple[str, ...]:
+        return self.plant.states if which == "update" else self.plant.outputs
 
     def _checked(
         self, which: str, t: float, x: Array, u: Array, seen: Any = slice(None)
     ) -> Array:
         """Its value at a state that the filter needs."""
-        names = self.plant.states if which == "update" else self.plant.outputs
-        try:
-            values = self._call(which, t, x, u)
+        names, function = self._names(which), self._function(which)
+        try:  # the function gets copies, which it may spoil
+            values = np.array(
+                function(t, x.copy(), u.copy(), self.params), float
+            ).ravel()
         except Exception as error:
             raise ModelError(
                 f"the {which} function of sys raised {error!r} at {self._place(x, u)}"
@@ -207,6 +211,11 @@ class NonlinearPlant:
     def _place(self, x: Array, u: Array) -> str:
         inputs = f" and the inputs {_named(self.plant.inputs, u)}" if len(u) else ""
         return f"the state {_named(self.plant.states, x)}{inputs}"
+
+
+def _states(t: float, x: Array, u: Array, params: Any) -> Array:
+    """The outputs of a system that has no output function."""
+    return x
 
 
 def is_nonlinear(sys: Any) -> bool:
@@ -235,14 +244,15 @@ def sample_time(sys: ct.InputOutputSystem, dt: Any) -> Any:
 def slopes(f: Callable[[Array], Array], x: Array, value: Array, steps: Array) -> Array:
     """The Jacobian of f at x, where it has this `value`, over the (n,) `steps`.
 
+    f takes several points as rows, and gives a row for each.
     If one side meets a jump, such as an angle's, or leaves the domain of f, the other
     is taken. If both leave it, the slope is zero.
     """
     moves = np.diag(steps := (x + steps) - x)
-    ahead = (np.array([f(point) for point in x + moves]) - value).T / steps
-    behind = (value - np.array([f(point) for point in x - moves])).T / steps
+    changes = (f(x + np.concatenate([moves, -moves])) - value).T
+    ahead, behind = changes[:, : len(x)] / steps, changes[:, len(x) :] / -steps
     a, b = np.abs(ahead), np.abs(behind)
-    smooth = (a <= _JUMP * b) & (b <= _JUMP * a) & (a < np.inf)
+    smooth = np.maximum(a, b) - _JUMP * np.minimum(a, b) <= 0  # and so finite
     if smooth.all():
         return np.asarray((ahead + behind) / 2)
     found = np.where(np.isnan(b) | (a < b), ahead, behind)

@@ -31,6 +31,7 @@ _STEP_FLOATS = 2**16  # in the largest array of one step, so that it stays in th
 _FEWEST_RUNS = 3  # that repay stretches
 _MISFIT, _FEW = 0.02, 10  # share and count of far values that a healthy log may have
 _DIVERGED = 50  # rows in which a nonlinear filter is astray, less those in which not
+_WATCH_EVERY = 7  # rows, while that count is zero
 _SAME = 1e-10  # deviations, to which a stretch's start agrees with the last one's end
 
 
@@ -180,13 +181,15 @@ class FilterTracker:
         except ModelError as error:
             raise error.at(row) from error.__cause__
         self.state, self.rows, self._time = done.state, self.rows + 1, time
-        if not self.model.is_linear and (seen := ~np.isnan(y[0])).any():
-            self._watch(done, seen, row)
+        if not self.model.is_linear:
+            self._watch(done, row)
         return done
 
-    def _watch(self, done: Row, seen: Array, row: int) -> None:
+    def _watch(self, done: Row, row: int) -> None:
         """Warn, once, if the filter keeps losing its outputs or cannot see them."""
-        if self._astray < 0:
+        if self._astray < 0 or (not self._astray and self.rows % _WATCH_EVERY):
+            return
+        if not (seen := ~np.isnan(done.scores[0])).any():
             return
         variances = (done.C @ done.prior.covs[0, 0] * done.C).sum(axis=1)
         is_blind = (variances > VAGUE * self.model.scales)[seen].all()

@@ -184,9 +184,12 @@ def predicted(
     if state.input_variances.any():
         belief.covs[:] += (B * state.input_variances[:, None] @ B.T)[:, None]
 
+    if not model.is_linear:
+        return belief, guesses
+
     # After a long hole in an unstable plant, or an absurd input, start afresh.
     sizes = belief.covs.diagonal(0, 2, 3) * model.precisions + 0 * belief.means
-    if not (sizes < _OVERGROWN).all() and model.is_linear:
+    if not (sizes < _OVERGROWN).all():
         runs = ~(sizes < _OVERGROWN).all(axis=(1, 2))
         mean, cov = model.prior(None, None)
         kept = belief.mean()[runs]

@@ -119,7 +119,7 @@ def car():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:outputs has no value at all")
+@pytest.mark.filterwarnings("ignore:.*puts has no value at all")
 @pytest.mark.parametrize(("drive", "most"), [(robot, 0.08), (car, 11)])
 def test_on_a_real_drive_it_halves_the_error(drive, most, report):
     sys, options, guess, (y, u, time), truth = drive()
