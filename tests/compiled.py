@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import control_gchi2 as gc
+from control_gchi2._detector.detector import parts_of
 
 STRICT = [
     "-std=c99",
@@ -85,7 +86,7 @@ class Compiled:
 
     def __init__(self, detector, folder, dtype="double", flags=None, small=False):
         cc, self.folder = compiler(), folder
-        self.states = detector.observer.plant.nstates
+        self.states = len(parts_of(detector).plant.A)
         gc.export_c(detector, folder, dtype=dtype, small=small)
         (folder / "driver.c").write_text(DRIVER)
         sources = "detector.c", "detector_selftest.c", "driver.c"

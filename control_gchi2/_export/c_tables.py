@@ -242,6 +242,16 @@ def _quantile_tables(runner: Runner) -> dict[str, Any]:
     parts = runner.parts
     statistic, quantiles = parts.statistic, runner.quantiles
     shape, p = quantiles.shape, len(statistic.whitener.moments.mean)
+    if parts.filter is not None and p in _RUNGS:
+        # Holes add no variance to a score, so there is room for the whole of the map.
+        added = np.array(list(product([-1.0, 0.0], repeat=p)))[:, ::-1]
+        added[0] = 0  # a row without any output is not judged
+        return {
+            "by_pattern": True,
+            "QUANTILES": len(TAILS),
+            "TARGETS": np.log(quantiles.targets),
+            "KNOTS": _log_quantiles(runner, added, quantiles.targets),
+        }
     targets, tails = quantiles.targets[_KNOTS], TAILS[_KNOTS]
     form = statistic.abilities.squared_length
     if form and form.window == 1 and targets[0] < parts.threshold:

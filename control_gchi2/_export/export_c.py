@@ -2,6 +2,7 @@
 
 Each is a template, filled in with `flags` that select its lines, `words` that replace
 its $names, and `tables` of constants from `c_tables`. The statistic gives its own C.
+A mixture filter takes the observer's place, with the `FilterCode` from `c_filter`.
 A file's first line holds a digest of the rest, so that no other file is overwritten.
 """
 
@@ -20,13 +21,15 @@ from typing import Any
 
 import numpy as np
 
-from .._common.base import Array, collected_warnings, warn
+from .._common.base import Array, collected_warnings, count, warn
 from .._common.estimate import Estimate
 from .._common.progress import takes_progress
 from .._core.observer import ResidualModel
 from .._core.plant import wrapped
 from .._core.statistic import ModelBaseline
 from .._detector.detector import Detector, parts_of, runner_of
+from .._filter.model import FilterModel
+from .._filter.run import FilterTracker
 from .._gate.gate import Gate
 from .._logs.read import Log
 from .._missing.tracker import level_fading
@@ -35,6 +38,7 @@ from .._parts import Parts
 from .._running.monitor import run
 from .._running.runner import Runner
 from .._uncertain import OVERSHOOT
+from .c_filter import FilterCode, FilterTrial, example_log
 from .c_tables import (
     MOST_CHANGE,
     MOST_UNKNOWNS,
@@ -106,6 +110,7 @@ def export_c(
     Parameters
     ----------
     detector : Detector
+        On an observer, or on a `MixtureFilter` of a linear plant.
     folder : str or path-like
         It is made if it does not exist.
     name : str, optional
@@ -128,6 +133,8 @@ def export_c(
     ------
     FileExistsError
         If one of those is there, and was not written by this function or was edited.
+    ValueError
+        If a mixture filter needs over a megabyte, or more digits than `dtype` has.
 
     Warns
     -----
@@ -148,7 +155,8 @@ def export_c(
     ...     [path.name for path in gc.export_c(detector, folder, name="pump")]
     ['pump.h', 'pump.c', 'pump_selftest.c']
     """
-    parts_of(detector)  # refuses anything but a Detector
+    if (mixture := parts_of(detector).filter) is not None:
+        mixture.require_linear("exported to C")
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII):
         raise ValueError(
             f"name is {name!r}, which cannot start a name in C; use a letter, and then "
@@ -201,14 +209,16 @@ def _sources(detector: Detector, name: str, dtype: str, small: bool) -> dict[str
     model, whitener, start = parts.model, parts.statistic.whitener, parts.default_start
     models = [model, *(parts.family.members if parts.family else ())]
     (p, m), n = model.plant.D.shape, len(model.plant.A)
-    single = dtype == "float"
+    single, mixture = dtype == "float", parts.filter
+    in_filter = FilterCode.of(mixture, dtype) if mixture else FilterCode({}, {}, {})
+    incremental, estimates = single and not mixture, len(parts.plant.A)
     whiten, turn = whitener.matrix, np.eye(whitener.dof)
     if parts.family:  # its allowance depends on the axes, which must be those of `run`
         whiten = whitener.triangular
         turn = whitener.matrix @ np.linalg.inv(whiten)
     projection = np.eye(p) if model.projection is None else model.projection
     whiten = whiten @ projection
-    forms = [form_of(each, whiten, incremental=single) for each in models]
+    forms = [form_of(each, whiten, incremental=incremental) for each in models]
     # Whether the C follows its error covariance through holes, or only a bound.
     follows = not small and len(forms[0].F) + p + m <= MOST_UNKNOWNS
     if follows:
@@ -232,7 +242,11 @@ def _sources(detector: Detector, name: str, dtype: str, small: bool) -> dict[str
     probability, rounding = rate.value if rate else _RARE, None
     if single:
         mean, statistic = whitener.moments.mean, parts.statistic
-        trial = Float32Trial(forms[0], parts.offsets, mean, whiten, turn, healthy)
+        trial = (
+            FilterTrial(parts, mixture, healthy)
+            if mixture
+            else Float32Trial(forms[0], parts.offsets, mean, whiten, turn, healthy)
+        )
         rounding = trial.float32_rate_error(statistic, parts.threshold, probability)
         _warn_of_rounding(rounding, parts)
 
@@ -267,10 +281,12 @@ def _sources(detector: Detector, name: str, dtype: str, small: bool) -> dict[str
         "DEFAULT": None if gate.default is None else gate.default.ravel(),
         "ORDER": gate.places(p).astype(float),
         "ABSURD": _ABSURD[dtype],
+        **in_filter.tables,
         **code.tables,
     }
     flags = {
-        "incremental": single,
+        "single": single,
+        "incremental": incremental,
         "transformed": single
         or not all(np.array_equal(f.FROM_PLANT, np.eye(len(f.F), n)) for f in forms),
         "feedthrough": any(form.D.any() for form in forms),
@@ -287,21 +303,29 @@ def _sources(detector: Detector, name: str, dtype: str, small: bool) -> dict[str
         "unstable": tables.pop("unstable", False),
         "follows": follows,
         "shaped": "RUNGS" in tables,
+        "by_pattern": tables.pop("by_pattern", False),
         "from_rest": start is not None,
         "biased": any(form.START.any() for form in forms),
         "filters": n < model.estimated,
         "unknown_start": start == "estimate",
+        "tests_from_zero": start == "estimate" or mixture,
+        "observes_inputs": m and not parts.gate and not mixture,
+        "observes_angles": any(model.plant.periods),
+        "mixture": mixture,
+        "compares": False,
+        **in_filter.flags,
     }
     words = {
         **sizes,
+        **in_filter.sizes,
         "name": name,
         "NAME": name.upper(),
         "dtype": dtype,
         "TAKEN": taken,
-        "ESTIMATES": n,
-        "estimates": max(n, 1),
+        "ESTIMATES": estimates,
+        "estimates": max(estimates, 1),
         "threshold": f"({_literal(parts.threshold, dtype)})",
-        "start": _STARTS[start],
+        "start": _start_in_words(parts),
         "facts": _facts(parts, rate, rounding),
         "statistic": _commented(parts.statistic.describe()),
         "memory": _fields(code.memory, name),
@@ -315,6 +339,9 @@ def _sources(detector: Detector, name: str, dtype: str, small: bool) -> dict[str
     in_hole = _filled(in_hole, flags | {"in_hole": True}, words)
     words["update_in_hole"] = _function_body(in_hole, "m w z row")
     words["holes"] = _filled(_template("holes.c"), flags, words).strip("\n")
+    if mixture:
+        words["filter"] = _filled(_template("filter.c"), flags, words).strip("\n")
+        words["filter_types"] = _filled(_template("filter.h"), flags, words).strip("\n")
     blindness = _WATCHING if follows else f"This code {_BLIND}."
     words["blindness"] = textwrap.indent(textwrap.fill(blindness, _WIDTH - 3), " * ")
     words["helpers"] = _filled(code.helpers, flags, words).strip("\n")
@@ -325,6 +352,10 @@ def _sources(detector: Detector, name: str, dtype: str, small: bool) -> dict[str
         return _filled(_template(file), flags, words | {"tables": declared})
 
     vectors = _selftest_tables(detector, healthy, dtype, follows)
+    if mixture:
+        is_rough = single or flags["compares"]
+        vectors["TOLERANCE"] = _ROUGH_FILTER if is_rough else _FINE_FILTER
+        vectors["MOST_MISSES"] = vectors["SAMPLES"] // 5
     words["export"] = "EXPORT_ID"  # later the digest that ties the files together
     texts = {
         f"{name}.h": _filled(_template("detector.h"), flags, words),
@@ -333,6 +364,15 @@ def _sources(detector: Detector, name: str, dtype: str, small: bool) -> dict[str
     }
     digest = hashlib.sha256("".join(texts.values()).encode()).hexdigest()[:7]
     return {f: text.replace(" EXPORT_ID", f" 0x{digest}") for f, text in texts.items()}
+
+
+def _start_in_words(parts: Parts) -> str:
+    """What the header says of the first states, if `init` is given none."""
+    if parts.filter is None:
+        return _STARTS[parts.default_start]
+    if all(each is None for each in parts.filter.start):
+        return "they are unknown, and a fault cannot show in the first samples"
+    return "they are as the filter was designed"
 
 
 def _function_body(code: str, arguments: str) -> str:
@@ -412,7 +452,7 @@ def _fields(memory: Mapping[str, int | None], name: str) -> str:
 
 def _warn_of_rounding(rounding: Rounding, parts: Parts) -> None:
     """Warn if float32 cannot hold the operating point, or a wrapping angle's period."""
-    plant = parts.model.plant
+    plant = parts.plant
     needed = np.abs(parts.offsets) + np.pad(plant.periods, (0, len(plant.inputs)))
     tight = int(np.argmax(needed / rounding.ranges))
     if rounding.change > MOST_CHANGE or (needed > 4 * rounding.ranges).any():
@@ -426,7 +466,7 @@ def _warn_of_rounding(rounding: Rounding, parts: Parts) -> None:
 
 def _facts(parts: Parts, rate: Estimate | None, rounding: Rounding | None) -> str:
     """The header's comment: the statistic, threshold, rate, signals and ranges."""
-    plant, bound = parts.model.plant, "at most " if parts.family else ""
+    plant, bound = parts.plant, "at most " if parts.family else ""
     stated = f"{bound}{rate} for each sample" if rate else "too rare to compute"
     lines = [
         f"Statistic         {parts.description}",
@@ -435,6 +475,9 @@ def _facts(parts: Parts, rate: Estimate | None, rounding: Rounding | None) -> st
         f"False-alarm rate  {stated}",
         "",
     ]
+    if parts.filter is not None:
+        kept = count(parts.filter.n_modes, "Gaussian")
+        lines.insert(1, f"Estimator         a mixture filter of {kept}")
     inputs = () if parts.gate else plant.inputs
     places = [f"y[{i}]" for i in range(len(plant.outputs))]
     places += [f"u[{i}]" for i in range(len(inputs))]
@@ -451,11 +494,12 @@ def _facts(parts: Parts, rate: Estimate | None, rounding: Rounding | None) -> st
     for i, label in enumerate(plant.states):
         lines.append(f"{f'estimate[{i}]':<12} {_commented(label)}")
     if rounding:
+        designed = "filter" if parts.filter else "observer"
         remark = (
             "In a simulated run at the operating point, rounding to float moved the "
             f"rate by {rounding.change:.1%}. That stays under {MOST_CHANGE:.0%} while "
             "each signal is within its range. An angle that keeps turning leaves any "
-            "range, unless it is wrapped and the observer was designed with wrap=."
+            f"range, unless it is wrapped and the {designed} was designed with wrap=."
         )
         lines += ["", *textwrap.wrap(remark, 84)]
     return "\n".join(f" * {_commented(line)}".rstrip() for line in lines)
@@ -469,16 +513,14 @@ _HOLE = slice(20, 24)  # rows without any output
 _SLOW = 3  # samples between the last output's values, as for a slow sensor
 _SPARE = 3  # alarms by which the C may differ from Python
 _TOLERANCES = {"double": 1e-9, "float": 2e-3}
+# A filter also rounds its covariance, which may be ill-conditioned. The second of these
+# is for float, and for a merge that may go the other way.
+_FINE_FILTER, _ROUGH_FILTER = 1e-6, 0.02
+_EXACT_SCORE = 37.0  # from which a filter's tails underflow, each library's its own way
 
 
-def _selftest_tables(
-    detector: Detector, healthy: Array, dtype: str, follows: bool
-) -> dict[str, Any]:
-    """A short log that turns from healthy to faulty, and Python's statistic over it.
-
-    The self-test runs it again with holes, where it only counts the alarms.
-    """
-    parts = parts_of(detector)
+def _observers_log(parts: Parts, healthy: Array) -> Array:
+    """(T, p + m) signals, under which an observer's residual turns faulty."""
     (A, B, C, D, L), whitener = parts.model.predictor, parts.statistic.whitener
     steps, spread = np.arange(_SAMPLES)[:, None], deviations(whitener.moments.cov)
     w = np.resize(healthy, (_SAMPLES, whitener.dof)) * (1 + 2 * (steps > _SAMPLES // 2))
@@ -497,11 +539,34 @@ def _selftest_tables(
         state = A @ state + B @ u[k] + L @ residual
     signals, p = np.hstack([y, u]) + parts.offsets, len(C)
     signals[:, :p] = wrapped(signals[:, :p], np.array(parts.model.plant.periods))
-    exact, signals = signals, signals.astype("f4" if dtype == "float" else "f8")
+    return np.asarray(signals)
+
+
+def _filters_log(parts: Parts, mixture: FilterModel) -> Array:
+    """The same for a filter, for as long as its scores are exact."""
+    signals = example_log(parts, mixture, _SAMPLES, _FARTHEST)
+    log = Log(signals[:, : len(mixture.C)], signals[:, len(mixture.C) :])
+    ticks = mixture.clock().advance(None, log.outputs)
+    found = FilterTracker(mixture, parts.offsets, 0).run(log, ticks)
+    is_exact = np.abs(found.scores).max(axis=1) < _EXACT_SCORE
+    return signals[: int(np.append(is_exact, False).argmin()) or 1]
+
+
+def _selftest_tables(
+    detector: Detector, healthy: Array, dtype: str, follows: bool
+) -> dict[str, Any]:
+    """A short log that turns from healthy to faulty, and Python's statistic over it.
+
+    The self-test runs it again with holes, where it only counts the alarms.
+    """
+    parts, steps = parts_of(detector), np.arange(_SAMPLES)[:, None]
+    mixture, p, null = parts.filter, len(parts.plant.C), parts.statistic.whitener.null
+    exact = _filters_log(parts, mixture) if mixture else _observers_log(parts, healthy)
+    signals = exact.astype("f4" if dtype == "float" else "f8")
     y, u = np.hsplit(signals.astype(float), [p])
-    if len(null := whitener.null) > parts.model.lost:  # Python allows less round-off
+    if len(null) > parts.model.lost and not mixture:  # Python allows less round-off
         y = y - (y - exact[:, :p]) @ null.T @ np.linalg.pinv(null).T
-    start = 0 if parts.default_start == "estimate" else None
+    start = 0 if mixture or parts.default_start == "estimate" else None
     covs = None
     if parts.gate is not None:
         signals = signals[:, :p]
@@ -532,7 +597,7 @@ def _selftest_tables(
         "FEWEST_CAUGHT": int(clear.sum() > _SPARE and follows),
         "SAMPLES": length,
         "TOLERANCE": _TOLERANCES[dtype],
-        "ZERO": np.zeros(len(parts.model.plant.A)),
+        "ZERO": np.zeros(len(parts.plant.A)),
         "SIGNALS": signals[:length],
         "EXPECTED": expected[:length],
     }
@@ -542,7 +607,7 @@ def _selftest_tables(
 
 _WIDTH = 88
 # Those of <math.h>, whose names end in f for float.
-_FUNCTIONS = "exp", "fabs", "fmax", "fmin", "hypot", "log", "round", "sqrt"
+_FUNCTIONS = "copysign erfc exp fabs fmax fmin hypot log round sqrt"
 
 
 def _commented(text: str) -> str:
@@ -621,5 +686,5 @@ def _filled(text: str, flags: Mapping[str, Any], words: Mapping[str, Any]) -> st
                 lines.append(line)
     suffix = "f" if words["dtype"] == "float" else ""
     return Template("".join(lines)).substitute(
-        {f: f + suffix for f in _FUNCTIONS} | dict(words)
+        {f: f + suffix for f in _FUNCTIONS.split()} | dict(words)
     )

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from cases import motor, observer
 from compiled import STRICT, build, compiler
+from filtering import mixture_filter
 
 import control_gchi2 as gc
 
@@ -164,7 +165,8 @@ detector_real y[] = {0.001f, 0.002f}, lost[] = {NAN, 0.002f}, u[] = {0.01f};
 int main(void)
 {
     detector_init(&s, 0);
-    detector_step(&s, y, u);
+    for (int k = 0; k < FIRST_STEPS; k++)
+        detector_step(&s, y, u);
     other = s;
     detector_step(&other, lost, u);
     if (HOLE)
@@ -198,18 +200,38 @@ KINDS = {
 @pytest.mark.parametrize("dtype", ["float", "double"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_on_a_cortex_m4(kind, dtype, tmp_path, report):
-    """Needs Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm."""
-    if not (shutil.which(CORTEX[0]) and shutil.which("qemu-system-arm")):
-        pytest.skip("there is no ARM compiler, or no QEMU")
     design = motor()[0]
     healthy = gc.simulate(design, 100_000, rng=0)
     detector = gc.calibrate_detector(design, 0.01, healthy, kind=kind, **KINDS[kind])
+    measure(detector, dtype, tmp_path, report, 1, ("r[i] = v[i] -", "r[i] = v[i] +"))
+
+
+@pytest.mark.parametrize(
+    ("name", "modes", "dtype"),
+    [
+        ("two_sensors", 1, "float"),
+        ("two_sensors", 1, "double"),
+        ("kicks_two_sensors", 4, "float"),
+    ],
+)
+def test_a_filter_on_a_cortex_m4(name, modes, dtype, tmp_path, report):
+    detector = gc.tune_detector(mixture_filter(name, modes), 0.01)
+    measure(detector, dtype, tmp_path, report, 4, ("cross[a] / S", "cross[a] / S / 2"))
+
+
+def measure(detector, dtype, tmp_path, report, first_steps, mistake):
+    """Needs Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm.
+
+    The self-test must pass, and fail once the `mistake` replaces a piece of the source.
+    """
+    if not (shutil.which(CORTEX[0]) and shutil.which("qemu-system-arm")):
+        pytest.skip("there is no ARM compiler, or no QEMU")
     _, source, _ = gc.export_c(detector, tmp_path, dtype=dtype)
     for file, text in {
         "start.c": START,
         "layout.ld": LAYOUT,
         "one.c": ONE_STEP,
-        "steps.c": STEPS,
+        "steps.c": STEPS.replace("FIRST_STEPS", str(first_steps)),
     }.items():
         (tmp_path / file).write_text(text)
 
@@ -238,7 +260,7 @@ def test_on_a_cortex_m4(kind, dtype, tmp_path, report):
         map(int, line.split()[:3]) for line in sizes.splitlines()[1:]
     )
     executed = []
-    for hole in 0, 1, 2:  # none but the first step; a complete one; one after a hole
+    for hole in 0, 1, 2:  # none but the first steps; a complete one; one after a hole
         trace = "-singlestep", "-d", "exec,nochain", "-D", "trace.txt"
         emulated(*trace, sources=[f"-DHOLE={hole}", "steps.c"])
         executed.append((tmp_path / "trace.txt").read_text().count("\n"))
@@ -253,5 +275,5 @@ def test_on_a_cortex_m4(kind, dtype, tmp_path, report):
     )
     assert own_data == own_bss == 0
 
-    source.write_text(source.read_text().replace("r[i] = v[i] -", "r[i] = v[i] +"))
+    source.write_text(source.read_text().replace(*mistake))
     assert not passes()
