@@ -31,10 +31,9 @@ from .._core.plant import NoiseLike, Plant
 from .._core.tuning import checked_target
 from .._detector.detector import Detector, known_estimates, parts_of, tune_detector
 from .._faults.faults import Effect, Fault, effect_of
-from .._faults.scenario import Scenario
 from .._kinds import Choice
 from .._rates.experiment import Effort
-from .detection import ABSORBED, checked_step
+from .detection import checked_step
 from .gain_space import GainSpace
 from .objectives import Attack, Delay, Detection, Objective
 from .search import GainSearch, GainTrial
@@ -45,6 +44,7 @@ _AIMS = {
     "detection": ("detection_rate", "detection rate"),
     "attack": ("reach", "stealthy reach"),
 }
+_PRINTED_GAIN = 4  # entries, up to which two gains fit side by side
 
 
 class Codesign(Immutable):
@@ -150,6 +150,8 @@ class Codesign(Immutable):
             row("statistic", lambda d: parts_of(d).statistic.describe()),
             row("threshold", lambda d: f"{d.threshold:.6g}"),
         ]
+        if self.detector.observer.gain.size <= _PRINTED_GAIN:
+            rows.append(row("gain", lambda d: _one_line(d.observer.gain)))
         for name, words in ("false_alarm_rate", "false-alarm rate"), ("run_length", ""):
             if all(name in known_estimates(each) for each in pair):
                 cells = [f"{getattr(each, name):.6g}" for each in pair]
@@ -157,6 +159,11 @@ class Codesign(Immutable):
         return tabulated(
             f"Codesign for {self.objective}", ["", "Kalman", "chosen"], rows
         )
+
+
+def _one_line(matrix: Array) -> str:
+    """A small matrix, with semicolons between its rows."""
+    return f"[{'; '.join(' '.join(f'{x:.3g}' for x in row) for row in matrix)}]"
 
 
 @takes_progress
@@ -273,15 +280,14 @@ def codesign(
     aim, weight = aims[objective], _checked_weight(error_weight, kalman)
     space = GainSpace(kalman, weight, ratio)
 
-    is_steady = objective == "detection" and steps is None
-    hopeless = is_steady and any(Scenario.of(kalman, e).is_absorbed for e in effects)
+    obstacle = aim.obstacle(kalman)
     with collected_warnings():  # about designs that were only tried
         search = GainSearch(space, choice.looking_for(faults), aim, measure, target)
         trials = [search.kalman_design()]
-        if space.size and not hopeless and (moved := search.best_design()).x.any():
+        if space.size and not obstacle and (moved := search.best_design()).x.any():
             trials.append(moved)
-    if hopeless:
-        warn(f"no gain can help: {ABSORBED}", UserWarning)
+    if obstacle:
+        warn(f"no gain can help: {obstacle}", UserWarning)
 
     def confirmed(trial: GainTrial) -> tuple[GainTrial, list]:
         """The design at full accuracy, as the user would tune it, and its warnings."""

@@ -32,7 +32,8 @@ Adjoint: TypeAlias = Callable[[Array], Array]
 Costs: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 _UNSTABLE = 1e3  # the cost of an unstable gain, from which a line search backs away
-_ITERATIONS, _SETTLED = 80, 1e-6  # of one climb, and the change of cost that ends it
+_ITERATIONS, _SETTLED = 200, 1e-6  # of one climb, and the change of cost that ends it
+_LEAN = 3e-5  # the same for the share of the allowance that the second pass uses
 _SHRINKS = 1 - np.geomspace(1e-8, 1, 25)  # that are tried on a gain beyond the cap
 
 
@@ -42,7 +43,8 @@ class GainSpace:
     At first, X adds trace(X' O X) to a weighted trace of the error, where O is that
     weight's observability Gramian. So X = columns @ x, where `columns` whitens O. The
     weight counts the error over what the cap allows, plus the residual's variance,
-    which keeps x finite where the user's weight is singular.
+    which keeps x finite where the user's weight is singular. O also counts the change
+    of the residual's steady gain, which is steep beside a slow pole.
     """
 
     def __init__(self, kalman: ResidualModel, weight: Array, max_ratio: float) -> None:
@@ -57,7 +59,8 @@ class GainSpace:
             T = kalman.basis.matrix[: len(weight)]
             self._share = T.T @ weight @ T / allowance
             gramian = doubled_sum(self._F.T, self._share + self._H.T @ self._H)
-            self._columns = whitening(gramian).matrix.T
+            held = np.linalg.solve(np.eye(len(self._F)) - self._F.T, self._H.T)
+            self._columns = whitening(gramian + held @ held.T).matrix.T
         self.size = self._columns.shape[1] * len(self.white)
         # A steady state that takes for ever to reach would detect nothing in time.
         self._margin = min(1e-3, (1 - kalman.slowest_pole) / 10)
@@ -134,34 +137,35 @@ class GainSpace:
                     limits,
                     costs(x),
                 )
-                values[:2] = np.log1p(spare * share), np.log(2 / (1 + share))
+                values[:2] = np.log1p(spare * share), 1 - share
                 values[2:] = 1 - 1.01 * self._margin - radius, *(t - cost)
                 jacobian[0, 1:] = spare * d_share / (1 + spare * share)
-                jacobian[1:, 1:] = -np.vstack([d_share / (1 + share), d_radius, d_cost])
+                jacobian[1:, 1:] = -np.vstack([d_share, d_radius, d_cost])
                 jacobian[3:, 0] = 1
             latest.clear()
             return latest.setdefault(key, (values, jacobian))
 
-        def descend(point: Array, on_error: float, highest: float | None) -> Array:
+        def descend(point: Array, on_error: float, top: float, settled: float) -> Array:
             on_t = np.eye(1, len(point))[0]
             found = minimize(
                 lambda y: y[0] + on_error * terms(y)[0][0],
                 point,
                 jac=lambda y: on_t + on_error * terms(y)[1][0],
-                bounds=[(floor, highest)] + [(None, None)] * self.size,
+                bounds=[(floor, top)] + [(None, None)] * self.size,
                 constraints={
                     "type": "ineq",
                     "fun": lambda y: terms(y)[0][1:],
                     "jac": lambda y: terms(y)[1][1:],
                 },
                 method="SLSQP",
-                options={"maxiter": _ITERATIONS, "ftol": _SETTLED},
+                options={"maxiter": _ITERATIONS, "ftol": settled},
             )
             return np.nan_to_num(found.x)
 
-        end = descend(np.append(max(*costs(start)[0], floor), start), price, None)
-        if end[0] < floor + _SETTLED:
-            end = descend(end, 1 / np.log(self._max_ratio), floor + _SETTLED)
+        end = np.append(max(*costs(start)[0], floor), start)
+        end = descend(end, price, np.inf, _SETTLED)
+        if end[0] < (top := floor + _SETTLED):
+            end = descend(end, 1 / np.log(self._max_ratio), top, _LEAN)
         return end[1:]
 
 

@@ -19,6 +19,7 @@ from scipy.special import log_ndtr, ndtri
 
 from .._common.base import Array
 from .._common.estimate import Estimate
+from .._core.observer import ResidualModel, observer_of
 from .._core.process import Process
 from .._core.statistic import ModelBaseline, Statistic
 from .._detector.detector import Detector, parts_of
@@ -30,6 +31,7 @@ from .._rates.exact import is_exact
 from .._rates.experiment import Effort, Experiment
 from .._rates.methods import alarm_rates, run_length
 from .attack import attack_impact, stealthy_reach
+from .detection import ABSORBED
 from .gain_space import Costs, GainSpace, Measured
 
 _CERTAIN = 0.9999  # a detection rate that is not worth improving
@@ -40,6 +42,11 @@ _LONGEST = 4000  # samples of a fault that the model follows; its last one then 
 _LOG_SIZES = -6.0, 3.0  # between which the model may scale a fault's squared size
 _FADED = 1e-3  # what is left of an attack's oldest sample, where the model cuts it off
 _MOST_FLOATS = 2e6  # in the model's maps of an attack
+_NO_TRACE = (
+    "a fault leaves no trace in the residual, so it alarms no more than without it; "
+    "give it a size other than zero, on a signal that reaches the outputs, and not "
+    "only as a disturbance would"
+)
 
 # From the (T,) squared lengths of a fault's means, in standard deviations, and the
 # factor by which it raises the variance: to a cost, and its slopes in those two.
@@ -90,8 +97,12 @@ class Objective(ABC):
         """The longest memory, in samples, that might beat this verdict."""
         return np.inf
 
-    def require(self, healthy: Experiment) -> None:  # noqa: B027
-        """Refuse a statistic for which the aim cannot be sought."""
+    def require(self, kalman: ResidualModel, statistic: Statistic) -> None:  # noqa: B027
+        """Refuse a problem for which the aim cannot be sought."""
+
+    def obstacle(self, kalman: ResidualModel) -> str:
+        """Why no gain can help, if that is so."""
+        return ""
 
 
 class _OfFaults(Objective):
@@ -99,6 +110,15 @@ class _OfFaults(Objective):
 
     def __init__(self, effects: list[Effect], step: Array | None = None) -> None:
         self._effects, self._step = effects, step
+
+    def obstacle(self, kalman: ResidualModel) -> str:
+        """A fault that never shows in one observer's residual shows in none."""
+        for effect in self._effects:
+            each = Scenario.of(kalman, effect)
+            steps = len(each.signal) + len(each.path.F) + 1
+            if not (each.changes_noise or each.shifts(steps).any()):
+                return _NO_TRACE
+        return ""
 
     def _experiments(self, detector: Detector) -> list[Experiment]:
         parts = parts_of(detector)
@@ -186,12 +206,17 @@ class Detection(_OfFaults):
         """The lowest rate."""
         return min(values, key=float)
 
-    def require(self, healthy: Experiment) -> None:
+    def obstacle(self, kalman: ResidualModel) -> str:
+        """A fault that one observer absorbs in steady state, all do."""
+        absorbed = any(Scenario.of(kalman, each).is_absorbed for each in self._effects)
+        return ABSORBED if absorbed and self._step is None else super().obstacle(kalman)
+
+    def require(self, kalman: ResidualModel, statistic: Statistic) -> None:
         """Refuse a statistic without exact rates."""
-        if not is_exact(healthy):
+        if not is_exact(Experiment.without_fault(statistic, kalman)):
             raise ValueError(
                 "objective='detection' needs exact rates, which kind "
-                f"{healthy.statistic.kind!r} lacks here; use objective='delay', which "
+                f"{statistic.kind!r} lacks here; use objective='delay', which "
                 "takes every kind, or kind='ewma' or 'chi2'"
             )
 
@@ -283,9 +308,9 @@ class Attack(Objective):
     def __init__(self, feedback_gain: Array | None, steps: int | None) -> None:
         self._K, self._steps = feedback_gain, steps
 
-    def require(self, healthy: Experiment) -> None:
-        """Refuse a statistic whose worst attack is unbounded or unknown."""
-        statistic = healthy.statistic
+    def require(self, kalman: ResidualModel, statistic: Statistic) -> None:
+        """Refuse a plant or a statistic whose worst attack is unbounded or unknown."""
+        self.measure(Detector(observer_of(kalman), 1.0), Effort())
         stealthy_reach(statistic, 1.0, np.ones((1, 1, statistic.whitener.dof)))
 
     def measure(self, detector: Detector, effort: Effort) -> list[Estimate]:

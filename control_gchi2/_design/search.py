@@ -85,7 +85,7 @@ class GainSearch:
         self._measured: dict[tuple[bytes, str], GainTrial | None] = {}
         statistic = self._choice_at(_SPANS[1]).build(ModelBaseline(space.kalman))
         healthy = Experiment.without_fault(statistic, space.kalman)
-        objective.require(healthy)
+        objective.require(space.kalman, statistic)
         self._pace = _EXACT_PACES[min(len(space.white), len(_EXACT_PACES)) - 1]
         if measure.is_run_length or objective.rough_rtol or not is_exact(healthy):
             self._pace = _SIMULATED_PACE
@@ -206,7 +206,7 @@ class GainSearch:
             tried.extend(filter(None, [self._try(x, known.span)]))
             return True
 
-        starts = [known.x, *(_spread_starts(space) if explore else [])]
+        starts = _starts(space, model) if explore else [known.x]
         peaks = [space.within_cap(climb(model, start))[0] for start in starts]
         for peak in sorted(peaks, key=lambda x: model(x)[0].max()):
             if len(tried) <= pace.gains // 2:
@@ -259,9 +259,11 @@ class GainSearch:
         return costs
 
 
-def _spread_starts(space: GainSpace) -> list[Array]:
-    """Seeded gains in opposite pairs near the cap; fewer where climbs are dear."""
+def _starts(space: GainSpace, model: Costs) -> list[Array]:
+    """The way down from the Kalman gain, and seeded ways where climbs are cheap."""
     pairs = 3 if space.size <= 12 else 1 if space.size <= 60 else 0
     directions = np.random.default_rng(0).standard_normal((pairs, space.size))
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    return [space.within_cap(u)[0] for u in np.vstack([directions, -directions])]
+    down = -model(np.zeros(space.size))[1].sum(axis=0)
+    directions = np.vstack([down, directions, -directions])
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
+    return [space.within_cap(u)[0] for u in directions]

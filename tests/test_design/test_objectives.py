@@ -144,6 +144,12 @@ def test_no_error_is_spent_once_the_aim_is_met():
     assert at_once.error_ratio == 1
 
 
+def test_a_fault_without_a_trace_is_pointed_out():
+    with pytest.warns(UserWarning, match="no gain can help: a fault leaves no trace"):
+        best = gc.codesign(SYS, gc.SensorBias(0), 0.1, objective="delay", **NOISES)
+    assert best.delay.value == pytest.approx(10)
+
+
 def test_the_delay_agrees_with_a_plain_simulation():
     best = gc.codesign(SYS, BIAS, 0.01, objective="delay", kind="ewma", **NOISES)
     pairs = (best.detector, best.delay), (best.kalman_detector, best.kalman_delay)
