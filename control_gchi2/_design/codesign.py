@@ -430,7 +430,7 @@ def tradeoff_plot(
     axes[0].plot(
         *zip(*points, strict=True), "o-", markersize=4, label=legend_label(label)
     )
-    axes[0].plot(*kalman, "ks", label=None if is_marked else "Kalman gain")
+    axes[0].plot(*kalman, "ks", label=None if is_marked else "Kalman gain", zorder=3)
     name_axes(axes[0], "estimation error / the Kalman gain's", words)
     if objective == "detection":
         axes[0].set_ylim(-0.02, 1.02)

@@ -31,8 +31,12 @@ Adjoint: TypeAlias = Callable[[Array], Array]
 # From coordinates x to some (k,) costs and their (k, size) gradients.
 Costs: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
-_UNSTABLE = 1e3  # the cost of an unstable gain, from which a line search backs away
+_FAR_BEYOND = (
+    3  # times the error that the cap allows, from which a climb may not return
+)
+_BARRED = 1e3  # the cost of such a gain or an unstable one, so a line search backs away
 _ITERATIONS, _SETTLED = 200, 1e-6  # of one climb, and the change of cost that ends it
+_MOST_WORK = 30_000  # iterations x entries of the gain, which bounds a very large climb
 _LEAN = 3e-5  # the same for the share of the allowance that the second pass uses
 _SHRINKS = 1 - np.geomspace(1e-8, 1, 25)  # that are tried on a gain beyond the cap
 
@@ -98,7 +102,7 @@ class GainSpace:
     def _limits(self, x: Array) -> tuple[Array, Array] | None:
         """The share of the allowance that x uses, and its slowest pole, with gradients.
 
-        Gives None if the observer is all but unstable.
+        Gives None if the observer is all but unstable, or far beyond the cap.
         """
         F, X, _, _ = self.residual_filter(x)
         radius, pole_slope = spectral_radius(F), 0 * X
@@ -112,8 +116,10 @@ class GainSpace:
                 np.outer(u, self._H @ v) * radius / poles[i] / (u @ v)
             )
         D = doubled_sum(F, X @ X.T)
+        if (share := np.vdot(self._share, D)) > _FAR_BEYOND:
+            return None
         share_slope = 2 * doubled_sum(F.T, self._share) @ (X - F @ D @ self._H.T)
-        values = np.array([np.vdot(self._share, D), radius])
+        values = np.array([share, radius])
         return values, np.array([self.slope(share_slope), self.slope(pole_slope)])
 
     def climb(self, costs: Costs, start: Array, floor: float, price: float) -> Array:
@@ -123,6 +129,7 @@ class GainSpace:
         floor, a second pass finds the least error that keeps it there.
         """
         spare, count = self._max_ratio - 1, len(costs(start)[0])
+        iterations = min(_ITERATIONS, _MOST_WORK // (self.size + 1) + 10)
         latest: dict[bytes, tuple[Array, Array]] = {}
 
         def terms(point: Array) -> tuple[Array, Array]:
@@ -130,7 +137,7 @@ class GainSpace:
             if (key := point.tobytes()) in latest:
                 return latest[key]
             t, x = point[0], point[1:]
-            values = np.append(_UNSTABLE, np.full(count + 2, -_UNSTABLE))
+            values = np.append(_BARRED, np.full(count + 2, -_BARRED))
             jacobian = np.zeros((count + 3, len(point)))
             if np.isfinite(x).all() and (limits := self._limits(x)) is not None:
                 ((share, radius), (d_share, d_radius)), (cost, d_cost) = (
@@ -158,7 +165,7 @@ class GainSpace:
                     "jac": lambda y: terms(y)[1][1:],
                 },
                 method="SLSQP",
-                options={"maxiter": _ITERATIONS, "ftol": settled},
+                options={"maxiter": iterations, "ftol": settled},
             )
             return np.nan_to_num(found.x)
 

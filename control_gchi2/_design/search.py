@@ -32,6 +32,7 @@ _SPANS = np.log(np.geomspace(1, 1000, 8))  # logs of the memories that are tried
 _FAILED = 1e3  # the cost of a design that cannot be tuned
 _PAST_FLOOR = 2e-3  # by which a climb aims below the floor, so that it lands there
 _SAME_PEAK, _PROBE = 0.1, 0.03  # distances in x
+_FEW, _MANY = 12, 60  # entries of a gain, up to which climbs are cheap and affordable
 
 
 class Pace(NamedTuple):
@@ -39,6 +40,7 @@ class Pace(NamedTuple):
 
     rtol: float | None  # of thresholds and rates that only rank designs
     noise: float  # that this leaves in a cost
+    resolution: float  # the least step in x that is worth measuring
     gains: int  # that are measured for one setting
     turns: int  # between gain and setting
     span_tolerance: float  # in the log of a setting's memory
@@ -46,12 +48,12 @@ class Pace(NamedTuple):
 
 # Exact rates grow dearer and noisier with the outputs, and simulated ones are dearest.
 _EXACT_PACES = [
-    Pace(None, 1e-5, 100, 3, 0.02),
-    Pace(5e-3, 1e-3, 60, 3, 0.02),
-    Pace(5e-3, 1e-3, 30, 2, 0.05),
-    Pace(5e-3, 1e-3, 8, 2, 0.05),
+    Pace(None, 1e-5, 1e-4, 100, 3, 0.02),
+    Pace(5e-3, 1e-3, 1e-3, 60, 3, 0.02),
+    Pace(5e-3, 1e-3, 1e-3, 30, 2, 0.05),
+    Pace(5e-3, 1e-3, 1e-3, 8, 2, 0.05),
 ]
-_SIMULATED_PACE = Pace(0.1, 0.01, 4, 2, 0.3)
+_SIMULATED_PACE = Pace(0.1, 0.01, 0.1, 4, 2, 0.3)
 
 
 class GainTrial(NamedTuple):
@@ -210,10 +212,10 @@ class GainSearch:
         peaks = [space.within_cap(climb(model, start))[0] for start in starts]
         for peak in sorted(peaks, key=lambda x: model(x)[0].max()):
             if len(tried) <= pace.gains // 2:
-                attempt(peak, _SAME_PEAK if len(tried) > 1 else pace.noise)
+                attempt(peak, _SAME_PEAK if len(tried) > 1 else pace.resolution)
 
         left, failures, probed = pace.gains - len(tried), 0, None
-        while left >= 0 and failures < 2:
+        while left >= 0 and failures < (2 if space.size <= _MANY else 1):
             best = min(tried, key=self.rank)
             # Where they are affordable, small steps show the slope of the misses.
             has_moved = probed is None or np.linalg.norm(best.x - probed) > 2 * _PROBE
@@ -222,7 +224,7 @@ class GainSearch:
                 for step in np.diag(np.where(best.x > 0, -_PROBE, _PROBE)):
                     attempt(best.x + step, 0)
             proposal = climb(self._corrected(model, tried, best), best.x)
-            if not attempt(proposal, 10 * pace.noise):
+            if not attempt(proposal, pace.resolution):
                 break
             left, last = left - 1, tried[-1]
             progress = best.cost - max(last.cost, objective.floor) > pace.noise
@@ -261,7 +263,7 @@ class GainSearch:
 
 def _starts(space: GainSpace, model: Costs) -> list[Array]:
     """The way down from the Kalman gain, and seeded ways where climbs are cheap."""
-    pairs = 3 if space.size <= 12 else 1 if space.size <= 60 else 0
+    pairs = 3 if space.size <= _FEW else 1 if space.size <= _MANY else 0
     directions = np.random.default_rng(0).standard_normal((pairs, space.size))
     down = -model(np.zeros(space.size))[1].sum(axis=0)
     directions = np.vstack([down, directions, -directions])

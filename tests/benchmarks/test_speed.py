@@ -187,6 +187,13 @@ def quadruple_tank_codesign():
     )
 
 
+def thirty_state_codesign():
+    rng = np.random.default_rng(0)
+    system, noises = random_plant(30, 5, rng, 0.98), {"process_noise": [0.01] * 30}
+    faults = [gc.SensorBias(bias) for bias in 2 * np.eye(5)]
+    return lambda: gc.codesign(system, faults, 1e-3, sensor_noise=1, **noises)
+
+
 @pytest.mark.parametrize(
     ("job", "yardsticks"),
     [
@@ -196,7 +203,8 @@ def quadruple_tank_codesign():
         (papers_reduction, 0.2),
         (cusum_run_length, 1),
         (reference_codesign, 1),
-        (quadruple_tank_codesign, 12),
+        (quadruple_tank_codesign, 6),
+        (thirty_state_codesign, 4),
     ],
 )
 def test_large_jobs(job, yardsticks, yardstick, measure, report):
