@@ -105,7 +105,7 @@ class NonlinearPlant:
     ) -> Array:
         """The (p, n) Jacobian of h, where it has the values y and these deviations."""
         steps = _steps(x, spread, np.fmax.reduce(np.spacing(np.abs(y)) / noise))
-        return slopes(partial(self._probe, "output", t, u=u), x, y, steps)
+        return slopes(partial(self.probe, "output", t, u=u), x, y, steps)
 
     def next_state(
         self, t: float, x: Array, u: Array, span: float, spread: Array
@@ -123,10 +123,42 @@ class NonlinearPlant:
             return self._flow(t, x, u, span, spread)
         after = self._checked("update", t, x, u)
         steps = _steps(x, spread)
-        return after, slopes(partial(self._probe, "update", t, u=u), x, after, steps)
+        return after, slopes(partial(self.probe, "update", t, u=u), x, after, steps)
+
+    def sensitivities(
+        self,
+        t: float,
+        x: Array,
+        u: Array,
+        span: float,
+        spread: Array,
+        forcing: Callable[[float, Array], Array],
+    ) -> tuple[Array, Array, Array]:
+        """As `advance`, and the next state's (n, c) slopes S in any c quantities.
+
+        ``forcing(t, x)`` gives the (n, c) slopes g of f in those. For a continuous
+        plant dS/dt = J S + g, where g is taken as linear within an integration step.
+        """
+        g, n = forcing(t, x), len(x)
+        if not self.is_continuous:
+            return *self.advance(t, x, u, span, spread), g
+        taken: list[tuple[float, Array, float, Array]] = []
+        after, A = self._flow(t, x, u, span, spread, taken)
+        S, larger = 0 * g, np.eye(3 * n, k=n)
+        for end, state, h, J in taken:
+            larger[:n, :n], later = h * J, forcing(end, state)
+            # The first rows of its exponential are exp, phi_1 and phi_2 of h J.
+            S, g = expm(larger)[:n] @ np.vstack([S, h * g, h * (later - g)]), later
+        return after, A, S
 
     def _flow(
-        self, t: float, x: Array, u: Array, span: float, spread: Array
+        self,
+        t: float,
+        x: Array,
+        u: Array,
+        span: float,
+        spread: Array,
+        taken: list[tuple[float, Array, float, Array]] | None = None,
     ) -> tuple[Array, Array]:
         """Integrate by exprb32, of Hochbruck, Ostermann and Schweitzer (2009).
 
@@ -135,6 +167,7 @@ class NonlinearPlant:
 
         It is exact for a linear plant however stiff, and exp(h J) is the step's
         Jacobian, which SciPy's solvers would not give. The last term is the error.
+        Each step's end time, end state, h and J are appended to `taken`.
         """
         A, left, h, J = np.eye(len(x)), span, span, None
         for tries in range(_MOST_TRIES):
@@ -143,12 +176,12 @@ class NonlinearPlant:
                 steps = _steps(x, spread + _OF_MOTION * span * np.abs(f))
                 later = t + max(_SHARE * span, _FEWEST_ULPS * np.spacing(abs(t)))
                 drift = (self._checked("update", later, x, u) - f) / (later - t)
-                J = slopes(partial(self._probe, "update", t, u=u), x, f, steps)
+                J = slopes(partial(self.probe, "update", t, u=u), x, f, steps)
             h = min(h, left)
             exponential, motion = _phi(h * J, h * f, 1)
             if drift.any():
                 motion += _phi(h * J, h * h * drift, 2)[1]
-            defect = self._probe("update", t + h, (x + motion)[None], u)[0]
+            defect = self.probe("update", t + h, (x + motion)[None], u)[0]
             defect -= f + J @ motion + h * drift
             _, error = _phi(h * J, 2 * h * defect, 3)
             allowed = _TOLERANCE * (spread + _OF_MOTION * np.abs(motion))
@@ -156,6 +189,8 @@ class NonlinearPlant:
             # Dry friction chatters, and would never meet the tolerance.
             ratio = np.abs(error / allowed).max() / 1.1 ** max(tries - _PATIENCE, 0)
             if ratio <= 1:
+                if taken is not None:
+                    taken.append((t + h, x + motion + error, h, J))
                 x, A, J = x + motion + error, exponential @ A, None
                 t, left = t + h, left - h
                 if left <= 1e-12 * span:
@@ -169,7 +204,7 @@ class NonlinearPlant:
         """The user's update or output function."""
         return (self.sys.updfcn if which == "update" else self.sys.outfcn) or _states
 
-    def _probe(self, which: str, t: float, points: Array, u: Array) -> Array:
+    def probe(self, which: str, t: float, points: Array, u: Array) -> Array:
         """Its values at the (N, n) trial states, and NaN outside its domain."""
         function, names = self._function(which), self._names(which)
         values = np.empty((len(points), len(names)))

@@ -117,9 +117,8 @@ class FilterTracker:
         n, m = len(model.plant.A), len(model.plant.inputs)
         found = FilterResults.empty(length, p, n, detailed=detailed)
         skipped, intervals = ticks.skipped, ticks.intervals
-        gaps = skipped * (skipped <= _LONGEST_GAP)
-        if intervals is not None:  # a long step is cut up, so that its noise spreads
-            gaps = np.rint(intervals).clip(1, _LONGEST_GAP).astype(int) - 1
+        gaps = steps_between(ticks)
+        if intervals is not None:
             intervals = intervals / (gaps + 1)
         if not self._taken:
             self._time = float(ticks.time[0])
@@ -292,6 +291,14 @@ class FilterTracker:
             for first, end in zip(starts, ends, strict=True):
                 first[wrong] = end[wrong - 1]
         self.state = ends.take([-1])
+
+
+def steps_between(ticks: Ticks) -> Array:
+    """How many steps without outputs the filter takes before each of T rows."""
+    if ticks.intervals is None:
+        return np.asarray(ticks.skipped * (ticks.skipped <= _LONGEST_GAP))
+    # A long step is cut up, so that its noise spreads.
+    return np.asarray(np.rint(ticks.intervals).clip(1, _LONGEST_GAP).astype(int) - 1)
 
 
 def warn_of_misfit(names: tuple[str, ...], recordings: list[Array]) -> None:
