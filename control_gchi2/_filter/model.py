@@ -119,6 +119,13 @@ class FilterModel:
         """C, D and the (runs, p) d of y = C z + d + eta."""
         return self.C, self.D, u @ self.D.T
 
+    def outvoted(self, belief: Belief, C: Array, trusted: Array) -> Array:
+        """Which of the (runs, p) outputs must not widen the belief, if they are lost.
+
+        Here none, since `sees` tells which states the `trusted` ones stand for.
+        """
+        return np.zeros_like(trusted)
+
     def clock(self) -> Clock:
         """A new clock for one log. A continuous plant takes its real time steps."""
         return Clock(self.plant.period, exact=self.is_continuous)

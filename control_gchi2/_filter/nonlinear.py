@@ -13,16 +13,18 @@ from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.linalg import orth
 
 from .._common.base import Array
 from .._core.observer import ResidualModel
 from .._core.plant import Noises, NoisyPlant, Plant
-from .._numerics.linalg import deviations
+from .._numerics.linalg import deviations, square_root
 from .._numerics.mixture import Mixture
 from .gaussian_sum import Belief
 from .model import FilterModel
 from .nonlinear_plant import ModelError, NonlinearPlant, slopes
 
+_INDEPENDENT = 1e-4  # share of an output's error that the others must leave unexplained
 _INPUT_SHARE = 1e-3  # of a held input's deviation, that a difference steps
 
 
@@ -93,6 +95,17 @@ class NonlinearModel(FilterModel):
             )
         value = np.where(np.isfinite(value), value, np.nan)
         return C, D, (value - C[:, :n] @ x)[None]
+
+    def outvoted(self, belief: Belief, C: Array, trusted: Array) -> Array:
+        """The outputs whose rows of C are combinations of the `trusted` ones' rows.
+
+        Those say that the state has not jumped, as other satellites do of a reflection.
+        """
+        rows = C @ square_root(belief.cov()[0])
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
+        span = orth(rows[trusted[0]].T, _INDEPENDENT) if trusted.any() else rows[:0].T
+        left = np.linalg.norm(rows - rows @ span @ span.T, axis=1)
+        return np.asarray(left < _INDEPENDENT)[None]
 
     def _centre(self, belief: Belief) -> tuple[Array, Array]:
         """The (n,) mean and standard deviations of the plant's states."""

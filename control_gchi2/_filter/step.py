@@ -148,7 +148,9 @@ def step(
     surprise = np.minimum(np.maximum(state.surprise + evidence, 0), _CEILING)
     if surprise.max() > _LIMIT:
         lost = (surprise > _LIMIT) & (evidence > 0)
-        belief = _widened(model, belief, C, lost, seen & (surprise < _LIMIT / 2))
+        trusted = seen & (surprise < _LIMIT / 2)
+        doubted = lost & ~model.outvoted(belief, C, trusted)
+        belief = _widened(model, belief, C, doubted, trusted)
         scores = np.where(
             lost, np.copysign(np.sqrt(np.maximum(squares, _LIMIT)), scores), scores
         )

@@ -23,7 +23,7 @@ from .._filter.run import FilterTracker
 from .._logs.read import Log
 from .._numerics.mixture import Mixture
 
-_ROUNDS, _SETTLED = 12, 3e-3  # at most; and the least change of a mean log-likelihood
+_ROUNDS, _SETTLED = 12, 5e-3  # at most; and the least gain of a mean log-likelihood
 _EM_STEPS, _EM_SETTLED = 200, 1e-7  # the same for one fit
 _WIDE = 0.2, 10  # the weight of a mode that is added, and its width over the noise's
 _FEWEST = 50  # values, from which a noise is learned
@@ -88,7 +88,7 @@ def learn_sensor_noise(
             chosen, _ = min(fits, key=lambda fit: fit[1])
             for i in group:
                 current[i] = with_evidence(chosen, Evidence(size, direct=False))
-        is_settled = turn > 1 and abs(found.log_likelihood - last) < _SETTLED
+        is_settled = turn > 1 and found.log_likelihood - last < _SETTLED
         if is_settled:
             break
         last = found.log_likelihood

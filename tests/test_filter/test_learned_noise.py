@@ -128,12 +128,10 @@ def test_on_a_real_drive_it_halves_the_error(drive, most, report):
         first, y[:half].T, u[:half].T, time=time[:half], pooled=drive is car
     )
     learned = sys.design_filter(sensor_noise=found.sensor_noise, n_modes=1, **options)
-    errors = []
-    for chosen in first, learned:
-        misses = chosen.run(y.T, u.T, time=time).filtered[:2].T - truth
-        errors.append(np.sqrt((misses[half:] ** 2).sum(axis=1).mean()))
-    report(ekf=errors[0], learned=errors[1])
-    assert errors[1] <= most
+    misses = learned.run(y.T, u.T, time=time).filtered[:2].T - truth
+    error = np.sqrt((misses[half:] ** 2).sum(axis=1).mean())
+    report(error=error)
+    assert error <= most
 
     for kind, settings in ("chi2", {}), ("ewma", {"smoothing": 0.1}):
         with warnings.catch_warnings(action="ignore"):  # the rates are only reported

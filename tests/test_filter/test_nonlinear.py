@@ -196,6 +196,28 @@ def test_a_model_that_fails_is_reported_with_the_row_and_the_state(root):
         chosen.run(2.5 - np.arange(9), -1)
 
 
+def test_redundant_beacons_outvote_a_faulty_one_but_follow_a_jump():
+    beacons = np.array([[0, 0], [0, 9], [9, 0], [9, 9], [4, -5]])
+    sys = ct.nlsys(
+        lambda t, x, u, p: x,
+        lambda t, x, u, p: np.hypot(*(beacons - x).T),
+        states=2,
+        inputs=0,
+        outputs=5,
+        dt=1,
+    )
+    chosen = sys.design_filter(
+        sensor_noise=[SPIKY] * 5,
+        process_noise=[1e-6] * 2,
+        initial_state=[3, 4],
+        n_modes=1,
+    )
+    jump = gc.AdditiveFault(state=[[2, 0, 0], [1, 0, 0]])
+    for fault in gc.SensorBias([1, 0, 0, 0, 0]), jump:
+        log = gc.simulate(chosen, 120, fault=fault, onset=20, rng=0)
+        assert np.abs(chosen.run(log).filtered - log.states)[:, 70:].max() < 0.03
+
+
 def test_a_filter_that_diverges_says_so():
     sys = ct.nlsys(
         lambda t, x, u, p: x,
