@@ -108,9 +108,10 @@ def _array_sizes(model: FilterModel, precision: _Precision) -> dict[str, int]:
     (p, n), kept = model.C.shape, model.n_modes
     apart = kept * len(model.row_noise.weights)
     modes = max(len(noise.weights) for noise in model.sensors)
-    most = max(apart * modes, len(model.first_noise.weights))
-    # A merge into one Gaussian needs no costs, and only that follows a lone output.
-    compares = (kept > 1 and most > kept) or (p > 1 and most > apart > 1)
+    first = len(model.first_noise.weights)
+    most = max(apart * modes, first)
+    # Merges come before each output and after the row. One down to 1 needs no costs.
+    compares = (most if p > 1 else first) > apart > 1 or most > kept > 1
     pairs = most * (most - 1) // 2 * compares
     each = 4 + n + n * n + (2 * (n + p) + 1) * compares
     if (needed := (most * each + pairs) * precision.size) > _MOST_BYTES:

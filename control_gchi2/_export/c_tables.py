@@ -242,12 +242,14 @@ def _quantile_tables(runner: Runner) -> dict[str, Any]:
     parts = runner.parts
     statistic, quantiles = parts.statistic, runner.quantiles
     shape, p = quantiles.shape, len(statistic.whitener.moments.mean)
-    if parts.filter is not None and p in _RUNGS:
+    if parts.filter is not None:
         # Holes add no variance to a score, so there is room for the whole of the map.
-        added = np.array(list(product([-1.0, 0.0], repeat=p)))[:, ::-1]
-        added[0] = 0  # a row without any output is not judged
+        added = np.tri(p) - 1
+        if p in _RUNGS:
+            added = np.array(list(product([-1.0, 0.0], repeat=p)))[:, ::-1]
+            added[0] = 0  # a row without any output is not judged
         return {
-            "by_pattern": True,
+            "by_pattern": p in _RUNGS,
             "QUANTILES": len(TAILS),
             "TARGETS": np.log(quantiles.targets),
             "KNOTS": _log_quantiles(runner, added, quantiles.targets),

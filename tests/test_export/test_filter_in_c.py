@@ -81,6 +81,17 @@ def test_through_holes_an_error_code_and_an_operating_point(dtype, tolerance, tm
 
 
 @slow
+def test_many_outputs_with_gaussian_noise_under_optimisation(tmp_path):
+    rng = np.random.default_rng(0)
+    sys = ct.ss(0.9, 0, rng.normal(size=(7, 1)), 0, 1)
+    detector = gc.Detector(sys.design_filter(sensor_noise=1, process_noise=1), 19)
+    y, u = gc.simulate(detector, 100, rng=0).outputs.copy(), np.zeros((1, 100))
+    y[rng.random(y.shape) < 0.15] = np.nan
+    c = Compiled(detector, tmp_path, flags=["-O2"])
+    agree(c.run(y, u), detector.run(y, u), 1e-4)
+
+
+@slow
 def test_several_gaussians_in_double(tmp_path):
     detector = gc.Detector(mixture_filter("kicks_two_sensors", 4), 14)
     y, u = simulated("kicks_two_sensors", 80, 0)[0], np.zeros((1, 80))
