@@ -27,5 +27,9 @@ The steps, with the files in reading order:
 8. diagnosis.py groups, sizes and words the findings, and plots.py draws them. Its
    `diagnose` is the entry. If one signal needs several biases, it tries drifts too.
 
+A nonlinear plant has another step 1. trajectory.py linearises it along the mixture
+filter's estimate, and linearised.py makes the `Path` of that. Since a large fault is
+not linear, refit.py repeats steps 1 to 6 about the faults that were found.
+
 isolability.py finds from the signatures alone which sizes could be diagnosed.
 """

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,28 +44,29 @@ class Candidate(NamedTuple):
     unit: float = 1.0  # the multiple of that signal which the user's fault is
     profile: Array = _ONE  # (L, r)
     requested: bool = True  # if not, finding it means that none of the user's fits
+    changes: Mapping[str, float] | None = None  # of parameters, at unit size
 
     def is_sensor_gain(self, outputs: int) -> bool:
         """Whether it is a sensor's gain error a, with reading = true + a reading."""
         return self.shape == GAIN and (self.signal or 0) < outputs
 
+    def values(self, path: Path, onset: int, rows: slice) -> Array:
+        """The fault's s[k] at unit size, in these rows: (rows, r)."""
+        steps = np.arange(rows.start, rows.stop)[:, None] - onset
+        if self.shape == BIAS:
+            values = held_rows(self.profile, steps[0, 0], len(steps))
+        elif self.shape == DRIFT:
+            values = steps.astype(float)
+        else:
+            level = path.levels[self.signal]
+            values = level[rows, None]
+            if self.shape == STUCK:
+                values = level[max(onset - 1, 0)] - values
+        return np.asarray(values * (steps >= 0))
+
     def signature(self, path: Path, onset: int) -> Array:
         """What the fault, at unit size, adds to the innovations: (T, p)."""
-
-        def signal(rows: slice) -> Array:
-            steps = np.arange(rows.start, rows.stop)[:, None] - onset
-            if self.shape == BIAS:
-                values = held_rows(self.profile, steps[0, 0], len(steps))
-            elif self.shape == DRIFT:
-                values = steps.astype(float)
-            else:
-                level = path.levels[self.signal]
-                values = level[rows, None]
-                if self.shape == STUCK:
-                    values = level[max(onset - 1, 0)] - values
-            return values * (steps >= 0)
-
-        return path.forward(self.directions, signal, onset)
+        return path.forward(self.directions, partial(self.values, path, onset), onset)
 
     def steady_signature(self, path: Path, steps: int) -> Array:
         """The (steps, p) signature of its profile from row 0, without holes."""
@@ -80,6 +83,7 @@ class Candidates(NamedTuple):
     frozen: dict[int, str]  # the names of the outputs that may be called stuck
     with_noise: bool  # whether added noise may be named, as it may by default
     states: Array  # (p + n, states), in which a push on each of the plant's enters
+    parameters: dict[str, float]  # a change of each that any candidate changes
 
     @property
     def names(self) -> list[str]:
@@ -97,17 +101,35 @@ class Candidates(NamedTuple):
         return self._replace(fitted=self.fitted + drifts)
 
 
-def candidates_of(faults: Any, model: ResidualModel, white: WhiteFilter) -> Candidates:
-    """Check the user's faults. By default, each shape on each output and input."""
+def candidates_of(
+    faults: Any,
+    model: ResidualModel,
+    white: WhiteFilter,
+    known: Collection[str] | None = None,
+) -> Candidates:
+    """Check the user's faults. By default, each shape on each output and input.
+
+    `known` names the parameters of a nonlinear plant. Its directions have a further
+    entry for each input, and for each parameter that a fault changes.
+    """
     plant, (p, n) = model.plant, model.plant.C.shape
     names = [*plant.outputs, *plant.inputs]
     names = names if len(set(names)) == len(names) else signal_names(names)
+    effects = {
+        name: effect_of(fault, plant, model.noises, input_known=True, parameters=known)
+        for name, fault in ({} if faults is None else named_faults(faults)).items()
+    }
+    parameters = {k: x for e in effects.values() for k, x in (e.changes or {}).items()}
+    m = len(plant.inputs)
+    channels = np.eye(p + n + (0 if known is None else m + len(parameters)))
 
     def entering(columns: Array) -> Array:
-        return white.entry(columns * ~_is_disturbance(model, columns))
+        added, causes = np.split(columns, [p + n])
+        return np.vstack([white.entry(added * ~_is_disturbance(model, added)), causes])
 
-    errors = entering(np.hstack([np.eye(p + n, p), np.vstack([plant.D, plant.B])]))
-    states = entering(np.eye(p + n)[:, p:])
+    inputs = np.vstack([plant.D, plant.B]) if known is None else channels[:, p + n :]
+    errors = entering(np.hstack([channels[:, :p], inputs[:, :m]]))
+    states = entering(channels[:, p : p + n])
     if faults is None:
         units = {BIAS: 1.0, DRIFT: plant.period or 1.0, GAIN: 1.0, STUCK: 1.0}
         fitted = [
@@ -117,15 +139,14 @@ def candidates_of(faults: Any, model: ResidualModel, white: WhiteFilter) -> Cand
             if i >= p or (shape != STUCK and not (shape == GAIN and plant.periods[i]))
         ]
         return Candidates(
-            fitted, names, errors, dict(enumerate(names[:p])), True, states
+            fitted, names, errors, dict(enumerate(names[:p])), True, states, {}
         )
     fitted, frozen = [], {}
-    for name, fault in named_faults(faults).items():
+    for name, effect in effects.items():
         if name in (NO_FAULT, UNEXPLAINED):
             raise ValueError(
                 f"faults names one {name!r}, which is also a verdict; rename it"
             )
-        effect = effect_of(fault, plant, model.noises, input_known=True)
         if (i := effect.stuck) is not None and i < p:
             frozen[i] = name
         elif i is not None:
@@ -134,10 +155,27 @@ def candidates_of(faults: Any, model: ResidualModel, white: WhiteFilter) -> Cand
             i = _only_signal(effect.gains, name, plant.periods)
             fitted.append(Candidate(name, GAIN, errors[:, i, None], i, effect.gains[i]))
         else:
-            columns, profile = _factored(effect)
+            signal = effect.signal
+            if known is not None:
+                signal = _in_channels(effect, m, parameters)
+            columns, profile = _factored(signal)
             shape = DRIFT if effect.grows else BIAS
-            fitted.append(Candidate(name, shape, entering(columns), profile=profile))
-    return Candidates(fitted, names, errors, frozen, False, states)
+            each = Candidate(name, shape, entering(columns), profile=profile)
+            fitted.append(each._replace(changes=effect.changes))
+    return Candidates(fitted, names, errors, frozen, False, states, parameters)
+
+
+def widened(directions: Array, channels: int) -> Array:
+    """Directions on y and x[k+1], with zeros for a nonlinear plant's other channels."""
+    return np.pad(directions, [(0, channels - len(directions)), (0, 0)])
+
+
+def _in_channels(effect: Effect, inputs: int, parameters: Collection[str]) -> Array:
+    """A fault's signal on y, x[k+1], the inputs and the parameters: (L, channels)."""
+    actuator = np.zeros((1, inputs)) if effect.actuator is None else effect.actuator
+    changes = np.array([[(effect.changes or {}).get(name, 0) for name in parameters]])
+    parts = effect.signal, actuator, changes
+    return np.hstack([held_rows(part, 0, len(effect.signal)) for part in parts])
 
 
 def _only_signal(gains: Array, name: str, periods: tuple[float, ...]) -> int:
@@ -155,9 +193,9 @@ def _only_signal(gains: Array, name: str, periods: tuple[float, ...]) -> int:
     return int(places[0])
 
 
-def _factored(effect: Effect) -> tuple[Array, Array]:
+def _factored(signal: Array) -> tuple[Array, Array]:
     """Directions and profile of least rank, with signal = profile @ directions.T."""
-    if len(signal := effect.signal) == 1:
+    if len(signal) == 1:
         return signal.T, _ONE
     units = np.maximum(np.abs(signal).max(axis=0), 1e-300)
     left, sizes, right = np.linalg.svd(signal / units, full_matrices=False)

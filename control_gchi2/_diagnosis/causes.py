@@ -180,6 +180,7 @@ def _with_other_dynamics(case: Case, found: Explanation) -> Explanation:
     return found._replace(
         faults=list(compress(found.faults, before)),
         effects=list(compress(found.effects, before)),
+        sizes=list(compress(found.sizes, before)),
         stretches=[],
         changed=start + trial.start,
         was_cut_short=False,
@@ -187,6 +188,8 @@ def _with_other_dynamics(case: Case, found: Explanation) -> Explanation:
 
 
 def _estimates(case: Case, rows: slice, without: int | None = None) -> Estimates:
+    if case.linearisation is not None:
+        return case.linearisation.estimates(case.log, rows, without)
     white = case.healthy.white
     return estimates_of(white, case.log, case.skipped, case.offsets, rows, without)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import textwrap
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import cache
 from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -18,6 +19,7 @@ from .._common import checks
 from .._common.base import Array, Immutable, collected_warnings, summary
 from .._common.canvas import TimeAxis, envelope
 from .._common.estimate import Estimate
+from .._filter.nonlinear import NonlinearModel
 from .._logs.clock import Clock
 from .._logs.read import Log
 from .._logs.stamps import as_datetime
@@ -38,9 +40,11 @@ from .candidates import (
 from .causes import simplest
 from .evidence import INEXACT, Posterior, with_interval
 from .explain import Case, ControlledBias, Explanation, ScaledSensor, explain
+from .linearised import Linearisation, stand_in
 from .outliers import CLIPPED
 from .path import ABSENT, modelled_filter, recorded_filter
 from .plots import Trace, plot_diagnosis, traces_of
+from .refit import refitted_about, rival_posterior
 from .screening import Frozen, Reference
 from .search import FaultOnset
 from .stretches import Stretch
@@ -89,6 +93,9 @@ class Finding(Immutable):
         is one candidate. A bias that ends is a second finding of opposite size.
     sizes : dict
         The size that each of `candidates` would have.
+    changes : dict
+        For each `ParameterChange` among them, by the names of its parameters, the
+        change in the parameter's own unit, as an `Estimate`.
     probabilities : dict
         Of each candidate, "no fault" and "unexplained", given the other findings. The
         likeliest comes first, and they add up to one.
@@ -120,6 +127,7 @@ class Finding(Immutable):
     time: Any
     size: Estimate | None
     sizes: dict[str, Estimate]
+    changes: dict[str, Estimate]
     probabilities: dict[str, float]
     remark: str
     _text: str
@@ -244,6 +252,8 @@ def reference_of(parts: Parts) -> Reference:
         "diagnose with one tuned without plants where the input is quiet, or with a "
         "calibrated one, which knows the model's errors",
     )
+    if isinstance(parts.filter, NonlinearModel):
+        return Reference.of(modelled_filter(stand_in(parts.filter)))
     if (calibration := parts.calibration) is None or parts.filter is not None:
         return Reference.of(modelled_filter(parts.observer_model))
     rows = kept_samples(calibration).residuals.astype(float)
@@ -264,10 +274,15 @@ def diagnose(
     """Explain a log and word the findings, for `Detector.diagnose`."""
     parts = runner.parts
     plant, most = parts.plant, checks.integer(max_faults, "max_faults")
-    candidates = candidates_of(faults, parts.observer_model, healthy.white)
+    white, clock = healthy.white, Clock(plant.period)
+    if nonlinear := parts.filter if isinstance(parts.filter, NonlinearModel) else None:
+        known, clock = nonlinear.functions.parameters(), nonlinear.clock()
+        candidates = candidates_of(faults, white.model, white, known)
+    else:
+        candidates = candidates_of(faults, parts.observer_model, white)
     if not np.isfinite(log.outputs).any():
         raise ValueError("all of outputs is missing, so there is nothing to diagnose")
-    ticks = Clock(plant.period).advance(log.stamps, log.outputs)
+    ticks = clock.advance(log.stamps, log.outputs)
     if initial_state is None and parts.default_start is None:
         initial_state = "estimate"
 
@@ -285,13 +300,28 @@ def diagnose(
 
     setting = ticks.skipped, parts.offsets, initial_state, alarms_throughout
     case = Case(healthy, candidates, most, log, *setting)
+    if nonlinear is None:
+        case, found = _searched(case)
+    else:
+        start = initial_state, not isinstance(initial_state, str)
+        tangents = Linearisation(
+            nonlinear, white, ticks, parts.offsets, candidates.parameters, *start
+        )
+        case, found = refitted_about(case._replace(linearisation=tangents), _searched)
+    with collected_warnings() if nonlinear else nullcontext():
+        case, found = simplest(case, found)
+    return _in_log_terms(case, found, ticks.time, alarms)
+
+
+def _searched(case: Case) -> tuple[Case, Explanation]:
+    """Explain a log, and again with drifts where one signal needs several biases."""
     found = explain(case)
     # A drift that is no candidate would come out as a staircase of biases.
-    more = candidates.with_drifts([fault.candidate for fault in found.faults])
-    if more is not candidates:
+    more = case.candidates.with_drifts([fault.candidate for fault in found.faults])
+    if more is not case.candidates:
         case = case._replace(candidates=more)
         found = explain(case)
-    return _in_log_terms(*simplest(case, found), ticks.time, alarms)
+    return case, found
 
 
 def _in_log_terms(
@@ -330,15 +360,17 @@ def _in_log_terms(
         when = f"since {in_words(each.onset)}"
         when += f" ({low:,} to {high:,})" if low < high else ""
         when += "" if each.end is None else f", until {in_words(each.end)}"
+        changes = _parameter_changes(case, each.sizes)
         return Finding(
             onset=row(each.onset),
             onset_interval=(low, high),
             time=stamp(row(each.onset)),
             shape=" or ".join(each.shapes) or None,
             sizes=each.sizes,
+            changes={k: x for own in changes.values() for k, x in own.items()},
             probabilities=each.probabilities,
             remark=each.remark,
-            _text=_tagged(_describe(each, when, names[p:]), tags),
+            _text=_tagged(_describe(each, when, names[p:], changes), tags),
         )
 
     every = _findings(case, found)
@@ -486,7 +518,8 @@ def _fault_finding(case: Case, found: Explanation, fault: FaultOnset) -> _PathFi
     sizes = {}
     for shapes in group:  # in the shape of the likeliest, where they may have it
         j = next((j for j in shapes if candidates[j].shape == first.shape), shapes[0])
-        sizes[candidates[j].name] = _size(case, found, posterior, j)
+        own = rival_posterior(case, found, fault, j)
+        sizes[candidates[j].name] = _size(case, found, own, j)
     named = [j for j, c in enumerate(candidates) if c.name in sizes]
     members = [candidates[j] for j in chain(lead, *group) if candidates[j].requested]
     return _PathFinding(
@@ -529,6 +562,25 @@ def _size(case: Case, found: Explanation, posterior: Posterior, j: int) -> Estim
         values = values / (1 - values)
     value, *limits = (values / candidate.unit).tolist()
     return with_interval(value, min(value, *limits), max(value, *limits), size.method)
+
+
+def _parameter_changes(
+    case: Case, sizes: dict[str, Estimate]
+) -> dict[str, dict[str, Estimate]]:
+    """For each sized candidate that changes parameters, those in their own units."""
+    found = dict[str, dict[str, Estimate]]()
+    for each in case.candidates.fitted:
+        if each.changes and (size := sizes.get(each.name)) is not None:
+            found[each.name] = {
+                name: with_interval(
+                    x * size.value,
+                    min(x * a for a in size.interval),
+                    max(x * a for a in size.interval),
+                    size.method,
+                )
+                for name, x in each.changes.items()
+            }
+    return found
 
 
 def _remainder(found: Explanation, rows: slice) -> Array:
@@ -737,7 +789,12 @@ def _absences(case: Case) -> Iterator[str]:
             )
 
 
-def _describe(finding: _PathFinding, when: str, inputs: list[str]) -> str:
+def _describe(
+    finding: _PathFinding,
+    when: str,
+    inputs: list[str],
+    changes: dict[str, dict[str, Estimate]],
+) -> str:
     """A finding's line in the printout."""
     if not finding.sizes:
         return f"{UNEXPLAINED} {when}: {finding.remark}"
@@ -753,7 +810,15 @@ def _describe(finding: _PathFinding, when: str, inputs: list[str]) -> str:
         }[shape]
         if name in inputs and shape in (BIAS, DRIFT, GAIN):
             words += f" (it acts {'more' if size.value > 0 else 'less'} than logged)"
-        parts.append(f"{name} {words}")
+        if name in changes:
+            words = " and ".join(
+                f"{key} {'rose' if x.value > 0 else 'fell'} by {_with_error(x)[1:]}"
+                for key, x in changes[name].items()
+            )
+            is_named = not name.startswith("ParameterChange(")
+            parts.append(f"{name}: {words}" if is_named else words)
+        else:
+            parts.append(f"{name} {words}")
     also = f"; or its shape is {' or '.join(others)}" if others else ""
     return f"{', or '.join(parts)}, {when}{also}"
 

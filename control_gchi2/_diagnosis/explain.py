@@ -19,8 +19,9 @@ from .._common.estimate import Estimate
 from .._logs.quality import has_absurd
 from .._logs.read import Log
 from .._numerics import dynamics
-from .candidates import BIAS, GAIN, STUCK, Candidates
+from .candidates import BIAS, GAIN, STUCK, Candidates, widened
 from .evidence import INEXACT, Posterior, Variances, sliding_variance
+from .linearised import Linearisation
 from .outliers import EXPECTED, clipped_squares
 from .path import Path
 from .scan import Budget, Scanner, Span, squared
@@ -73,9 +74,12 @@ class Case(NamedTuple):
     initial_state: Any  # None for "steady" if the log bears that out, else "estimate"
     alarms_throughout: Callable[[], bool]  # whether the detector does, on this log
     controlled: Sequence[ControlledBias] = ()
+    linearisation: Linearisation | None = None  # of a nonlinear plant
 
     def path(self, default_start: str = "estimate") -> tuple[Path, Array]:
         """The log's `Path`, and the path's row for each row of the log."""
+        if self.linearisation is not None:
+            return self.linearisation.path(self.log)
         start = default_start if self.initial_state is None else self.initial_state
         white = self.healthy.white
         return Path.of_log(white, self.log, self.skipped, self.offsets, start)
@@ -96,6 +100,8 @@ class Explanation(NamedTuple):
     was_cut_short: bool  # by its `Budget`
     path: Path
     cleaned: Array  # (T, p), the innovations less outliers and offsets
+    sizes: list[float]  # of the faults, as multiples of their signatures
+    log: Log  # less its corrupt and frozen values
     # The further causes of causes.py: a sensor that was left out of the search, and the
     # row from which the plant follows other dynamics.
     scaled: ScaledSensor | None = None
@@ -169,6 +175,8 @@ def explain(case: Case) -> Explanation:
         search.was_cut_short,
         path,
         sum(effects, remainder),
+        search.sizes()[1],
+        case.log,
     )
 
 
@@ -232,7 +240,8 @@ def _new_search(case: Case, path: Path, shared: _Shared) -> Search:
     Any logged value may be a glitch, so an outlier may enter at each input too.
     """
     healthy, candidates, p = case.healthy, case.candidates, path.seen.shape[1]
-    outliers = np.hstack([candidates.directions, healthy.white.outliers[:, p:]])
+    kicks = widened(healthy.white.outliers[:, p:], len(candidates.directions))
+    outliers = np.hstack([candidates.directions, kicks])
     reach = np.insert(healthy.reach, p, np.zeros(len(candidates.signals) - p))
     starts = [0] if shared.from_start else []
     starts += [bias.onset for bias in case.controlled]

@@ -263,6 +263,8 @@ class Gains:
     `shrinks` holds, by entry of the table, the maps that bound an unstable estimate.
     """
 
+    are_exact = True  # whether a path's steady gains are those of all its complete rows
+
     def __init__(
         self, model: ResidualModel, K: Array, W: Array, shrinks: Mapping[int, Array]
     ) -> None:
@@ -359,7 +361,7 @@ class Path:
         coasted[places - filled] = skipped - filled
         whitener = white.filter.whitener
         innovations, records = np.empty(log.outputs.shape), list[Segment]()
-        seen, steady = np.ones(log.outputs.shape, bool), _steady_gains(white)
+        seen, steady = np.ones(log.outputs.shape, bool), steady_gains(white)
         for rows, residuals, table, index, *_ in tracker.run(log, coasted):
             centred = residuals - whitener.moments.mean
             if table is None or table.gains is None or index is None:
@@ -387,13 +389,13 @@ class Path:
         held = np.zeros(len(seen), bool)
         if log.inputs is not None:
             held |= ~np.isfinite(log.inputs).all(axis=1)
-        levels = _levels(log, offsets)
+        levels = levels_of(log, offsets)
         return cls(steady, records, innovations, seen, levels, held), places
 
     @classmethod
     def complete(cls, white: WhiteFilter, residuals: Array) -> Path:
         """The path of (T, p) centred residuals, without holes or logged signals."""
-        steady, length = _steady_gains(white), len(residuals)
+        steady, length = steady_gains(white), len(residuals)
         seen = np.broadcast_to(steady.W.any(axis=1), residuals.shape)
         records = [Segment(slice(0, length), steady)]
         levels, held = np.empty((0, length)), np.zeros(length, bool)
@@ -544,7 +546,7 @@ def estimates_of(
         x[record.rows] = record.estimates
         if record.table is not None:
             ratios[record.rows] += record.table.added[record.entries]
-    u = _levels(log, offsets)[p:].T - offsets[p:]
+    u = levels_of(log, offsets)[p:].T - offsets[p:]
     y = x @ C.T + u @ D.T + filter.moments.mean + offsets[:p]
     variances = ratios * _never_zero(filter.moments.cov.diagonal())
     return Estimates(x[lead:] @ white.model.basis[0].T, y[lead:], variances[lead:])
@@ -564,7 +566,7 @@ def _tracker(
     if log.inputs is None or (np.isfinite(log.inputs).all() and not skipped.any()):
         return tracker
     (_, B, _, D, _), p = white.model.predictor, log.outputs.shape[1]
-    F, G, H, J = _steady_gains(white).system(np.vstack([D, B]))
+    F, G, H, J = steady_gains(white).system(np.vstack([D, B]))
     responses = np.array([J, *(observed_powers(F, H, len(F) + 1) @ G)])
     shown = np.linalg.norm(responses, axis=(0, 1))
     inputs = np.tile(offsets[p:], (2, 1))
@@ -580,7 +582,7 @@ def _tracker(
     return tracker
 
 
-def _levels(log: Log, offsets: Array) -> Array:
+def levels_of(log: Log, offsets: Array) -> Array:
     """The raw signals as (p + m, T): zero for a missing output, and inputs held."""
     y, u = log.outputs, log.inputs
     usual = offsets[y.shape[1] :]
@@ -592,7 +594,7 @@ def _levels(log: Log, offsets: Array) -> Array:
     return levels
 
 
-def _steady_gains(white: WhiteFilter) -> Gains:
+def steady_gains(white: WhiteFilter) -> Gains:
     """K and W for a complete row. W has a zero row for each decoupled direction."""
     model, W = white.model, white.filter.whitener.triangular
     if model.projection is not None:

@@ -192,6 +192,9 @@ class Scanner:
 
 def _first_energy(candidate: Candidate, path: Path) -> float:
     """A signature's energy over the first steps, in which it shows if it ever does."""
+    if not path.steady.are_exact:  # it may show in some rows only, so take their mean
+        shape = BIAS if candidate.shape == DRIFT else candidate.shape
+        return squared(candidate._replace(shape=shape).signature(path, 0)) / len(path)
     F, G, H, J = path.steady.system(candidate.directions)
     if len(candidate.profile) > 1:
         steps = len(candidate.profile) + len(F)

@@ -382,7 +382,7 @@ def _added_noise(
     shares = seen.mean(axis=0)
     s, c, power, dof, terms, length = (
         _by_frequency(path, remainder[rows], seen, directions)
-        if shares.min(where=shares > 0, initial=1) > _COMPLETE
+        if shares.min(where=shares > 0, initial=1) > _COMPLETE and path.steady.are_exact
         else _by_singular_vector(path, remainder, rows, directions)
     )
 
