@@ -18,16 +18,25 @@ import numpy as np
 
 from .._common.base import Array, warn
 from .._core.plant import wrapped
+from .._filter.gaussian_sum import LARGEST_SCORE, POINT, TINY, UNDERFLOW
 from .._filter.model import VAGUE, FilterModel
+from .._filter.run import LARGEST
+from .._filter.step import (
+    CAP,
+    CEILING,
+    DRIFT,
+    FAR,
+    GROWTH,
+    GUESSED,
+    LEAST_GROWTH,
+    LIMIT,
+    OVERGROWN,
+    REPEATED,
+)
 from .._numerics.linalg import lyapunov
 from .._numerics.mixture import Mixture
 from .._parts import Parts
 from .c_tables import Float32Trial, form_of
-
-# These are private to `_filter`. A test holds each to its namesake there.
-_TINY, _UNDERFLOW, _POINT, _LARGEST_SCORE, _LARGEST = 1e-300, 38.0, 1e-9, 1e6, 1e100
-_FAR, _CAP, _DRIFT, _LIMIT, _CEILING, _REPEATED = 8.0, 12.0, 3.0, 48.0, 80.0, 0.01
-_GROWTH, _LEAST_GROWTH, _GUESSED, _OVERGROWN = 4.0, 1e-3, VAGUE**0.5, 1e4
 
 
 class _Precision(NamedTuple):
@@ -42,7 +51,7 @@ class _Precision(NamedTuple):
 
 
 _PRECISIONS = {
-    "double": _Precision(VAGUE, _TINY, 3e-308, _LARGEST, 2, 8),
+    "double": _Precision(VAGUE, TINY, 3e-308, LARGEST, 2, 8),
     "float": _Precision(1e5, 1e-30, 1e-36, 1e18, 1, 4),
 }
 _MOST_BYTES = 2**20  # of the filter's arrays
@@ -79,19 +88,19 @@ class FilterCode(NamedTuple):
             "LEAST_TAIL": precision.least_tail,
             "LARGEST_VALUE": precision.largest,
             "ROUNDING": _margin(model),
-            "LARGEST_SCORE": _LARGEST_SCORE,
-            "NEAREST_DECIDES": _UNDERFLOW,
-            "POINT_MASS": _POINT,
-            "FAR_SCORE": _FAR,
-            "SURPRISE_CAP": _CAP,
-            "SURPRISE_DRIFT": _DRIFT,
-            "SURPRISE_LIMIT": _LIMIT,
-            "SURPRISE_CEILING": _CEILING,
-            "REPEATED": _REPEATED,
-            "WIDENING": _GROWTH,
-            "LEAST_WIDENING": _LEAST_GROWTH * model.scales,
-            "LEAST_VARIANCES": _LEAST_GROWTH / VAGUE * model.vague,
-            "OVERGROWN": _OVERGROWN,
+            "LARGEST_SCORE": LARGEST_SCORE,
+            "NEAREST_DECIDES": UNDERFLOW,
+            "POINT_MASS": POINT,
+            "FAR_SCORE": FAR,
+            "SURPRISE_CAP": CAP,
+            "SURPRISE_DRIFT": DRIFT,
+            "SURPRISE_LIMIT": LIMIT,
+            "SURPRISE_CEILING": CEILING,
+            "REPEATED": REPEATED,
+            "WIDENING": GROWTH,
+            "LEAST_WIDENING": LEAST_GROWTH * model.scales,
+            "LEAST_VARIANCES": LEAST_GROWTH / VAGUE * model.vague,
+            "OVERGROWN": OVERGROWN,
         }
         flags = {
             "inputs": len(model.plant.inputs),
@@ -179,7 +188,7 @@ def _start_tables(model: FilterModel, shrink: float) -> dict[str, Any]:
         "FRESH_MEAN": fresh_mean,
         "FRESH_COV": fresh_cov + model.row_noise.moments()[1],
         "VAGUE_PRECISIONS": model.precisions / shrink,
-        "ONLY_A_GUESS": _GUESSED * math.sqrt(shrink) * model.scales,
+        "ONLY_A_GUESS": GUESSED * math.sqrt(shrink) * model.scales,
     }
 
 
@@ -198,7 +207,7 @@ def _whole_turns(model: FilterModel) -> Array:
 
     def at_rest(outputs: Array, wanted: Array) -> Array | None:
         """A state that stays, at which these outputs have the `wanted` turns."""
-        sizes = np.abs(shown[outputs]).max(axis=1, initial=_TINY)
+        sizes = np.abs(shown[outputs]).max(axis=1, initial=TINY)
         rows = np.vstack([drift, shown[outputs] / sizes[:, None]])
         sides = np.concatenate([np.zeros(n), wanted[outputs] / sizes])
         t = np.linalg.lstsq(rows, sides, rcond=_EXACT)[0]
@@ -233,7 +242,7 @@ def example_log(parts: Parts, model: FilterModel, rows: int, farthest: float) ->
     widest = np.sqrt([noise.covariances.max() for noise in model.sensors])
     outliers = (2 * steps / rows - 1).clip(0) * (-1.0) ** steps * (steps % 7 == 0)
     faults = np.where(steps < rows - _JUMPED, outliers, 1)
-    y += faults * 2 * _FAR * np.maximum(widest, spreads)
+    y += faults * 2 * FAR * np.maximum(widest, spreads)
     if len(A):
         z = model.prior(np.zeros(len(model.plant.A)), None)[0]
         z = z + model.first_noise.sample(1, rng)[0]

@@ -28,10 +28,10 @@ from scipy.special import ndtr, ndtri
 from .._common.base import Array
 from .._numerics.mixture import Mixture
 
-_TINY = 1e-300
-_UNDERFLOW = 38.0  # deviations, past which a Gaussian tail is zero as a float
-_POINT = 1e-9  # of the whole variance, which gives a point mass a finite logarithm
-_LARGEST_SCORE = 1e6  # so that a statistic of scores cannot overflow
+TINY = 1e-300
+UNDERFLOW = 38.0  # deviations, past which a Gaussian tail is zero as a float
+POINT = 1e-9  # of the whole variance, which gives a point mass a finite logarithm
+LARGEST_SCORE = 1e6  # so that a statistic of scores cannot overflow
 
 
 class Belief(NamedTuple):
@@ -102,14 +102,14 @@ def score(innovation: Innovation) -> Array:
     weights, errors, variances, _, _ = innovation
     t = (errors / np.sqrt(variances)).reshape(len(errors), -1)
     if t.shape[1] == 1:
-        return t[:, 0].clip(-_LARGEST_SCORE, _LARGEST_SCORE)
+        return t[:, 0].clip(-LARGEST_SCORE, LARGEST_SCORE)
     weights = weights.reshape(t.shape)
     below = np.einsum("rk,rk->r", weights, ndtr(t))
     above = np.einsum("rk,rk->r", weights, ndtr(-t))
     size = -ndtri(np.minimum(below, above))
     if np.isinf(size).any():  # so far out, the nearest mode decides
         size = np.where(
-            size < np.inf, size, np.abs(t).min(axis=1).clip(_UNDERFLOW, _LARGEST_SCORE)
+            size < np.inf, size, np.abs(t).min(axis=1).clip(UNDERFLOW, LARGEST_SCORE)
         )
     return np.asarray(np.copysign(size, below - above))
 
@@ -123,7 +123,7 @@ def condition_on(
 
     exponents = errors * errors / variances
     least = exponents.min(axis=(1, 2), keepdims=True)
-    weights = weights * np.exp((least - exponents) / 2) / np.sqrt(variances) + _TINY
+    weights = weights * np.exp((least - exponents) / 2) / np.sqrt(variances) + TINY
     total = weights.sum(axis=(1, 2), keepdims=True)
     log_density = (np.log(total) - least / 2).ravel() - math.log(2 * math.pi) / 2
 
@@ -183,10 +183,10 @@ def _runnalls_groups(belief: Belief, size: int, C: Array | None) -> Array:
         variances = np.dstack([variances, np.einsum("rkap,pa->rkp", covs @ C.T, C)])
         means = np.dstack([means, means @ C.T])
     # The runs go last, which makes the many small steps below quick.
-    w = weights.T + _TINY
+    w = weights.T + TINY
     x, v = means.T.copy(), np.abs(variances.T, order="C")
-    unit = ((v + x * x) * w).sum(axis=1, keepdims=True) + _TINY
-    x, v = x / np.sqrt(unit), v / unit + _POINT
+    unit = ((v + x * x) * w).sum(axis=1, keepdims=True) + TINY
+    x, v = x / np.sqrt(unit), v / unit + POINT
     logs = np.log(v).sum(axis=0)
     rows = np.arange(runs)
 

@@ -25,7 +25,7 @@ from .nonlinear_plant import ModelError
 from .step import LOST_SCORE, FilterState, Row, first_state, predicted, step
 
 _LONGEST_GAP = 2000  # absent samples that are predicted through; then it starts afresh
-_LARGEST = 1e100  # a value, so that its square is finite
+LARGEST = 1e100  # a value, so that its square is finite
 _BLOCK_FLOATS = 2**21  # of rows with their gaps, that are filtered at a time
 _STEP_FLOATS = 2**16  # in the largest array of one step, so that it stays in the cache
 _FEWEST_RUNS = 3  # that repay stretches
@@ -151,7 +151,7 @@ class FilterTracker:
     def sample(self, row: list[float]) -> FilterResults:
         """Filter one row of outputs and inputs that follows the last without a gap."""
         signals = np.array([row])
-        if not np.abs(signals).max() < _LARGEST:
+        if not np.abs(signals).max() < LARGEST:
             signals = _tamed(signals)
         y, u = (
             signals[:, : self._p] - self._offsets[0],
@@ -368,8 +368,8 @@ def _agree(first: FilterState, second: FilterState) -> Array:
 
 
 def _tamed(values: Array) -> Array:
-    """The values with NaN for infinity, and cut down to `_LARGEST`."""
-    return np.where(np.isinf(values), np.nan, values.clip(-_LARGEST, _LARGEST))
+    """The values with NaN for infinity, and cut down to `LARGEST`."""
+    return np.where(np.isinf(values), np.nan, values.clip(-LARGEST, LARGEST))
 
 
 def _read_start(

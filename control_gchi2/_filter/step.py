@@ -5,7 +5,7 @@ filter what real logs need.
 
 - A missing output is left out, and one that wraps is taken on the nearest turn.
 - An unknown start is a vague prior, whose mean is moved to meet the first samples.
-- A value whose score is past `_FAR` lies beyond every mode, and is not used.
+- A value whose score is past `FAR` lies beyond every mode, and is not used.
 - The state may jump in a way that the noise model lacks. The filter would then take all
   later values for outliers, and lock itself out. So a CUSUM of the squared scores
   watches each output. While it is past its limit, the output counts as *lost*: its
@@ -25,15 +25,15 @@ from .._core.plant import wrapped
 from .gaussian_sum import Belief, compare, condition_on, merge, predict, score
 from .model import VAGUE, FilterModel
 
-_FAR = 8.0  # a healthy score is this large once in 1e15 rows
+FAR = 8.0  # a healthy score is this large once in 1e15 rows
 # The CUSUM takes min(score^2, cap) - drift. A healthy one passes the limit about once
 # in 1e10 rows, and six far values in a row pass it. It stops at the ceiling.
-_CAP, _DRIFT, _LIMIT, _CEILING = 12.0, 3.0, 48.0, 80.0
-LOST_SCORE = _LIMIT**0.5  # the least score of a lost output
-_REPEATED = 0.01  # weight of a far value that repeats exactly, as an error code does
-_GROWTH, _LEAST_GROWTH = 4.0, 1e-3  # of a lost variance; the second is in `scales`
-_GUESSED = VAGUE**0.5  # variance of a prediction that is only a guess, in `scales`
-_OVERGROWN = 1e4  # times the vague prior, from which a variance would lose its digits
+CAP, DRIFT, LIMIT, CEILING = 12.0, 3.0, 48.0, 80.0
+LOST_SCORE = LIMIT**0.5  # the least score of a lost output
+REPEATED = 0.01  # weight of a far value that repeats exactly, as an error code does
+GROWTH, LEAST_GROWTH = 4.0, 1e-3  # of a lost variance; the second is in `scales`
+GUESSED = VAGUE**0.5  # variance of a prediction that is only a guess, in `scales`
+OVERGROWN = 1e4  # times the vague prior, from which a variance would lose its digits
 
 
 class FilterState(NamedTuple):
@@ -55,7 +55,7 @@ class FilterState(NamedTuple):
 
     def is_astray(self, seen: Array) -> bool:
         """Whether most of the (p,) `seen` outputs disagree with the first run."""
-        return bool(2 * (self.surprise[0, seen] > _LIMIT / 2).sum() > seen.sum())
+        return bool(2 * (self.surprise[0, seen] > LIMIT / 2).sum() > seen.sum())
 
     def take(self, runs: Any) -> FilterState:
         """Some of the runs."""
@@ -105,6 +105,7 @@ def step(
     prior, guesses = predicted(model, state, interval, push, time)
     C, D, offsets = model.observation(prior, y, u, input_variances, time)
     predictions = prior.mean() @ C.T + offsets + model.sensor_means
+    logged = y
     if model.wraps:
         y = predictions + wrapped(y - predictions, model.periods)
     added = None if input_variances is None else input_variances @ (D * D).T
@@ -121,12 +122,12 @@ def step(
         if is_guessing:
             due = seen[:, i] & (guesses[:, i] > 0)
             target = values[:, i] - model.sensor_means[i]
-            belief = _recentred(belief, c, target, due, _GUESSED * model.scales[i])
+            belief = _recentred(belief, c, target, due, GUESSED * model.scales[i])
         innovation = compare(
             belief, c, values[:, i], noise, None if added is None else added[:, i]
         )
         scores[:, i] = score(innovation)
-        if (used := np.abs(scores[:, i]) < _FAR).all():
+        if (used := np.abs(scores[:, i]) < FAR).all():
             belief, density = condition_on(belief, innovation, c)
         else:
             mask = used[:, None, None]
@@ -141,24 +142,24 @@ def step(
     belief = merge(belief, model.n_modes, C)
 
     squares = scores * scores
-    evidence = np.minimum(squares, _CAP) - _DRIFT
-    if not (squares < _FAR**2).all():
+    evidence = np.minimum(squares, CAP) - DRIFT
+    if not (squares < FAR**2).all():
         evidence[~seen] = 0
-        evidence[(y == state.outputs) & (squares >= _FAR**2)] *= _REPEATED
-    surprise = np.minimum(np.maximum(state.surprise + evidence, 0), _CEILING)
-    if surprise.max() > _LIMIT:
-        lost = (surprise > _LIMIT) & (evidence > 0)
-        trusted = seen & (surprise < _LIMIT / 2)
+        evidence[(logged == state.outputs) & (squares >= FAR**2)] *= REPEATED
+    surprise = np.minimum(np.maximum(state.surprise + evidence, 0), CEILING)
+    if surprise.max() > LIMIT:
+        lost = (surprise > LIMIT) & (evidence > 0)
+        trusted = seen & (surprise < LIMIT / 2)
         doubted = lost & ~model.outvoted(belief, C, trusted)
         belief = _widened(model, belief, C, doubted, trusted)
         scores = np.where(
-            lost, np.copysign(np.sqrt(np.maximum(squares, _LIMIT)), scores), scores
+            lost, np.copysign(np.sqrt(np.maximum(squares, LIMIT)), scores), scores
         )
     after = FilterState(
         *belief,
         u,
         0 * u if input_variances is None else input_variances,
-        y if is_complete else np.where(seen, y, state.outputs),
+        logged if is_complete else np.where(seen, logged, state.outputs),
         surprise,
         np.maximum(guesses - seen, 0) if is_guessing else guesses,
     )
@@ -191,8 +192,13 @@ def predicted(
 
     # After a long hole in an unstable plant, or an absurd input, start afresh.
     sizes = belief.covs.diagonal(0, 2, 3) * model.precisions + 0 * belief.means
-    if not (sizes < _OVERGROWN).all():
-        runs = ~(sizes < _OVERGROWN).all(axis=(1, 2))
+    if not (sizes < OVERGROWN).all():
+        # A start that is half found must be kept, or a slow sensor would never find it.
+        largest = sizes.max(axis=(1, 2))
+        is_finding = ((guesses > 0) & (guesses < len(model.plant.A))).any(axis=1)
+        shrunk = is_finding & (largest >= OVERGROWN) & (largest < np.inf)
+        belief.covs[shrunk] *= (OVERGROWN / 2 / largest[shrunk])[:, None, None, None]
+        runs = ~(largest < OVERGROWN) & ~shrunk
         mean, cov = model.prior(None, None)
         kept = belief.mean()[runs]
         belief.means[runs] = np.where(
@@ -228,14 +234,14 @@ def _widened(
     gain, which leaves what that output does not see as it was.
     """
     free = (lost @ model.sees) & ~(trusted @ model.sees)
-    factors = np.where(free, _GROWTH**0.5, 1)[:, None]
+    factors = np.where(free, GROWTH**0.5, 1)[:, None]
     covs = belief.covs * factors[..., None] * factors[..., None, :]
     for i in np.flatnonzero(lost.any(axis=0)).tolist():
         c = C[i] * model.carried
         # A state that is taken as known must have a gain too.
-        cross = covs @ c + model.vague * c * (_LEAST_GROWTH / VAGUE)
+        cross = covs @ c + model.vague * c * (LEAST_GROWTH / VAGUE)
         variances = np.maximum(cross @ c, 1e-300)
-        wanted = _GROWTH * (belief.covs @ c @ c) + _LEAST_GROWTH * model.scales[i]
+        wanted = GROWTH * (belief.covs @ c @ c) + LEAST_GROWTH * model.scales[i]
         gains, lacking = (
             cross / variances[..., None],
             np.maximum(wanted - covs @ c @ c, 0),

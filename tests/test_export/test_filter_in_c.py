@@ -9,8 +9,6 @@ from scipy import stats
 
 import control_gchi2 as gc
 from control_gchi2._detector import rates
-from control_gchi2._export import c_filter
-from control_gchi2._filter import gaussian_sum, run, step
 
 slow = pytest.mark.slow
 OUTLIERS = gc.GMMNoise([0.95, 0.05], [0, 0.2], [0.01, 1])
@@ -233,13 +231,6 @@ def test_the_selftest_finds_a_wrong_filter(name, tmp_path, monkeypatch):
     detector = gc.Detector(mixture_filter(name, PLANTS[name]["n_modes"]), 9)
     with pytest.raises(AssertionError, match="self-test"):
         built(detector, tmp_path, "float").run(np.zeros(1), np.zeros(1))
-
-
-def test_the_constants_are_pythons():
-    pythons = vars(gaussian_sum) | vars(step) | {"_LARGEST": run._LARGEST}
-    names = [name for name in pythons if name[0] == "_" and name.isupper()]
-    assert "_FAR" in names
-    assert {n: getattr(c_filter, n) for n in names} == {n: pythons[n] for n in names}
 
 
 def test_a_nonlinear_plant_is_refused(tmp_path):

@@ -156,7 +156,7 @@ def test_an_offset_that_the_filter_lacks_is_named(twins):
     with pytest.warns(gc.DataWarning) as raised:
         gc.calibrate_detector(twins, 0.1, y, 0)
     assert "'y[1]' lie beyond every mode" in str(raised[0].message)
-    gc.calibrate_detector(twins, 0.1, y, 0, operating_point={"y[1]": 60})
+    gc.calibrate_detector(twins, 0.1, y, 0, operating_point={"outputs": [0, 60]})
 
 
 @pytest.mark.slow

@@ -230,6 +230,18 @@ def test_a_missing_input_raises_no_alarm_and_hides_no_fault():
     assert not alarms[:600].any()
 
 
+@pytest.mark.parametrize("every", [200, 600])
+def test_a_very_slow_sensor_finds_an_unknown_start(every):
+    plant = ct.ss([[1, 1], [0, 1]], [[0], [0]], [[1, 0]], 0, dt=1)
+    chosen = plant.design_filter(sensor_noise=1, process_noise=[0, 1e-8])
+    y = np.full(5 * every + 1, np.nan)
+    y[::every] = gc.simulate(chosen, len(y), initial_state=[5, 3], rng=0).outputs[
+        ::every
+    ]
+    y[-1] += 30
+    assert np.flatnonzero(np.abs(chosen.run(y).scores[0]) > 4).tolist() == [5 * every]
+
+
 def test_an_unstable_plant_survives_a_long_hole():
     chosen = ct.ss(1.5, 0, 1, 0, dt=1).design_filter(sensor_noise=1, process_noise=[1])
     y = np.r_[np.zeros(10), np.full(3000, np.nan), np.zeros(10)]

@@ -234,7 +234,7 @@ def test_a_filter_that_diverges_says_so():
 
 def test_what_needs_matrices_is_refused(tmp_path):
     detector = gc.tune_detector(tank_filter(), 1e-3)
-    for call in (gc.save,):
+    for call in gc.save, gc.export_c:
         with pytest.raises(ValueError, match="Python function"):
             call(detector, tmp_path / "out")
     with pytest.raises(ValueError, match="nonlinear"):
