@@ -44,6 +44,7 @@ _AIMS = {
     "detection": ("detection_rate", "detection rate"),
     "attack": ("reach", "stealthy reach"),
 }
+_REMEASURED = 0.01  # by which a cost at the floor may rise when it is measured anew
 _PRINTED_GAIN = 4  # entries, up to which two gains fit side by side
 
 
@@ -256,6 +257,11 @@ def codesign(
     >>> print(f"{safe.kalman_reach:.1f} -> {safe.reach:.1f}")
     3.5 -> 1.7
     """
+    if isinstance(fault, float):
+        raise TypeError(
+            f"fault is the number {fault:g}; the rate comes third, so pass a fault "
+            "before it, or None for objective='attack'"
+        )
     ratio = checks.scalar(max_error_ratio, "max_error_ratio")
     if ratio < 1:
         raise ValueError(
@@ -299,7 +305,7 @@ def codesign(
         return trial._replace(verdict=verdict), raised
 
     finals = [confirmed(trial) for trial in trials]
-    best, raised = min(finals, key=lambda final: search.rank(final[0]))
+    best, raised = min(finals, key=lambda final: search.rank(final[0], _REMEASURED))
     for message, category in raised:
         warn(message, category)
     name, baseline = _AIMS[objective][0], finals[0][0].verdict

@@ -77,7 +77,7 @@ class Objective(ABC):
 
     @abstractmethod
     def model(self, space: GainSpace, x: Array, known: Verdict) -> Costs:
-        """Approximate costs of any gain, fitted to the verdict `known` at x."""
+        """Approximate costs of any gain, fitted to the design `known` at x."""
 
     def costs(self, values: Array) -> Array:
         """The costs of these values."""
@@ -94,7 +94,7 @@ class Objective(ABC):
         return max(values, key=float)
 
     def longest_span(self, best: Verdict) -> float:
-        """The longest memory, in samples, that might beat this verdict."""
+        """The longest memory, in samples, that might beat this design."""
         return np.inf
 
     def require(self, kalman: ResidualModel, statistic: Statistic) -> None:  # noqa: B027

@@ -109,10 +109,10 @@ class GainSearch:
                 break
         return best if roomy == floor else self._best_setting(best.x, floor)
 
-    def rank(self, trial: GainTrial) -> tuple[float, float]:
+    def rank(self, trial: GainTrial, slack: float = 0) -> tuple[float, float]:
         """Sort key: the cost with the error's price; at the floor, a shorter memory."""
         price = self._objective.price * np.log(trial.error_ratio)
-        if trial.cost <= self._objective.floor:
+        if trial.cost <= self._objective.floor + slack:
             return -np.inf, trial.span + price
         return trial.cost + price, 0.0
 
@@ -195,6 +195,8 @@ class GainSearch:
     def _best_gain(self, known: GainTrial, *, explore: bool) -> GainTrial:
         """Improve on a design at its setting; `explore` climbs from several starts."""
         space, objective, pace = self._space, self._objective, self._pace
+        if known.cost <= objective.floor and not known.x.any():
+            return known
         model, tried = objective.model(space, known.x, known.verdict), [known]
 
         def climb(costs: Costs, start: Array) -> Array:
@@ -254,9 +256,8 @@ class GainSearch:
 
         def costs(x: Array) -> tuple[Array, Array]:
             (values, slopes), terms = model(x), weights.T * kernel(x)
-            return values + offset + terms.sum(axis=1), slopes + terms @ (
-                points - x
-            ) / width
+            bend = terms @ (points - x) / width
+            return values + offset + terms.sum(axis=1), slopes + bend
 
         return costs
 

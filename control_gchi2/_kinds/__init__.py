@@ -73,7 +73,7 @@ class Choice(NamedTuple):
 
     def looking_for(self, faults: list[Any]) -> Choice:
         """The choice with these faults, if its kind needs some and was given none."""
-        if "faults" not in self.statistic.setting_names:
+        if not faults or "faults" not in self.statistic.setting_names:
             return self
         return self._replace(settings={"faults": faults} | self.settings)
 

@@ -203,8 +203,8 @@ def thirty_state_codesign():
         (papers_reduction, 0.2),
         (cusum_run_length, 1),
         (reference_codesign, 1),
-        (quadruple_tank_codesign, 6),
-        (thirty_state_codesign, 4),
+        (quadruple_tank_codesign, 2),
+        (thirty_state_codesign, 0.5),
     ],
 )
 def test_large_jobs(job, yardsticks, yardstick, measure, report):

@@ -221,6 +221,11 @@ def test_bad_arguments(options, message):
         gc.codesign(**usual | options)
 
 
+def test_a_rate_in_the_place_of_the_fault():
+    with pytest.raises(TypeError, match="the rate comes third"):
+        gc.codesign(SYS, 0.01, objective="attack", **NOISES)
+
+
 @pytest.mark.slow
 def test_a_global_search_does_no_better():
     best = gc.codesign(SYS, gc.SensorBias(5), 0.01, **NOISES)
