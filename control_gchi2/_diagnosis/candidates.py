@@ -45,6 +45,7 @@ class Candidate(NamedTuple):
     profile: Array = _ONE  # (L, r)
     requested: bool = True  # if not, finding it means that none of the user's fits
     changes: Mapping[str, float] | None = None  # of parameters, at unit size
+    prior: float | None = None  # its weight, if not that of its shape
 
     def is_sensor_gain(self, outputs: int) -> bool:
         """Whether it is a sensor's gain error a, with reading = true + a reading."""
@@ -97,7 +98,7 @@ class Candidates(NamedTuple):
         steps = [c for c in repeated if c.shape == BIAS and len(c.profile) == 1]
         if not steps or any(c.shape == DRIFT for c in self.fitted):
             return self
-        drifts = [c._replace(shape=DRIFT, requested=False) for c in steps]
+        drifts = [c._replace(shape=DRIFT, requested=False, prior=None) for c in steps]
         return self._replace(fitted=self.fitted + drifts)
 
 
@@ -162,6 +163,8 @@ def candidates_of(
             shape = DRIFT if effect.grows else BIAS
             each = Candidate(name, shape, entering(columns), profile=profile)
             fitted.append(each._replace(changes=effect.changes))
+    if known is not None:  # or a pump's parameter would outweigh its gain error
+        fitted = [each._replace(prior=PRIORS[BIAS]) for each in fitted]
     return Candidates(fitted, names, errors, frozen, False, states, parameters)
 
 

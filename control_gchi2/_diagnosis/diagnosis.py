@@ -35,6 +35,7 @@ from .candidates import (
     NOISE,
     STUCK,
     UNEXPLAINED,
+    Candidate,
     candidates_of,
 )
 from .causes import simplest
@@ -370,7 +371,7 @@ def _in_log_terms(
             changes={k: x for own in changes.values() for k, x in own.items()},
             probabilities=each.probabilities,
             remark=each.remark,
-            _text=_tagged(_describe(each, when, names[p:], changes), tags),
+            _text=_tagged(_describe(each, when, case.candidates.fitted, names[p:], changes), tags),
         )
 
     every = _findings(case, found)
@@ -792,6 +793,7 @@ def _absences(case: Case) -> Iterator[str]:
 def _describe(
     finding: _PathFinding,
     when: str,
+    candidates: list[Candidate],
     inputs: list[str],
     changes: dict[str, dict[str, Estimate]],
 ) -> str:
@@ -801,6 +803,8 @@ def _describe(
     shape, *others = finding.shapes
     parts = []
     for name, size in finding.sizes.items():
+        if changes:  # a parameter has no shape that the others could share
+            shape, others = next(c.shape for c in candidates if c.name == name), []
         words = {
             BIAS: _with_error(size),
             DRIFT: f"drifts by {_with_error(size)} in each unit of time",

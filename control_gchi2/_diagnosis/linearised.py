@@ -44,6 +44,7 @@ from .trajectory import Trajectory, follow
 _STABLE = 0.99  # the largest pole of the plant that gives the healthy record
 _VAGUE = 1e6  # times the designed variance of the first state, if that is estimated
 _WRONG_START = 12.0  # the glr from which a log contradicts the filter's first state
+_HELD = 4  # sample times up to which a long step holds its input; more is lost rows
 _JITTER = 1e-12  # of an innovation's variance, for outputs that repeat each other
 
 
@@ -185,8 +186,10 @@ class Linearisation:
             np.where(np.isinf(log.outputs), np.nan, log.outputs), gaps
         )
         u = None if log.inputs is None else with_gaps(log.inputs, gaps)[0]
-        if log.inputs is not None and self.ticks.intervals is not None:
-            u = log.inputs[np.searchsorted(places, np.arange(len(y)), "right") - 1]
+        if u is not None and self.ticks.intervals is not None:
+            latest = np.searchsorted(places, np.arange(len(y)), "right") - 1
+            is_held = np.append(gaps[1:], 0)[latest] < _HELD
+            u = np.where(is_held[:, None], u[places[latest]], u)
         return Log(y, u), places
 
     def _pass(self, log: Log) -> _Tangents:
@@ -248,6 +251,12 @@ class Linearisation:
         noises = cov * roots[:, None] * roots[..., None]
         if log.inputs is not None and not np.isfinite(log.inputs).all():
             B = entries[..., causes][..., : log.inputs.shape[1]]
+            unknown = ~np.isfinite(log.inputs).any(axis=0) & B.any(axis=(0, 1))
+            if unknown.any():
+                raise ValueError(
+                    f"inputs has no value for {model.plant.inputs[unknown.argmax()]!r}, "
+                    "so the plant cannot be linearised; pass at least its usual value"
+                )
             noises += B * _input_variances(log.inputs)[:, None] @ B.swapaxes(1, 2)
 
         first, (mean, noise_cov) = np.zeros((size, size)), noisy.noise.state

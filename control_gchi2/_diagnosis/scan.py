@@ -96,7 +96,8 @@ class Scanner:
         self._energies = list(_energies(path, candidates, self._layout))
         self._least = _UNSEEN * np.array([_first_energy(c, path) for c in candidates])
         is_visible = self._least > 0
-        self.priors = np.array([PRIORS[c.shape] for c in candidates]) * is_visible
+        priors = [c.prior or PRIORS[c.shape] for c in candidates]
+        self.priors = np.array(priors) * is_visible
         self._caches = len(path) * (len(candidates) + outliers.shape[1]) <= _KEPT_FLOATS
         self._cache: dict[int, tuple[Array, Array]] = {}
 
