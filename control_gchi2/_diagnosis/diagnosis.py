@@ -371,7 +371,9 @@ def _in_log_terms(
             changes={k: x for own in changes.values() for k, x in own.items()},
             probabilities=each.probabilities,
             remark=each.remark,
-            _text=_tagged(_describe(each, when, case.candidates.fitted, names[p:], changes), tags),
+            _text=_tagged(
+                _describe(each, when, case.candidates.fitted, names[p:], changes), tags
+            ),
         )
 
     every = _findings(case, found)

@@ -106,6 +106,7 @@ class Explanation(NamedTuple):
     # row from which the plant follows other dynamics.
     scaled: ScaledSensor | None = None
     changed: int | None = None
+    is_settled: bool = True  # False if refit.py gave up
 
     @property
     def parts(self) -> int:
@@ -257,7 +258,8 @@ def _best_search(case: Case, path: Path, shared: _Shared) -> tuple[Search, Poste
     Glitches are first taken off `Path.levels`, from which the signatures of gain and
     stuck faults are made. Up to four searches compete, and the least `Search.error`
     wins: the plain one, two that start with a temporary bias (over streaks of outliers,
-    and between the sharpest changes), and one that starts with biases alone.
+    and between the sharpest changes), and one that starts with biases alone. A
+    nonlinear plant with several faults gets a few more.
     """
     search, candidates = _new_search(case, path, shared), case.candidates.fitted
     p, signals, outliers = path.seen.shape[1], len(path.levels), search.scanner.outliers
@@ -287,7 +289,27 @@ def _best_search(case: Case, path: Path, shared: _Shared) -> tuple[Search, Poste
         _run_with_temporary(case, other)
         other.admit_all()
         results.append((other, other.run(case.most)))
+    if case.linearisation is not None and len(search.faults) > 2:
+        results += _without_suspects(case, search)
     return min(results, key=lambda pair: pair[0].error)
+
+
+def _without_suspects(case: Case, search: Search) -> Iterator[tuple[Search, Posterior]]:
+    """Search anew, at first without each of the earliest choices in turn.
+
+    Parameters act much alike, so a wrong one may fit two faults better than either
+    does, and then be patched up with others.
+    """
+    chosen = list(dict.fromkeys(fault.candidate for fault in search.faults))
+    for j in chosen[:_FEW]:
+        search.budget.renew()
+        other = search.anew()
+        other.bar(j)
+        other.run(len(search.faults))
+        other.admit_all()
+        yield other, other.run(case.most)
+        if len(other.faults) < len(search.faults) and other.error < search.error:
+            return
 
 
 def _offsets(path: Path, start: int = 0) -> list[Array]:

@@ -18,8 +18,9 @@ from .linearised import Linearisation
 from .scan import squared
 from .search import FaultOnset
 
-_MOST_STEPS, _MOST_HALVINGS = 6, 3
-_CURVED = 0.5  # standard errors by which a size may be off, at a curvature of one
+_MOST_STEPS, _MOST_HALVINGS = 7, 3
+_CURVED = 0.2  # standard errors by which a size may be off, at a curvature of one
+_SLIGHT = 4.0  # squared standard errors of a step that need not be taken
 _WORSE = 1.2  # times the squared scores, from which a step has overshot
 
 
@@ -47,7 +48,7 @@ def refitted_about(
         "pass other faults, or diagnose a log that ends sooner after the first alarm",
         DataWarning,
     )
-    return case, found
+    return case, found._replace(is_settled=False)
 
 
 def rival_posterior(
@@ -59,7 +60,7 @@ def rival_posterior(
     """
     posterior, tangents = fault.posterior, case.linearisation
     assert posterior is not None
-    if tangents is None:
+    if tangents is None or not found.is_settled:
         return posterior
     if rival == fault.candidate:  # unless the plant was given another of its group
         own = case.candidates.fitted[rival].directions.any(axis=1)
@@ -99,7 +100,7 @@ def _is_near(found: Explanation, step: Array) -> bool:
     """
     moved = squared(found.path.forward(np.eye(step.shape[1]), step.__getitem__))
     z = math.sqrt(sum(map(squared, found.effects)))
-    return moved <= _CURVED * z or (not found.faults and not step.any())
+    return moved <= max(_CURVED * z, _SLIGHT)
 
 
 def _step(

@@ -98,6 +98,12 @@ class Search:
         self.priors = self.scanner.priors * biases
         self._forget_posteriors()
 
+    def bar(self, candidate: int) -> None:
+        """Bar one candidate."""
+        self.priors = self.scanner.priors.copy()
+        self.priors[candidate] = 0
+        self._forget_posteriors()
+
     def admit_all(self) -> None:
         """Let every candidate take part again."""
         self.priors = self.scanner.priors

@@ -3,7 +3,7 @@
 import control as ct
 import numpy as np
 import pytest
-from nonlinear import CAR, RADAR, SPIKY, TANK_DT, tank_filter, tank_log
+from nonlinear import CAR, RADAR, SPIKY, TANK_DT, TANK_PARAMS, tank_filter, tank_log
 
 import control_gchi2 as gc
 
@@ -137,3 +137,22 @@ def test_a_bearing_that_wraps_is_no_fault():
     assert np.ptp(log.outputs[1]) > 6
     (found,) = gc.tune_detector(filter, 1e-3).diagnose(log).findings
     assert (found.fault, found.onset) == ("range", 300)
+
+
+@pytest.mark.slow
+def test_three_faults_that_begin_together_are_no_patchwork(tank):
+    y, u, _ = tank_log(800, 4, 500, a1=0.007, k2=-0.5, bias=(0, 0.4))
+    faults = {name: gc.ParameterChange({name: 1}) for name in TANK_PARAMS}
+    faults["level2"] = gc.SensorBias(level2=1)
+    found = tank.diagnose(y[:, 260:], u[:, 260:], faults=faults).findings
+    assert sorted(each.fault for each in found) == ["a1", "k2", "level2"]
+
+
+@pytest.mark.slow
+def test_lost_rows_are_no_fault_but_an_input_must_be_logged(tank):
+    y, u, _ = tank_log(350, 9)
+    rows = np.r_[0:230, 270:350]  # the set point moves in the gap
+    assert not tank.diagnose(y[:, rows], u[:, rows], time=TANK_DT * rows).findings
+    u[0] = np.nan
+    with pytest.warns(gc.DataWarning), pytest.raises(ValueError, match="'pump1'"):
+        tank.diagnose(y[:, :50], u[:, :50])
