@@ -555,7 +555,8 @@ class Detector(Immutable):
             As in `run`.
         faults : list or dict of faults, optional
             The candidates; a dict names them. By default, a bias, a drift, a gain
-            error, sticking and added noise on each output and input.
+            error, sticking and added noise on each output and input. A nonlinear
+            plant also takes a `ParameterChange`.
         max_faults : int, optional
             How many may be found, at once or one after another.
         initial_state : array_like, "steady" or "estimate", optional

@@ -821,7 +821,9 @@ def _describe(
                 f"{key} {'rose' if x.value > 0 else 'fell'} by {_with_error(x)[1:]}"
                 for key, x in changes[name].items()
             )
-            is_named = not name.startswith("ParameterChange(")
+            is_named = not (
+                name in changes[name] or name.startswith("ParameterChange(")
+            )
             parts.append(f"{name}: {words}" if is_named else words)
         else:
             parts.append(f"{name} {words}")

@@ -253,9 +253,10 @@ class Linearisation:
             B = entries[..., causes][..., : log.inputs.shape[1]]
             unknown = ~np.isfinite(log.inputs).any(axis=0) & B.any(axis=(0, 1))
             if unknown.any():
+                name = model.plant.inputs[unknown.argmax()]
                 raise ValueError(
-                    f"inputs has no value for {model.plant.inputs[unknown.argmax()]!r}, "
-                    "so the plant cannot be linearised; pass at least its usual value"
+                    f"inputs has no value for {name!r}, so the plant cannot be "
+                    "linearised; pass at least its usual value"
                 )
             noises += B * _input_variances(log.inputs)[:, None] @ B.swapaxes(1, 2)
 

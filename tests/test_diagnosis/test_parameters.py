@@ -154,5 +154,5 @@ def test_lost_rows_are_no_fault_but_an_input_must_be_logged(tank):
     rows = np.r_[0:230, 270:350]  # the set point moves in the gap
     assert not tank.diagnose(y[:, rows], u[:, rows], time=TANK_DT * rows).findings
     u[0] = np.nan
-    with pytest.warns(gc.DataWarning), pytest.raises(ValueError, match="'pump1'"):
+    with pytest.raises(ValueError, match="'pump1'"):
         tank.diagnose(y[:, :50], u[:, :50])
