@@ -358,7 +358,9 @@ def _gain_fits(
     left = half + np.copysign(np.sqrt(half**2 + fewest / energies), half)
     a = true_share - left
     peak = likelihood(a) * (finite > 0)
-    is_far = (left / true_share < 0) | (np.abs(left) > _FAR * before)
+    # Noise alone looks the same reversed, so a reversal must beat its mirror image.
+    is_reversed = (left / true_share < 0) & (8 * left * half * finite > fewest / 2)
+    is_far = is_reversed | (np.abs(left) > _FAR * before)
     # A sensor that is merely quieter than usual would peak there too.
     use = is_far & (peak > 2 * limit) & (a * (2 * products - a * finite) > rows / 2)
     return (

@@ -50,7 +50,7 @@ def examine(logs: JoinedLogs, rate: float, known: Iterable[Flaw] = ()) -> list[F
     """What would mislead a calibration for this false-alarm rate, after `known` flaws.
 
     One flaw tends to pass for another. So frozen sensors are always reported, but a
-    deaf detector, a noisy phase and then drift are sought only while nothing else has
+    deaf detector, and then a noisy phase and drift, are sought only if nothing else has
     been found. The first two are not sought without `logs.residuals`, which suits a
     statistic whose covariance is given, so that no row can widen it.
     """
@@ -61,16 +61,18 @@ def examine(logs: JoinedLogs, rate: float, known: Iterable[Flaw] = ()) -> list[F
     # Outliers without a cause may have a noisy phase for one.
     if all(f.kind == "outliers" for f in flaws) and (flaw := _noisy_phase(logs, rate)):
         flaws = [flaw]
+    if any(f.kind != "noisy phase" for f in flaws):
+        return flaws
     for name, settled in zip(logs.plant.outputs, logs.settled, strict=True):
-        if flaws or not len(settled):
-            continue
-        if flaw := drift(settled[:, None], (name,), _DRIFTS):
+        if len(settled) and (flaw := drift(settled[:, None], (name,), _DRIFTS)):
             message = (
                 f"the recordings drift: {flaw.message}, so the rate will not hold "
                 "beyond them; record after the plant has warmed up, or add the slow "
                 "state to its model"
             )
-            flaws.append(flaw._replace(message=message))
+            if flaws:  # a growing spread passes for a noisy phase too, so say both
+                return [flaws[0]._replace(message=f"{flaws[0].message}. Or {message}")]
+            return [flaw._replace(message=message)]
     return flaws
 
 
@@ -488,6 +490,8 @@ def _noisy_phase(logs: JoinedLogs, rate: float) -> Flaw | None:
         there = np.isfinite(residual)
         least = rounding_step(output[:10_000], 2) / 2 + 1e-9 * np.nanmax(np.abs(output))
         step[there] = np.abs(np.diff(residual[there], prepend=np.nan)).clip(least or 1)
+    held = np.isnan(logs.signals[:, p:]).any(axis=1)  # which changes a residual's size
+    steps[held | np.roll(held, 1)] = np.nan
     for i, k, loud_bins in splits(steps, bins):
         loud, there = loud_bins[bins[k]], np.isfinite(steps[:, i])
         stretches = np.count_nonzero(np.diff(loud, prepend=False) & loud)

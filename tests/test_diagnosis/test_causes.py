@@ -3,6 +3,7 @@
 import control as ct
 import numpy as np
 import pytest
+from cases import readme_observer
 from scipy.signal import lfilter
 
 import control_gchi2 as gc
@@ -47,6 +48,14 @@ def test_a_reversed_or_weak_sensor_is_one_gain_error(factor, seed):
     (found,) = case.diagnose(y, case.u).findings
     assert (found.fault, found.shape) == ("a", "gain")
     assert found.size.value == pytest.approx(factor - 1, rel=0.05)
+
+
+@seeds(1, 8)
+def test_a_sensor_that_shows_only_noise_is_not_called_reversed(seed):
+    observer, fault = readme_observer(), gc.SensorBias(2)
+    log = gc.simulate(observer, 5000, fault=fault, onset=4000, rng=seed)
+    (found,) = gc.Detector(observer, 60).diagnose(log).findings
+    assert (found.shape, found.onset) == ("bias", pytest.approx(4000, abs=20))
 
 
 @pytest.mark.slow
