@@ -269,7 +269,8 @@ def test_it_keeps_the_rate_and_catches_a_clear_fault(cell, tmp_path):
         check_closed_loop(detector, cell)
     check_rate(detector, cell)
     check_faults(detector, cell)
-    if cell not in TRIPLES:
+    # A filter's C is compared row by row, in test_filter_in_c.py.
+    if cell not in TRIPLES and cell.estimator == "observer":
         check_c(detector, cell, tmp_path)
 
 

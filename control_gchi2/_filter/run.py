@@ -9,6 +9,7 @@ is that of filtering row by row. It is the multiple shooting of boundary value p
 
 from __future__ import annotations
 
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ _FEWEST_RUNS = 3  # that repay stretches
 _MISFIT, _FEW = 0.02, 10  # share and count of far values that a healthy log may have
 _DIVERGED = 50  # rows in which a nonlinear filter is astray, less those in which not
 _WATCH_EVERY = 7  # rows, while that count is zero
+_LONGER = 16  # times, that stretches become if most of them stay wrong
 _SAME = 1e-10  # deviations, to which a stretch's start agrees with the last one's end
 
 
@@ -249,9 +251,11 @@ class FilterTracker:
             # Runs side by side must have the same number of Gaussians.
             is_full = self.state.weights.shape[1] == model.n_modes and self.rows > 0
             if runs >= _FEWEST_RUNS and is_full and model.is_linear:
-                firsts, taken = start + length * np.arange(runs), runs * length
-                self._stretches(steps, firsts, length, results)
+                firsts = start + length * np.arange(runs)
+                taken = length * self._stretches(steps, firsts, length, results)
                 self.rows += taken
+                if taken < runs * length:  # it remembers longer, as it does whole turns
+                    length *= _LONGER
             else:
                 k, taken = slice(start, start + 1), 1
                 row = self._taken + int(steps.places.searchsorted(start))
@@ -267,8 +271,11 @@ class FilterTracker:
 
     def _stretches(
         self, steps: _Steps, firsts: Array, length: int, results: FilterResults
-    ) -> None:
-        """Filter consecutive stretches of this length, from their `firsts` steps on."""
+    ) -> int:
+        """Filter consecutive stretches of this length, from their `firsts` steps on.
+
+        Gives how many are right, which is all of them unless the passes stall.
+        """
         model, state, runs = self.model, self.state, len(firsts)
         unknown = first_state(model, None, None)
         unknown = unknown._replace(weights=state.weights, inputs=state.inputs)
@@ -279,7 +286,7 @@ class FilterTracker:
             )
         )
         ends, wrong = FilterState(*map(np.empty_like, starts)), np.arange(runs)
-        while len(wrong):  # each pass puts at least one more stretch right
+        for passes in count(1):  # each puts at least one more stretch right
             done = _advance(
                 model, starts.take(wrong), steps, firsts[wrong], length, results
             )
@@ -290,7 +297,13 @@ class FilterTracker:
             )
             for first, end in zip(starts, ends, strict=True):
                 first[wrong] = end[wrong - 1]
-        self.state = ends.take([-1])
+            if not len(wrong) or (
+                passes > 2 and 2 * passes + 3 * len(wrong) > 2 * runs
+            ):
+                break
+        right = int(wrong[0]) if len(wrong) else runs
+        self.state = ends.take([right - 1])
+        return right
 
 
 def steps_between(ticks: Ticks) -> Array:
