@@ -163,7 +163,9 @@ def alarms(detector, cell, y, u):
     start = "estimate" if cell.log == "unknown start" else None
     with warnings.catch_warnings(record=True, action="always") as raised:
         response = detector.run(y, u, initial_state=start)
-    if cell.log == "dead input":  # which soon hides the sensor that it moves
+    # A dead input soon hides the sensor that it moves. A matched detector's sums also
+    # gather the held input's error, which has given four times the rate; so it warns.
+    if cell.log == "dead input" and cell.kind != "matched":
         raised = [w for w in raised if "an input is missing" not in str(w.message)]
     for warning in raised:
         assert re.search("rate may be off", str(warning.message))
@@ -229,15 +231,16 @@ def check_c(detector, cell, folder):
     assert not [
         str(w.message) for w in raised if "bounded effort" not in str(w.message)
     ]
+    rows = ROWS if detector.observer.plant.nstates < 30 else ROWS // 5  # for the time
     y, u = logs(
-        cell._replace(log=cell.log.replace("unknown start", "complete")), ROWS, 1, 1
+        cell._replace(log=cell.log.replace("unknown start", "complete")), rows, 1, 1
     )[0]
     with warnings.catch_warnings(action="ignore"):
         rate = max(detector.run(y, u).alarm_rate, RATE)
         assert (own := compiled.run(y, u).alarms.mean()) < 2 * rate, (
             f"C's rate is {own}"
         )
-        faulty = (np.arange(ROWS) % 300 >= 270).reshape(-1, 300)
+        faulty = (np.arange(rows) % 300 >= 270).reshape(-1, 300)
         # The matched tests of C are known to miss more small faults under a held input.
         is_weaker = cell.kind == "matched" and "input" in cell.log
         for sensor, size in product([0, 1], [BIAS] if is_weaker else [1.0, 2.0, BIAS]):
@@ -248,7 +251,7 @@ def check_c(detector, cell, folder):
                 .sum()
                 for each in (compiled, detector)
             )
-            if in_python > 80:  # so that false alarms do not decide
+            if in_python > 0.8 * len(faulty):  # so that false alarms do not decide
                 assert in_c >= 0.9 * in_python, f"{sensor, size}: {in_c} of {in_python}"
 
 

@@ -294,8 +294,9 @@ class UnjudgedRows:
 def _why_unjudged(record: Innovations, log: Log) -> str:
     if log.inputs is not None and not np.isfinite(log.inputs[record.rows]).all():
         return (
-            "an input is missing, and may have moved enough to explain any output; log "
-            "it more often, or if it is held between its samples, fill it forward"
+            "an input is missing, and may have moved enough to explain any output. "
+            "The matched kind's false-alarm rate may be off there too. Log the input "
+            "more often, or if it is held between its samples, fill it forward"
         )
     if record.table is not None and record.table.kept is not None:
         return (
