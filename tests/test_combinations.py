@@ -291,7 +291,7 @@ class Gated(NamedTuple):
 @pytest.mark.parametrize("log", ["complete", "holes", "slow sensor", "dead sensor"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_gate_does_so_too(kind, log):
-    cell = Cell(kind, "gate", "Kalman", "no offset", log)
+    cell = Cell(kind, "gate", "observer", "Kalman", "no offset", log)
     healthy = cell._replace(log="complete") if log == "dead sensor" else cell
     found = rig.own_filter(*logs(healthy, ROWS, 1, 0)[0])
     options = {"kind": kind, **SETTINGS.get(kind, {})}

@@ -140,6 +140,7 @@ def test_rows_that_lose_a_direction_keep_the_rate_under_outliers():
     assert alarms[1::2].mean() == pytest.approx(0.02, rel=0.25)
 
 
+@pytest.mark.slow
 def test_an_average_is_blind_however_it_is_made_and_run(tmp_path):
     check_blind("ewma", tmp_path)
 
@@ -226,6 +227,7 @@ def test_a_slow_sensor_is_judged_at_its_own_samples(slow):
     assert found.alarm_rate == pytest.approx(0.1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_diagnosis_is_blind_too():
     plant, E = wide()
     tuned = plant.tune_detector(0.01, disturbance=E, **noises(plant))

@@ -124,6 +124,7 @@ def test_a_sweep_does_not_depend_on_the_workers():
     assert "0.8251" in repr(pickle.loads(pickle.dumps(grid)))
 
 
+@pytest.mark.slow
 def test_a_sweep_passes_warnings_on_and_names_a_bad_gain():
     options = {"sensor_noises": [1], "fault": BIAS, "n_jobs": 2}
     with pytest.warns(UserWarning, match="absorbs"):

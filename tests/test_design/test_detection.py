@@ -288,6 +288,7 @@ def test_a_run_length_of_1000_under_mixture_noise():
     assert "mean run length" in repr(detector)
 
 
+@pytest.mark.slow
 def test_clustered_alarms_make_the_run_length_longer_than_one_over_the_rate():
     detector = gc.tune_detector(WHITE, 0.02, kind="windowed", window=20)
     assert detector.run_length.value > 3 / 0.02

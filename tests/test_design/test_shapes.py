@@ -44,6 +44,7 @@ def mean_shifts(detector, fault, steps):
 
 @pytest.mark.parametrize("pole", [0.8, 1])
 @pytest.mark.parametrize("bias", [gc.SensorBias(0.2), gc.ActuatorBias(0.02)])
+@pytest.mark.slow
 def test_detection_rates_and_delays_of_a_drift(pole, bias):
     detector = ct.ss(pole, 1, 1, 0.5, dt=0.5).tune_detector(1e-3, **NOISES)
     fault = gc.Drift(bias)

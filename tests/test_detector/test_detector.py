@@ -121,6 +121,7 @@ def test_persistence_follows_its_definition(count, window):
     np.testing.assert_allclose(detector.run(y, 0).statistic, expected)
 
 
+@pytest.mark.slow
 def test_a_monitor_holds_constant_memory():
     monitor = gc.Detector(
         observer("six_modes"), 9, kind="windowed", window=20

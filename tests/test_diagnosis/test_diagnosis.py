@@ -263,6 +263,7 @@ def test_an_output_without_noise():
     assert (diagnosis.fault, diagnosis.onset) == ("y[1]", 100)
 
 
+@pytest.mark.slow
 def test_the_table_gives_the_sizes_that_a_diagnosis_needs():
     design = plant(0.9, [[1], [0.3]]).design_observer(
         sensor_noise=1, process_noise=[0.1]
@@ -282,6 +283,7 @@ def test_the_table_gives_the_sizes_that_a_diagnosis_needs():
     assert len(table.plot().axes[0, 0].texts) == 9
 
 
+@pytest.mark.slow
 def test_the_size_that_tells_two_faults_apart_does_so():
     sys = ct.ss([[0, 1], [-9, -1.2]], [[0], [2]], np.eye(2), 0).sample(0.05)
     design = sys.design_observer(sensor_noise=[1e-4, 1e-3], process_noise=[1e-6, 1e-4])

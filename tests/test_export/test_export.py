@@ -23,6 +23,7 @@ def agree(c, python):
 
 
 @pytest.mark.parametrize("kind", ["chi2", "ewma", "matched"])
+@pytest.mark.slow
 def test_a_family_of_plants(kind, tmp_path):
     detector = gc.Detector(DESIGN, 2, kind=kind, plants=CORNERS[:1], **KINDS[kind])
     y, u = log(lag(1.05), SQUARE[:600] / 50, fault=gc.SensorBias([0.3, 0]), onset=400)
@@ -135,6 +136,7 @@ def test_holes_cause_no_burst_and_fade(pole, tmp_path):
     np.testing.assert_allclose(c.statistic[29_000:], whole[29_000:], 1e-9, 1e-9)
 
 
+@pytest.mark.slow
 def test_float_keeps_the_rate_on_a_shaft_that_keeps_turning(tmp_path):
     design, turn = motor()[0], 2 * np.pi
     noises = {key: getattr(design, key) for key in ("sensor_noise", "process_noise")}
@@ -175,6 +177,7 @@ def test_float_warns_of_an_operating_point_that_it_cannot_hold(tmp_path):
         gc.export_c(detector, tmp_path, dtype="float")
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_cpp_can_include_it(tmp_path):
     names = [
         "a */ #error x /* b",
@@ -250,6 +253,7 @@ def mixed_sensors(**options):
 
 
 @pytest.mark.parametrize("dtype", ["double", "float"])
+@pytest.mark.slow
 def test_slow_and_dead_sensors_keep_the_rate_and_the_faults(dtype, tmp_path):
     detector, k = mixed_sensors(), np.arange(100_000)
     compiled = Compiled(detector, tmp_path, dtype, ["-O2"])
@@ -332,6 +336,7 @@ int main(void) {
 }"""
 
 
+@pytest.mark.slow
 def test_builds_that_would_go_wrong_in_silence_fail(tmp_path):
     def errors(*flags):
         command = [compiler(), *flags, "-c", "detector.c", "detector_selftest.c"]

@@ -52,6 +52,7 @@ def driven():
     return truth, y, u, gc.identify_noise(DRIVEN, y, u)
 
 
+@pytest.mark.slow
 def test_unstable_plant_under_feedback_with_process_noise_only():
     sys = ct.ss([[1.1, 1], [0, 1]], [[0], [1]], [[1, 0]], 0.3, dt=1)
     truth = gc.GMMNoise.gaussian(0), OUTLIERS.transform([0.3, 1])
@@ -125,12 +126,14 @@ def test_plant_without_states():
     assert process.dim == 0
 
 
+@pytest.mark.slow
 def test_many_short_recordings(driven):
     truth, y, u, _ = driven
     found = gc.identify_noise(DRIVEN, np.hsplit(y, 100)[::-1], np.hsplit(u, 100)[::-1])
     assert_tunes(DRIVEN, truth, found, 5e-3, poles=[0.8, 0.7])
 
 
+@pytest.mark.slow
 def test_missing_outputs_and_dropped_rows(driven):
     truth, y, u, _ = driven
     rng = np.random.default_rng(1)

@@ -39,6 +39,7 @@ def test_for_white_noise_it_is_pages_two_sided_test():
     )
 
 
+@pytest.mark.slow
 def test_small_and_large_biases_of_either_sign():
     design = readme_observer(0.01, 400)
     detector = gc.tune_detector(
