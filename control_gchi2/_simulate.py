@@ -24,13 +24,13 @@ from ._common.base import Array, Seed, warn
 from ._common.progress import counted, takes_progress
 from ._core.noise import is_zero, process_of
 from ._core.observer import Observer, ResidualModel, model_of
-from ._core.plant import NoiseLike, Noises, Plant, wrapped
+from ._core.plant import NoiseLike, Noises, Plant, is_nonlinear, wrapped
 from ._detector.detector import Detector, parts_of
 from ._faults.faults import Effect, Fault, effect_of, no_signal
 from ._filter.design import MixtureFilter, scores_of
 from ._filter.model import FilterModel
 from ._filter.nonlinear import NonlinearModel
-from ._filter.nonlinear_plant import ModelError, NonlinearPlant, is_nonlinear
+from ._filter.nonlinear_plant import ModelError, NonlinearPlant
 from ._numerics.dynamics import Dynamics, LinearFilter
 from ._numerics.linalg import deviations
 from ._parts import Parts

@@ -37,6 +37,11 @@ from .noise import (
 from .process import Process
 
 
+def is_nonlinear(sys: Any) -> bool:
+    """Whether it is a system that is given by functions, and not by matrices."""
+    return isinstance(sys, ct.NonlinearIOSystem) and not isinstance(sys, ct.StateSpace)
+
+
 class Plant(NamedTuple):
     """A discrete-time plant as plain arrays, since a StateSpace cannot be pickled."""
 
@@ -59,7 +64,7 @@ class Plant(NamedTuple):
     @classmethod
     def from_system(cls, sys: Any, name: str = "sys") -> Plant:
         """Check and copy the user's system, which is the argument called `name`."""
-        if isinstance(sys, ct.NonlinearIOSystem) and not isinstance(sys, ct.StateSpace):
+        if is_nonlinear(sys):
             raise TypeError(
                 f"{name} is a {type(sys).__name__}, not a StateSpace; use "
                 "design_filter, which takes a nonlinear plant, or control.linearize at "

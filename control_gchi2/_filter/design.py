@@ -23,12 +23,12 @@ from .._common.canvas import (
 )
 from .._common.progress import takes_progress
 from .._core.noise import describe, is_zero
-from .._core.plant import NoiseLike, Noises, Plant, read_operating_point
+from .._core.plant import NoiseLike, Noises, Plant, is_nonlinear, read_operating_point
 from .._logs.read import as_whole, read_log
 from .._logs.stamps import Timing
 from .model import FilterModel, ScoreModel
 from .nonlinear import NonlinearModel
-from .nonlinear_plant import NonlinearPlant, is_nonlinear, sample_time
+from .nonlinear_plant import NonlinearPlant, sample_time
 from .run import FilterTracker, read_state
 from .simulation import with_fewest_modes
 from .system import filter_system
@@ -132,13 +132,12 @@ def design_filter(
     start = checked_start(plant, initial_state, initial_cov)
     kept = 1 if n_modes is None else checked_modes(n_modes)
     if functions is None:
-        model = linear = FilterModel(plant, noises, kept, start)
-    else:
-        model = NonlinearModel(functions, plant, noises, kept, start)
+        model = FilterModel(plant, noises, kept, start)
+        return MixtureFilter(with_fewest_modes(model) if n_modes is None else model)
+    model = NonlinearModel(functions, plant, noises, kept, start)
+    if n_modes is None and model.kalman is not None:
         linear = FilterModel(model.plant, noises, kept, (None, None))
-    if n_modes is None and (model.is_linear or linear.kalman is not None):
-        chosen = with_fewest_modes(linear)
-        model = chosen if model.is_linear else model.with_modes(chosen.n_modes)
+        model = model.with_modes(with_fewest_modes(linear).n_modes)
     return MixtureFilter(model)
 
 

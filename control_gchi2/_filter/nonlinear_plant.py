@@ -253,11 +253,6 @@ def _states(t: float, x: Array, u: Array, params: Any) -> Array:
     return x
 
 
-def is_nonlinear(sys: Any) -> bool:
-    """Whether it is a system that is given by functions, and not by matrices."""
-    return isinstance(sys, ct.NonlinearIOSystem) and not isinstance(sys, ct.StateSpace)
-
-
 def sample_time(sys: ct.InputOutputSystem, dt: Any) -> Any:
     """The time between samples, from the system and the argument `dt`."""
     if dt is None:
